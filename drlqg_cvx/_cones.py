@@ -1,0 +1,95 @@
+"""CVXPY expressions over stacks `(k, rows, columns)`, where its own atoms take one matrix."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse
+
+from ._linalg import Array
+
+
+def transpose(X: Any) -> cp.Expression:
+    """Transpose each matrix. CVXPY's `.T` would reverse all three axes."""
+    return cp.swapaxes(X, 1, 2)
+
+
+def bmat(rows: Sequence[Sequence[Any]]) -> cp.Expression:
+    """A stack of block matrices."""
+    return cp.concatenate([cp.concatenate(list(row), axis=2) for row in rows], axis=1)
+
+
+def _rows(X: cp.Expression) -> cp.Expression:
+    return cp.reshape(X, (X.shape[0], X.shape[1] * X.shape[2]), order="C")
+
+
+def diagonal(X: cp.Expression) -> cp.Expression:
+    """The diagonals, `(k, d)`."""
+    return _rows(X)[:, :: X.shape[2] + 1]
+
+
+def trace(X: cp.Expression) -> cp.Expression:
+    """The traces, `(k,)`."""
+    return cp.sum(diagonal(X), axis=1)
+
+
+def inner(M: Array, X: cp.Expression) -> cp.Expression:
+    """`<M, X>` for each matrix, `(k,)`."""
+    return cp.sum(_rows(cp.multiply(np.broadcast_to(M, X.shape), X)), axis=1)
+
+
+def congruence(M: Array, X: Any) -> cp.Expression:
+    """`M X M'` for constant `M`, given once or as a stack."""
+    M = np.broadcast_to(M, (X.shape[0], *M.shape[-2:]))
+    return M @ X @ M.mT
+
+
+def identity(count: int, d: int) -> Array:
+    """A stack of identity matrices."""
+    return np.broadcast_to(np.eye(d), (count, d, d))
+
+
+def scatter(
+    values: cp.Expression, rows: Any, columns: Any, shape: tuple[int, int]
+) -> cp.Expression:
+    """Matrices with `values[:, j]` at `(rows[j], columns[j])`, and zero elsewhere."""
+    count, entries = values.shape
+    place = scipy.sparse.csr_array(
+        (np.ones(entries), (np.arange(entries), np.ravel_multi_index((rows, columns), shape))),
+        shape=(entries, shape[0] * shape[1]),
+    )
+    return cp.reshape(values @ place, (count, *shape), order="C")
+
+
+def times_identity(scalars: cp.Expression, d: int) -> cp.Expression:
+    """`scalars[t] I`, `(k, d, d)`."""
+    count = scalars.shape[0]
+    column = cp.reshape(scalars, (count, 1), order="C")
+    return cp.reshape(column @ np.eye(d).reshape(1, -1), (count, d, d), order="C")
+
+
+def scaled(weights: Array, X: Any) -> cp.Expression:
+    """`weights[t] X[t]`."""
+    return cp.multiply(np.broadcast_to(np.reshape(weights, (-1, 1, 1)), X.shape), X)
+
+
+def determinant_factors(X: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
+    """Numbers `z`, `(k, d)`, whose largest product under the constraints is `det X`.
+
+    With `Z` lower triangular and `z = diag Z`, the constraint is `[[X, Z], [Z', Diag z]] >= 0`.
+    """
+    count, d, _ = X.shape
+    if d == 1:
+        return diagonal(X), []
+    rows, columns = np.tril_indices(d)
+    Z = scatter(cp.Variable((count, len(rows)), name="Z"), rows, columns, (d, d))
+    z = diagonal(Z)
+    return z, [bmat([[X, Z], [transpose(Z), scatter(z, range(d), range(d), (d, d))]]) >> 0]
+
+
+def interleave(parts: Sequence[Any], steps: Sequence[Any]) -> cp.Expression:
+    """One stack from several, where `parts[i]` holds the steps `steps[i]`."""
+    if len(parts) == 1:
+        return parts[0]
+    return cp.concatenate(list(parts), axis=0)[np.argsort(np.concatenate(steps))]

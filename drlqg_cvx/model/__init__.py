@@ -1,0 +1,1 @@
+"""`System`, `Cost` and `Problem`. Input is checked here, once."""

@@ -1,0 +1,76 @@
+"""One distribution for all the noise of a problem."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from .._input import as_matrix, require_type
+from .._linalg import Array, stack
+from ..errors import ProblemError
+from ..sets.base import AmbiguitySet, fitted
+from ..sets.gaussian import Gaussian, known
+from .problem import ROLES, Blocks, Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """Independent Gaussian noises: what an adversary plays, or a truth to try a controller on.
+
+    Each part is a `Gaussian`. As an argument, a part may also be a bare covariance, which keeps
+    the problem's mean, or be left out, which keeps the problem's nominal.
+
+    Attributes:
+        initial: The law of `x_0`.
+        process: The law of each `w_t`.
+        measurement: The law of each `v_t`.
+        feedback: Only for a decision-dependent adversary: `(T, n, n + k + p)`. The mean of `w_t`
+            gains `feedback[t] @ (x_t, s_t, v_t)`, where `s` is the controller's state.
+    """
+
+    initial: Any = None
+    process: Any = None
+    measurement: Any = None
+    feedback: Array | None = None
+
+
+def as_noise(problem: Problem, noise: Noise | None) -> Noise:
+    """`noise` with three full `Gaussian`s that fit the problem; the nominal for `None`."""
+    noise = Noise() if noise is None else noise
+    require_type("noise", noise, Noise, "write Noise(process=Gaussian(W)), or pass solution.noise")
+    parts: list[Any] = []
+    for role in ROLES:
+        nominal, part = getattr(problem, role), getattr(noise, role)
+        if part is None:
+            part = known(nominal.covariance, nominal.mean)
+        elif not isinstance(part, AmbiguitySet):
+            part = Gaussian(part, nominal.mean)
+        require_type(f"noise.{role}", part, Gaussian, "a noise is one distribution, not a set")
+        horizon = None if role == "initial" else problem.horizon
+        parts.append(fitted(part, f"noise.{role}", nominal.covariance.shape[-1], horizon))
+    feedback = None if noise.feedback is None else as_matrix("noise.feedback", noise.feedback)
+    if feedback is not None and problem.stationary:
+        raise ProblemError("noise.feedback is not supported on an infinite horizon")
+    return Noise(parts[0], parts[1], parts[2], feedback)
+
+
+def noise_of(problem: Problem, covariances: Blocks[Array]) -> Noise:
+    """Stacks of covariances as a result shows them, with the problem's means."""
+    X0, W, V = without_time(problem, covariances)
+    if problem.stationary:
+        X0 = problem.initial.covariance
+    return Noise(*(known(S, s.mean) for S, s in zip((X0, W, V), problem.sets, strict=True)))  # type: ignore[arg-type]
+
+
+def moments_of(problem: Problem, noise: Noise) -> tuple[Blocks[Array], Blocks[Array]]:
+    """The covariances and the means of a result of `as_noise`, as stacks."""
+    parts = (noise.initial, 1), (noise.process, problem.steps), (noise.measurement, problem.steps)
+    return (
+        Blocks(*(stack(part.covariance, count) for part, count in parts)),
+        Blocks(*(stack(part.mean, count, rank=1) for part, count in parts)),
+    )
+
+
+def without_time(problem: Problem, blocks: Blocks[Array]) -> Blocks[Array]:
+    """Drop the time axis where it means nothing: of `initial`, and on an infinite horizon."""
+    if problem.stationary:
+        return Blocks(*(part[0] for part in blocks))
+    return Blocks(blocks.initial[0], blocks.process, blocks.measurement)

@@ -1,0 +1,203 @@
+"""The game: a plant, a cost, a horizon, and what is known of the noise."""
+
+import dataclasses
+import math
+import numbers
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._input import as_count, frozen, one_of, require_shape, require_type
+from .._linalg import Array, stack
+from .._runtime import require_memory
+from ..errors import ProblemError
+from ..sets.base import AmbiguitySet, fitted
+from ..sets.endogenous_kl import EndogenousKLBall
+from ..sets.gaussian import Gaussian, known
+from .cost import Cost, fitted_cost
+from .system import System, as_system
+
+MAX_HORIZON = 10_000_000
+
+Part = TypeVar("Part")
+
+
+class Blocks(NamedTuple, Generic[Part]):
+    """One thing for each source of noise.
+
+    Inside the toolkit, arrays in here are stacks: one block for the initial state, and one for
+    each step of the other two.
+    """
+
+    initial: Part
+    process: Part
+    measurement: Part
+
+
+ROLES = Blocks._fields
+
+
+class Stages(NamedTuple):
+    """The plant and the weights as read-only stacks, one matrix for each of `Problem.steps`."""
+
+    A: Array
+    B: Array
+    C: Array
+    Q: Array
+    R: Array
+    N: Array
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Problem:
+    """Minimise the expected cost against the worst independent noises in three sets.
+
+    Args:
+        system: A `System`, or a discrete python-control or SciPy model.
+        cost: A `Cost`.
+        horizon: The number of steps `T`, or `math.inf` for the average cost per step.
+        initial: The set for `x_0`. An infinite horizon may leave it out.
+        process: The set for each `w_t`.
+        measurement: The set for each `v_t`.
+        description: Free text, which is kept in saved files.
+    """
+
+    system: System
+    cost: Cost
+    horizon: Any
+    initial: AmbiguitySet
+    process: AmbiguitySet
+    measurement: AmbiguitySet
+    description: str
+
+    def __init__(
+        self,
+        system: System | Any,
+        cost: Cost,
+        horizon: float,
+        initial: AmbiguitySet | None = None,
+        process: AmbiguitySet | None = None,
+        measurement: AmbiguitySet | None = None,
+        description: str = "",
+    ) -> None:
+        system = as_system(system)
+        require_type("cost", cost, Cost, "write Cost(Q, R)")
+        require_type("description", description, str)
+        n, m, p = system.n, system.m, system.p
+        horizon = _as_horizon(horizon, n + m + p)
+        for name in "ABC":
+            matrix = getattr(system, name)
+            require_shape(name, matrix, matrix.shape[-2:], horizon)
+        if initial is None and horizon == math.inf:
+            initial = Gaussian(0.0)
+        vars(self).update(
+            system=system,
+            cost=fitted_cost(cost, n, m, horizon),
+            horizon=horizon,
+            initial=_as_set("initial", initial, n, None),
+            process=_as_set("process", process, n, horizon),
+            measurement=_as_set("measurement", measurement, p, horizon),
+            description=description,
+        )
+        if isinstance(self.process, EndogenousKLBall):
+            vars(self)["process"] = _with_both_gains(self.process, n, m, horizon)
+
+    def replace(self, **changes: Any) -> "Problem":
+        """A copy with other arguments, such as `problem.replace(horizon=math.inf)`."""
+        for name in changes:
+            one_of("argument of Problem", name, (field.name for field in dataclasses.fields(self)))
+        return dataclasses.replace(self, **changes)
+
+    def with_radius(self, radius: ArrayLike) -> "Problem":
+        """A copy in which every set has this radius; a `Gaussian` stays as it is."""
+        sets = {role: getattr(self, role) for role in ROLES}
+        balls = {role: ball for role, ball in sets.items() if not isinstance(ball, Gaussian)}
+        if not balls:
+            raise ProblemError("the problem has no radius to change: all its noise is Gaussian")
+        return self.replace(**{role: ball.replace(radius=radius) for role, ball in balls.items()})
+
+    @property
+    def stationary(self) -> bool:
+        """Whether the horizon is infinite."""
+        return bool(self.horizon == math.inf)
+
+    @property
+    def endogenous(self) -> bool:
+        """Whether the process noise's set depends on the state and the input."""
+        return isinstance(self.process, EndogenousKLBall)
+
+    @property
+    def steps(self) -> int:
+        """The length of the time axis of stacks: `T`, or 1 on an infinite horizon."""
+        return 1 if self.stationary else int(self.horizon)
+
+    @cached_property
+    def stages(self) -> Stages:
+        """`A, B, C, Q, R, N`, each as a stack."""
+        system, cost = self.system, self.cost
+        N = np.zeros((system.n, system.m)) if cost.cross is None else cost.cross
+        matrices = system.A, system.B, system.C, cost.Q, cost.R, N
+        return Stages(*(stack(matrix, self.steps) for matrix in matrices))
+
+    @cached_property
+    def sets(self) -> Blocks[AmbiguitySet]:
+        """The sets that the adversary plays from. An average cost forgets the initial state."""
+        forgotten = known(np.zeros_like(self.initial.covariance), self.initial.mean)
+        return Blocks(
+            forgotten if self.stationary else self.initial, self.process, self.measurement
+        )
+
+    @cached_property
+    def nominal(self) -> Blocks[Array]:
+        """The nominal covariances, as stacks."""
+        counts = 1, self.steps, self.steps
+        return Blocks(*map(stack, (noise_set.covariance for noise_set in self.sets), counts))
+
+    @cached_property
+    def means(self) -> Blocks[Array]:
+        """The known means, as stacks."""
+        counts = 1, self.steps, self.steps
+        return Blocks(*(stack(s.mean, k, rank=1) for s, k in zip(self.sets, counts, strict=True)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The cached stacks are views, which pickling would expand to full size.
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def __repr__(self) -> str:
+        sets = ", ".join(f"{role}={type(getattr(self, role)).__name__}" for role in ROLES)
+        return f"Problem({self.system!r}, horizon={self.horizon}, {sets})"
+
+
+def _as_horizon(horizon: Any, size: int) -> float:
+    if isinstance(horizon, numbers.Real) and horizon == math.inf:
+        return math.inf
+    steps = as_count("horizon", horizon)
+    remedy = 'for the steady state use an infinite horizon (math.inf, or "inf" in a file)'
+    if steps > MAX_HORIZON:
+        raise ProblemError(f"horizon must be at most {MAX_HORIZON:,}, got {horizon}; {remedy}")
+    require_memory(f"a horizon of {steps:,} steps", 80.0 * steps * size**2, remedy)
+    return steps
+
+
+def _as_set(role: str, noise_set: Any, size: int, horizon: float | None) -> AmbiguitySet:
+    hint = "write Gaussian(covariance) for known noise, or KLBall(covariance, radius)"
+    if noise_set is None:
+        raise ProblemError(f"{role} is missing; {hint}")
+    require_type(role, noise_set, AmbiguitySet, hint)
+    if isinstance(noise_set, EndogenousKLBall) and role != "process":
+        raise ProblemError(f"{role} cannot be an EndogenousKLBall; only the process noise can")
+    return fitted(noise_set, role, size, horizon)
+
+
+def _with_both_gains(ball: EndogenousKLBall, n: int, m: int, horizon: float) -> EndogenousKLBall:
+    if horizon == math.inf:
+        raise ProblemError("an EndogenousKLBall is not supported on an infinite horizon")
+    q = next((E.shape[-2] for E in (ball.E1, ball.E2) if E is not None), 1)
+    E1 = frozen(np.zeros((q, n))) if ball.E1 is None else ball.E1
+    E2 = frozen(np.zeros((q, m))) if ball.E2 is None else ball.E2
+    require_shape("E1", E1, (q, n), horizon, "a column for each state")
+    require_shape("E2", E2, (q, m), horizon, "the rows of E1, and a column for each input")
+    return ball._with(E1=E1, E2=E2)

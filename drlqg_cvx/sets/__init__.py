@@ -1,0 +1,1 @@
+"""The `AmbiguitySet` contract, then one file for each built-in set."""

@@ -1,0 +1,270 @@
+"""The contract that every ambiguity set meets, ours and a user's alike."""
+
+from __future__ import annotations
+
+import copy
+import functools
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._input import as_array, as_psd, as_vector, at_step, frozen, require_shape, sized
+from .._linalg import Array, inner, psd_factor, psd_part, sym
+from ..errors import DRLQGError, ProblemError
+
+if TYPE_CHECKING:
+    import cvxpy as cp
+
+
+class Response(NamedTuple):
+    """The adversary's answer to a stack of `k` sensitivities `F`.
+
+    Attributes:
+        covariance: The maximisers of `<F, Sigma>`, `(k, d, d)`.
+        value: The maxima, `(k,)`; from a Lagrange dual where the set has one.
+        multiplier: The Lagrange multipliers of the radius, `(k,)`; NaN where there is none.
+    """
+
+    covariance: Array
+    value: Array
+    multiplier: Array
+
+
+class AmbiguitySet:
+    """All distributions with a given mean whose covariance lies in a convex set.
+
+    A subclass writes `constraints`, and nothing else is needed. `best_response` switches the
+    fast path on. The other methods are optional forms that treat all steps at once; in them,
+    and only in them, `covariance` and `radius` may be stacks.
+
+    Args:
+        covariance: The nominal covariance: a matrix, a stack `(T, d, d)`, a flat list (a
+            diagonal) or a number (a multiple of the identity).
+        radius: The size of the set: one number, or one for each step.
+        mean: The known mean, `(d,)` or `(T, d)`; zero by default.
+    """
+
+    covariance: Array
+    radius: Any
+    mean: Any
+
+    per_step: ClassVar[Mapping[str, int]] = {}
+    """Attributes of a subclass that may vary with time, each with its axes at one step.
+
+    With `per_step = {"weight": 2}`, `self.weight` is one matrix inside `constraints`, even
+    where the user gave a stack.
+    """
+
+    def __init__(
+        self, covariance: ArrayLike, radius: ArrayLike, mean: ArrayLike | None = None
+    ) -> None:
+        self._store(covariance=covariance, radius=radius, mean=mean)
+
+    def constraints(self, sigma: cp.Expression) -> list[cp.Constraint]:
+        """The CVXPY constraints that put one `d x d` covariance `sigma` in the set.
+
+        Here `self.covariance` is one matrix and `self.radius` one number. Auxiliary variables
+        are allowed. The toolkit adds symmetry and positive semidefiniteness.
+        """
+        raise NotImplementedError("write the method constraints(self, sigma)")
+
+    def best_response(self, F: Array) -> Array:
+        """Optional: the `Sigma` in the set that maximises `<F, Sigma>`, for one `F >= 0`.
+
+        It sees one step, as `constraints` does, and is never called with `F = 0`.
+        """
+        return self.best_responses(np.asarray(F, dtype=float)[None]).covariance[0]
+
+    def best_responses(self, F: Array) -> Response:
+        """Optional: `best_response` for a stack `(k, d, d)`, with negative eigenvalues as zero."""
+        raise NotImplementedError(f"{type(self).__name__} has no closed-form best response")
+
+    def divergence(self, sigma: Array) -> Array:
+        """Optional: how far each `sigma` is from the nominal, in the units of `radius`.
+
+        It, or its square, must be convex and zero at the nominal.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no closed-form divergence")
+
+    def conic_form(self, count: int) -> tuple[cp.Expression, list[cp.Constraint]]:
+        """Optional: `count` covariances `(count, d, d)`, and constraints that hold them in.
+
+        One batched constraint compiles far faster than `count` of them, and the set can
+        choose well-scaled variables. It is asked only for steps with a positive radius.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no batched conic form")
+
+    def conic_support(self, F: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
+        """Optional: `(k,)` values, whose least under the constraints is `max <F, Sigma>`.
+
+        It goes with `conic_form`, of which it is the dual.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no batched support function")
+
+    def typical(self) -> Array:
+        """Optional: a covariance with the size and the range of the set's members.
+
+        The conic programs are scaled by it. It goes with `conic_form`.
+        """
+        return self.covariance
+
+    @functools.cached_property
+    def factor(self) -> Array:
+        """A square `H` with `H H' = covariance`."""
+        return frozen(psd_factor(self.covariance))
+
+    def at(self, step: Any) -> Self:
+        """The set at one step, or at an array of steps."""
+        varying = {
+            name: np.asarray(getattr(self, name))[step]
+            for name, rank in self._ranks().items()
+            if np.ndim(getattr(self, name)) > rank
+        }
+        return self._with(**varying) if varying else self
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with another `covariance`, `radius`, `mean` or attribute of a subclass."""
+        for name in changes:
+            if name not in vars(self):
+                raise ProblemError(f"{type(self).__name__} has no {name!r} to replace")
+        other = self._with(**changes)
+        other._store(**changes)
+        return other
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("covariance", "radius", "mean", *self.per_step) and name in vars(self):
+            raise AttributeError(f"a set is immutable; use replace({name}=...) for a changed copy")
+        super().__setattr__(name, value)
+
+    def __repr__(self) -> str:
+        def brief(value: Any) -> str:
+            small = np.size(value) <= 9
+            return repr(np.asarray(value).tolist()) if small else f"<array {np.shape(value)}>"
+
+        shown = (f"{name}={brief(getattr(self, name))}" for name in self._ranks())
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _ranks(self) -> dict[str, int]:
+        return {"covariance": 2, "radius": 0, "mean": 1, **self.per_step}
+
+    def _store(self, **data: Any) -> None:
+        """Check and keep those of `data` that this class knows."""
+        kind, fields = type(self).__name__, vars(self)
+        if "covariance" in data:
+            fields["covariance"], factor = as_psd(f"{kind} covariance", data["covariance"])
+            if factor is not None:
+                fields["factor"] = frozen(factor)
+        if "radius" in data:
+            radius = as_array(f"{kind} radius", data["radius"], rank=0)
+            if radius.ndim > 1:
+                raise ProblemError(
+                    f"{kind} radius must be one number or one for each step, "
+                    f"but has shape {radius.shape}"
+                )
+            if (radius < 0).any():
+                raise ProblemError(
+                    f"{kind} radius{at_step(radius < 0)} must not be negative, "
+                    f"but is {radius[radius < 0].flat[0]:g}"
+                )
+            fields["radius"] = radius if radius.ndim else float(radius)
+        if "mean" in data:
+            mean = data["mean"]
+            fields["mean"] = None if mean is None else as_vector(f"{kind} mean", mean)
+
+    def _with(self, **checked: Any) -> Self:
+        """A copy with values that need no checking, and no stale cached property."""
+        other = copy.copy(self)
+        for name in list(vars(other)):
+            cached = isinstance(getattr(type(self), name, None), functools.cached_property)
+            if cached and (name != "factor" or "covariance" in checked):
+                del vars(other)[name]
+        vars(other).update(checked)
+        return other
+
+
+def fitted(noise_set: AmbiguitySet, role: str, size: int, horizon: float | None) -> AmbiguitySet:
+    """The set with full matrices and a mean, checked against a dimension and a horizon."""
+    if "covariance" not in vars(noise_set):
+        raise ProblemError(
+            f"{role}: {type(noise_set).__name__}.__init__ must call "
+            "super().__init__(covariance, radius, mean)"
+        )
+    why = f"the system has {size} {'output' if role.endswith('measurement') else 'state'}(s)"
+    changes = {}
+    covariance = sized(f"{role} covariance", noise_set.covariance, size, horizon, why)
+    if covariance is not noise_set.covariance:
+        changes["covariance"] = covariance
+    if noise_set.mean is None:
+        changes["mean"] = frozen(np.zeros(size))
+    else:
+        require_shape(f"{role} mean", noise_set.mean, (size,), horizon, why)
+    for name, rank in {"radius": 0, **noise_set.per_step}.items():
+        value = np.asarray(getattr(noise_set, name))
+        if value.ndim > rank:
+            require_shape(f"{role} {name}", value, value.shape[value.ndim - rank :], horizon)
+    return noise_set._with(**changes) if changes else noise_set
+
+
+def varies(noise_set: AmbiguitySet) -> bool:
+    """Whether the set of covariances differs from step to step."""
+    ranks = noise_set._ranks()
+    return any(np.ndim(getattr(noise_set, name)) > ranks[name] for name in ranks if name != "mean")
+
+
+@functools.cache
+def _depth(kind: type, method: str) -> int | None:
+    """How far up the class hierarchy `method` is written; `None` if only in the contract."""
+    owner = next(cls for cls in kind.__mro__ if method in vars(cls))
+    return None if owner is AmbiguitySet else kind.__mro__.index(owner)
+
+
+def offers(noise_set: AmbiguitySet, method: str) -> bool:
+    """Whether the set has an optional method that still describes it.
+
+    A subclass that rewrites `constraints` is another set, to which its parent's closed forms
+    do not apply; one that rewrites `best_response` retires its parent's `best_responses`.
+    """
+    kind: type = type(noise_set)
+    own = _depth(kind, method)
+    rivals = ("constraints", "best_response") if method == "best_responses" else ("constraints",)
+    depths = [depth for rival in rivals if (depth := _depth(kind, rival)) is not None]
+    return own is not None and all(own <= depth for depth in depths)
+
+
+def has_closed_form(noise_set: AmbiguitySet) -> bool:
+    """Whether the fast path applies."""
+    return offers(noise_set, "best_responses") or offers(noise_set, "best_response")
+
+
+def checks_itself(noise_set: AmbiguitySet) -> bool:
+    """Whether closed forms alone give both a dual bound and a test of membership."""
+    return offers(noise_set, "best_responses") and offers(noise_set, "divergence")
+
+
+def respond(noise_set: AmbiguitySet, F: Array) -> Response:
+    """The closed-form answers to a stack of sensitivities, by whichever method the set has."""
+    if offers(noise_set, "best_responses"):
+        return noise_set.best_responses(F)
+    F = psd_part(sym(F))
+    covariance = np.array([_one_response(noise_set.at(t), F[t]) for t in range(len(F))])
+    return Response(covariance, inner(F, covariance), np.full(len(F), np.nan))
+
+
+def _one_response(noise_set: AmbiguitySet, F: Array) -> Array:
+    name = f"{type(noise_set).__name__}.best_response"
+    # Against F = 0 every member is a best response, so any direction will do.
+    direction = F if F.any() else np.eye(len(F))
+    try:
+        answer = noise_set.best_response(direction)
+    except DRLQGError:
+        raise
+    except Exception as error:
+        raise ProblemError(
+            f"{name} raised {type(error).__name__}: {error}. It must handle every F >= 0, "
+            'singular ones too; method="conic" does without it'
+        ) from error
+    covariance = as_array(f"the result of {name}", answer)
+    require_shape(f"the result of {name}", covariance, F.shape, None)
+    return sym(covariance)

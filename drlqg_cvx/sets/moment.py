@@ -1,0 +1,57 @@
+"""A ball of covariances in the Frobenius norm: closed form and conic form, side by side."""
+
+import cvxpy as cp
+import numpy as np
+
+from .. import _cones as cones
+from .._linalg import Array, inner, psd_part, stack
+from .base import AmbiguitySet, Response
+
+
+class MomentBall(AmbiguitySet):
+    """Distributions with the given mean and `|Sigma - covariance|_F <= radius`.
+
+    Args:
+        covariance: The nominal covariance; it may be singular.
+        radius: In the units of a covariance: one number, or one for each step.
+        mean: The known mean; zero by default.
+    """
+
+    def constraints(self, sigma: cp.Expression) -> list[cp.Constraint]:
+        """`|sigma - covariance|_F <= radius`."""
+        return [cp.norm(sigma - self.covariance, "fro") <= self.radius]
+
+    def divergence(self, sigma: Array) -> Array:
+        """`|sigma - covariance|_F`."""
+        return np.linalg.norm(sigma - self.covariance, axis=(-2, -1))
+
+    def best_responses(self, F: Array) -> Response:
+        """`covariance + radius F / |F|_F`. The multiplier of the radius is `|F|_F`."""
+        F = psd_part(F)
+        size = np.linalg.norm(F, axis=(1, 2))
+        step = self.radius / np.where(size > 0, size, np.inf)
+        value = inner(F, self.covariance) + self.radius * size
+        return Response(self.covariance + step[:, None, None] * F, value, size)
+
+    def conic_form(self, count: int) -> tuple[cp.Expression, list[cp.Constraint]]:
+        """`covariance + radius D` with `|D|_F <= 1`, and positive semidefinite."""
+        nominal, radius = stack(self.covariance, count), np.broadcast_to(self.radius, count)
+        D = cp.Variable(nominal.shape, symmetric=True, name="D")
+        sigma = nominal + cones.scaled(radius, D)
+        size = np.abs(stack(self.typical(), count)).max(axis=(1, 2))
+        return sigma, [_norms(D) <= 1, cones.scaled(1 / size, sigma) >> 0]
+
+    def conic_support(self, F: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
+        """`<F, covariance> + radius |F|_F`, which is exact for `F >= 0`."""
+        radius = np.broadcast_to(self.radius, F.shape[0])
+        return cones.inner(self.covariance, F) + _norms(cones.scaled(radius, F)), []
+
+    def typical(self) -> Array:
+        """`covariance + radius I / sqrt(d)`, which has full rank, as the members can."""
+        d = self.covariance.shape[-1]
+        return self.covariance + np.multiply.outer(self.radius / np.sqrt(d), np.eye(d))
+
+
+def _norms(X: cp.Expression) -> cp.Expression:
+    count, d, _ = X.shape
+    return cp.norm(cp.reshape(X, (count, d * d), order="C"), 2, axis=1)
