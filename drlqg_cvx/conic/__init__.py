@@ -1,0 +1,1 @@
+"""The CVXPY programs. They never import `fast`, so that their agreement is evidence."""

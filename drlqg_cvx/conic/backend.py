@@ -1,0 +1,179 @@
+"""The one place that calls a conic solver."""
+
+import contextlib
+import io
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import cvxpy as cp
+
+from .._input import one_of
+from .._runtime import Limits, quiet, require_memory
+from ..errors import ProblemError, SolverError
+
+_BYTES_PER_ENTRY = 160
+"""Clarabel's measured memory for each entry of a semidefinite cone's dense Hessian."""
+
+_DEFAULTS: dict[str, dict[str, Any]] = {
+    # With accept_unknown, a run that stops making progress still yields its last point.
+    "CLARABEL": {"accept_unknown": True, "tol_gap_abs": 1e-9, "tol_gap_rel": 1e-9},
+    "SCS": {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iters": 20_000},
+}
+_RETRIES: dict[str, list[dict[str, Any]]] = {
+    "CLARABEL": [{"static_regularization_constant": 1e-7}, {"max_step_fraction": 0.9}],
+}
+_LIMIT_OPTIONS = {
+    "CLARABEL": ("max_iter", "time_limit"),
+    "SCS": ("max_iters", "time_limit_secs"),
+    "CVXOPT": ("max_iters", None),
+}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a solver said. The program's variables hold its point.
+
+    Attributes:
+        objective: The solver's own objective, which is not a bound.
+        status: Its native status.
+        iterations: Its count of iterations.
+        limit: `"iteration limit"` or `"time limit"`, if one of them stopped it.
+    """
+
+    objective: float
+    status: str
+    iterations: int
+    limit: str | None = None
+
+
+class NoOptimum(SolverError):
+    """The solver holds that a program is infeasible or unbounded."""
+
+
+@dataclass(frozen=True)
+class Solver:
+    """A solver with its options and its limits."""
+
+    name: str = "CLARABEL"
+    options: Mapping[str, Any] = field(default_factory=dict)
+    limits: Limits = field(default_factory=Limits)
+
+    @classmethod
+    def named(cls, name: Any, options: Any = None, limits: Limits | None = None) -> "Solver":
+        """A solver from a user's arguments."""
+        if options is not None and not isinstance(options, Mapping):
+            raise ProblemError(f"solver_options must be a dict, got {type(options).__name__}")
+        if name != "CLARABEL":  # listing the installed solvers imports them all
+            name = one_of("solver", str(name).upper(), cp.installed_solvers())
+        return cls(name, dict(options or {}), limits or Limits())
+
+    def run(self, program: cp.Problem, what: str) -> Outcome:
+        """Solve once, with the first settings that give a point."""
+        return next(self.attempts(program, what))
+
+    def attempts(self, program: cp.Problem, what: str) -> Iterator[Outcome]:
+        """Solve with each of a few settings in turn, for as long as the caller asks.
+
+        A native status is no evidence either way, so the caller judges each point. If no
+        settings give one, this raises `SolverError`. `what` names the program in messages.
+        """
+        failure, answered, compiled = None, False, None
+        for retry in [{}, *_RETRIES.get(self.name, [])]:
+            if self.limits.seconds_left <= 0:
+                break
+            options = {**_DEFAULTS.get(self.name, {}), **retry, **self._limits(), **self.options}
+            compiled = compiled or self._compile(program, what, options)
+            try:
+                outcome = self._solve(program, what, compiled, options)
+            except SolverError as error:
+                failure = failure or error
+                continue
+            answered = True
+            yield outcome
+            if outcome.limit:
+                break
+        if not answered:
+            remedy = f"the time limit was reached before {what} was solved; raise time_limit"
+            raise failure or SolverError(remedy, self.name, "time limit")
+
+    def _limits(self) -> dict[str, Any]:
+        names = _LIMIT_OPTIONS.get(self.name, (None, None))
+        values = self.limits.max_iterations, max(self.limits.seconds_left, 1e-3)
+        pairs = zip(names, values, strict=True)
+        return {name: value for name, value in pairs if name and value not in (None, math.inf)}
+
+    @quiet
+    def _compile(self, program: cp.Problem, what: str, options: dict[str, Any]) -> Any:
+        try:
+            return program.get_problem_data(
+                self.name, canon_backend="SCIPY", ignore_dpp=True, solver_opts=dict(options)
+            )
+        except cp.SolverError as error:
+            raise ProblemError(
+                f"solver {self.name} cannot take {what}, which needs semidefinite and perhaps "
+                f"exponential cones; use CLARABEL or SCS ({' '.join(str(error).split())})"
+            ) from error
+
+    @quiet
+    def _solve(self, program: cp.Problem, what: str, compiled: Any, options: dict) -> Outcome:
+        data, chain, inverse = compiled
+        status = "no status"
+        try:
+            with contextlib.redirect_stdout(io.StringIO()) if not options.get("verbose") else _LOUD:
+                verbose = bool(options.pop("verbose", False))
+                raw = chain.solve_via_data(program, data, False, verbose, options)
+            status = _native_status(raw)
+            program.unpack_results(raw, chain, inverse)
+        except (TypeError, ValueError, OverflowError) as error:
+            if self.options and status == "no status":
+                raise ProblemError(f"solver_options were refused: {error}") from error
+            raise self._failure(what, f"{type(error).__name__}: {error}") from error
+        except (KeyboardInterrupt, SystemExit):
+            raise
+        except BaseException as error:  # a panic in Clarabel is not an Exception
+            known = status != "no status"
+            raise self._failure(what, status if known else f"crashed: {error}") from error
+
+        status = status or program.status
+        if "infeasible" in program.status or "unbounded" in program.status:
+            raise self._failure(what, status, NoOptimum)
+        objective = float(program.solution.opt_val)
+        if not math.isfinite(objective):
+            raise self._failure(what, status)
+        words = status.lower()
+        limit = "time" if "time" in words else "iteration" if "iter" in words else None
+        iterations = program.solver_stats.num_iters or 0
+        return Outcome(objective, status, iterations, limit and f"{limit} limit")
+
+    def _failure(
+        self, what: str, status: str, kind: type[SolverError] = SolverError
+    ) -> SolverError:
+        other = "SCS" if self.name == "CLARABEL" else "CLARABEL"
+        return kind(
+            f"{self.name} failed on {what} with status {status}. Bring the states and the noise "
+            f'to similar sizes, try solver="{other}", or use method="fast" if the sets have '
+            "closed forms",
+            self.name,
+            status,
+        )
+
+
+_LOUD = contextlib.nullcontext()
+
+
+def _native_status(raw: Any) -> str:
+    if isinstance(raw, Mapping):
+        return str(raw.get("info", raw).get("status", ""))
+    return str(getattr(raw, "status", ""))
+
+
+def cone_memory(cones: Iterable[tuple[int, int]]) -> float:
+    """Bytes for semidefinite cones `(count, side)`; they grow as the side's fourth power."""
+    return _BYTES_PER_ENTRY * sum(count * (side * (side + 1) / 2) ** 2 for count, side in cones)
+
+
+def require_room(what: str, cones: Iterable[tuple[int, int]], remedy: str) -> None:
+    """Refuse, before it is built, a program whose cones will not fit in memory."""
+    require_memory(what, cone_memory(cones), remedy)

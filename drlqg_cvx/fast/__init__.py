@@ -1,0 +1,1 @@
+"""The closed-form path. It never imports `conic`, so that their agreement is evidence."""

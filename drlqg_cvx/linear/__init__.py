@@ -1,0 +1,1 @@
+"""Linear-quadratic building blocks: Riccati, Kalman, controllers and their costs."""

@@ -1,0 +1,117 @@
+"""Any linear controller in closed loop, and its exact mean cost."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._input import require_shape, require_type
+from .._linalg import Array, block, matvec, spectral_radius, sym
+from .._runtime import quiet
+from ..errors import ProblemError
+from ..model.noise import Noise, as_noise, moments_of
+from ..model.problem import Blocks, Problem
+from ..model.system import System, as_system
+from .controller import Controller, realisation
+from .recursions import lyapunov
+from .regulator import payoff, run_cost
+from .stationary import stationary_lyapunov
+
+
+class ClosedLoop:
+    """The plant and a controller together, with the state `z = (x, s)`. All data are stacks.
+
+        z+ = A z + B v + (w, 0) + a        u = C z + D v + c
+
+    Args:
+        problem: Gives the plant and the cost.
+        controller: Anything that `as_controller` takes.
+        feedback: A part `feedback (z, v)` of `w` that an adversary adds; see `Noise`.
+    """
+
+    def __init__(self, problem: Problem, controller: Any, feedback: Array | None = None) -> None:
+        policy = realisation(problem, controller)
+        A, B, C, *_ = problem.stages
+        self.problem, self.initial_state = problem, policy.initial_state
+        self.C, self.D, self.c = block([[policy.D @ C, policy.C]]), policy.D, policy.c
+        self.A = block([[A + B @ policy.D @ C, B @ policy.C], [policy.B @ C, policy.A]])
+        self.B = block([[B @ policy.D], [policy.B]])
+        self.a = np.concatenate([matvec(B, policy.c), policy.a], axis=1)
+        if feedback is not None:
+            n, (size, p) = problem.system.n, self.B.shape[1:]
+            why = "a column for each state of the plant and of the controller, and each output"
+            require_shape("noise.feedback", feedback, (n, size + p), problem.horizon, why)
+            self.A[:, :n] += feedback[..., :size]
+            self.B[:, :n] += feedback[..., size:]
+
+    @property
+    def diverges(self) -> bool:
+        """Whether the horizon is infinite and the loop is not stable."""
+        return self.problem.stationary and not spectral_radius(self.A[0]) < 1
+
+    def sensitivities(self) -> Blocks[Array]:
+        """The `F_i` for which the cost is `mean_cost + sum <F_i, Sigma_i>`: a Lyapunov pass."""
+        problem, n, size = self.problem, self.problem.system.n, self.A.shape[-1]
+        _, _, _, Q, R, N = problem.stages
+        stage = self.C.mT @ R @ self.C
+        stage[:, :n, :n] += Q
+        stage[:, :n] += 2 * N @ self.C
+        if problem.stationary:
+            P = np.array([0 * stage[0], stationary_lyapunov(self.A[0], sym(stage[0]))])
+        else:
+            P = lyapunov(self.A, sym(stage), np.pad(problem.cost.terminal, (0, size - n)))
+        state = sym(P[:, :n, :n])
+        measurement = self.D.mT @ R @ self.D + self.B.mT @ P[1:] @ self.B
+        return Blocks(state[:1], state[1:], sym(measurement))
+
+    def mean_cost(self, means: Blocks[Array]) -> float:
+        """The cost of the run in which every noise equals its mean."""
+        (x0, w, v), n = means, self.problem.system.n
+        drive = self.a + matvec(self.B, v)
+        drive[:, :n] += w
+        z = np.zeros((len(drive) + 1, drive.shape[1]))
+        z[0] = np.concatenate([x0[0], self.initial_state])
+        if self.problem.stationary:
+            z[0] = np.linalg.solve(np.eye(z.shape[1]) - self.A[0], drive[0])
+        if drive.any() or z[0].any():
+            for t in range(len(drive)):
+                z[t + 1] = self.A[t] @ z[t] + drive[t]
+        u = matvec(self.C, z[:-1]) + matvec(self.D, v) + self.c
+        return run_cost(self.problem, z[:, :n], u)
+
+
+def on_plant(problem: Problem, system: Any) -> Problem:
+    """The problem with another plant of the same dimensions; itself for `None`."""
+    require_type("problem", problem, Problem)
+    if system is None:
+        return problem
+    new, old = as_system(system), problem.system
+    if (new.n, new.m, new.p) != (old.n, old.m, old.p):
+        raise ProblemError(f"system must have the dimensions of the problem's {old}, got {new}")
+    return problem.replace(system=new)
+
+
+@quiet
+def expected_cost(
+    problem: Problem,
+    controller: Controller | Any,
+    noise: Noise | None = None,
+    system: System | Any = None,
+) -> float:
+    """The exact mean cost of a linear controller.
+
+    On an infinite horizon this is the average per step, and `math.inf` for an unstable loop.
+
+    Args:
+        problem: Gives the cost, and the plant and the noise unless they are replaced.
+        controller: A `Controller`, or a discrete python-control model from `y` to `u`.
+        noise: Other noise than the nominal, such as `solution.noise`.
+        system: Another plant than the problem's.
+    """
+    problem = on_plant(problem, system)
+    noise = as_noise(problem, noise)
+    loop = ClosedLoop(problem, controller, noise.feedback)
+    if loop.diverges:
+        return math.inf
+    covariances, means = moments_of(problem, noise)
+    return loop.mean_cost(means) + payoff(loop.sensitivities(), covariances)

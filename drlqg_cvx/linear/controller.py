@@ -1,0 +1,292 @@
+"""One class for every linear policy."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._input import (
+    as_array,
+    as_matrix,
+    as_positive,
+    as_vector,
+    frozen,
+    require_shape,
+    require_type,
+)
+from .._linalg import Array, matvec, stack
+from .._runtime import import_extra, quiet
+from ..errors import ProblemError
+from ..model.problem import Problem
+from ..model.statespace import library_of, read_model
+from ..model.system import signal_names
+from . import purified
+from .purified import Realisation
+
+_RANKS = {"A": 2, "B": 2, "C": 2, "D": 2, "a": 1, "c": 1}
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Controller:
+    """The policy `u = C s + D y + c`, `s+ = A s + B y + a`, from `initial_state`.
+
+    If any argument is a stack over time, all become stacks. If none is, the controller is
+    time-invariant and serves every horizon.
+
+    Args:
+        A: `(k, k)`, where `k` is the size of the controller's state, and may be zero.
+        B: `(k, p)`.
+        C: `(m, k)`.
+        D: `(m, p)`.
+        a: `(k,)`; zero by default.
+        c: `(m,)`; zero by default.
+        initial_state: `(k,)`; zero by default.
+        feedback_gain: `K` of `u = -K x_hat`, where the controller has that form.
+        filter_gain: `L` of `x_hat = s + L (y - C s)`, with the plant's `C`.
+        predictor_gain: The plant's `A` times `L`: what python-control's `dlqe` returns.
+        dt: The sampling period, for `to_control`.
+        inputs: The names of the plant's outputs `y`, which are the controller's inputs.
+        outputs: The names of the plant's inputs `u`.
+    """
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    a: Array
+    c: Array
+    initial_state: Array
+    feedback_gain: Array | None
+    filter_gain: Array | None
+    predictor_gain: Array | None
+    dt: float | None
+    inputs: tuple[str, ...] | None
+    outputs: tuple[str, ...] | None
+
+    def __init__(
+        self,
+        A: ArrayLike,
+        B: ArrayLike,
+        C: ArrayLike,
+        D: ArrayLike,
+        a: ArrayLike | None = None,
+        c: ArrayLike | None = None,
+        initial_state: ArrayLike | None = None,
+        *,
+        feedback_gain: ArrayLike | None = None,
+        filter_gain: ArrayLike | None = None,
+        predictor_gain: ArrayLike | None = None,
+        dt: float | None = None,
+        inputs: Sequence[str] | None = None,
+        outputs: Sequence[str] | None = None,
+    ) -> None:
+        data = {"D": as_matrix("controller D", D)}
+        for name, value, flat in (("A", A, None), ("B", B, "column"), ("C", C, "row")):
+            stateless = isinstance(value, np.ndarray) and value.ndim > 1 and value.size == 0
+            label = f"controller {name}"
+            data[name] = as_array(label, value) if stateless else as_matrix(label, value, flat)
+        k, (m, p) = data["A"].shape[-1], data["D"].shape[-2:]
+        for name, x, size in (("a", a, k), ("c", c, m), ("initial_state", initial_state, k)):
+            data[name] = as_vector(f"controller {name}", np.zeros(size) if x is None else x)
+
+        steps = next((len(data[x]) for x, rank in _RANKS.items() if data[x].ndim > rank), None)
+        why = f"A has {k} state(s) and D is {m} x {p}"
+        require_shape("controller initial_state", data["initial_state"], (k,), None, why)
+        shapes = {"A": (k, k), "B": (k, p), "C": (m, k), "D": (m, p), "a": (k,), "c": (m,)}
+        for name, shape in shapes.items():
+            require_shape(f"controller {name}", data[name], shape, steps, why)
+            if steps is not None:
+                data[name] = stack(data[name], steps, len(shape))
+        gains = {
+            "feedback_gain": feedback_gain,
+            "filter_gain": filter_gain,
+            "predictor_gain": predictor_gain,
+        }
+        vars(self).update(
+            data,
+            **{name: None if K is None else as_matrix(name, K) for name, K in gains.items()},
+            dt=None if dt is None else as_positive("dt", dt),
+            inputs=signal_names("inputs", inputs, p),
+            outputs=signal_names("outputs", outputs, m),
+        )
+
+    @property
+    def horizon(self) -> float:
+        """The number of steps that the controller covers; infinite if it is time-invariant."""
+        return len(self.D) if self.D.ndim == 3 else math.inf
+
+    def start(self) -> Run:
+        """Begin a run from `initial_state`; feed it measurements with `Run.step`."""
+        return Run(self)
+
+    @quiet
+    def to_purified(self, problem: Problem) -> tuple[Array, Array]:
+        """The paper's `U, q` of `u = U eta + q`, where `eta` is `y` less the inputs' effect.
+
+        `U` is `(m T, p T)` and block lower triangular; `q` is `(m T,)`.
+        """
+        return purified.dense_policy(realisation(problem, self), problem, purified=True)
+
+    @classmethod
+    def from_purified(
+        cls, problem: Problem, U: ArrayLike, q: ArrayLike | None = None
+    ) -> Controller:
+        """The controller that plays `u = U eta + q`. Its state holds every past `eta`."""
+        return cls(*purified.realise(problem, U, q, purified=True), **labels_of(problem))
+
+    @quiet
+    def to_output_feedback(self, problem: Problem) -> tuple[Array, Array]:
+        """`U, q` of `u = U y + q`, over the measurements themselves."""
+        return purified.dense_policy(realisation(problem, self), problem, purified=False)
+
+    @classmethod
+    def from_output_feedback(
+        cls, problem: Problem, U: ArrayLike, q: ArrayLike | None = None
+    ) -> Controller:
+        """The controller that plays `u = U y + q`. Its state holds every past `y`."""
+        return cls(*purified.realise(problem, U, q, purified=False), **labels_of(problem))
+
+    @quiet
+    def to_control(self) -> Any:
+        """A discrete python-control `StateSpace` from `y` to `u`, sign included.
+
+        Close the loop with `control.feedback(plant, controller, sign=+1)`. A `StateSpace` has
+        no constant terms, so where known means give `a` or `c`, the model has one more input,
+        the last, named `offset`, which must be held at 1.
+        """
+        if self.horizon != math.inf:
+            raise ProblemError(
+                f"this controller varies over {self.horizon} steps, and a StateSpace is "
+                "time-invariant; solve with horizon=math.inf for constant gains"
+            )
+        control = import_extra("control", "control")
+        B, D, (m, p) = self.B, self.D, self.D.shape
+        inputs = list(self.inputs or (f"y[{i}]" for i in range(p)))
+        outputs = list(self.outputs or (f"u[{i}]" for i in range(m)))
+        if self.a.any() or self.c.any():
+            B, D = np.column_stack([B, self.a]), np.column_stack([D, self.c])
+            inputs.append("offset")
+        return control.ss(self.A, B, self.C, D, dt=self.dt or True, inputs=inputs, outputs=outputs)
+
+    @classmethod
+    def from_control(cls, model: Any, dt: float | None = None) -> Controller:
+        """The controller of a python-control or SciPy model from `y` to `u`, sign included.
+
+        Args:
+            model: For a design `K` that assumes negative feedback, pass `-K`. A last input
+                named `offset` is taken as held at 1, as in `to_control`.
+            dt: The step at which a continuous model is sampled, by zero-order hold.
+        """
+        A, B, C, D, dt, inputs, _, _ = read_model("the controller", model, dt)
+        if inputs and len(inputs) > 1 and inputs[-1] == "offset":
+            return cls(A, B[:, :-1], C, D[:, :-1], B[:, -1], D[:, -1], dt=dt)
+        return cls(A, B, C, D, dt=dt)
+
+    def __repr__(self) -> str:
+        k, (m, p) = self.A.shape[-1], self.D.shape[-2:]
+        return (
+            f"Controller({p} measurement(s) to {m} input(s), {k} state(s), horizon={self.horizon})"
+        )
+
+
+class Run:
+    """A controller at work.
+
+    Attributes:
+        time: The number of steps taken.
+        state: The controller's state `s`.
+    """
+
+    def __init__(self, controller: Controller) -> None:
+        self.controller = controller
+        self.time = 0
+        self.state = controller.initial_state
+
+    def step(self, y: ArrayLike | None = None) -> Array:
+        """Take the measurement `y_t` and return the input `u_t`. An error changes nothing."""
+        controller, t = self.controller, self.time
+        if t >= controller.horizon:
+            raise ProblemError(f"step {t} is past the horizon of {controller.horizon} steps")
+        if y is None:
+            raise ProblemError(f"y at step {t} is missing; every step needs its measurement")
+        y = as_vector(f"y at step {t}", y)
+        require_shape(f"y at step {t}", y, controller.D.shape[-1:], None)
+        now = () if controller.horizon == math.inf else t
+        A, B, C, D, a, c = (getattr(controller, name)[now] for name in _RANKS)
+        with np.errstate(all="ignore"):
+            u, state = C @ self.state + D @ y + c, A @ self.state + B @ y + a
+        if not (np.isfinite(u).all() and np.isfinite(state).all()):
+            raise ProblemError(f"the controller's state overflows at step {t}")
+        self.state, self.time = frozen(state), t + 1
+        return u
+
+
+def labels_of(problem: Problem) -> dict[str, Any]:
+    """The period and the signal names that a controller takes from its plant."""
+    system = problem.system
+    return {"dt": system.dt, "inputs": system.outputs, "outputs": system.inputs}
+
+
+def observer_controller(problem: Problem, K: Array, L: Array, k: Array) -> Controller:
+    """The controller whose state `s` predicts `x`, with the known means `w` and `v`:
+
+    x_hat = s + L (y - v - C s)      u = -K x_hat - k      s+ = A x_hat + B u + w
+    """
+    (A, B, C, *_), (_, w, v) = problem.stages, problem.means
+    closed, passed, bias = A - B @ K, np.eye(A.shape[-1]) - L @ C, matvec(L, v)
+    data = {
+        "A": closed @ passed,
+        "B": closed @ L,
+        "C": -K @ passed,
+        "D": -K @ L,
+        "a": w - matvec(B, k) - matvec(closed, bias),
+        "c": matvec(K, bias) - k,
+        "feedback_gain": K,
+        "filter_gain": L,
+        "predictor_gain": A @ L,
+    }
+    # These arrays fit by construction, so the checks on a user's input are skipped.
+    controller = Controller.__new__(Controller)
+    vars(controller).update(
+        {name: frozen(X[0] if problem.stationary else X) for name, X in data.items()},
+        initial_state=problem.initial.mean,
+        **labels_of(problem),
+    )
+    return controller
+
+
+def as_controller(controller: Any) -> Controller:
+    """A `Controller`, also from a `Solution` or a discrete python-control or SciPy model."""
+    if library_of(controller) is not None:
+        return Controller.from_control(controller)
+    controller = getattr(controller, "controller", controller)
+    require_type("controller", controller, Controller, "pass solution.controller or lqg(problem)")
+    return controller
+
+
+def realisation(problem: Problem, controller: Any) -> Realisation:
+    """A controller's matrices as stacks, checked against the problem."""
+    require_type("problem", problem, Problem)
+    controller, system = as_controller(controller), problem.system
+    if controller.D.shape[-2:] != (system.m, system.p):
+        m, p = controller.D.shape[-2:]
+        raise ProblemError(
+            f"the controller maps {p} measurement(s) to {m} input(s), but the system has "
+            f"{system.p} output(s) and {system.m} input(s)"
+        )
+    if controller.horizon not in (math.inf, problem.horizon):
+        raise ProblemError(
+            f"the controller covers {controller.horizon} steps, "
+            f"but the problem's horizon is {problem.horizon}"
+        )
+    if controller.dt and system.dt and not math.isclose(controller.dt, system.dt, rel_tol=1e-9):
+        raise ProblemError(
+            f"the controller's sampling period is {controller.dt:g}, the plant's {system.dt:g}"
+        )
+    stacks = {x: stack(getattr(controller, x), problem.steps, rank) for x, rank in _RANKS.items()}
+    return Realisation(**stacks, initial_state=controller.initial_state)

@@ -1,0 +1,163 @@
+"""The paper's dense form: all steps stacked, and a policy as one block triangular matrix.
+
+    x = H u + G w        eta = D w + v        u = U eta + q
+
+Here `w` stacks `x_0` and every `w_t`. The purified observation `eta` is `y` less the output of
+a noise-free copy of the plant, so it does not depend on `u`, and the cost is convex in `U`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import ArrayLike
+
+from .._input import as_matrix, as_vector, require_shape, require_type
+from .._linalg import Array, cholesky, psd_solve, sym
+from .._runtime import require_memory
+from ..errors import ProblemError
+from ..model.problem import Blocks, Problem
+from .recursions import require_finite
+
+
+class Realisation(NamedTuple):
+    """A controller's data as stacks over time, in the order of `Controller`'s arguments."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    a: Array
+    c: Array
+    initial_state: Array
+
+
+class Purified:
+    """A finite-horizon problem in the dense form. It uses neither Riccati nor Kalman.
+
+    The cost is `u' M u + 2 u' X w + w' Z w`.
+
+    Attributes:
+        D: `(p T, n (T + 1))`.
+        M: `R + H'Q H + H'N + N'H`.
+        X: `(H'Q + N') G`.
+        Z: `G'Q G`.
+        causal: Where `U` may be non-zero.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        T, n, m, p = _sizes(problem)
+        require_memory("the dense form", 100.0 * (T * (n + m + p)) ** 2, "use solve instead")
+        A, B, C, Q, R, N = problem.stages
+        G, H = np.eye(n * (T + 1)).reshape(T + 1, n, -1), np.zeros((T + 1, n, m * T))
+        for t in range(T):
+            G[t + 1] += A[t] @ G[t]
+            H[t + 1] = A[t] @ H[t]
+            H[t + 1, :, m * t : m * (t + 1)] = B[t]
+        require_finite("the open loop's response", G**2)
+        self.problem, self.D = problem, (C @ G[:-1]).reshape(p * T, -1)
+        self.G, self.H = G.reshape(n * (T + 1), -1), H.reshape(n * (T + 1), -1)
+        self.Q = scipy.linalg.block_diag(*Q, problem.cost.terminal)
+        self.R = scipy.linalg.block_diag(*R)
+        self.N = np.vstack([scipy.linalg.block_diag(*N), np.zeros((n, m * T))])
+        weighted = self.H.T @ self.Q + self.N.T
+        self.M = sym(self.R + weighted @ self.H + self.H.T @ self.N)
+        self.X, self.Z = weighted @ self.G, self.G.T @ self.Q @ self.G
+        self.causal = _causal(T, m, p)
+
+    def sensitivities(self, U: Array) -> Blocks[Array]:
+        """The diagonal blocks of the paper's `F(U)`."""
+        T, n, _, p = _sizes(self.problem)
+
+        def blocks(u: Array, x: Array, d: int) -> Array:
+            both = np.vstack([x, u])
+            weighted = np.vstack([self.Q @ x + self.N @ u, self.N.T @ x + self.R @ u])
+            left, right = (Y.reshape(len(Y), -1, d).swapaxes(0, 1) for Y in (both, weighted))
+            return sym(left.mT @ right)
+
+        UD = U @ self.D
+        state = blocks(UD, self.H @ UD + self.G, n)
+        return Blocks(state[:1], state[1 : T + 1], blocks(U, self.H @ U, p))
+
+    def offset(self, U: Array) -> Array:
+        """The `q` that makes the mean input optimal for the known means."""
+        x0, w, v = self.problem.means
+        w = np.concatenate([x0, w]).ravel()
+        best = -psd_solve(self.M, (self.X @ w)[:, None])[:, 0]
+        return best - U @ (self.D @ w + v.ravel())
+
+    def square_root(self) -> Array:
+        """The lower triangular `Delta` with `M = Delta' Delta`."""
+        reversed_factor = cholesky(self.M[::-1, ::-1])
+        if reversed_factor is None:
+            raise ProblemError(
+                "the dense form needs R + H'QH to be positive definite in floating point; here R "
+                "is singular, or the open loop grows too much over the horizon. Use solve instead"
+            )
+        return reversed_factor.T[::-1, ::-1]
+
+
+def dense_policy(policy: Realisation, problem: Problem, purified: bool) -> tuple[Array, Array]:
+    """`U, q` of a controller, over purified observations or over outputs."""
+    T, n, m, p = _sizes(problem)
+    require_memory("the dense policy", 24.0 * m * p * T**2, "keep the state-space form")
+    A, B, C, *_ = problem.stages
+    # Each signal is a matrix with a column for every observation, and one for the constant.
+    s, copy = np.zeros((len(policy.initial_state), p * T + 1)), np.zeros((n, p * T + 1))
+    s[:, -1] = policy.initial_state
+    u = np.empty((T, m, p * T + 1))
+    for t in range(T):
+        y = C[t] @ copy + np.eye(p, p * T + 1, p * t)
+        u[t] = policy.C[t] @ s + policy.D[t] @ y
+        u[t, :, -1] += policy.c[t]
+        s = policy.A[t] @ s + policy.B[t] @ y
+        s[:, -1] += policy.a[t]
+        if purified:
+            copy = A[t] @ copy + B[t] @ u[t]
+    require_finite("the dense policy", u)
+    dense = u.reshape(m * T, -1)
+    return dense[:, :-1], dense[:, -1]
+
+
+def realise(problem: Problem, U: ArrayLike, q: ArrayLike | None, purified: bool) -> Realisation:
+    """A state-space form of `u = U eta + q`, or of `u = U y + q`.
+
+    Its state is the noise-free copy of the plant (only if `purified`), then past observations.
+    """
+    T, n, m, p = _sizes(problem)
+    U, q = as_matrix("U", U), as_vector("q", np.zeros(m * T) if q is None else q)
+    require_shape("U", U, (m * T, p * T), None, "inputs by observations, over all steps")
+    require_shape("q", q, (m * T,), None)
+    ahead = np.where(_causal(T, m, p), 0.0, np.abs(U))
+    if ahead.max() > 1e-12 * np.abs(U).max():
+        row, column = np.unravel_index(ahead.argmax(), U.shape)
+        raise ProblemError(
+            f"U must be block lower triangular, but the input at step {row // m} uses the "
+            f"observation at step {column // p}"
+        )
+    n = n if purified else 0
+    k = n + p * T
+    require_memory("a controller that remembers every observation", 24.0 * T * k * k, "use solve")
+    plant = problem.stages
+    A, B = np.zeros((T, k, k)), np.zeros((T, k, p))
+    C, D, a, c = np.zeros((T, m, k)), np.zeros((T, m, p)), np.zeros((T, k)), q.reshape(T, m)
+    for t, rows in enumerate(U.reshape(T, m, -1)):
+        past, now = slice(n, n + p * t), slice(n + p * t, n + p * (t + 1))
+        C[t, :, past], D[t] = rows[:, : p * t], rows[:, p * t : p * (t + 1)]
+        A[t, past, past], B[t, now] = np.eye(p * t), np.eye(p)
+        if purified:
+            C[t, :, :n], A[t, now, :n] = -D[t] @ plant.C[t], -plant.C[t]
+            A[t, :n], B[t, :n], a[t, :n] = plant.B[t] @ C[t], plant.B[t] @ D[t], plant.B[t] @ c[t]
+            A[t, :n, :n] += plant.A[t]
+    return Realisation(A, B, C, D, a, c, np.zeros(k))
+
+
+def _sizes(problem: Problem) -> tuple[int, int, int, int]:
+    require_type("problem", problem, Problem)
+    if problem.stationary:
+        raise ProblemError("the dense form U, q needs a finite horizon; this one is infinite")
+    return problem.steps, problem.system.n, problem.system.m, problem.system.p
+
+
+def _causal(T: int, m: int, p: int) -> np.ndarray:
+    return np.kron(np.tri(T), np.ones((m, p))) > 0

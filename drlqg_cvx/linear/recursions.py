@@ -1,0 +1,122 @@
+"""The Riccati, Kalman and Lyapunov recursions over a finite horizon."""
+
+import numpy as np
+from scipy.linalg.lapack import dposv
+
+from .._linalg import Array, psd_solve, sym
+from ..errors import ProblemError
+from . import scan
+
+
+def riccati(
+    A: Array, B: Array, Q: Array, R: Array, N: Array, terminal: Array
+) -> tuple[Array, Array]:
+    """The cost-to-go `P_0 .. P_T` and the gains `K_t` of `u = -K x`.
+
+        K = (R + B' P+ B)^-1 (B' P+ A + N')
+        P = (A - B K)' P+ (A - B K) + Q - N K - K' N' + K' R K
+
+    This form of `P` is the cost of the computed `K`, so rounding cannot make it indefinite.
+    """
+    if scan.worthwhile(len(A), A.shape[-1]):
+        try:
+            # The cross term goes into A and Q by the change of input u -> u - R^-1 N' x.
+            inverse = np.linalg.inv(R)
+            shift = inverse @ N.mT
+            maps = (A - B @ shift).mT, Q - N @ shift, B @ inverse @ B.mT
+            P = sym(scan.riccati_scan(*(X[::-1] for X in maps), terminal)[::-1])  # type: ignore[call-arg]
+            K = feedback_gain(A, B, R, N, P[1:])
+            if scan.agrees(P[:-1], cost_to_go(A, B, Q, R, N, K, P[1:]), 1e-13):
+                return P, K
+        except np.linalg.LinAlgError:
+            pass
+    P, K = np.empty((len(A) + 1, *terminal.shape)), np.empty(B.mT.shape)
+    P[-1] = terminal
+    for t in reversed(range(len(A))):
+        K[t] = feedback_gain(A[t], B[t], R[t], N[t], P[t + 1])
+        P[t] = sym(cost_to_go(A[t], B[t], Q[t], R[t], N[t], K[t], P[t + 1]))
+    require_finite("the cost-to-go", P, backward=True)
+    return P, K
+
+
+def feedback_gain(A: Array, B: Array, R: Array, N: Array, P: Array) -> Array:
+    """`K = (R + B' P B)^-1 (B' P A + N')`."""
+    BP = B.mT @ P
+    return _solve(R + BP @ B, BP @ A + N.mT)
+
+
+def cost_to_go(A: Array, B: Array, Q: Array, R: Array, N: Array, K: Array, P: Array) -> Array:
+    """The cost of one step of `u = -K x`, followed by `x' P x`."""
+    closed, cross = A - B @ K, N @ K
+    return closed.mT @ P @ closed + K.mT @ R @ K + Q - cross - cross.mT
+
+
+def kalman(A: Array, C: Array, X0: Array, W: Array, V: Array) -> tuple[Array, Array]:
+    """The prediction error's covariances `S_0 .. S_T` and the filter gains `L_t`.
+
+    L = S C' (C S C' + V)^-1
+    S+ = A [(I - L C) S (I - L C)' + L V L'] A' + W
+    """
+    if scan.worthwhile(len(A), A.shape[-1]):
+        try:
+            S = sym(scan.riccati_scan(A, W, C.mT @ np.linalg.solve(V, C), X0))
+            L = filter_gain(C, V, S[:-1])
+            # An error in S moves L, which moves the cost only to second order.
+            if scan.agrees(S[1:], next_covariance(A, C, W, V, L, S[:-1]), 1e-11):
+                return S, L
+        except np.linalg.LinAlgError:
+            pass
+    S, L = np.empty((len(A) + 1, *X0.shape)), np.empty(C.mT.shape)
+    S[0] = X0
+    for t in range(len(A)):
+        L[t] = filter_gain(C[t], V[t], S[t])
+        S[t + 1] = sym(next_covariance(A[t], C[t], W[t], V[t], L[t], S[t]))
+    require_finite("the estimation error's covariance", S[:-1])
+    return S, L
+
+
+def filter_gain(C: Array, V: Array, S: Array) -> Array:
+    """`L = S C' (C S C' + V)^-1`."""
+    CS = C @ S
+    return _solve(CS @ C.mT + V, CS).mT
+
+
+def next_covariance(A: Array, C: Array, W: Array, V: Array, L: Array, S: Array) -> Array:
+    """The next prediction error's covariance under any gain `L`, in Joseph's form."""
+    AL = A @ L
+    closed = A - AL @ C
+    return closed @ S @ closed.mT + AL @ V @ AL.mT + W
+
+
+def lyapunov(A: Array, Q: Array, terminal: Array) -> Array:
+    """`P_0 .. P_T` of the backward recursion `P = Q + A' P+ A`."""
+    if scan.worthwhile(len(A), A.shape[-1]):
+        P = scan.lyapunov_scan(A.mT[::-1], Q[::-1], terminal)[::-1]
+        if scan.agrees(P[:-1], Q + A.mT @ P[1:] @ A, 1e-13):
+            return P
+    P = np.empty((len(A) + 1, *terminal.shape))
+    P[-1] = terminal
+    for t in reversed(range(len(A))):
+        P[t] = Q[t] + A[t].T @ P[t + 1] @ A[t]
+    require_finite("the cost", P, backward=True)
+    return P
+
+
+def require_finite(what: str, X: Array, backward: bool = False) -> None:
+    """Name the step at which a recursion, stacked in `X`, left the range of float64."""
+    if not np.isfinite(X).all():
+        steps = np.flatnonzero(~np.isfinite(X.reshape(len(X), -1)).all(axis=1))
+        raise ProblemError(
+            f"{what} overflows at step {steps[-1 if backward else 0]}: it exceeds 1e308. Look "
+            "for an unstable mode that is not controlled or not seen, shorten the horizon, or "
+            "rescale the data"
+        )
+
+
+def _solve(S: Array, B: Array) -> Array:
+    """`psd_solve`, with a short cut to LAPACK for the single definite matrix of a loop."""
+    if S.ndim == 2:
+        factor, X, failed = dposv(S, B)
+        if not failed and (factor.diagonal() ** 2 > 1e-11 * S.diagonal()).all():
+            return X
+    return psd_solve(S, B)

@@ -1,0 +1,135 @@
+"""The controller's side of the game, on either horizon.
+
+The feedback gain does not depend on the noise, so only the filter is in play. For any filter
+gains the cost is `mean_cost + sum <F_i, Sigma_i>`, linear in the covariances.
+"""
+
+import numpy as np
+
+from .._input import require_type
+from .._linalg import Array, inner, matvec, psd_solve, spectral_radius, sym
+from .._runtime import quiet
+from ..errors import ProblemError
+from ..model.problem import Blocks, Problem
+from .controller import Controller, observer_controller
+from .recursions import kalman, lyapunov, require_finite, riccati
+from .stationary import stationary_kalman, stationary_lyapunov, stationary_riccati
+
+
+class Regulator:
+    """The part of the optimal controller that no covariance changes: `u = -K x_hat - k`.
+
+    Attributes:
+        P: The cost-to-go `P_0 .. P_T`. On an infinite horizon, `P_1` is `P`, and `P_0` is zero.
+        K: The feedback gains.
+        G: `K' (R + B' P+ B) K`, the price of an estimation error.
+        k: The offsets that the known means call for.
+        mean_cost: The optimal cost of the noise-free problem.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        A, B, _, Q, R, N = problem.stages
+        if problem.stationary:
+            P, K = stationary_riccati(A[0], B[0], Q[0], R[0], N[0])
+            self.P, self.K = np.array([0 * P, P]), K[None]
+        else:
+            self.P, self.K = riccati(A, B, Q, R, N, problem.cost.terminal)
+        curvature = R + B.mT @ self.P[1:] @ B
+        self.G = self.K.mT @ curvature @ self.K
+        self.k, self.mean_cost = np.zeros(self.K.shape[:2]), 0.0
+        if problem.initial.mean.any() or problem.process.mean.any():
+            self._follow_means(curvature)
+
+    def filter(self, covariances: Blocks[Array]) -> tuple[Array, Array]:
+        """The Kalman filter for these covariances: `S_t` before each measurement, and `L_t`."""
+        A, C, (X0, W, V) = self.problem.stages.A, self.problem.stages.C, covariances
+        if self.problem.stationary:
+            S, L = stationary_kalman(A[0], C[0], W[0], V[0])
+            return S[None], L[None]
+        S, L = kalman(A, C, X0[0], W, V)
+        return S[:-1], L
+
+    def error_weights(self, L: Array) -> tuple[Array, Array]:
+        """The price `M_t` of the error after each measurement, and `N_0 .. N_T` before it.
+
+        M = G + A' N+ A        N = (I - L C)' M (I - L C)
+        """
+        A, C = self.problem.stages.A, self.problem.stages.C
+        passed = np.eye(A.shape[-1]) - L @ C
+        closed, stage = A @ passed, passed.mT @ self.G @ passed
+        if not self.problem.stationary:
+            N = lyapunov(closed, stage, np.zeros(A.shape[1:]))
+        elif spectral_radius(closed[0]) < 1:
+            N = np.array([0 * stage[0], stationary_lyapunov(closed[0], stage[0])])
+        else:
+            raise ProblemError("the filter is unstable, so the average cost is infinite")
+        return self.G + A.mT @ N[1:] @ A, N
+
+    def sensitivities(self, L: Array) -> Blocks[Array]:
+        """`F[x0] = P_0 + N_0`, `F[w_t] = P_{t+1} + N_{t+1}` and `F[v_t] = L' M L`."""
+        M, N = self.error_weights(L)
+        state = self.P + N
+        return Blocks(state[:1], state[1:], L.mT @ M @ L)
+
+    def respond(self, covariances: Blocks[Array]) -> tuple[Array, Blocks[Array]]:
+        """The best response: the Kalman gains, and their sensitivities."""
+        _, L = self.filter(covariances)
+        return L, self.sensitivities(L)
+
+    def controller(self, L: Array) -> Controller:
+        """The controller with these filter gains."""
+        return observer_controller(self.problem, self.K, L, self.k)
+
+    def _follow_means(self, curvature: Array) -> None:
+        """With the cost-to-go `x'P x + 2 p'x`: `h = P+ w + p+`, `p = (A - B K)' h`."""
+        problem, P, K = self.problem, self.P, self.K
+        A, B, w = problem.stages.A, problem.stages.B, problem.means.process
+        closed, h = A - B @ K, matvec(P[1:], w)
+        if problem.stationary:
+            h = np.linalg.solve(np.eye(A.shape[-1]) - closed.mT, h[..., None])[..., 0]
+        for t in reversed(range(len(A) - 1)):
+            h[t] += h[t + 1] @ closed[t + 1]
+        self.k = psd_solve(sym(curvature), B.mT @ h[..., None])[..., 0]
+
+        # Adding up the noise-free run avoids the cancellation in the cost-to-go's constant.
+        x, drive = np.empty((len(A) + 1, A.shape[-1])), w - matvec(B, self.k)
+        x[0] = problem.initial.mean
+        if problem.stationary:
+            x[0] = np.linalg.solve(np.eye(A.shape[-1]) - closed[0], drive[0])
+        for t in range(len(A)):
+            x[t + 1] = closed[t] @ x[t] + drive[t]
+        u = -matvec(K, x[:-1]) - self.k
+        self.mean_cost = run_cost(problem, x, u)
+
+
+def run_cost(problem: Problem, x: Array, u: Array) -> float:
+    """The cost of one run `x_0 .. x_T`, `u_0 .. u_{T-1}`; of one step, on an infinite horizon."""
+    _, _, _, Q, R, N = problem.stages
+    costs = (x[:-1] * (matvec(Q, x[:-1]) + 2 * matvec(N, u))).sum(axis=1)
+    costs += (u * matvec(R, u)).sum(axis=1)
+    last = 0.0 if problem.stationary else x[-1] @ problem.cost.terminal @ x[-1]
+    running = np.cumsum(np.append(costs, last))
+    require_finite("the cost", running)
+    return max(float(running[-1]), 0.0)
+
+
+def payoff(F: Blocks[Array], covariances: Blocks[Array]) -> float:
+    """`sum <F_i, Sigma_i>` over all blocks."""
+    return total(Blocks(*map(inner, F, covariances)))
+
+
+def total(costs: Blocks[Array]) -> float:
+    """The sum of a cost for each block, or an error that says where it overflows."""
+    value = float(costs.initial.sum() + costs.process.sum() + costs.measurement.sum())
+    if not np.isfinite(value):
+        require_finite("the cost", costs.initial + np.cumsum(costs.process + costs.measurement))
+    return max(value, 0.0)
+
+
+@quiet
+def lqg(problem: Problem) -> Controller:
+    """The LQG controller for the nominal noise."""
+    require_type("problem", problem, Problem)
+    regulator = Regulator(problem)
+    return regulator.controller(regulator.filter(problem.nominal)[1])

@@ -1,0 +1,76 @@
+"""Problems that many tests share."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import drlqg_cvx as dr
+
+ROOT = Path(__file__).parents[1]
+SHARED = ROOT.parent / "shared"
+EXAMPLE1_VALUE = 2.048822358
+
+needs_shared = pytest.mark.skipif(
+    not SHARED.is_dir(), reason="other people's benchmark files are not beside the checkout"
+)
+
+
+def example1(kind=dr.KLBall, radius=1.0, horizon=20, scale=1.0, **changes):
+    """Example 1 of Fochesato et al."""
+    return dr.Problem(
+        dr.System([[1.1, 0.1], [0, 0.95]], [0.2, 1], [1, 0]),
+        dr.Cost(1, 0.1, terminal=10),
+        horizon,
+        kind(0.0, radius),
+        kind(1e-3 * scale, radius),
+        kind(1e-3 * scale, radius),
+    ).replace(**changes)
+
+
+def random_psd(rng, d, lead=(), rank=None):
+    H = rng.standard_normal((*lead, d, rank or d + 1))
+    return H @ H.mT / d
+
+
+def random_game(seed, kind=dr.KLBall, states=4, steps=8, radii=(0.01, 20), means=False):
+    """A seeded game; about half vary with time, and a third have a cross term."""
+    rng = np.random.default_rng(seed)
+    n, T = rng.integers(1, states + 1), int(rng.integers(2, steps + 1))
+    m, p = rng.integers(1, n + 1, size=2)
+    lead = (T,) if rng.random() < 0.5 else ()
+    A = rng.standard_normal((*lead, n, n)) * rng.uniform(0.4, 1.2) / np.sqrt(n)
+    system = dr.System(A, rng.standard_normal((*lead, n, m)), rng.standard_normal((*lead, p, n)))
+    joint = random_psd(rng, n + m, lead) + 0.05 * np.eye(n + m)
+    cross = joint[..., :n, n:] if rng.random() < 1 / 3 else None
+    cost = dr.Cost(joint[..., :n, :n], joint[..., n:, n:], random_psd(rng, n), cross)
+
+    def ball(d, lead):
+        radius = np.exp(rng.uniform(*np.log(radii), size=lead))
+        covariance, mean = random_psd(rng, d, lead), rng.standard_normal((*lead, d))
+        return kind(covariance, radius, mean if means else None)
+
+    return dr.Problem(system, cost, T, ball(n, ()), ball(n, lead), ball(p, lead))
+
+
+def shared_cases(pattern="*"):
+    """The names of the exogenous benchmark cases that match."""
+    names = (path.stem for path in (SHARED / "cases").glob(f"{pattern}.json"))
+    return sorted(set(names) - {"expected", "paper_example_2"})
+
+
+def shared_case(name):
+    """A benchmark case, read without the toolkit's reader, and its expected figures."""
+    data = json.loads((SHARED / "cases" / f"{name}.json").read_text())
+    kinds = {
+        "kl": dr.KLBall,
+        "wasserstein": dr.WassersteinBall,
+        "gaussian": dr.Gaussian,
+        "endogenous-kl": dr.EndogenousKLBall,
+    }
+    sets = [kinds[data[x].pop("set")](**data[x]) for x in ("initial", "process", "measurement")]
+    problem = dr.Problem(
+        dr.System(**data["system"]), dr.Cost(**data["cost"]), data["horizon"], *sets
+    )
+    return problem, json.loads((SHARED / "cases" / "expected.json").read_text()).get(name)
