@@ -1,0 +1,117 @@
+"""Numbers and arrays as files spell them: nested lists, or MATLAB text such as `"[1 2; 3 4]"`."""
+
+import math
+import re
+from typing import Any
+
+import numpy as np
+
+from .._linalg import Array
+from ..errors import ProblemError
+from .parsing import fields
+
+_NUMBER = re.compile(
+    r"[+-]?(?:(?:\d++\.?\d*+|\.\d++)(?:[ed][+-]?\d++)?|inf|infinity|nan)", re.ASCII | re.IGNORECASE
+)
+_DECIMAL_COMMA = "write a decimal point, or a space after each comma that separates entries"
+
+
+def read_number(value: Any) -> float:
+    """One number, also in quotes; `"inf"` and `"nan"` are how strict JSON spells those."""
+    if isinstance(value, str):
+        text = value.strip().replace("\u2212", "-")
+        if _NUMBER.fullmatch(text):
+            return float(text.lower().replace("d", "e"))
+        if re.fullmatch(r"[+-]?[\d.]+,\d[\d.,eE+-]*", text):
+            raise ProblemError(f"{value!r:.60} has a decimal comma; write a decimal point")
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise ProblemError(f"expected a number, got {value!r:.60}")
+    try:
+        return float(value)
+    except OverflowError:
+        raise ProblemError("a whole number is too large for float64") from None
+
+
+def read_array(value: Any) -> Array:
+    """A number, nested lists, MATLAB text, or a list of such texts, as float64."""
+    if isinstance(value, dict) and "shape" in value:
+        return _empty(fields(value, ["shape"])["shape"])
+    if isinstance(value, str) and "[" in value:
+        return _matlab_matrix(value)
+    if not isinstance(value, list):
+        return np.array(read_number(value))
+    if set(map(type, value)) <= {float}:
+        return np.array(value, dtype=float)
+    parts = []
+    for index, item in enumerate(value):
+        try:
+            parts.append(read_array(item))
+        except ProblemError as error:
+            raise ProblemError(f"entry {index}: {error}") from None
+        if parts[-1].shape != parts[0].shape:
+            raise ProblemError(
+                f"ragged rows: entry {index} is {_size(parts[-1])}, but entry 0 is "
+                f"{_size(parts[0])}; all rows must have the same length"
+            )
+    if parts[0].ndim >= 8:
+        raise ProblemError("lists are nested too deeply; a stack of matrices has three levels")
+    return np.array(parts)
+
+
+def write_array(array: Any) -> Any:
+    """What `read_array` turns back into the same bits, in terms that strict JSON has."""
+    array = np.asarray(array)
+    if array.size == 0:
+        return {"shape": list(array.shape)}  # nested lists cannot tell 0 x 2 from 0 x 3
+    if np.isfinite(array).all():
+        return array.tolist()
+    return [write_array(part) for part in array] if array.ndim else str(float(array))
+
+
+def _empty(shape: Any) -> Array:
+    whole = isinstance(shape, list) and all(type(k) is int and k >= 0 for k in shape)
+    if not whole or 0 not in shape or len(shape) > 8 or math.prod(filter(None, shape)) > 2**40:
+        raise ProblemError(f"shape must be that of an array with no entries, got {shape!r:.60}")
+    return np.zeros(shape)
+
+
+def _size(part: Array) -> str:
+    if part.ndim > 1:
+        return f"of shape {part.shape}"
+    return f"a row of {len(part)}" if part.ndim else "one number"
+
+
+def _matlab_matrix(text: str) -> Array:
+    """A literal of plain numbers, with MATLAB's comments, continuations and transpose."""
+    code = re.sub(r"\.\.\..*\n?", " ", re.sub(r"%.*", "", text))
+    literal = re.fullmatch(r"\s*\[([^\[\]]*)\](\.?')?[\s;]*", code)
+    if literal is None:
+        raise ProblemError(
+            f'MATLAB text must be plain numbers in one pair of brackets, as in "[1 2; 3 4]", '
+            f"got {text!r:.60}"
+        )
+    lines = [line.strip() for line in re.split(r"[;\n]", literal[1]) if line.strip()]
+    if not lines:
+        raise ProblemError("the matrix is empty")
+    rows: list[list[float]] = []
+    for count, line in enumerate(lines, start=1):
+        try:
+            rows.append(_matlab_row(line))
+            if len(rows[-1]) != len(rows[0]):
+                commas = re.search(r"\d,\d", literal[1])
+                raise ProblemError(
+                    f"ragged rows: it has {len(rows[-1])} entries, but row 1 has {len(rows[0])}"
+                    + (f"; if these are decimal commas, {_DECIMAL_COMMA}" if commas else "")
+                )
+        except ProblemError as error:
+            raise ProblemError(f"row {count} of the MATLAB text: {error}") from None
+    return np.array(rows).T if literal[2] else np.array(rows)
+
+
+def _matlab_row(line: str) -> list[float]:
+    # MATLAB reads "1,5 2,5" as four numbers and "0,05" as two, which nobody means.
+    joined = re.search(r"(?<![\d.])\d++,\d++(?!\.)", line)
+    if joined and (re.search(r"\s", line) or re.search(r",0\d", line)):
+        raise ProblemError(f"{joined[0]!r:.60} looks like a decimal comma; {_DECIMAL_COMMA}")
+    entries = re.split(r",\s*+|\s++,?\s*+", line.removesuffix(",").rstrip())
+    return [read_number(entry) for entry in entries]

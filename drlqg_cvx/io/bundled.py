@@ -1,0 +1,17 @@
+"""The problem files that come with the toolkit."""
+
+from pathlib import Path
+
+from .._input import one_of
+
+_FOLDER = Path(__file__).with_name("examples")
+
+
+def example_names() -> list[str]:
+    """The names that `load_problem` and the command line take in place of a path."""
+    return sorted(path.stem for path in _FOLDER.glob("*.toml"))
+
+
+def example_path(name: str) -> Path:
+    """The commented TOML file of a bundled example."""
+    return _FOLDER / f"{one_of('example', name, example_names())}.toml"

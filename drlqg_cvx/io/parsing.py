@@ -1,0 +1,178 @@
+"""From the bytes of a JSON or TOML file, however it was saved, to nested tables."""
+
+import codecs
+import json
+import re
+import tomllib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from .._input import one_of
+from .._runtime import require_memory
+from ..errors import ProblemError
+from .files import read_bytes
+
+MAX_DEPTH = 32
+"""The deepest nesting of lists and tables. A stack of matrices in a solution reaches 6."""
+
+Document = dict[str, Any]
+
+# UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_TOO_DEEP = f"lists and tables are nested more than {MAX_DEPTH} deep, which is the limit"
+_HINTS = {
+    r"[\u2018\u2019\u201c\u201d\u201e]": "use straight quotes, not typographic ones",
+    r"[\u00a0\u202f\u200b\ufeff]": "the line holds an invisible character that is not a space",
+    r"\u2212": "write a minus sign as -",
+    r"[:=]\s*-?\d+,\d|\d,0\d": "write numbers with a decimal point, not a decimal comma",
+    r"[:=]\s*\[[^\"\],]*\d[ ;]+[-.\d]": 'MATLAB text goes in quotes, as in "[1 2; 3 4]"',
+    r"[\s\[,:=-]\.\d|\d\.[\s\],]": "a number needs a digit on each side of its point",
+    r"\"[^\"]*\\": "in double quotes a backslash must be doubled; a path may use / instead",
+}
+
+
+def read_document(path: Path) -> Document:
+    """The tables of a file. It is JSON if it starts with a brace or is named so, else TOML."""
+    data = read_bytes(path)
+    require_memory("reading the file", 12.0 * len(data), "give constant matrices only once")
+    text = _decode(data)
+    if not text.strip():
+        raise ProblemError("the file is empty")
+    is_json = text.lstrip().startswith("{") or path.suffix.lower() == ".json"
+    try:
+        document = _parse_json(text) if is_json else _parse_toml(text)
+    except RecursionError:
+        raise ProblemError(_TOO_DEEP) from None
+    except ProblemError:
+        raise
+    except ValueError:  # Python's own limit on the digits of an integer
+        raise ProblemError("a whole number has too many digits for float64") from None
+    require_shallow(document)
+    return document
+
+
+def fields(table: Any, required: Sequence[str], optional: Sequence[str] = ()) -> Document:
+    """The entries of a table that has all the `required` keys and no unknown one.
+
+    JSON's `null` counts as left out.
+    """
+    known = [*required, *optional]
+    if not isinstance(table, dict):
+        raise ProblemError(f"expected a table with the keys {', '.join(known)}, got {table!r:.60}")
+    for key in table:
+        one_of("key", key, known)
+    given = {key: value for key, value in table.items() if value is not None}
+    missing = [repr(key) for key in required if key not in given]
+    if missing:
+        raise ProblemError(f"missing key{'s' * (len(missing) > 1)} {', '.join(missing)}")
+    return given
+
+
+def require_shallow(value: Any, depth: int = 1) -> None:
+    """Refuse nesting beyond `MAX_DEPTH`."""
+    if isinstance(value, dict | list):
+        if depth > MAX_DEPTH:
+            raise ProblemError(_TOO_DEEP)
+        items = value.values() if isinstance(value, dict) else value
+        if not {dict, list}.isdisjoint(map(type, items)):
+            for item in items:
+                require_shallow(item, depth + 1)
+
+
+def _decode(data: bytes) -> str:
+    """Text with `\\n` line ends, from any Unicode encoding or a Western Windows code page."""
+    if data.startswith((b"MATLAB ", b"PK\x03\x04")):
+        raise ProblemError(
+            "this is a MATLAB file or an archive, not JSON or TOML text. A plant in a .mat or "
+            '.npz file is read by load_system, or by file = "..." under system in a problem file'
+        )
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    # Both formats start with an ASCII character, whose zero bytes give the encoding away.
+    encoding = encoding or json.detect_encoding(data)
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        if not encoding.startswith("utf-8"):
+            raise ProblemError(
+                f"the {encoding.upper()} text is cut short or broken at byte {error.start}"
+            ) from None
+        # Keys and numbers are ASCII in every code page, so no figure depends on this choice.
+        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    text = text.lstrip("\ufeff").rstrip("\x1a")  # a second mark; the end-of-file byte of DOS
+    if "\0" in text:
+        raise ProblemError("this is not JSON or TOML text: it holds zero bytes")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _parse_json(text: str) -> Document:
+    def table(pairs: list[tuple[str, Any]]) -> Document:
+        entries = dict(pairs)
+        if len(entries) < len(pairs):
+            raise _duplicate_key(text)
+        return entries
+
+    try:
+        document = json.loads(text, object_pairs_hook=table, strict=False)
+    except json.JSONDecodeError as error:
+        before, after = text[: error.pos].rstrip(), text[error.pos :].strip()
+        cause = f"not valid JSON: {error.msg.removesuffix(' at')}"
+        if not after or error.msg.startswith("Unterminated") or text.count("{") > text.count("}"):
+            cause += "; the file is cut short, or a bracket or a quote is not closed"
+        elif after.startswith(("//", "/*", "#", "%")):
+            cause += "; JSON has no comments, but TOML (a .toml file) has"
+        elif re.match(r",?\s*[\]}]", after) and "," in (before[-1:], after[0]):
+            cause += "; JSON allows no trailing comma"
+        raise _syntax_error(text, error.lineno, error.colno, cause) from None
+    if not isinstance(document, dict):
+        raise ProblemError(f"expected a JSON object with named keys, got {document!r:.60}")
+    return document
+
+
+def _duplicate_key(text: str) -> ProblemError:
+    """Find the first repeated key, whose place the JSON parser does not tell."""
+    open_tables: list[set[str]] = []
+    for token in re.finditer(r'(?s)("(?:[^"\\]|\\.)*+")(\s*:)?|[{}]', text):
+        if token[0] == "{":
+            open_tables.append(set())
+        elif token[0] == "}":
+            open_tables.pop()
+        elif token[2]:
+            key = json.loads(token[1], strict=False)
+            if key in open_tables[-1]:
+                break
+            open_tables[-1].add(key)
+    line = text.count("\n", 0, token.start()) + 1
+    return ProblemError(f"line {line}: duplicate key {key!r:.60}; give it only once")
+
+
+def _parse_toml(text: str) -> Document:
+    # Dotted keys nest without recursion, and cost the parser the square of their length.
+    if re.search(rf"""(?:\.[\w"'-]++){{{MAX_DEPTH}}}""", text):
+        raise ProblemError(_TOO_DEEP)
+    try:
+        return tomllib.loads(text + "\n")
+    except tomllib.TOMLDecodeError as error:
+        message, _, place = str(error).rpartition(" (at ")
+        cause = f"not valid TOML: {message}"
+        if re.search("overwrite|twice|Duplicate", message):
+            cause = f"duplicate key or table ({message}); give it only once"
+        numbers = [int(number) for number in re.findall(r"\d+", place)]
+        last = text.rstrip().count("\n") + 1
+        if not numbers or (numbers[0] == last and not text.endswith("\n")):
+            cause += "; the file may be cut short, or a bracket or a quote not closed"
+        line, column = numbers if numbers and numbers[0] <= last else (last, 1)
+        raise _syntax_error(text, line, column, cause) from None
+
+
+def _syntax_error(text: str, line: int, column: int, cause: str) -> ProblemError:
+    """The place, the text around it, the parser's complaint, and what usually lies behind it."""
+    near = text.split("\n", line)[line - 1][max(column - 40, 0) : column + 20].strip()
+    hints = [hint for pattern, hint in _HINTS.items() if re.search(pattern, near + " ")]
+    place = f"line {line}, column {column}" + (f", near {near!r}" if near else "")
+    return ProblemError(f"{place}: {'; '.join([cause, *hints[:1]])}")

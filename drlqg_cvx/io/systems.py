@@ -1,0 +1,119 @@
+"""The plant: typed into a problem file, or picked from the variables of a .mat or .npz file."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._input import as_array, as_positive, require_type
+from .._linalg import stack
+from .._runtime import quiet
+from ..errors import ProblemError
+from ..model.statespace import zero_order_hold
+from ..model.system import System
+from .arrays import read_array, read_number, write_array
+from .files import PathLike, as_path, located
+from .parsing import Document, fields
+from .sets import is_text_vector
+from .workspace import Workspace
+
+_NAMES = "inputs", "outputs", "states"
+
+
+@quiet
+def load_system(
+    path: PathLike,
+    *,
+    A: Any = "A",
+    B: Any = "B",
+    C: Any = "C",
+    D: Any = None,
+    continuous: bool = False,
+    dt: float | str | None = None,
+) -> System:
+    """The plant in a MATLAB `.mat` file (up to version 7) or a NumPy `.npz` file.
+
+    Nothing is guessed: where a name is missing, the error lists the file's matrices. A stack
+    has time last in a `.mat` file, as MATLAB keeps it, and time first in an `.npz` file.
+
+    Args:
+        path: The file.
+        A: The name of a variable, such as `"Ag"` or the field `"plant.A"`, or the matrix itself.
+        B: Likewise.
+        C: Likewise.
+        D: Likewise; it must be zero. By default a variable `D` is checked if it goes with the
+            variables `B` and `C`. Pass `D=0` to ignore it.
+        continuous: Whether the matrices are those of `x' = A x + B u`. The plant is then
+            sampled by zero-order hold.
+        dt: The sampling period, or the name of the variable that holds it.
+    """
+    path = as_path(path)
+    with located(path):
+        workspace = Workspace(path)
+        plain = all(isinstance(x, str) and x == key for key, x in (("B", B), ("C", C)))
+        if D is None and plain and "D" in workspace.matrices:
+            D = "D"
+        wanted = {"A": A, "B": B, "C": C, "D": D, "dt": dt}
+        found = workspace.pick({key: x for key, x in wanted.items() if isinstance(x, str)})
+        if "dt" in found and found["dt"].size == 1:
+            found["dt"] = found["dt"].item()
+        return _plant(**(wanted | found), continuous=continuous)
+
+
+def read_system(table: Any, folder: Path) -> System:
+    """The plant of a problem file's `system` table."""
+    has_file = isinstance(table, dict) and table.get("file") is not None
+    required, rest = (["file"], [*"ABC"]) if has_file else ([*"ABC"], ["file"])
+    given = fields(table, required, [*rest, "D", "continuous", "dt", *_NAMES])
+    data: Document = {"continuous": given.get("continuous", False)}
+    for key in (key for key in (*"ABCD", "dt") if key in given):
+        value = given[key]
+        is_name = has_file and isinstance(value, str) and re.match(r"[^\W\d]", value)
+        with located(key):
+            data[key] = value if is_name else (read_number if key == "dt" else read_array)(value)
+    # With one state a row of B, or a column of C, is already the matrix that it looks like.
+    if np.shape(data.get("A"))[-1:] not in ((), (1,)) or has_file:
+        for key, axis in (("B", 0), ("C", 1)):
+            X = data.get(key)
+            if isinstance(X, np.ndarray) and is_text_vector(given[key], X) and X.shape[axis] == 1:
+                data[key] = X.T
+    if has_file:
+        require_type("file", given["file"], str, "put the path in quotes")
+        system = load_system(folder / as_path(given["file"].replace("\\", "/")), **data)
+    else:
+        system = _plant(**data)
+    names = {key: given.get(key) for key in _NAMES}
+    return System(system.A, system.B, system.C, dt=system.dt, **names)
+
+
+def write_system(system: System) -> Document:
+    """The table that `read_system` turns back into the same plant."""
+    names = {key: list(getattr(system, key)) for key in _NAMES if getattr(system, key)}
+    period = {} if system.dt is None else {"dt": system.dt}
+    return {key: write_array(getattr(system, key)) for key in "ABC"} | period | names
+
+
+def _plant(A: Any, B: Any, C: Any, continuous: Any, D: Any = None, dt: Any = None) -> System:
+    """The discrete plant of matrices that may be continuous."""
+    if not isinstance(continuous, bool | np.bool_):
+        raise ProblemError(f"continuous must be true or false, got {continuous!r:.60}")
+    if D is not None and as_array("D", D).any():
+        raise ProblemError(
+            "the plant has a non-zero D, but here y = C x + v. Subtract D u from the "
+            "measurements, and say so with D=0"
+        )
+    system = System(A, B, C, dt=dt)
+    if not continuous:
+        return system
+    if dt is None:
+        raise ProblemError("a continuous plant needs dt, the step at which it is sampled")
+    dt, A, B = as_positive("dt", dt), system.A, system.B
+    lengths = {len(X) for X in (A, B) if X.ndim == 3}
+    if len(lengths) > 1:
+        raise ProblemError(f"A has {len(A)} steps, but B has {len(B)}")
+    if not lengths:
+        return System(*zero_order_hold(A, B, dt), system.C, dt=dt)
+    steps = zip(stack(A, *lengths), stack(B, *lengths), strict=True)
+    A, B = zip(*(zero_order_hold(A_t, B_t, dt) for A_t, B_t in steps), strict=True)
+    return System(A, B, system.C, dt=dt)

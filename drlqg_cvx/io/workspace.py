@@ -1,0 +1,115 @@
+"""The matrices of a MATLAB `.mat` file or a NumPy `.npz` file, by name."""
+
+import io
+import zipfile
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+from .._input import as_array
+from .._linalg import Array
+from ..errors import ProblemError
+from .files import read_bytes, require_size
+from .parsing import MAX_DEPTH
+
+
+class Workspace:
+    """The variables of one file. The field `A` of a struct `plant` is named `plant.A`.
+
+    Attributes:
+        matrices: The numeric variables, as they are stored.
+        others: The names of the rest: text, cells and objects.
+    """
+
+    def __init__(self, path: Path) -> None:
+        data = read_bytes(path)
+        self._time_last = not data.startswith(b"PK")
+        try:
+            variables = dict(_mat_variables(data) if self._time_last else _npz_variables(data))
+        except ProblemError:
+            raise
+        except Exception as error:  # both libraries report damage by whatever it trips over
+            raise ProblemError(
+                "the file is cut short or damaged, or is neither a MATLAB .mat file nor a "
+                f"NumPy .npz file ({type(error).__name__}: {error!s:.80})"
+            ) from error
+        self.matrices = {name: X for name, X in variables.items() if _is_numeric(X)}
+        self.others = [name for name in variables if name not in self.matrices]
+
+    def pick(self, names: Mapping[str, str]) -> dict[str, Array]:
+        """The float64 matrix for each role, such as `{"B": "B2"}`, with time first."""
+        missing = {role: name for role, name in names.items() if name not in self.matrices}
+        if missing:
+            raise ProblemError(self._not_found(missing))
+        return {role: self._matrix(name) for role, name in names.items()}
+
+    def _matrix(self, name: str) -> Array:
+        X = self.matrices[name]
+        if scipy.sparse.issparse(X):
+            require_size(8.0 * X.shape[0] * X.shape[1], f"the sparse matrix {name}, made dense,")
+        elif self._time_last and X.ndim == 3:
+            X = np.moveaxis(X, -1, 0)
+        return as_array(f"the variable {name}", X, rank=2)
+
+    def _not_found(self, missing: Mapping[str, str]) -> str:
+        def listed(items: list[str]) -> str:
+            return ", ".join(items[:200]) + (", ..." if items[200:] else "")
+
+        shapes = [
+            f"{name} ({' x '.join(map(str, X.shape)) or 'a number'})"
+            for name, X in self.matrices.items()
+        ]
+        message = (
+            f"there is no matrix named {' or '.join(map(repr, missing.values()))}. Say which "
+            f"""variable is which, with {", ".join(f'{role}="..."' for role in missing)}. """
+            f"The file's matrices are: {listed(shapes) or 'none'}"
+        )
+        if self.others:
+            message += (
+                f". Not matrices: {listed(self.others)}. An object such as a MATLAB ss model "
+                "cannot be read; save its matrices, from [A, B, C, D] = ssdata(model)"
+            )
+        return message
+
+
+def _is_numeric(value: Any) -> bool:
+    is_array = isinstance(value, np.ndarray) or scipy.sparse.issparse(value)
+    return is_array and value.dtype.kind in "fiubc"
+
+
+def _npz_variables(data: bytes) -> Iterator[tuple[str, Any]]:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        require_size(sum(entry.file_size for entry in archive.infolist()), "the unpacked file")
+        for entry in archive.namelist():
+            with archive.open(entry) as file:
+                try:
+                    value = np.lib.format.read_array(file, allow_pickle=False)
+                except ValueError:  # Python objects, which are never unpickled, or no array
+                    value = None
+            yield entry.removesuffix(".npy"), value
+
+
+def _mat_variables(data: bytes) -> Iterator[tuple[str, Any]]:
+    if data.startswith((b"MATLAB 7.3", b"\x89HDF")):
+        raise ProblemError(
+            "this is a MATLAB version 7.3 (HDF5) file, which cannot be read. In MATLAB, load "
+            "it and save it again with save('plant.mat', '-v7')"
+        )
+    if data.startswith(b"# Created by Octave"):
+        raise ProblemError("this is Octave's own format; save it again with save -v7 plant.mat")
+    for name, value in scipy.io.loadmat(io.BytesIO(data)).items():
+        if not name.startswith("__"):
+            yield from _with_fields(name, value)
+
+
+def _with_fields(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    is_struct = type(value) is np.ndarray and value.dtype.names and value.size == 1
+    if is_struct and name.count(".") < MAX_DEPTH:
+        for field in value.dtype.names:
+            yield from _with_fields(f"{name}.{field}", value[field].item())
+    else:
+        yield name, value
