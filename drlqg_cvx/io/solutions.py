@@ -1,0 +1,120 @@
+"""The saved solution: its keys, in both directions.
+
+Reading checks types and shapes, and nothing that `verify` is there to judge: an edited gain,
+bound or least favourable covariance comes back as it stands in the file.
+"""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+from .._input import as_array, as_count, frozen, require_shape, require_type
+from .._linalg import Array
+from ..linear.controller import Controller, realisation
+from ..model.noise import Noise, as_noise
+from ..model.problem import ROLES, Blocks, Problem
+from ..results import Solution
+from ..sets.gaussian import Gaussian, known
+from .arrays import read_array, read_number, write_array
+from .files import located
+from .parsing import Document, fields
+from .problems import read_problem, write_problem
+from .sets import Kinds
+
+_NUMBERS = "lower", "upper", "estimate"
+_LABELS = {"verified": bool, "method": str, "status": str}
+_NAMES = "inputs", "outputs"
+
+
+def write_solution(solution: Solution) -> Document:
+    """The tables that `read_solution` turns back into the same solution."""
+    noise = as_noise(solution.problem, solution.noise)
+    parts = {role: getattr(noise, role) for role in ROLES}
+    laws = {role: _arrays(covariance=x.covariance, mean=x.mean) for role, x in parts.items()}
+    controller = {
+        field.name: getattr(solution.controller, field.name)
+        for field in dataclasses.fields(Controller)
+    }
+    names = {key: list(signals) for key in _NAMES if (signals := controller.pop(key))}
+    multipliers = solution.multipliers
+    return {
+        **_arrays(**{key: getattr(solution, key) for key in _NUMBERS}),
+        **{key: kind(getattr(solution, key)) for key, kind in _LABELS.items()},
+        "iterations": int(solution.iterations),
+        "problem": write_problem(solution.problem),
+        "controller": _arrays(**controller) | names,
+        "noise": laws | _arrays(feedback=noise.feedback),
+        **(
+            {"multipliers": _arrays(**multipliers._asdict())}
+            if isinstance(multipliers, Blocks)
+            else _arrays(multipliers=multipliers)
+        ),
+    }
+
+
+def read_solution(table: Document, folder: Path, kinds: Kinds) -> Solution:
+    """The solution of a file's tables."""
+    required = ["lower", "upper", *_LABELS, "iterations", "problem", "controller", "noise"]
+    given = fields(table, required, ["multipliers", "estimate"])
+    for key, kind in _LABELS.items():
+        require_type(key, given[key], kind)
+    given["iterations"] = as_count("iterations", given["iterations"], least=0)
+    for key in (key for key in _NUMBERS if key in given):
+        with located(key):
+            given[key] = read_number(given[key])
+    with located("problem"):
+        given["problem"] = problem = read_problem(given["problem"], folder, kinds)
+    for key, read in (
+        ("controller", _controller),
+        ("noise", _noise),
+        ("multipliers", _multipliers),
+    ):
+        with located(key):
+            given[key] = read(given[key], problem) if key in given else None
+    return Solution(**given)
+
+
+def _arrays(**values: Any) -> Document:
+    return {key: write_array(value) for key, value in values.items() if value is not None}
+
+
+def _array(table: Document, key: str) -> Array:
+    with located(key):
+        return frozen(read_array(table[key]))
+
+
+def _controller(table: Any, problem: Problem) -> Controller:
+    optional = [field.name for field in dataclasses.fields(Controller) if field.name not in "ABCD"]
+    given = fields(table, [*"ABCD"], optional)
+    arrays: Document = {key: _array(given, key)[()] for key in given if key not in _NAMES}
+    controller = Controller(**(given | arrays))
+    realisation(problem, controller)
+    return controller
+
+
+def _noise(table: Any, problem: Problem) -> Noise:
+    given = fields(table, ROLES, ["feedback"])
+    laws = {}
+    for role in ROLES:
+        with located(role):
+            laws[role] = _law(given[role])
+    feedback = _array(given, "feedback") if "feedback" in given else None
+    return as_noise(problem, Noise(**laws, feedback=feedback))
+
+
+def _law(table: Any) -> Gaussian:
+    given = fields(table, ["covariance", "mean"])
+    return known(**{key: as_array(key, _array(given, key)) for key in given})
+
+
+def _multipliers(value: Any, problem: Problem) -> Any:
+    if problem.endogenous:
+        tau = frozen(read_array(value))
+        require_shape("tau", tau, (problem.steps,), None, "one for each step")
+        return tau
+    given = fields(value, ROLES)
+    parts = {role: _array(given, role) for role in ROLES}
+    for role, part in parts.items():
+        timeless = role == "initial" or problem.stationary
+        require_shape(role, part, () if timeless else (problem.steps,), None)
+    return Blocks(**{role: part[()] for role, part in parts.items()})
