@@ -2,6 +2,10 @@
 
 from importlib.metadata import version
 
+from . import conic
+from .certify import certify
+from .check_set import SetReport, check_set
+from .dynamics import Dynamics, best_response_dynamics
 from .errors import ConvergenceError, DRLQGError, ProblemError, SolverError
 from .linear.closed_loop import expected_cost
 from .linear.controller import Controller
@@ -18,13 +22,14 @@ from .sets.kl import KLBall
 from .sets.moment import MomentBall
 from .sets.wasserstein import WassersteinBall
 from .solve import solve
+from .verify import Verification, verify
 
 __version__ = version("drlqg-cvx")
 
 from .worst_case import worst_case
 
 # Until the export list is complete, each optional part names its own exports in `__all__`.
-for _name in ("endogenous", "io", "study", "study.wdrc", "fast.dynamics", "prove"):
+for _name in ("endogenous", "io", "study", "study.wdrc", "prove"):
     try:
         _module = __import__("importlib").import_module(f"drlqg_cvx.{_name}")
     except ModuleNotFoundError as _error:

@@ -29,6 +29,12 @@ def diagonal(X: cp.Expression) -> cp.Expression:
     return _rows(X)[:, :: X.shape[2] + 1]
 
 
+def triangle(X: cp.Expression) -> cp.Expression:
+    """The upper triangles, `(k, d (d + 1) / 2)`: a symmetric equation with no row twice."""
+    d = X.shape[1]
+    return _rows(X)[:, np.ravel_multi_index(np.triu_indices(d), (d, d))]
+
+
 def trace(X: cp.Expression) -> cp.Expression:
     """The traces, `(k,)`."""
     return cp.sum(diagonal(X), axis=1)

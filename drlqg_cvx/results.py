@@ -1,27 +1,20 @@
 """What `solve`, `worst_case` and `certify` return."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
 from ._display import Report, Table, figure
 from ._linalg import Array
+from .linear.bracket import relative_gap
 from .linear.controller import Controller
 from .model.noise import Noise
 from .model.problem import Problem
 
-_UNVERIFIED = (
+UNVERIFIED = (
     "NOT VERIFIED: the solver's points could not be shown to be feasible (a set without interior, "
     "or a badly scaled one), so this holds only to the solver's tolerance."
 )
 _OPEN = "With a decision-dependent set both ends are valid, but the bracket need not close."
-
-
-def relative_gap(lower: float, upper: float) -> float:
-    """`(upper - lower) / upper`; zero where the two are equal."""
-    if upper == lower:
-        return 0.0
-    return (upper - lower) / max(abs(upper), abs(lower)) if math.isfinite(upper) else math.inf
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -96,7 +89,7 @@ class Solution(Report):
         ]
         if self.estimate is not None:
             rows.append(("estimate", figure(self.estimate), "the paper's value; not a bound"))
-        notes = [_OPEN] * self.problem.endogenous + [_UNVERIFIED] * (not self.verified)
+        notes = [_OPEN] * self.problem.endogenous + [UNVERIFIED] * (not self.verified)
         title = f"Solution ({self.method}: {self.status}, {self.iterations} iterations)"
         return [Table(title, rows, notes=notes)]
 
@@ -122,7 +115,7 @@ class WorstCase(Report):
     def _tables(self) -> list[Table]:
         rows = [("value", figure(self.value))]
         return [
-            Table(f"Worst case ({self.method})", rows, notes=[_UNVERIFIED] * (not self.verified))
+            Table(f"Worst case ({self.method})", rows, notes=[UNVERIFIED] * (not self.verified))
         ]
 
 
@@ -242,5 +235,5 @@ class Certificate(Report):
         title = "Certificate: " + ("holds" if self.holds else "DOES NOT HOLD")
         title += f" ({skipped} of {len(self.checks)} checks not run)" if skipped else ""
         notes = [f"{_OPEN} Here 'holds' means that the cross-checks agree."] * endogenous
-        notes += [_UNVERIFIED] * (not self.verified)
+        notes += [UNVERIFIED] * (not self.verified)
         return [Table(title, shown), check_table("", self.checks, notes)]

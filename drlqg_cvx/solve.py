@@ -2,15 +2,26 @@
 
 import importlib
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
-from ._runtime import Limits, quiet
-from .errors import ConvergenceError
+from ._input import as_positive, one_of, require_type
+from ._linalg import Array
+from ._runtime import Limits, progress_bar, quiet
+from .check_set import require_sound_closed_forms
+from .conic.backend import Solver
+from .conic.members import sources_of
+from .conic.method import Sandwich
+from .errors import ConvergenceError, ProblemError, SolverError
 from .fast.method import solve_fast
+from .linear.bracket import Bracket
 from .linear.regulator import Regulator
-from .model.noise import noise_of, without_time
+from .model.noise import Noise, as_noise, moments_of, noise_of, without_time
 from .model.problem import Blocks, Problem
 from .results import Solution
+from .sets.base import has_closed_form
+
+FAST_TOLERANCE, CONIC_TOLERANCE = 1e-9, 1e-5
 
 
 @quiet
@@ -24,27 +35,122 @@ def solve(
     max_iterations: int | None = None,
     solver_options: Mapping[str, Any] | None = None,
     progress: bool = False,
+    start: Noise | None = None,
     **options: Any,
 ) -> Solution:
-    """The robust controller, with a bracket on the value of the game."""
-    limits = Limits(time_limit, max_iterations, progress)
+    """The robust controller, with a bracket on the value of the game.
+
+    Args:
+        problem: The game.
+        method: `"fast"` (closed forms), `"conic"` (CVXPY programs), or `"auto"`, which takes the
+            conic programs where the fast path does not apply or stalls. For an
+            `EndogenousKLBall`: `"guaranteed"` (what `"auto"` picks) or `"linearized"`.
+        tol: The relative gap to reach: by default 1e-9 for `"fast"` and 1e-5 for `"conic"`.
+        solver: The conic solver, by its CVXPY name.
+        time_limit: In seconds. It is tested between iterations.
+        max_iterations: A cap on the method's iterations, or on the conic solver's.
+        solver_options: Passed to the conic solver.
+        progress: Show a progress bar.
+        start: A guess at the least favourable noise, such as a nearby problem's, for `"fast"`.
+        **options: Only for `"linearized"`; see the page on decision-dependent sets.
+
+    Raises:
+        ConvergenceError: The gap was not reached. Its `solution` has the best valid bracket.
+    """
+    require_type("problem", problem, Problem)
+    tol = None if tol is None else as_positive("tol", tol)
+    backend = Solver.named(solver, solver_options, Limits(time_limit, max_iterations, progress))
     if problem.endogenous:
+        if start is not None:
+            raise ProblemError("start does not apply to an EndogenousKLBall")
         methods = importlib.import_module("drlqg_cvx.endogenous.methods")
-        return methods.solve_endogenous(problem, method, tol, limits, **options)
-    regulator = Regulator(problem)
-    saddle = solve_fast(regulator, tol or 1e-9, limits)
-    solution = Solution(
+        return methods.solve_endogenous(problem, method, tol, backend.limits, **options)
+    if method in ("guaranteed", "linearized"):
+        raise ProblemError(f"method {method!r} needs an EndogenousKLBall as the process noise")
+    for name in options:
+        raise ProblemError(f"solve takes no argument {name!r} for this problem")
+
+    regulator, bracket = Regulator(problem), None
+    if takes_closed_forms(problem, method):
+        guess = None if start is None else moments_of(problem, as_noise(problem, start))[0]
+        bracket = _fast(regulator, tol or FAST_TOLERANCE, backend.limits, guess)
+        limited = bracket.status == "time limit" or (max_iterations and bracket.status != "stalled")
+        if method == "fast" or bracket.status == "converged" or limited:
+            return _finish(regulator, bracket, "fast", tol or FAST_TOLERANCE)
+    try:
+        bracket = _conic(regulator, backend, tol or CONIC_TOLERANCE, bracket)
+    except (ProblemError, SolverError):
+        if bracket is None:
+            raise
+        return _finish(regulator, bracket, "fast", tol or FAST_TOLERANCE)
+    return _finish(regulator, bracket, "conic", tol or CONIC_TOLERANCE)
+
+
+def takes_closed_forms(problem: Problem, method: str) -> bool:
+    """Whether `method` goes by closed forms; `"fast"` is refused where a set has none."""
+    one_of("method", method, ("auto", "fast", "conic"))
+    lacking = [type(s).__name__ for s in problem.sets if not has_closed_form(s)]
+    if method == "fast" and lacking:
+        raise ProblemError(
+            f'method "fast" needs a closed form, and {lacking[0]} has no best_response(F) '
+            'that goes with its constraints; write one, or use method="conic"'
+        )
+    return method != "conic" and not lacking
+
+
+def as_solution(regulator: Regulator, bracket: Bracket, method: str) -> Solution:
+    """A bracket as the user sees it."""
+    problem, lower, upper = regulator.problem, bracket.lower, bracket.upper
+    return Solution(
         problem=problem,
-        lower=min(saddle.lower, saddle.upper) + regulator.mean_cost,
-        upper=saddle.upper + regulator.mean_cost,
-        verified=True,
-        method="fast",
-        status=saddle.status,
-        iterations=saddle.iterations,
-        controller=regulator.controller(saddle.gains),
-        noise=noise_of(problem, saddle.covariances),
-        multipliers=without_time(problem, Blocks(*(part.multiplier for part in saddle.worst))),
+        # Where the ends meet, rounding may cross them.
+        lower=min(lower.value, upper.value) + regulator.mean_cost,
+        upper=upper.value + regulator.mean_cost,
+        verified=lower.verified and upper.verified and bracket.gap > -FAST_TOLERANCE,
+        method=method,
+        status=bracket.status,
+        iterations=bracket.iterations,
+        controller=regulator.controller(upper.gains),
+        noise=noise_of(problem, lower.covariances),
+        multipliers=without_time(problem, Blocks(*(part.multiplier for part in upper.worst))),
     )
-    if saddle.status != "converged":
-        raise ConvergenceError(f"stopped at a gap of {solution.gap:.2g}", solution)
-    return solution
+
+
+def _fast(regulator: Regulator, tol: float, limits: Limits, start: Blocks[Array] | None) -> Bracket:
+    bracket = solve_fast(regulator, tol, limits, start)
+    require_sound_closed_forms(regulator.problem, bracket.upper.F, bracket.lower.covariances)
+    return bracket
+
+
+def _conic(regulator: Regulator, solver: Solver, tol: float, known: Bracket | None) -> Bracket:
+    """The conic bracket, which improves on a `known` one. (U) runs only if it is needed."""
+    sandwich = Sandwich(regulator, sources_of(regulator.problem), solver, tol, bracket=known)
+    with progress_bar(solver.limits.progress, "conic programs", total=2) as advance:
+        try:
+            sandwich.solve_lower()
+        except SolverError:
+            sandwich.solve_upper()
+            return sandwich.bracket
+        advance("(U)")
+        if sandwich.bracket.status != "converged":
+            with suppress(SolverError):
+                sandwich.solve_upper()
+    return sandwich.bracket
+
+
+def _finish(regulator: Regulator, bracket: Bracket, method: str, tol: float) -> Solution:
+    solution = as_solution(regulator, bracket, method)
+    if bracket.status == "converged":
+        return solution
+    remedy = {
+        "time limit": "raise time_limit",
+        "iteration limit": "raise max_iterations",
+        "stalled": "rescale the data" if method == "conic" else 'try method="conic"',
+    }[bracket.status]
+    raise ConvergenceError(
+        f"the {method} method stopped ({bracket.status}) at a relative gap of {abs(bracket.gap):.2g}, "
+        f"short of {tol:g}; {remedy}, or accept a larger tol. The error's solution holds the "
+        f"bracket [{solution.lower:.10g}, {solution.upper:.10g}]"
+        + ("" if solution.verified else ", which is not verified"),
+        solution,
+    )

@@ -2,37 +2,78 @@
 
 import importlib
 import math
+from collections.abc import Mapping
 from typing import Any
 
+from numpy.typing import ArrayLike
+
+from ._input import require_type
 from ._runtime import quiet
+from .check_set import require_sound_closed_forms
 from .conic.backend import Solver
+from .conic.members import sources_of
+from .errors import ProblemError
 from .linear.closed_loop import ClosedLoop
+from .linear.controller import Controller
 from .linear.regulator import total
 from .model.noise import noise_of, without_time
 from .model.problem import Blocks, Problem
 from .results import WorstCase
-from .sets.base import respond
+from .sets.base import checks_itself, respond
+from .solve import takes_closed_forms
 
 
 @quiet
-def worst_case(problem: Problem, controller: Any, method: str = "auto") -> WorstCase:
-    """The worst mean cost of a controller over the problem's sets."""
+def worst_case(
+    problem: Problem,
+    controller: Controller | Any,
+    method: str = "auto",
+    *,
+    solver: str = "CLARABEL",
+    solver_options: Mapping[str, Any] | None = None,
+    tau: ArrayLike | None = None,
+) -> WorstCase:
+    """A true bound on a controller's mean cost over the problem's sets, and the worst noise.
+
+    Args:
+        problem: The game.
+        controller: A `Controller`, or a discrete python-control model from `y` to `u`.
+        method: `"fast"` (closed forms), `"conic"` (a checked dual point for each block, from
+            the sets' constraints alone), or `"auto"`, which takes closed forms where it can.
+        solver: The conic solver that finds the worst noise, by its CVXPY name.
+        solver_options: Passed to that solver.
+        tau: Only for an `EndogenousKLBall`: the multipliers to use, instead of the best.
+    """
+    require_type("problem", problem, Problem)
+    backend = Solver.named(solver, solver_options)
     if problem.endogenous:
         methods = importlib.import_module("drlqg_cvx.endogenous.methods")
-        return methods.endogenous_worst_case(problem, controller, method, Solver())
-    loop = ClosedLoop(problem, controller)
+        return methods.endogenous_worst_case(problem, controller, method, backend, tau)
+    if tau is not None:
+        raise ProblemError("tau needs an EndogenousKLBall as the process noise")
+    fast, loop = takes_closed_forms(problem, method), ClosedLoop(problem, controller)
+    name = "fast" if fast else "conic"
     if loop.diverges:
         nominal = noise_of(problem, problem.nominal)
         return WorstCase(
-            value=math.inf, noise=nominal, multipliers=None, verified=True, method="fast"
+            value=math.inf, noise=nominal, multipliers=None, verified=True, method=name
         )
-    covariances, values, multipliers = zip(
-        *map(respond, problem.sets, loop.sensitivities()), strict=True
-    )
+
+    F, responses, verified = loop.sensitivities(), [], True
+    for source, part in zip(sources_of(problem), F, strict=True):
+        if fast or (method == "auto" and checks_itself(source.set)):
+            responses.append(respond(source.set, part))
+        else:
+            bound, checked = source.bound(part, closed_form=False)
+            responses.append(bound._replace(covariance=source.maximise(part, backend)[0]))
+            verified &= checked
+    covariances, values, multipliers = (Blocks(*x) for x in zip(*responses, strict=True))
+    if fast:
+        require_sound_closed_forms(problem, F, covariances)
     return WorstCase(
-        value=loop.mean_cost(problem.means) + total(Blocks(*values)),
-        noise=noise_of(problem, Blocks(*covariances)),
-        multipliers=without_time(problem, Blocks(*multipliers)),
-        verified=True,
-        method="fast",
+        value=loop.mean_cost(problem.means) + total(values),
+        noise=noise_of(problem, covariances),
+        multipliers=without_time(problem, multipliers),
+        verified=verified,
+        method=name,
     )

@@ -4,7 +4,7 @@ import contextlib
 import io
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import cvxpy as cp
@@ -40,16 +40,24 @@ class Outcome:
         status: Its native status.
         iterations: Its count of iterations.
         limit: `"iteration limit"` or `"time limit"`, if one of them stopped it.
+        clean: Whether the solver says that it met its own tolerances.
     """
 
     objective: float
     status: str
     iterations: int
     limit: str | None = None
+    clean: bool = True
+
+    def in_units(self, unit: float) -> "Outcome":
+        """The outcome with its objective multiplied by `unit`."""
+        return replace(self, objective=unit * self.objective)
 
 
 class NoOptimum(SolverError):
     """The solver holds that a program is infeasible or unbounded."""
+
+    unbounded = False
 
 
 @dataclass(frozen=True)
@@ -138,20 +146,22 @@ class Solver:
 
         status = status or program.status
         if "infeasible" in program.status or "unbounded" in program.status:
-            raise self._failure(what, status, NoOptimum)
+            verdict = NoOptimum(str(self._failure(what, status)), self.name, status)
+            verdict.unbounded = "unbounded" in program.status
+            raise verdict
         objective = float(program.solution.opt_val)
         if not math.isfinite(objective):
             raise self._failure(what, status)
         words = status.lower()
         limit = "time" if "time" in words else "iteration" if "iter" in words else None
         iterations = program.solver_stats.num_iters or 0
-        return Outcome(objective, status, iterations, limit and f"{limit} limit")
+        return Outcome(
+            objective, status, iterations, limit and f"{limit} limit", program.status == cp.OPTIMAL
+        )
 
-    def _failure(
-        self, what: str, status: str, kind: type[SolverError] = SolverError
-    ) -> SolverError:
+    def _failure(self, what: str, status: str) -> SolverError:
         other = "SCS" if self.name == "CLARABEL" else "CLARABEL"
-        return kind(
+        return SolverError(
             f"{self.name} failed on {what} with status {status}. Bring the states and the noise "
             f'to similar sizes, try solver="{other}", or use method="fast" if the sets have '
             "closed forms",
@@ -172,6 +182,11 @@ def _native_status(raw: Any) -> str:
 def cone_memory(cones: Iterable[tuple[int, int]]) -> float:
     """Bytes for semidefinite cones `(count, side)`; they grow as the side's fourth power."""
     return _BYTES_PER_ENTRY * sum(count * (side * (side + 1) / 2) ** 2 for count, side in cones)
+
+
+def cone_work(cones: Iterable[tuple[int, int]]) -> float:
+    """Operations to factor the cones' Hessians once; they grow as the side's sixth power."""
+    return sum(count * (side * (side + 1) / 2) ** 3 for count, side in cones)
 
 
 def require_room(what: str, cones: Iterable[tuple[int, int]], remedy: str) -> None:

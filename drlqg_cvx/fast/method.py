@@ -2,15 +2,16 @@
 
 from .._linalg import Array
 from .._runtime import Limits
+from ..linear.bracket import Bracket
 from ..linear.regulator import Regulator
 from ..model.problem import Blocks
 from ..sets.base import respond
-from .saddle import Saddle, find_saddle
+from .saddle import find_saddle
 
 
 def solve_fast(
     regulator: Regulator, tol: float, limits: Limits, start: Blocks[Array] | None = None
-) -> Saddle:
+) -> Bracket:
     """The bracket of the game without its `mean_cost`. `start` need not be feasible."""
     problem = regulator.problem
     return find_saddle(

@@ -6,16 +6,15 @@ step is kept only if the lower bound does not fall. Every iterate gives a valid 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from .._linalg import Array, inner
 from .._runtime import Limits, progress_bar
+from ..linear.bracket import Bracket, Lower, Upper
 from ..linear.regulator import payoff, total
 from ..model.problem import Blocks
-from ..results import relative_gap
 from ..sets.base import Response
 
 ControllerResponse = Callable[[Blocks[Array]], tuple[Array, Blocks[Array]]]
@@ -40,32 +39,13 @@ class Play(NamedTuple):
     lower: float
 
 
-@dataclass
-class Saddle:
-    """The best of each player so far: `covariances` give `lower`, and `gains` give `upper`."""
-
-    lower: float
-    covariances: Blocks[Array]
-    upper: float
-    gains: Array
-    F: Blocks[Array]
-    worst: Blocks[Response]
-    iterations: int = 0
-    status: str = "converged"
-
-    @property
-    def gap(self) -> float:
-        """The relative gap."""
-        return relative_gap(self.lower, self.upper)
-
-
 def find_saddle(
     controller: ControllerResponse,
     adversary: AdversaryResponse,
     start: Blocks[Array],
     tol: float,
     limits: Limits,
-) -> Saddle:
+) -> Bracket:
     """Close the relative gap to `tol`, from the controller's answer to the covariances `start`."""
     gains, F = controller(start)
     worst = adversary(F)
@@ -78,14 +58,15 @@ def find_saddle(
     def judge(played: Play) -> Blocks[Response]:
         """Compute the worst case of the round's gains, and keep them if they are the best."""
         answer = adversary(played.F)
-        if (upper := _value(answer)) < best.upper:
-            best.upper, best.gains, best.F, best.worst = upper, played.gains, played.F, answer
+        best.improve(Upper(_value(answer), played.gains, played.F, answer))
         return answer
 
     current = play(F, worst)
-    best = Saddle(current.lower, current.covariances, _value(worst), gains, F, worst, 1)
+    best = Bracket(
+        Lower(current.lower, current.covariances), Upper(_value(worst), gains, F, worst), 1
+    )
     steps = _Steps(current)
-    rise, mark = best.upper - best.lower, (0, best.gap)
+    rise, mark = best.upper.value - current.lower, (0, best.gap)
     with progress_bar(limits.progress, "saddle point") as advance:
         answer: Blocks[Response] | None = judge(current)
         while best.gap > tol:
@@ -108,10 +89,9 @@ def find_saddle(
             before, rise = rise, abs(trial.lower - current.lower)
             current, answer = trial, None
             steps.accept(current)
-            if current.lower > best.lower:
-                best.lower, best.covariances = current.lower, current.covariances
+            best.improve(Lower(current.lower, current.covariances))
             # A worst case costs as much as a round, so it waits until the lower bound settles.
-            if rise * rise <= 10 * tol * best.lower * before or best.iterations % 5 == 0:
+            if rise * rise <= 10 * tol * current.lower * before or best.iterations % 5 == 0:
                 answer = judge(current)
     return best
 

@@ -35,13 +35,12 @@ class Realisation(NamedTuple):
 class Purified:
     """A finite-horizon problem in the dense form. It uses neither Riccati nor Kalman.
 
-    The cost is `u' M u + 2 u' X w + w' Z w`.
+    The cost is `u' M u + 2 u' X w + w' G'Q G w`.
 
     Attributes:
         D: `(p T, n (T + 1))`.
         M: `R + H'Q H + H'N + N'H`.
         X: `(H'Q + N') G`.
-        Z: `G'Q G`.
         causal: Where `U` may be non-zero.
     """
 
@@ -62,29 +61,29 @@ class Purified:
         self.N = np.vstack([scipy.linalg.block_diag(*N), np.zeros((n, m * T))])
         weighted = self.H.T @ self.Q + self.N.T
         self.M = sym(self.R + weighted @ self.H + self.H.T @ self.N)
-        self.X, self.Z = weighted @ self.G, self.G.T @ self.Q @ self.G
+        self.X = weighted @ self.G
         self.causal = _causal(T, m, p)
 
     def sensitivities(self, U: Array) -> Blocks[Array]:
         """The diagonal blocks of the paper's `F(U)`."""
-        T, n, _, p = _sizes(self.problem)
+        state = self.costs_of(U @ self.D)
+        measurement = self._blocks(self.H @ U, U, self.problem.system.p)
+        return Blocks(state[:1], state[1:], measurement)
 
-        def blocks(u: Array, x: Array, d: int) -> Array:
-            both = np.vstack([x, u])
-            weighted = np.vstack([self.Q @ x + self.N @ u, self.N.T @ x + self.R @ u])
-            left, right = (Y.reshape(len(Y), -1, d).swapaxes(0, 1) for Y in (both, weighted))
-            return sym(left.mT @ right)
+    def costs_of(self, inputs: Array) -> Array:
+        """The diagonal `n x n` blocks of the cost as a form in `w`, where `u = inputs w`."""
+        return self._blocks(self.H @ inputs + self.G, inputs, self.problem.system.n)
 
-        UD = U @ self.D
-        state = blocks(UD, self.H @ UD + self.G, n)
-        return Blocks(state[:1], state[1 : T + 1], blocks(U, self.H @ U, p))
+    def mean_cost(self) -> float:
+        """The least cost of the run in which every noise equals its mean."""
+        w = self._mean()
+        u = -psd_solve(self.M, self.X @ w)
+        return float(self._blocks(self.H @ u + self.G @ w, u, 1)[0, 0, 0])
 
     def offset(self, U: Array) -> Array:
         """The `q` that makes the mean input optimal for the known means."""
-        x0, w, v = self.problem.means
-        w = np.concatenate([x0, w]).ravel()
-        best = -psd_solve(self.M, (self.X @ w)[:, None])[:, 0]
-        return best - U @ (self.D @ w + v.ravel())
+        w, v = self._mean(), self.problem.means.measurement.reshape(-1, 1)
+        return (-psd_solve(self.M, self.X @ w) - U @ (self.D @ w + v))[:, 0]
 
     def square_root(self) -> Array:
         """The lower triangular `Delta` with `M = Delta' Delta`."""
@@ -95,6 +94,17 @@ class Purified:
                 "is singular, or the open loop grows too much over the horizon. Use solve instead"
             )
         return reversed_factor.T[::-1, ::-1]
+
+    def _mean(self) -> Array:
+        return np.concatenate(self.problem.means[:2]).reshape(-1, 1)
+
+    def _blocks(self, x: Array, u: Array, d: int) -> Array:
+        """The diagonal `d x d` blocks of `x'Q x + u'R u + 2 x'N u`."""
+        weighted = np.vstack([self.Q @ x + self.N @ u, self.N.T @ x + self.R @ u])
+        left, right = (
+            Y.reshape(len(Y), -1, d).swapaxes(0, 1) for Y in (np.vstack([x, u]), weighted)
+        )
+        return sym(left.mT @ right)
 
 
 def dense_policy(policy: Realisation, problem: Problem, purified: bool) -> tuple[Array, Array]:

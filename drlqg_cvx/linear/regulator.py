@@ -37,7 +37,8 @@ class Regulator:
             self.P, self.K = riccati(A, B, Q, R, N, problem.cost.terminal)
         curvature = R + B.mT @ self.P[1:] @ B
         self.G = self.K.mT @ curvature @ self.K
-        self.k, self.mean_cost = np.zeros(self.K.shape[:2]), 0.0
+        self.k: Array = np.zeros(self.K.shape[:2])
+        self.mean_cost = 0.0
         if problem.initial.mean.any() or problem.process.mean.any():
             self._follow_means(curvature)
 
@@ -87,7 +88,7 @@ class Regulator:
         A, B, w = problem.stages.A, problem.stages.B, problem.means.process
         closed, h = A - B @ K, matvec(P[1:], w)
         if problem.stationary:
-            h = np.linalg.solve(np.eye(A.shape[-1]) - closed.mT, h[..., None])[..., 0]
+            h[0] = np.linalg.solve(np.eye(A.shape[-1]) - closed[0].T, h[0])
         for t in reversed(range(len(A) - 1)):
             h[t] += h[t + 1] @ closed[t + 1]
         self.k = psd_solve(sym(curvature), B.mT @ h[..., None])[..., 0]

@@ -207,6 +207,12 @@ def fitted(noise_set: AmbiguitySet, role: str, size: int, horizon: float | None)
     return noise_set._with(**changes) if changes else noise_set
 
 
+def steps_of(noise_set: AmbiguitySet) -> int:
+    """The length of the set's stacks; 1 if it has none."""
+    data = ((getattr(noise_set, name, None), rank) for name, rank in noise_set._ranks().items())
+    return next((len(value) for value, rank in data if np.ndim(value) > rank), 1)  # type: ignore[arg-type]
+
+
 def varies(noise_set: AmbiguitySet) -> bool:
     """Whether the set of covariances differs from step to step."""
     ranks = noise_set._ranks()

@@ -42,7 +42,7 @@ class Gaussian(AmbiguitySet):
         return np.array(self.covariance, dtype=dtype, copy=copy)
 
 
-def known(covariance: Array, mean: Array) -> Gaussian:
+def known(covariance: Array, mean: Array | None) -> Gaussian:
     """A `Gaussian` of arrays that the toolkit computed itself, which need no checking."""
     covariance.flags.writeable = False
     gaussian = Gaussian.__new__(Gaussian)

@@ -1,0 +1,284 @@
+"""`certify`: compute the game's value in independent ways, and compare them by name."""
+
+import importlib
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ._input import as_positive, require_type
+from ._runtime import Limits, progress_bar, quiet
+from .conic.audit import audit, spread
+from .conic.backend import Outcome, Solver, cone_memory, cone_work, require_room
+from .conic.builders import controller_program
+from .conic.literal import literal_problem
+from .conic.members import Source, sources_of
+from .conic.method import Sandwich, checked_lower, checked_upper
+from .conic.program import Program
+from .conic.sandwich import sandwich_cones
+from .errors import ProblemError, SolverError
+from .fast.method import solve_fast
+from .linear.bracket import Bracket, relative_gap
+from .linear.closed_loop import ClosedLoop
+from .linear.regulator import Regulator, total
+from .model.noise import noise_of
+from .model.problem import ROLES, Blocks, Problem
+from .results import Certificate, Check, Solution
+from .sets.base import has_closed_form
+from .solve import CONIC_TOLERANCE, FAST_TOLERANCE, as_solution
+
+_MOST_WORK = 1.5e11
+"""The `cone_work` that one check may take unless `time_limit` is given: a few minutes."""
+
+_LITERAL_UNKNOWNS = 1500
+"""The literal (U) runs while `U` has at most this many free entries."""
+
+
+@quiet
+def certify(
+    problem: Problem,
+    solver: str = "CLARABEL",
+    tol: float = CONIC_TOLERANCE,
+    *,
+    time_limit: float | None = None,
+    max_iterations: int | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    progress: bool = False,
+) -> Certificate:
+    """Check that the lower problem, the upper problem and the closed form all meet.
+
+    A disagreement, or a solver that fails or is stopped, is a failed check and not an error. A
+    check that is too large to run is left out, and says so.
+
+    Args:
+        problem: The game.
+        solver: The conic solver, by its CVXPY name.
+        tol: The relative difference that passes.
+        time_limit: In seconds, for all checks together. With one, programs that would take more
+            than a few minutes are tried too, if they fit in memory.
+        max_iterations: A cap on the conic solver's iterations.
+        solver_options: Passed to the conic solver.
+        progress: Show a progress bar.
+    """
+    require_type("problem", problem, Problem)
+    tol = as_positive("tol", tol)
+    backend = Solver.named(solver, solver_options, Limits(time_limit, max_iterations, progress))
+    if problem.endogenous:
+        methods = importlib.import_module("drlqg_cvx.endogenous.methods")
+        return methods.certify_endogenous(problem, backend, tol)
+    with progress_bar(progress, "certify", total=5) as advance:
+        return _Certification(problem, backend, tol).run(advance)
+
+
+class _NotRun(Exception):
+    """A check does not apply, or is too large. The message is the reason."""
+
+
+class _Certification:
+    """The computations of one certificate. Values leave out the `mean_cost` that all share."""
+
+    def __init__(self, problem: Problem, solver: Solver, tol: float) -> None:
+        self.problem, self.solver, self.tol = problem, solver, tol
+        self.regulator, self.sources = Regulator(problem), sources_of(problem)
+        self.most_work = _MOST_WORK if solver.limits.seconds_left == math.inf else math.inf
+        self.fast: Bracket | None = None
+        self.sandwich: Sandwich | None = None
+
+    def run(self, advance: Callable[[str], None]) -> Certificate:
+        responses = self._closed_forms()
+        sound = not any(check.passed is False for check in responses)
+        advance("(L)")
+        lower = self._conic_side("lower", sound)
+        advance("(U)")
+        upper = self._conic_side("upper", sound)
+        bracket, method = self._bracket(sound, lower)
+        if self.fast is None:
+            responses = self._responses(bracket)
+        advance("the controller's response")
+        controller = self._check("controller: SDP = Kalman", lambda: self._controller(bracket))
+        advance("the literal (U)")
+        literal = self._check("literal (U) = upper", lambda: self._literal(bracket))
+        advance("")
+
+        solution = as_solution(self.regulator, bracket, method)
+        checks = (
+            self._check("(L) = (U)", lambda: self._between(lower, upper)),
+            self._check("(L) = fast", lambda: self._against_fast(lower)),
+            self._check("(U) = fast", lambda: self._against_fast(upper)),
+            literal,
+            *responses,
+            controller,
+            Check("closed loop = upper", self._closed_loop(solution, sound), self.tol),
+            Check("lower = upper", abs(bracket.gap), self.tol),
+        )
+        offset = self.regulator.mean_cost
+        lower_conic, upper_conic = (
+            side.objective + offset if isinstance(side, Outcome) else None
+            for side in (lower, upper)
+        )
+        return Certificate(
+            lower_conic=lower_conic,
+            upper_conic=upper_conic,
+            fast=self.fast and self.fast.upper.value + offset,
+            checks=checks,
+            solution=solution,
+        )
+
+    def _check(self, name: str, compare: Callable[[], tuple[float, str, str]]) -> Check:
+        """Run a comparison, which gives its error, the native status and a note."""
+        try:
+            error, status, note = compare()
+        except _NotRun as reason:
+            return Check(name, None, self.tol, note=str(reason))
+        except SolverError as failure:
+            return Check(name, math.inf, self.tol, self.solver.name, failure.status, str(failure))
+        return Check(name, error, self.tol, self.solver.name, status, note)
+
+    def _require_small(self, what: str, cones: list[tuple[int, int]]) -> None:
+        try:
+            require_room(what, cones, "left out")
+        except ProblemError as refusal:
+            raise _NotRun(str(refusal)) from None
+        if cone_work(cones) > self.most_work:
+            raise _NotRun(
+                f"{what} would take many minutes and about {cone_memory(cones) / 1e9:.1f} GB; "
+                "left out. Give a time_limit to try it"
+            )
+
+    def _closed_forms(self) -> list[Check]:
+        """Run the fast path if there is one, and test the closed forms at its answer."""
+        if not all(map(has_closed_form, self.problem.sets)):
+            return []
+        seconds = self.solver.limits.seconds_left
+        limits = Limits(None if seconds == math.inf else max(seconds, 1e-3))
+        self.fast = solve_fast(self.regulator, min(FAST_TOLERANCE, self.tol / 10), limits)
+        return self._responses(self.fast)
+
+    def _responses(self, bracket: Bracket) -> list[Check]:
+        return [
+            self._check(f"{role}: conic = closed form", lambda s=source, F=F: self._response(s, F))  # type: ignore[misc]
+            for role, source, F in zip(ROLES, self.sources, bracket.upper.F, strict=True)
+        ]
+
+    def _response(self, source: Source, F: Any) -> tuple[float, str, str]:
+        if not has_closed_form(source.set):
+            raise _NotRun("the set has no closed form")
+        if not len(source.free):
+            raise _NotRun("the set has one member, so there is nothing to optimise")
+        one_step = [(1, side) for _, side in source.cone_sizes]
+        self._require_small("one block's conic program", one_step)
+        affordable = min(source.count, self.most_work / 3 / cone_work(one_step))
+        steps = spread(source.count, max(int(affordable), 1))
+        error, finding, outcome = audit(source, F, self.solver, steps)
+        notes = [finding] * (not error <= self.tol)
+        notes += [f"{len(steps)} of {source.count} steps were checked"] * (
+            len(steps) < source.count
+        )
+        return error, outcome.status if outcome else "", "; ".join(notes)
+
+    def _conic_side(self, side: str, sound: bool) -> Outcome | Exception:
+        """Solve (L) or (U), neither of which sees the fast answer."""
+        try:
+            cones = sandwich_cones(self.problem, self.sources)
+            if self.fast is not None:
+                self._require_small("each of (L) and (U)", cones)
+            self.sandwich = self.sandwich or Sandwich(
+                self.regulator, self.sources, self.solver, self.tol, closed_form=sound
+            )
+            getattr(self.sandwich, f"solve_{side}")()
+        except (_NotRun, SolverError) as reason:
+            return reason
+        return getattr(self.sandwich, side)
+
+    def _bracket(self, sound: bool, lower: Outcome | Exception) -> tuple[Bracket, str]:
+        """The best ends that rest on no closed form that is in doubt."""
+        conic = self.sandwich and self.sandwich.bracket
+        if self.fast is None:
+            if conic is None:
+                assert isinstance(lower, Exception)
+                raise lower
+            return conic, "conic"
+        fast = Bracket(self.fast.lower, self.fast.upper, self.fast.iterations, self.fast.status)
+        if not sound:
+            played = zip(self.sources, fast.lower.covariances, strict=True)
+            members, verified = zip(*(source.feasible(S) for source, S in played), strict=True)
+            fast.lower = checked_lower(self.regulator, Blocks(*members), all(verified))[0]
+            fast.upper = checked_upper(self.regulator, self.sources, fast.upper.gains, False)
+        if conic is None or (sound and fast.status == "converged"):
+            return fast, "fast"
+        for end in (fast.lower, fast.upper):
+            conic.improve(end)
+        conic.status = "converged" if conic.gap <= self.tol else conic.status
+        return conic, "conic"
+
+    def _between(self, *sides: Outcome | Exception) -> tuple[float, str, str]:
+        lower, upper = map(_outcome, sides)
+        status = lower.status if lower.status == upper.status else f"{lower.status}, {upper.status}"
+        return _difference(lower.objective, upper.objective), status, ""
+
+    def _against_fast(self, side: Outcome | Exception) -> tuple[float, str, str]:
+        if self.fast is None:
+            raise _NotRun("a set has no closed form")
+        outcome = _outcome(side)
+        if self.fast.gap > self.tol:
+            # A stalled iteration has a bracket but no value, so the objective must lie within.
+            ends = self.fast.lower.value, self.fast.upper.value
+            nearest = float(np.clip(outcome.objective, *ends))
+            note = (
+                f"the fast path stopped at a gap of {self.fast.gap:.2g}; compared with its bracket"
+            )
+            return _difference(outcome.objective, nearest), outcome.status, note
+        return _difference(outcome.objective, self.fast.upper.value), outcome.status, ""
+
+    def _controller(self, bracket: Bracket) -> tuple[float, str, str]:
+        problem, what = self.problem, "the controller's SDP"
+        self._require_small(what, [(problem.steps, problem.system.n + problem.system.p)])
+        program = controller_program(problem, noise_of(problem, bracket.lower.covariances))
+        return self._objective(program, what, bracket.lower.value)
+
+    def _literal(self, bracket: Bracket) -> tuple[float, str, str]:
+        problem, system = self.problem, self.problem.system
+        if problem.stationary:
+            raise _NotRun("it needs a finite horizon")
+        T = problem.steps
+        if system.m * system.p * T * (T + 1) / 2 * system.n > _LITERAL_UNKNOWNS or system.n > 6:
+            raise _NotRun("it is dense, and runs only for a few states and steps")
+        try:
+            program = literal_problem(problem, self.sources)
+        except ProblemError as refusal:
+            raise _NotRun(str(refusal)) from None
+        shift = program.offset - self.regulator.mean_cost
+        return self._objective(program, "the literal (U)", bracket.upper.value - shift)
+
+    def _objective(self, program: Program, what: str, expected: float) -> tuple[float, str, str]:
+        best = None
+        for outcome in self.solver.attempts(program, what):
+            error = _difference(program.unit * outcome.objective, expected, program.unit)
+            best = min(best or (error, outcome.status), (error, outcome.status))
+            if error <= self.tol:
+                break
+        assert best is not None
+        return *best, ""
+
+    def _closed_loop(self, solution: Solution, sound: bool) -> float:
+        """The returned controller, taken as a black box, must have the worst case `upper`."""
+        loop = ClosedLoop(self.problem, solution.controller)
+        if loop.diverges:
+            return math.inf
+        pairs = zip(self.sources, loop.sensitivities(), strict=True)
+        values = Blocks(*(source.bound(F, sound)[0].value for source, F in pairs))
+        return _difference(loop.mean_cost(self.problem.means) + total(values), solution.upper)
+
+
+def _outcome(side: Outcome | Exception) -> Outcome:
+    if isinstance(side, Exception):
+        raise side
+    return side
+
+
+def _difference(first: float, second: float, unit: float = 1.0) -> float:
+    """The relative difference. Against a value of exactly zero, it is measured in `unit`."""
+    if second == 0:
+        return abs(first) / unit
+    return abs(relative_gap(first, second))

@@ -1,0 +1,150 @@
+"""`check_set`: a report for the author of an ambiguity set."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ._display import Report, Table
+from ._input import as_count, as_positive, require_type
+from ._linalg import Array, psd_factor
+from ._runtime import quiet
+from .conic.audit import audit, spread
+from .conic.backend import Solver
+from .conic.members import Source, sources_of
+from .conic.standard import SetError
+from .errors import DRLQGError, ProblemError
+from .model.problem import Blocks, Problem
+from .results import Check, check_table
+from .sets.base import AmbiguitySet, checks_itself, fitted, has_closed_form, offers, steps_of
+from .sets.endogenous_kl import EndogenousKLBall
+
+_AUDITED_STEPS = 50
+_TOLERANCE = 1e-5
+_MEND = 'Mend the closed form or the constraints; method="conic" uses the constraints alone'
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SetReport(Report):
+    """What `check_set` found.
+
+    Attributes:
+        name: The set's class.
+        checks: Each question, with the cause and a remedy in the `note` of one that failed.
+    """
+
+    name: str
+    checks: tuple[Check, ...]
+
+    @property
+    def holds(self) -> bool:
+        """Whether every check that ran passed."""
+        return all(check.passed for check in self.checks if check.ran)
+
+    def _tables(self) -> list[Table]:
+        verdict = "ready to use" if self.holds else "HAS A FAULT"
+        return [check_table(f"{self.name}: {verdict}", self.checks, [])]
+
+
+@quiet
+def check_set(
+    noise_set: AmbiguitySet, directions: int = 8, seed: int = 0, tol: float = _TOLERANCE
+) -> SetReport:
+    """Test that a set is convex, not empty and bounded, and that its forms agree.
+
+    A fault in the set is reported, not raised.
+
+    Args:
+        noise_set: An instance of the set. A number as its covariance counts as `1 x 1`.
+        directions: The number of seeded `F` on which each step's forms are compared.
+        seed: The seed of those directions.
+        tol: The relative difference that passes.
+    """
+    require_type("noise_set", noise_set, AmbiguitySet, "pass an instance, such as MySet(W, 0.1)")
+    if isinstance(noise_set, EndogenousKLBall):
+        raise ProblemError("check_set does not apply to an EndogenousKLBall: its mean may move")
+    directions, tol = as_count("directions", directions), as_positive("tol", tol)
+    rng, name = np.random.default_rng(as_count("seed", seed, 0)), type(noise_set).__name__
+    shape = np.shape(getattr(noise_set, "covariance", 0.0)) or np.shape(
+        getattr(noise_set, "mean", 0)
+    )
+    steps = steps_of(noise_set)
+    source = Source(fitted(noise_set, name, shape[-1] if shape else 1, steps), steps)
+
+    checks, fault = [], None
+    try:
+        solvable = not len(source.free) or source.lifted.has_interior
+    except SetError as error:
+        fault = error
+    for question in ("convex", "not empty", "bounded"):
+        if fault is not None and fault.fault == question:
+            checks.append(Check(question, np.inf, 0.0, note=str(fault)))
+            return SetReport(name, tuple(checks))
+        checks.append(Check(question, 0.0, 0.0))
+
+    away = (
+        float(source.lifted.distance(source.nominal[source.free]).max())
+        if len(source.free)
+        else 0.0
+    )
+    note = f"{name} does not hold its nominal. Check the signs, or centre it on self.covariance"
+    checks.append(Check("holds its nominal", away, tol, note=note * (away > tol)))
+    note = (
+        f"{name} has no interior point, so results will have verified=False. Write equalities "
+        "with ==, not as two inequalities, and use Gaussian for a block with one member"
+    )
+    checks.append(
+        Check("bounds can be checked", 0.0 if solvable else None, 0.0, note=note * (not solvable))
+    )
+
+    sample = np.repeat(spread(steps, 8), directions)
+    repeated = Source(source.set.at(sample), len(sample))
+    F = _directions(rng, source.typical[sample])
+    checks.append(_closed_form_check(repeated, F, tol))
+    if offers(noise_set, "conic_form") and len(repeated.free):
+        _, batched, _ = repeated.maximise(F, Solver())
+        plain = repeated.bound(F, closed_form=False)[0].value
+        error = float((np.abs(batched - plain) / np.maximum(plain, 1e-300)).max())
+        note = f"{name}.conic_form describes another set than its constraints; mend one of them"
+        checks.append(Check("conic_form matches", error, tol, note=note * (error > tol)))
+    return SetReport(name, tuple(checks))
+
+
+def require_sound_closed_forms(problem: Problem, F: Blocks[Array], played: Blocks[Array]) -> None:
+    """Raise unless closed forms that cannot check themselves agree with the constraints.
+
+    The bracket rests on the answers to `F`, and on `played` being in the sets. A long horizon
+    is tested at evenly spaced steps; `certify` tests them all.
+    """
+    if all(map(checks_itself, problem.sets)):
+        return
+    for source, part, sigma in zip(sources_of(problem), F, played, strict=True):
+        if not checks_itself(source.set):
+            steps = spread(source.count, _AUDITED_STEPS)
+            error, finding, _ = audit(source, part, Solver(), steps)
+            if error <= _TOLERANCE and source.part(steps).distance(sigma[steps]).max() > _TOLERANCE:
+                error, finding = np.inf, f"the closed form of {source.name} leaves the set"
+            if not error <= _TOLERANCE:
+                raise ProblemError(f"{finding}. {_MEND}")
+
+
+def _closed_form_check(source: Source, F: Array, tol: float) -> Check:
+    check = Check("closed form matches", None, tol)
+    if not has_closed_form(source.set):
+        return replace(check, note="there is none; best_response(F) would switch the fast path on")
+    try:
+        error, finding, outcome = audit(source, F, Solver())
+    except DRLQGError as failure:
+        return replace(check, error=np.inf, note=str(failure))
+    if outcome is not None:
+        check = replace(check, solver="CLARABEL", status=outcome.status)
+    return replace(check, error=error, note=f"{finding}. {_MEND}" * (not error <= tol))
+
+
+def _directions(rng: np.random.Generator, typical: Array) -> Array:
+    """Random `F >= 0` of every rank, in the units of the set."""
+    count, d, _ = typical.shape
+    ranks = 1 + np.arange(count) % d
+    G = rng.standard_normal((count, d, d)) * (np.arange(d) < ranks[:, None])[:, None, :]
+    deviation = np.linalg.norm(psd_factor(typical), axis=2, keepdims=True)
+    G /= np.where(deviation > 0, deviation, deviation.max() or 1.0)
+    return G @ G.mT

@@ -1,0 +1,177 @@
+"""One source of noise as the conic programs see it, by whichever forms its set offers."""
+
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from .. import _cones as cones
+from .._linalg import Array, inner, psd_part, stack, sym
+from .._runtime import quiet
+from ..model.problem import ROLES, Blocks, Problem
+from ..sets.base import AmbiguitySet, Response, checks_itself, has_closed_form, offers, respond
+from .backend import Outcome, Solver, require_room
+from .lifted import Covariances, Lifted
+
+
+class Source:
+    """`count` steps of a set. Steps at which it is a single point need no cone."""
+
+    def __init__(self, noise_set: AmbiguitySet, count: int, role: str = "") -> None:
+        self.set, self.count, self.role = noise_set, count, role
+        self.name = type(noise_set).__name__ + (f" ({role})" if role else "")
+        self.nominal = stack(noise_set.covariance, count)
+        # Only a set with a divergence or a batched form has said what its radius means.
+        moves = np.ones(count, dtype=bool)
+        if offers(noise_set, "divergence") or offers(noise_set, "conic_form"):
+            moves &= noise_set.radius > 0
+        if offers(noise_set, "conic_form"):
+            moves &= noise_set.typical().any(axis=(-2, -1))
+        self.free, self._points = np.flatnonzero(moves), np.flatnonzero(~moves)
+        self._moving = noise_set.at(self.free)
+
+    @cached_property
+    def lifted(self) -> Lifted:
+        """The steps that are not points, through the set's `constraints`."""
+        return Lifted(self._moving, len(self.free), self.name)
+
+    @cached_property
+    def fixed(self) -> bool:
+        """Whether the programs may take the nominal for the whole set."""
+        return not len(self.free) or (not self._batched and self.lifted.only_nominal)
+
+    @cached_property
+    def typical(self) -> Array:
+        """Covariances with the size and the range of the set's members."""
+        if self.fixed:
+            return self.nominal
+        return self._filled(self._moving.typical() if self._batched else self.lifted.typical)
+
+    @property
+    def cone_sizes(self) -> list[tuple[int, int]]:
+        """`(count, side)` of the semidefinite cones; an estimate that compiles nothing."""
+        return [(len(self.free), 2 * self.nominal.shape[-1])]
+
+    def part(self, steps: np.ndarray) -> "Source":
+        """Some of the steps."""
+        whole = len(steps) == self.count
+        return self if whole else Source(self.set.at(steps), len(steps), self.role)
+
+    def covariances(self) -> Covariances:
+        """A member of the set for each step."""
+        if self.fixed:
+            return Covariances(cp.Constant(self.nominal), [], lambda: (self.nominal, True))
+        if self._batched:
+            sigma, constraints = self._moving.conic_form(len(self.free))
+            moving = Covariances(sigma, constraints, lambda: self._inside(sym(sigma.value)))
+        else:
+            moving = self.lifted.covariances()
+
+        def recover() -> tuple[Array, bool]:
+            covariances, verified = moving.recover()
+            return self._filled(covariances), verified
+
+        sigma = self._merged(moving.sigma, self.nominal[self._points])
+        return Covariances(sigma, moving.constraints, recover)
+
+    def support(self, F: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
+        """Values, one for each step, whose least under the constraints is `max <F, Sigma>`."""
+        if self.fixed:
+            return cones.inner(self.nominal, F), []
+        native = offers(self.set, "conic_support")
+        support = self._moving.conic_support if native else self.lifted.support
+        if not len(self._points):
+            return support(F)
+        values, constraints = support(F[self.free])
+        at_points = cones.inner(self.nominal[self._points], F[self._points])
+        return self._merged(values, at_points), constraints
+
+    def maximise(self, F: Array, solver: Solver) -> tuple[Array, Array, Outcome | None]:
+        """The conic best response: feasible covariances, and the solver's own `<F, Sigma>`."""
+        if self.fixed:
+            return self.nominal, inner(F, self.nominal), None
+        what = f"the best response of {self.name}"
+        require_room(what, self.cone_sizes, "use the closed form, or reduce the model")
+        sigma, constraints, recover = self.covariances()
+        # Each step is a program of its own, so each is scaled to matter equally.
+        sizes = np.abs(inner(F, self.typical))
+        weighted = F / np.where(sizes > 0, sizes, 1.0)[:, None, None]
+        program = cp.Problem(cp.Maximize(cp.sum(cones.inner(weighted, sigma))), constraints)
+        for outcome in solver.attempts(program, what):
+            if outcome.clean:
+                break
+        return recover()[0], inner(F, sigma.value), outcome
+
+    def bound(self, F: Array, closed_form: bool = True) -> tuple[Response, bool]:
+        """An upper bound on `max <F, Sigma>` at each step, and whether it was checked.
+
+        Without a closed form that checks itself, the response's covariances are the nominal.
+        """
+        if closed_form and checks_itself(self.set):
+            return respond(self.set, F), True
+        values, verified = inner(F, self.nominal), True
+        if len(self.free):
+            values[self.free], verified = self.lifted.bound(F[self.free])
+        return Response(self.nominal, values, np.full(self.count, np.nan)), verified
+
+    def feasible(self, sigma: Array) -> tuple[Array, bool]:
+        """Members at or near `sigma`, and whether they were checked."""
+        if not len(self.free):
+            return self.nominal, True
+        members, verified = self._inside(sigma[self.free])
+        return self._filled(members), verified
+
+    def distance(self, sigma: Array) -> Array:
+        """How far `sigma` is from the set at each step, relative to the covariances' size."""
+        members, _ = self.feasible(sigma)
+        sizes = [np.abs(X).max(axis=(1, 2)) for X in (sigma - members, members, self.typical)]
+        size = np.maximum(sizes[1], sizes[2])
+        return sizes[0] / np.where(size > 0, size, np.abs(sigma).max() or 1.0)
+
+    @property
+    def _batched(self) -> bool:
+        return offers(self.set, "conic_form")
+
+    def _inside(self, sigma: Array) -> tuple[Array, bool]:
+        """Shrink toward the nominal until the set's own divergence is within the radius."""
+        noise_set = self._moving
+        if not offers(noise_set, "divergence"):
+            return self.lifted.nearest(sigma)
+        nominal, sigma = self.nominal[self.free], psd_part(sigma)
+        share = np.ones(len(sigma))
+        for attempt in range(60):
+            members = nominal + share[:, None, None] * (sigma - nominal)
+            room = noise_set.radius / noise_set.divergence(members)
+            outside = ~(room >= 1)
+            if not outside.any():
+                return members, True
+            # Half the share that convexity allows is often enough, and it loses half as much.
+            shrink = np.where(
+                room > 0, room ** (0.5 if attempt == 0 else 1), 1 - 2.0 ** (attempt - 30)
+            )
+            share = np.where(outside, share * np.maximum(shrink - 2.0 ** (attempt - 50), 0), share)
+        return np.where(outside[:, None, None], nominal, members), True
+
+    def _filled(self, moving: Array) -> Array:
+        full = np.array(self.nominal)
+        full[self.free] = moving
+        return full
+
+    def _merged(self, moving: cp.Expression, points: Any) -> cp.Expression:
+        if not len(self._points):
+            return moving
+        return cones.interleave([moving, points], [self.free, self._points])
+
+
+def sources_of(problem: Problem) -> Blocks[Source]:
+    """The problem's three sources."""
+    return Blocks(*map(Source, problem.sets, (1, problem.steps, problem.steps), ROLES))
+
+
+@quiet
+def worst_covariances(noise_set: AmbiguitySet, F: Array) -> Array:
+    """Members that maximise `<F, Sigma>` for a stack `F`, by closed form or conic program."""
+    if has_closed_form(noise_set):
+        return respond(noise_set, F).covariance
+    return Source(noise_set, len(F)).maximise(F, Solver())[0]

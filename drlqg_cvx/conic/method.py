@@ -1,0 +1,140 @@
+"""`method="conic"`: solve (L) and (U), and turn their points into a checked bracket."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from .._linalg import Array
+from ..errors import SolverError
+from ..linear.bracket import Bracket, Lower, Upper, relative_gap
+from ..linear.regulator import Regulator, payoff, total
+from ..model.problem import Blocks
+from ..sets.gaussian import known
+from .backend import Outcome, Solver
+from .members import Source
+from .sandwich import lower_problem, require_room_for_sandwich, upper_problem
+from .scaling import Scaling
+
+
+@dataclass
+class Sandwich:
+    """The two programs of one problem, solved in turn.
+
+    A native status is no evidence, so each attempt is judged by the checked bounds, and another
+    is made while the solver's objective is further from them than the tolerance allows.
+
+    Attributes:
+        closed_form: Whether a set's own closed form may give the upper bound.
+        bracket: The best checked ends so far.
+        lower: What the solver said of (L), in the units of the cost, without `mean_cost`.
+        upper: Likewise for (U).
+    """
+
+    regulator: Regulator
+    sources: Blocks[Source]
+    solver: Solver
+    tol: float
+    closed_form: bool = True
+    bracket: Any = None
+    lower: Outcome | None = None
+    upper: Outcome | None = None
+
+    def __post_init__(self) -> None:
+        require_room_for_sandwich(self.regulator.problem, self.sources)
+
+    def solve_lower(self) -> None:
+        """Solve (L). Its covariances give a lower end, and their Kalman gains an upper end."""
+        best = None
+        for outcome, recover in self._attempts(lower_problem, "the lower problem (L)"):
+            covariances, verified = zip(*(source() for source in recover), strict=True)
+            end, gains = checked_lower(self.regulator, Blocks(*covariances), all(verified))
+            self._record(outcome, end, gains)
+            miss = abs(relative_gap(end.value, outcome.objective))
+            if best is None or miss < best:
+                best, self.lower = miss, outcome
+            if miss <= self.tol / 4 and (outcome.clean or self.bracket.gap <= self.tol):
+                break
+
+    def solve_upper(self) -> None:
+        """Solve (U), whose gains give an upper end."""
+        best = None
+        for outcome, gains in self._attempts(upper_problem, "the upper problem (U)"):
+            self._record(outcome, None, gains())
+            miss = max(
+                abs(relative_gap(outcome.objective, self.bracket.upper.value)), self.bracket.gap
+            )
+            if best is None or miss < best:
+                best, self.upper = miss, outcome
+            if miss <= self.tol / 2:
+                break
+
+    def _attempts(self, build: Any, what: str) -> Iterator[tuple[Outcome, Any]]:
+        """Each of the solver's attempts; then again, rescaled at the best covariances so far."""
+        reference, answered = None, False
+        for _ in range(2):
+            found = self.bracket and self.bracket.lower.covariances
+            if reference is not None and found is reference:
+                break
+            reference = found or Blocks(*(source.typical for source in self.sources))
+            mean = Blocks(
+                *((s.typical + S) / 2 for s, S in zip(self.sources, reference, strict=True))
+            )
+            program, read = build(self.regulator, self.sources, Scaling(self.regulator, mean))
+            try:
+                for outcome in self.solver.attempts(program, what):
+                    answered = True
+                    yield outcome.in_units(program.unit), read
+                    if outcome.limit:
+                        return
+            except SolverError:
+                if not answered:
+                    raise
+                return
+
+    def _record(self, outcome: Outcome, lower: Lower | None, gains: Array) -> None:
+        upper = checked_upper(self.regulator, self.sources, gains, self.closed_form)
+        if self.bracket is None:
+            self.bracket = Bracket(lower or self._fallback(), upper)
+        for end in filter(None, (lower, upper)):
+            self.bracket.improve(end)
+        self.bracket.iterations += outcome.iterations
+        closed = abs(self.bracket.gap) <= self.tol
+        self.bracket.status = "converged" if closed else outcome.limit or "stalled"
+
+    def _fallback(self) -> Lower:
+        """A lower end where (L) gave no point: from members near the nominal."""
+        members, verified = zip(*(s.feasible(s.nominal) for s in self.sources), strict=True)
+        return checked_lower(self.regulator, Blocks(*members), all(verified))[0]
+
+
+def checked_lower(
+    regulator: Regulator, covariances: Blocks[Array], verified: bool
+) -> tuple[Lower, Array]:
+    """The optimal cost against feasible covariances, and the gains that attain it."""
+    gains, F = regulator.respond(covariances)
+    return Lower(payoff(F, covariances), covariances, verified), gains
+
+
+def checked_upper(
+    regulator: Regulator,
+    sources: Blocks[Source],
+    gains: Array,
+    closed_form: bool = True,
+) -> Upper:
+    """A true bound on the worst case of filter gains."""
+    F = regulator.sensitivities(gains)
+    bounds = [s.bound(part, closed_form) for s, part in zip(sources, F, strict=True)]
+    worst = Blocks(*(response for response, _ in bounds))
+    value = total(Blocks(*(response.value for response in worst)))
+    return Upper(value, gains, F, worst, all(verified for _, verified in bounds))
+
+
+def conic_gains(regulator: Regulator, covariances: Blocks[Array], solver: Solver) -> Array:
+    """The controller's best response to fixed covariances, read off the SDP."""
+    problem = regulator.problem
+    fixed = Blocks(*(Source(known(S, None), len(S)) for S in covariances))
+    # Scaled at the covariances themselves, the SDP would only confirm their Kalman gains.
+    reference = Blocks(*((S + N) / 2 for S, N in zip(covariances, problem.nominal, strict=True)))
+    program, gains = upper_problem(regulator, fixed, Scaling(regulator, reference))
+    solver.run(program, "the controller's best response")
+    return gains()

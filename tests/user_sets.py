@@ -1,0 +1,110 @@
+"""Sets written as a user would write them."""
+
+from typing import ClassVar
+
+import cvxpy as cp
+import numpy as np
+
+import drlqg_cvx as dr
+
+
+class Frobenius(dr.AmbiguitySet):
+    def constraints(self, sigma):
+        return [cp.norm(sigma - self.covariance, "fro") <= self.radius]
+
+
+class FrobeniusWithClosedForm(Frobenius):
+    def best_response(self, F):
+        return self.covariance + self.radius * F / np.linalg.norm(F)
+
+
+class TextbookKL(dr.AmbiguitySet):
+    def constraints(self, sigma):
+        nominal, d = self.covariance, len(self.covariance)
+        log_ratio = cp.log_det(sigma) - np.linalg.slogdet(nominal)[1]
+        return [cp.trace(np.linalg.inv(nominal) @ sigma) - log_ratio - d <= 2 * self.radius]
+
+
+class TextbookWasserstein(dr.AmbiguitySet):
+    def constraints(self, sigma):
+        K = cp.Variable(sigma.shape)
+        return [
+            cp.bmat([[self.covariance, K], [K.T, sigma]]) >> 0,
+            cp.trace(self.covariance + sigma - 2 * K) <= self.radius**2,
+        ]
+
+
+class Inflated(dr.AmbiguitySet):
+    def constraints(self, sigma):
+        return [sigma << (1 + self.radius) * self.covariance]
+
+
+class Box(dr.AmbiguitySet):
+    """A polytope, so its best response jumps from corner to corner."""
+
+    def constraints(self, sigma):
+        return [cp.abs(sigma - self.covariance) <= self.radius]
+
+
+class KnownVariances(dr.AmbiguitySet):
+    """Any correlation: equalities, and no use for the radius."""
+
+    def constraints(self, sigma):
+        return [cp.diag(sigma) == np.diag(self.covariance)]
+
+
+class WeightedTrace(dr.AmbiguitySet):
+    """Data of its own that may vary with time, and a CVXPY parameter."""
+
+    per_step: ClassVar = {"weight": 2}
+
+    def __init__(self, covariance, radius, mean=None, weight=None):
+        super().__init__(covariance, radius, mean)
+        self.weight = weight
+
+    def constraints(self, sigma):
+        weight = np.eye(sigma.shape[0]) if self.weight is None else self.weight
+        limit = cp.Parameter(value=(1 + self.radius) * np.trace(weight @ self.covariance))
+        return [cp.trace(weight @ sigma) <= limit]
+
+
+class PowerCone(dr.AmbiguitySet):
+    """A 3-norm ball, through power cones."""
+
+    def constraints(self, sigma):
+        change = cp.vec(sigma - self.covariance, order="C")
+        share = cp.Variable(change.size)
+        radius = np.full(change.size, self.radius)
+        return [cp.PowCone3D(share, radius, change, 1 / 3), cp.sum(share) <= self.radius]
+
+
+class TraceLimitedKL(dr.KLBall):
+    """A built-in set with one more constraint, to which the built-in closed form does not apply."""
+
+    def constraints(self, sigma):
+        return [*super().constraints(sigma), cp.trace(sigma) <= 1.2 * np.trace(self.covariance)]
+
+
+class Unbounded(dr.AmbiguitySet):
+    def constraints(self, sigma):
+        return [sigma >> self.covariance]
+
+
+class Empty(dr.AmbiguitySet):
+    def constraints(self, sigma):
+        return [sigma >> 2 * self.covariance, sigma << self.covariance]
+
+
+class NotConvex(dr.AmbiguitySet):
+    def constraints(self, sigma):
+        return [cp.norm(sigma - self.covariance, "fro") >= self.radius]
+
+
+class TooTimid(Frobenius):
+    def best_response(self, F):
+        return self.covariance + 0.9 * self.radius * F / np.linalg.norm(F)
+
+
+class TooBold(dr.KLBall):
+    def best_response(self, F):
+        return 1.05 * super().best_response(F)
