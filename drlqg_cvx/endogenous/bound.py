@@ -1,0 +1,160 @@
+"""A true upper bound on the worst-case cost of any linear controller.
+
+The adversary sees the whole closed loop, and pays `tau_t` for each unit that it overspends.
+Its gain is a bound at every admissible `tau`, and is convex in `tau`.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._linalg import Array, block, inner, psd_factor, sym
+from .._runtime import Limits
+from .descent import Descent, Slope, level_start, minimise, sigma_scaling
+from .game import Game, padded
+from .tilt import SIGMA_RANGE, Rule, modes, overflow, price, relative, spread, tilt
+
+
+class Loop:
+    """The closed loop, with the state `xi = (x, 1, s)`, as maps of `zeta = (xi, v)`.
+
+    Attributes:
+        seen: To `(1, s, y)`, which is what the controller acts on.
+        played: To `(x, 1, u)`.
+        F: To `xi+`, before `H omega` is added.
+        z: To `z`.
+        stage: The stage cost's weight.
+        terminal: The terminal weight, on `xi`.
+        start: The second moment of `xi_0`, with its square factor `start_root`.
+    """
+
+    def __init__(self, game: Game, Theta: Array, s0: Array) -> None:
+        n, m, p, k = game.n, game.m, game.p, len(s0)
+        self.game, self.Theta, self.s0, self.size = game, Theta, s0, n + 1 + k
+        width = self.size + p
+        y = block([[game.C, np.zeros((p, k)), np.eye(p)]])
+        self.seen = block([[np.eye(1 + k, width, n)], [y]])
+        answer = Theta @ self.seen
+        self.played = block([[np.eye(n + 1, width)], [answer[:, :m]]])
+        self.F = block([[block([[game.A, game.B]]) @ self.played], [answer[:, m:]]])
+        self.z = game.E @ self.played
+        self.stage = self.played.mT @ game.weight @ self.played
+        self.terminal = padded(game.terminal, k, k)
+        self.start_root = padded(psd_factor(game.X0[:n, :n]), 1 + k, 1 + k)
+        self.start_root[:, n] = np.concatenate([game.x0, s0])
+        self.start = self.start_root @ self.start_root.T
+
+    def with_noise(self, Sigma: Array, V: Array) -> Array:
+        """The second moment of `zeta`, from those of `xi` and of `v`."""
+        Z = padded(Sigma, self.game.p, self.game.p)
+        Z[..., self.size :, self.size :] = V
+        return Z
+
+
+class Moments(NamedTuple):
+    """The derivatives of a bound. At the best `tau`, they describe the worst case.
+
+    Attributes:
+        Z: The second moments of `zeta`.
+        budget: `2 rho + E |z|^2`.
+        slack: The budget less `2 E KL`: the derivative in `tau`.
+    """
+
+    Z: Array
+    budget: Array
+    slack: Array
+
+
+class Bound:
+    """The backward pass, from the terminal weight:
+
+        P = stage + tau z'z + F' tilt(P+) F          (its block on xi; the block on v is P_v)
+        value = <P_0, start> + sum [<P_v, V> + price(P+) + 2 tau rho]
+
+    Attributes:
+        tau: The multipliers that `rule` chose, each above its `threshold`.
+        tilted: Each `tilt(P+)`.
+        means: The maps from `F zeta` to the adversary's mean, along `directions`.
+    """
+
+    def __init__(self, loop: Loop, rule: Rule) -> None:
+        game, size = loop.game, loop.size
+        penalty, P = loop.z.mT @ loop.z, loop.terminal
+        steps: list[tuple] = []
+        for t in reversed(range(game.T)):
+            mode = modes(P, game.H[t], t)
+            tau = rule(t, mode.threshold)
+            tilted, mean = tilt(P, mode, tau)
+            whole = loop.stage[t] + tau * penalty[t] + loop.F[t].T @ tilted @ loop.F[t]
+            steps.append((*mode, tau, tilted, mean, whole[size:, size:]))
+            P = sym(whole[:size, :size])
+        stacks = map(np.array, zip(*reversed(steps), strict=True))
+        self.values, self.directions, self.threshold, self.tau, self.tilted, self.means, P_v = (
+            stacks
+        )
+        value = inner(P, loop.start) + inner(P_v, game.V).sum() + 2 * self.tau @ game.rho
+        self.loop, self.value = loop, float(value + price(self.values, self.tau))
+        if not math.isfinite(self.value):
+            raise overflow(0)
+        self.value = max(self.value, 0.0)
+
+    @property
+    def sigma(self) -> Array:
+        """The `sigma` of `tau = threshold (1 + e^sigma)`."""
+        return np.log(self.tau / self.threshold - 1)
+
+    def moments(self) -> Moments:
+        """The adjoint pass, with `sigma` held fixed.
+
+        A change of `P+` moves the threshold, and `tau` with it. That adds
+        `slack (tau / threshold) h h'` to the next moment, where `h` is the top direction.
+        """
+        loop, game, size = self.loop, self.loop.game, self.loop.size
+        directions = padded(self.directions, size - game.n - 1, 0)
+        mean = self.means @ loop.F
+        closed = loop.F + directions @ mean
+        variances, spent = spread(self.values, self.tau)
+        noise = (directions * variances[:, None]) @ directions.mT
+        h = directions[..., -1:]
+        drift = (self.tau / self.threshold)[:, None, None] * h @ h.mT
+        earned = loop.z.mT @ loop.z
+        net, slack = earned - mean.mT @ mean, 2 * game.rho - spent
+        Z = loop.with_noise(np.zeros((game.T, size, size)), game.V)
+        Sigma = loop.start
+        for t in range(game.T):
+            Z[t, :size, :size] = Sigma
+            slack[t] += np.vdot(net[t], Z[t])
+            Sigma = closed[t] @ Z[t] @ closed[t].T + noise[t] + slack[t] * drift[t]
+        return Moments(Z, 2 * game.rho + inner(earned, Z), slack)
+
+    def sigma_slope(self, moments: Moments | None = None) -> Slope:
+        """The derivative of the value in `sigma`."""
+        _, budget, slack = moments or self.moments()
+        gap = self.tau - self.threshold
+        scaling = sigma_scaling(gap, budget, slack, self.value)
+        return Slope(gap * slack, lambda: lambda g: scaling * g)
+
+
+def sigma_limit(game: Game) -> Array:
+    """The largest `sigma` at each step. Where `E = 0`, a large `tau` costs no digits."""
+    return np.where(game.E.any(axis=(1, 2)), SIGMA_RANGE, 2 * SIGMA_RANGE)
+
+
+def first_bound(loop: Loop) -> Bound:
+    """A bound that takes only a few passes to find."""
+    sigma = level_start(lambda sigma: Bound(loop, relative(sigma)), sigma_limit(loop.game))
+    return Bound(loop, relative(sigma))
+
+
+def least_bound(start: Bound, limits: Limits) -> Descent[Bound]:
+    """Minimise over `tau`, as far as rounding allows."""
+    loop = start.loop
+    return minimise(
+        lambda sigma: Bound(loop, relative(sigma)),
+        Bound.sigma_slope,
+        start.sigma,
+        sigma_limit(loop.game),
+        1e-10,
+        limits,
+    )

@@ -1,0 +1,88 @@
+"""`method="guaranteed"`: minimise the true bound over the controller and `tau` together.
+
+The problem is not convex, so the minimum is a local one; but every iterate is a valid bound.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+
+from .._linalg import Array, block, diagonal
+from .._runtime import Limits
+from ..errors import ProblemError
+from ..linear.regulator import lqg
+from .bound import Bound, Loop, first_bound, sigma_limit
+from .descent import Descent, Preconditioner, Slope, minimise
+from .dlqg import best_design
+from .game import Game
+from .tilt import at_least, relative
+
+
+def synthesise(game: Game, tol: float, limits: Limits) -> Descent[Bound]:
+    """Descend from the better of D-LQG and LQG."""
+    start, T = _start(game, limits), game.T
+    Theta, s0 = start.loop.Theta, start.loop.s0
+
+    def evaluate(x: Array) -> Bound:
+        return Bound(Loop(game, x[T:].reshape(Theta.shape), s0), relative(x[:T]))
+
+    x = np.concatenate([start.sigma, Theta.ravel()])
+    return minimise(evaluate, slope, x, sigma_limit(game), tol, limits)
+
+
+def _start(game: Game, limits: Limits) -> Bound:
+    starts, nominal = [], Loop(game, *game.policy_of(lqg(game.problem)))
+    if limits.seconds_left > 0:
+        # One multiplier for all steps may not exist, where one for each step always does.
+        with suppress(ProblemError):
+            design = best_design(game, tol=1e-2)
+            loop = Loop(game, *game.policy_of(design.controller()))
+            starts.append(Bound(loop, at_least(np.full(game.T, design.tau), sigma_limit(game))))
+    try:
+        starts.append(first_bound(nominal))
+    except ProblemError:
+        if not starts:
+            raise
+    return min(starts, key=lambda bound: bound.value)
+
+
+def slope(bound: Bound) -> Slope:
+    """The derivative of the bound in `(sigma, Theta)`.
+
+    The bound is nearly quadratic in one `Theta_t`, with the Hessian `2 H (x) Y`. Here `Y` is the
+    second moment of what the controller sees, and `H` the weight on what it gives out:
+
+        H = diag(B, I)' tilt(P+) diag(B, I) + diag(R + tau E2'E2, 0)
+    """
+    loop, game, moments = bound.loop, bound.loop.game, bound.moments()
+    T, n, m, k = game.T, game.n, game.m, len(loop.s0)
+    sigma = bound.sigma_slope(moments)
+    into = block([[game.B, np.zeros((n + 1, k))], [np.zeros((k, m)), np.eye(k)]])
+    on_u = game.weight[:, n + 1 :] + bound.tau[:, None, None] * game.E[..., n + 1 :].mT @ game.E
+    ahead = into.mT @ bound.tilted
+    pull = ahead @ loop.F
+    pull[:, :m] += on_u @ loop.played
+    correlation = moments.Z @ loop.seen.mT
+
+    def preconditioner() -> Preconditioner:
+        H, Y = ahead @ into, loop.seen @ correlation
+        H[:, :m, :m] += on_u[..., n + 1 :]
+        # `s` estimates `x`, which lends it a unit where its own entries vanish.
+        H_unit, Y_unit = np.abs(diagonal(H)), np.abs(diagonal(Y))
+        H_unit[:, m:] += np.abs(diagonal(bound.tilted)[:, :n])
+        Y_unit[:, 1 : 1 + k] += np.abs(diagonal(moments.Z)[:, :n])
+        left, right = _inverse(H, H_unit) / 2, _inverse(Y, Y_unit)
+        scale_sigma = sigma.preconditioner()
+        return lambda g: np.concatenate(
+            [scale_sigma(g[:T]), (left @ g[T:].reshape(loop.Theta.shape) @ right).ravel()]
+        )
+
+    return Slope(np.concatenate([sigma.gradient, 2 * (pull @ correlation).ravel()]), preconditioner)
+
+
+def _inverse(S: Array, unit: Array) -> Array:
+    """A definite stand-in for the inverse of `S`, whose diagonal is of the size of `unit`."""
+    d = np.divide(1.0, np.sqrt(unit), out=np.zeros_like(unit), where=unit > 0)
+    values, U = np.linalg.eigh(S * d[:, :, None] * d[:, None, :])
+    U = d[:, :, None] * U
+    return (U / (np.abs(values) + 1e-6)[:, None, :]) @ U.mT
