@@ -55,7 +55,9 @@ def load_system(
         if D is None and plain and "D" in workspace.matrices:
             D = "D"
         wanted = {"A": A, "B": B, "C": C, "D": D, "dt": dt}
-        found = workspace.pick({key: x for key, x in wanted.items() if isinstance(x, str)})
+        found: Document = workspace.pick(
+            {key: x for key, x in wanted.items() if isinstance(x, str)}
+        )
         if "dt" in found and found["dt"].size == 1:
             found["dt"] = found["dt"].item()
         return _plant(**(wanted | found), continuous=continuous)
@@ -73,7 +75,7 @@ def read_system(table: Any, folder: Path) -> System:
         with located(key):
             data[key] = value if is_name else (read_number if key == "dt" else read_array)(value)
     # With one state a row of B, or a column of C, is already the matrix that it looks like.
-    if np.shape(data.get("A"))[-1:] not in ((), (1,)) or has_file:
+    if np.shape(data.get("A", 0))[-1:] not in ((), (1,)) or has_file:
         for key, axis in (("B", 0), ("C", 1)):
             X = data.get(key)
             if isinstance(X, np.ndarray) and is_text_vector(given[key], X) and X.shape[axis] == 1:

@@ -7,14 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
 import scipy.sparse
 
 from .._input import as_array
 from .._linalg import Array
 from ..errors import ProblemError
 from .files import read_bytes, require_size
-from .parsing import MAX_DEPTH
+from .matlab import mat_variables
 
 
 class Workspace:
@@ -29,7 +28,9 @@ class Workspace:
         data = read_bytes(path)
         self._time_last = not data.startswith(b"PK")
         try:
-            variables = dict(_mat_variables(data) if self._time_last else _npz_variables(data))
+            variables = dict(mat_variables(data) if self._time_last else _npz_variables(data))
+            for X in variables.values():
+                _check_indices(X)
         except ProblemError:
             raise
         except Exception as error:  # both libraries report damage by whatever it trips over
@@ -81,6 +82,14 @@ def _is_numeric(value: Any) -> bool:
     return is_array and value.dtype.kind in "fiubc"
 
 
+def _check_indices(X: Any) -> None:
+    """SciPy makes a compressed sparse matrix dense without a look at its indices."""
+    if scipy.sparse.issparse(X) and X.format == "csc":
+        X.check_format(full_check=True)
+        if (np.diff(X.indptr) < 0).any():  # which that check skips where there is no entry
+            raise ValueError("the columns of a sparse matrix are out of order")
+
+
 def _npz_variables(data: bytes) -> Iterator[tuple[str, Any]]:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         require_size(sum(entry.file_size for entry in archive.infolist()), "the unpacked file")
@@ -91,25 +100,3 @@ def _npz_variables(data: bytes) -> Iterator[tuple[str, Any]]:
                 except ValueError:  # Python objects, which are never unpickled, or no array
                     value = None
             yield entry.removesuffix(".npy"), value
-
-
-def _mat_variables(data: bytes) -> Iterator[tuple[str, Any]]:
-    if data.startswith((b"MATLAB 7.3", b"\x89HDF")):
-        raise ProblemError(
-            "this is a MATLAB version 7.3 (HDF5) file, which cannot be read. In MATLAB, load "
-            "it and save it again with save('plant.mat', '-v7')"
-        )
-    if data.startswith(b"# Created by Octave"):
-        raise ProblemError("this is Octave's own format; save it again with save -v7 plant.mat")
-    for name, value in scipy.io.loadmat(io.BytesIO(data)).items():
-        if not name.startswith("__"):
-            yield from _with_fields(name, value)
-
-
-def _with_fields(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-    is_struct = type(value) is np.ndarray and value.dtype.names and value.size == 1
-    if is_struct and name.count(".") < MAX_DEPTH:
-        for field in value.dtype.names:
-            yield from _with_fields(f"{name}.{field}", value[field].item())
-    else:
-        yield name, value
