@@ -1,0 +1,150 @@
+"""`compare`: several controllers on common random numbers, as one table."""
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._display import Report, Table, figure
+from .._input import one_of, require_type
+from .._runtime import quiet
+from ..errors import ProblemError
+from ..linear.closed_loop import expected_cost
+from ..model.noise import Noise
+from ..model.problem import Problem
+from ..model.system import System
+from ..results import WorstCase
+from ..worst_case import worst_case
+from .sampling import Sampler
+from .simulation import TAIL, Simulation, caveats, deviation, setting, simulate_together
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Comparison(Report):
+    """Controllers side by side. `comparison[name]` is that controller's `Simulation`.
+
+    Attributes:
+        nominal: Each controller's exact mean cost on the problem's plant and nominal noise.
+        worst: Each controller's `WorstCase` on the problem's plant and sets.
+        simulations: Each controller's runs. Run `i` of each comes from the same random numbers.
+    """
+
+    nominal: Mapping[str, float]
+    worst: Mapping[str, WorstCase]
+    simulations: Mapping[str, Simulation]
+
+    def __getitem__(self, name: str) -> Simulation:
+        return self.simulations[one_of("controller", name, self.simulations)]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.simulations)
+
+    def difference(self, name: str, baseline: str | None = None) -> tuple[float, float]:
+        """The mean of `name`'s cost less `baseline`'s, run by run, and its standard error.
+
+        The shared noise cancels, so this is far sharper than two separate means. The baseline
+        is the first controller by default.
+        """
+        ours, theirs = self[name], self[next(iter(self)) if baseline is None else baseline]
+        if math.inf in (ours.mean, theirs.mean):
+            return ours.mean - theirs.mean, math.nan
+        return ours.mean - theirs.mean, deviation(ours.costs - theirs.costs) / math.sqrt(ours.runs)
+
+    def to_dict(self) -> dict[str, dict[str, Any]]:
+        """For each name: `nominal`, `worst_case`, `verified`, and the simulation's own fields."""
+        return {
+            name: {
+                "nominal": self.nominal[name],
+                "worst_case": self.worst[name].value,
+                "verified": self.worst[name].verified,
+                **simulation.to_dict(),
+            }
+            for name, simulation in self.simulations.items()
+        }
+
+    def _tables(self) -> list[Table]:
+        first, *others = self
+        rows = [
+            (
+                name,
+                figure(self.nominal[name], 5),
+                figure(self.worst[name].value, 5),
+                _with_error(simulation.mean, simulation.standard_error),
+                *(figure(x, 4) for x in (simulation.std, simulation.quantile(0.95))),
+                figure(simulation.cvar(), 4),
+            )
+            for name, simulation in self.simulations.items()
+        ]
+        header = "", "nominal", "worst case", "simulated mean", "deviation", "95% quantile"
+        notes = [
+            f"{name} less {first}, run by run: {_with_error(*self.difference(name))}"
+            for name in others
+            if math.inf not in (self[name].mean, self[first].mean)
+        ]
+        for name in self:
+            notes += [f"{name}: {caveat}" for caveat in caveats(self[name])]
+            if not self.worst[name].verified:
+                notes.append(f"{name}: The worst case holds only to the solver's tolerance.")
+        title = f"Comparison ({setting(self[first])})"
+        return [Table(title, rows, (*header, f"CVaR {TAIL:.0%}"), notes)]
+
+
+def _with_error(value: float, error: float) -> str:
+    return figure(value, 4) + (f" +- {figure(error, 2)}" if math.isfinite(error) else "")
+
+
+@quiet
+def compare(
+    problem: Problem,
+    controllers: Mapping[str, Any],
+    runs: int = 1000,
+    seed: int | np.random.Generator | None = None,
+    noise: Noise | Sampler | str | None = None,
+    system: System | Any = None,
+    *,
+    steps: int | None = None,
+    warmup: int | None = None,
+    trajectories: bool = False,
+) -> Comparison:
+    """Each controller's nominal cost, worst case, and runs on common random numbers.
+
+    Args:
+        problem: As in `simulate`.
+        controllers: A name for each controller, such as `{"LQG": lqg(problem), "DR": solution}`.
+        runs: As in `simulate`.
+        seed: As in `simulate`.
+        noise: As in `simulate`. With `"worst"`, each controller meets its own worst noise, made
+            from the same standard normal numbers.
+        system: Another plant for the runs. The nominal and the worst case stay the problem's.
+        steps: As in `simulate`.
+        warmup: As in `simulate`.
+        trajectories: As in `simulate`.
+    """
+    require_type("problem", problem, Problem)
+    named = isinstance(controllers, Mapping) and all(isinstance(x, str) for x in controllers)
+    if not (named and controllers):
+        raise ProblemError(
+            "controllers must be a dictionary from names to controllers, with at least one "
+            'entry, such as {"LQG": lqg(problem), "DR-LQG": solution}'
+        )
+    nominal, worst = {}, {}
+    for name, controller in controllers.items():
+        with _blaming(name):
+            nominal[name] = expected_cost(problem, controller)
+            worst[name] = worst_case(problem, controller)
+
+    arguments = runs, seed, noise, system, steps, warmup, trajectories
+    simulations = simulate_together(problem, controllers, *arguments)
+    return Comparison(nominal=nominal, worst=worst, simulations=simulations)
+
+
+@contextmanager
+def _blaming(name: str) -> Iterator[None]:
+    """Say which of the controllers a `ProblemError` is about."""
+    try:
+        yield
+    except ProblemError as error:
+        raise ProblemError(f"controller {name!r}: {error}") from None

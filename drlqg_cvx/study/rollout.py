@@ -1,0 +1,113 @@
+"""Step many runs of a loop at once. Each run is a column, and only the present is kept."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._linalg import Array, stack
+from .._runtime import require_memory
+from ..errors import ProblemError
+from ..linear.controller import realisation
+from ..model.noise import Noise
+from ..model.problem import Problem
+from .sampling import Draws
+
+
+class Rollout:
+    """The plant and one controller, signal by signal.
+
+    It shares no algebra with `ClosedLoop`, so its agreement with `expected_cost` is evidence.
+
+    Args:
+        problem: Gives the plant and the cost.
+        controller: Anything that `as_controller` takes.
+        law: The noise that it meets, from `as_noise`.
+        record: Whether to keep every counted step in `signals`.
+        name: What to call the controller in an error; may be empty.
+
+    Attributes:
+        costs: The cost so far, one for each run.
+        signals: With `record`: `"states"`, `"inputs"` and `"outputs"`, each `(runs, time, size)`.
+    """
+
+    def __init__(
+        self, problem: Problem, controller: Any, law: Noise, record: bool, name: str
+    ) -> None:
+        self.problem, self.policy = problem, realisation(problem, controller)
+        self.feedback = None if law.feedback is None else stack(law.feedback, problem.steps)
+        self.law, self.record, self.name = law, record, name
+        self.signals: dict[str, Array] = {}
+
+    def floats_per_run(self, steps: int) -> int:
+        """About how many numbers one run keeps in memory."""
+        system = self.problem.system
+        signals = system.n + system.m + system.p
+        return 4 * (signals + len(self.policy.initial_state)) + self.record * (steps + 1) * signals
+
+    def start(self, x: Array, steps: int) -> None:
+        """Begin from the states `x`, `(n, runs)`."""
+        system, runs = self.problem.system, x.shape[1]
+        self.x, self.s = x, np.repeat(self.policy.initial_state[:, None], runs, axis=1)
+        self.costs = np.zeros(runs)
+        if self.record:
+            self.signals = {
+                "states": np.empty((runs, steps + 1, system.n)),
+                "inputs": np.empty((runs, steps, system.m)),
+                "outputs": np.empty((runs, steps, system.p)),
+            }
+
+    def step(self, t: int, w: Array, v: Array) -> None:
+        """Take step `t`. Steps before zero are a warm-up, which is not counted."""
+        now, x, s, policy = 0 if self.problem.stationary else t, self.x, self.s, self.policy
+        A, B, C, Q, R, N = (matrix[now] for matrix in self.problem.stages)
+        y = C @ x + v
+        u = policy.C[now] @ s + policy.D[now] @ y + policy.c[now][:, None]
+        if self.feedback is not None:
+            w = w + self.feedback[now] @ np.concatenate([x, s, v])
+        self.x = A @ x + B @ u + w
+        self.s = policy.A[now] @ s + policy.B[now] @ y + policy.a[now][:, None]
+        if t >= 0:
+            self._charge(t, _dot(x, Q @ x) + _dot(u, R @ u + 2 * N.T @ x))
+            for history, signal in zip(self.signals.values(), (x, u, y), strict=False):
+                history[:, t] = signal.T
+
+    def finish(self, steps: int) -> None:
+        """Add the terminal cost; on an infinite horizon, take the average per step."""
+        if self.problem.stationary:
+            self.costs /= steps
+        else:
+            self._charge(steps, _dot(self.x, self.problem.cost.terminal @ self.x))
+        if self.record:
+            self.signals["states"][:, -1] = self.x.T
+
+    def _charge(self, t: int, cost: Array) -> None:
+        self.costs += cost
+        if not np.isfinite(self.costs).all():
+            whose = f" of {self.name!r}" if self.name else ""
+            raise ProblemError(
+                f"the simulated cost{whose} overflows at step {t}: it exceeds 1e308. The loop is "
+                "probably unstable; shorten the horizon to watch it diverge"
+            )
+
+
+def roll_out(rollouts: Sequence[Rollout], draws: Draws, steps: int, warmup: int) -> None:
+    """Run all the loops side by side, on common random numbers."""
+    if not rollouts:
+        return
+    needed = 8.0 * draws.runs * sum(rollout.floats_per_run(steps) for rollout in rollouts)
+    remedy = "ask for fewer runs" + ", or for no trajectories" * rollouts[0].record
+    require_memory(f"{draws.runs:,} runs", needed, remedy)
+    laws = [rollout.law for rollout in rollouts]
+    for rollout, x in zip(rollouts, draws("initial", 0, laws), strict=True):
+        rollout.start(x, steps)
+    for t in range(-warmup, steps):
+        noises = draws("measurement", t, laws), draws("process", t, laws)
+        for rollout, v, w in zip(rollouts, *noises, strict=True):
+            rollout.step(t, w, v)
+    for rollout in rollouts:
+        rollout.finish(steps)
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return np.einsum("ir,ir->r", a, b)

@@ -1,0 +1,68 @@
+"""Where a simulation's random numbers come from."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._input import as_array, as_count, require_shape
+from .._linalg import Array
+from ..errors import DRLQGError, ProblemError
+from ..model.noise import Noise
+from ..model.problem import Problem
+
+Sampler = Callable[[np.random.Generator, str, int, int], ArrayLike | None]
+"""A user's noise: `sampler(rng, source, t, runs)` gives `(runs, d)`, or `None` for the nominal."""
+
+
+def as_generator(seed: Any) -> np.random.Generator:
+    """A generator from a whole number; a fresh one for `None`; a `Generator` as it is."""
+    if seed is None or isinstance(seed, np.random.Generator | np.random.SeedSequence):
+        return np.random.default_rng(seed)
+    return np.random.default_rng(as_count("seed", seed, least=0))
+
+
+@dataclass(frozen=True)
+class Draws:
+    """The noise of all runs, one source and one step at a time. Each run is a column."""
+
+    problem: Problem
+    rng: np.random.Generator
+    runs: int
+    sampler: Sampler | None
+
+    def __call__(self, source: str, t: int, laws: Sequence[Noise]) -> list[Array]:
+        """For each law, `mean + H e`: `H H'` is its covariance, and the normal `e` is shared.
+
+        Where the sampler answers, every law gets that answer instead.
+        """
+        d = getattr(self.problem, source).covariance.shape[-1]
+        sampled = self._sample(source, t, d)
+        if sampled is not None:
+            return [sampled] * len(laws)
+        e = self.rng.standard_normal((d, self.runs))
+        parts = (getattr(law, source).at(t) for law in laws)
+        return [part.mean[:, None] + part.factor @ e for part in parts]
+
+    def _sample(self, source: str, t: int, d: int) -> Array | None:
+        if self.sampler is None:
+            return None
+        name = f"the sampler's {source} noise at step {t}"
+        try:
+            answer = self.sampler(self.rng, source, t, self.runs)
+        except DRLQGError:
+            raise
+        except Exception as error:
+            raise ProblemError(
+                f"{name} raised {type(error).__name__}: {error}. A sampler is called as "
+                "sampler(rng, source, t, runs)"
+            ) from error
+        if answer is None:
+            return None
+        samples = as_array(name, answer)
+        if d == 1 and samples.ndim == 1:
+            samples = samples[:, None]
+        require_shape(name, samples, (self.runs, d), None, "one row for each run")
+        return samples.T

@@ -1,0 +1,293 @@
+"""`simulate`: the costs of many runs, and their statistics."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._display import Report, Table, figure
+from .._input import as_array, as_count, as_positive, frozen, one_of
+from .._linalg import Array, spectral_radius
+from .._runtime import quiet
+from ..errors import ProblemError
+from ..linear.closed_loop import ClosedLoop, expected_cost, on_plant
+from ..model.noise import Noise, as_noise
+from ..model.problem import Problem
+from ..model.system import System
+from ..worst_case import worst_case
+from .rollout import Rollout, roll_out
+from .sampling import Draws, Sampler, as_generator
+from .truth import random_truth
+
+TAIL = 0.1
+"""The share of the runs whose mean the tables show as CVaR."""
+
+FORGOTTEN = 1e-4
+"""A warm-up lasts until the loop's slowest mode has shrunk to this share of its start."""
+
+MAX_WARMUP = 20_000
+
+_SCENARIOS = {
+    "nominal": "the nominal noise",
+    "worst": "the controller's own worst noise",
+    "random": "a truth drawn at random from the sets",
+    "given": "the given noise",
+    "sampler": "the sampler's noise",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Simulation(Report):
+    """The costs of independent runs of one controller.
+
+    Attributes:
+        costs: One for each run. On an infinite horizon, the average per step; all infinite if
+            the loop is unstable.
+        expected: The exact mean that `mean` estimates; `None` under a sampler.
+        scenario: `"nominal"`, `"worst"`, `"random"`, `"given"` or `"sampler"`.
+        problem: The problem, with the plant that was simulated.
+        noise: The `Noise` that was played; `None` under a sampler.
+        steps: The steps that each run counts.
+        warmup: The steps that each run took before those; only on an infinite horizon.
+        transient: The share of the loop's slowest mode that outlasted the warm-up.
+        states: With `trajectories=True`, `(runs, steps + 1, n)`.
+        inputs: With `trajectories=True`, `(runs, steps, m)`.
+        outputs: With `trajectories=True`, `(runs, steps, p)`.
+    """
+
+    costs: Array
+    expected: float | None
+    scenario: str
+    problem: Problem
+    noise: Noise | None
+    steps: int
+    warmup: int
+    transient: float
+    states: Array | None = None
+    inputs: Array | None = None
+    outputs: Array | None = None
+
+    @property
+    def runs(self) -> int:
+        """The number of runs."""
+        return len(self.costs)
+
+    @property
+    def mean(self) -> float:
+        """The mean cost of the runs."""
+        return float((self.costs / self.runs).sum())
+
+    @property
+    def std(self) -> float:
+        """The sample standard deviation of the costs; NaN for one run."""
+        return deviation(self.costs)
+
+    @property
+    def standard_error(self) -> float:
+        """The standard error of `mean`: `std / sqrt(runs)`."""
+        return self.std / math.sqrt(self.runs)
+
+    def quantile(self, q: Any) -> Any:
+        """The cost that the share `q` of the runs stays below; `q` is one number or several."""
+        shares = as_array("q", q)
+        if ((shares < 0) | (shares > 1)).any():
+            raise ProblemError(f"q must be from 0 to 1, got {shares.tolist()}")
+        stable = np.isfinite(self.costs).all()
+        values = np.quantile(self.costs, shares) if stable else np.full(shares.shape, math.inf)
+        return values if shares.ndim else float(values)
+
+    def cvar(self, beta: float = TAIL) -> float:
+        """The conditional value at risk: the mean cost of the worst share `beta` of the runs."""
+        count = as_positive("beta", beta, below=1) * self.runs
+        worst = np.sort(self.costs)[::-1][: math.ceil(count)]
+        weights = np.minimum(count - np.arange(len(worst)), 1.0)  # the last run counts in part
+        return float(weights / count @ worst)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The scalar fields under their own names, three quantiles, and `cvar` at `beta`."""
+        names = "scenario", "runs", "steps", "warmup", "mean", "standard_error", "expected", "std"
+        return {
+            **{name: getattr(self, name) for name in names},
+            "quantiles": {str(q): self.quantile(q) for q in (0.05, 0.5, 0.95)},
+            "beta": TAIL,
+            "cvar": self.cvar(),
+        }
+
+    def _tables(self) -> list[Table]:
+        rows = [
+            ("mean", figure(self.mean, 5), f"standard error {figure(self.standard_error, 2)}"),
+            ("exact mean", figure(self.expected, 5), ""),
+            ("deviation", figure(self.std, 4), ""),
+            ("median", figure(self.quantile(0.5), 4), ""),
+            ("95% quantile", figure(self.quantile(0.95), 4), ""),
+            ("CVaR", figure(self.cvar(), 4), f"the mean of the worst {TAIL:.0%} of the runs"),
+        ]
+        return [Table(f"Simulation ({setting(self)})", rows, notes=caveats(self))]
+
+
+def deviation(values: Array) -> float:
+    """The sample standard deviation, also of values whose squares would overflow."""
+    size = float(np.abs(values).max())
+    if size == math.inf:
+        return math.inf
+    return size * float(np.std(values / (size or 1.0), ddof=1)) if len(values) > 1 else math.nan
+
+
+def setting(simulation: Simulation) -> str:
+    """What was simulated, for a title."""
+    steps = f"{simulation.steps:,} steps"
+    if simulation.problem.stationary:
+        steps += f" after {simulation.warmup:,} of warm-up, cost per step,"
+    return f"{simulation.runs:,} runs of {steps} under {_SCENARIOS[simulation.scenario]}"
+
+
+def caveats(simulation: Simulation) -> list[str]:
+    """What a reader of the statistics must know."""
+    if simulation.mean == math.inf:
+        return ["The loop is unstable, so its average cost is infinite."]
+    if simulation.transient > FORGOTTEN:
+        return [
+            f"The runs have not forgotten their start: {simulation.transient:.2g} of the slowest "
+            "mode outlasts the warm-up, so the mean may differ from the long-run average."
+        ]
+    return []
+
+
+@quiet
+def simulate(
+    problem: Problem,
+    controller: Any,
+    runs: int = 1000,
+    seed: int | np.random.Generator | None = None,
+    noise: Noise | Sampler | str | None = None,
+    system: System | Any = None,
+    *,
+    steps: int | None = None,
+    warmup: int | None = None,
+    trajectories: bool = False,
+) -> Simulation:
+    """Run a linear controller in closed loop many times, all runs at once.
+
+    Args:
+        problem: Gives the cost, and the plant and the noise unless they are replaced.
+        controller: A `Controller`, a `Solution`, or a discrete python-control model.
+        runs: The number of independent runs.
+        seed: Makes the result repeatable.
+        noise: `"nominal"` (the default), `"worst"` (this controller's worst case), `"random"`
+            (one truth drawn from the sets, for all runs), a `Noise`, or a function
+            `sampler(rng, source, t, runs)`. A sampler returns the `"initial"`, `"process"` or
+            `"measurement"` noise of step `t`, mean included, as `(runs, d)`; or `None` to keep
+            that source nominal.
+        system: Another plant than the problem's.
+        steps: On an infinite horizon, and required there: the steps to average the cost over.
+        warmup: On an infinite horizon: the steps taken first and not counted, whose `t` is
+            negative. By default, enough to forget the initial state, up to 20,000.
+        trajectories: Whether to keep every state, input and output.
+    """
+    arguments = runs, seed, noise, system, steps, warmup, trajectories
+    return simulate_together(problem, {"": controller}, *arguments)[""]
+
+
+def simulate_together(
+    problem: Problem,
+    controllers: Mapping[str, Any],
+    runs: int,
+    seed: Any,
+    noise: Any,
+    system: Any,
+    steps: int | None,
+    warmup: int | None,
+    trajectories: bool,
+) -> dict[str, Simulation]:
+    """`simulate` for several controllers, on common random numbers."""
+    problem, runs, rng = on_plant(problem, system), as_count("runs", runs), as_generator(seed)
+    steps, scenario = _steps(problem, steps, warmup), _scenario(noise)
+    if scenario == "random":
+        system, noise = random_truth(problem, rng)
+        problem = on_plant(problem, system)
+    laws = {name: _law(problem, each, scenario, noise) for name, each in controllers.items()}
+    loops = {name: ClosedLoop(problem, controllers[name], laws[name].feedback) for name in laws}
+    stable = [name for name, loop in loops.items() if not loop.diverges]
+    if trajectories and len(stable) < len(loops):
+        raise ProblemError(
+            "the loop is unstable, so on an infinite horizon it has no trajectories to keep; "
+            "watch it diverge with problem.replace(horizon=steps)"
+        )
+    if warmup is None:
+        warmup = max((_settling_time(loops[name]) for name in stable), default=0)
+    warmup = int(warmup)
+    rollouts = {
+        name: Rollout(problem, controllers[name], laws[name], bool(trajectories), name)
+        for name in stable
+    }
+    draws = Draws(problem, rng, runs, noise if scenario == "sampler" else None)
+    roll_out(list(rollouts.values()), draws, steps, warmup)
+
+    def result(name: str) -> Simulation:
+        rollout, law = rollouts.get(name), None if scenario == "sampler" else laws[name]
+        return Simulation(
+            costs=frozen(rollout.costs if rollout else np.full(runs, math.inf)),
+            expected=None if law is None else expected_cost(problem, controllers[name], law),
+            scenario=scenario,
+            problem=problem,
+            noise=law,
+            steps=steps,
+            warmup=warmup,
+            transient=min(_slowest_mode(loops[name]), 1.0) ** warmup if problem.stationary else 0.0,
+            **{signal: frozen(X) for signal, X in (rollout.signals if rollout else {}).items()},
+        )
+
+    return {name: result(name) for name in controllers}
+
+
+def _law(problem: Problem, controller: Any, scenario: str, noise: Any) -> Noise:
+    """The Gaussian noise that a controller meets, wherever no sampler replaces it."""
+    if scenario == "worst":
+        noise = worst_case(problem, controller).noise
+    return as_noise(problem, noise if isinstance(noise, Noise) else None)
+
+
+def _scenario(noise: Any) -> str:
+    """Which kind of `noise` argument this is; see `Simulation.scenario`."""
+    if noise is None or isinstance(noise, str):
+        return one_of("noise", "nominal" if noise is None else noise, list(_SCENARIOS)[:3])
+    if isinstance(noise, Noise):
+        return "given"
+    if callable(noise):
+        return "sampler"
+    raise ProblemError(
+        'noise must be "nominal", "worst", "random", a Noise such as solution.noise, or a '
+        f"function sampler(rng, source, t, runs), got {type(noise).__name__}"
+    )
+
+
+def _steps(problem: Problem, steps: int | None, warmup: int | None) -> int:
+    if not problem.stationary:
+        if warmup is not None or not (steps is None or as_count("steps", steps) == problem.horizon):
+            raise ProblemError(
+                f"{'steps' if warmup is None else 'warmup'} is only for an infinite horizon; here "
+                f"each run takes the problem's {problem.horizon} steps"
+            )
+        return problem.steps
+    if steps is None:
+        raise ProblemError(
+            "on an infinite horizon, say over how many steps to average the cost: steps=1000"
+        )
+    if warmup is not None:
+        as_count("warmup", warmup, least=0)
+    return as_count("steps", steps)
+
+
+def _slowest_mode(loop: ClosedLoop) -> float:
+    return spectral_radius(loop.A[0])
+
+
+def _settling_time(loop: ClosedLoop) -> int:
+    """The steps after which a stable loop has forgotten its start; none on a finite horizon."""
+    if not loop.problem.stationary:
+        return 0
+    decay = math.log(FORGOTTEN) / math.log(max(_slowest_mode(loop), FORGOTTEN))
+    # A chain of delays has only zero modes, yet remembers for as many steps as it has states.
+    return min(math.ceil(decay) + loop.A.shape[-1], MAX_WARMUP)

@@ -1,0 +1,78 @@
+"""A truth drawn at random from a problem's sets."""
+
+import numpy as np
+
+from .._linalg import Array, stack, sym, whiten
+from ..conic.members import worst_covariances
+from ..model.noise import Noise
+from ..model.problem import Problem
+from ..model.system import System
+from ..sets.base import AmbiguitySet, offers, varies
+from ..sets.endogenous_kl import EndogenousKLBall
+from ..sets.gaussian import known
+from ..sets.kl import KLBall
+
+
+def random_truth(problem: Problem, rng: np.random.Generator) -> tuple[System, Noise]:
+    """A plant and a Gaussian noise that the problem's sets allow.
+
+    The plant is the problem's own, unless the process noise's set is decision-dependent.
+    """
+    system, (initial, process, measurement) = problem.system, problem.sets
+    if isinstance(process, EndogenousKLBall):
+        system = _random_plant(system, process, rng)
+        process = KLBall(process.covariance, process.radius, process.mean)
+    X0, W, V = (
+        known(_random_member(noise_set, problem.steps, rng), noise_set.mean)
+        for noise_set in (initial, process, measurement)
+    )
+    return system, Noise(None if problem.stationary else X0, W, V)
+
+
+def _random_member(noise_set: AmbiguitySet, steps: int, rng: np.random.Generator) -> Array:
+    """A random point on a chord of the set: one for all steps, unless the set varies.
+
+    One end is the worst covariance in a random direction. The other lies below the nominal, or,
+    where the set cannot test membership, is a second worst covariance.
+    """
+    count = steps if varies(noise_set) else 1
+    first = _extreme(noise_set, count, rng)
+    second = (_shrunk if offers(noise_set, "divergence") else _extreme)(noise_set, count, rng)
+    member = first + rng.random((count, 1, 1)) * (second - first)
+    return member if varies(noise_set) else member[0]
+
+
+def _extreme(noise_set: AmbiguitySet, count: int, rng: np.random.Generator) -> Array:
+    """The maximisers of `<f f', Sigma>`, for directions `f` that favour no coordinate's units."""
+    typical = noise_set.typical()
+    d = typical.shape[-1]
+    variances = np.diagonal(typical, axis1=-2, axis2=-1)
+    largest = variances.max(axis=-1, keepdims=True)
+    unit = np.sqrt(np.where(variances > 0, variances, np.where(largest > 0, largest, 1.0)))
+    f = rng.standard_normal((count, d)) / unit
+    return worst_covariances(noise_set, f[:, :, None] * f[:, None, :])
+
+
+def _shrunk(noise_set: AmbiguitySet, count: int, rng: np.random.Generator) -> Array:
+    """`nominal - H M H'` for a random `0 <= M < I`, pulled back until it is in the set."""
+    nominal, H = stack(noise_set.covariance, count), whiten(noise_set.covariance)[0]
+    U, _ = np.linalg.qr(rng.standard_normal(nominal.shape))
+    G = H @ U * np.sqrt(rng.random((count, 1, len(U[0]))))
+    loss = sym(G @ G.mT)
+    for _ in range(60):
+        outside = ~(noise_set.divergence(nominal - loss) <= noise_set.radius)
+        if not outside.any():
+            return nominal - loss
+        loss[outside] /= 2
+    return nominal - loss * ~outside[:, None, None]
+
+
+def _random_plant(system: System, ball: EndogenousKLBall, rng: np.random.Generator) -> System:
+    """`A + H D E1` and `B + H D E2` for a random `|D| <= 1`, where `H H'` is the nominal.
+
+    That moves the mean of `w` by `H D z`, which takes at most `|z|^2 / 2` of the budget.
+    """
+    D = rng.standard_normal((system.n, ball.E1.shape[-2]))
+    shift = ball.factor @ (D * rng.random() / np.linalg.norm(D, 2))
+    labels = {name: getattr(system, name) for name in ("dt", "inputs", "outputs", "states")}
+    return System(system.A + shift @ ball.E1, system.B + shift @ ball.E2, system.C, **labels)
