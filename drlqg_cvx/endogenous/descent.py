@@ -13,10 +13,10 @@ from .._runtime import Limits, progress_bar
 from .tilt import SIGMA_RANGE, Inadmissible
 
 MAX_ITERATIONS = 1000
-_MEMORY = 20
+_MEMORY = 10
 _WINDOW = 20
 """Progress is judged over this many iterations."""
-_REFRESH = 5
+_REFRESH = 10
 """The preconditioner is renewed after this many iterations."""
 
 Preconditioner = Callable[[Array], Array]

@@ -113,4 +113,4 @@ def padded(X: Array, rows: int, columns: int) -> Array:
 
 def joint_factor(F: Array, G: Array) -> Array:
     """A square factor of `F F' + G G'`."""
-    return np.linalg.qr(np.hstack([F, G]).T, mode="r").T
+    return np.transpose(np.linalg.qr(np.hstack([F, G]).T, mode="r"))

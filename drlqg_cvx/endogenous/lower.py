@@ -101,7 +101,8 @@ class Duel:
         self.on_p = self.on_delta = nominal + game.H @ self.strategy.D @ self.z
         if self.F is not None:
             self.on_delta = nominal + padded(game.H @ self.G, 0, game.m)
-        self.P, self.K = riccati(*np.split(self.on_p, [x], axis=2), Q, R, N, game.terminal)
+        A, B = np.split(self.on_p, [x], axis=2)
+        self.P, self.K = riccati(A, B, Q, R, N, game.terminal)
         A, B = np.split(self.on_delta, [x], axis=2)
         self.K_delta = feedback_gain(A, B, R, N, self.P[1:])
 

@@ -1,0 +1,104 @@
+"""Decision-dependent problems, and ways to judge a bound that do not use its recursion."""
+
+import functools
+
+import numpy as np
+
+import drlqg_cvx as dr
+from tests.support import random_game, random_psd
+
+BOX = np.array([[0.047, 0.03], [0.0, 0.047]])
+
+
+def root(S, power=0.5):
+    values, U = np.linalg.eigh(S)
+    return (U * np.maximum(values, 0.0)[..., None, :] ** power) @ U.mT
+
+
+def example2(horizon=50):
+    """Example 2 of Fochesato et al."""
+    W = np.array([[0.047, 0.095], [0.095, 0.2]])
+    terminal = 1e-3 * np.array([[0.625, -0.275], [-0.275, 0.125]])
+    return dr.Problem(
+        dr.System([[1.05, -0.05], [0.5, 1.05]], [0.2157, 0.2367], [-200, 100]),
+        dr.Cost([[0.25, -0.25], [-0.25, 0.25]], 1e-3, terminal),
+        horizon,
+        dr.Gaussian(1e-4, mean=[0.1, 0.1]),
+        dr.EndogenousKLBall(W, 1e-5, E1=root(W, -0.5) @ BOX),
+        dr.Gaussian(1.0),
+    )
+
+
+@functools.cache
+def solved_example2(method="guaranteed", **options):
+    return dr.solve(example2(), method, **options)
+
+
+def wrong_plant(problem, dA=0.0, dB=0.0):
+    system = problem.system
+    return dr.System(system.A + dA, system.B + dB, system.C)
+
+
+def cost_at(problem, controller, a, b):
+    """Example 2's mean cost on the plant with the errors `a` and `b`."""
+    return dr.expected_cost(problem, controller, system=wrong_plant(problem, [[a, b], [0, a]]))
+
+
+def random_endogenous(seed, states=3, steps=5, means=None):
+    """A seeded problem. Some have `E2`, means, a singular `W` or `X0`, or no radius."""
+    rng = np.random.default_rng([seed, 1])
+    means = rng.random() < 0.5 if means is None else means
+    base = random_game(seed, states=states, steps=steps, radii=(1e-3, 2), means=means)
+    n, m, ball = base.system.n, base.system.m, base.process
+    lead, q = ball.covariance.shape[:-2], rng.integers(1, n + 2)
+    W = ball.covariance if rng.random() < 0.7 else random_psd(rng, n, lead, rank=1)
+    E1, E2 = (0.3 * rng.standard_normal((*lead, q, d)) * (rng.random() < 0.7) for d in (n, m))
+    return base.replace(
+        initial=dr.Gaussian(base.initial.covariance * (rng.random() < 0.8), base.initial.mean),
+        process=dr.EndogenousKLBall(W, ball.radius * (rng.random() < 0.7), E1, E2, ball.mean),
+        measurement=dr.Gaussian(base.measurement.covariance, base.measurement.mean),
+    )
+
+
+def random_controller(problem, seed, states=2):
+    """A time-varying affine controller that has nothing to do with the plant."""
+    rng, T, m, p = np.random.default_rng(seed), problem.horizon, problem.system.m, problem.system.p
+    shapes = (states, states), (states, p), (m, states), (m, p), (states,), (m,)
+    matrices = (0.3 * rng.standard_normal((T, *shape)) for shape in shapes)
+    return dr.Controller(*matrices, initial_state=rng.standard_normal(states))
+
+
+def admissible_plant(problem, rng):
+    """`[A, B] + W^(1/2) Delta_t [E1, E2]`, with every singular value of `Delta_t` equal to 1."""
+    ball = problem.process
+    shape = problem.horizon, problem.system.n, ball.E1.shape[-2]
+    U, _, Vt = np.linalg.svd(rng.standard_normal(shape), full_matrices=False)
+    push = root(ball.covariance) @ U @ Vt
+    return wrong_plant(problem, push @ ball.E1, push @ ball.E2)
+
+
+def rescaled(problem, states, cost=1.0):
+    """The same game with the state `diag(states) x`, and its cost times `cost`."""
+    (A, B, C, Q, R, N), d, ball = problem.stages, np.asarray(states), problem.process
+    both = np.outer(d, d)
+    return problem.replace(
+        system=dr.System(d[:, None] * A / d, d[:, None] * B, C / d),
+        cost=dr.Cost(
+            cost * Q / both, cost * R, cost * problem.cost.terminal / both, cost * N / d[:, None]
+        ),
+        initial=dr.Gaussian(problem.initial.covariance * both, problem.initial.mean * d),
+        process=ball.replace(covariance=ball.covariance * both, E1=ball.E1 / d, mean=ball.mean * d),
+    )
+
+
+def chain(n=10, horizon=50):
+    """A line of coupled states, with every other one steered and measured."""
+    A = 0.8 * np.eye(n) + 0.12 * (np.eye(n, k=1) + np.eye(n, k=-1))
+    return dr.Problem(
+        dr.System(A, np.eye(n)[:, ::2], np.eye(n)[1::2]),
+        dr.Cost(1.0, 0.1),
+        horizon,
+        dr.Gaussian(0.1, mean=np.ones(n)),
+        dr.EndogenousKLBall(0.01, 0.01, E1=0.5 * np.eye(n)),
+        dr.Gaussian(0.01),
+    )
