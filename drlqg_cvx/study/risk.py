@@ -1,0 +1,115 @@
+"""From a KL ball to the tail of the cost: bounds on the conditional value at risk (CVaR).
+
+The worst share `beta` of the runs is a law whose density is at most `1 / beta` times the
+nominal's. Its divergence is at most `log(1 / beta)`, so a worst case over that ball bounds CVaR.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._input import as_positive
+from .._linalg import Array, stack, sym
+from .._runtime import quiet
+from ..errors import ProblemError
+from ..linear.closed_loop import ClosedLoop, expected_cost
+from ..model.problem import Problem
+
+
+def cvar_radius(beta: float) -> float:
+    """`log(1 / beta)`: the KL radius that covers the worst share `beta` of the runs.
+
+    If the horizon is finite, every mean is zero, and all three sets are `KLBall`s of this radius,
+    then `solve(problem).upper` bounds the CVaR of the returned controller under the nominal noise.
+    `cvar_bound` is tighter, and needs none of these conditions on the sets.
+    """
+    return -math.log(as_positive("beta", beta, below=1))
+
+
+@quiet
+def cvar_bound(problem: Problem, controller: Any, beta: float = 0.1) -> float:
+    """An upper bound on the mean cost of the worst share `beta` of the runs.
+
+    It is the worst mean cost over one KL ball on all the noise of a run:
+
+        the least 2 tau (log(1 / beta) + log E exp(J / 2 tau)) over tau > 0
+
+    Args:
+        problem: Gives the plant, the cost `J` and the nominal Gaussian noise, means included.
+            The radii of its sets play no part. The horizon must be finite.
+        controller: A `Controller`, a `Solution`, or a discrete python-control model.
+        beta: The share of the runs, such as 0.1 for the worst tenth.
+    """
+    radius, mean = cvar_radius(beta), expected_cost(problem, controller)
+    if problem.stationary:
+        raise ProblemError(
+            "CVaR is not supported on an infinite horizon, where every run has the same average "
+            "cost; choose a window with problem.replace(horizon=steps)"
+        )
+    if mean == 0:
+        return 0.0
+    risk = _Risk(problem, controller, unit=mean)
+    # Past this tau the tilted law is inside the ball, so the bound only grows.
+    top = math.log(4 + 4 / math.sqrt(radius))
+    bound = mean * _least(lambda s: 2 * math.exp(s) * radius + risk(math.exp(s)), top - 50, top)
+    if not math.isfinite(bound):
+        raise ProblemError("the bound on the CVaR overflows: it exceeds 1e308; rescale the cost")
+    return bound
+
+
+class _Risk:
+    """`tau -> 2 tau log E exp(J / 2 tau)`, by a backward pass, with `J` measured in `unit`.
+
+    Each step is written over `(z, 1, e)`: the loop's state, a constant, and standard normals.
+    """
+
+    def __init__(self, problem: Problem, controller: Any, unit: float) -> None:
+        loop, (x0, w, v), T = ClosedLoop(problem, controller), problem.means, problem.steps
+        H0, Hw, Hv = (stack(noise_set.factor, T) for noise_set in problem.sets)
+        n, (k, p) = problem.system.n, loop.B.shape[1:]
+        identity = np.eye(k + 1 + n + p)
+        z, one, e_w, e_v = np.split(identity, np.cumsum([k, 1, n]))
+        x, noise = z[:n], v[..., None] @ one + Hv @ e_v
+        u = loop.C @ z + loop.D @ noise + loop.c[..., None] @ one
+        following = loop.A @ z + loop.B @ noise + loop.a[..., None] @ one
+        following[:, :n] += w[..., None] @ one + Hw @ e_w
+        first = np.append(x0, loop.initial_state)[:, None] @ one
+        first[:n] += H0[0] @ e_w
+        _, _, _, Q, R, N = problem.stages
+        # Drawing the initial state is one more step, which costs nothing.
+        self.moves = np.insert(np.insert(following, 0, first, axis=0), k, one, axis=1)
+        stages = sym(x.T @ Q @ x + u.mT @ R @ u + 2 * x.T @ N @ u) / unit
+        self.stages = np.insert(stages, 0, 0.0, axis=0)
+        self.terminal = np.pad(problem.cost.terminal / unit, (0, k + 1 - n))
+
+    def __call__(self, tau: float) -> float:
+        P: Array = self.terminal
+        price, k = 0.0, len(P)
+        for move, stage in zip(self.moves[::-1], self.stages[::-1], strict=True):
+            M = stage + move.T @ P @ move
+            if not np.isfinite(M).all():
+                return math.inf
+            values, U = np.linalg.eigh(M[k:, k:])
+            if values[-1] >= tau:
+                return math.inf
+            coupling = M[:k, k:] @ U
+            P = sym(M[:k, :k] + coupling / (tau - values) @ coupling.T)
+            price -= tau * np.log1p(-values / tau).sum()
+        return float(price + P[-1, -1])
+
+
+def _least(f: Callable[[float], float], low: float, high: float) -> float:
+    """Golden-section search, for a unimodal `f` that may be infinite toward `low`."""
+    ratio = (math.sqrt(5) - 1) / 2
+    a, b = high - ratio * (high - low), low + ratio * (high - low)
+    f_a, f_b = f(a), f(b)
+    while high - low > 1e-6:
+        if f_a < f_b:
+            high, b, f_b, a = b, a, f_a, b - ratio * (b - low)
+            f_a = f(a)
+        else:
+            low, a, f_a, b = a, b, f_b, a + ratio * (high - a)
+            f_b = f(b)
+    return min(f_a, f_b)
