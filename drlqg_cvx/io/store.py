@@ -94,6 +94,15 @@ def load_solution(path: PathLike, sets: UserSets | None = None) -> Solution:
         return read_solution(document, file.parent, kinds)
 
 
+def load_either(path: PathLike) -> Problem | Solution:
+    """What a file or a bundled example holds, read once, so that the file may be a pipe."""
+    file = _problem_file(path)
+    with located(file):
+        kind, document = _contents(file)
+        read = read_problem if kind == _PROBLEM else read_solution
+        return read(document, file.parent, known_kinds(None))
+
+
 def _document(thing: Problem | Solution) -> Document:
     if isinstance(thing, Problem):
         return {"format": _PROBLEM, "version": VERSION, **write_problem(thing)}

@@ -1,0 +1,59 @@
+"""What `drlqg verify` reports: the verification, and on request the proof beside it."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from .._display import Table
+from ..errors import ProblemError
+from ..prove import Proof, prove
+from ..results import Check, Solution
+from ..verify import Verification, verify
+
+_ROUNDING = 1e-9
+"""The share by which a stored end, which is plain floating point, may lie inside a proved one."""
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ProvedVerification(Verification):
+    """A verification whose checks include the stored ends against those of `proof`."""
+
+    proof: Proof
+
+    def to_dict(self) -> dict[str, Any]:
+        """As for a verification, and `proof`."""
+        return {**super().to_dict(), "proof": self.proof.to_dict()}
+
+    def _tables(self) -> list[Table]:
+        return [*super()._tables(), *self.proof._tables()]
+
+
+def verdict_on(solution: Solution, rigorous: bool, progress: bool) -> Verification:
+    """Whether a loaded solution is what it claims. What cannot be proved is refused."""
+    try:
+        verification = verify(solution)
+    except ProblemError as error:
+        # The file was read, so the fault is in its numbers, such as a gain that overflows.
+        failure = Check("the bracket can be recomputed", math.inf, 0.0, note=str(error))
+        return Verification(lower=-math.inf, upper=math.inf, verified=True, checks=(failure,))
+    if not rigorous:
+        return verification
+    try:
+        proof = prove(solution, progress=progress)
+    except ProblemError as error:
+        if verification.holds:
+            raise
+        skipped = Check("proof", None, _ROUNDING, note=str(error))
+        return dataclasses.replace(verification, checks=(*verification.checks, skipped))
+    checks = (
+        *verification.checks,
+        Check("stored lower <= proved", _excess(solution.lower, proof.lower), _ROUNDING),
+        Check("proved upper <= stored", _excess(proof.upper, solution.upper), _ROUNDING),
+    )
+    return ProvedVerification(**vars(dataclasses.replace(verification, checks=checks)), proof=proof)
+
+
+def _excess(a: float, b: float) -> float:
+    """The share by which `a <= b` fails; NaN, which passes no check, if either is NaN."""
+    return 0.0 if a <= b else (a - b) / (max(abs(a), abs(b)) or math.nan)
