@@ -81,17 +81,20 @@ def scaled(weights: Array, X: Any) -> cp.Expression:
 
 
 def determinant_factors(X: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
-    """Numbers `z`, `(k, d)`, whose largest product under the constraints is `det X`.
+    """Positive numbers `z`, `(k, d)`, whose largest product under the constraints is `det X`.
 
-    With `Z` lower triangular and `z = diag Z`, the constraint is `[[X, Z], [Z', Diag z]] >= 0`.
+    `det X = det X11 det(X / X11)`, and `S` is below that Schur complement exactly if
+    `X - diag(0, S) >= 0`. Halving so needs cones of side `d`, `d / 2`, ..., where the textbook
+    form has one of side `2 d`, which costs a solver 64 times as much.
     """
     count, d, _ = X.shape
     if d == 1:
         return diagonal(X), []
-    rows, columns = np.tril_indices(d)
-    Z = scatter(cp.Variable((count, len(rows)), name="Z"), rows, columns, (d, d))
-    z = diagonal(Z)
-    return z, [bmat([[X, Z], [transpose(Z), scatter(z, range(d), range(d), (d, d))]]) >> 0]
+    half = d // 2
+    S = cp.Variable((count, d - half, d - half), symmetric=True, name="schur")
+    below = [X - congruence(np.eye(d, d - half, -half), S) >> 0]
+    (first, above), (second, inside) = map(determinant_factors, (X[:, :half, :half], S))
+    return cp.hstack([first, second]), below + above + inside
 
 
 def interleave(parts: Sequence[Any], steps: Sequence[Any]) -> cp.Expression:

@@ -1,5 +1,6 @@
 """Results print as short tables, in a terminal and in a notebook."""
 
+import decimal
 import html
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -51,3 +52,17 @@ class Report:
 def figure(value: float | None, digits: int = 10) -> str:
     """A number for a table; a dash where there is none."""
     return "-" if value is None else f"{value:.{digits}g}"
+
+
+def lower_figure(value: float) -> str:
+    """A lower bound, rounded down, so that the printed number is a bound too."""
+    return _rounded(value, decimal.ROUND_FLOOR)
+
+
+def upper_figure(value: float) -> str:
+    """An upper bound, rounded up."""
+    return _rounded(value, decimal.ROUND_CEILING)
+
+
+def _rounded(value: float, direction: str) -> str:
+    return figure(float(decimal.Context(10, direction).create_decimal(repr(float(value)))))

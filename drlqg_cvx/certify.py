@@ -28,7 +28,7 @@ from .results import Certificate, Check, Solution
 from .sets.base import has_closed_form
 from .solve import CONIC_TOLERANCE, FAST_TOLERANCE, as_solution
 
-_MOST_WORK = 1.5e11
+_MOST_WORK = 5e9
 """The `cone_work` that one check may take unless `time_limit` is given: a few minutes."""
 
 _LITERAL_UNKNOWNS = 1500
@@ -71,6 +71,10 @@ def certify(
         return _Certification(problem, backend, tol).run(advance)
 
 
+Side = Outcome | Exception
+"""What a solver said of (L) or (U), or why there is no answer."""
+
+
 class _NotRun(Exception):
     """A check does not apply, or is too large. The message is the reason."""
 
@@ -103,7 +107,7 @@ class _Certification:
 
         solution = as_solution(self.regulator, bracket, method)
         checks = (
-            self._check("(L) = (U)", lambda: self._between(lower, upper)),
+            self._check("(L) = (U)", lambda: self._between(lower, upper, bracket)),
             self._check("(L) = fast", lambda: self._against_fast(lower)),
             self._check("(U) = fast", lambda: self._against_fast(upper)),
             literal,
@@ -135,12 +139,12 @@ class _Certification:
             return Check(name, math.inf, self.tol, self.solver.name, failure.status, str(failure))
         return Check(name, error, self.tol, self.solver.name, status, note)
 
-    def _require_small(self, what: str, cones: list[tuple[int, int]]) -> None:
+    def _require_small(self, what: str, cones: list[tuple[int, int]], ease: float = 1.0) -> None:
         try:
             require_room(what, cones, "left out")
         except ProblemError as refusal:
             raise _NotRun(str(refusal)) from None
-        if cone_work(cones) > self.most_work:
+        if cone_work(cones) > ease * self.most_work:
             raise _NotRun(
                 f"{what} would take many minutes and about {cone_memory(cones) / 1e9:.1f} GB; "
                 "left out. Give a time_limit to try it"
@@ -167,8 +171,9 @@ class _Certification:
         if not len(source.free):
             raise _NotRun("the set has one member, so there is nothing to optimise")
         one_step = [(1, side) for _, side in source.cone_sizes]
-        self._require_small("one block's conic program", one_step)
-        affordable = min(source.count, self.most_work / 3 / cone_work(one_step))
+        # A block is coupled to no other, so its cones cost a solver several times less.
+        self._require_small("one block's conic program", one_step, ease=4)
+        affordable = min(source.count, self.most_work / cone_work(one_step))
         steps = spread(source.count, max(int(affordable), 1))
         error, finding, outcome = audit(source, F, self.solver, steps)
         notes = [finding] * (not error <= self.tol)
@@ -177,7 +182,7 @@ class _Certification:
         )
         return error, outcome.status if outcome else "", "; ".join(notes)
 
-    def _conic_side(self, side: str, sound: bool) -> Outcome | Exception:
+    def _conic_side(self, side: str, sound: bool) -> Side:
         """Solve (L) or (U), neither of which sees the fast answer."""
         try:
             cones = sandwich_cones(self.problem, self.sources)
@@ -191,7 +196,7 @@ class _Certification:
             return reason
         return getattr(self.sandwich, side)
 
-    def _bracket(self, sound: bool, lower: Outcome | Exception) -> tuple[Bracket, str]:
+    def _bracket(self, sound: bool, lower: Side) -> tuple[Bracket, str]:
         """The best ends that rest on no closed form that is in doubt."""
         conic = self.sandwich and self.sandwich.bracket
         if self.fast is None:
@@ -212,12 +217,14 @@ class _Certification:
         conic.status = "converged" if conic.gap <= self.tol else conic.status
         return conic, "conic"
 
-    def _between(self, *sides: Outcome | Exception) -> tuple[float, str, str]:
-        lower, upper = map(_outcome, sides)
+    def _between(self, first: Side, second: Side, bracket: Bracket) -> tuple[float, str, str]:
+        lower, upper = _outcome(first), _outcome(second)
         status = lower.status if lower.status == upper.status else f"{lower.status}, {upper.status}"
+        if bracket.upper.value == 0:
+            return _difference(upper.objective - lower.objective, 0.0), status, ""
         return _difference(lower.objective, upper.objective), status, ""
 
-    def _against_fast(self, side: Outcome | Exception) -> tuple[float, str, str]:
+    def _against_fast(self, side: Side) -> tuple[float, str, str]:
         if self.fast is None:
             raise _NotRun("a set has no closed form")
         outcome = _outcome(side)
@@ -271,7 +278,7 @@ class _Certification:
         return _difference(loop.mean_cost(self.problem.means) + total(values), solution.upper)
 
 
-def _outcome(side: Outcome | Exception) -> Outcome:
+def _outcome(side: Side) -> Outcome:
     if isinstance(side, Exception):
         raise side
     return side

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from ._display import Report, Table, figure
+from ._display import Report, Table, figure, lower_figure, upper_figure
 from ._linalg import Array
 from .linear.bracket import relative_gap
 from .linear.controller import Controller
@@ -83,8 +83,8 @@ class Solution(Report):
     def _tables(self) -> list[Table]:
         cost = "average cost per step" if self.problem.stationary else "cost"
         rows = [
-            ("lower", figure(self.lower), "no controller can guarantee less"),
-            ("upper", figure(self.upper), f"this controller's {cost} is at most this"),
+            ("lower", lower_figure(self.lower), "no controller can guarantee less"),
+            ("upper", upper_figure(self.upper), f"this controller's {cost} is at most this"),
             ("gap", figure(self.gap, 2), ""),
         ]
         if self.estimate is not None:
@@ -113,7 +113,7 @@ class WorstCase(Report):
     method: str
 
     def _tables(self) -> list[Table]:
-        rows = [("value", figure(self.value))]
+        rows = [("value", upper_figure(self.value))]
         return [
             Table(f"Worst case ({self.method})", rows, notes=[UNVERIFIED] * (not self.verified))
         ]
@@ -223,16 +223,21 @@ class Certificate(Report):
     def _tables(self) -> list[Table]:
         endogenous = self.solution.problem.endogenous
         objective = "the solver's objective"
-        rows = [
-            ("lower", self.lower, "valid bound"),
+        between = [
             ("(L)", self.lower_conic, objective),
-            ("fast", self.fast, "closed form"),
+            ("fast", self.fast, "by recursion" if endogenous else "closed form"),
             ("SDP" if endogenous else "(U)", self.upper_conic, objective),
-            ("upper", self.upper, "valid bound"),
         ]
-        shown = [(name, figure(value), what) for name, value, what in rows if value is not None]
+        bound = "valid bound" if self.verified else "not verified"
+        shown = [
+            ("lower", lower_figure(self.lower), bound),
+            *((name, figure(value), what) for name, value, what in between if value is not None),
+            ("upper", upper_figure(self.upper), bound),
+        ]
         skipped = sum(not check.ran for check in self.checks)
-        title = "Certificate: " + ("holds" if self.holds else "DOES NOT HOLD")
+        failed = any(check.passed is False for check in self.checks)
+        verdict = "DOES NOT HOLD" + ", as no conic check could run" * (not failed)
+        title = "Certificate: " + ("holds" if self.holds else verdict)
         title += f" ({skipped} of {len(self.checks)} checks not run)" if skipped else ""
         notes = [f"{_OPEN} Here 'holds' means that the cross-checks agree."] * endogenous
         notes += [UNVERIFIED] * (not self.verified)

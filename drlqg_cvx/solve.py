@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
+from ._display import lower_figure, upper_figure
 from ._input import as_positive, one_of, require_type
 from ._linalg import Array
 from ._runtime import Limits, progress_bar, quiet
@@ -150,7 +151,7 @@ def _finish(regulator: Regulator, bracket: Bracket, method: str, tol: float) -> 
     raise ConvergenceError(
         f"the {method} method stopped ({bracket.status}) at a relative gap of {abs(bracket.gap):.2g}, "
         f"short of {tol:g}; {remedy}, or accept a larger tol. The error's solution holds the "
-        f"bracket [{solution.lower:.10g}, {solution.upper:.10g}]"
+        f"bracket [{lower_figure(solution.lower)}, {upper_figure(solution.upper)}]"
         + ("" if solution.verified else ", which is not verified"),
         solution,
     )

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ._display import Report, Table, figure
+from ._display import Report, Table, lower_figure, upper_figure
 from ._input import require_type
 from ._runtime import quiet
 from .conic.members import sources_of
@@ -55,7 +55,8 @@ class Verification(Report):
         return {**scalars, "checks": [check.to_dict() for check in self.checks]}
 
     def _tables(self) -> list[Table]:
-        rows = [(name, figure(getattr(self, name)), "recomputed") for name in ("lower", "upper")]
+        ends = {"lower": lower_figure(self.lower), "upper": upper_figure(self.upper)}
+        rows = [(name, text, "recomputed") for name, text in ends.items()]
         title = "Verification: " + ("holds" if self.holds else "DOES NOT HOLD")
         return [
             Table(title, rows),

@@ -14,16 +14,28 @@ from .._runtime import Limits, quiet, require_memory
 from ..errors import ProblemError, SolverError
 
 _BYTES_PER_ENTRY = 160
-"""Clarabel's measured memory for each entry of a semidefinite cone's dense Hessian."""
+"""Clarabel's measured memory for each entry of a semidefinite cone's dense Hessian.
+
+CVXPY adds about as much as 100 entries for each cone, however small.
+"""
 
 _DEFAULTS: dict[str, dict[str, Any]] = {
     # With accept_unknown, a run that stops making progress still yields its last point.
-    "CLARABEL": {"accept_unknown": True, "tol_gap_abs": 1e-9, "tol_gap_rel": 1e-9},
+    "CLARABEL": {
+        "accept_unknown": True,
+        "tol_gap_abs": 1e-9,
+        "tol_gap_rel": 1e-9,
+        "input_sparse_dropzeros": True,
+    },
     "SCS": {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iters": 20_000},
 }
 _RETRIES: dict[str, list[dict[str, Any]]] = {
     "CLARABEL": [{"static_regularization_constant": 1e-7}, {"max_step_fraction": 0.9}],
 }
+_LARGE_SIDE = 12
+_QUICK = {"iterative_refinement_enable": False, "tol_gap_abs": 1e-7, "tol_gap_rel": 1e-7}
+"""Tried first where a cone is large and time matters; it saves about a third."""
+
 _LIMIT_OPTIONS = {
     "CLARABEL": ("max_iter", "time_limit"),
     "SCS": ("max_iters", "time_limit_secs"),
@@ -87,12 +99,16 @@ class Solver:
         A native status is no evidence either way, so the caller judges each point. If no
         settings give one, this raises `SolverError`. `what` names the program in messages.
         """
-        failure, answered, compiled = None, False, None
-        for retry in [{}, *_RETRIES.get(self.name, [])]:
+        failure, answered = None, False
+        settings = [{}, *_RETRIES.get(self.name, [])] if self.limits.seconds_left > 0 else []
+        if settings:
+            compiled = self._compile(program, what, self._options({}))
+            if self.name == "CLARABEL" and max(compiled[0]["dims"].psd, default=0) >= _LARGE_SIDE:
+                settings.insert(0, _QUICK)
+        for extra in settings:
             if self.limits.seconds_left <= 0:
                 break
-            options = {**_DEFAULTS.get(self.name, {}), **retry, **self._limits(), **self.options}
-            compiled = compiled or self._compile(program, what, options)
+            options = self._options(extra)
             try:
                 outcome = self._solve(program, what, compiled, options)
             except SolverError as error:
@@ -106,11 +122,12 @@ class Solver:
             remedy = f"the time limit was reached before {what} was solved; raise time_limit"
             raise failure or SolverError(remedy, self.name, "time limit")
 
-    def _limits(self) -> dict[str, Any]:
+    def _options(self, extra: dict[str, Any]) -> dict[str, Any]:
         names = _LIMIT_OPTIONS.get(self.name, (None, None))
         values = self.limits.max_iterations, max(self.limits.seconds_left, 1e-3)
         pairs = zip(names, values, strict=True)
-        return {name: value for name, value in pairs if name and value not in (None, math.inf)}
+        limits = {name: value for name, value in pairs if name and value not in (None, math.inf)}
+        return {**_DEFAULTS.get(self.name, {}), **extra, **limits, **self.options}
 
     @quiet
     def _compile(self, program: cp.Problem, what: str, options: dict[str, Any]) -> Any:
@@ -181,7 +198,8 @@ def _native_status(raw: Any) -> str:
 
 def cone_memory(cones: Iterable[tuple[int, int]]) -> float:
     """Bytes for semidefinite cones `(count, side)`; they grow as the side's fourth power."""
-    return _BYTES_PER_ENTRY * sum(count * (side * (side + 1) / 2) ** 2 for count, side in cones)
+    entries = sum(count * (100 + (side * (side + 1) / 2) ** 2) for count, side in cones)
+    return _BYTES_PER_ENTRY * entries
 
 
 def cone_work(cones: Iterable[tuple[int, int]]) -> float:

@@ -273,7 +273,12 @@ _FAULTS = {
 
 
 def _holds_exactly(step: AmbiguitySet, name: str) -> bool:
-    """Whether the nominal meets constraints that have no other variable, with no violation."""
+    """Whether the nominal meets constraints that have no other variable, with no violation.
+
+    A zero nominal needs no test: every member costs at least as much, so it bounds from below.
+    """
+    if not step.covariance.any():
+        return True
     sigma = cp.Variable(step.covariance.shape, symmetric=True, value=step.covariance)
     constraints = constraints_of(step, sigma, name)
     alone = all(variable is sigma for c in constraints for variable in c.variables())

@@ -48,10 +48,18 @@ class Source:
             return self.nominal
         return self._filled(self._moving.typical() if self._batched else self.lifted.typical)
 
-    @property
+    @cached_property
     def cone_sizes(self) -> list[tuple[int, int]]:
         """`(count, side)` of the semidefinite cones; an estimate that compiles nothing."""
-        return [(len(self.free), 2 * self.nominal.shape[-1])]
+        count, d = len(self.free), self.nominal.shape[-1]
+        if not count:
+            return []
+        if not self._batched:
+            return [(count, 2 * d)]
+        _, constraints = self.set.at(self.free[:1]).conic_form(1)
+        sides = [c.shape[-1] for c in constraints if isinstance(c, cp.PSD)]
+        # The map from a set's variables to its covariance is as dense as one more cone.
+        return [(count, side) for side in (*sides, d)]
 
     def part(self, steps: np.ndarray) -> "Source":
         """Some of the steps."""
@@ -72,8 +80,8 @@ class Source:
             covariances, verified = moving.recover()
             return self._filled(covariances), verified
 
-        sigma = self._merged(moving.sigma, self.nominal[self._points])
-        return Covariances(sigma, moving.constraints, recover)
+        merged = self._merged(moving.sigma, self.nominal[self._points])
+        return Covariances(merged, moving.constraints, recover)
 
     def support(self, F: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
         """Values, one for each step, whose least under the constraints is `max <F, Sigma>`."""

@@ -36,28 +36,29 @@ def lower_problem(
     """(L), and for each source a function that makes the solver's covariances feasible.
 
     maximise  <P_0, X0> + sum <P_{t+1}, W_t> + sum <G_t, E_t>
-    subject to  [[S_t - E_t, S_t C'], [C S_t, C S_t C' + V_t]] >= 0
+    subject to  diag(S_t, V_t) >= [I; -C] E_t [I; -C]'
                 S_0 = X0,  S_{t+1} = A E_t A' + W_t,  X0, W_t, V_t in their sets
     """
     problem, P, G = regulator.problem, regulator.P, regulator.G
-    T, n, A = problem.steps, problem.system.n, problem.stages.A
-    He, J, unused = scaling.error, scaling.state, scaling.unused
+    T, n, p, A = problem.steps, problem.system.n, problem.system.p, problem.stages.A
+    He, J = scaling.error, scaling.state
     members = [source.covariances() for source in sources]
     X0, W, V = (member.sigma for member in members)
     E = cp.Variable((T, n, n), symmetric=True, name="E")  # whitened by He
 
-    # J S J' is formed term by term, so that CVXPY never multiplies out a long chain.
+    # S is whitened term by term, so that CVXPY never multiplies out a long chain.
     now, before = _successive(problem)
-    joint = [] if problem.stationary else [cones.congruence(J[:1], X0)]
+    S = [] if problem.stationary else [cones.congruence(J[:1], X0)]
     if len(J[now]):
         carried = cones.congruence(J[now] @ A[before] @ He[before], E[before])
-        joint.append(carried + cones.congruence(J[now], W[before]))
-    corner = np.eye(J.shape[1], n)
-    inequality = cp.concatenate(joint, axis=0) + cones.congruence(scaling.noise, V)
-    inequality += unused - corner @ unused[:, :n, :n] @ corner.T - cones.congruence(corner, E)
+        S.append(carried + cones.congruence(J[now], W[before]))
+    gap = np.zeros((T, n, p))
+    prior = cones.bmat(
+        [[cp.concatenate(S, axis=0), gap], [gap.mT, cones.congruence(scaling.noise, V)]]
+    )
+    inequality = prior + scaling.unused - cones.congruence(scaling.coupling, E)
 
-    # Where He has a zero column, a small reward holds that part of E at zero.
-    price = He.mT @ G @ He / scaling.unit + unused[:, :n, :n]
+    price = He.mT @ G @ He / scaling.unit
     terms = (P[:1] / scaling.unit, X0), (P[1:] / scaling.unit, W), (price, E)
     program = Program(
         cp.Maximize(sum(cp.sum(cones.inner(weight, X)) for weight, X in terms)),
@@ -75,27 +76,28 @@ def upper_problem(
     """(U), and a function that reads the filter gains off its solution.
 
     minimise  the sum of the sets' support functions at F[x0], F[w_t], F[v_t]
-    subject to  Y_t = [[M_t, -M_t L_t], [., F[v_t]]] >= 0,  M_t = G_t + A' N_{t+1} A
-                N_t = [I; C]' Y_t [I; C],  F[x0] = P_0 + N_0,  F[w_t] = P_{t+1} + N_{t+1}
+    subject to  Y_t = [[N_t, .], [., F[v_t]]] >= 0,  [I; -C]' Y_t [I; -C] = G_t + A' N_{t+1} A
+                F[x0] = P_0 + N_0,  F[w_t] = P_{t+1} + N_{t+1}
     """
     problem, unit = regulator.problem, scaling.unit
     T, n, A = problem.steps, problem.system.n, problem.stages.A
     P, G = regulator.P / unit, regulator.G / unit
     He, J, unused = scaling.error, scaling.state, scaling.unused
-    Y = cp.Variable(unused.shape, symmetric=True, name="Y")  # in the coordinates J
+    Y = cp.Variable(unused.shape, symmetric=True, name="Y")  # whitened, as (L)'s inequality is
+    N = Y[:, :n, :n]
 
     def ahead(maps: Array) -> cp.Expression:
         """`maps_t' N_{t+1} maps_t` for each step, where `N_T = 0`."""
         now, before = _successive(problem)
-        parts = [cones.congruence((J[now] @ maps[before]).mT, Y[now])] if len(J[now]) else []
+        parts = [cones.congruence((J[now] @ maps[before]).mT, N[now])] if len(J[now]) else []
         last = [] if problem.stationary else [cp.Constant(np.zeros((1, n, n)))]
         return cp.concatenate(parts + last, axis=0)
 
-    first = cp.Constant(P[:1]) if problem.stationary else P[:1] + cones.congruence(J[:1].mT, Y[:1])
-    F = first, P[1:] + ahead(cones.identity(T, n)), cones.congruence(scaling.noise.mT, Y)
+    first = cp.Constant(P[:1]) if problem.stationary else P[:1] + cones.congruence(J[:1].mT, N[:1])
+    F = first, P[1:] + ahead(cones.identity(T, n)), cones.congruence(scaling.noise.mT, Y[:, n:, n:])
     supports = [source.support(part) for source, part in zip(sources, F, strict=True)]
-    mismatch = Y[:, :n, :n] - He.mT @ G @ He - ahead(A @ He) - unused[:, :n, :n]
-    idle = cp.sum(cones.inner(unused[:, n:, n:], Y[:, n:, n:]))  # holds unused entries at zero
+    mismatch = cones.congruence(scaling.coupling.mT, Y) - He.mT @ G @ He - ahead(A @ He)
+    idle = cp.sum(cones.inner(unused, Y))  # holds unused entries at zero
     program = Program(
         cp.Minimize(sum(cp.sum(value) for value, _ in supports) + idle),
         [Y >> 0, cones.triangle(mismatch) == 0, *(c for _, extra in supports for c in extra)],

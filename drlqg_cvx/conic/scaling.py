@@ -1,14 +1,15 @@
 """The coordinates in which (L) and (U) are well scaled. Scaling decides whether they solve.
 
-A reference Kalman filter splits `(x, y)` into its error and its innovation, which are
-uncorrelated, and whitens both. Near the reference, each step's matrix inequality is then near
-the identity, whatever the units. The reference changes no optimum, provided that it has the
-range of the sets' members.
+Each step has the inequality `diag(S, V) >= [I; -C] E [I; -C]'`. A reference Kalman filter gives
+sizes to `S`, `V` and `E`, and each is whitened by its own, so that near the reference the
+inequality is of size one whatever the units. Whitening leaves a rotation free, which is spent
+on making `C` diagonal: that keeps the programs sparse. The reference changes no optimum,
+provided that it has the range of the sets' members.
 """
 
 import numpy as np
 
-from .._linalg import Array, block, sym, whiten
+from .._linalg import Array, block, psd_solve, whiten
 from ..linear.regulator import Regulator, payoff
 from ..model.problem import Blocks
 
@@ -17,35 +18,49 @@ class Scaling:
     """The change of coordinates at reference covariances. All data are stacks.
 
     Attributes:
-        gain: The reference filter gain `Lr`.
-        error: `He`, where `He He'` is the reference error covariance after the measurement.
-        innovation_inverse: `Hi^+`, where `Hi Hi'` is the reference innovation's covariance.
-        state: `J [I; C]`, with `J = [[He^+, -He^+ Lr], [0, Hi^+]]`.
-        noise: `J [0; I]`.
-        unused: A diagonal matrix with ones at the rows of `J` that are zero, where a reference
-            covariance is singular.
+        state: `Hs^+`, where `Hs Hs'` is the reference `S`, the covariance before a measurement.
+        noise: `Hv^+`, where `Hv Hv'` is the reference `V`.
+        error: `He`, where `He He'` is the reference `E`, the covariance after the measurement.
+        coupling: `[Hs^+; -Hv^+ C] He`: a cosine and a sine in each column.
+        unused: The projector on the directions in which `S` or `V` is singular.
         unit: The reference cost per step, in which objectives are measured.
     """
 
     def __init__(self, regulator: Regulator, reference: Blocks[Array]) -> None:
-        C, V = regulator.problem.stages.C, reference.measurement
-        S, L = regulator.filter(reference)
-        passed = np.eye(C.shape[-1]) - L @ C
-        self.gain = L
-        self.error, error_inverse = whiten(sym(passed @ S @ passed.mT + L @ V @ L.mT))
-        _, self.innovation_inverse = whiten(sym(C @ S @ C.mT + V))
-        self.state = block([[error_inverse @ passed], [self.innovation_inverse @ C]])
-        self.noise = block([[-error_inverse @ L], [self.innovation_inverse]])
-        used = [inverse.any(axis=2) for inverse in (error_inverse, self.innovation_inverse)]
-        self.unused = ~np.concatenate(used, axis=1)[:, None, :] * np.eye(self.state.shape[1])
-        self.unit = payoff(regulator.sensitivities(L), reference) / len(L) or 1.0
+        C = regulator.problem.stages.C
+        p, n = C.shape[1:]
+        S, self._gain = regulator.filter(reference)
+        (Hs, state), (Hv, noise) = whiten(S), whiten(reference.measurement)
+        no_state, no_noise = (~H.any(axis=1)[:, None, :] * np.eye(H.shape[1]) for H in (Hs, Hv))
+
+        # The error lives where the state is uncertain and no noise-free output reveals it.
+        exact = (np.eye(p) - Hv @ noise) @ C @ Hs * no_noise.any(axis=(1, 2), keepdims=True)
+        exact /= np.maximum(np.linalg.norm(C @ Hs, axis=2, keepdims=True), 1e-300)
+        _, strength, directions = np.linalg.svd(exact, full_matrices=False)
+        revealed = directions * (strength > 1e-9)[:, :, None]
+        settled = no_state + revealed.mT @ revealed
+
+        left, ratio, right = np.linalg.svd(noise @ C @ Hs @ (np.eye(n) - settled))
+        ratio = np.pad(ratio, ((0, 0), (0, n - ratio.shape[1])))[:, None, :]
+        cosine = 1 / np.hypot(1, ratio)
+        kept = (np.eye(n) - right @ settled @ right.mT) * cosine
+        Hs, Hv = Hs @ right.mT, Hv @ left
+        self.state, self.noise, self.error = right @ state, left.mT @ noise, Hs @ kept
+        self.coupling = block([[kept], [-np.eye(p, n) * ratio * cosine]])
+        gap = np.zeros((n, p))
+        self.unused = block(
+            [[right @ no_state @ right.mT, gap], [gap.T, left.mT @ no_noise @ left]]
+        )
+        self.unit = payoff(regulator.sensitivities(self._gain), reference) / len(C) or 1.0
+        self._innovation = block([[C @ Hs, Hv]])
 
     def recover_gain(self, Y: Array) -> Array:
-        """`L = Lr - He Y11^+ Y12 Hi^+`, from the scaled variable of (U).
+        """The filter gains from the scaled variable of (U), as a correction to the reference.
 
-        `Y11` is singular near the horizon, where part of the error has no price. There the
-        reference gain stays.
+        The price `M` of the error is singular near the horizon, where part of the error costs
+        nothing. There the reference gain stays.
         """
-        n = self.error.shape[-1]
-        priced = np.linalg.pinv((Y - self.unused)[:, :n, :n], rcond=1e-6, hermitian=True)
-        return self.gain - self.error @ priced @ Y[:, :n, n:] @ self.innovation_inverse
+        Y, innovation = self.coupling.mT @ Y, self._innovation
+        price = np.linalg.pinv(Y @ self.coupling, rcond=1e-6, hermitian=True)
+        per_innovation = psd_solve(innovation @ innovation.mT, innovation).mT
+        return self._gain - self.error @ price @ Y @ per_innovation
