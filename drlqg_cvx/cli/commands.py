@@ -44,7 +44,7 @@ def run_certify(arguments: Namespace) -> int:
 
 def run_verify(arguments: Namespace) -> int:
     """`drlqg verify`."""
-    verdict = verdict_on(load_solution(arguments.solution), arguments.prove, on_terminal())
+    verdict = verdict_on(arguments.solution, arguments.prove, on_terminal())
     show(verdict, arguments.json)
     return DONE if verdict.holds else FAILED
 

@@ -7,8 +7,10 @@ from typing import Any
 
 from .._display import Table
 from ..errors import ProblemError
+from ..io import load_solution
+from ..io.sets import InvalidSet
 from ..prove import Proof, prove
-from ..results import Check, Solution
+from ..results import Check
 from ..verify import Verification, verify
 
 _ROUNDING = 1e-9
@@ -29,14 +31,20 @@ class ProvedVerification(Verification):
         return [*super()._tables(), *self.proof._tables()]
 
 
-def verdict_on(solution: Solution, rigorous: bool, progress: bool) -> Verification:
-    """Whether a loaded solution is what it claims. What cannot be proved is refused."""
+def verdict_on(path: str, rigorous: bool, progress: bool) -> Verification:
+    """Whether a saved solution is what it claims.
+
+    A broken file is bad input. A sound file with impossible numbers, such as an indefinite
+    nominal covariance or a gain whose cost overflows, is a claim that does not hold.
+    """
+    try:
+        solution = load_solution(path)
+    except InvalidSet as error:
+        return _no_bracket(error)
     try:
         verification = verify(solution)
     except ProblemError as error:
-        # The file was read, so the fault is in its numbers, such as a gain that overflows.
-        failure = Check("the bracket can be recomputed", math.inf, 0.0, note=str(error))
-        return Verification(lower=-math.inf, upper=math.inf, verified=True, checks=(failure,))
+        return _no_bracket(error)
     if not rigorous:
         return verification
     try:
@@ -52,6 +60,11 @@ def verdict_on(solution: Solution, rigorous: bool, progress: bool) -> Verificati
         Check("proved upper <= stored", _excess(proof.upper, solution.upper), _ROUNDING),
     )
     return ProvedVerification(**vars(dataclasses.replace(verification, checks=checks)), proof=proof)
+
+
+def _no_bracket(error: ProblemError) -> Verification:
+    failure = Check("the bracket can be recomputed", math.inf, 0.0, note=str(error))
+    return Verification(lower=-math.inf, upper=math.inf, verified=True, checks=(failure,))
 
 
 def _excess(a: float, b: float) -> float:

@@ -47,7 +47,9 @@ def read_array(value: Any) -> Array:
         try:
             parts.append(read_array(item))
         except ProblemError as error:
-            raise ProblemError(f"entry {index}: {error}") from None
+            deeper = re.match(r"entry \[(.*?)\]: (.*)", str(error))
+            place, cause = (f"{index}, {deeper[1]}", deeper[2]) if deeper else (index, error)
+            raise ProblemError(f"entry [{place}]: {cause}") from None
         if parts[-1].shape != parts[0].shape:
             raise ProblemError(
                 f"ragged rows: entry {index} is {_size(parts[-1])}, but entry 0 is "

@@ -30,7 +30,8 @@ def located(place: object) -> Iterator[None]:
     try:
         yield
     except ProblemError as error:
-        raise ProblemError(f"{place}: {error}") from error.__cause__
+        error.args = (f"{place}: {error}",)
+        raise
 
 
 def require_size(size: float, what: str = "the file") -> None:

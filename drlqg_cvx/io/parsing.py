@@ -27,6 +27,9 @@ _MARKS = {
 }
 _TOO_DEEP = f"lists and tables are nested more than {MAX_DEPTH} deep, which is the limit"
 _HINTS = {
+    r"^```": "remove the code fence around the text",
+    # In Shift JIS and GBK, the second byte of a character may be a backslash.
+    r"[^\x00-\x7f]\\": "if the file is not in UTF-8, save it so",
     r"[\u2018\u2019\u201c\u201d\u201e]": "use straight quotes, not typographic ones",
     r"[\u00a0\u202f\u200b\ufeff]": "the line holds an invisible character that is not a space",
     r"\u2212": "write a minus sign as -",

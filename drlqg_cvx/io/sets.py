@@ -9,7 +9,7 @@ import numpy as np
 
 from .._input import one_of
 from .._linalg import Array
-from ..errors import DRLQGError, ProblemError
+from ..errors import ProblemError
 from ..sets.base import AmbiguitySet
 from ..sets.endogenous_kl import EndogenousKLBall
 from ..sets.gaussian import Gaussian
@@ -32,6 +32,10 @@ BUILT_IN: Kinds = {
 }
 _COMMON = "covariance", "radius", "mean"
 _DTYPES = sorted({np.dtype(code).name for code in "?bhiqBHIQefd"})
+
+
+class InvalidSet(ProblemError):
+    """A table is well formed, but its numbers are no set's: an indefinite covariance, say."""
 
 
 def known_kinds(sets: UserSets | None) -> Kinds:
@@ -60,8 +64,8 @@ def read_set(table: Any, size: int, kinds: Kinds) -> AmbiguitySet:
             arguments[key] = _argument(key, given[key], size)
     try:
         return kind(**arguments)
-    except DRLQGError:
-        raise
+    except ProblemError as error:
+        raise InvalidSet(str(error)) from None
     except Exception as error:  # a user's constructor may raise anything
         raise ProblemError(f"{kind.__name__} raised {type(error).__name__}: {error}") from error
 

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from .._input import one_of
+from .._input import as_count, one_of
 from .._runtime import quiet
 from ..errors import ProblemError
 from ..linear.controller import Controller, as_controller
@@ -113,8 +113,8 @@ def _contents(file: Path) -> tuple[str, Document]:
     """The kind of a file, and its other keys. A typed problem file need not state its kind."""
     document = read_document(file)
     kind = one_of("format", document.pop("format", _PROBLEM), (_PROBLEM, _SOLUTION))
-    version = document.pop("version", VERSION if kind == _PROBLEM else None)
-    if isinstance(version, bool) or version != VERSION:
+    version = as_count("version", document.pop("version", VERSION if kind == _PROBLEM else None))
+    if version != VERSION:
         raise ProblemError(
             f"the file has format version {version!r:.60}, and this release reads version "
             f"{VERSION}; a later version needs a later release of drlqg-cvx"
