@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._input import frozen
-from .._linalg import Array, matvec, psd_factor, sym
+from .._linalg import Array, matvec, sym
 from ..model.noise import Noise
 from ..sets.gaussian import known
 from .bound import Bound
-from .game import joint_factor, padded
-from .tilt import spend, spread
+from .game import compressed, padded
+from .tilt import spend
 
 
 class Play(NamedTuple):
@@ -35,18 +35,17 @@ def play(bound: Bound) -> Play:
     loop, game = bound.loop, bound.loop.game
     directions = padded(bound.directions, loop.size - game.n - 1, 0)
     pulls = (bound.tau[:, None] - bound.values)[..., None] * bound.means @ loop.F
-    values, V = np.maximum(bound.values, 0.0), psd_factor(game.V)
+    values = np.maximum(bound.values, 0.0)
     moves = Play(np.empty_like(pulls), np.empty_like(values), np.empty(game.T))
     # A factor of the moment keeps small variances from drowning beside large gains.
-    root = loop.start_root
+    root = loop.start
     for t in range(game.T):
-        zeta = loop.with_noise(root, V[t])
+        zeta = loop.with_noise(root, game.V_root[t])
         moves.budgets[t] = 2 * game.rho[t] + np.square(loop.z[t] @ zeta).sum()
-        tau = spend(values[t], np.square(pulls[t] @ zeta).sum(axis=1), moves.budgets[t])
-        moves.means[t] = pulls[t] / (tau - values[t])[:, None]
-        moves.variances[t], _ = spread(values[t], tau)
+        gaps = spend(values[t], np.square(pulls[t] @ zeta).sum(axis=1), moves.budgets[t])
+        moves.means[t], moves.variances[t] = pulls[t] / gaps[:, None], 1 + values[t] / gaps
         following = (loop.F[t] + directions[t] @ moves.means[t]) @ zeta
-        root = joint_factor(following, directions[t] * np.sqrt(moves.variances[t]))
+        root = compressed(following, directions[t] * np.sqrt(moves.variances[t]))
     return moves
 
 

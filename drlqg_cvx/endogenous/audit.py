@@ -10,7 +10,7 @@ from ..linear.controller import Controller
 from ..model.noise import Noise, as_noise, moments_of
 from ..model.problem import Problem
 from ..sets.kl import KLBall
-from .game import Game, joint_factor, padded
+from .game import Game, compressed, padded
 
 
 def ledger(problem: Problem, controller: Controller, noise: Noise) -> tuple[Array, Array]:
@@ -46,7 +46,7 @@ def ledger(problem: Problem, controller: Controller, noise: Noise) -> tuple[Arra
         spent[t] += math.inf if escapes else np.square(omega).sum()
         budget[t] += np.square(z[t] @ factor).sum()
         state = following[t] @ factor
-        mean, root = state[:, -1], joint_factor(state[:, :-1], padded(W_root, size - n, 0))
+        mean, root = state[:, -1], compressed(state[:, :-1], padded(W_root, size - n, 0))
     return spent, budget
 
 

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import Array, block, inner, psd_factor, sym
+from .._linalg import Array, block, inner, psd_factor
 from .._runtime import Limits
 from .descent import Descent, Slope, level_start, minimise, sigma_scaling
-from .game import Game, padded
-from .tilt import SIGMA_RANGE, Rule, modes, overflow, price, relative, spread, tilt
+from .game import Game, compressed, padded
+from .tilt import SIGMA_RANGE, Rule, modes, overflow, price, relative, spread
 
 
 class Loop:
@@ -24,9 +24,9 @@ class Loop:
         played: To `(x, 1, u)`.
         F: To `xi+`, before `H omega` is added.
         z: To `z`.
-        stage: The stage cost's weight.
-        terminal: The terminal weight, on `xi`.
-        start: The second moment of `xi_0`, with its square factor `start_root`.
+        stage: To a vector whose squared length is the stage cost.
+        terminal: The same for the terminal cost, from `xi`.
+        start: A square factor of the second moment of `xi_0`.
     """
 
     def __init__(self, game: Game, Theta: Array, s0: Array) -> None:
@@ -39,11 +39,10 @@ class Loop:
         self.played = block([[np.eye(n + 1, width)], [answer[:, :m]]])
         self.F = block([[block([[game.A, game.B]]) @ self.played], [answer[:, m:]]])
         self.z = game.E @ self.played
-        self.stage = self.played.mT @ game.weight @ self.played
-        self.terminal = padded(game.terminal, k, k)
-        self.start_root = padded(psd_factor(game.X0[:n, :n]), 1 + k, 1 + k)
-        self.start_root[:, n] = np.concatenate([game.x0, s0])
-        self.start = self.start_root @ self.start_root.T
+        self.stage = game.weight_root.mT @ self.played
+        self.terminal = padded(psd_factor(game.terminal[:n, :n]).T, 1 + k, 1 + k)
+        self.start = padded(psd_factor(game.X0[:n, :n]), 1 + k, 1 + k)
+        self.start[:, n] = np.concatenate([game.x0, s0])
 
     def with_noise(self, Sigma: Array, V: Array) -> Array:
         """The second moment of `zeta`, from those of `xi` and of `v`."""
@@ -69,35 +68,39 @@ class Moments(NamedTuple):
 class Bound:
     """The backward pass, from the terminal weight:
 
-        P = stage + tau z'z + F' tilt(P+) F          (its block on xi; the block on v is P_v)
-        value = <P_0, start> + sum [<P_v, V> + price(P+) + 2 tau rho]
+        P = stage' stage + tau z'z + F' tilt(P+) F      (its block on xi; the block on v is P_v)
+        value = E xi_0' P_0 xi_0 + sum [<P_v, V> + price(P+) + 2 tau rho]
+
+    It carries a factor of `P`, so the value is a sum of squares. With `P` itself, a large state
+    that is estimated well loses twice the digits, and a minimiser would profit from the error.
 
     Attributes:
         tau: The multipliers that `rule` chose, each above its `threshold`.
-        tilted: Each `tilt(P+)`.
+        tilted: Each `tilt(P+)`, as `tilted' tilted`.
         means: The maps from `F zeta` to the adversary's mean, along `directions`.
     """
 
     def __init__(self, loop: Loop, rule: Rule) -> None:
-        game, size = loop.game, loop.size
-        penalty, P = loop.z.mT @ loop.z, loop.terminal
+        game, size, x = loop.game, loop.size, loop.game.n + 1
+        root = loop.terminal
         steps: list[tuple] = []
         for t in reversed(range(game.T)):
-            mode = modes(P, game.H[t], t)
+            mode = modes(root[:, :x].T @ root[:, :x], game.H[t], t)
             tau = rule(t, mode.threshold)
-            tilted, mean = tilt(P, mode, tau)
-            whole = loop.stage[t] + tau * penalty[t] + loop.F[t].T @ tilted @ loop.F[t]
-            steps.append((*mode, tau, tilted, mean, whole[size:, size:]))
-            P = sym(whole[:size, :size])
+            pull, gaps = (root[:, :x] @ mode.directions).T @ root, (tau - mode.values)[:, None]
+            tilted = np.concatenate([root, pull / np.sqrt(gaps)])
+            whole = np.concatenate([loop.stage[t], math.sqrt(tau) * loop.z[t], tilted @ loop.F[t]])
+            steps.append((*mode, tau, tilted, pull / gaps, whole[:, size:]))
+            root = compressed(whole[:, :size].T).T
         stacks = map(np.array, zip(*reversed(steps), strict=True))
-        self.values, self.directions, self.threshold, self.tau, self.tilted, self.means, P_v = (
-            stacks
-        )
-        value = inner(P, loop.start) + inner(P_v, game.V).sum() + 2 * self.tau @ game.rho
-        self.loop, self.value = loop, float(value + price(self.values, self.tau))
-        if not math.isfinite(self.value):
+        self.values, self.directions, self.threshold, self.tau, self.tilted, self.means, v = stacks
+        value = np.square(root @ loop.start).sum() + np.square(v @ game.V_root).sum()
+        value += price(self.values, self.tau) + 2 * self.tau @ game.rho
+        if not math.isfinite(value):
             raise overflow(0)
-        self.value = max(self.value, 0.0)
+        # Where nothing is charged for, all that is left is the margin of the thresholds.
+        charged = loop.stage.any() or loop.terminal.any()
+        self.loop, self.value = loop, max(float(value), 0.0) if charged else 0.0
 
     @property
     def sigma(self) -> Array:
@@ -121,7 +124,7 @@ class Bound:
         earned = loop.z.mT @ loop.z
         net, slack = earned - mean.mT @ mean, 2 * game.rho - spent
         Z = loop.with_noise(np.zeros((game.T, size, size)), game.V)
-        Sigma = loop.start
+        Sigma = loop.start @ loop.start.T
         for t in range(game.T):
             Z[t, :size, :size] = Sigma
             slack[t] += np.vdot(net[t], Z[t])

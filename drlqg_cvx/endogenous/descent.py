@@ -14,6 +14,8 @@ from .tilt import SIGMA_RANGE, Inadmissible
 
 MAX_ITERATIONS = 1000
 _MEMORY = 10
+_LONG_MEMORY = 100
+"""For `sigma` alone: it is short, and badly conditioned where `tau` is close to its threshold."""
 _WINDOW = 20
 """Progress is judged over this many iterations."""
 _REFRESH = 10
@@ -67,7 +69,7 @@ def minimise(
     T, x = len(most), x.copy()
     x[:T] = np.clip(x[:T], -SIGMA_RANGE, most)
     point, values = evaluate(x), []
-    pairs: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
+    pairs: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY if len(x) > T else _LONG_MEMORY)
     last: tuple[Array, Array] | None = None
     with progress_bar(limits.progress, "descent") as advance:
         while point.value > 0:

@@ -16,7 +16,7 @@ from ..linear.recursions import cost_to_go, feedback_gain, filter_gain
 from ..linear.regulator import Regulator, payoff
 from ..model.problem import Problem
 from .descent import search
-from .game import Game, endogenous_game, joint_factor
+from .game import Game, compressed, endogenous_game
 from .tilt import Modes, given, modes, overflow, price, tilt
 
 
@@ -50,19 +50,19 @@ class Design:
             K[t] = feedback_gain(A[t], B[t], R, N, tilted)
             P[t] = sym(cost_to_go(A[t], B[t], Q, R, N, K[t], tilted))
 
-        root, V_root = psd_factor(game.X0), psd_factor(V)
+        root = psd_factor(game.X0)
         value = game.x0 @ tilt(P[0], admitted(P[0], root, 0), tau)[0] @ game.x0
         self._L, self._u, self._next = np.empty(C.mT.shape), np.empty_like(K), np.empty_like(A)
         for t, (Q, _, N) in enumerate(weights):
             value += price(admitted(P[t], root, t).values, tau)
             L = self._L[t] = filter_gain(C[t], V[t], root @ root.T)
-            root = joint_factor(root - L @ C[t] @ root, L @ V_root[t])  # of E
+            root = compressed(root - L @ C[t] @ root, L @ game.V_root[t])  # of E
             ahead, now = admitted(P[t], root, t), admitted(Q, root, t)
             value += price(now.values, tau) - price(ahead.values, tau)
             u = self._u[t] = -K[t] @ (identity + ahead.directions @ tilt(P[t], ahead, tau)[1])
             root = now.directions * np.sqrt(tau / (tau - now.values))  # of G E
             self._next[t] = A[t] @ (identity + root @ (root.T @ (Q + N @ u)) / tau) + B[t] @ u
-            root = joint_factor(A[t] @ root, H[t])
+            root = compressed(A[t] @ root, H[t])
         value += price(admitted(P[T], root, T).values, tau) + 2 * tau * game.rho.sum()
         if not math.isfinite(value):
             raise overflow(0)

@@ -1,12 +1,13 @@
 """A problem's data for the state `(x, 1)`, which makes every known mean a linear term."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._input import as_array, at_step, require_shape, require_type
-from .._linalg import Array, block, stack
+from .._linalg import Array, block, psd_factor, stack
 from ..errors import ProblemError
 from ..linear.controller import Controller, labels_of, realisation
 from ..model.problem import Problem
@@ -46,6 +47,16 @@ class Game:
         if problem.endogenous:
             ball: Any = process
             self.E = stack(block([[padded(ball.E1, 0, 1), ball.E2]]), T)
+
+    @cached_property
+    def weight_root(self) -> Array:
+        """A factor of each `weight`."""
+        return psd_factor(self.weight)
+
+    @cached_property
+    def V_root(self) -> Array:
+        """A factor of each `V`."""
+        return psd_factor(self.V)
 
     def penalised(self, t: int, tau: float) -> tuple[Array, Array, Array]:
         """`Q, R, N` of the stage cost plus `tau |z|^2`."""
@@ -111,6 +122,6 @@ def padded(X: Array, rows: int, columns: int) -> Array:
     return larger
 
 
-def joint_factor(F: Array, G: Array) -> Array:
-    """A square factor of `F F' + G G'`."""
-    return np.transpose(np.linalg.qr(np.hstack([F, G]).T, mode="r"))
+def compressed(*factors: Array) -> Array:
+    """A square factor of `sum F F'`."""
+    return np.transpose(np.linalg.qr(np.concatenate(factors, axis=1).T, mode="r"))

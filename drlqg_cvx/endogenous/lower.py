@@ -23,7 +23,7 @@ from .._runtime import Limits
 from ..errors import ProblemError
 from ..linear.recursions import cost_to_go, feedback_gain, filter_gain, riccati
 from .game import Game, padded
-from .tilt import modes, spend, spread
+from .tilt import modes, spend
 
 _PASSES = 60
 
@@ -83,9 +83,10 @@ class Duel:
             values, directions, _ = modes(N[t], game.H[t], t)
             values, M = np.maximum(values, 0.0), directions.T @ N[t] @ A[t]
             pulls = np.append(((M @ E) * M).sum(axis=1), a[t] ** 2 + np.vdot(G[t] @ news, G[t]))
-            tau = spend(np.append(values, 0.0), np.abs(pulls), budget)
-            M = M / (tau - values)[:, None]
-            Ae, W = A[t] + directions @ M, (directions * spread(values, tau)[0]) @ directions.T
+            # `a` and `G` count as one more mode, of eigenvalue zero, whose gap is `tau`.
+            gaps = spend(np.append(values, 0.0), np.abs(pulls), budget)
+            M, variances, tau = M / gaps[:-1, None], 1 + values / gaps[:-1], gaps[-1]
+            Ae, W = A[t] + directions @ M, (directions * variances) @ directions.T
             S = sym(Ae @ E @ Ae.T + W)
             steps.append((L, E, news, tau, M, Ae, W))
         stacks = map(np.array, zip(*steps, strict=True))

@@ -3,7 +3,7 @@
 The unknowns are second moments. With `Z = E zeta zeta'` and `Y = E omega zeta'`, the move
 `omega` has a mean of second moment `Xi` and a covariance `Gamma` around it:
 
-    maximise    sum <stage, Z> + <terminal, Sigma_T>
+    maximise    sum <stage' stage, Z> + <terminal' terminal, Sigma_T>
     subject to  Z = diag(Sigma, V)        [[Z, Y'], [Y, Xi]] >= 0
                 Sigma+ = [F, H] [[Z, Y'], [Y, Xi + Gamma]] [F, H]'
                 tr Xi + tr Gamma - log det Gamma - n <= 2 rho + <z'z, Z>
@@ -19,7 +19,7 @@ import cvxpy as cp
 import numpy as np
 
 from .. import _cones as cones
-from .._linalg import Array, block, psd_factor
+from .._linalg import Array, block
 from ..conic.backend import require_room
 from ..sets.kl import SMALL_RADIUS
 from .adversary import Play, play
@@ -86,8 +86,9 @@ def build(reference: Bound) -> WorstCaseSDP:
     constraints += [joint >> 0, (Sigma - following)[:, rows, columns] == 0, budget]
 
     scale = reference.value / T or 1.0
-    running = cp.sum(cones.inner(roots.mT @ loop.stage @ roots / scale, Z))
-    last = cp.sum(cp.multiply(last_root.T @ loop.terminal @ last_root / scale, Sigma[-1]))
+    stage, terminal = loop.stage @ roots, loop.terminal @ last_root
+    running = cp.sum(cones.inner(stage.mT @ stage / scale, Z))
+    last = cp.sum(cp.multiply(terminal.T @ terminal / scale, Sigma[-1]))
     return WorstCaseSDP(cp.Problem(cp.Maximize(running + last), constraints), scale, budget, units)
 
 
@@ -98,9 +99,9 @@ def _whitening(loop: Loop, H: Array, moves: Play) -> tuple[Array, Array, Array, 
     that affects nothing, so that the program keeps an interior.
     """
     game, size = loop.game, loop.size
-    roots = loop.with_noise(np.zeros((game.T, size, size)), psd_factor(game.V))
+    roots = loop.with_noise(np.zeros((game.T, size, size)), game.V_root)
     inverses, idle = np.zeros((2, game.T, size, size))
-    root = loop.start_root
+    root = loop.start
     for t in range(game.T):
         roots[t, :size, :size] = root
         closed = loop.F[t] + H[t] @ moves.means[t]

@@ -59,13 +59,13 @@ def slope(bound: Bound) -> Slope:
     sigma = bound.sigma_slope(moments)
     into = block([[game.B, np.zeros((n + 1, k))], [np.zeros((k, m)), np.eye(k)]])
     on_u = game.weight[:, n + 1 :] + bound.tau[:, None, None] * game.E[..., n + 1 :].mT @ game.E
-    ahead = into.mT @ bound.tilted
-    pull = ahead @ loop.F
+    ahead = bound.tilted @ into
+    pull = ahead.mT @ (bound.tilted @ loop.F)
     pull[:, :m] += on_u @ loop.played
     correlation = moments.Z @ loop.seen.mT
 
     def preconditioner() -> Preconditioner:
-        H, raw = ahead @ into, loop.seen @ correlation
+        H, raw = ahead.mT @ ahead, loop.seen @ correlation
         H[:, :m, :m] += on_u[..., n + 1 :]
         # Large means would hide the variances, so they are taken out before inverting.
         centre = np.tile(np.eye(raw.shape[-1]), (T, 1, 1))
@@ -73,7 +73,7 @@ def slope(bound: Bound) -> Slope:
         Y = centre @ raw @ centre.mT
         H_unit, Y_unit = np.abs(diagonal(H)), np.abs(diagonal(Y)) + 1e-10 * np.abs(diagonal(raw))
         # `s` estimates `x`, which lends it a unit where its own entries vanish.
-        H_unit[:, m:] += np.abs(diagonal(bound.tilted)[:, :n])
+        H_unit[:, m:] += np.square(bound.tilted[..., :n]).sum(axis=1)
         Y_unit[:, 1 : 1 + k] += np.abs(diagonal(moments.Z) - moments.Z[:, n] ** 2)[:, :n]
         left, right = _inverse(H, H_unit) / 2, centre.mT @ _inverse(Y, Y_unit) @ centre
         scale_sigma = sigma.preconditioner()

@@ -78,8 +78,10 @@ def spread(values: Array, tau: Array | float) -> tuple[Array, Array]:
     return 1 + excess, gap_to_log(excess).sum(axis=-1)
 
 
-def spend(values: Array, pulls: Array, budget: float) -> float:
-    """The `tau` at which a move costs `2 E KL = budget`, or a hair less; infinite for no move.
+def spend(values: Array, pulls: Array, budget: float) -> Array:
+    """Each `tau - l` at which a move costs `2 E KL = budget`, or a hair less.
+
+    They are infinite for no move. `tau` itself would lose a gap below its own rounding.
 
     Args:
         values: The eigenvalues `l >= 0`.
@@ -88,7 +90,7 @@ def spend(values: Array, pulls: Array, budget: float) -> float:
     """
     top, size = values.max(), math.sqrt(pulls.sum() + values @ values)
     if not (budget > 0 and 0 < size / math.sqrt(budget) < math.inf):
-        return math.inf
+        return np.full_like(values, math.inf)
 
     def overspent(log_gap: float) -> float:
         gaps = top - values + math.exp(log_gap)
@@ -100,7 +102,7 @@ def spend(values: Array, pulls: Array, budget: float) -> float:
     while overspent(low) < 0:
         low, high = low - 2 * (high - low), low
     gap = math.exp(scipy.optimize.brentq(overspent, low, high, xtol=1e-12) + 1e-11)
-    return math.nextafter(top + gap, math.inf)
+    return top - values + gap
 
 
 def relative(sigma: Array) -> Rule:

@@ -1,16 +1,23 @@
 """The decision-dependent Kullback-Leibler ball."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from .._input import as_matrix
+from .._input import as_matrix, as_psd, at_step
+from .._linalg import Array, whiten
+from ..errors import ProblemError
 from .base import AmbiguitySet
 
 
 class EndogenousKLBall(AmbiguitySet):
     """Process noise whose KL budget is `radius + |E1 x + E2 u|^2 / 2`; its mean may move.
+
+    With the nominal covariance `W`, the set holds every plant whose matrices are off by
+    `[dA, dB] = W^(1/2) Delta_t [E1, E2]` with `|Delta_t| <= 1`. The budget is taken in
+    expectation over `x` and `u`, which admits more than a budget on each path.
 
     Args:
         covariance: The nominal covariance, as for every set.
@@ -34,8 +41,77 @@ class EndogenousKLBall(AmbiguitySet):
     ) -> None:
         self._store(covariance=covariance, radius=radius, mean=mean, E1=E1, E2=E2)
 
+    @classmethod
+    def covering(
+        cls,
+        covariance: ArrayLike,
+        dA: ArrayLike | None = None,
+        dB: ArrayLike | None = None,
+        radius: ArrayLike = 0.0,
+        mean: ArrayLike | None = None,
+    ) -> Self:
+        """A set that holds every plant whose `A` and `B` are wrong by at most `dA` and `dB`.
+
+        Column `j` of the error, with the bounds `b_j`, moves the noise by at most
+        `g_j = sqrt(b_j' |W^-1| b_j)` standard deviations for each unit of its state or input.
+        With `k` such columns, Cauchy's inequality gives `[E1, E2] = sqrt(k) diag(g)`. The set
+        is not the smallest that would do, and the errors may change at every step.
+
+        Args:
+            covariance: The nominal `W`. Each state with an error must have noise of its own.
+            dA: A bound on the error in each entry of `A`: `(n, n)` or `(T, n, n)`.
+            dB: The same for `B`: `(n, m)` or `(T, n, m)`; a flat list is a column.
+            radius: A budget for the noise itself, on top of the errors'. For a change of the
+                noise's covariance the two add exactly.
+            mean: The nominal mean.
+        """
+        given = {"dA": (dA, None), "dB": (dB, "column")}
+        bounds = {k: as_matrix(k, X, flat) for k, (X, flat) in given.items() if X is not None}
+        if not bounds:
+            raise ProblemError("give dA, dB or both: the bounds on the errors to cover")
+        W, _ = as_psd(f"{cls.__name__} covariance", covariance)
+        n = W.shape[-1] if W.ndim else next(iter(bounds.values())).shape[-2]
+        W = W if W.ndim else W * np.eye(n)
+        if len({len(X) for X in (W, *bounds.values()) if X.ndim == 3}) > 1:
+            shapes = ", ".join(f"{k} {X.shape}" for k, X in {"covariance": W, **bounds}.items())
+            raise ProblemError(f"the stacks differ in their number of steps: {shapes}")
+        gains = {name: _column_gains(name, bound, W) for name, bound in bounds.items()}
+        columns = sum((g > 0).sum(axis=-1) for g in gains.values())
+        q, first, E = sum(g.shape[-1] for g in gains.values()), 0, {}
+        for name, g in gains.items():
+            place = np.eye(q, g.shape[-1], -first)
+            E[name] = place * (np.sqrt(columns)[..., None] * g)[..., None, :]
+            first += g.shape[-1]
+        return cls(covariance, radius, E.get("dA"), E.get("dB"), mean)
+
     def _store(self, **data: Any) -> None:
         super()._store(**data)
         for name in self.per_step.keys() & data.keys():
             E = data[name]
             vars(self)[name] = None if E is None else as_matrix(name, E, flat="row")
+
+
+def _column_gains(name: str, bound: Array, W: Array) -> Array:
+    """`sqrt(b' |W^-1| b)` for each column `b` of `bound`."""
+    n = W.shape[-1]
+    if bound.shape[-2] != n or (name == "dA" and bound.shape[-1] != n):
+        wanted = f"be {n} x {n}" if name == "dA" else f"have {n} row(s)"
+        raise ProblemError(
+            f"{name} must {wanted}, like the covariance, but has shape {bound.shape}"
+        )
+    if (bound < 0).any():
+        raise ProblemError(
+            f"{name}{at_step((bound < 0).any(axis=(-2, -1)))} bounds the size of each error, "
+            f"so it must not be negative, but holds {bound.min():g}"
+        )
+    H, inverse = whiten(W)
+    # This diagonal is 1 just where a state's own axis lies in the range of W.
+    reached = np.abs((H * inverse.mT).sum(axis=-1) - 1) < 1e-10
+    missed = bound.any(axis=-1) & ~reached
+    if missed.any():
+        raise ProblemError(
+            f"{name}{at_step(missed.any(axis=-1))} allows an error in row "
+            f"{np.argwhere(missed)[0][-1]}, but the covariance is singular and cannot move that "
+            "state alone, so no KL budget covers it; add a little noise to that state"
+        )
+    return np.sqrt((bound * (np.abs(inverse.mT @ inverse) @ bound)).sum(axis=-2))
