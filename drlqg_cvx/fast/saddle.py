@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dposv
 
 from .._linalg import Array, inner
 from .._runtime import Limits, progress_bar
@@ -91,7 +92,8 @@ def find_saddle(
             steps.accept(current)
             best.improve(Lower(current.lower, current.covariances))
             # A worst case costs as much as a round, so it waits until the lower bound settles.
-            if rise * rise <= 10 * tol * current.lower * before or best.iterations % 5 == 0:
+            settled = rise * rise <= 10 * tol * current.lower * before
+            if best.gap > tol and (settled or best.iterations % 5 == 0):
                 answer = judge(current)
     return best
 
@@ -105,54 +107,53 @@ class _Steps:
 
     def __init__(self, first: Play) -> None:
         self.mixing = 1.0
-        self.averages: list[Blocks[Array]] = []
-        self.residuals: list[Blocks[Array]] = []
-        self.accept(first)
+        self.plays = [first]
 
     def accept(self, played: Play) -> None:
-        self.current = played
-        residual = Blocks(
-            *(F - average for F, average in zip(played.F, played.average, strict=True))
-        )
-        self.averages = [*self.averages[-MEMORY:], played.average]
-        self.residuals = [*self.residuals[-MEMORY:], residual]
+        self.plays = [*self.plays[-MEMORY:], played]
 
     def reject(self) -> None:
-        self.mixing = min(2 * self.mixing, 1.0) if len(self.averages) > 1 else 0.4 * self.mixing
-        self.averages, self.residuals = self.averages[-1:], self.residuals[-1:]
+        self.mixing = min(2 * self.mixing, 1.0) if len(self.plays) > 1 else 0.4 * self.mixing
+        self.plays = self.plays[-1:]
 
     def propose(self) -> Blocks[Array]:
-        if len(self.averages) == 1 and self.mixing == 1:
-            return self.current.F
-        parts = []
-        weights = self._weights()
-        for i in range(3):
-            history = [X[i] for X in self.averages] + [R[i] for R in self.residuals]
-            parts.append(
-                np.einsum("h,h...->...", np.append(weights, self.mixing * weights), history)
-            )
-        return Blocks(*parts)
+        """The mix of past `Fbar + mixing (F - Fbar)` whose mix of residuals is least.
 
-    def _weights(self) -> Array:
-        """The weights, with sum 1, whose mix of past residuals is least.
-
-        Block `i` is measured as `Sigma^(1/2) R Sigma^(1/2) / sqrt(its cost)`, which does not
-        depend on the coordinates, and whose square is `tr(Sigma R Sigma R) / its cost`.
+        Block `i` of a residual `R` is measured as `Sigma^(1/2) R Sigma^(1/2) / sqrt(its cost)`,
+        which does not depend on the coordinates, and whose square is `tr((Sigma R)^2) / its cost`.
         """
-        count, now = len(self.residuals), self.current
-        if count == 1:
-            return np.ones(1)
-        gram = np.zeros((count, count))
+        now, count = self.plays[-1], len(self.plays)
+        if count == 1 and self.mixing == 1:
+            return now.F
+        gram, targets = np.zeros((count, count)), {}
         for i, sigma in enumerate(now.covariances):
-            cost = np.maximum(inner(now.F[i], sigma), inner(now.average[i], sigma))
-            if not cost.any():
+            if not sigma.any():
                 continue
-            rows = np.array([R[i] for R in self.residuals])
-            rows[:-1] = rows[1:] - rows[:-1]
-            cost = np.maximum(cost, 1e-30 * now.lower) / now.lower
-            rows = (sigma / (now.lower * np.sqrt(cost))[:, None, None]) @ rows
-            gram += rows.reshape(count, -1) @ rows.mT.reshape(count, -1).T
-        unit = np.sqrt(np.maximum(gram.diagonal()[:-1], 1e-300))
-        normal = gram[:-1, :-1] / unit / unit[:, None] + 1e-12 * np.eye(count - 1)
-        gamma = np.linalg.solve(normal, gram[:-1, -1] / unit) / unit
-        return np.diff(np.concatenate([[0.0], gamma, [1.0]]))
+            F = np.array([played.F[i] for played in self.plays])
+            residuals = F - [played.average[i] for played in self.plays]
+            targets[i] = F if self.mixing == 1 else F - (1 - self.mixing) * residuals
+            share = sigma / (now.lower or 1.0)
+            cost = np.maximum(inner(now.F[i], share), inner(now.average[i], share))
+            residuals[:-1] -= residuals[1:]
+            weighted = (share / np.sqrt(np.maximum(cost, 1e-30))[:, None, None]) @ residuals
+            gram += weighted.reshape(count, -1).dot(weighted.mT.reshape(count, -1).T)
+        weights = _least_mix(gram)
+        mixed = {
+            i: weights.dot(X.reshape(count, -1)).reshape(X.shape[1:]) for i, X in targets.items()
+        }
+        return Blocks(*(mixed.get(i, F) for i, F in enumerate(now.F)))
+
+
+def _least_mix(gram: Array) -> Array:
+    """Weights with sum 1, from the Gram matrix of residuals' differences and the last residual."""
+    count = len(gram)
+    weights = np.zeros(count)
+    weights[-1] = 1.0
+    if count > 1:
+        normal = gram[:-1, :-1].copy()
+        normal.flat[::count] *= 1 + 1e-12
+        _, gamma, failed = dposv(normal, gram[:-1, -1])
+        if not failed:
+            weights[:-1] -= gamma
+            weights[1:] += gamma
+    return weights

@@ -1,11 +1,13 @@
 """The Riccati, Kalman and Lyapunov recursions over a finite horizon."""
 
+from contextlib import suppress
+
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from .._linalg import Array, psd_solve, sym
+from .._linalg import Array, cholesky, psd_solve, sym
 from ..errors import ProblemError
-from . import scan
+from . import tuned
 
 
 def riccati(
@@ -18,18 +20,13 @@ def riccati(
 
     This form of `P` is the cost of the computed `K`, so rounding cannot make it indefinite.
     """
-    if scan.worthwhile(len(A), A.shape[-1]):
-        try:
-            # The cross term goes into A and Q by the change of input u -> u - R^-1 N' x.
-            inverse = np.linalg.inv(R)
-            shift = inverse @ N.mT
-            maps = (A - B @ shift).mT, Q - N @ shift, B @ inverse @ B.mT
-            P = sym(scan.riccati_scan(*(X[::-1] for X in maps), terminal)[::-1])  # type: ignore[call-arg]
-            K = feedback_gain(A, B, R, N, P[1:])
-            if scan.agrees(P[:-1], cost_to_go(A, B, Q, R, N, K, P[1:]), 1e-13):
-                return P, K
-        except np.linalg.LinAlgError:
-            pass
+    # Backward in time, this is the filter's recursion for the transposed data.
+    P = _quick(A.mT[::-1], B.mT[::-1], Q[::-1], R[::-1], N[::-1], terminal)
+    if P is not None:
+        P = P[::-1]
+        K = feedback_gain(A, B, R, N, P[1:])
+        if tuned.agrees(P[:-1], cost_to_go(A, B, Q, R, N, K, P[1:]), 1e-13):
+            return P, K
     P, K = np.empty((len(A) + 1, *terminal.shape)), np.empty(B.mT.shape)
     P[-1] = terminal
     for t in reversed(range(len(A))):
@@ -57,15 +54,9 @@ def kalman(A: Array, C: Array, X0: Array, W: Array, V: Array) -> tuple[Array, Ar
     L = S C' (C S C' + V)^-1
     S+ = A [(I - L C) S (I - L C)' + L V L'] A' + W
     """
-    if scan.worthwhile(len(A), A.shape[-1]):
-        try:
-            S = sym(scan.riccati_scan(A, W, C.mT @ np.linalg.solve(V, C), X0))
-            L = filter_gain(C, V, S[:-1])
-            # An error in S moves L, which moves the cost only to second order.
-            if scan.agrees(S[1:], next_covariance(A, C, W, V, L, S[:-1]), 1e-11):
-                return S, L
-        except np.linalg.LinAlgError:
-            pass
+    S = _quick(A, C, W, V, None, X0)
+    if S is not None:
+        return S, filter_gain(C, V, S[:-1])
     S, L = np.empty((len(A) + 1, *X0.shape)), np.empty(C.mT.shape)
     S[0] = X0
     for t in range(len(A)):
@@ -90,14 +81,14 @@ def next_covariance(A: Array, C: Array, W: Array, V: Array, L: Array, S: Array) 
 
 def lyapunov(A: Array, Q: Array, terminal: Array) -> Array:
     """`P_0 .. P_T` of the backward recursion `P = Q + A' P+ A`."""
-    if scan.worthwhile(len(A), A.shape[-1]):
-        P = scan.lyapunov_scan(A.mT[::-1], Q[::-1], terminal)[::-1]
-        if scan.agrees(P[:-1], Q + A.mT @ P[1:] @ A, 1e-13):
+    if tuned.scan_pays(len(A), A.shape[-1]):
+        P = tuned.lyapunov_scan(A.mT[::-1], Q[::-1], terminal)[::-1]
+        if tuned.agrees(P[:-1], Q + A.mT @ P[1:] @ A, 1e-13):
             return P
-    P = np.empty((len(A) + 1, *terminal.shape))
-    P[-1] = terminal
-    for t in reversed(range(len(A))):
-        P[t] = Q[t] + A[t].T @ P[t + 1] @ A[t]
+    P, later = np.concatenate([Q, terminal[None]]), terminal
+    for A_t, P_t in zip(A[::-1], P[-2::-1], strict=True):
+        P_t += A_t.T.dot(later).dot(A_t)
+        later = P_t
     require_finite("the cost", P, backward=True)
     return P
 
@@ -113,8 +104,26 @@ def require_finite(what: str, X: Array, backward: bool = False) -> None:
         )
 
 
+def _quick(A: Array, C: Array, W: Array, V: Array, N: Array | None, first: Array) -> Array | None:
+    """The filter's covariances by a tuned path, or `None` where neither is accurate."""
+    if (
+        tuned.scan_pays(len(A), A.shape[-1])
+        and (N is None or not N.any())
+        and cholesky(V) is not None
+    ):
+        with suppress(np.linalg.LinAlgError):
+            S = sym(tuned.riccati_scan(A, W, C.mT @ np.linalg.solve(V, C), first))
+            stepped = next_covariance(A, C, W, V, filter_gain(C, V, S[:-1]), S[:-1])
+            # An error in S moves the filter gain, which moves the cost only to second order.
+            if tuned.agrees(S[1:], stepped, 1e-11):
+                return S
+    return tuned.square_root_sweep(A, C, W, V, N, first)
+
+
 def _solve(S: Array, B: Array) -> Array:
-    """`psd_solve`, with a short cut to LAPACK for the single definite matrix of a loop."""
+    """`psd_solve`, with short cuts for numbers and for the single definite matrix of a loop."""
+    if S.shape[-1] == 1 and S.min() > 0:
+        return B / S
     if S.ndim == 2:
         factor, X, failed = dposv(S, B)
         if not failed and (factor.diagonal() ** 2 > 1e-11 * S.diagonal()).all():

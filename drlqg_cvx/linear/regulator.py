@@ -4,6 +4,8 @@ The feedback gain does not depend on the noise, so only the filter is in play. F
 gains the cost is `mean_cost + sum <F_i, Sigma_i>`, linear in the covariances.
 """
 
+import math
+
 import numpy as np
 
 from .._input import require_type
@@ -28,7 +30,7 @@ class Regulator:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+        self.problem, self._identity = problem, np.eye(problem.system.n)
         A, B, _, Q, R, N = problem.stages
         if problem.stationary:
             P, K = stationary_riccati(A[0], B[0], Q[0], R[0], N[0])
@@ -51,26 +53,23 @@ class Regulator:
         S, L = kalman(A, C, X0[0], W, V)
         return S[:-1], L
 
-    def error_weights(self, L: Array) -> tuple[Array, Array]:
-        """The price `M_t` of the error after each measurement, and `N_0 .. N_T` before it.
+    def sensitivities(self, L: Array) -> Blocks[Array]:
+        """The `F_i` of filter gains, from the price `M` of the error after a measurement:
 
-        M = G + A' N+ A        N = (I - L C)' M (I - L C)
+        M = G + A' N+ A                N = (I - L C)' M (I - L C),   N_T = 0
+        F[x0] = P_0 + N_0              F[w_t] = P_{t+1} + N_{t+1}
+        F[v_t] = L' M L
         """
         A, C = self.problem.stages.A, self.problem.stages.C
-        passed = np.eye(A.shape[-1]) - L @ C
-        closed, stage = A @ passed, passed.mT @ self.G @ passed
+        passed, state = self._identity - L @ C, self.P.copy()
         if not self.problem.stationary:
-            N = lyapunov(closed, stage, np.zeros(A.shape[1:]))
-        elif spectral_radius(closed[0]) < 1:
-            N = np.array([0 * stage[0], stationary_lyapunov(closed[0], stage[0])])
+            M = lyapunov(passed[1:] @ A[:-1], self.G[:-1], self.G[-1])
+            state[:-1] += passed.mT @ M @ passed
+        elif spectral_radius(passed[0] @ A[0]) < 1:
+            M = stationary_lyapunov(passed[0] @ A[0], self.G[0])[None]
+            state[1:] += passed.mT @ M @ passed
         else:
             raise ProblemError("the filter is unstable, so the average cost is infinite")
-        return self.G + A.mT @ N[1:] @ A, N
-
-    def sensitivities(self, L: Array) -> Blocks[Array]:
-        """`F[x0] = P_0 + N_0`, `F[w_t] = P_{t+1} + N_{t+1}` and `F[v_t] = L' M L`."""
-        M, N = self.error_weights(L)
-        state = self.P + N
         return Blocks(state[:1], state[1:], L.mT @ M @ L)
 
     def respond(self, covariances: Blocks[Array]) -> tuple[Array, Blocks[Array]]:
@@ -117,13 +116,14 @@ def run_cost(problem: Problem, x: Array, u: Array) -> float:
 
 def payoff(F: Blocks[Array], covariances: Blocks[Array]) -> float:
     """`sum <F_i, Sigma_i>` over all blocks."""
-    return total(Blocks(*map(inner, F, covariances)))
+    value = float(sum(map(np.vdot, F, covariances)))
+    return max(value, 0.0) if math.isfinite(value) else total(Blocks(*map(inner, F, covariances)))
 
 
 def total(costs: Blocks[Array]) -> float:
     """The sum of a cost for each block, or an error that says where it overflows."""
     value = float(costs.initial.sum() + costs.process.sum() + costs.measurement.sum())
-    if not np.isfinite(value):
+    if not math.isfinite(value):
         require_finite("the cost", costs.initial + np.cumsum(costs.process + costs.measurement))
     return max(value, 0.0)
 

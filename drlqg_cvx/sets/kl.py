@@ -4,11 +4,16 @@ With the nominal `H H'`, a member is `H X H'` for `tr X - log det X - d <= 2 rad
 inverted, so a singular nominal works: the ball then lives on its range, as it must.
 """
 
+from functools import cached_property
+
 import cvxpy as cp
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg.lapack import dtrtri
 
 from .. import _cones as cones
 from .._linalg import Array, diagonal, stack, sym, whiten
+from . import kl_sampling
 from .base import AmbiguitySet, Response
 
 SMALL_RADIUS = 1e-4
@@ -16,6 +21,9 @@ SMALL_RADIUS = 1e-4
 
 That form is a slightly larger set, which changes the value by about `0.2 radius^1.5` at most.
 """
+
+_LARGE = 8
+"""From this dimension, eigenvalues and a Cholesky factor cost less than eigenvectors."""
 
 
 class KLBall(AmbiguitySet):
@@ -26,6 +34,19 @@ class KLBall(AmbiguitySet):
         radius: In nats: one number, or one for each step.
         mean: The known mean; zero by default.
     """
+
+    @classmethod
+    def from_samples(cls, samples: ArrayLike, confidence: float = 0.95) -> "KLBall":
+        """A zero-mean ball that holds the samples' Gaussian law with this confidence.
+
+        The radius is right at every sample size, because the divergence from the true law to
+        the fitted one has a distribution that depends only on the dimension and that size.
+
+        Args:
+            samples: `(count, d)`: independent zero-mean samples, one in each row.
+            confidence: The probability that the ball holds the true law.
+        """
+        return cls(*kl_sampling.fit(samples, confidence))
 
     def constraints(self, sigma: cp.Expression) -> list[cp.Constraint]:
         """`sigma = H X H'` with `tr X - log det X <= 2 radius + d`."""
@@ -51,13 +72,18 @@ class KLBall(AmbiguitySet):
         dual function, `tau radius - (tau / 2) sum log(1 - 2 l / tau)`, a bound at any `tau`.
         """
         H, radius = self.factor, self.radius
-        if not H.any():
-            return Response(stack(self.covariance, len(F)), np.zeros(len(F)), np.zeros(len(F)))
-        weights, U = np.linalg.eigh(H.mT @ F @ H)
-        weights = np.maximum(weights, 0.0)
+        if self._vanishes:
+            return Response(np.zeros(F.shape), np.zeros(len(F)), np.zeros(len(F)))
+        whitened, d = H.mT @ F @ H, F.shape[-1]
+        U = np.ones((1, 1, 1)) if d == 1 else None
+        if 1 < d < _LARGE:
+            spectrum, U = np.linalg.eigh(whitened)
+        else:
+            spectrum = whitened[:, 0] if d == 1 else np.linalg.eigvalsh(whitened)
+        weights = np.maximum(spectrum, 0.0)
         top = weights[:, -1]
-        moves = (top > 0) & (radius > 0)
-        if not moves.all():
+        if not (top * radius).min() > 0:  # F = 0 and radius 0 leave the nominal
+            moves = top * radius > 0
             covariance = np.array(stack(self.covariance, len(F)))
             value, tau = weights.sum(axis=1), np.where(top > 0, np.inf, 0.0)
             if moves.any():
@@ -65,10 +91,16 @@ class KLBall(AmbiguitySet):
                 covariance[moves], value[moves], tau[moves] = rest
             return Response(covariance, value, tau)
 
-        e = _excess(weights / top[:, None], radius)  # the eigenvalues of X - I
-        tau = 2 * top * (1 + 1 / e[:, -1])
-        growth = (H @ U) * np.sqrt(e)[:, None, :]
+        # The eigenvalues of X - I. In one dimension they do not depend on F.
+        ratios = weights / top[:, None]
+        e = self._scalar_excess * ratios if d == 1 else _excess(ratios, radius)
+        tau = top * (2 + 2 / e[:, -1])
         value = tau * (radius + 0.5 * np.log1p(e).sum(axis=1))
+        if U is None:
+            if e.max() < 1e3 and (spectrum[:, 0] > -1e-14 * top).all():
+                return Response(_tilted(H, whitened, tau), value, tau)
+            U = np.linalg.eigh(whitened)[1]
+        growth = H @ U * np.sqrt(e)[:, None, :]
         return Response(self.covariance + growth @ growth.mT, value, tau)
 
     def conic_form(self, count: int) -> tuple[cp.Expression, list[cp.Constraint]]:
@@ -90,6 +122,14 @@ class KLBall(AmbiguitySet):
         values = cones.interleave([value for value, _ in forms], [steps for _, steps, _ in groups])
         return values, [c for _, constraints in forms for c in constraints]
 
+    @cached_property
+    def _vanishes(self) -> bool:
+        return not self.covariance.any()
+
+    @cached_property
+    def _scalar_excess(self) -> Array:
+        return _excess(np.ones((np.size(self.radius), 1)), self.radius)
+
     def _range(self) -> Array:
         """The factor without the columns that are zero at every step."""
         H = self.factor
@@ -99,6 +139,15 @@ class KLBall(AmbiguitySet):
         radius = np.broadcast_to(self.radius, count)
         masks = {small: (radius < SMALL_RADIUS) == small for small in (False, True)}
         return [(small, np.flatnonzero(m), radius[m]) for small, m in masks.items() if m.any()]
+
+
+def _tilted(H: Array, whitened: Array, tau: Array) -> Array:
+    """`H (I - 2 whitened / tau)^-1 H'`, which is accurate while the inverse is moderate."""
+    roots = np.linalg.cholesky(np.eye(H.shape[-1]) - whitened * (2 / tau)[:, None, None])
+    for root in roots:
+        dtrtri(root.T, overwrite_c=True)
+    G = H @ roots.mT
+    return G @ G.mT
 
 
 def _gap_to_log(e: Array) -> Array:
@@ -113,24 +162,24 @@ def _excess(ratios: Array, radius: Array | float) -> Array:
     The sum grows as `y^2` at first and as `y` in the end, so on logarithmic axes it is nearly
     a line, and Newton's method needs about three steps.
     """
-    budget = 2 * radius
-    rest, ones = 1 - ratios, np.ones(ratios.shape[1])
-    share = budget / ((ratios * ratios) @ ones)
-    y = np.sqrt(share * (2 + share * 4 / 9)) + share * 2 / 3 * (share / (share + 9) / 2 + 0.6)
-    tiny = np.min(radius) < 1e-5
-    error = np.inf
+    budget, ones = 2 * radius, np.ones((ratios.shape[1], 1))
+    if isinstance(budget, np.ndarray):
+        budget = budget[:, None]
+    tiny, rest = np.min(budget) < 1e-5, 1 - ratios
+    # The start is exact to a few percent if each ratio is 0 or 1.
+    share = budget / (ratios * ratios).dot(ones)
+    y = np.sqrt(2 * share) + 0.7 * share
     for step in range(200):
-        shrink = 1 / (1 + rest * y[:, None])
-        e = ratios * y[:, None] * shrink
-        if error < 1e-8:  # the step just taken has squared that
-            break
-        spent = (_gap_to_log(e) if tiny else e - np.log1p(e)) @ ones
-        slope = (e * e * shrink / (1 + e)) @ ones
+        distance = 1 / y + rest
+        e = ratios / distance
+        spent = (_gap_to_log(e) if tiny else e - np.log1p(e)).dot(ones)
+        slope = (e * e / (distance + ratios)).dot(ones)  # y^2 times the derivative in y
         miss = np.log(budget / spent)
-        # The slope on these axes is at most 2, so the second form never overshoots.
-        y = y * np.exp(miss * spent / slope if step < 20 else miss / 2)
-        error = np.abs(miss).max()
-    return e
+        # The slope on logarithmic axes is at most 2, so the second form never overshoots.
+        y = y * np.exp(miss * spent * y / slope if step < 20 else miss / 2)
+        if not np.vdot(miss, miss) > 1e-15:  # the step just taken has squared that
+            break
+    return ratios / (1 / y + rest)
 
 
 def _ball(radius: Array, d: int) -> tuple[cp.Expression, list[cp.Constraint]]:

@@ -1,0 +1,85 @@
+"""Quicker ways through the Riccati and Lyapunov recursions than a step at a time in NumPy.
+
+Each is less general or less stable than the plain recursion, so each tests its own result, and
+the caller falls back on the plain one.
+"""
+
+import numpy as np
+from scipy.linalg.blas import dsyrk
+from scipy.linalg.lapack import dpotrf
+
+from .._linalg import Array, diagonal, psd_factor
+
+
+def scan_pays(steps: int, n: int) -> bool:
+    """Whether a prefix scan beats a loop; the limits are measured."""
+    return steps >= 100 * n and n <= 4
+
+
+def square_root_sweep(
+    A: Array, C: Array, W: Array, V: Array, N: Array | None, first: Array
+) -> Array | None:
+    """`S_0 .. S_T`, where `S+` is a Schur complement, with three library calls a step.
+
+        [C; A] S [C; A]' + [[V, N'], [N, W]] = [[Hi, 0], [*, H+]] [[Hi, 0], [*, H+]]'
+
+    So one Cholesky factorisation takes `H`, with `S = H H'`, to the next `H+`. The result is
+    `None` if a pivot has lost more than five digits, as one does where `S+` is singular.
+    """
+    steps, p, n = C.shape
+    maps = np.concatenate([C, A], axis=1)
+    # LAPACK works in place on the transposes, which are in its own order; it reads one triangle.
+    joint = np.zeros((steps, p + n, p + n))
+    joint[:, :p, :p], joint[:, p:, p:] = V, W
+    if N is not None:
+        joint[:, :p, p:] = N.mT
+    H = psd_factor(first)
+    for M, Z in zip(maps, joint.mT, strict=True):
+        dsyrk(1.0, M.dot(H).T, 1.0, Z, 1, 1, 1)  # Z += (M H)(M H)'
+        if dpotrf(Z, 1, 1, 1)[1]:
+            return None
+        H = Z[p:, p:]
+    if not (diagonal(joint) ** 2 > 1e-5 * np.einsum("tij,tij->tj", joint, joint)).all():
+        return None
+    S, factors = np.empty((steps + 1, n, n)), joint[:, p:, p:]
+    S[0] = first
+    np.matmul(factors.mT, factors, out=S[1:])
+    return S
+
+
+def riccati_scan(A: Array, W: Array, J: Array, first: Array) -> Array:
+    """`S_0 .. S_T` of `S+ = W + A S (I + J S)^-1 A'`, with no loop over time.
+
+    These maps compose associatively (Sarkka and Garcia-Fernandez), so neighbouring steps merge
+    in one batch, which halves the horizon. Test the result with `agrees`.
+    """
+    steps, identity = len(A), np.eye(A.shape[-1])
+    S = np.empty((steps + 1, *first.shape))
+    S[0] = first
+    if steps > 1:
+        A1, W1, J1 = A[:-1:2], W[:-1:2], J[:-1:2]
+        A2, W2, J2 = A[1::2], W[1::2], J[1::2]
+        X = np.linalg.inv(identity + W1 @ J2)
+        XA = X @ A1
+        S[::2] = riccati_scan(A2 @ XA, A2 @ X @ W1 @ A2.mT + W2, XA.mT @ J2 @ A1 + J1, first)
+    A, W, J, even = A[::2], W[::2], J[::2], S[:-1:2]
+    S[1::2] = W + A @ np.linalg.solve(identity + even @ J, even) @ A.mT
+    return S
+
+
+def lyapunov_scan(A: Array, W: Array, first: Array) -> Array:
+    """`S_0 .. S_T` of `S+ = W + A S A'`: the scan with `J = 0`."""
+    S = np.empty((len(A) + 1, *first.shape))
+    S[0] = first
+    if len(A) > 1:
+        A1, W1, A2, W2 = A[:-1:2], W[:-1:2], A[1::2], W[1::2]
+        S[::2] = lyapunov_scan(A2 @ A1, A2 @ W1 @ A2.mT + W2, first)
+    S[1::2] = W[::2] + A[::2] @ S[:-1:2] @ A[::2].mT
+    return S
+
+
+def agrees(S: Array, stepped: Array, tolerance: float) -> bool:
+    """Whether `|S - stepped|_ij <= tolerance sqrt(S_ii S_jj)`, whatever each state's units."""
+    unit = np.sqrt(tolerance * np.abs(diagonal(stepped)))
+    within = np.abs(S - stepped) <= unit[..., :, None] * unit[..., None, :]
+    return bool(within.all() and np.isfinite(unit).all())
