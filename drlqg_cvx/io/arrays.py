@@ -60,6 +60,11 @@ def read_array(value: Any) -> Array:
     return np.array(parts)
 
 
+def is_text_vector(value: Any, array: Array) -> bool:
+    """Whether `array` was typed as one row or one column of MATLAB text."""
+    return isinstance(value, str) and 1 in array.shape
+
+
 def write_array(array: Any) -> Any:
     """What `read_array` turns back into the same bits, in terms that strict JSON has."""
     array = np.asarray(array)

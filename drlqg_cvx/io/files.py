@@ -30,7 +30,9 @@ def located(place: object) -> Iterator[None]:
     try:
         yield
     except ProblemError as error:
-        error.args = (f"{place}: {error}",)
+        # Names come from the file, and must not break the line or steer a terminal.
+        escaped = (c if c.isprintable() else ascii(c)[1:-1] for c in f"{place}: {error}")
+        error.args = ("".join(escaped),)
         raise
 
 

@@ -7,10 +7,10 @@ from .._input import require_type
 from ..errors import ProblemError
 from ..model.cost import Cost
 from ..model.problem import ROLES, Problem
-from .arrays import read_array, read_number, write_array
+from .arrays import is_text_vector, read_array, read_number, write_array
 from .files import located
 from .parsing import Document, fields
-from .sets import Kinds, is_text_vector, read_set, write_set
+from .sets import Kinds, read_set, write_set
 from .systems import read_system, write_system
 
 
@@ -29,7 +29,7 @@ def read_problem(table: Any, folder: Path, kinds: Kinds) -> Problem:
     sets = {}
     for role, size in zip(ROLES, (system.n, system.n, system.p), strict=True):
         with located(role):
-            sets[role] = read_set(given[role], size, kinds) if role in given else None
+            sets[role] = read_set(given[role], kinds, size, system.m) if role in given else None
     return Problem(system, cost, horizon, **sets, description=description)
 
 

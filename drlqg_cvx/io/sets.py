@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from .._input import one_of
-from .._linalg import Array
 from ..errors import ProblemError
 from ..sets.base import AmbiguitySet
 from ..sets.endogenous_kl import EndogenousKLBall
@@ -16,7 +15,7 @@ from ..sets.gaussian import Gaussian
 from ..sets.kl import KLBall
 from ..sets.moment import MomentBall
 from ..sets.wasserstein import WassersteinBall
-from .arrays import read_array, read_number, write_array
+from .arrays import is_text_vector, read_array, read_number, write_array
 from .files import located
 from .parsing import MAX_DEPTH, Document, fields
 
@@ -48,8 +47,8 @@ def known_kinds(sets: UserSets | None) -> Kinds:
     return {**BUILT_IN, **dict(zip(names, kinds, strict=True))}
 
 
-def read_set(table: Any, size: int, kinds: Kinds) -> AmbiguitySet:
-    """The set of one table, for a noise with `size` entries."""
+def read_set(table: Any, kinds: Kinds, size: int = 0, inputs: int = 0) -> AmbiguitySet:
+    """The set of one table. The sizes of its noise and of the input orient typed vectors."""
     if not isinstance(table, dict) or table.get("set") is None:
         with located(f"set must be one of {', '.join(kinds)}"):
             fields(table, ["set"], [*_COMMON, "E1", "E2"])
@@ -61,7 +60,7 @@ def read_set(table: Any, size: int, kinds: Kinds) -> AmbiguitySet:
     arguments = {}
     for key in (key for key in given if key != "set"):
         with located(key):
-            arguments[key] = _argument(key, given[key], size)
+            arguments[key] = _argument(key, given[key], inputs if key == "E2" else size)
     try:
         return kind(**arguments)
     except ProblemError as error:
@@ -120,16 +119,13 @@ def _argument(key: str, value: Any, size: int) -> Any:
         is_array = isinstance(value, list) or (isinstance(value, str) and value.startswith("["))
         return read_array(value) if is_array else value
     array = read_array(value)
-    if not is_text_vector(value, array) or key in ("E1", "E2"):
+    if not is_text_vector(value, array):
         return array
+    if key in ("E1", "E2"):
+        return array if array.shape[1] == size else array.T
     if key == "mean" and size == 1 and array.size > 1:
         return array.reshape(-1, 1)  # one number for each step
     return array.squeeze()
-
-
-def is_text_vector(value: Any, array: Array) -> bool:
-    """Whether `array` was typed as one row or one column of MATLAB text."""
-    return isinstance(value, str) and 1 in array.shape
 
 
 def _restored(kind: type[AmbiguitySet], table: Document, kinds: Kinds) -> AmbiguitySet:
@@ -195,7 +191,7 @@ def _read_value(value: Any, kinds: Kinds) -> Any:
     if kind == "float":
         return read_number(content)
     if kind == "set":
-        return read_set(content, 0, kinds)
+        return read_set(content, kinds)
     if kind in _DTYPES:
         return read_array(content).astype(kind)[()]
     items = _read_value(content, kinds)

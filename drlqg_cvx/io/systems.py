@@ -12,10 +12,9 @@ from .._runtime import quiet
 from ..errors import ProblemError
 from ..model.statespace import zero_order_hold
 from ..model.system import System
-from .arrays import read_array, read_number, write_array
+from .arrays import is_text_vector, read_array, read_number, write_array
 from .files import PathLike, as_path, located
 from .parsing import Document, fields
-from .sets import is_text_vector
 from .workspace import Workspace
 
 _NAMES = "inputs", "outputs", "states"
