@@ -2,38 +2,98 @@
 
 from importlib.metadata import version
 
-from . import conic
+from . import conic, plot
 from .certify import certify
 from .check_set import SetReport, check_set
 from .dynamics import Dynamics, best_response_dynamics
-from .errors import ConvergenceError, DRLQGError, ProblemError, SolverError
+from .endogenous import dlqg, worst_case_sdp
+from .errors import ConvergenceError, DRLQGError, MissingExtraError, ProblemError, SolverError
+from .io import load_problem, load_solution, load_system, save
 from .linear.closed_loop import expected_cost
-from .linear.controller import Controller
+from .linear.controller import Controller, Run
 from .linear.regulator import lqg
 from .model.cost import Cost
 from .model.noise import Noise
 from .model.problem import Problem
 from .model.system import System
+from .prove import Proof, prove
 from .results import Certificate, Check, Solution, WorstCase
-from .sets.base import AmbiguitySet
+from .sets.base import AmbiguitySet, Response
 from .sets.endogenous_kl import EndogenousKLBall
 from .sets.gaussian import Gaussian
 from .sets.kl import KLBall
 from .sets.moment import MomentBall
 from .sets.wasserstein import WassersteinBall
 from .solve import solve
+from .study import (
+    Calibration,
+    Comparison,
+    Simulation,
+    calibrate,
+    compare,
+    cvar_bound,
+    cvar_radius,
+    simulate,
+)
+from .study.sweep import sweep
+from .study.wdrc import wdrc
 from .verify import Verification, verify
+from .worst_case import worst_case
 
 __version__ = version("drlqg-cvx")
 
-from .worst_case import worst_case
-
-# Until the export list is complete, each optional part names its own exports in `__all__`.
-for _name in ("endogenous", "io", "study", "study.wdrc", "prove"):
-    try:
-        _module = __import__("importlib").import_module(f"drlqg_cvx.{_name}")
-    except ModuleNotFoundError as _error:
-        if not str(_error.name).startswith("drlqg_cvx."):
-            raise
-    else:
-        globals().update({_x: getattr(_module, _x) for _x in getattr(_module, "__all__", ())})
+__all__ = [
+    "AmbiguitySet",
+    "Calibration",
+    "Certificate",
+    "Check",
+    "Comparison",
+    "Controller",
+    "ConvergenceError",
+    "Cost",
+    "DRLQGError",
+    "Dynamics",
+    "EndogenousKLBall",
+    "Gaussian",
+    "KLBall",
+    "MissingExtraError",
+    "MomentBall",
+    "Noise",
+    "Problem",
+    "ProblemError",
+    "Proof",
+    "Response",
+    "Run",
+    "SetReport",
+    "Simulation",
+    "Solution",
+    "SolverError",
+    "System",
+    "Verification",
+    "WassersteinBall",
+    "WorstCase",
+    "best_response_dynamics",
+    "calibrate",
+    "certify",
+    "check_set",
+    "compare",
+    "conic",
+    "cvar_bound",
+    "cvar_radius",
+    "dlqg",
+    "expected_cost",
+    "load_problem",
+    "load_solution",
+    "load_system",
+    "lqg",
+    "plot",
+    "prove",
+    "save",
+    "simulate",
+    "solve",
+    "sweep",
+    "verify",
+    "wdrc",
+    "worst_case",
+    "worst_case_sdp",
+]

@@ -1,9 +1,12 @@
 """Small matrix helpers. Each works on one matrix or on a stack with time first."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.floating]
+Array = NDArray[Any]
+"""An array of float64. NumPy's own annotations lose that type in most operations."""
 
 EPS = float(np.finfo(float).eps)
 

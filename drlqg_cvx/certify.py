@@ -1,6 +1,5 @@
 """`certify`: compute the game's value in independent ways, and compare them by name."""
 
-import importlib
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -17,6 +16,7 @@ from .conic.members import Source, sources_of
 from .conic.method import Sandwich, checked_lower, checked_upper
 from .conic.program import Program
 from .conic.sandwich import sandwich_cones
+from .endogenous.methods import certify_endogenous
 from .errors import ProblemError, SolverError
 from .fast.method import solve_fast
 from .linear.bracket import Bracket, relative_gap
@@ -65,8 +65,7 @@ def certify(
     tol = as_positive("tol", tol)
     backend = Solver.named(solver, solver_options, Limits(time_limit, max_iterations, progress))
     if problem.endogenous:
-        methods = importlib.import_module("drlqg_cvx.endogenous.methods")
-        return methods.certify_endogenous(problem, backend, tol)
+        return certify_endogenous(problem, backend, tol)
     with progress_bar(progress, "certify", total=5) as advance:
         return _Certification(problem, backend, tol).run(advance)
 
@@ -124,7 +123,7 @@ class _Certification:
         return Certificate(
             lower_conic=lower_conic,
             upper_conic=upper_conic,
-            fast=self.fast and self.fast.upper.value + offset,
+            fast=None if self.fast is None else self.fast.upper.value + offset,
             checks=checks,
             solution=solution,
         )
@@ -198,7 +197,7 @@ class _Certification:
 
     def _bracket(self, sound: bool, lower: Side) -> tuple[Bracket, str]:
         """The best ends that rest on no closed form that is in doubt."""
-        conic = self.sandwich and self.sandwich.bracket
+        conic = None if self.sandwich is None else self.sandwich.bracket
         if self.fast is None:
             if conic is None:
                 assert isinstance(lower, Exception)

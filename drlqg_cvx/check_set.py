@@ -73,8 +73,8 @@ def check_set(
     checks, fault = [], None
     try:
         solvable = not len(source.free) or source.lifted.has_interior
-    except SetError as error:
-        fault = error
+    except SetError as refusal:
+        fault = refusal
     for question in ("convex", "not empty", "bounded"):
         if fault is not None and fault.fault == question:
             checks.append(Check(question, np.inf, 0.0, note=str(fault)))

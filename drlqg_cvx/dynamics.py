@@ -9,6 +9,7 @@ from ._input import as_count, as_positive
 from ._linalg import Array
 from ._runtime import progress_bar, quiet
 from .check_set import require_sound_closed_forms
+from .conic.audit import spread
 from .conic.backend import Solver
 from .conic.members import sources_of
 from .conic.method import checked_lower, conic_gains
@@ -70,7 +71,7 @@ class Dynamics(Report):
                 figure(self.upper[i]),
                 figure(self.gaps[i], 7),
             )
-            for i in np.unique(np.linspace(0, len(self.times) - 1, 5).astype(int))
+            for i in spread(len(self.times), 5).tolist()
         ]
         notes = [f"gap(t) <= exp(-t) gap(0): {'holds' if self.holds else 'DOES NOT HOLD'}"]
         notes += ["The bounds hold only to the solver's tolerance."] * (not self.verified)

@@ -1,6 +1,5 @@
 """`solve`: choose a method, run it, and keep the promise of a bracket."""
 
-import importlib
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -13,6 +12,7 @@ from .check_set import require_sound_closed_forms
 from .conic.backend import Solver
 from .conic.members import sources_of
 from .conic.method import Sandwich
+from .endogenous.methods import solve_endogenous
 from .errors import ConvergenceError, ProblemError, SolverError
 from .fast.method import solve_fast
 from .linear.bracket import Bracket
@@ -64,8 +64,7 @@ def solve(
     if problem.endogenous:
         if start is not None:
             raise ProblemError("start does not apply to an EndogenousKLBall")
-        methods = importlib.import_module("drlqg_cvx.endogenous.methods")
-        return methods.solve_endogenous(problem, method, tol, backend.limits, **options)
+        return solve_endogenous(problem, method, tol, backend.limits, **options)
     if method in ("guaranteed", "linearized"):
         raise ProblemError(f"method {method!r} needs an EndogenousKLBall as the process noise")
     for name in options:
@@ -149,9 +148,10 @@ def _finish(regulator: Regulator, bracket: Bracket, method: str, tol: float) -> 
         "stalled": "rescale the data" if method == "conic" else 'try method="conic"',
     }[bracket.status]
     raise ConvergenceError(
-        f"the {method} method stopped ({bracket.status}) at a relative gap of {abs(bracket.gap):.2g}, "
-        f"short of {tol:g}; {remedy}, or accept a larger tol. The error's solution holds the "
-        f"bracket [{lower_figure(solution.lower)}, {upper_figure(solution.upper)}]"
+        f"the {method} method stopped ({bracket.status}) at a relative gap of "
+        f"{abs(bracket.gap):.2g}, short of {tol:g}; {remedy}, or accept a larger tol. The error's "
+        f"solution holds the bracket [{lower_figure(solution.lower)}, "
+        f"{upper_figure(solution.upper)}]"
         + ("" if solution.verified else ", which is not verified"),
         solution,
     )

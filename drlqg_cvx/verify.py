@@ -1,6 +1,5 @@
 """`verify`: recompute a solution's bracket, trusting none of its figures."""
 
-import importlib
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +11,7 @@ from ._input import require_type
 from ._runtime import quiet
 from .conic.members import sources_of
 from .conic.method import checked_lower
+from .endogenous.methods import recompute_bracket
 from .linear.bracket import relative_gap
 from .linear.closed_loop import ClosedLoop
 from .linear.controller import Controller, observer_controller
@@ -74,8 +74,7 @@ def verify(solution: Solution) -> Verification:
     require_type("solution", solution, Solution, "read a file with load_solution")
     problem, tol, verified = solution.problem, _SOLVER, True
     if problem.endogenous:
-        methods = importlib.import_module("drlqg_cvx.endogenous.methods")
-        lower, upper, checks = methods.recompute_bracket(solution)
+        lower, upper, checks = recompute_bracket(solution)
     else:
         tol = _ROUNDING if all(map(checks_itself, problem.sets)) else _SOLVER
         lower, upper, verified, checks = _exogenous(solution, tol)

@@ -1,6 +1,5 @@
 """`worst_case`: the most that any linear controller can cost."""
 
-import importlib
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -12,6 +11,7 @@ from ._runtime import quiet
 from .check_set import require_sound_closed_forms
 from .conic.backend import Solver
 from .conic.members import sources_of
+from .endogenous.methods import endogenous_worst_case
 from .errors import ProblemError
 from .linear.closed_loop import ClosedLoop
 from .linear.controller import Controller
@@ -47,8 +47,7 @@ def worst_case(
     require_type("problem", problem, Problem)
     backend = Solver.named(solver, solver_options)
     if problem.endogenous:
-        methods = importlib.import_module("drlqg_cvx.endogenous.methods")
-        return methods.endogenous_worst_case(problem, controller, method, backend, tau)
+        return endogenous_worst_case(problem, controller, method, backend, tau)
     if tau is not None:
         raise ProblemError("tau needs an EndogenousKLBall as the process noise")
     fast, loop = takes_closed_forms(problem, method), ClosedLoop(problem, controller)

@@ -94,7 +94,7 @@ class Product:
             elif kind == "soc":
                 point[rows[:, 0]] = 1.0
             elif kind != "zero":
-                point[rows] = {"nonneg": 1.0, "exp": (-1.0, 1.0, 1.0), "power": (1, 1, 0)}[kind]
+                point[rows] = {"nonneg": [1], "exp": [-1, 1, 1], "power": [1, 1, 0]}[kind]
         return point
 
     @cached_property
@@ -133,7 +133,7 @@ class Product:
 
     def contains(self, points: Array) -> np.ndarray:
         """Which rows of `points` lie in `K`, with no tolerance. Equalities are not tested."""
-        inside = np.isfinite(points).all(axis=1)
+        inside = np.asarray(np.isfinite(points).all(axis=1))
         points = np.where(inside[:, None], points, 0.0)
         for kind, rows, alpha in self._groups:
             s = points[:, rows]

@@ -31,7 +31,9 @@ class Scaling:
         p, n = C.shape[1:]
         S, self._gain = regulator.filter(reference)
         (Hs, state), (Hv, noise) = whiten(S), whiten(reference.measurement)
-        no_state, no_noise = (~H.any(axis=1)[:, None, :] * np.eye(H.shape[1]) for H in (Hs, Hv))
+        no_state, no_noise = (
+            ~np.any(H, axis=1, keepdims=True) * np.eye(H.shape[1]) for H in (Hs, Hv)
+        )
 
         # The error lives where the state is uncertain and no noise-free output reveals it.
         exact = (np.eye(p) - Hv @ noise) @ C @ Hs * no_noise.any(axis=(1, 2), keepdims=True)

@@ -130,7 +130,8 @@ class _Steps:
             if not sigma.any():
                 continue
             F = np.array([played.F[i] for played in self.plays])
-            residuals = F - [played.average[i] for played in self.plays]
+            residuals = np.array([played.average[i] for played in self.plays])
+            np.subtract(F, residuals, out=residuals)
             targets[i] = F if self.mixing == 1 else F - (1 - self.mixing) * residuals
             share = sigma / (now.lower or 1.0)
             cost = np.maximum(inner(now.F[i], share), inner(now.average[i], share))

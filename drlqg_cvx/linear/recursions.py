@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from .._linalg import Array, cholesky, psd_solve, sym
+from .._linalg import EPS, Array, cholesky, psd_solve, sym
 from ..errors import ProblemError
 from . import tuned
 
@@ -29,9 +29,13 @@ def riccati(
             return P, K
     P, K = np.empty((len(A) + 1, *terminal.shape)), np.empty(B.mT.shape)
     P[-1] = terminal
+    constant = not any(X.strides[0] for X in (A, B, Q, R, N))  # views of one matrix each
     for t in reversed(range(len(A))):
         K[t] = feedback_gain(A[t], B[t], R[t], N[t], P[t + 1])
         P[t] = sym(cost_to_go(A[t], B[t], Q[t], R[t], N[t], K[t], P[t + 1]))
+        if constant and tuned.agrees(P[t], P[t + 1], EPS):  # earlier steps would repeat this one
+            P[:t], K[:t] = P[t], K[t]
+            break
     require_finite("the cost-to-go", P, backward=True)
     return P, K
 
@@ -117,7 +121,9 @@ def _quick(A: Array, C: Array, W: Array, V: Array, N: Array | None, first: Array
             # An error in S moves the filter gain, which moves the cost only to second order.
             if tuned.agrees(S[1:], stepped, 1e-11):
                 return S
-    return tuned.square_root_sweep(A, C, W, V, N, first)
+    if tuned.sweep_pays(A.shape[-1], C.shape[-2]):
+        return tuned.square_root_sweep(A, C, W, V, N, first)
+    return None
 
 
 def _solve(S: Array, B: Array) -> Array:

@@ -8,12 +8,17 @@ import numpy as np
 from scipy.linalg.blas import dsyrk
 from scipy.linalg.lapack import dpotrf
 
-from .._linalg import Array, diagonal, psd_factor
+from .._linalg import Array, diagonal
 
 
 def scan_pays(steps: int, n: int) -> bool:
     """Whether a prefix scan beats a loop; the limits are measured."""
     return steps >= 100 * n and n <= 4
+
+
+def sweep_pays(n: int, p: int) -> bool:
+    """Whether calls cost more than arithmetic, of which the sweep has more than the plain form."""
+    return n + p <= 50
 
 
 def square_root_sweep(
@@ -33,7 +38,8 @@ def square_root_sweep(
     joint[:, :p, :p], joint[:, p:, p:] = V, W
     if N is not None:
         joint[:, :p, p:] = N.mT
-    H = psd_factor(first)
+    joint[0] += maps[0] @ first @ maps[0].T
+    H = np.zeros((n, n))
     for M, Z in zip(maps, joint.mT, strict=True):
         dsyrk(1.0, M.dot(H).T, 1.0, Z, 1, 1, 1)  # Z += (M H)(M H)'
         if dpotrf(Z, 1, 1, 1)[1]:

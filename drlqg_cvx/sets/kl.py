@@ -9,10 +9,11 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg.lapack import dtrtri
+from scipy.linalg.blas import dtrsm
+from scipy.linalg.lapack import dpotrf
 
 from .. import _cones as cones
-from .._linalg import Array, diagonal, stack, sym, whiten
+from .._linalg import Array, diagonal, inner, stack, sym, whiten
 from . import kl_sampling
 from .base import AmbiguitySet, Response
 
@@ -21,6 +22,8 @@ SMALL_RADIUS = 1e-4
 
 That form is a slightly larger set, which changes the value by about `0.2 radius^1.5` at most.
 """
+
+_TINY = float(np.finfo(float).tiny)
 
 _LARGE = 8
 """From this dimension, eigenvalues and a Cholesky factor cost less than eigenvectors."""
@@ -71,34 +74,37 @@ class KLBall(AmbiguitySet):
         The multiplier `tau > 2 max(l)` makes the divergence equal the radius. The value is the
         dual function, `tau radius - (tau / 2) sum log(1 - 2 l / tau)`, a bound at any `tau`.
         """
-        H, radius = self.factor, self.radius
-        if self._vanishes:
-            return Response(np.zeros(F.shape), np.zeros(len(F)), np.zeros(len(F)))
-        whitened, d = H.mT @ F @ H, F.shape[-1]
-        U = np.ones((1, 1, 1)) if d == 1 else None
-        if 1 < d < _LARGE:
+        H, radius, (count, d, _) = self.factor, self.radius, F.shape
+        if self._single:
+            weights = inner(F, self.covariance)
+            return Response(
+                stack(self.covariance, count), weights, np.where(weights > 0, np.inf, 0.0)
+            )
+        whitened, U = H.mT @ F @ H, None
+        if d == 1:
+            spectrum, U = whitened[:, 0], np.ones((1, 1))
+        elif d < _LARGE:
             spectrum, U = np.linalg.eigh(whitened)
         else:
-            spectrum = whitened[:, 0] if d == 1 else np.linalg.eigvalsh(whitened)
+            spectrum = np.linalg.eigvalsh(whitened)
         weights = np.maximum(spectrum, 0.0)
         top = weights[:, -1]
-        if not (top * radius).min() > 0:  # F = 0 and radius 0 leave the nominal
-            moves = top * radius > 0
-            covariance = np.array(stack(self.covariance, len(F)))
-            value, tau = weights.sum(axis=1), np.where(top > 0, np.inf, 0.0)
-            if moves.any():
-                rest = KLBall.best_responses(self.at(moves), F[moves])
-                covariance[moves], value[moves], tau[moves] = rest
-            return Response(covariance, value, tau)
+        ratios = weights / np.maximum(top, _TINY)[:, None]
+        ratios[:, -1] = 1.0
 
         # The eigenvalues of X - I. In one dimension they do not depend on F.
-        ratios = weights / top[:, None]
-        e = self._scalar_excess * ratios if d == 1 else _excess(ratios, radius)
+        e = self._scalar_excess * ratios if d == 1 else _excess(ratios, self._budget)
         tau = top * (2 + 2 / e[:, -1])
         value = tau * (radius + 0.5 * np.log1p(e).sum(axis=1))
+        moves = top * radius > 0
+        if not moves.all():  # F = 0 and radius 0 leave the nominal
+            e[~moves], value[~moves] = 0.0, weights[~moves].sum(axis=1)
+            tau[~moves & (top > 0)] = np.inf
         if U is None:
-            if e.max() < 1e3 and (spectrum[:, 0] > -1e-14 * top).all():
-                return Response(_tilted(H, whitened, tau), value, tau)
+            if e.max() < 1e3 and (spectrum[:, 0] >= -1e-14 * top).all():
+                covariance = _tilted(H, whitened, np.where(moves, tau, np.inf))
+                covariance[~moves] = stack(self.covariance, count)[~moves]
+                return Response(covariance, value, tau)
             U = np.linalg.eigh(whitened)[1]
         growth = H @ U * np.sqrt(e)[:, None, :]
         return Response(self.covariance + growth @ growth.mT, value, tau)
@@ -123,12 +129,19 @@ class KLBall(AmbiguitySet):
         return values, [c for _, constraints in forms for c in constraints]
 
     @cached_property
-    def _vanishes(self) -> bool:
-        return not self.covariance.any()
+    def _single(self) -> bool:
+        """Whether the nominal is the only member, at every step."""
+        return not (self.covariance.any() and np.any(self.radius))
+
+    @cached_property
+    def _budget(self) -> Array:
+        """`2 radius` as a column. A zero is replaced, and the root for it is discarded."""
+        radius = np.reshape(self.radius, (-1, 1))
+        return np.where(radius > 0, 2 * radius, 1.0)
 
     @cached_property
     def _scalar_excess(self) -> Array:
-        return _excess(np.ones((np.size(self.radius), 1)), self.radius)
+        return _excess(np.ones(self._budget.shape), self._budget)
 
     def _range(self) -> Array:
         """The factor without the columns that are zero at every step."""
@@ -143,10 +156,13 @@ class KLBall(AmbiguitySet):
 
 def _tilted(H: Array, whitened: Array, tau: Array) -> Array:
     """`H (I - 2 whitened / tau)^-1 H'`, which is accurate while the inverse is moderate."""
-    roots = np.linalg.cholesky(np.eye(H.shape[-1]) - whitened * (2 / tau)[:, None, None])
-    for root in roots:
-        dtrtri(root.T, overwrite_c=True)
-    G = H @ roots.mT
+    shifted, G = np.empty(whitened.shape), np.empty(whitened.shape)
+    np.multiply(whitened, (-2 / tau)[:, None, None], out=shifted)
+    shifted.reshape(len(tau), -1)[:, :: H.shape[-1] + 1] += 1
+    G[:] = H
+    for Z, G_t in zip(shifted.mT, G.mT, strict=True):  # in place, in LAPACK's own order
+        dpotrf(Z, lower=True, clean=False, overwrite_a=True)
+        dtrsm(1.0, Z, G_t, lower=True, overwrite_b=True)
     return G @ G.mT
 
 
@@ -156,16 +172,13 @@ def _gap_to_log(e: Array) -> Array:
     return np.where(np.abs(e) < 1e-3, series, e - np.log1p(e))
 
 
-def _excess(ratios: Array, radius: Array | float) -> Array:
-    """`e = r y / (1 + (1 - r) y)` with `sum(e - log(1 + e)) = 2 radius`, for rows `r <= 1`.
+def _excess(ratios: Array, budget: Array) -> Array:
+    """`e = r y / (1 + (1 - r) y)` with `sum(e - log(1 + e)) = budget`, for rows `r <= 1`.
 
     The sum grows as `y^2` at first and as `y` in the end, so on logarithmic axes it is nearly
     a line, and Newton's method needs about three steps.
     """
-    budget, ones = 2 * radius, np.ones((ratios.shape[1], 1))
-    if isinstance(budget, np.ndarray):
-        budget = budget[:, None]
-    tiny, rest = np.min(budget) < 1e-5, 1 - ratios
+    tiny, rest, ones = budget.min() < 1e-5, 1 - ratios, np.ones((ratios.shape[1], 1))
     # The start is exact to a few percent if each ratio is 0 or 1.
     share = budget / (ratios * ratios).dot(ones)
     y = np.sqrt(2 * share) + 0.7 * share
