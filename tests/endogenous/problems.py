@@ -3,6 +3,7 @@
 import functools
 
 import numpy as np
+from hypothesis import given, settings, strategies
 
 import drlqg_cvx as dr
 from tests.support import random_game, random_psd
@@ -102,3 +103,85 @@ def chain(n=10, horizon=50):
         dr.EndogenousKLBall(0.01, 0.01, E1=0.5 * np.eye(n)),
         dr.Gaussian(0.01),
     )
+
+
+class Signals:
+    """Random vectors as matrices, with a column for the constant and for each unit normal.
+
+    Then `E x'y` is `np.vdot(x, y)`, and a closed loop is written down as it is defined.
+    """
+
+    def __init__(self, problem):
+        n, p = problem.system.n, problem.system.p
+        self.problem, self.width, self._used = problem, 1 + n + problem.horizon * (n + p), 1
+
+    def constant(self, vector):
+        return np.outer(vector, np.eye(1, self.width))
+
+    def fresh(self, covariance, mean=None):
+        """A Gaussian that is independent of all earlier ones."""
+        d = len(covariance)
+        signal = root(covariance) @ np.eye(d, self.width, self._used)
+        self._used += d
+        return signal if mean is None else signal + self.constant(mean)
+
+    def step(self, controller, t, s, y):
+        """The controller's input and next state."""
+        u = controller.C[t] @ s + controller.D[t] @ y + self.constant(controller.c[t])
+        return u, controller.A[t] @ s + controller.B[t] @ y + self.constant(controller.a[t])
+
+    def cost(self, xs, us):
+        """The matrix whose trace is the mean cost of a run."""
+        _, _, _, Q, R, N = self.problem.stages
+        total = xs[-1].T @ self.problem.cost.terminal @ xs[-1]
+        for t, (x, u) in enumerate(zip(xs[:-1], us, strict=True)):
+            total += x.T @ Q[t] @ x + u.T @ R[t] @ u + x.T @ N[t] @ u + u.T @ N[t].T @ x
+        return total
+
+    def z(self, t, x, u):
+        ball = self.problem.process.at(t)
+        return ball.E1 @ x + ball.E2 @ u
+
+    def run(self, controller, noise=None):
+        """The states, the inputs, and each `w_t`'s conditional mean less its nominal."""
+        problem, (A, B, C, *_) = self.problem, self.problem.stages
+        x = self.fresh(problem.initial.covariance, problem.initial.mean)
+        s, xs, us, shifts = self.constant(controller.initial_state), [x], [], []
+        for t in range(problem.horizon):
+            v = self.fresh(problem.nominal.measurement[t], problem.means.measurement[t])
+            law = (noise.process if noise else problem.process).at(t)
+            mean = self.constant(law.mean)
+            if noise:
+                mean += noise.feedback[t] @ np.vstack([x, s, v])
+            u, s = self.step(controller, t, s, C[t] @ x + v)
+            x = A[t] @ x + B[t] @ u + mean + self.fresh(law.covariance)
+            xs.append(x)
+            us.append(u)
+            shifts.append(mean - self.constant(problem.means.process[t]))
+        return xs, us, shifts
+
+
+def twice_kl(shift, covariance, nominal):
+    """`2 E KL(N(shift, covariance) || N(0, nominal))`, on the nominal's range."""
+    values, U = np.linalg.eigh(nominal)
+    kept = values > 1e-12 * values[-1]
+    inverse = (U[:, kept] / np.sqrt(values[kept])).T
+    X = inverse @ covariance @ inverse.T
+    return np.square(inverse @ shift).sum() + np.trace(X) - np.linalg.slogdet(X)[1] - len(X)
+
+
+def directional_difference(function, x, direction, step=1e-6):
+    return (function(x + step * direction) - function(x - step * direction)) / (2 * step)
+
+
+def seeds(count):
+    """Run a test on this many seeds, the same ones each time."""
+    quick = settings(max_examples=count, derandomize=True, deadline=None, database=None)
+    return lambda test: quick(given(seed=strategies.integers(0, 10**6))(test))
+
+
+def predictor_lqg(problem):
+    """LQG where `u_t` uses only `y_0 .. y_{t-1}`, for noise of mean zero."""
+    standard, (A, B, C, *_) = dr.lqg(problem), problem.stages
+    K, L = standard.feedback_gain, standard.predictor_gain
+    return dr.Controller(A - B @ K - L @ C, L, -K, 0 * K @ L, initial_state=problem.initial.mean)
