@@ -63,7 +63,7 @@ def test_the_adversary_is_admissible_and_no_controller_does_better(seed):
         assert play_out(duel, controller) >= duel.value * (1 - 1e-7)
 
 
-@pytest.mark.parametrize(("seed", "second_form"), [(0, False), (3, True)])
+@pytest.mark.parametrize(("seed", "second_form"), [(0, False), (1, True)])
 def test_both_forms_are_in_use(seed, second_form):
     problem = random_endogenous(seed)
     duel = duel_of(problem)
