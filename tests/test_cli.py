@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 import subprocess
 import sys
 from typing import NamedTuple
@@ -49,11 +50,14 @@ def test_the_module_is_the_same_program():
     assert run.stderr.count("\n") == 1
 
 
-def test_help_and_version(drlqg):
+def test_help_and_version_and_every_option_is_in_the_manual(drlqg):
+    manual = (ROOT / "docs" / "command-line.md").read_text(encoding="utf-8")
     assert drlqg("--version") == (0, f"drlqg {dr.__version__}\n", "")
     for name in ("solve", "certify", "verify", "simulate", "compare", "example"):
         assert name in drlqg("--help").out
-        assert drlqg(f"{name} --help").out.startswith(f"usage: drlqg {name}")
+        text = drlqg(f"{name} --help").out
+        assert text.startswith(f"usage: drlqg {name}")
+        assert set(re.findall(r"\[(--[\w-]+)", text)) <= set(re.findall(r"--[\w-]+", manual))
 
 
 def test_solve_prints_and_saves_what_the_library_gives(drlqg):

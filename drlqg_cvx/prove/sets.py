@@ -123,7 +123,8 @@ def exact_sets(problem: Problem) -> tuple[Blocks[list[Known]], tuple[str, ...]]:
         if lift:
             notes.append(
                 f"Rounding has left the nominal {role} covariance indefinite. The proof is for "
-                f"that matrix with its diagonal raised by {lift:.2g} of its largest entry, or less."
+                f"that matrix with its diagonal raised by up to 2^{math.log2(lift):.0f} "
+                f"(about {lift:.0e}) of its largest entry."
             )
     return Blocks(*steps), tuple(notes)
 
