@@ -94,6 +94,21 @@ def test_too_few_bits_widen_the_bracket_and_never_break_it(kind, bits, monkeypat
     assert result.gap > 2.0**-bits
 
 
+@pytest.mark.parametrize("bits", range(16, 24))
+def test_each_recursion_is_rounded_to_its_safe_side(bits, monkeypatch):
+    """In these two games all the rounding is in the recursions, so no other slack can hide it."""
+    monkeypatch.setattr(proof, "PRECISIONS", (bits,))
+    T, none, unit = 30, dr.Gaussian(0.0), dr.Gaussian(1.0)
+    # Steer a known x = 1 towards zero, in T equal steps.
+    steer = dr.System(1, 1, 1), dr.Cost(0, 1, terminal=1), T, dr.Gaussian(0.0, 1.0), none, none
+    # Measure an unknown x T times, then cancel the estimate with one free input.
+    last_only = np.eye(T)[-1].reshape(T, 1, 1)
+    estimate = dr.System(1, last_only, 1), dr.Cost(0, 0, terminal=1), T, unit, none, unit
+    for game in (steer, estimate):
+        result = dr.prove(dr.solve(dr.Problem(*game)))
+        assert result.lower < Fraction(1, T + 1) < result.upper
+
+
 def exact_cost(problem, controller):
     """The nominal mean cost in fractions, by moving the moments of (x, s, y, u) forward."""
     n, k = problem.system.n, controller.A.shape[-1]
