@@ -77,21 +77,26 @@ def histograms(result: Simulation | Comparison, ax: Axes | None = None) -> Axes:
     """
     simulations = _simulations(result)
     ax = _axes(ax)
-    finite = [each.costs for each in simulations.values() if each.mean < math.inf]
-    edges, logarithmic = _bins(finite)
+    finite = {name: each.costs for name, each in simulations.items() if each.mean < math.inf}
+    edges, logarithmic = _bins(list(finite.values()))
+    shares = {name: np.histogram(costs, edges)[0] / len(costs) for name, costs in finite.items()}
+    top = 1.05 * max(map(max, shares.values()), default=1.0)
     for i, (name, simulation) in enumerate(simulations.items()):
         style, prefix = _style(i), name and f"{name}: "
-        if simulation.mean == math.inf:
+        if name not in finite:
             ax.plot([], [], label=f"{prefix}unstable", **style)
             continue
-        shares = np.histogram(simulation.costs, edges)[0] / simulation.runs
-        ax.stairs(shares, edges, fill=True, alpha=0.2, color=style["color"])
-        ax.stairs(shares, edges, linewidth=1.3, **style)
-        ax.axvline(simulation.mean, label=f"{prefix}mean {simulation.mean:.4g}", **style)
+        ax.stairs(shares[name], edges, fill=True, alpha=0.2, color=style["color"])
+        ax.stairs(shares[name], edges, linewidth=1.3, **style)
+        mean = simulation.mean
+        ax.plot([mean, mean], [0, top], label=f"{prefix}mean {mean:.4g}", **style)
+    ax.set_ylim(0, top * (1.05 + 0.1 * len(simulations)))  # room for the legend
     if logarithmic:
         ax.set_xscale("log")
     problem = next(iter(simulations.values())).problem
-    return _labelled(ax, f"{_cost_name(problem)} of a run", "share of the runs")
+    return _labelled(
+        ax, f"{_cost_name(problem)} of a run", "share of the runs", legend="upper right"
+    )
 
 
 @quiet
@@ -103,7 +108,6 @@ def price_of_robustness(problem: Problem, radii: ArrayLike, ax: Axes | None = No
         raise ProblemError(f"radii must be a list of numbers, but has shape {radii.shape}")
     radii, standard = np.sort(radii), lqg(problem)
     games = [problem.with_radius(radius) for radius in radii]
-    ax = _axes(ax)
     solutions = [solve(game) for game in games]
     curves = {
         "LQG, worst case": [worst_case(game, standard).value for game in games],
@@ -111,6 +115,7 @@ def price_of_robustness(problem: Problem, radii: ArrayLike, ax: Axes | None = No
         "LQG, nominal": [expected_cost(problem, standard)] * len(radii),
         "DR-LQG, nominal": [expected_cost(problem, solution) for solution in solutions],
     }
+    ax = _axes(ax)
     for i, (label, costs) in enumerate(curves.items()):
         style = "so"[i % 2] + _STYLES[i // 2]
         ax.plot(radii, costs, style, color=_COLOURS[i % 2], markersize=4, label=label)
@@ -172,6 +177,8 @@ def gains(controllers: Any, kind: str = "filter", ax: Axes | None = None) -> Axe
     letter = {"filter": "L", "feedback": "K", "predictor": "AL"}
     kind, found = one_of("kind", kind, letter), {}
     named = controllers if isinstance(controllers, Mapping) else {"": controllers}
+    if not named:
+        raise ProblemError("controllers must hold at least one controller")
     for name, controller in named.items():
         found[name] = getattr(as_controller(controller), f"{kind}_gain")
         if found[name] is None:
@@ -243,10 +250,10 @@ def _axes(ax: Axes | None) -> Axes:
     return ax
 
 
-def _labelled(ax: Axes, x: str, y: str) -> Axes:
+def _labelled(ax: Axes, x: str, y: str, legend: Any = "best") -> Axes:
     ax.set(xlabel=x, ylabel=y)
     ax.spines[["top", "right"]].set_visible(False)
-    ax.legend(frameon=False)
+    ax.legend(frameon=False, loc=legend)
     return ax
 
 

@@ -274,8 +274,8 @@ def _reference(
         S, L = stationary_kalman(A, C, G * w @ G.T, np.diag(v))
         K, F = A @ L, A - A @ L @ C
         model = Likelihood(A, C, G, K)
-        e = y - driven(F[None], (u @ B.T + y @ K.T)[None]) @ C.T
-        e, _ = model.innovations(e, K[None], (C @ S @ C.T + np.diag(v))[None])
+        raw = y - driven(F[None], (u @ B.T + y @ K.T)[None]) @ C.T
+        e, _ = model.innovations(raw, K[None], (C @ S @ C.T + np.diag(v))[None])
         v = np.square(e[0]).mean(axis=0) / 2
         _require_noise(v, y)
         effect = diagonal(G.T @ geometric_sum(F.T, C.T / v @ C) @ G)

@@ -137,7 +137,8 @@ def compare(
             worst[name] = worst_case(problem, controller)
 
     arguments = runs, seed, noise, system, steps, warmup, trajectories
-    simulations = simulate_together(problem, controllers, *arguments)
+    known = worst if system is None else None
+    simulations = simulate_together(problem, controllers, *arguments, known)
     return Comparison(nominal=nominal, worst=worst, simulations=simulations)
 
 

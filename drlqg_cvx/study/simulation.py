@@ -16,6 +16,7 @@ from ..linear.closed_loop import ClosedLoop, expected_cost, on_plant
 from ..model.noise import Noise, as_noise
 from ..model.problem import Problem
 from ..model.system import System
+from ..results import WorstCase
 from ..worst_case import worst_case
 from .rollout import Rollout, roll_out
 from .sampling import Draws, Sampler, as_generator
@@ -200,14 +201,23 @@ def simulate_together(
     steps: int | None,
     warmup: int | None,
     trajectories: bool,
+    worst: Mapping[str, WorstCase] | None = None,
 ) -> dict[str, Simulation]:
-    """`simulate` for several controllers, on common random numbers."""
+    """`simulate` for several controllers, on common random numbers.
+
+    `worst` holds their worst cases on the simulated plant, where those are known already.
+    """
     problem, runs, rng = on_plant(problem, system), as_count("runs", runs), as_generator(seed)
     steps, scenario = _steps(problem, steps, warmup), _scenario(noise)
     if scenario == "random":
         system, noise = random_truth(problem, rng)
         problem = on_plant(problem, system)
-    laws = {name: _law(problem, each, scenario, noise) for name, each in controllers.items()}
+    if scenario == "worst":
+        worst = worst or {name: worst_case(problem, each) for name, each in controllers.items()}
+        laws = {name: as_noise(problem, case.noise) for name, case in worst.items()}
+    else:
+        shared = as_noise(problem, noise if isinstance(noise, Noise) else None)
+        laws = dict.fromkeys(controllers, shared)
     loops = {name: ClosedLoop(problem, controllers[name], laws[name].feedback) for name in laws}
     stable = [name for name, loop in loops.items() if not loop.diverges]
     if trajectories and len(stable) < len(loops):
@@ -240,13 +250,6 @@ def simulate_together(
         )
 
     return {name: result(name) for name in controllers}
-
-
-def _law(problem: Problem, controller: Any, scenario: str, noise: Any) -> Noise:
-    """The Gaussian noise that a controller meets, wherever no sampler replaces it."""
-    if scenario == "worst":
-        noise = worst_case(problem, controller).noise
-    return as_noise(problem, noise if isinstance(noise, Noise) else None)
 
 
 def _scenario(noise: Any) -> str:

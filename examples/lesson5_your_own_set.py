@@ -1,0 +1,122 @@
+# %% [markdown]
+# # Lesson 5: Your own ambiguity set
+#
+# **Question.** A lab reports a covariance with error bars, not a number of nats. Can we design for
+# exactly what it reports?
+#
+# A linear controller's cost depends only on the covariance. So any closed, bounded, convex set of
+# covariances makes a game that the sandwich of lesson 3 solves. Ours lets each entry be off by the
+# share $r$ of its natural scale:
+#
+# $$|\Sigma_{ij} - \hat\Sigma_{ij}| \le r \sqrt{\hat\Sigma_{ii} \hat\Sigma_{jj}}.$$
+#
+# One method says so. The toolkit adds that $\Sigma$ is symmetric and positive semidefinite.
+
+# %%
+import cvxpy as cp
+import matplotlib.pyplot as plt
+import numpy as np
+
+import drlqg_cvx as dr
+from drlqg_cvx import plot
+
+
+class ErrorBars(dr.AmbiguitySet):
+    def constraints(self, sigma):
+        deviations = np.sqrt(np.diag(self.covariance))
+        return [cp.abs(sigma - self.covariance) <= self.radius * np.outer(deviations, deviations)]
+
+
+W = np.array([[1.0, 0.0], [0.0, 0.5]])
+report = dr.check_set(ErrorBars(W, 0.8))
+print(report)
+assert report.holds
+
+# %% [markdown]
+# Everything else now works with it.
+
+# %%
+problem = dr.Problem(
+    dr.System([[1.1, 0.1], [0, 0.95]], [0.2, 1], [1, 0]),
+    dr.Cost(1, 0.1),
+    horizon=10,
+    initial=dr.Gaussian(1.0),
+    process=ErrorBars(W, 0.8),
+    measurement=dr.Gaussian(1.0),
+)
+certificate = dr.certify(problem)
+controllers = {"LQG": dr.lqg(problem), "robust": certificate.solution}
+comparison = dr.compare(problem, controllers, runs=5000, seed=0, noise="worst")
+print(certificate, comparison, sep="\n\n")
+assert certificate.holds
+assert certificate.upper < comparison.worst["LQG"].value
+
+figure, (left, right) = plt.subplots(1, 2, figsize=(9.5, 3.8), layout="constrained")
+plot.ellipses(certificate.solution, "process", step=3, ax=left).set_title("The noise at step 3")
+plot.gains(controllers, "filter", ax=right).set_title("The filters")
+figure.savefig("lesson5_set.png")
+
+worst = certificate.solution.noise.process.covariance[3]
+assert np.allclose(np.diag(worst), 1.8 * np.diag(W), rtol=1e-4)
+assert worst[0, 1] < 0
+assert certificate.solution.filter_gain[4, 1, 0] < 0 < controllers["LQG"].filter_gain[4, 1, 0]
+
+# %% [markdown]
+# **What to notice.** The worst noise has both variances at their largest, and a negative
+# correlation that the nominal does not have. That misleads LQG, which raises its estimate of the
+# second state whenever the sensor reads high. In the robust filter that gain changes sign.
+#
+# ## Exercise 1
+#
+# Write the set "the nominal noise, plus an independent disturbance of power at most $r$ in any
+# direction". Then give it a closed-form `best_response`, and have it checked.
+#
+# **Answer.** The set is $\Sigma \succeq \hat\Sigma$ with $\operatorname{tr}(\Sigma - \hat\Sigma)
+# \le r$. The most of $\operatorname{tr}(F \Sigma)$ puts all the power along the top eigenvector of
+# $F$. `check_set` compares a closed form with the constraints, so it catches the tempting mistake
+# of spreading the power in proportion to $F$.
+
+
+# %%
+class ExtraPower(dr.AmbiguitySet):
+    def constraints(self, sigma):
+        return [sigma >> self.covariance, cp.trace(sigma - self.covariance) <= self.radius]
+
+    def best_response(self, F):
+        top = np.linalg.eigh(F).eigenvectors[:, -1]
+        return self.covariance + self.radius * np.outer(top, top)
+
+
+class Tempting(ExtraPower):
+    def best_response(self, F):
+        return self.covariance + self.radius * F / np.trace(F)
+
+
+mistaken = dr.check_set(Tempting(W, 1.0))
+print(mistaken)
+assert dr.check_set(ExtraPower(W, 1.0)).holds
+assert not mistaken.holds
+
+# %% [markdown]
+# ## Exercise 2
+#
+# Put the set $\Sigma \preceq (1 + r) \hat\Sigma$ on all three noises, with one $r$. Predict the
+# value and the controller before you solve.
+#
+# **Answer.** Since $F \succeq 0$, the largest matrix is the worst for every controller. Scaling all
+# covariances by one factor leaves the Kalman gains as they are. So LQG is already optimal, and the
+# value is $1 + r$ times its nominal cost. Robust design pays only if the set can change the noises'
+# proportions.
+
+
+# %%
+class Inflated(dr.AmbiguitySet):
+    def constraints(self, sigma):
+        return [sigma << (1 + self.radius) * self.covariance]
+
+
+unit = Inflated(1.0, 0.5)
+solution = dr.solve(problem.replace(initial=unit, process=Inflated(W, 0.5), measurement=unit))
+print(f"{solution.value:.3f} = 1.5 x {comparison.nominal['LQG']:.3f}")
+assert np.isclose(solution.value, 1.5 * comparison.nominal["LQG"], rtol=1e-5)
+assert np.allclose(solution.filter_gain, controllers["LQG"].filter_gain, atol=1e-3)

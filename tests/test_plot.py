@@ -1,0 +1,163 @@
+"""Each picture draws the numbers that it claims to, on the axes that it was given."""
+
+import io
+import math
+import subprocess
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import drlqg_cvx as dr
+from drlqg_cvx import plot
+from tests.endogenous.problems import example2
+from tests.support import EXAMPLE1_VALUE, ROOT, example1
+from tests.user_sets import Box
+
+PROBLEM = example1()
+SOLUTION = dr.solve(PROBLEM)
+CONTROLLERS = {"LQG": dr.lqg(PROBLEM), "DR-LQG": SOLUTION}
+IDLE = dr.Controller(0, 0, 0, 0)
+
+
+@pytest.fixture
+def ax():
+    """Axes that must end up labelled, and must render without a warning."""
+    axes = plt.Figure().subplots()
+    yield axes
+    assert axes.get_xlabel() and axes.get_ylabel() and axes.get_legend().get_texts()
+    axes.figure.savefig(io.BytesIO(), format="raw", dpi=30)
+
+
+def curves(ax):
+    return {line.get_label(): np.array(line.get_data()) for line in ax.lines}
+
+
+@pytest.fixture(scope="module")
+def dynamics():
+    return dr.best_response_dynamics(example1(horizon=4), until=2, samples=5)
+
+
+def test_gap(ax, dynamics):
+    assert plot.gap(dynamics, ax=ax) is ax
+    gap, theorem = curves(ax).values()
+    np.testing.assert_array_equal(gap, [dynamics.times, dynamics.gaps])
+    assert theorem[1, -1] == pytest.approx(dynamics.gaps[0] * math.exp(-2))
+
+
+def test_a_gap_of_zero(ax):
+    plot.gap(dr.best_response_dynamics(example1(scale=0.0, horizon=2), until=1), ax=ax)
+    assert ax.get_yscale() == "linear"
+
+
+def test_sandwich(ax, dynamics):
+    upper, lower = curves(plot.sandwich(dynamics, ax=ax)).values()
+    np.testing.assert_array_equal([lower[1], upper[1]], [dynamics.lower, dynamics.upper])
+
+
+def test_histograms_hold_every_run_and_mark_the_means(ax):
+    result = dr.compare(PROBLEM, CONTROLLERS, 2000, 0)
+    marks = curves(plot.histograms(result, ax=ax))
+    assert [mark[0, 0] for mark in marks.values()] == [result[name].mean for name in result]
+    assert [patch.get_data().values.sum() for patch in ax.patches] == pytest.approx([1] * 4)
+
+
+@pytest.mark.parametrize("start", [0.0, 1.0])
+def test_histograms_of_equal_costs(ax, start):
+    problem = example1(scale=0.0, initial=dr.Gaussian(0.0, mean=[start, 0]))
+    plot.histograms(dr.simulate(problem, IDLE, 10), ax=ax)
+    assert ax.patches[0].get_data().values.max() == 1
+
+
+def test_histograms_name_an_unstable_loop(ax):
+    plot.histograms(dr.compare(example1(horizon=math.inf), {"idle": IDLE}, steps=5), ax=ax)
+    assert list(curves(ax)) == ["idle: unstable"]
+
+
+def test_price_of_robustness(ax):
+    drawn = curves(plot.price_of_robustness(PROBLEM, [1, 0], ax=ax))
+    assert {name: curve[1, 1] for name, curve in drawn.items()} == pytest.approx(
+        {
+            "LQG, worst case": 2.118774,
+            "DR-LQG, worst case": EXAMPLE1_VALUE,
+            "LQG, nominal": 0.576235,
+            "DR-LQG, nominal": 0.592556,
+        }
+    )
+    assert [curve[1, 0] for curve in drawn.values()] == pytest.approx([0.576235] * 4)
+
+
+def test_ellipses_are_one_deviation_out(ax):
+    drawn = curves(plot.ellipses(SOLUTION, step=7, coordinates=(1, 0), ax=ax)).values()
+    covariances = PROBLEM.process.covariance, SOLUTION.noise.process.covariance[7]
+    for points, S in zip(drawn, covariances, strict=True):
+        np.testing.assert_allclose((points[::-1] * np.linalg.solve(S, points[::-1])).sum(axis=0), 1)
+
+
+def test_gains(ax):
+    drawn = curves(plot.gains(CONTROLLERS, ax=ax))
+    np.testing.assert_array_equal(drawn["DR-LQG $L_{1,0}$"][1], SOLUTION.filter_gain[:, 1, 0])
+
+
+def test_trajectories(ax):
+    result = dr.simulate(PROBLEM, SOLUTION, 200, 0, trajectories=True)
+    median, low, high = curves(plot.trajectories(result, entries=1, band=0.8, ax=ax)).values()
+    np.testing.assert_allclose(median[1], np.median(result.states[..., 1], axis=0))
+    assert (
+        np.mean((low[1, -1] < result.states[:, -1, 1]) & (result.states[:, -1, 1] < high[1, -1]))
+        == 0.8
+    )
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [example1(horizon=math.inf), example1(horizon=3, process=Box(1e-3, 5e-4)), example2(horizon=4)],
+    ids=["infinite horizon", "a user's set", "decision-dependent"],
+)
+def test_every_kind_of_problem(problem):
+    solution, axes = dr.solve(problem), plt.Figure().subplots(5)
+    steps = 5 if problem.stationary else None
+    result = dr.compare(problem, {"DR": solution}, 20, 0, "worst", steps=steps, trajectories=True)
+    plot.histograms(result, ax=axes[0])
+    plot.trajectories(result, "inputs", ax=axes[1])
+    plot.ellipses(solution, step=2, ax=axes[2])
+    plot.gains(dr.lqg(problem), "feedback", ax=axes[3])
+    plot.price_of_robustness(problem, [5e-4], ax=axes[4])
+    assert all(np.isfinite(line.get_ydata()).all() for ax in axes for line in ax.lines)
+    assert [len(ax.lines) for ax in axes] == [1, 3, 2, 2, 4]
+
+
+@pytest.mark.parametrize(
+    ("draw", "message"),
+    [
+        (lambda: plot.gap(SOLUTION), "what best_response_dynamics returns"),
+        (lambda: plot.histograms(SOLUTION), "what simulate or compare returns"),
+        (lambda: plot.trajectories(dr.simulate(PROBLEM, IDLE)), "trajectories=True"),
+        (lambda: plot.ellipses(SOLUTION, "measurement"), "one coordinate"),
+        (lambda: plot.ellipses(SOLUTION, step=20), "below the horizon"),
+        (lambda: plot.ellipses(SOLUTION, coordinates=(0, 2)), "from 0 to 1"),
+        (lambda: plot.ellipses(SOLUTION, coordinates=(1, 1)), "two different"),
+        (lambda: plot.gains({"idle": IDLE}), "'idle' has no filter gain"),
+        (lambda: plot.gains({}), "at least one"),
+        (lambda: plot.gains(SOLUTION, ax="left"), "ax must be"),
+        (lambda: plot.price_of_robustness(PROBLEM, []), "radii must be a list"),
+        (lambda: plot.price_of_robustness(PROBLEM, [-1]), "must not be negative"),
+    ],
+)
+def test_bad_input_leaves_no_figure(draw, message):
+    before = plt.get_fignums()
+    with pytest.raises(dr.ProblemError, match=message):
+        draw()
+    assert plt.get_fignums() == before
+
+
+def test_a_missing_matplotlib_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(dr.DRLQGError, match=r'pip install "\.\[plot\]"'):
+        plot.gains(SOLUTION)
+
+
+def test_importing_does_not_load_matplotlib():
+    script = "import sys, drlqg_cvx.plot; sys.exit('matplotlib' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", script], cwd=ROOT).returncode == 0
