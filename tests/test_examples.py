@@ -31,7 +31,7 @@ def test_it_runs(script, tmp_path, monkeypatch, capsys):
 def test_a_lesson_opens_as_a_notebook(lesson):
     notebook = jupytext.read(lesson)
     nbformat.validate(notebook)
-    assert notebook.metadata.jupytext.text_representation.format_name == "percent"
+    assert notebook.metadata["jupytext"]["text_representation"]["format_name"] == "percent"
     prose = "\n".join(cell.source for cell in notebook.cells if cell.cell_type == "markdown")
     assert "**Question.**" in prose and "**What to notice.**" in prose
     assert prose.count("## Exercise") == prose.count("**Answer.**") == 2

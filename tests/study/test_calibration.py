@@ -91,10 +91,10 @@ def test_a_general_optimiser_finds_the_same_fit_on_an_unstable_plant():
 
 def test_a_long_log_gives_the_truth_and_radii_that_shrink():
     u, y = record(PLANT, W, V, 8000)
-    short, long = (dr.calibrate(PLANT, u[:N], y[:N], resamples=60) for N in (1000, 8000))
+    short, long = (dr.calibrate(PLANT, u[:N], y[:N], 0.5, resamples=60) for N in (1000, 8000))
     assert long.identifiable and long.white and long.gaussian
     np.testing.assert_allclose(long.process.covariance, W, atol=0.15)
-    assert 4 < short.process.radius / long.process.radius < 20
+    assert 4 < short.process.radius / long.process.radius < 16  # a radius falls as 1 / N
     assert "NOT" not in repr(long)
 
 
