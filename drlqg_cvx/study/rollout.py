@@ -17,7 +17,7 @@ from .sampling import Draws
 class Rollout:
     """The plant and one controller, signal by signal.
 
-    It shares no algebra with `ClosedLoop`, so its agreement with `expected_cost` is evidence.
+    Its steps share no algebra with `ClosedLoop`, so agreeing with `expected_cost` is evidence.
 
     Args:
         problem: Gives the plant and the cost.
@@ -45,10 +45,12 @@ class Rollout:
         signals = system.n + system.m + system.p
         return 4 * (signals + len(self.policy.initial_state)) + self.record * (steps + 1) * signals
 
-    def start(self, x: Array, steps: int) -> None:
-        """Begin from the states `x`, `(n, runs)`."""
-        system, runs = self.problem.system, x.shape[1]
-        self.x, self.s = x, np.repeat(self.policy.initial_state[:, None], runs, axis=1)
+    def start(self, z: Array, steps: int) -> None:
+        """Begin from the plant's states `(n, runs)`, or from those above the controller's."""
+        system, runs = self.problem.system, z.shape[1]
+        self.x, self.s = np.split(z, [system.n])
+        if not len(self.s):
+            self.s = np.repeat(self.policy.initial_state[:, None], runs, axis=1)
         self.costs = np.zeros(runs)
         if self.record:
             self.signals = {
@@ -91,16 +93,30 @@ class Rollout:
             )
 
 
-def roll_out(rollouts: Sequence[Rollout], draws: Draws, steps: int, warmup: int) -> None:
-    """Run all the loops side by side, on common random numbers."""
+def roll_out(
+    rollouts: Sequence[Rollout],
+    draws: Draws,
+    steps: int,
+    warmup: int,
+    starts: Sequence[tuple[Array, Array]] | None,
+) -> None:
+    """Run all the loops side by side, on common random numbers.
+
+    `starts` may give each loop the mean and a root of the covariance of its first `(x, s)`.
+    """
     if not rollouts:
         return
     needed = 8.0 * draws.runs * sum(rollout.floats_per_run(steps) for rollout in rollouts)
     remedy = "ask for fewer runs" + ", or for no trajectories" * rollouts[0].record
     require_memory(f"{draws.runs:,} runs", needed, remedy)
     laws = [rollout.law for rollout in rollouts]
-    for rollout, x in zip(rollouts, draws("initial", 0, laws), strict=True):
-        rollout.start(x, steps)
+    if starts is None:
+        states = draws("initial", 0, laws)
+    else:
+        e = draws.rng.standard_normal((max(len(H) for _, H in starts), draws.runs))
+        states = [mean[:, None] + H @ e[: len(H)] for mean, H in starts]
+    for rollout, z in zip(rollouts, states, strict=True):
+        rollout.start(z, steps)
     for t in range(-warmup, steps):
         noises = draws("measurement", t, laws), draws("process", t, laws)
         for rollout, v, w in zip(rollouts, *noises, strict=True):

@@ -9,26 +9,23 @@ import numpy as np
 
 from .._display import Report, Table, figure
 from .._input import as_array, as_count, as_positive, frozen, one_of
-from .._linalg import Array, spectral_radius
+from .._linalg import Array
 from .._runtime import quiet
 from ..errors import ProblemError
 from ..linear.closed_loop import ClosedLoop, expected_cost, on_plant
 from ..model.noise import Noise, as_noise
 from ..model.problem import Problem
+from ..model.statespace import library_of
 from ..model.system import System
 from ..results import WorstCase
 from ..worst_case import worst_case
 from .rollout import Rollout, roll_out
 from .sampling import Draws, Sampler, as_generator
+from .steady import FORGOTTEN, settling_time, steady_state, transient
 from .truth import random_truth
 
 TAIL = 0.1
 """The share of the runs whose mean the tables show as CVaR."""
-
-FORGOTTEN = 1e-4
-"""A warm-up lasts until the loop's slowest mode has shrunk to this share of its start."""
-
-MAX_WARMUP = 20_000
 
 _SCENARIOS = {
     "nominal": "the nominal noise",
@@ -46,7 +43,8 @@ class Simulation(Report):
     Attributes:
         costs: One for each run. On an infinite horizon, the average per step; all infinite if
             the loop is unstable.
-        expected: The exact mean that `mean` estimates; `None` under a sampler.
+        expected: The exact mean cost, which on an infinite horizon is the long-run average;
+            `None` under a sampler.
         scenario: `"nominal"`, `"worst"`, `"random"`, `"given"` or `"sampler"`.
         problem: The problem, with the plant that was simulated.
         noise: The `Noise` that was played; `None` under a sampler.
@@ -140,7 +138,8 @@ def setting(simulation: Simulation) -> str:
     """What was simulated, for a title."""
     steps = f"{simulation.steps:,} steps"
     if simulation.problem.stationary:
-        steps += f" after {simulation.warmup:,} of warm-up, cost per step,"
+        steps += f" after {simulation.warmup:,} of warm-up" * bool(simulation.warmup)
+        steps += ", cost per step,"
     return f"{simulation.runs:,} runs of {steps} under {_SCENARIOS[simulation.scenario]}"
 
 
@@ -183,8 +182,9 @@ def simulate(
             that source nominal.
         system: Another plant than the problem's.
         steps: On an infinite horizon, and required there: the steps to average the cost over.
-        warmup: On an infinite horizon: the steps taken first and not counted, whose `t` is
-            negative. By default, enough to forget the initial state, up to 20,000.
+        warmup: On an infinite horizon: begin at the problem's initial state, and leave this many
+            steps uncounted; their `t` is negative. By default runs begin in the loop's steady
+            state, which under a sampler means a warm-up of up to 20,000 steps.
         trajectories: Whether to keep every state, input and output.
     """
     arguments = runs, seed, noise, system, steps, warmup, trajectories
@@ -225,15 +225,20 @@ def simulate_together(
             "the loop is unstable, so on an infinite horizon it has no trajectories to keep; "
             "watch it diverge with problem.replace(horizon=steps)"
         )
-    if warmup is None:
-        warmup = max((_settling_time(loops[name]) for name in stable), default=0)
-    warmup = int(warmup)
+    # Gaussian noise has a steady state that can be drawn; a sampler's must be waited for.
+    starts = None
+    if problem.stationary and warmup is None:
+        if scenario == "sampler":
+            warmup = max((settling_time(loops[name]) for name in stable), default=0)
+        else:
+            starts = [steady_state(loops[name], laws[name]) for name in stable]
+    warms_up, warmup = warmup is not None, int(warmup or 0)
     rollouts = {
         name: Rollout(problem, controllers[name], laws[name], bool(trajectories), name)
         for name in stable
     }
     draws = Draws(problem, rng, runs, noise if scenario == "sampler" else None)
-    roll_out(list(rollouts.values()), draws, steps, warmup)
+    roll_out(list(rollouts.values()), draws, steps, warmup, starts)
 
     def result(name: str) -> Simulation:
         rollout, law = rollouts.get(name), None if scenario == "sampler" else laws[name]
@@ -245,7 +250,7 @@ def simulate_together(
             noise=law,
             steps=steps,
             warmup=warmup,
-            transient=min(_slowest_mode(loops[name]), 1.0) ** warmup if problem.stationary else 0.0,
+            transient=transient(loops[name], warmup) if warms_up else 0.0,
             **{signal: frozen(X) for signal, X in (rollout.signals if rollout else {}).items()},
         )
 
@@ -258,7 +263,7 @@ def _scenario(noise: Any) -> str:
         return one_of("noise", "nominal" if noise is None else noise, list(_SCENARIOS)[:3])
     if isinstance(noise, Noise):
         return "given"
-    if callable(noise):
+    if callable(noise) and library_of(noise) is None:
         return "sampler"
     raise ProblemError(
         'noise must be "nominal", "worst", "random", a Noise such as solution.noise, or a '
@@ -281,16 +286,3 @@ def _steps(problem: Problem, steps: int | None, warmup: int | None) -> int:
     if warmup is not None:
         as_count("warmup", warmup, least=0)
     return as_count("steps", steps)
-
-
-def _slowest_mode(loop: ClosedLoop) -> float:
-    return spectral_radius(loop.A[0])
-
-
-def _settling_time(loop: ClosedLoop) -> int:
-    """The steps after which a stable loop has forgotten its start; none on a finite horizon."""
-    if not loop.problem.stationary:
-        return 0
-    decay = math.log(FORGOTTEN) / math.log(max(_slowest_mode(loop), FORGOTTEN))
-    # A chain of delays has only zero modes, yet remembers for as many steps as it has states.
-    return min(math.ceil(decay) + loop.A.shape[-1], MAX_WARMUP)

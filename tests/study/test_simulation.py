@@ -129,9 +129,20 @@ def test_an_infinite_horizon_forgets_the_start():
     assert simulation.states.shape == (5000, 21, 2)
     assert "forgotten" not in repr(simulation)
 
+    warmed = dr.simulate(problem, solution, 5000, 0, lambda *_: None, steps=20)
+    assert agrees(warmed, dr.expected_cost(problem, solution))
+    assert "forgotten" not in repr(warmed)
+
     cold = dr.simulate(problem, solution, 500, 0, "worst", steps=20, warmup=0)
     assert cold.mean > 10 * solution.value
     assert "not forgotten their start" in repr(cold)
+
+
+def test_a_very_slow_loop_starts_in_its_steady_state():
+    pole, noise = 1 - 1e-7, dr.Gaussian(1.0, mean=[1e-4])
+    problem = dr.Problem(dr.System(pole, 1, 1), dr.Cost(1, 1), math.inf, None, noise, noise)
+    exact = 1 / (1 - pole**2) + (1e-4 / (1 - pole)) ** 2
+    assert agrees(dr.simulate(problem, IDLE, 20_000, 0, steps=3), exact)
 
 
 def test_an_unstable_loop_costs_infinity_or_overflows_by_name():
