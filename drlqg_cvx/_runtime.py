@@ -4,10 +4,11 @@ import functools
 import importlib
 import math
 import os
+import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 from types import ModuleType
 from typing import ParamSpec, TypeVar
@@ -69,13 +70,37 @@ def progress_bar(
         yield advance
 
 
+class Shared:
+    """A change to the whole process, made by the first thread in and undone by the last one out.
+
+    Threads that each saved and restored the state themselves would leave it changed for good.
+    """
+
+    def __init__(self, change: Callable[[], AbstractContextManager[object]]) -> None:
+        self._change, self._lock, self._users, self._undo = change, threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._users == 0:
+                self._undo.enter_context(self._change())
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._undo.close()
+
+
+_NO_WARNINGS = Shared(lambda: warnings.catch_warnings(action="ignore"))
+
+
 def quiet(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
     """Keep dependencies' warnings in. What they warn of is checked, and raised as an error."""
 
     @functools.wraps(function)
     def wrapper(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with np.errstate(all="ignore"), _NO_WARNINGS:
             return function(*args, **kwargs)
 
     return wrapper

@@ -74,3 +74,44 @@ def shared_case(name):
         dr.System(**data["system"]), dr.Cost(**data["cost"]), data["horizon"], *sets
     )
     return problem, json.loads((SHARED / "cases" / "expected.json").read_text()).get(name)
+
+
+def in_coordinates(problem, M):
+    """The same game with the state `M x`."""
+    inverse, system, cost = np.linalg.inv(M), problem.system, problem.cost
+
+    def moved(ball):
+        return ball.replace(covariance=M @ ball.covariance @ M.T, mean=ball.mean @ M.T)
+
+    return problem.replace(
+        system=dr.System(M @ system.A @ inverse, M @ system.B, system.C @ inverse),
+        cost=dr.Cost(
+            inverse.T @ cost.Q @ inverse,
+            cost.R,
+            inverse.T @ cost.terminal @ inverse,
+            None if cost.cross is None else inverse.T @ cost.cross,
+        ),
+        initial=moved(problem.initial),
+        process=moved(problem.process),
+    )
+
+
+def badly_scaled(seed, **options):
+    """A random game whose states' units span eight orders of magnitude."""
+    problem = random_game(seed, **options)
+    units = 10 ** np.random.default_rng(seed).uniform(-4, 4, problem.system.n)
+    return in_coordinates(problem, np.diag(units))
+
+
+def singular(problem, seed=0):
+    """The game with a known initial state and process noise of rank one."""
+    W = random_psd(np.random.default_rng(seed), problem.system.n, rank=1)
+    return problem.replace(
+        initial=problem.initial.replace(covariance=0.0),
+        process=problem.process.replace(covariance=W),
+    )
+
+
+def failures(report):
+    """The names of the checks that failed."""
+    return [check.name for check in report.checks if check.passed is False]

@@ -10,7 +10,7 @@ from typing import Any
 import cvxpy as cp
 
 from .._input import one_of
-from .._runtime import Limits, quiet, require_memory
+from .._runtime import Limits, Shared, quiet, require_memory
 from ..errors import ProblemError, SolverError
 
 _BYTES_PER_ENTRY = 160
@@ -35,6 +35,9 @@ _RETRIES: dict[str, list[dict[str, Any]]] = {
 _LARGE_SIDE = 12
 _QUICK = {"iterative_refinement_enable": False, "tol_gap_abs": 1e-7, "tol_gap_rel": 1e-7}
 """Tried first where a cone is large and time matters; it saves about a third."""
+
+_NO_OUTPUT = Shared(lambda: contextlib.redirect_stdout(io.StringIO()))
+"""SCS prints in spite of `verbose=False`."""
 
 _LIMIT_OPTIONS = {
     "CLARABEL": ("max_iter", "time_limit"),
@@ -146,8 +149,8 @@ class Solver:
         data, chain, inverse = compiled
         status = "no status"
         try:
-            with contextlib.redirect_stdout(io.StringIO()) if not options.get("verbose") else _LOUD:
-                verbose = bool(options.pop("verbose", False))
+            verbose = bool(options.pop("verbose", False))
+            with contextlib.nullcontext() if verbose or self.name == "CLARABEL" else _NO_OUTPUT:
                 raw = chain.solve_via_data(program, data, False, verbose, options)
             status = _native_status(raw)
             program.unpack_results(raw, chain, inverse)
@@ -185,9 +188,6 @@ class Solver:
             self.name,
             status,
         )
-
-
-_LOUD = contextlib.nullcontext()
 
 
 def _native_status(raw: Any) -> str:

@@ -93,15 +93,21 @@ class StandardForm:
         i, j = np.triu_indices(len(unit))
         ratio, magnitude = unit / self.unit, np.abs(self.A)
         columns = np.pad(ratio[i] * ratio[j], (0, self.A.shape[1] - self.entries))
+        # The last row of an exponential cone may have any size, so it is the last to be given one.
+        apart = [cone.rows[2] for cone in self.cones.cones if cone.kind == "exp"]
         while True:
             sizes = np.maximum(np.abs(self.b), (magnitude * columns).max(axis=1))
             weights = np.zeros(len(sizes))
             for cone in self.cones.cones:
-                weights[cone.rows] = 1 / (sizes[cone.rows].max() or np.inf)
+                rows = cone.rows[:2] if cone.kind == "exp" and apart else cone.rows
+                weights[rows] = 1 / (sizes[rows].max() or np.inf)
+            weights[apart] = 1 / np.where(sizes[apart] > 0, sizes[apart], np.inf)
             reach = (magnitude * weights[:, None]).max(axis=0)
             reached = (columns == 0) & (reach > 0)
             if not reached.any():
-                break
+                if not apart:
+                    break
+                apart = []
             columns[reached] = 1 / reach[reached]
         Ab = np.column_stack([self.A * np.where(columns > 0, columns, 1.0), self.b])
         for cone in self.cones.cones:

@@ -135,9 +135,8 @@ class KLBall(AmbiguitySet):
 
     @cached_property
     def _budget(self) -> Array:
-        """`2 radius` as a column. A zero is replaced, and the root for it is discarded."""
-        radius = np.reshape(self.radius, (-1, 1))
-        return np.where(radius > 0, 2 * radius, 1.0)
+        """`2 radius` as a column, raised to a floor that moves no digit and cannot underflow."""
+        return np.maximum(2 * np.reshape(self.radius, (-1, 1)), 1e-100)
 
     @cached_property
     def _scalar_excess(self) -> Array:

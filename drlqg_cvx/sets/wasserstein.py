@@ -53,11 +53,11 @@ class WassersteinBall(AmbiguitySet):
         top = weights[:, -1]
         Z = U.mT @ self.factor
         variances = (Z * Z).sum(axis=2)
-        moves = (top > 0) & (self.radius > 0)
+        moves = (top > 0) & (self.radius > 1e-150)  # a smaller radius has no square
         r = np.where(moves, self.radius, 1.0)
         ratios = weights / np.where(moves, top, np.inf)[:, None]
 
-        margin = _margin(ratios, variances / r[:, None] ** 2)  # g / max eig F - 1
+        margin = _margin(ratios, np.sqrt(variances) / r[:, None])  # g / max eig F - 1
         e = ratios / (margin[:, None] + (1 - ratios))
         leftover = np.maximum(r**2 - (e * e * variances).sum(axis=1), 0.0)
         moved = U @ ((1 + e)[:, :, None] * Z)
@@ -101,12 +101,12 @@ class WassersteinBall(AmbiguitySet):
         return self.covariance + np.multiply.outer(self.radius**2 / d, np.eye(d))
 
 
-def _margin(ratios: Array, variances: Array) -> Array:
-    """The least `x >= 0` with `sum(variances (ratios / (x + 1 - ratios))^2) <= 1`, by rows.
+def _margin(ratios: Array, deviations: Array) -> Array:
+    """The least `x >= 0` with `sum((deviations ratios / (x + 1 - ratios))^2) <= 1`, by rows.
 
     One over the root of that sum is concave in `x`, so Newton's method rises to the answer.
     """
-    pull, rest = ratios * np.sqrt(variances), 1 - ratios
+    pull, rest = ratios * deviations, 1 - ratios
     x = np.maximum((pull - rest).max(axis=1), 1e-100)
     for _ in range(100):
         distance = x[:, None] + rest

@@ -1,0 +1,81 @@
+"""The public programs, solved as a researcher would."""
+
+import math
+
+import clarabel
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import drlqg_cvx as dr
+from drlqg_cvx import conic
+from tests.support import example1, random_game
+
+
+def solved(program):
+    assert isinstance(program, cp.Problem)
+    assert program.status is None
+    program.solve()
+    return program.cost.value
+
+
+@pytest.mark.parametrize(
+    "build", [conic.lower_program, conic.upper_program, conic.literal_upper_program]
+)
+def test_each_program_has_the_value_of_the_game(build):
+    problem = random_game(2, means=True)
+    assert solved(build(problem)) == pytest.approx(dr.solve(problem).value, rel=1e-6)
+
+
+def test_the_best_responses():
+    problem = random_game(4, means=True)
+    solution, nominal = dr.solve(problem), dr.lqg(problem)
+    worst, program = dr.worst_case(problem, nominal), conic.adversary_program(problem, nominal)
+    assert solved(program) == pytest.approx(worst.value, rel=1e-6)
+    assert np.allclose(program.named["X0"].value, worst.noise.initial, rtol=1e-2, atol=1e-3)
+    assert solved(conic.controller_program(problem)) == pytest.approx(
+        dr.expected_cost(problem, nominal), rel=1e-6
+    )
+    assert solved(conic.controller_program(problem, solution.noise)) == pytest.approx(
+        solution.lower, rel=1e-6
+    )
+
+
+def test_the_literal_programs_policy_is_optimal():
+    problem = example1(horizon=8)
+    program = conic.literal_upper_program(problem)
+    solved(program)
+    controller = dr.Controller.from_purified(problem, program.named["U"].value)
+    assert dr.worst_case(problem, controller).value == pytest.approx(
+        dr.solve(problem).value, rel=1e-6
+    )
+
+
+def test_an_added_constraint_is_in_the_problems_own_units():
+    program = conic.lower_program(example1())
+    pinned = program.subject_to(program.named["V"] <= 1e-3)
+    assert solved(pinned) == pytest.approx(
+        dr.solve(example1(measurement=dr.Gaussian(1e-3))).value, rel=1e-6
+    )
+
+
+def test_what_has_no_such_program_is_refused():
+    with pytest.raises(dr.ProblemError, match="EndogenousKLBall"):
+        conic.lower_program(example1(process=dr.EndogenousKLBall(1, 1)))
+    with pytest.raises(dr.ProblemError, match="finite horizon"):
+        conic.literal_upper_program(example1(horizon=math.inf))
+    with pytest.raises(dr.ProblemError, match="upper_program"):
+        conic.literal_upper_program(example1(horizon=5000))
+
+
+def test_a_panic_in_the_solver_becomes_a_solver_error(monkeypatch):
+    class Panic(BaseException):
+        pass
+
+    def panic(*_):
+        raise Panic("index out of bounds")
+
+    monkeypatch.setattr(clarabel, "DefaultSolver", panic)
+    with pytest.raises(dr.SolverError, match=r'index out of bounds.*solver="SCS"') as caught:
+        dr.solve(example1(), "conic")
+    assert caught.value.solver == "CLARABEL"

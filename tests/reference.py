@@ -1,0 +1,100 @@
+"""Textbook computations that share no code with the toolkit."""
+
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+
+
+def at(X, t, rank=2):
+    return X[t] if np.ndim(X) > rank else X
+
+
+def riccati(problem):
+    """The plain Riccati loop: P_0 .. P_T and the gains."""
+    P, K = [problem.cost.terminal], []
+    for A, B, _, Q, R, N in reversed(list(zip(*problem.stages, strict=True))):
+        K.insert(0, np.linalg.solve(R + B.T @ P[0] @ B, B.T @ P[0] @ A + N.T))
+        P.insert(0, Q + A.T @ P[0] @ A - (A.T @ P[0] @ B + N) @ K[0])
+        P[0] = (P[0] + P[0].T) / 2
+    return np.array(P), np.array(K)
+
+
+def kalman(problem):
+    """The plain Joseph-form Kalman loop for the nominal noise: S_0 .. S_T and the gains."""
+    S, L = [problem.initial.covariance], []
+    for t, (A, _, C, *_) in enumerate(zip(*problem.stages, strict=True)):
+        V = at(problem.measurement.covariance, t)
+        L.append(np.linalg.solve(C @ S[-1] @ C.T + V, C @ S[-1]).T)
+        J = np.eye(len(A)) - L[-1] @ C
+        E = J @ S[-1] @ J.T + L[-1] @ V @ L[-1].T
+        S.append(A @ E @ A.T + at(problem.process.covariance, t))
+    return np.array(S), np.array(L)
+
+
+def run_cost(problem, controller, x0, w, v):
+    """The cost of one run, through the controller's online interface."""
+    run, x, cost = controller.start(), x0, 0.0
+    for t, (A, B, C, Q, R, N) in enumerate(zip(*problem.stages, strict=True)):
+        u = run.step(C @ x + v[t])
+        cost += x @ Q @ x + u @ R @ u + 2 * x @ N @ u
+        x = A @ x + B @ u + w[t]
+    return cost + x @ problem.cost.terminal @ x
+
+
+def quadratic_form(problem, controller):
+    """The cost at the means, and each noise's own block of the cost, by probing runs."""
+    means = [np.array(mean) for mean in problem.means]
+
+    def cost(source=0, t=0, change=0.0):
+        x0, w, v = moved = [mean.copy() for mean in means]
+        moved[source][t] += change
+        return run_cost(problem, controller, x0[0], w, v)
+
+    base, blocks = cost(), []
+    for source, mean in enumerate(means):
+        basis = np.eye(mean.shape[1])
+
+        def form(t, e, source=source):
+            return (cost(source, t, e) + cost(source, t, -e)) / 2 - base
+
+        blocks.append(
+            [
+                np.array([[form(t, a + b) - form(t, a - b) for a in basis] for b in basis]) / 4
+                for t in range(len(mean))
+            ]
+        )
+    return base, blocks
+
+
+def kl_support(F, nominal, radius):
+    """max <F, Sigma> over a KL ball, by minimising the dual function with SciPy."""
+    weights = np.maximum(np.linalg.eigvals(F @ nominal).real, 0)
+    if radius == 0 or weights.max() < 1e-300:
+        return weights.sum()
+
+    def dual(s):
+        tau = 2 * weights.max() * (1 + np.exp(s))
+        return tau * radius - tau / 2 * np.log1p(-2 * weights / tau).sum()
+
+    options = {"xatol": 1e-10}
+    return scipy.optimize.minimize_scalar(dual, bounds=(-30, 30), options=options).fun
+
+
+def kl_worst_case(problem, controller):
+    base, blocks = quadratic_form(problem, controller)
+    return base + sum(
+        kl_support(F, at(ball.covariance, t), at(ball.radius, t, 0))
+        for ball, source in zip(problem.sets, blocks, strict=True)
+        for t, F in enumerate(source)
+    )
+
+
+def kl(sigma, nominal):
+    ratio = np.linalg.solve(nominal, sigma)
+    return (np.trace(ratio) - len(sigma) - np.linalg.slogdet(ratio)[1]) / 2
+
+
+def gelbrich(sigma, nominal):
+    root = scipy.linalg.sqrtm(nominal).real
+    cross = np.sqrt(np.maximum(np.linalg.eigvalsh(root @ sigma @ root), 0)).sum()
+    return np.sqrt(max(np.trace(sigma + nominal) - 2 * cross, 0))

@@ -1,0 +1,79 @@
+"""The direction of imports, and what is public."""
+
+import ast
+import inspect
+import subprocess
+import sys
+from importlib.util import resolve_name
+
+import pytest
+
+import drlqg_cvx as dr
+from tests.support import ROOT
+
+PACKAGE = ROOT / "drlqg_cvx"
+
+# A module may import from its own part, and from the parts of earlier layers.
+LAYERS = [
+    ["errors"],
+    ["_linalg"],
+    ["_input", "_display", "_cones"],
+    ["_runtime"],
+    ["sets"],
+    ["model"],
+    ["linear"],
+    ["results"],
+    ["fast", "conic"],
+    ["endogenous", "check_set"],
+    ["solve"],
+    ["worst_case", "certify", "verify", "dynamics", "prove"],
+    ["study"],
+    ["io"],
+    ["plot"],
+    ["__init__"],
+    ["cli"],
+    ["__main__"],
+]
+DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
+
+
+def parts_imported_by(path):
+    package = ".".join(path.relative_to(ROOT).parts[:-1])
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        if isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            names = [f"{module}.{alias.name}" for alias in node.names]
+        for name in names:
+            top, part, *_ = [*name.split("."), "__init__"]
+            if top == "drlqg_cvx":
+                yield part if part in DEPTH else "__init__"
+
+
+@pytest.mark.parametrize(
+    "path", sorted(PACKAGE.rglob("*.py")), ids=lambda p: str(p.relative_to(PACKAGE))
+)
+def test_imports_point_only_upward(path):
+    own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+    assert {
+        part for part in parts_imported_by(path) if part != own and DEPTH[part] >= DEPTH[own]
+    } == set()
+
+
+def test_importing_loads_no_extra():
+    code = "import sys, drlqg_cvx; print(*{'matplotlib', 'control', 'flint', 'pandas'} & set(sys.modules))"
+    run = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True, cwd=ROOT
+    )
+    assert run.stdout.strip() == run.stderr == ""
+
+
+@pytest.mark.parametrize("name", dr.__all__)
+def test_everything_public_is_documented(name):
+    thing = getattr(dr, name)
+    assert thing.__doc__
+    for member, value in vars(thing).items() if inspect.isclass(thing) else ():
+        if not member.startswith("_") and (
+            inspect.isfunction(value) or isinstance(value, property)
+        ):
+            assert value.__doc__, member

@@ -1,0 +1,177 @@
+import dataclasses
+import json
+
+import numpy as np
+import pytest
+
+import drlqg_cvx as dr
+from drlqg_cvx.linear.regulator import Regulator
+from tests import user_sets
+from tests.support import (
+    EXAMPLE1_VALUE,
+    SHARED,
+    badly_scaled,
+    example1,
+    failures,
+    needs_shared,
+    random_game,
+    shared_case,
+    shared_cases,
+    singular,
+)
+
+
+def assert_sandwich(problem):
+    certificate = dr.certify(problem)
+    assert failures(certificate) == []
+    assert certificate.holds
+    assert certificate.lower_conic == pytest.approx(certificate.fast, rel=1e-5)
+    assert certificate.upper_conic == pytest.approx(certificate.fast, rel=1e-5)
+    return certificate
+
+
+def test_example1(capsys):
+    certificate = assert_sandwich(example1())
+    assert certificate.lower <= certificate.upper == pytest.approx(EXAMPLE1_VALUE, rel=1e-9)
+    checks = {check.name: check for check in certificate.checks}
+    assert checks["literal (U) = upper"].passed
+    assert (checks["(L) = fast"].solver, checks["(L) = fast"].status) == ("CLARABEL", "Solved")
+    assert all(check.note for check in certificate.checks if not check.ran)
+    assert "2.048822358" in str(certificate)
+    assert json.loads(json.dumps(certificate.to_dict()))["holds"] is True
+    assert capsys.readouterr() == ("", "")
+
+
+def sized_cases():
+    for name in shared_cases() if SHARED.is_dir() else []:
+        problem = shared_case(name)[0]
+        if problem.system.n <= 11:
+            yield pytest.param(name, marks=[pytest.mark.slow] * (problem.system.n > 9))
+
+
+@needs_shared
+@pytest.mark.parametrize("name", list(sized_cases()))
+def test_benchmark_cases(name):
+    assert_sandwich(shared_case(name)[0])
+
+
+@pytest.mark.parametrize("radius", [1e-10, 1e-7, 9e-5, 1e-4, 1e-2, 100, [0, 1e-7, 1, 30] * 2])
+def test_radii(radius):
+    assert_sandwich(
+        example1(horizon=8, process=dr.KLBall(1e-3, radius), measurement=dr.KLBall(1e-3, radius))
+    )
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1e9])
+def test_scales(scale):
+    assert assert_sandwich(example1(scale=scale)).upper == pytest.approx(
+        scale * EXAMPLE1_VALUE, rel=1e-9
+    )
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda seed: random_game(seed, means=True),
+        lambda seed: random_game(seed + 10, radii=(1e-10, 100)),
+        lambda seed: singular(random_game(seed + 20)),
+        lambda seed: badly_scaled(seed + 30),
+        lambda seed: singular(random_game(seed, dr.WassersteinBall, radii=(1e-3, 1))),
+        lambda seed: singular(random_game(seed, dr.MomentBall)),
+    ],
+)
+def test_random_games(make, seed):
+    assert_sandwich(make(seed))
+
+
+@pytest.mark.parametrize("kind", [user_sets.TooTimid, user_sets.TooBold])
+def test_a_wrong_closed_form_fails_and_the_bracket_stays_valid(kind):
+    right = dr.MomentBall if kind is user_sets.TooTimid else dr.KLBall
+    certificate = dr.certify(example1(kind, 0.01, horizon=5))
+    assert not certificate.holds
+    assert {"(L) = fast", "process: conic = closed form"} <= set(failures(certificate))
+    assert (
+        certificate.lower
+        <= dr.solve(example1(right, 0.01, horizon=5), tol=1e-13).value
+        <= certificate.upper
+    )
+    assert "DOES NOT HOLD" in str(certificate)
+
+
+def test_a_fault_in_a_built_in_closed_form_fails(monkeypatch):
+    right = dr.KLBall.best_responses
+    monkeypatch.setattr(
+        dr.KLBall, "best_responses", lambda ball, F: right(ball.replace(radius=0.99), F)
+    )
+    certificate = dr.certify(example1())
+    assert "(U) = fast" in failures(certificate)
+    assert certificate.lower <= EXAMPLE1_VALUE <= certificate.upper
+
+
+def test_a_spoiled_controller_fails(monkeypatch):
+    right = Regulator.controller
+
+    def spoiled(regulator, gains):
+        controller = right(regulator, gains)
+        return dataclasses.replace(controller, D=1.02 * controller.D)
+
+    monkeypatch.setattr(Regulator, "controller", spoiled)
+    assert failures(dr.certify(example1(horizon=8))) == ["closed loop = upper"]
+
+
+def test_only_the_literal_program_sees_a_fault_that_the_others_share(monkeypatch):
+    right = Regulator.__init__
+
+    def spoiled(regulator, problem):
+        right(regulator, problem)
+        regulator.G = 1.01 * regulator.G
+
+    monkeypatch.setattr(Regulator, "__init__", spoiled)
+    found = failures(dr.certify(example1(horizon=8)))
+    assert "literal (U) = upper" in found
+    assert "(L) = (U)" not in found
+
+
+@pytest.mark.parametrize(
+    ("options", "status"),
+    [
+        ({"max_iterations": 3}, "MaxIterations"),
+        ({"solver_options": {"max_iter": 3}}, "MaxIterations"),
+        ({"solver": "scs", "max_iterations": 5}, "max_iters"),
+        ({"time_limit": 1e-9}, "time limit"),
+    ],
+)
+def test_a_solver_stopped_early_fails_and_says_so(options, status, capfd):
+    certificate = dr.certify(example1(), **options)
+    assert not certificate.holds
+    assert any(status in check.status for check in certificate.checks if check.passed is False)
+    assert certificate.lower <= 2.04882235759 <= certificate.upper
+    assert capfd.readouterr() == ("", "")
+
+
+def test_scs_by_name():
+    certificate = dr.certify(example1(horizon=3), solver="SCS", tol=1e-4)
+    assert certificate.holds
+    assert {check.solver for check in certificate.checks if check.status} == {"SCS"}
+
+
+def chain(n, horizon, process):
+    system = dr.System(0.1 * (np.eye(n) + np.eye(n, k=1)), np.ones(n), np.eye(2, n))
+    return dr.Problem(system, dr.Cost(1, 1), horizon, dr.Gaussian(1), process, dr.KLBall(1, 0.1))
+
+
+def test_a_large_problem_gets_the_block_checks_and_says_what_it_left_out():
+    certificate = dr.certify(chain(120, 5, dr.KLBall(1, 0.1)))
+    checks = {check.name: check for check in certificate.checks}
+    assert checks["measurement: conic = closed form"].passed
+    assert certificate.lower_conic is None
+    assert checks["(L) = (U)"].passed is None
+    assert "GB" in checks["(L) = (U)"].note
+    assert "checks not run" in str(certificate)
+
+
+def test_a_certificate_without_a_conic_check_does_not_hold():
+    certificate = dr.certify(chain(120, 5, dr.KLBall(1, 0.1)).replace(measurement=dr.Gaussian(1)))
+    assert not certificate.holds
+    assert "no conic check could run" in str(certificate)

@@ -1,0 +1,90 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import drlqg_cvx as dr
+from tests import user_sets as mine
+from tests.support import example1, failures
+
+
+def with_constraints(name, constraints):
+    return type(name, (dr.AmbiguitySet,), {"constraints": constraints})
+
+
+FAULTS = [
+    (mine.Unbounded, "bounded", "is unbounded.*cp.trace"),
+    (with_constraints("Free", lambda s, x: []), "bounded", "is unbounded"),
+    (mine.Empty, "not empty", "is empty"),
+    (with_constraints("Clash", lambda s, x: [x[0, 0] == 1, x[0, 0] == 2]), "not empty", "is empty"),
+    (mine.NotConvex, "convex", "not convex.*constraint 1"),
+    (
+        with_constraints("Binary", lambda s, x: [x == cp.Variable(boolean=True)]),
+        "convex",
+        "integer",
+    ),
+    (with_constraints("Silent", lambda s, x: None), "convex", "must return a list"),
+    (
+        with_constraints("Typo", lambda s, x: [x << s.covarience]),
+        "convex",
+        "AttributeError.*covarience",
+    ),
+    (type("Blank", (dr.AmbiguitySet,), {}), "convex", r"write the method constraints"),
+    (mine.TooTimid, "closed form matches", "conic maximum"),
+    (mine.TooBold, "closed form matches", "outside the set"),
+]
+
+
+@pytest.mark.parametrize(("kind", "check", "message"), FAULTS)
+def test_a_fault_is_reported_with_the_set_and_the_cause(kind, check, message):
+    report = dr.check_set(kind(np.eye(2), 0.5))
+    assert not report.holds
+    assert failures(report) == [check]
+    assert kind.__name__ in next(c.note for c in report.checks if c.name == check)
+
+
+@pytest.mark.parametrize(("kind", "check", "message"), FAULTS)
+def test_solve_and_worst_case_raise_the_same_plain_error(kind, check, message):
+    problem = example1(horizon=3, process=kind(1.0, 0.5))
+    for call in (dr.solve, lambda problem: dr.worst_case(problem, dr.lqg(problem))):
+        with pytest.raises(dr.ProblemError, match=rf"{kind.__name__} \(process\).*{message}"):
+            call(problem)
+
+
+def test_a_fault_at_one_step_names_the_step():
+    kind = with_constraints(
+        "Band", lambda s, x: [x >> s.radius * s.covariance, x << 2 * s.covariance]
+    )
+    with pytest.raises(dr.ProblemError, match="at step 2 is empty"):
+        dr.solve(example1(horizon=4, process=kind(1.0, [1, 0, 3, 1]), initial=dr.Gaussian(0)))
+
+
+def test_a_set_that_misses_its_nominal_is_reported_and_still_solved():
+    kind = with_constraints("Above", lambda s, x: [x >> 2 * s.covariance, x << 3 * s.covariance])
+    assert failures(dr.check_set(kind(np.eye(2), 0))) == ["holds its nominal"]
+    solution = dr.solve(example1(horizon=4, process=kind(1e-3, 0)))
+    assert (
+        solution.lower
+        <= dr.solve(example1(horizon=4, process=dr.Gaussian(3e-3))).value
+        <= solution.upper
+    )
+
+
+def test_a_closed_form_of_the_wrong_shape_is_named():
+    kind = type("Flat", (mine.Frobenius,), {"best_response": lambda s, F: np.diag(F)})
+    assert failures(dr.check_set(kind(np.eye(2), 0.5))) == ["closed form matches"]
+    with pytest.raises(dr.ProblemError, match=r"Flat.best_response must have shape \(2, 2\)"):
+        dr.solve(example1(process=kind(1.0, 0.5)))
+
+
+def test_a_batched_form_of_another_set_is_caught():
+    def conic_form(self, count):
+        return dr.MomentBall(self.covariance, 2 * self.radius).conic_form(count)
+
+    kind = type("Twice", (mine.Frobenius,), {"conic_form": conic_form})
+    assert failures(dr.check_set(kind(np.eye(2), 0.5))) == ["conic_form matches"]
+
+
+def test_a_forgotten_super_init_is_named():
+    kind = type("Hasty", (mine.Frobenius,), {"__init__": lambda self: None})
+    with pytest.raises(dr.ProblemError, match=r"Hasty.__init__ must call super"):
+        example1(process=kind())
