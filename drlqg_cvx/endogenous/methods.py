@@ -79,11 +79,13 @@ def solve_endogenous(
     bound = least_bound(start, clock).point
     lower = best_duel(game, clock).value
     status = "time limit" if limits.seconds_left <= 0 else descent.status
+    # Ends that cross have lost their digits, and must not pass for a closed bracket.
+    ordered = relative_gap(bound.value, lower) <= _ROUNDING
     solution = Solution(
         problem=problem,
-        lower=min(lower, bound.value),
+        lower=min(lower, bound.value) if ordered else 0.0,
         upper=bound.value,
-        verified=True,
+        verified=ordered,
         method=method,
         status=status,
         iterations=descent.iterations,

@@ -88,7 +88,7 @@ def spend(values: Array, pulls: Array, budget: float) -> Array:
         pulls: The second moments of the entries of `U' H' P x`.
         budget: What may be spent.
     """
-    top, size = values.max(), math.sqrt(pulls.sum() + values @ values)
+    top, size = values.max(), math.hypot(*np.sqrt(pulls), *values)
     if not (budget > 0 and 0 < size / math.sqrt(budget) < math.inf):
         return np.full_like(values, math.inf)
 
@@ -96,12 +96,12 @@ def spend(values: Array, pulls: Array, budget: float) -> Array:
         gaps = top - values + math.exp(log_gap)
         return math.log((pulls / gaps / gaps + gap_to_log(values / gaps)).sum() / budget + 1e-300)
 
-    # As e - log(1 + e) <= e^2, this gap is wide enough.
-    high = math.log(2 * size / math.sqrt(budget))
-    low = high - 2
-    while overspent(low) < 0:
-        low, high = low - 2 * (high - low), low
-    gap = math.exp(scipy.optimize.brentq(overspent, low, high, xtol=1e-12) + 1e-11)
+    # At the narrow end one mode overspends alone; the wide end uses e - log(1 + e) <= e^2.
+    narrow = max(
+        top / (2 * budget + 3), (np.sqrt(pulls) / math.sqrt(4 * budget) - (top - values)).max()
+    )
+    ends = math.log(narrow), math.log(2 * size / math.sqrt(budget))
+    gap = math.exp(scipy.optimize.brentq(overspent, *ends, xtol=1e-12) + 1e-11)
     return top - values + gap
 
 

@@ -2,11 +2,13 @@
 
 import dataclasses
 import functools
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import drlqg_cvx as dr
+from drlqg_cvx.endogenous import methods
 from drlqg_cvx.endogenous.methods import recompute_bracket
 from tests.endogenous.problems import example2, random_endogenous, solved_example2
 
@@ -58,6 +60,12 @@ def test_a_run_that_is_cut_short_raises_with_a_valid_bracket(options, limit, sta
     assert solution.status == status
     assert solution.lower <= lower <= upper <= solution.upper
     assert all(check.passed for check in checks)
+
+
+def test_ends_that_cross_are_not_verified(monkeypatch):
+    monkeypatch.setattr(methods, "best_duel", lambda game, limits: SimpleNamespace(value=1e9))
+    certificate = dr.certify(example2(2))
+    assert (certificate.lower, certificate.verified, certificate.holds) == (0, False, False)
 
 
 def test_the_certificate_holds_with_an_open_bracket(capsys):
