@@ -61,7 +61,8 @@ def test_imports_point_only_upward(path):
 
 
 def test_importing_loads_no_extra():
-    code = "import sys, drlqg_cvx; print(*{'matplotlib', 'control', 'flint', 'pandas'} & set(sys.modules))"
+    extras = {"matplotlib", "control", "flint", "pandas"}
+    code = f"import sys, drlqg_cvx; print(*{extras} & set(sys.modules))"
     run = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True, cwd=ROOT
     )

@@ -148,7 +148,7 @@ def test_the_conic_method_brackets_the_value():
 
 def test_auto_finishes_a_stalled_iteration_with_the_conic_programs(monkeypatch):
     monkeypatch.setattr(saddle, "PATIENCE", -1)
-    with pytest.raises(dr.ConvergenceError, match='stalled.*method="conic"'):
+    with pytest.raises(dr.ConvergenceError, match=r'stalled.*method="conic"'):
         dr.solve(example1(), "fast")
     solution = dr.solve(example1())
     assert solution.method == "conic"

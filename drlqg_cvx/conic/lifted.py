@@ -6,6 +6,7 @@ bounds then rest on the toolkit's own tests, not on the solver.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
 
@@ -139,16 +140,39 @@ class Lifted:
         return sizes * np.maximum(values, 0.0), verified
 
     def nearest(self, sigma: Array) -> tuple[Array, bool]:
-        """The members closest to `sigma`, and whether they were checked."""
-        x, X, constraints = self._batch.points()
-        distance = cp.norm(X - pack(sigma / self._batch.units), 2, axis=1)
-        program = cp.Problem(cp.Minimize(cp.sum(distance)), constraints)
-        _SURVEYOR.run(program, f"the distance to {self.name}")
-        return self._recover(x.value)
+        """Members at or close to `sigma`, and whether they were checked.
+
+        A solver resolves a distance near zero poorly. So first it walks from the interior point
+        through `sigma` to the boundary, which is well posed; only if that ends short of `sigma`
+        does it project.
+        """
+        batch, what = self._batch, f"the distance to {self.name}"
+        (x, X, constraints), target, found = batch.points(), pack(sigma / batch.units), []
+        if all(step.interior is not None for step in self._steps):
+            start = np.concatenate([step.interior for step in self._steps])
+            reach = cp.Variable((len(target), 1))
+            ray = X == start[batch.packed] + cp.multiply(reach, target - start[batch.packed])
+            with suppress(SolverError):
+                _SURVEYOR.run(
+                    cp.Problem(cp.Maximize(cp.sum(reach)), [*constraints, ray, reach <= 2]), what
+                )
+                beyond = np.repeat(np.maximum(reach.value[:, 0], 1), np.diff(batch.column_starts))
+                found.append(self._recover(start + (x.value - start) / beyond))
+        if not found or self._apart(sigma, found[0][0]).max() > _NOISE:
+            _SURVEYOR.run(
+                cp.Problem(cp.Minimize(cp.sum(cp.norm(X - target, 2, axis=1))), constraints), what
+            )
+            found.append(self._recover(x.value))
+        closer = np.argmin([self._apart(sigma, members) for members, _ in found], axis=0)
+        members = np.array([found[which][0][t] for t, which in enumerate(closer)])
+        return members, all(found[which][1] for which in closer)
 
     def distance(self, sigma: Array) -> Array:
         """How far `sigma` is from the set at each step, relative to the set's size."""
-        return np.abs((sigma - self.nearest(sigma)[0]) / self._batch.units).max(axis=(1, 2))
+        return self._apart(sigma, self.nearest(sigma)[0])
+
+    def _apart(self, first: Array, second: Array) -> Array:
+        return np.abs((first - second) / self._batch.units).max(axis=(1, 2))
 
     @cached_property
     def _batch(self) -> _Batch:

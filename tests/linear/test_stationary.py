@@ -172,7 +172,7 @@ def test_python_controls_own_designs_come_the_other_way():
 
 
 def test_what_python_control_cannot_hold_is_refused():
-    with pytest.raises(dr.ProblemError, match="horizon=math.inf"):
+    with pytest.raises(dr.ProblemError, match=r"horizon=math\.inf"):
         dr.lqg(example1()).to_control()
     with pytest.raises(dr.ProblemError, match="continuous-time"):
         dr.worst_case(forever(), control.tf(1, [1, 1]))
