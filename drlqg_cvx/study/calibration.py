@@ -10,21 +10,21 @@ import scipy.special
 from numpy.typing import ArrayLike
 
 from .._display import Report, Table, figure
-from .._input import as_array, as_count, as_matrix, as_positive, frozen, one_of, require_shape
-from .._linalg import Array, diagonal, inner, psd_factor, sym
+from .._input import as_positive, frozen, one_of
+from .._linalg import Array, diagonal, sym
 from .._runtime import quiet, require_memory
 from ..errors import ProblemError
 from ..linear.stationary import stationary_kalman
 from ..model.system import System, as_system
 from ..sets.kl import KLBall
+from .bootstrap import bootstrap_radii, count_resamples
 from .diagnostics import normality, whiteness
 from .likelihood import FORMS, Likelihood, Point, driven, geometric_sum
+from .logs import read_channels, read_log
 from .sampling import as_generator
 
 LEVEL = 0.01
 """A test of the assumptions fails at a p-value below this."""
-
-MAX_CONFIDENCE = 0.999
 
 _NOT_WHITE = (
     "NOT WHITE: the past predicts the innovations, so the model is wrong, or the noise is "
@@ -43,8 +43,8 @@ class Calibration(Report):
             an approximation, which improves with the length of the log.
         process_form: The form that `W` was fitted in.
         measurement_form: The form that `V` was fitted in.
-        identifiable: False if the log could not tell full process covariances apart, so that a
-            narrower `process_form` was assumed without your asking.
+        identifiable: False if the log could not tell full covariances apart, so that a narrower
+            form was assumed without your asking.
         whiteness: The p-value of the test behind `white`.
         normality: The p-value of the test behind `gaussian`.
         log_likelihood: Of the log, at the fit.
@@ -90,8 +90,8 @@ class Calibration(Report):
         ]
         if not self.identifiable:
             notes.append(
-                "NOT IDENTIFIABLE: these outputs cannot tell full process covariances apart, so a "
-                f"{self.process_form} one was assumed. The confidence holds only if that is true."
+                "NOT IDENTIFIABLE: this log cannot tell full covariances apart, so the forms above "
+                "were assumed. The confidence holds only if they are true."
             )
         title = (
             f"Calibration ({len(self.innovations):,} samples, about "
@@ -109,7 +109,7 @@ def calibrate(
     *,
     G: ArrayLike | None = None,
     process_form: str = "auto",
-    measurement_form: str = "full",
+    measurement_form: str = "auto",
     resamples: int | None = None,
     seed: int | np.random.Generator | None = 0,
 ) -> Calibration:
@@ -129,7 +129,7 @@ def calibrate(
         process_form: What is known of the covariance of `d`: `"full"`, `"diagonal"` or `"scalar"`
             (a multiple of the identity). `"auto"` takes the first that the log can determine,
             unless the log contradicts it, and the result says if that was not `"full"`.
-        measurement_form: Likewise for `V`, without `"auto"`.
+        measurement_form: Likewise for `V`; here `"auto"` stops at `"diagonal"`.
         resamples: The logs in the bootstrap; by default `10 / (1 - confidence)`, at least 200.
         seed: Of the bootstrap.
 
@@ -138,56 +138,61 @@ def calibrate(
     """
     system, rng = as_system(system), as_generator(seed)
     confidence = as_positive("confidence", confidence, below=1)
-    resamples = _resamples(resamples, confidence)
+    resamples = count_resamples(resamples, confidence)
     one_of("process_form", process_form, ("auto", *FORMS))
-    one_of("measurement_form", measurement_form, FORMS)
-    u, y = _read_log(system, inputs, outputs)
-    G = np.eye(system.n) if G is None else _read_channels(G, system.n)
+    one_of("measurement_form", measurement_form, ("auto", *FORMS))
+    u, y = read_log(system, inputs, outputs)
+    G = np.eye(system.n) if G is None else read_channels(G, system.n)
 
     reference, e, Hw, Hv = _reference(system, G, u, y)
-    forms = FORMS if process_form == "auto" else (process_form,)
-    wider: tuple[Point, str] | None = None
-    for form in forms[: 1 if len(Hw) == 1 else None]:
-        model = dataclasses.replace(reference, forms=(form, measurement_form))
+    # Sensors differ in their units, so one variance for all of them is never assumed.
+    choices = {
+        "process": _choices(process_form, FORMS, len(Hw)),
+        "measurement": _choices(measurement_form, FORMS[:2], len(Hv)),
+    }
+    widest, wider = (choices["process"][0], choices["measurement"][0]), None
+    while True:
+        forms = choices["process"][0], choices["measurement"][0]
+        model = dataclasses.replace(reference, forms=forms)
         start = _start(model, e, Hw, Hv)
         if start is None:
-            refusal = (
-                f"no log of this plant can tell the covariances apart: with a {form} process and "
-                f"a {measurement_form} measurement covariance, different pairs give the outputs "
-                f"the same law. Add a sensor, or {_advice(form, measurement_form)}"
-            )
-            continue
-        fit, found = model.maximise(e, start, tol=1e-7, reach=1e10)
-        if wider and _contradicted(fit, wider[0]):
-            refusal = wider[1]
-            break
-        innovations = model.innovations(e, fit.K, fit.Sigma)[0][0]
-        white = whiteness(innovations, u)
-        radii = _bootstrap(model, fit, len(y), resamples, confidence, rng) if found[0] else None
-        if radii is None:
-            remedy = f"Record a longer log, or {_advice(form, measurement_form)}"
-            refusal = (
-                f"these {len(y):,} samples cannot tell the covariances apart: a singular "
-                f"{_weakest(model, fit)} covariance explains them about as well, and no KL ball "
-                f"about a singular one holds the others. {_NOT_WHITE if white < LEVEL else remedy}"
-            )
-            wider = fit, refusal
-            continue
-        W, V = (sym(H @ H.T) for H in (G @ fit.Hw[0], fit.Hv[0]))
-        return Calibration(
-            process=KLBall(W, radii[0]),
-            measurement=KLBall(V, radii[1]),
-            confidence=confidence,
-            process_form=form,
-            measurement_form=measurement_form,
-            identifiable=form == forms[0],
-            whiteness=white,
-            normality=normality(innovations),
-            log_likelihood=-float(fit.loss[0]) - y.size * math.log(2 * math.pi) / 2,
-            innovations=frozen(innovations),
-            resamples=resamples,
-        )
-    raise ProblemError(refusal)
+            weakest, refusal = "process", _never(model)
+        else:
+            fit, found = model.maximise(e, start, tol=1e-7, reach=1e10)
+            if wider is not None and _contradicted(fit, wider):
+                raise ProblemError(refusal)
+            innovations = model.innovations(e, fit.K, fit.Sigma)[0][0]
+            white = whiteness(innovations, u)
+            if found[0]:
+                radii = bootstrap_radii(model, fit, len(y), resamples, confidence, rng)
+                if radii is not None:
+                    break
+            wider, weakest = fit, _weakest(model, fit)
+            refusal = _not_yet(model, weakest, len(y), white)
+        narrowable = [source for source in (weakest, *choices) if len(choices[source]) > 1]
+        if not narrowable:
+            raise ProblemError(refusal)
+        choices[narrowable[0]].pop(0)
+
+    W, V = (sym(H @ H.T) for H in (G @ fit.Hw[0], fit.Hv[0]))
+    return Calibration(
+        process=KLBall(W, radii[0]),
+        measurement=KLBall(V, radii[1]),
+        confidence=confidence,
+        process_form=forms[0],
+        measurement_form=forms[1],
+        identifiable=forms == widest,
+        whiteness=white,
+        normality=normality(innovations),
+        log_likelihood=-float(fit.loss[0]) - y.size * math.log(2 * math.pi) / 2,
+        innovations=frozen(innovations),
+        resamples=resamples,
+    )
+
+
+def _choices(form: str, automatic: tuple[str, ...], size: int) -> list[str]:
+    """The forms to try, widest first. In one dimension they are all the same."""
+    return list(automatic if size > 1 else automatic[:1]) if form == "auto" else [form]
 
 
 def _start(model: Likelihood, e: Array, Hw: Array, Hv: Array) -> Point | None:
@@ -195,7 +200,9 @@ def _start(model: Likelihood, e: Array, Hw: Array, Hv: Array) -> Point | None:
     p, n = model.C.shape
     if model.unknowns > n * p + p * (p + 1) // 2:  # all that the outputs' law has: K and Sigma
         return None
-    require_memory("this calibration", 64.0 * model.unknowns * n * n, _advice(*model.forms))
+    require_memory(
+        "this calibration", 64.0 * model.unknowns * n * n, "narrow process_form, or give G"
+    )
     factors = (
         diagonal(H).min() * np.eye(len(H)) if form == "scalar" else H
         for H, form in zip((Hw, Hv), model.forms, strict=True)
@@ -209,54 +216,6 @@ def _contradicted(narrow: Point, wide: Point) -> bool:
     """Whether a likelihood-ratio test rejects the narrower form."""
     ratio = max(2 * float(narrow.loss[0] - wide.loss[0]), 0.0)
     return bool(scipy.special.chdtrc(wide.gradient.size - narrow.gradient.size, ratio) < LEVEL / 10)
-
-
-def _resamples(resamples: int | None, confidence: float) -> int:
-    if confidence > MAX_CONFIDENCE:
-        raise ProblemError(f"confidence must be at most {MAX_CONFIDENCE}, got {confidence}")
-    if resamples is None:
-        return max(200, round(10 / (1 - confidence)))
-    return as_count("resamples, at this confidence,", resamples, math.ceil(1 / (1 - confidence)))
-
-
-def _read_log(system: System, inputs: Any, outputs: Any) -> tuple[Array, Array]:
-    if max(system.A.ndim, system.B.ndim, system.C.ndim) > 2:
-        raise ProblemError("calibrate needs a time-invariant system, but this one varies with time")
-    u = _read_signal("inputs", inputs, system.m, system.inputs)
-    y = _read_signal("outputs", outputs, system.p, system.outputs)
-    if len(u) != len(y):
-        raise ProblemError(
-            f"inputs and outputs must have the same length, one row for each step, but have "
-            f"{len(u)} and {len(y)} rows"
-        )
-    if len(y) < (least := 10 * (system.n + system.p)):
-        raise ProblemError(
-            f"too few samples: {system.n} state(s) and {system.p} output(s) need at least "
-            f"{least}, got {len(y)}"
-        )
-    return u, y
-
-
-def _read_signal(name: str, value: Any, size: int, labels: tuple[str, ...] | None) -> Array:
-    if labels and set(labels) <= set(getattr(value, "columns", ())):
-        value = value[list(labels)]
-    signal = as_array(name, value)
-    if size == 1 and signal.ndim == 1:
-        signal = signal[:, None]
-    if signal.ndim != 2 or signal.shape[1] != size:
-        raise ProblemError(
-            f"{name} must have shape (N, {size}), one row for each step, but has shape "
-            f"{signal.shape}"
-        )
-    return signal
-
-
-def _read_channels(value: ArrayLike, n: int) -> Array:
-    G = as_matrix("G", value, flat="column")
-    require_shape("G", G, (n, G.shape[-1]), None, "a row for each state")
-    if np.linalg.matrix_rank(G / np.maximum(np.abs(G).max(axis=0), 1e-300)) < G.shape[1]:
-        raise ProblemError("the columns of G must be linearly independent")
-    return G
 
 
 def _reference(
@@ -294,39 +253,6 @@ def _require_noise(variances: Array, y: Array) -> None:
         )
 
 
-def _bootstrap(
-    model: Likelihood, fit: Point, N: int, count: int, confidence: float, rng: np.random.Generator
-) -> Array | None:
-    """The two radii; `None` where too many resamples are fitted best by a singular covariance.
-
-    Under the fit, its own filter's innovations are white, so white noise is a new log.
-    """
-    if np.linalg.eigvalsh(fit.information[0])[0] < 1:  # a standard error above 100%
-        return None
-    model, H = dataclasses.replace(model, K0=fit.K[0]), psd_factor(fit.Sigma[0])
-    (p, n), parts = model.C.shape, []
-    batch = max(1, 400_000 // (N * n * p + model.unknowns * n * n))
-    for done in range(0, count, batch):
-        e = rng.standard_normal((min(batch, count - done), N, p)) @ H.T
-        start = model.at(e, *(np.repeat(X, len(e), axis=0) for X in (fit.Hw, fit.Hv, fit.K)))
-        refit, found = model.maximise(e, start, tol=1e-3, reach=1e3)
-        pair = _divergence(fit.Hw, refit.Hw), _divergence(fit.Hv, refit.Hv)
-        parts.append(np.where(found, pair, np.inf))
-    divergences = np.concatenate(parts, axis=1)
-
-    # Both radii sit at one rank: the least at which enough resamples are inside both balls.
-    ranks = divergences.argsort(axis=1).argsort(axis=1).max(axis=0)
-    rank = np.sort(ranks)[min(math.ceil(confidence * (count + 1)), count) - 1]
-    radii = np.sort(divergences, axis=1)[:, rank]
-    return radii if np.isfinite(radii).all() else None
-
-
-def _divergence(truth: Array, centre: Array) -> Array:
-    """`KL(N(0, T T') || N(0, H H'))` for the square factors `T` and `H`."""
-    X = np.linalg.solve(centre, truth)
-    return np.maximum((inner(X, X) - X.shape[-1]) / 2 - np.linalg.slogdet(X)[1], 0.0)
-
-
 def _weakest(model: Likelihood, fit: Point) -> str:
     """The source of noise that holds most of the direction which the log says least about."""
     direction = np.linalg.eigh(fit.information[0])[1][:, 0]
@@ -334,10 +260,32 @@ def _weakest(model: Likelihood, fit: Point) -> str:
     return "process" if share > 0.5 else "measurement"
 
 
-def _advice(process_form: str, measurement_form: str) -> str:
-    forms = {"process_form": process_form, "measurement_form": measurement_form}
-    narrower = [f'{k}="{FORMS[FORMS.index(x) + 1]}"' for k, x in forms.items() if x != "scalar"]
-    return "say more of what you know: " + " or ".join(["G=", *narrower])
+def _never(model: Likelihood) -> str:
+    return (
+        f"no log of this plant can tell the covariances apart: with a {model.forms[0]} process "
+        f"and a {model.forms[1]} measurement covariance, different pairs give the outputs the "
+        f"same law. Add a sensor{_advice(model)}"
+    )
+
+
+def _not_yet(model: Likelihood, weakest: str, samples: int, white: float) -> str:
+    remedy = _NOT_WHITE if white < LEVEL else f"Record a longer log{_advice(model)}"
+    return (
+        f"these {samples:,} samples cannot tell the covariances apart: a singular {weakest} "
+        "covariance explains them about as well, and no KL ball about a singular one holds the "
+        f"others. {remedy}"
+    )
+
+
+def _advice(model: Likelihood) -> str:
+    """The arguments that would leave fewer unknowns, if there are any."""
+    q, p = model.G.shape[1], len(model.C)
+    narrower = ["G="] * (q > 1) + [
+        f'{source}_form="{FORMS[FORMS.index(form) + 1]}"'
+        for source, form, size in zip(("process", "measurement"), model.forms, (q, p), strict=True)
+        if form != "scalar" and size > 1
+    ]
+    return f", or say what you know with {' or '.join(narrower)}" if narrower else ""
 
 
 def _listed(values: Array) -> str:

@@ -54,7 +54,15 @@ def calibrate(trials):
             for seed, (u, y) in enumerate(zip(logs.inputs, logs.outputs, strict=True)):
                 try:
                     fits.append(
-                        dr.calibrate(system, u, y, CONFIDENCE, process_form=form, seed=seed)
+                        dr.calibrate(
+                            system,
+                            u,
+                            y,
+                            CONFIDENCE,
+                            process_form=form,
+                            measurement_form="full",
+                            seed=seed,
+                        )
                     )
                 except dr.ProblemError as error:
                     if "cannot tell the covariances apart" not in str(error):

@@ -213,7 +213,7 @@ U, Y = np.random.default_rng(0).standard_normal((2, 100))
         ({"confidence": 0.99999}, "at most 0.999"),
         ({"resamples": 5}, "resamples"),
         ({"process_form": "diag"}, "did you mean 'diagonal'"),
-        ({"measurement_form": "auto"}, "unknown measurement_form"),
+        ({"measurement_form": None}, "unknown measurement_form"),
         ({"G": [1, 1]}, "G must have shape"),
         ({"G": [[1, 1]]}, "linearly independent"),
         ({"system": dr.System(np.ones((3, 1, 1)), 1, 1)}, "time-invariant"),
