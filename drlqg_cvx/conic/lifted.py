@@ -151,7 +151,7 @@ class Lifted:
         if all(step.interior is not None for step in self._steps):
             start = np.concatenate([step.interior for step in self._steps])
             reach = cp.Variable((len(target), 1))
-            ray = X == start[batch.packed] + cp.multiply(reach, target - start[batch.packed])
+            ray = start[batch.packed] + cp.multiply(reach, target - start[batch.packed]) == X
             with suppress(SolverError):
                 _SURVEYOR.run(
                     cp.Problem(cp.Maximize(cp.sum(reach)), [*constraints, ray, reach <= 2]), what

@@ -1,0 +1,45 @@
+"""The benchmark problems, as functions that build them from plain arrays."""
+
+import numpy as np
+
+import drlqg_cvx as dr
+
+
+def example1(horizon=20):
+    """Example 1 of Fochesato et al."""
+    A, B, C = np.array([[1.1, 0.1], [0, 0.95]]), np.array([[0.2], [1]]), np.array([[1.0, 0]])
+    Q, R, terminal = np.eye(2), np.array([[0.1]]), 10 * np.eye(2)
+    noise = np.zeros((2, 2)), 1e-3 * np.eye(2), 1e-3 * np.eye(1)
+    return lambda: dr.Problem(
+        dr.System(A, B, C), dr.Cost(Q, R, terminal), horizon, *(dr.KLBall(S, 1.0) for S in noise)
+    )
+
+
+def chain(n, horizon, radius, kind=dr.KLBall):
+    """The family of Taskesen et al.: a bidiagonal A, and covariances with eigenvalues in [1, 2]."""
+    rng, identity = np.random.default_rng(0), np.eye(n)
+
+    def covariances(*lead):
+        U = np.linalg.qr(rng.standard_normal((*lead, n, n)))[0]
+        return (U * rng.uniform(1, 2, (*lead, 1, n))) @ U.mT
+
+    A, noise = (
+        0.1 * (identity + np.eye(n, k=1)),
+        (covariances(), covariances(horizon), covariances(horizon)),
+    )
+    return lambda: dr.Problem(
+        dr.System(A, identity, identity),
+        dr.Cost(identity, identity),
+        horizon,
+        *(kind(S, radius) for S in noise),
+    )
+
+
+def wrong_plant(n, horizon):
+    """A random plant, with a decision-dependent set that covers an error in A."""
+    rng = np.random.default_rng(0)
+    A, B, C = (rng.standard_normal(shape) / np.sqrt(n) for shape in ((n, n), (n, 3), (3, n)))
+    process = dr.EndogenousKLBall(1.0, 0.01, E1=0.05 * np.eye(n))
+    return lambda: dr.Problem(
+        dr.System(0.9 * A, B, C), dr.Cost(1, 1), horizon, dr.Gaussian(1), process, dr.Gaussian(1)
+    )

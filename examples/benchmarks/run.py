@@ -1,0 +1,183 @@
+"""Measure the toolkit's speed and memory on one thread, and print the tables in Markdown.
+
+python examples/benchmarks/run.py                 everything: about ten minutes
+python examples/benchmarks/run.py units memory    some of the tables
+"""
+
+import os
+
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "RAYON_NUM_THREADS"):
+    os.environ[variable] = "1"  # read when NumPy and Clarabel are imported
+
+import argparse
+import multiprocessing
+import platform
+import resource
+import statistics
+import sys
+import time
+from importlib.metadata import version
+
+from baselines import frank_wolfe, textbook_lqg
+from problems import chain, example1, wrong_plant
+
+import drlqg_cvx as dr
+
+# A name, how to build the problem, the most units that it may take, and the repeats to time.
+DESIGNS = [
+    ("Example 1", (example1,), 8, 301),
+    ("Example 1, T = 10,000", (example1, 10_000), 1.2, 9),
+    ("chain, n = 10, T = 100, radius 0.1", (chain, 10, 100, 0.1), 6, 61),
+    ("chain, n = 100, T = 100, radius 0.5", (chain, 100, 100, 0.5), 10, 9),
+]
+
+
+def timed(function, *arguments, **options):
+    start = time.perf_counter()
+    result = function(*arguments, **options)
+    return time.perf_counter() - start, result
+
+
+def show(seconds):
+    return f"{1e3 * seconds:.3g} ms" if seconds < 1 else f"{seconds:.3g} s"
+
+
+def design(build):
+    return dr.solve(build())
+
+
+def units():
+    """Building the problem and solving it to 1e-9, in textbook LQG designs; medians."""
+    yield "Problem", "One LQG design", "`solve`", "Units", "Target", "Iterations", "Gap"
+    for name, (family, *sizes), target, repeats in DESIGNS:
+        build = family(*sizes)
+        problem, solution = build(), design(build)
+        # Taking turns exposes both to the same changes in the machine's load.
+        pairs = [(timed(textbook_lqg, problem)[0], timed(design, build)[0]) for _ in range(repeats)]
+        unit, ours = map(statistics.median, zip(*pairs, strict=True))
+        yield (
+            name,
+            show(unit),
+            show(ours),
+            f"{ours / unit:.2g}",
+            target,
+            solution.iterations,
+            f"{solution.gap:.0e}",
+        )
+
+
+def footprint(family, *sizes):
+    seconds, _ = timed(design, family(*sizes))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return show(seconds), f"{peak * (1 if sys.platform == 'darwin' else 1024) / 1e6:.0f} MB"
+
+
+def memory():
+    """The peak of a fresh process, with Python and the imports."""
+    yield "Problem", "`solve`", "Peak memory", "Target"
+    for name, arguments, target in (
+        ("Example 1", (example1,), ""),
+        ("Example 1, T = 10,000", (example1, 10_000), ""),
+        ("Example 1, T = 100,000", (example1, 100_000), "500 MB"),
+        ("chain, n = 100, T = 100", (chain, 100, 100, 0.5), "1 GB"),
+    ):
+        # A spawned process would inherit this one's peak; one from the fork server does not.
+        with multiprocessing.get_context("forkserver").Pool(1) as pool:
+            yield name, *pool.apply(footprint, arguments), target
+
+
+def methods():
+    """Each method's time, and the relative gap of the valid bracket that it reached."""
+    yield "Problem", "`solve`", "Conic programs", "Paper's RK45, to t = 12", "Frank-Wolfe"
+    others = [
+        ("Example 1, radius 100", lambda: example1()().with_radius(100)),
+        ("chain, n = 10, T = 10, Wasserstein 0.1", chain(10, 10, 0.1, dr.WassersteinBall)),
+    ]
+
+    def dynamics(problem):
+        run = dr.best_response_dynamics(problem)
+        return run.gaps[-1] / run.upper[-1]
+
+    def cell(method, problem):
+        try:
+            seconds, gap = timed(method, problem)
+        except dr.ProblemError:
+            return "refused: too large"
+        except dr.ConvergenceError as error:
+            return f"stopped at {error.solution.gap:.0e}"
+        return f"{show(seconds)}, {gap:.0e}"
+
+    for name, build in [(name, family(*sizes)) for name, (family, *sizes), *_ in DESIGNS] + others:
+        each = (
+            lambda problem: dr.solve(problem).gap,
+            lambda problem: dr.solve(problem, "conic").gap,
+            dynamics,
+            lambda problem: frank_wolfe(problem, seconds=10),
+        )
+        yield name, *(cell(method, build()) for method in each)
+
+
+def certificates():
+    """All of `certify`, and the largest error among its checks."""
+    yield "Problem", "`certify`", "Holds", "Checks run", "Largest error"
+    problems = [(f"Example 1, T = {T:,}", example1(T)) for T in (20, 100, 1000)]
+    problems += [(f"chain, n = {n}, T = 20", chain(n, 20, 0.1)) for n in (5, 10, 15, 20, 40)]
+    for name, build in problems:
+        seconds, certificate = timed(dr.certify, build())
+        errors = [check.error for check in certificate.checks if check.ran]
+        yield (
+            name,
+            show(seconds),
+            "yes" if certificate.holds else "NO",
+            f"{len(errors)} of {len(certificate.checks)}",
+            f"{max(errors):.0e}",
+        )
+
+
+def studies():
+    """The other calls that users wait for."""
+    yield "Call", "Time", "Result"
+    problem = example1()()
+    seconds, run = timed(dr.simulate, problem, dr.solve(problem).controller, runs=100_000, seed=0)
+    yield "`simulate`, Example 1, 100,000 runs", show(seconds), f"mean {run.costs.mean():.4f}"
+    seconds, rows = timed(dr.sweep, problem, [0.002 * k for k in range(1, 1001)])
+    yield (
+        "`sweep`, Example 1, 1,000 radii",
+        show(seconds),
+        f"largest gap {max(row['gap'] for row in rows):.0e}",
+    )
+    for name, problem in (
+        ("Example 2", dr.load_problem("example2")),
+        ("n = 10, T = 50", wrong_plant(10, 50)()),
+    ):
+        seconds, solution = timed(dr.solve, problem)
+        yield (
+            f'`"guaranteed"`, {name}',
+            show(seconds),
+            f"bracket [{solution.lower:.6g}, {solution.upper:.6g}]",
+        )
+    seconds, proof = timed(dr.prove, design(chain(10, 100, 0.1)))
+    yield "`prove`, chain, n = 10, T = 100", show(seconds), f"gap {proof.gap:.0e}"
+
+
+def main():
+    tables = {table.__name__: table for table in (units, memory, methods, certificates, studies)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("tables", nargs="*", help=f"any of: {', '.join(tables)}")
+    names = parser.parse_args().tables or list(tables)
+    for name in set(names) - set(tables):
+        parser.error(f"unknown table {name!r}; choose from {', '.join(tables)}")
+    libraries = ", ".join(
+        f"{name} {version(name)}" for name in ("numpy", "scipy", "cvxpy", "clarabel")
+    )
+    print(f"{platform.machine()}, Python {platform.python_version()}, {libraries}")
+    for name in names:
+        print(f"\n{tables[name].__doc__}\n")
+        for number, row in enumerate(tables[name]()):
+            print("|", " | ".join(map(str, row)), "|", flush=True)
+            if number == 0:
+                print("|" + " --- |" * len(row))
+
+
+if __name__ == "__main__":
+    main()
