@@ -54,15 +54,16 @@ def figure(value: float | None, digits: int = 10) -> str:
     return "-" if value is None else f"{value:.{digits}g}"
 
 
-def lower_figure(value: float) -> str:
+def lower_figure(value: float, digits: int = 10) -> str:
     """A lower bound, rounded down, so that the printed number is a bound too."""
-    return _rounded(value, decimal.ROUND_FLOOR)
+    return _rounded(value, digits, decimal.ROUND_FLOOR)
 
 
-def upper_figure(value: float) -> str:
+def upper_figure(value: float, digits: int = 10) -> str:
     """An upper bound, rounded up."""
-    return _rounded(value, decimal.ROUND_CEILING)
+    return _rounded(value, digits, decimal.ROUND_CEILING)
 
 
-def _rounded(value: float, direction: str) -> str:
-    return figure(float(decimal.Context(10, direction).create_decimal(repr(float(value)))))
+def _rounded(value: float, digits: int, direction: str) -> str:
+    # Up to 15 digits survive the way through a float.
+    return figure(float(decimal.Context(digits, direction).create_decimal(float(value))), digits)

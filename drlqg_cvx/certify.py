@@ -2,20 +2,23 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ._input import as_positive, require_type
+from ._linalg import Array
 from ._runtime import Limits, progress_bar, quiet
 from .conic.audit import audit, spread
-from .conic.backend import Outcome, Solver, cone_memory, cone_work, require_room
+from .conic.backend import Outcome, Solver
 from .conic.builders import controller_program
 from .conic.literal import literal_problem
 from .conic.members import Source, sources_of
 from .conic.method import Sandwich, checked_lower, checked_upper
 from .conic.program import Program
 from .conic.sandwich import sandwich_cones
+from .conic.size import allowed_work, cone_work, why_left_out
 from .endogenous.methods import certify_endogenous
 from .errors import ProblemError, SolverError
 from .fast.method import solve_fast
@@ -23,16 +26,13 @@ from .linear.bracket import Bracket, relative_gap
 from .linear.closed_loop import ClosedLoop
 from .linear.regulator import Regulator, total
 from .model.noise import noise_of
-from .model.problem import ROLES, Blocks, Problem
+from .model.problem import Blocks, Problem
 from .results import Certificate, Check, Solution
-from .sets.base import has_closed_form
+from .sets.base import checks_itself, has_closed_form
 from .solve import CONIC_TOLERANCE, FAST_TOLERANCE, as_solution
 
-_MOST_WORK = 5e9
-"""The `cone_work` that one check may take unless `time_limit` is given: a few minutes."""
-
-_LITERAL_UNKNOWNS = 1500
-"""The literal (U) runs while `U` has at most this many free entries."""
+_LITERAL_SIZE = 1500
+"""The literal (U) runs while the states times the free entries of `U` are at most this."""
 
 
 @quiet
@@ -48,8 +48,9 @@ def certify(
 ) -> Certificate:
     """Check that the lower problem, the upper problem and the closed form all meet.
 
-    A disagreement, or a solver that fails or is stopped, is a failed check and not an error. A
-    check that is too large to run is left out, and says so.
+    A disagreement, or a solver that fails or is stopped, is a failed check. It is a `SolverError`
+    only where a set has no closed form and the solver gave no point at all. A check that is too
+    large to run is left out, and says so.
 
     Args:
         problem: The game.
@@ -84,13 +85,15 @@ class _Certification:
     def __init__(self, problem: Problem, solver: Solver, tol: float) -> None:
         self.problem, self.solver, self.tol = problem, solver, tol
         self.regulator, self.sources = Regulator(problem), sources_of(problem)
-        self.most_work = _MOST_WORK if solver.limits.seconds_left == math.inf else math.inf
+        self.most_work = allowed_work(solver.limits)
         self.fast: Bracket | None = None
         self.sandwich: Sandwich | None = None
+        # A user's closed form is in doubt until it is confirmed; ours, once it is contradicted.
+        self.doubted = {source.role for source in self.sources if not checks_itself(source.set)}
 
     def run(self, advance: Callable[[str], None]) -> Certificate:
         responses = self._closed_forms()
-        sound = not any(check.passed is False for check in responses)
+        sound = self.fast is None or not self.doubted
         advance("(L)")
         lower = self._conic_side("lower", sound)
         advance("(U)")
@@ -139,15 +142,8 @@ class _Certification:
         return Check(name, error, self.tol, self.solver.name, status, note)
 
     def _require_small(self, what: str, cones: list[tuple[int, int]], ease: float = 1.0) -> None:
-        try:
-            require_room(what, cones, "left out")
-        except ProblemError as refusal:
-            raise _NotRun(str(refusal)) from None
-        if cone_work(cones) > ease * self.most_work:
-            raise _NotRun(
-                f"{what} would take many minutes and about {cone_memory(cones) / 1e9:.1f} GB; "
-                "left out. Give a time_limit to try it"
-            )
+        if reason := why_left_out(what, cones, ease * self.most_work):
+            raise _NotRun(reason)
 
     def _closed_forms(self) -> list[Check]:
         """Run the fast path if there is one, and test the closed forms at its answer."""
@@ -160,11 +156,11 @@ class _Certification:
 
     def _responses(self, bracket: Bracket) -> list[Check]:
         return [
-            self._check(f"{role}: conic = closed form", lambda s=source, F=F: self._response(s, F))  # type: ignore[misc]
-            for role, source, F in zip(ROLES, self.sources, bracket.upper.F, strict=True)
+            self._check(f"{source.role}: conic = closed form", partial(self._response, source, F))
+            for source, F in zip(self.sources, bracket.upper.F, strict=True)
         ]
 
-    def _response(self, source: Source, F: Any) -> tuple[float, str, str]:
+    def _response(self, source: Source, F: Array) -> tuple[float, str, str]:
         if not has_closed_form(source.set):
             raise _NotRun("the set has no closed form")
         if not len(source.free):
@@ -175,10 +171,14 @@ class _Certification:
         affordable = min(source.count, self.most_work / cone_work(one_step))
         steps = spread(source.count, max(int(affordable), 1))
         error, finding, outcome = audit(source, F, self.solver, steps)
-        notes = [finding] * (not error <= self.tol)
-        notes += [f"{len(steps)} of {source.count} steps were checked"] * (
-            len(steps) < source.count
-        )
+        notes = []
+        if error <= self.tol:
+            self.doubted.discard(source.role)
+        elif outcome is None or not outcome.limit:
+            self.doubted.add(source.role)
+            notes.append(finding)
+        if len(steps) < source.count:
+            notes.append(f"{len(steps)} of {source.count} steps were checked")
         return error, outcome.status if outcome else "", "; ".join(notes)
 
     def _conic_side(self, side: str, sound: bool) -> Side:
@@ -199,7 +199,7 @@ class _Certification:
         """The best ends that rest on no closed form that is in doubt."""
         conic = None if self.sandwich is None else self.sandwich.bracket
         if self.fast is None:
-            if conic is None:
+            if conic is None:  # without any point there is no bracket to certify
                 assert isinstance(lower, Exception)
                 raise lower
             return conic, "conic"
@@ -248,7 +248,7 @@ class _Certification:
         if problem.stationary:
             raise _NotRun("it needs a finite horizon")
         T = problem.steps
-        if system.m * system.p * T * (T + 1) / 2 * system.n > _LITERAL_UNKNOWNS or system.n > 6:
+        if system.m * system.p * T * (T + 1) / 2 * system.n > _LITERAL_SIZE or system.n > 6:
             raise _NotRun("it is dense, and runs only for a few states and steps")
         try:
             program = literal_problem(problem, self.sources)

@@ -11,8 +11,8 @@ from .model.noise import Noise
 from .model.problem import Problem
 
 UNVERIFIED = (
-    "NOT VERIFIED: the solver's points could not be shown to be feasible (a set without interior, "
-    "or a badly scaled one), so this holds only to the solver's tolerance."
+    "NOT VERIFIED: the points behind this could not be checked (a set without interior, or badly "
+    "scaled data), so it holds only to the solver's tolerance."
 )
 _OPEN = "With a decision-dependent set both ends are valid, but the bracket need not close."
 

@@ -78,14 +78,17 @@ def verify(solution: Solution) -> Verification:
     else:
         tol = _ROUNDING if all(map(checks_itself, problem.sets)) else _SOLVER
         lower, upper, verified, checks = _exogenous(solution, tol)
+    excess = [relative_gap(lower, solution.lower), relative_gap(solution.upper, upper)]
+    if problem.endogenous and solution.status == "time limit":
+        excess = [max(x, 0.0) for x in excess]  # a search that was cut short claims less
     return Verification(
         lower=lower,
         upper=upper,
         verified=verified,
         checks=(
             *checks,
-            Check("stored lower = recomputed", abs(relative_gap(solution.lower, lower)), tol),
-            Check("stored upper = recomputed", abs(relative_gap(solution.upper, upper)), tol),
+            Check("stored lower = recomputed", abs(excess[0]), tol),
+            Check("stored upper = recomputed", abs(excess[1]), tol),
         ),
     )
 

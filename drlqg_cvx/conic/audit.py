@@ -6,8 +6,9 @@ import numpy as np
 
 from .._linalg import Array
 from ..sets.base import respond
-from .backend import Outcome, Solver, cone_memory
+from .backend import Outcome, Solver
 from .members import Source
+from .size import cone_memory
 
 _BATCH_MEMORY = 4e8
 """Steps are independent, so they are solved in batches of about this many bytes."""

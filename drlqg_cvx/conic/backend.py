@@ -3,21 +3,15 @@
 import contextlib
 import io
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import cvxpy as cp
 
 from .._input import one_of
-from .._runtime import Limits, Shared, quiet, require_memory
+from .._runtime import Limits, Shared, quiet
 from ..errors import ProblemError, SolverError
-
-_BYTES_PER_ENTRY = 160
-"""Clarabel's measured memory for each entry of a semidefinite cone's dense Hessian.
-
-CVXPY adds about as much as 100 entries for each cone, however small.
-"""
 
 _DEFAULTS: dict[str, dict[str, Any]] = {
     # With accept_unknown, a run that stops making progress still yields its last point.
@@ -194,19 +188,3 @@ def _native_status(raw: Any) -> str:
     if isinstance(raw, Mapping):
         return str(raw.get("info", raw).get("status", ""))
     return str(getattr(raw, "status", ""))
-
-
-def cone_memory(cones: Iterable[tuple[int, int]]) -> float:
-    """Bytes for semidefinite cones `(count, side)`; they grow as the side's fourth power."""
-    entries = sum(count * (100 + (side * (side + 1) / 2) ** 2) for count, side in cones)
-    return _BYTES_PER_ENTRY * entries
-
-
-def cone_work(cones: Iterable[tuple[int, int]]) -> float:
-    """Operations to factor the cones' Hessians once; they grow as the side's sixth power."""
-    return sum(count * (side * (side + 1) / 2) ** 3 for count, side in cones)
-
-
-def require_room(what: str, cones: Iterable[tuple[int, int]], remedy: str) -> None:
-    """Refuse, before it is built, a program whose cones will not fit in memory."""
-    require_memory(what, cone_memory(cones), remedy)

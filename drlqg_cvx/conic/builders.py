@@ -12,12 +12,12 @@ from ..linear.controller import Controller
 from ..linear.regulator import Regulator, payoff
 from ..model.noise import Noise, as_noise
 from ..model.problem import Blocks, Problem
-from .backend import require_room
 from .literal import literal_problem
 from .members import sources_of
 from .program import Program, require_exogenous
 from .sandwich import lower_problem, require_room_for_sandwich, upper_problem
 from .scaling import Scaling
+from .size import require_room
 
 
 @quiet

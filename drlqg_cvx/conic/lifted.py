@@ -17,8 +17,9 @@ import scipy.sparse
 from .._linalg import Array, psd_part
 from ..errors import SolverError
 from ..sets.base import AmbiguitySet, varies
-from .backend import NoOptimum, Solver, require_room
+from .backend import NoOptimum, Solver
 from .cones import Product, pack, unpack, unpack_expression, unpacking
+from .size import require_room
 from .standard import SetError, StandardForm, compile_set, constraints_of
 
 _NOISE = 1e-7

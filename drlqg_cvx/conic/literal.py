@@ -13,9 +13,9 @@ from .._linalg import Array, cholesky, whiten
 from ..errors import ProblemError
 from ..linear.purified import Purified
 from ..model.problem import Blocks, Problem
-from .backend import require_room
 from .members import Source
 from .program import Program
+from .size import require_room
 
 
 def literal_problem(problem: Problem, sources: Blocks[Source]) -> Program:

@@ -11,8 +11,9 @@ from .._linalg import Array, inner, psd_part, stack, sym
 from .._runtime import quiet
 from ..model.problem import ROLES, Blocks, Problem
 from ..sets.base import AmbiguitySet, Response, checks_itself, has_closed_form, offers, respond
-from .backend import Outcome, Solver, require_room
+from .backend import Outcome, Solver
 from .lifted import Covariances, Lifted
+from .size import require_room
 
 
 class Source:

@@ -12,10 +12,10 @@ from .. import _cones as cones
 from .._linalg import Array
 from ..linear.regulator import Regulator
 from ..model.problem import Blocks, Problem
-from .backend import require_room
 from .members import Source
 from .program import Program
 from .scaling import Scaling
+from .size import require_room
 
 
 def sandwich_cones(problem: Problem, sources: Blocks[Source]) -> list[tuple[int, int]]:

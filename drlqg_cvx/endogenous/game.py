@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from .._input import as_array, at_step, require_shape, require_type
 from .._linalg import Array, block, psd_factor, stack
+from ..conic.members import Source
 from ..errors import ProblemError
 from ..linear.controller import Controller, labels_of, realisation
 from ..model.problem import Problem
@@ -105,9 +106,9 @@ def endogenous_game(problem: Problem) -> Game:
     if not problem.endogenous:
         kind = type(problem.process).__name__
         raise ProblemError(f"process must be an EndogenousKLBall here, got {kind}")
-    for role in ("initial", "measurement"):
+    for role, steps in (("initial", 1), ("measurement", problem.steps)):
         other = getattr(problem, role)
-        if np.any(other.radius):
+        if len(Source(other, steps).free):
             raise ProblemError(
                 f"{role} is a {type(other).__name__}, but ambiguity there is not supported beside "
                 f"an EndogenousKLBall; write {role}=Gaussian(covariance)"

@@ -6,14 +6,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._display import lower_figure, upper_figure
 from .._input import as_positive, frozen, one_of
 from .._runtime import Limits, quiet
 from ..conic.backend import Outcome, Solver
+from ..conic.program import Program
+from ..conic.size import allowed_work, why_left_out
 from ..errors import ConvergenceError, ProblemError, SolverError
+from ..linear.bracket import relative_gap
 from ..linear.closed_loop import expected_cost
 from ..linear.controller import Controller
 from ..model.problem import Problem
-from ..results import Certificate, Check, Solution, WorstCase, relative_gap
+from ..results import Certificate, Check, Solution, WorstCase
 from . import linearized, program
 from .adversary import worst_noise
 from .audit import overdraft
@@ -97,8 +101,8 @@ def solve_endogenous(
     if status == "time limit" or (status == "iteration limit" and limits.max_iterations):
         raise ConvergenceError(
             f"the {status} was reached after {solution.iterations} iteration(s). The bracket "
-            f"[{solution.lower:.6g}, {solution.upper:.6g}] is valid, and is in this error's "
-            ".solution; raise the limit to improve it",
+            f"[{lower_figure(solution.lower)}, {upper_figure(solution.upper)}] is valid, and is "
+            "in this error's .solution; raise the limit to improve it",
             solution,
         )
     return solution
@@ -150,20 +154,19 @@ def endogenous_worst_case(
 
 
 @quiet
-def worst_case_sdp(problem: Problem, controller: Controller | Any) -> program.WorstCaseSDP:
-    """The log-det SDP whose value is a controller's worst mean cost, scaled and not yet solved.
+def worst_case_sdp(problem: Problem, controller: Controller | Any) -> Program:
+    """The log-det SDP whose `cost` is a controller's worst mean cost, scaled and not yet solved.
+
+    Its `named` are stacks: `moments`, the second moments of `(x, u)`, and `W`, the covariance of
+    the process noise around its moving mean.
 
     Args:
         problem: A problem whose process noise is an `EndogenousKLBall`.
         controller: Any linear controller.
-
-    Returns:
-        `.program`, a CVXPY problem whose optimal value times `.scale` is that cost; once it is
-        solved, `.multipliers()` gives `tau`.
     """
     loop = _loop(problem, controller)
     program.require_fit(loop)
-    return program.build(_fast_bound(loop, Limits()))
+    return program.build(_fast_bound(loop, Limits()))[0]
 
 
 def _loop(problem: Problem, controller: Any) -> Loop:
@@ -177,15 +180,15 @@ def _fast_bound(loop: Loop, limits: Limits) -> Bound:
 
 def _conic_bound(reference: Bound, solver: Solver) -> Bound:
     """The recursion at the SDP's multipliers. `reference` only scales the program."""
-    sdp, loop, bounds = program.build(reference), reference.loop, []
+    (sdp, multipliers), loop, bounds = program.build(reference), reference.loop, []
     most = sigma_limit(loop.game)
-    for outcome in solver.attempts(sdp.program, program.NAME):
+    for outcome in solver.attempts(sdp, program.NAME):
         # Next to a threshold, a solver's error on the low side costs far more than on the high.
         for margin in (0.0, *np.logspace(-8, -1, 8)):
-            tau = (1 + margin) * sdp.multipliers()
+            tau = (1 + margin) * multipliers()
             if bound := attempt(lambda tau: Bound(loop, at_least(tau, most)), tau):
                 bounds.append(bound)
-        if any(_differ(bound.value, sdp.scale * outcome.objective) <= 1e-5 for bound in bounds):
+        if any(_differ(bound.value, sdp.unit * outcome.objective) <= 1e-5 for bound in bounds):
             break
     if not bounds:
         raise SolverError(
@@ -215,25 +218,24 @@ def certify_endogenous(problem: Problem, solver: Solver, tol: float) -> Certific
 
 def _cross_check(bound: Bound, solver: Solver, tol: float) -> tuple[float | None, Check]:
     name = "SDP = upper"
-    try:
-        program.require_fit(bound.loop)
-    except ProblemError as error:
-        return None, Check(name, None, tol, note=str(error))
-    sdp = program.build(bound)
+    cones = program.cones_of(bound.loop)
+    if reason := why_left_out(program.NAME, cones, allowed_work(solver.limits)):
+        return None, Check(name, None, tol, note=reason)
+    sdp, _ = program.build(bound)
 
     def error_of(outcome: Outcome) -> float:
-        return _differ(sdp.scale * outcome.objective, bound.value)
+        return _differ(sdp.unit * outcome.objective, bound.value)
 
     outcomes = []
     try:
-        for outcome in solver.attempts(sdp.program, program.NAME):
+        for outcome in solver.attempts(sdp, program.NAME):
             outcomes.append(outcome)
             if error_of(outcome) <= tol:
                 break
     except SolverError as error:
         return None, Check(name, math.inf, tol, solver.name, error.status, str(error))
     best = min(outcomes, key=error_of)
-    return sdp.scale * best.objective, Check(name, error_of(best), tol, solver.name, best.status)
+    return sdp.unit * best.objective, Check(name, error_of(best), tol, solver.name, best.status)
 
 
 def _audit(solution: Solution, bound: Bound, lower: float) -> list[Check]:

@@ -12,7 +12,7 @@ As written, no solver gets more than a few digits. So every unknown is measured 
 size under a reference adversary: a change of variables, which leaves the optimum alone.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Any
 
 import cvxpy as cp
@@ -20,7 +20,8 @@ import numpy as np
 
 from .. import _cones as cones
 from .._linalg import Array, block
-from ..conic.backend import require_room
+from ..conic.program import Program
+from ..conic.size import require_room
 from ..sets.kl import SMALL_RADIUS
 from .adversary import Play, play
 from .bound import Bound, Loop
@@ -29,35 +30,22 @@ from .game import padded
 NAME = "the worst-case SDP"
 
 
-@dataclass(frozen=True, eq=False)
-class WorstCaseSDP:
-    """A controller's worst case over an `EndogenousKLBall`, built and not yet solved.
-
-    Attributes:
-        program: The CVXPY problem. Its optimal value times `scale` is the worst mean cost.
-        scale: The unit of the objective.
-    """
-
-    program: cp.Problem
-    scale: float
-    _budget: cp.Constraint
-    _units: Array
-
-    def multipliers(self) -> Array:
-        """Once `program` is solved, the `T` values of `tau`; infinite where there is no budget."""
-        duals = self.scale * np.maximum(np.ravel(self._budget.dual_value), 0.0)
-        return np.divide(duals, self._units, out=np.full_like(duals, np.inf), where=self._units > 0)
+def cones_of(loop: Loop) -> list[tuple[int, int]]:
+    """`(count, side)` of the semidefinite cones."""
+    game = loop.game
+    return [(game.T, loop.size + game.p + game.n), (game.T, 2 * game.n)]
 
 
 def require_fit(loop: Loop) -> None:
     """Refuse a program that will not fit in memory."""
-    game = loop.game
-    sides = [(game.T, loop.size + game.p + game.n), (game.T, 2 * game.n)]
-    require_room(NAME, sides, 'use method="fast", whose value is a true bound without it')
+    require_room(NAME, cones_of(loop), 'use method="fast", whose value is a true bound without it')
 
 
-def build(reference: Bound) -> WorstCaseSDP:
-    """The program for the loop of `reference`, scaled by the adversary that goes with it."""
+def build(reference: Bound) -> tuple[Program, Callable[[], Array]]:
+    """The program for the loop of `reference`, and a function that reads `tau` off its solution.
+
+    It is scaled by the adversary that goes with `reference`.
+    """
     loop, game, moves = reference.loop, reference.loop.game, play(reference)
     T, n, p, size = game.T, game.n, game.p, loop.size
     # What rounding leaves of a budget of zero is no unit.
@@ -89,7 +77,16 @@ def build(reference: Bound) -> WorstCaseSDP:
     stage, terminal = loop.stage @ roots, loop.terminal @ last_root
     running = cp.sum(cones.inner(stage.mT @ stage / scale, Z))
     last = cp.sum(cp.multiply(terminal.T @ terminal / scale, Sigma[-1]))
-    return WorstCaseSDP(cp.Problem(cp.Maximize(running + last), constraints), scale, budget, units)
+    named = {
+        "moments": cones.congruence(np.delete(loop.played @ roots, n, axis=1), Z),
+        "W": cones.congruence(H[:, :n], Gamma),
+    }
+
+    def multipliers() -> Array:
+        duals = scale * np.maximum(np.ravel(budget.dual_value), 0.0)
+        return np.divide(duals, units, out=np.full_like(duals, np.inf), where=units > 0)
+
+    return Program(cp.Maximize(running + last), constraints, named, scale), multipliers
 
 
 def _whitening(loop: Loop, H: Array, moves: Play) -> tuple[Array, Array, Array, Array]:

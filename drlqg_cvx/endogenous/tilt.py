@@ -17,7 +17,7 @@ import scipy.optimize
 
 from .._linalg import Array
 from ..errors import ProblemError
-from ..sets.kl import _gap_to_log as gap_to_log
+from ..sets.kl import gap_to_log
 
 SIGMA_RANGE = 18.0
 """The most that `|sigma|` may be in `tau = threshold (1 + e^sigma)`.

@@ -13,7 +13,11 @@ def relative_gap(lower: float, upper: float) -> float:
     """`(upper - lower) / upper`; zero where the two are equal."""
     if upper == lower:
         return 0.0
-    return (upper - lower) / max(abs(upper), abs(lower)) if math.isfinite(upper) else math.inf
+    return (
+        (upper - lower) / max(abs(upper), abs(lower))
+        if math.isfinite(upper - lower)
+        else math.copysign(math.inf, upper - lower)
+    )
 
 
 class Lower(NamedTuple):

@@ -195,9 +195,13 @@ def _as_set(role: str, noise_set: Any, size: int, horizon: float | None) -> Ambi
 def _with_both_gains(ball: EndogenousKLBall, n: int, m: int, horizon: float) -> EndogenousKLBall:
     if horizon == math.inf:
         raise ProblemError("an EndogenousKLBall is not supported on an infinite horizon")
-    q = next((E.shape[-2] for E in (ball.E1, ball.E2) if E is not None), 1)
-    E1 = frozen(np.zeros((q, n))) if ball.E1 is None else ball.E1
-    E2 = frozen(np.zeros((q, m))) if ball.E2 is None else ball.E2
+    # A gain that is zero takes the other's rows, so that either can be replaced alone.
+    given = sorted((E for E in (ball.E1, ball.E2) if E is not None), key=lambda E: not E.any())
+    q = given[0].shape[-2] if given else 1
+    E1, E2 = (
+        frozen(np.zeros((q, size))) if E is None or (E.shape[-2] != q and not E.any()) else E
+        for E, size in ((ball.E1, n), (ball.E2, m))
+    )
     require_shape("E1", E1, (q, n), horizon, "a column for each state")
     require_shape("E2", E2, (q, m), horizon, "the rows of E1, and a column for each input")
     return ball._with(E1=E1, E2=E2)

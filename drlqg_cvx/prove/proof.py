@@ -1,18 +1,18 @@
 """`prove`: what can be proved, at which precision, and the result."""
 
-import decimal
 import math
 from dataclasses import dataclass
 from typing import Any
 
-from .._display import Report, Table, figure
+from .._display import Report, Table, figure, lower_figure, upper_figure
 from .._input import require_type
 from .._runtime import import_extra, progress_bar, quiet
 from ..errors import ProblemError
+from ..linear.bracket import relative_gap
 from ..linear.controller import realisation
 from ..model.noise import as_noise, moments_of
 from ..model.problem import ROLES, Problem
-from ..results import Certificate, Solution, relative_gap
+from ..results import Certificate, Solution
 from ..sets.gaussian import Gaussian
 from ..sets.kl import KLBall
 from ..sets.wasserstein import WassersteinBall
@@ -48,11 +48,9 @@ class Proof(Report):
         return {**vars(self), "gap": self.gap, "notes": list(self.notes)}
 
     def _tables(self) -> list[Table]:
-        # The printed digits are rounded outward too, so they may be quoted.
-        down, up = (decimal.Context(15, x) for x in (decimal.ROUND_FLOOR, decimal.ROUND_CEILING))
         rows = [
-            ("lower", f"{down.create_decimal(self.lower):g}", "no controller can guarantee less"),
-            ("upper", f"{up.create_decimal(self.upper):g}", "the stored controller guarantees it"),
+            ("lower", lower_figure(self.lower, 15), "no controller can guarantee less"),
+            ("upper", upper_figure(self.upper, 15), "the stored controller guarantees it"),
             ("gap", figure(self.gap, 2), ""),
         ]
         return [Table(f"Proof (ball arithmetic, {self.precision} bits)", rows, notes=self.notes)]

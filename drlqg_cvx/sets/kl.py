@@ -66,7 +66,7 @@ class KLBall(AmbiguitySet):
         size = diagonal(sigma + self.covariance).max(axis=-1)
         e = np.linalg.eigvalsh(excess)
         finite = (e[..., 0] > -1) & (outside <= 1e-11 * size)
-        return np.where(finite, _gap_to_log(np.where(e > -1, e, 0.0)).sum(axis=-1) / 2, np.inf)
+        return np.where(finite, gap_to_log(np.where(e > -1, e, 0.0)).sum(axis=-1) / 2, np.inf)
 
     def best_responses(self, F: Array) -> Response:
         """`H U diag(1 / (1 - 2 l / tau)) U' H'`, where `H' F H = U diag(l) U'`.
@@ -165,7 +165,7 @@ def _tilted(H: Array, whitened: Array, tau: Array) -> Array:
     return G @ G.mT
 
 
-def _gap_to_log(e: Array) -> Array:
+def gap_to_log(e: Array) -> Array:
     """`e - log(1 + e)`, by its series where the difference would cancel."""
     series = e * e * (1 / 2 - e * (1 / 3 - e * (1 / 4 - e / 5)))
     return np.where(np.abs(e) < 1e-3, series, e - np.log1p(e))
@@ -184,7 +184,7 @@ def _excess(ratios: Array, budget: Array) -> Array:
     for step in range(200):
         distance = 1 / y + rest
         e = ratios / distance
-        spent = (_gap_to_log(e) if tiny else e - np.log1p(e)).dot(ones)
+        spent = (gap_to_log(e) if tiny else e - np.log1p(e)).dot(ones)
         slope = (e * e / (distance + ratios)).dot(ones)  # y^2 times the derivative in y
         miss = np.log(budget / spent)
         # The slope on logarithmic axes is at most 2, so the second form never overshoots.

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._display import Report, Table, figure
+from .._display import Report, Table, figure, upper_figure
 from .._input import one_of, require_type
 from .._runtime import quiet
 from ..errors import ProblemError
@@ -71,7 +71,7 @@ class Comparison(Report):
             (
                 name,
                 figure(self.nominal[name], 5),
-                figure(self.worst[name].value, 5),
+                upper_figure(self.worst[name].value, 5),
                 _with_error(simulation.mean, simulation.standard_error),
                 *(figure(x, 4) for x in (simulation.std, simulation.quantile(0.95))),
                 figure(simulation.cvar(), 4),

@@ -11,6 +11,8 @@ import drlqg_cvx as dr
 from drlqg_cvx.endogenous import methods
 from drlqg_cvx.endogenous.methods import recompute_bracket
 from tests.endogenous.problems import example2, random_endogenous, solved_example2
+from tests.support import example1
+from tests.user_sets import KnownVariances
 
 SHORT = example2(6)
 
@@ -135,3 +137,22 @@ def test_a_move_outside_a_singular_nominal_is_caught():
 def test_a_saved_solution_verifies(tmp_path):
     dr.save(stored(), tmp_path / "solution.json")
     assert dr.verify(dr.load_solution(tmp_path / "solution.json")).holds
+
+
+def test_a_users_set_is_ambiguous_whatever_its_radius():
+    problem = example1(process=dr.EndogenousKLBall(1e-3, 0.1), horizon=3)
+    problem = problem.replace(measurement=dr.Gaussian(1e-3))
+    assert dr.solve(problem).verified  # a KL ball around zero has one member
+    with pytest.raises(dr.ProblemError, match="initial is a KnownVariances"):
+        dr.solve(problem.replace(initial=KnownVariances(1, 0)))
+
+
+def test_a_run_that_ran_out_of_time_still_verifies():
+    with pytest.raises(dr.ConvergenceError) as caught:
+        dr.solve(dr.load_problem("example2"), time_limit=1e-9)
+    assert dr.verify(caught.value.solution).holds
+
+
+def test_one_gain_can_be_replaced_alone():
+    problem = dr.load_problem("example2")
+    assert problem.replace(process=problem.process.replace(E1=[1, 0])).process.E2.shape == (1, 1)

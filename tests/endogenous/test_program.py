@@ -14,7 +14,7 @@ from tests.endogenous.problems import example2, random_controller, random_endoge
 
 
 def optimum(sdp):
-    return sdp.scale * Solver().run(sdp.program, "the SDP").objective
+    return sdp.unit * Solver().run(sdp, "the SDP").objective
 
 
 @seeds(12)
@@ -53,3 +53,11 @@ def test_a_program_that_does_not_fit_is_refused_or_skipped(monkeypatch):
     assert not certificate.checks[0].ran
     assert "GB of memory" in certificate.checks[0].note
     assert not certificate.holds
+
+
+def test_the_named_moments_add_up_to_the_cost():
+    problem = dr.load_problem("example2").replace(horizon=6, cost=dr.Cost(1, 1, terminal=0))
+    sdp = dr.worst_case_sdp(problem, dr.lqg(problem))
+    sdp.solve()
+    assert np.einsum("tii", sdp.named["moments"].value).sum() == pytest.approx(sdp.cost.value)
+    assert (np.linalg.eigvalsh(sdp.named["W"].value - problem.process.covariance) > -1e-5).all()
