@@ -32,7 +32,7 @@ def test_the_reference_only_scales_the_program(seed):
     poor = Bound(Loop(game, *game.policy_of(controller)), relative(np.full(game.T, 3.0)))
     value = dr.worst_case(problem, controller).value
     assert poor.value > 1.5 * value
-    assert optimum(quiet(program.build)(poor)) == pytest.approx(value, rel=1e-6)
+    assert optimum(quiet(program.build)(poor)[0]) == pytest.approx(value, rel=1e-6)
 
 
 def test_the_conic_method_finds_the_same_multipliers_and_a_true_bound():
