@@ -1,6 +1,6 @@
 """How often the balls of `KLBall.from_samples` and `calibrate` hold the true noise.
 
-Run `python examples/benchmarks/coverage.py [logs per row]`; the default of 400 takes minutes.
+Run `python examples/benchmarks/coverage.py [logs per row]`; the default of 300 takes minutes.
 """
 
 import math
@@ -77,6 +77,6 @@ def calibrate(trials):
 
 
 if __name__ == "__main__":
-    count = int(sys.argv[1]) if len(sys.argv) > 1 else 400
+    count = int(sys.argv[1]) if len(sys.argv) > 1 else 300
     from_samples(25 * count)
     calibrate(count)
