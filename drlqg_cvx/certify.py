@@ -167,7 +167,7 @@ class _Certification:
             raise _NotRun("the set has one member, so there is nothing to optimise")
         one_step = [(1, side) for _, side in source.cone_sizes]
         # A block is coupled to no other, so its cones cost a solver several times less.
-        self._require_small("one block's conic program", one_step, ease=4)
+        self._require_small("one block's conic program", one_step, ease=2)
         affordable = min(source.count, self.most_work / cone_work(one_step))
         steps = spread(source.count, max(int(affordable), 1))
         error, finding, outcome = audit(source, F, self.solver, steps)

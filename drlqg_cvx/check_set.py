@@ -64,48 +64,34 @@ def check_set(
         raise ProblemError("check_set does not apply to an EndogenousKLBall: its mean may move")
     directions, tol = as_count("directions", directions), as_positive("tol", tol)
     rng, name = np.random.default_rng(as_count("seed", seed, 0)), type(noise_set).__name__
-    shape = np.shape(getattr(noise_set, "covariance", 0.0)) or np.shape(
-        getattr(noise_set, "mean", 0)
-    )
+    shape = np.shape(getattr(noise_set, "covariance", 0)) or np.shape(getattr(noise_set, "mean", 0))
     steps = steps_of(noise_set)
     source = Source(fitted(noise_set, name, shape[-1] if shape else 1, steps), steps)
 
-    checks, fault = [], None
+    questions = ["convex", "not empty", "bounded"]
     try:
-        solvable = not len(source.free) or source.lifted.has_interior
+        interior = not len(source.free) or source.lifted.has_interior
     except SetError as refusal:
-        fault = refusal
-    for question in ("convex", "not empty", "bounded"):
-        if fault is not None and fault.fault == question:
-            checks.append(Check(question, np.inf, 0.0, note=str(fault)))
-            return SetReport(name, tuple(checks))
-        checks.append(Check(question, 0.0, 0.0))
-
-    away = (
-        float(source.lifted.distance(source.nominal[source.free]).max())
-        if len(source.free)
-        else 0.0
-    )
-    note = f"{name} does not hold its nominal. Check the signs, or centre it on self.covariance"
-    checks.append(Check("holds its nominal", away, tol, note=note * (away > tol)))
-    note = (
-        f"{name} has no interior point, so results will have verified=False. Write equalities "
-        "with ==, not as two inequalities, and use Gaussian for a block with one member"
-    )
-    checks.append(
-        Check("bounds can be checked", 0.0 if solvable else None, 0.0, note=note * (not solvable))
-    )
+        passed = [Check(x, 0.0, 0.0) for x in questions[: questions.index(refusal.fault)]]
+        return SetReport(name, (*passed, Check(refusal.fault, np.inf, 0.0, note=str(refusal))))
 
     sample = np.repeat(spread(steps, 8), directions)
     repeated = Source(source.set.at(sample), len(sample))
     F = _directions(rng, source.typical[sample])
-    checks.append(_closed_form_check(repeated, F, tol))
-    if offers(noise_set, "conic_form") and len(repeated.free):
-        _, batched, _ = repeated.maximise(F, Solver())
-        plain = repeated.bound(F, closed_form=False)[0].value
-        error = float((np.abs(batched - plain) / np.maximum(plain, 1e-300)).max())
-        note = f"{name}.conic_form describes another set than its constraints; mend one of them"
-        checks.append(Check("conic_form matches", error, tol, note=note * (error > tol)))
+    checks = [
+        *(Check(question, 0.0, 0.0) for question in questions),
+        _nominal_check(source, tol),
+        Check("bounds can be checked", 0.0, 0.0),
+        _closed_form_check(repeated, F, tol),
+    ]
+    if not interior:
+        note = (
+            f"{name} has no interior that a solver can find, so bounds from its constraints have "
+            "verified=False. Write equalities with ==, and use Gaussian for a set with one member"
+        )
+        checks[-2] = replace(checks[-2], error=None, note=note)
+    elif offers(noise_set, "conic_form") and len(repeated.free):
+        checks.append(_conic_form_check(repeated, F, tol))
     return SetReport(name, tuple(checks))
 
 
@@ -125,6 +111,21 @@ def require_sound_closed_forms(problem: Problem, F: Blocks[Array], played: Block
                 error, finding = np.inf, f"the closed form of {source.name} leaves the set"
             if not error <= _TOLERANCE:
                 raise ProblemError(f"{finding}. {_MEND}")
+
+
+def _nominal_check(source: Source, tol: float) -> Check:
+    free = source.free
+    away = float(source.lifted.distance(source.nominal[free]).max()) if len(free) else 0.0
+    note = f"{source.name} does not hold its nominal. Check the signs, or centre it there"
+    return Check("holds its nominal", away, tol, note=note * (away > tol))
+
+
+def _conic_form_check(source: Source, F: Array, tol: float) -> Check:
+    _, batched, _ = source.maximise(F, Solver())
+    plain = source.bound(F, closed_form=False)[0].value
+    error = float((np.abs(batched - plain) / np.maximum(plain, 1e-300)).max())
+    note = f"{source.name}.conic_form describes another set than its constraints; mend one of them"
+    return Check("conic_form matches", error, tol, note=note * (error > tol))
 
 
 def _closed_form_check(source: Source, F: Array, tol: float) -> Check:

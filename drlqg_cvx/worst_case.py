@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ._input import require_type
@@ -38,8 +39,9 @@ def worst_case(
     Args:
         problem: The game.
         controller: A `Controller`, or a discrete python-control model from `y` to `u`.
-        method: `"fast"` (closed forms), `"conic"` (a checked dual point for each block, from
-            the sets' constraints alone), or `"auto"`, which takes closed forms where it can.
+        method: `"fast"` (closed forms), `"conic"`, or `"auto"`, which takes closed forms where
+            it can. `"conic"` bounds each block by a checked dual point from the set's
+            constraints; by its closed form only where the solver finds no tight one.
         solver: The conic solver that finds the worst noise, by its CVXPY name.
         solver_options: Passed to that solver.
         tau: Only for an `EndogenousKLBall`: the multipliers to use, instead of the best.
@@ -64,7 +66,11 @@ def worst_case(
             responses.append(respond(source.set, part))
         else:
             bound, checked = source.bound(part, closed_form=False)
-            responses.append(bound._replace(covariance=source.maximise(part, backend)[0]))
+            sigma = source.maximise(part, backend)[0]
+            tight = bound.value.sum() <= (1 + 1e-6) * np.vdot(part, sigma)
+            if checks_itself(source.set) and not (checked and tight):
+                bound, checked = source.bound(part)
+            responses.append(bound._replace(covariance=sigma))
             verified &= checked
     covariances, values, multipliers = (Blocks(*x) for x in zip(*responses, strict=True))
     if fast:

@@ -18,6 +18,11 @@ class FrobeniusWithClosedForm(Frobenius):
         return self.covariance + self.radius * F / np.linalg.norm(F)
 
 
+class SquaredFrobenius(dr.AmbiguitySet):
+    def constraints(self, sigma):
+        return [cp.sum_squares(sigma - self.covariance) <= self.radius**2]
+
+
 class TextbookKL(dr.AmbiguitySet):
     def constraints(self, sigma):
         nominal, d = self.covariance, len(self.covariance)

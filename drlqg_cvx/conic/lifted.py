@@ -75,12 +75,19 @@ class _Batch:
 
 
 class _Step(NamedTuple):
-    """One step's set, scaled and explored. `interior` is `None` where there is none."""
+    """One step's set, scaled and explored.
+
+    Attributes:
+        interior: A point well inside, or `None` where there is none.
+        only_nominal: Whether the set holds its nominal and nothing measurably else.
+        assumed: Whether that is only what a solver suggests. `form` is then that one point.
+    """
 
     form: StandardForm
     interior: Array | None
     typical: Array
     only_nominal: bool
+    assumed: bool = False
 
 
 class Lifted:
@@ -93,6 +100,7 @@ class Lifted:
         distinct = [noise_set.at(t) for t in range(count if varies(noise_set) else 1)]
         self._distinct = _explore(distinct, name)
         self._steps = self._distinct * (count // len(distinct))
+        self._certain = not any(step.assumed for step in self._distinct)
         self.typical = np.array([step.typical for step in self._steps])
 
     @property
@@ -103,7 +111,8 @@ class Lifted:
     @property
     def has_interior(self) -> bool:
         """Whether feasible points can be checked at every step."""
-        return all(step.interior is not None or step.only_nominal for step in self._distinct)
+        usable = (step.interior is not None or step.only_nominal for step in self._distinct)
+        return self._certain and all(usable)
 
     def covariances(self) -> Covariances:
         """A member of the set for each step."""
@@ -131,7 +140,7 @@ class Lifted:
         constraints = [batch.A.T @ y == np.concatenate(objectives)]
         constraints += batch.cones.constraints(y, dual=True)
         _SURVEYOR.run(cp.Problem(cp.Minimize(batch.b @ y), constraints), f"the dual of {self.name}")
-        values, verified = [], True
+        values, verified = [], self._certain
         for form, point, c, interior in zip(
             batch.forms, batch.split_dual(y.value), objectives, self._dual_interiors, strict=True
         ):
@@ -196,7 +205,7 @@ class Lifted:
         return batch.split_dual(y.value) * (len(self._steps) // len(self._distinct))
 
     def _recover(self, x: Array) -> tuple[Array, bool]:
-        covariances, verified = [], True
+        covariances, verified = [], self._certain
         for t, (step, point) in enumerate(
             zip(self._steps, self._batch.split_primal(x), strict=True)
         ):
@@ -248,6 +257,11 @@ def _explore(sets: list[AmbiguitySet], name: str) -> list[_Step]:
     for t, (step, form) in enumerate(zip(sets, forms, strict=True)):
         away = max(np.abs(X[t] - nominal[t]).max() for X in (inner, largest))
         point = depths[t] < _NOISE and away < 10 * _NOISE and _holds_exactly(step, names[t])
+        # A divergence of at most zero has no interior, and a solver finds it to half its digits.
+        if not point and step.radius == 0 and depths[t] < _NOISE and away < 10 * _NOISE**0.5:
+            single = StandardForm.point(step.covariance, form.unit)
+            steps.append(_Step(single, None, step.covariance, only_nominal=True, assumed=True))
+            continue
         values, U = np.linalg.eigh(members[t])
         member = (U * np.where(values > _NOISE, values, 0.0)) @ U.T * np.outer(form.unit, form.unit)
         typical = step.covariance if point else (step.covariance + member) / 2

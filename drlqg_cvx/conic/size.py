@@ -12,7 +12,7 @@ _BYTES_PER_ENTRY = 160
 CVXPY adds about as much as 100 entries for each cone, however small.
 """
 
-_MOST_WORK = 5e9
+_MOST_WORK = 1.3e10
 """The `cone_work` that one check of a certificate may take by default: a few minutes."""
 
 

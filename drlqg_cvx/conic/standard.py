@@ -40,6 +40,14 @@ class StandardForm:
     cones: Product
     unit: Array
 
+    @classmethod
+    def point(cls, covariance: Array, unit: Array) -> "StandardForm":
+        """The set with one member. Its last cone says only that `1 >= 0`."""
+        X = pack(covariance / np.outer(unit, unit))
+        rows = np.arange(len(X) + 1)[:, None]
+        cones = [*(Cone("zero", row) for row in rows[:-1]), Cone("nonneg", rows[-1])]
+        return cls(np.eye(len(X) + 1, len(X)), np.append(X, 1.0), Product(cones), unit)
+
     @property
     def entries(self) -> int:
         """The length of the packed `X`."""
@@ -101,6 +109,9 @@ class StandardForm:
             for cone in self.cones.cones:
                 rows = cone.rows[:2] if cone.kind == "exp" and apart else cone.rows
                 weights[rows] = 1 / (sizes[rows].max() or np.inf)
+                if constant := _constant_factor(cone, self.A, self.b):
+                    weights[cone.rows[:2]] = constant / (sizes[cone.rows[2:]].max() ** 2 or np.inf)
+                    weights[cone.rows[2:]] = 1 / (sizes[cone.rows[2:]].max() or np.inf)
             weights[apart] = 1 / np.where(sizes[apart] > 0, sizes[apart], np.inf)
             reach = (magnitude * weights[:, None]).max(axis=0)
             reached = (columns == 0) & (reach > 0)
@@ -123,6 +134,15 @@ class StandardForm:
         return np.linalg.pinv(self.A.T, rcond=1e-12)
 
 
+def _constant_factor(cone: Cone, A: Array, b: Array) -> float:
+    """`k`, if the cone is `|w|^2 <= k t` written as `|(k - t, 2 w)| <= k + t`; else zero."""
+    if cone.kind != "soc" or len(cone.rows) < 3:
+        return 0.0
+    i, j = cone.rows[:2]
+    signs = [sign for sign in (1, -1) if A[i].any() and not (A[i] + sign * A[j]).any()]
+    return abs(b[i] + signs[0] * b[j]) if signs else 0.0
+
+
 def _balanced(cone: Cone, rows: Array) -> Array:
     """A cone's rows at size one, by a map that takes the cone onto itself."""
     sizes = np.abs(rows).max(axis=1)
@@ -136,6 +156,11 @@ def _balanced(cone: Cone, rows: Array) -> Array:
         return (
             np.array([x + np.log(sizes[1] / sizes[2]) * y, y, z * sizes[1] / sizes[2]]) / sizes[1]
         )
+    if cone.kind == "soc" and len(rows) > 2:  # as u v >= |w|^2, where u and v may differ in size
+        u, v = rows[0] + rows[1], rows[0] - rows[1]
+        a, b = np.abs(u).max(), np.abs(v).max()
+        if a and b and not 0.1 < a / b < 10:
+            return np.vstack([(u / a + v / b) / 2, (u / a - v / b) / 2, rows[2:] / np.sqrt(a * b)])
     if cone.kind == "power":
         sizes[2] = sizes[0] ** cone.alpha * sizes[1] ** (1 - cone.alpha)
         return rows / sizes[:, None]

@@ -191,6 +191,11 @@ def fitted(noise_set: AmbiguitySet, role: str, size: int, horizon: float | None)
             f"{role}: {type(noise_set).__name__}.__init__ must call "
             "super().__init__(covariance, radius, mean)"
         )
+    if not isinstance(noise_set.covariance, np.ndarray) or noise_set.covariance.flags.writeable:
+        # A dataclass stores its fields without this class's __init__, and so without its checks.
+        data = {name: getattr(noise_set, name, None) for name in ("covariance", "radius", "mean")}
+        noise_set = noise_set._with()
+        noise_set._store(**data)
     why = f"the system has {size} {'output' if role.endswith('measurement') else 'state'}(s)"
     changes = {}
     covariance = sized(f"{role} covariance", noise_set.covariance, size, horizon, why)

@@ -49,6 +49,11 @@ def test_means_and_a_cross_term_add_the_slope_of_their_cost():
     [
         forever(),
         forever(dr.WassersteinBall, 0.02),
+        forever(dr.WassersteinBall, 0.02, scale=0),
+        forever(
+            system=dr.System(np.diag([1, 0.5]), [1, 1], [1, 1]),
+            process=dr.WassersteinBall([0, 1], 0.1),
+        ),
         forever(dr.MomentBall, 1e-3),
         forever(user_sets.Box, 5e-4),
         forever(cost=dr.Cost(1, 0)),

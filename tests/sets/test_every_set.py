@@ -1,6 +1,7 @@
 """One suite for every set: the built-in ones, and those a user might write."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -79,6 +80,7 @@ def test_an_infinite_horizon(kind):
         (mine.TextbookKL, dr.KLBall, lambda _: 1.0),
         (mine.TextbookWasserstein, dr.WassersteinBall, lambda scale: 0.02 * np.sqrt(scale)),
         (mine.Frobenius, dr.MomentBall, lambda scale: 1e-3 * scale),
+        (mine.SquaredFrobenius, dr.MomentBall, lambda scale: 1e-3 * scale),
     ],
 )
 def test_a_rewritten_set_brackets_the_built_in_value_at_any_scale(kind, built_in, radius, scale):
@@ -136,3 +138,38 @@ def test_a_users_set_at_radius_zero_is_its_nominal():
     solution = dr.solve(example1(mine.Frobenius, 0, horizon=5))
     assert solution.verified
     assert solution.value == pytest.approx(dr.solve(example1(radius=0, horizon=5)).value, rel=1e-7)
+
+
+@pytest.mark.parametrize("radius", [0, [0, 0.02, 0, 0.5]])
+@pytest.mark.parametrize(
+    ("kind", "built_in"),
+    [(mine.TextbookKL, dr.KLBall), (mine.TextbookWasserstein, dr.WassersteinBall)],
+)
+def test_a_divergence_of_zero_is_taken_for_the_nominal_and_says_so(kind, built_in, radius):
+    problem, twin = (example1(horizon=4, process=k(1e-3, radius)) for k in (kind, built_in))
+    certificate = dr.certify(problem)
+    assert certificate.holds
+    assert not certificate.verified
+    assert certificate.upper == pytest.approx(dr.solve(twin).value, rel=1e-6)
+
+
+def test_a_set_may_be_a_dataclass():
+    @dataclass(frozen=True)
+    class Band(dr.AmbiguitySet):
+        covariance: float
+        radius: float
+
+        def constraints(self, sigma):
+            return [sigma << (1 + self.radius) * self.covariance]
+
+    expected = dr.solve(example1(radius=0, scale=2, horizon=4)).value
+    assert dr.solve(example1(Band, horizon=4)).value == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("radius", [1e-10, 1e-7, 1e-4])
+def test_the_conic_worst_case_is_tight_at_tiny_radii(radius):
+    problem = example1(radius=radius, horizon=5)
+    fast, conic = (dr.worst_case(problem, dr.lqg(problem), method) for method in ("fast", "conic"))
+    assert conic.verified
+    assert fast.value <= conic.value == pytest.approx(fast.value, rel=2e-6)
+    assert dr.check_set(dr.KLBall([1, 2], radius)).holds
