@@ -88,3 +88,13 @@ def test_a_forgotten_super_init_is_named():
     kind = type("Hasty", (mine.Frobenius,), {"__init__": lambda self: None})
     with pytest.raises(dr.ProblemError, match=r"Hasty.__init__ must call super"):
         example1(process=kind())
+
+
+@pytest.mark.parametrize("radius", [0, 1e-8, 1e-6])
+def test_a_solvers_error_is_not_blamed_on_a_right_closed_form(radius):
+    class Both(mine.TextbookKL):
+        def best_response(self, F):
+            return dr.KLBall(self.covariance, self.radius).best_response(F)
+
+    problem, twin = (example1(horizon=5, process=k(1e-3, radius)) for k in (Both, dr.KLBall))
+    assert dr.solve(problem).value == pytest.approx(dr.solve(twin).value, rel=1e-9)

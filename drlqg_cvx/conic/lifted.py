@@ -79,6 +79,7 @@ class _Step(NamedTuple):
 
     Attributes:
         interior: A point well inside, or `None` where there is none.
+        depth: How far inside the deepest point is, in the form's units.
         only_nominal: Whether the set holds its nominal and nothing measurably else.
         assumed: Whether that is only what a solver suggests. `form` is then that one point.
     """
@@ -86,6 +87,7 @@ class _Step(NamedTuple):
     form: StandardForm
     interior: Array | None
     typical: Array
+    depth: float
     only_nominal: bool
     assumed: bool = False
 
@@ -113,6 +115,12 @@ class Lifted:
         """Whether feasible points can be checked at every step."""
         usable = (step.interior is not None or step.only_nominal for step in self._distinct)
         return self._certain and all(usable)
+
+    @property
+    def resolution(self) -> float:
+        """The relative error that a solver may make on this set. It grows as the set thins."""
+        depths = [step.depth for step in self._distinct if not step.only_nominal]
+        return 1e-8 / max(min(depths, default=1.0), 1e-5)
 
     def covariances(self) -> Covariances:
         """A member of the set for each step."""
@@ -260,12 +268,13 @@ def _explore(sets: list[AmbiguitySet], name: str) -> list[_Step]:
         # A divergence of at most zero has no interior, and a solver finds it to half its digits.
         if not point and step.radius == 0 and depths[t] < _NOISE and away < 10 * _NOISE**0.5:
             single = StandardForm.point(step.covariance, form.unit)
-            steps.append(_Step(single, None, step.covariance, only_nominal=True, assumed=True))
+            steps.append(_Step(single, None, step.covariance, 0.0, only_nominal=True, assumed=True))
             continue
         values, U = np.linalg.eigh(members[t])
         member = (U * np.where(values > _NOISE, values, 0.0)) @ U.T * np.outer(form.unit, form.unit)
         typical = step.covariance if point else (step.covariance + member) / 2
-        steps.append(_Step(form, centers[t] if depths[t] > _NOISE / 100 else None, typical, point))
+        interior = centers[t] if depths[t] > _NOISE / 100 else None
+        steps.append(_Step(form, interior, typical, float(depths[t]), point))
     return steps
 
 

@@ -59,7 +59,7 @@ def units():
             name,
             show(unit),
             show(ours),
-            f"{ours / unit:.2g}",
+            f"{ours / unit:.1f}",
             target,
             solution.iterations,
             f"{solution.gap:.0e}",
@@ -156,8 +156,28 @@ def studies():
             show(seconds),
             f"bracket [{solution.lower:.6g}, {solution.upper:.6g}]",
         )
-    seconds, proof = timed(dr.prove, design(chain(10, 100, 0.1)))
-    yield "`prove`, chain, n = 10, T = 100", show(seconds), f"gap {proof.gap:.0e}"
+    example2 = dr.load_problem("example2")
+    for descent in ("gradient", "coordinate"):
+        seconds, solution = timed(dr.solve, example2, "linearized", descent=descent)
+        yield (
+            f'`"linearized"`, Example 2, by {descent}',
+            show(seconds),
+            f"estimate {solution.estimate:.6g}",
+        )
+    seconds, certificate = timed(dr.certify, example2)
+    yield (
+        "`certify`, Example 2",
+        show(seconds),
+        f"the SDP agrees to {certificate.checks[0].error:.0e}",
+    )
+    for name, build in (
+        ("Example 1", example1()),
+        ("Example 1, T = 2,000", example1(2000)),
+        ("chain, n = 10, T = 100", chain(10, 100, 0.1)),
+        ("chain, n = 50, T = 20", chain(50, 20, 0.1)),
+    ):
+        seconds, proof = timed(dr.prove, design(build))
+        yield f"`prove`, {name}", show(seconds), f"proved gap {proof.gap:.0e}"
 
 
 def main():

@@ -166,7 +166,7 @@ def test_a_set_may_be_a_dataclass():
     assert dr.solve(example1(Band, horizon=4)).value == pytest.approx(expected, rel=1e-6)
 
 
-@pytest.mark.parametrize("radius", [1e-10, 1e-7, 1e-4])
+@pytest.mark.parametrize("radius", [1e-10, 1e-8, 1e-6, 1e-4])
 def test_the_conic_worst_case_is_tight_at_tiny_radii(radius):
     problem = example1(radius=radius, horizon=5)
     fast, conic = (dr.worst_case(problem, dr.lqg(problem), method) for method in ("fast", "conic"))
