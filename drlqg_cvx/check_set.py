@@ -57,7 +57,8 @@ def check_set(
         noise_set: An instance of the set. A number as its covariance counts as `1 x 1`.
         directions: The number of seeded `F` on which each step's forms are compared.
         seed: The seed of those directions.
-        tol: The relative difference that passes.
+        tol: The relative difference that passes. For a very thin set, which a solver cannot
+            resolve so finely, it grows to at most 1e-3; each check shows the one it used.
     """
     require_type("noise_set", noise_set, AmbiguitySet, "pass an instance, such as MySet(W, 0.1)")
     if isinstance(noise_set, EndogenousKLBall):
@@ -75,7 +76,7 @@ def check_set(
         passed = [Check(x, 0.0, 0.0) for x in questions[: questions.index(refusal.fault)]]
         return SetReport(name, (*passed, Check(refusal.fault, np.inf, 0.0, note=str(refusal))))
 
-    sample = np.repeat(spread(steps, 8), directions)
+    tol, sample = _resolvable(source, tol), np.repeat(spread(steps, 8), directions)
     repeated = Source(source.set.at(sample), len(sample))
     F = _directions(rng, source.typical[sample])
     checks = [
@@ -107,10 +108,17 @@ def require_sound_closed_forms(problem: Problem, F: Blocks[Array], played: Block
         if not checks_itself(source.set):
             steps = spread(source.count, _AUDITED_STEPS)
             error, finding, _ = audit(source, part, Solver(), steps)
-            if error <= _TOLERANCE and source.part(steps).distance(sigma[steps]).max() > _TOLERANCE:
+            sample = source.part(steps)
+            tol = _resolvable(sample, _TOLERANCE)
+            if error <= tol and sample.distance(sigma[steps]).max() > tol:
                 error, finding = np.inf, f"the closed form of {source.name} leaves the set"
-            if not error <= _TOLERANCE:
+            if not error <= tol:
                 raise ProblemError(f"{finding}. {_MEND}")
+
+
+def _resolvable(source: Source, tol: float) -> float:
+    """`tol`, or more for a set so thin that a solver's own error would be blamed on its author."""
+    return max(tol, source.lifted.resolution) if len(source.free) else tol
 
 
 def _nominal_check(source: Source, tol: float) -> Check:

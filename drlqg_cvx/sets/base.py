@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
 import functools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
@@ -191,7 +192,9 @@ def fitted(noise_set: AmbiguitySet, role: str, size: int, horizon: float | None)
             f"{role}: {type(noise_set).__name__}.__init__ must call "
             "super().__init__(covariance, radius, mean)"
         )
-    if not isinstance(noise_set.covariance, np.ndarray) or noise_set.covariance.flags.writeable:
+    if dataclasses.is_dataclass(type(noise_set)) or not isinstance(
+        noise_set.covariance, np.ndarray
+    ):
         # A dataclass stores its fields without this class's __init__, and so without its checks.
         data = {name: getattr(noise_set, name, None) for name in ("covariance", "radius", "mean")}
         noise_set = noise_set._with()
