@@ -5,7 +5,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from .._display import Table
+from .._display import Table, lower_figure, upper_figure
 from ..certify import certify
 from ..errors import ConvergenceError, ProblemError
 from ..io import load_problem, load_solution, save
@@ -114,8 +114,8 @@ def _solved(problem: Problem, arguments: Namespace) -> tuple[Solution, int]:
         reached = error.solution
         complain(
             f"did not converge ({reached.status}): going on with the best controller so far, "
-            f"whose bracket is [{reached.lower:.10g}, {reached.upper:.10g}]; see --tol, "
-            "--time-limit, --max-iterations and --method"
+            f"whose bracket is [{lower_figure(reached.lower)}, {upper_figure(reached.upper)}]; "
+            "see --tol, --time-limit, --max-iterations and --method"
         )
         return reached, FAILED
 
