@@ -15,7 +15,7 @@ from .conic.backend import Outcome, Solver
 from .conic.builders import controller_program
 from .conic.literal import literal_problem
 from .conic.members import Source, sources_of
-from .conic.method import Sandwich, checked_lower, checked_upper
+from .conic.method import Sandwich, bound_all, checked_upper, lower_near
 from .conic.program import Program
 from .conic.sandwich import sandwich_cones
 from .conic.size import allowed_work, cone_work, why_left_out
@@ -24,9 +24,9 @@ from .errors import ProblemError, SolverError
 from .fast.method import solve_fast
 from .linear.bracket import Bracket, relative_gap
 from .linear.closed_loop import ClosedLoop
-from .linear.regulator import Regulator, total
+from .linear.regulator import Regulator
 from .model.noise import noise_of
-from .model.problem import Blocks, Problem
+from .model.problem import Problem
 from .results import Certificate, Check, Solution
 from .sets.base import checks_itself, has_closed_form
 from .solve import CONIC_TOLERANCE, FAST_TOLERANCE, as_solution
@@ -48,9 +48,8 @@ def certify(
 ) -> Certificate:
     """Check that the lower problem, the upper problem and the closed form all meet.
 
-    A disagreement, or a solver that fails or is stopped, is a failed check. It is a `SolverError`
-    only where a set has no closed form and the solver gave no point at all. A check that is too
-    large to run is left out, and says so.
+    A disagreement, or a solver that fails or is stopped, is a failed check and not an error. A
+    check that is too large to run is left out, and says so.
 
     Args:
         problem: The game.
@@ -93,14 +92,15 @@ class _Certification:
 
     def run(self, advance: Callable[[str], None]) -> Certificate:
         responses = self._closed_forms()
-        sound = self.fast is None or not self.doubted
         advance("(L)")
-        lower = self._conic_side("lower", sound)
+        lower = self._conic_side("lower")
         advance("(U)")
-        upper = self._conic_side("upper", sound)
-        bracket, method = self._bracket(sound, lower)
+        upper = self._conic_side("upper")
+        bracket, method = self._bracket()
         if self.fast is None:
             responses = self._responses(bracket)
+            if self._contradicted:
+                bracket = self._from_constraints(bracket)
         advance("the controller's response")
         controller = self._check("controller: SDP = Kalman", lambda: self._controller(bracket))
         advance("the literal (U)")
@@ -115,7 +115,7 @@ class _Certification:
             literal,
             *responses,
             controller,
-            Check("closed loop = upper", self._closed_loop(solution, sound), self.tol),
+            Check("closed loop = upper", self._closed_loop(solution), self.tol),
             Check("lower = upper", abs(bracket.gap), self.tol),
         )
         offset = self.regulator.mean_cost
@@ -130,6 +130,11 @@ class _Certification:
             checks=checks,
             solution=solution,
         )
+
+    @property
+    def _contradicted(self) -> bool:
+        """Whether a closed form that bounds would otherwise rest on has failed its check."""
+        return any(checks_itself(s.set) and s.role in self.doubted for s in self.sources)
 
     def _check(self, name: str, compare: Callable[[], tuple[float, str, str]]) -> Check:
         """Run a comparison, which gives its error, the native status and a note."""
@@ -181,40 +186,42 @@ class _Certification:
             notes.append(f"{len(steps)} of {source.count} steps were checked")
         return error, outcome.status if outcome else "", "; ".join(notes)
 
-    def _conic_side(self, side: str, sound: bool) -> Side:
+    def _conic_side(self, side: str) -> Side:
         """Solve (L) or (U), neither of which sees the fast answer."""
         try:
             cones = sandwich_cones(self.problem, self.sources)
             if self.fast is not None:
                 self._require_small("each of (L) and (U)", cones)
             self.sandwich = self.sandwich or Sandwich(
-                self.regulator, self.sources, self.solver, self.tol, closed_form=sound
+                self.regulator, self.sources, self.solver, self.tol, not self._contradicted
             )
             getattr(self.sandwich, f"solve_{side}")()
         except (_NotRun, SolverError) as reason:
             return reason
         return getattr(self.sandwich, side)
 
-    def _bracket(self, sound: bool, lower: Side) -> tuple[Bracket, str]:
-        """The best ends that rest on no closed form that is in doubt."""
-        conic = None if self.sandwich is None else self.sandwich.bracket
+    def _bracket(self) -> tuple[Bracket, str]:
+        """The best ends that rest on no closed form that is in doubt, and their method."""
         if self.fast is None:
-            if conic is None:  # without any point there is no bracket to certify
-                assert isinstance(lower, Exception)
-                raise lower
-            return conic, "conic"
-        fast = Bracket(self.fast.lower, self.fast.upper, self.fast.iterations, self.fast.status)
-        if not sound:
-            played = zip(self.sources, fast.lower.covariances, strict=True)
-            members, verified = zip(*(source.feasible(S) for source, S in played), strict=True)
-            fast.lower = checked_lower(self.regulator, Blocks(*members), all(verified))[0]
-            fast.upper = checked_upper(self.regulator, self.sources, fast.upper.gains, False)
-        if conic is None or (sound and fast.status == "converged"):
+            assert self.sandwich is not None
+            self.sandwich.fall_back("stalled")
+            return self.sandwich.bracket, "conic"
+        fast = self._from_constraints(self.fast) if self.doubted else self.fast
+        conic = None if self.sandwich is None else self.sandwich.bracket
+        if conic is None or (not self.doubted and fast.status == "converged"):
             return fast, "fast"
         for end in (fast.lower, fast.upper):
             conic.improve(end)
         conic.status = "converged" if conic.gap <= self.tol else conic.status
         return conic, "conic"
+
+    def _from_constraints(self, bracket: Bracket) -> Bracket:
+        """The same gains and noise, bounded again without any closed-form best response."""
+        lower, _ = lower_near(self.regulator, self.sources, bracket.lower.covariances)
+        upper = checked_upper(self.regulator, self.sources, bracket.upper.gains, closed_form=False)
+        rebuilt = Bracket(lower, upper, bracket.iterations)
+        rebuilt.status = "converged" if rebuilt.gap <= self.tol else "stalled"
+        return rebuilt
 
     def _between(self, first: Side, second: Side, bracket: Bracket) -> tuple[float, str, str]:
         lower, upper = _outcome(first), _outcome(second)
@@ -267,14 +274,13 @@ class _Certification:
         assert best is not None
         return *best, ""
 
-    def _closed_loop(self, solution: Solution, sound: bool) -> float:
+    def _closed_loop(self, solution: Solution) -> float:
         """The returned controller, taken as a black box, must have the worst case `upper`."""
         loop = ClosedLoop(self.problem, solution.controller)
         if loop.diverges:
             return math.inf
-        pairs = zip(self.sources, loop.sensitivities(), strict=True)
-        values = Blocks(*(source.bound(F, sound)[0].value for source, F in pairs))
-        return _difference(loop.mean_cost(self.problem.means) + total(values), solution.upper)
+        value, _, _ = bound_all(self.sources, loop.sensitivities(), not self._contradicted)
+        return _difference(loop.mean_cost(self.problem.means) + value, solution.upper)
 
 
 def _outcome(side: Side) -> Outcome:

@@ -12,13 +12,13 @@ from .check_set import require_sound_closed_forms
 from .conic.audit import spread
 from .conic.backend import Solver
 from .conic.members import sources_of
-from .conic.method import checked_lower, conic_gains
+from .conic.method import bound_all, conic_gains, lower_near
 from .conic.program import require_exogenous
 from .errors import ProblemError
 from .fast.dynamics import trajectory
 from .linear.controller import Controller
 from .linear.purified import Purified
-from .linear.regulator import Regulator, total
+from .linear.regulator import Regulator
 from .model.noise import Noise, noise_of
 from .model.problem import Blocks, Problem
 from .sets.base import respond
@@ -128,27 +128,22 @@ def best_response_dynamics(
             return Blocks(*(respond(source.set, F).covariance for source, F in pairs))
         return Blocks(*(source.maximise(F, solver)[0] for source, F in pairs))
 
-    def members(sigma: Blocks[Array]) -> tuple[Blocks[Array], bool]:
-        """The integrator's error may carry a covariance just outside its set."""
-        feasible, verified = zip(
-            *(s.feasible(S) for s, S in zip(sources, sigma, strict=True)), strict=True
-        )
-        return Blocks(*feasible), all(verified)
-
-    sigma = members(problem.nominal)[0]
+    sigma = lower_near(regulator, sources, problem.nominal)[0].covariances
     U = controller(sigma)
     if fast:
         require_sound_closed_forms(problem, dense.sensitivities(U), adversary(U))
     # A conic best response is noisy at about 1e-5, and RK45 must not chase that noise.
     rtol, accuracy = (1e-9, 1e-8) if fast else (1e-4, 1e-5)
+    path = trajectory(controller, adversary, U, sigma, times, rtol)
     lower, upper, verified = [], [], True
     with progress_bar(progress, "best-response dynamics", len(times)) as advance:
-        for U, sigma in trajectory(controller, adversary, U, sigma, times, rtol):  # noqa: B020
-            end, _ = checked_lower(regulator, *members(sigma))
-            bounds = [s.bound(F) for s, F in zip(sources, dense.sensitivities(U), strict=True)]
-            upper.append(total(Blocks(*(response.value for response, _ in bounds))))
-            lower.append(min(end.value, upper[-1]))
-            verified &= end.verified and all(checked for _, checked in bounds)
+        for U, sigma in path:
+            # The integrator's error may carry a covariance just outside its set.
+            end, _ = lower_near(regulator, sources, sigma)
+            value, _, checked = bound_all(sources, dense.sensitivities(U))
+            upper.append(value)
+            lower.append(min(end.value, value))
+            verified &= end.verified and checked
             advance(f"gap {upper[-1] - lower[-1]:.1e}")
     return Dynamics(
         times=times,

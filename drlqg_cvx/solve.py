@@ -1,7 +1,6 @@
 """`solve`: choose a method, run it, and keep the promise of a bracket."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any
 
 from ._display import lower_figure, upper_figure
@@ -125,16 +124,21 @@ def _fast(regulator: Regulator, tol: float, limits: Limits, start: Blocks[Array]
 def _conic(regulator: Regulator, solver: Solver, tol: float, known: Bracket | None) -> Bracket:
     """The conic bracket, which improves on a `known` one. (U) runs only if it is needed."""
     sandwich = Sandwich(regulator, sources_of(regulator.problem), solver, tol, bracket=known)
+    failure = None
     with progress_bar(solver.limits.progress, "conic programs", total=2) as advance:
-        try:
-            sandwich.solve_lower()
-        except SolverError:
-            sandwich.solve_upper()
-            return sandwich.bracket
-        advance("(U)")
-        if sandwich.bracket.status != "converged":
-            with suppress(SolverError):
-                sandwich.solve_upper()
+        for program in (sandwich.solve_lower, sandwich.solve_upper):
+            try:
+                program()
+            except SolverError as error:
+                failure = failure or error
+            advance("")
+            if sandwich.bracket is not None and sandwich.bracket.status == "converged":
+                return sandwich.bracket
+    if solver.limits.seconds_left <= 0:
+        sandwich.fall_back("time limit")
+        sandwich.bracket.status = "time limit"
+    elif failure is not None and sandwich.lower is None and sandwich.upper is None:
+        raise failure
     return sandwich.bracket
 
 

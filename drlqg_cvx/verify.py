@@ -10,14 +10,14 @@ from ._display import Report, Table, lower_figure, upper_figure
 from ._input import require_type
 from ._runtime import quiet
 from .conic.members import sources_of
-from .conic.method import checked_lower
+from .conic.method import bound_all, lower_near
 from .endogenous.methods import recompute_bracket
 from .linear.bracket import relative_gap
 from .linear.closed_loop import ClosedLoop
 from .linear.controller import Controller, observer_controller
-from .linear.regulator import Regulator, total
+from .linear.regulator import Regulator
 from .model.noise import as_noise, moments_of
-from .model.problem import Blocks, Problem
+from .model.problem import Problem
 from .results import UNVERIFIED, Check, Solution, check_table
 from .sets.base import checks_itself
 
@@ -99,18 +99,16 @@ def _exogenous(solution: Solution, tol: float) -> tuple[float, float, bool, tupl
     covariances, means = moments_of(problem, noise)
     if problem.stationary:
         covariances = covariances._replace(initial=problem.nominal.initial)
-    played = list(zip(sources, covariances, strict=True))
+    played = zip(sources, covariances, strict=True)
     outside = max(float(source.distance(sigma).max()) for source, sigma in played)
     if noise.feedback is not None or not all(map(np.array_equal, means, problem.means)):
         outside = math.inf
-    members, inside = zip(*(source.feasible(sigma) for source, sigma in played), strict=True)
-    lower, _ = checked_lower(regulator, Blocks(*members), all(inside))
+    lower, _ = lower_near(regulator, sources, covariances)
 
     loop, upper, verified = ClosedLoop(problem, solution.controller), math.inf, lower.verified
     if not loop.diverges:
-        bounds = [source.bound(F) for source, F in zip(sources, loop.sensitivities(), strict=True)]
-        upper = loop.mean_cost(problem.means) + total(Blocks(*(b.value for b, _ in bounds)))
-        verified &= all(checked for _, checked in bounds)
+        value, _, checked = bound_all(sources, loop.sensitivities())
+        upper, verified = loop.mean_cost(problem.means) + value, verified and checked
     checks = (
         Check("noise is in the sets", outside, tol),
         Check("gains are the controller's", _gain_error(problem, solution.controller), _ROUNDING),

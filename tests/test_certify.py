@@ -175,3 +175,9 @@ def test_a_certificate_without_a_conic_check_does_not_hold():
     certificate = dr.certify(chain(120, 5, dr.KLBall(1, 0.1)).replace(measurement=dr.Gaussian(1)))
     assert not certificate.holds
     assert "no conic check could run" in str(certificate)
+
+
+def test_a_users_set_has_a_valid_bracket_even_if_no_program_ran():
+    certificate = dr.certify(example1(user_sets.Frobenius, 1e-3), time_limit=1e-9)
+    assert not certificate.holds
+    assert certificate.lower < dr.solve(example1(dr.MomentBall, 1e-3)).value < certificate.upper

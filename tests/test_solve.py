@@ -126,6 +126,7 @@ def test_extreme_radii(kind, radius):
         ({"max_iterations": 2}, "iteration limit"),
         ({"time_limit": 1e-9}, "time limit"),
         ({"method": "conic", "max_iterations": 3}, "iteration limit"),
+        ({"method": "conic", "time_limit": 1e-9}, "time limit"),
     ],
 )
 def test_a_run_cut_short_keeps_a_valid_bracket(options, status):

@@ -9,6 +9,7 @@ from ..errors import SolverError
 from ..linear.bracket import Bracket, Lower, Upper, relative_gap
 from ..linear.regulator import Regulator, payoff, total
 from ..model.problem import Blocks
+from ..sets.base import Response
 from ..sets.gaussian import known
 from .backend import Outcome, Solver
 from .members import Source
@@ -91,20 +92,35 @@ class Sandwich:
                     raise
                 return
 
-    def _record(self, outcome: Outcome, lower: Lower | None, gains: Array) -> None:
-        upper = checked_upper(self.regulator, self.sources, gains, self.closed_form)
+    def fall_back(self, status: str) -> None:
+        """Where no program gave a point, bracket the game from members near the nominal."""
         if self.bracket is None:
-            self.bracket = Bracket(lower or self._fallback(), upper)
-        for end in filter(None, (lower, upper)):
-            self.bracket.improve(end)
+            lower, gains = lower_near(self.regulator, self.sources, self.regulator.problem.nominal)
+            self.bracket = Bracket(lower, self._checked(gains), status=status)
+
+    def _record(self, outcome: Outcome, lower: Lower | None, gains: Array) -> None:
+        upper = self._checked(gains)
+        if lower is None:
+            self.fall_back("stalled")
+        else:
+            self.bracket = self.bracket or Bracket(lower, upper)
+            self.bracket.improve(lower)
+        self.bracket.improve(upper)
         self.bracket.iterations += outcome.iterations
         closed = abs(self.bracket.gap) <= self.tol
         self.bracket.status = "converged" if closed else outcome.limit or "stalled"
 
-    def _fallback(self) -> Lower:
-        """A lower end where (L) gave no point: from members near the nominal."""
-        members, verified = zip(*(s.feasible(s.nominal) for s in self.sources), strict=True)
-        return checked_lower(self.regulator, Blocks(*members), all(verified))[0]
+    def _checked(self, gains: Array) -> Upper:
+        return checked_upper(self.regulator, self.sources, gains, self.closed_form)
+
+
+def lower_near(
+    regulator: Regulator, sources: Blocks[Source], covariances: Blocks[Array]
+) -> tuple[Lower, Array]:
+    """`checked_lower` at members of the sets that are at or near any covariances."""
+    pairs = zip(sources, covariances, strict=True)
+    members, verified = zip(*(source.feasible(sigma) for source, sigma in pairs), strict=True)
+    return checked_lower(regulator, Blocks(*members), all(verified))
 
 
 def checked_lower(
@@ -123,10 +139,18 @@ def checked_upper(
 ) -> Upper:
     """A true bound on the worst case of filter gains."""
     F = regulator.sensitivities(gains)
-    bounds = [s.bound(part, closed_form) for s, part in zip(sources, F, strict=True)]
+    value, worst, verified = bound_all(sources, F, closed_form)
+    return Upper(value, gains, F, worst, verified)
+
+
+def bound_all(
+    sources: Blocks[Source], F: Blocks[Array], closed_form: bool = True
+) -> tuple[float, Blocks[Response], bool]:
+    """A bound on `max sum <F_i, Sigma_i>`, its terms, and whether all were checked."""
+    bounds = [source.bound(part, closed_form) for source, part in zip(sources, F, strict=True)]
     worst = Blocks(*(response for response, _ in bounds))
     value = total(Blocks(*(response.value for response in worst)))
-    return Upper(value, gains, F, worst, all(verified for _, verified in bounds))
+    return value, worst, all(verified for _, verified in bounds)
 
 
 def conic_gains(regulator: Regulator, covariances: Blocks[Array], solver: Solver) -> Array:
