@@ -15,7 +15,7 @@ from .endogenous.methods import solve_endogenous
 from .errors import ConvergenceError, ProblemError, SolverError
 from .fast.method import solve_fast
 from .linear.bracket import Bracket
-from .linear.regulator import Regulator
+from .linear.regulator import Regulator, rounding, survives
 from .model.noise import Noise, as_noise, moments_of, noise_of, without_time
 from .model.problem import Blocks, Problem
 from .results import Solution
@@ -100,12 +100,15 @@ def takes_closed_forms(problem: Problem, method: str) -> bool:
 def as_solution(regulator: Regulator, bracket: Bracket, method: str) -> Solution:
     """A bracket as the user sees it."""
     problem, lower, upper = regulator.problem, bracket.lower, bracket.upper
+    checked = lower.verified and upper.verified and bracket.gap > -FAST_TOLERANCE
+    value = upper.value + regulator.mean_cost
+    lost = rounding(upper.F, lower.covariances) + regulator.mean_rounding
     return Solution(
         problem=problem,
         # Where the ends meet, rounding may cross them.
         lower=min(lower.value, upper.value) + regulator.mean_cost,
-        upper=upper.value + regulator.mean_cost,
-        verified=lower.verified and upper.verified and bracket.gap > -FAST_TOLERANCE,
+        upper=value,
+        verified=checked and survives(value, lost),
         method=method,
         status=bracket.status,
         iterations=bracket.iterations,

@@ -16,7 +16,7 @@ from .endogenous.methods import endogenous_worst_case
 from .errors import ProblemError
 from .linear.closed_loop import ClosedLoop
 from .linear.controller import Controller
-from .linear.regulator import total
+from .linear.regulator import rounding, survives, total
 from .model.noise import noise_of, without_time
 from .model.problem import Blocks, Problem
 from .results import WorstCase
@@ -75,10 +75,11 @@ def worst_case(
     covariances, values, multipliers = (Blocks(*x) for x in zip(*responses, strict=True))
     if fast:
         require_sound_closed_forms(problem, F, covariances)
+    value = loop.mean_cost(problem.means) + total(values)
     return WorstCase(
-        value=loop.mean_cost(problem.means) + total(values),
+        value=value,
         noise=noise_of(problem, covariances),
         multipliers=without_time(problem, multipliers),
-        verified=verified,
+        verified=verified and survives(value, rounding(F, covariances)),
         method=name,
     )

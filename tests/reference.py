@@ -98,3 +98,29 @@ def gelbrich(sigma, nominal):
     root = scipy.linalg.sqrtm(nominal).real
     cross = np.sqrt(np.maximum(np.linalg.eigvalsh(root @ sigma @ root), 0)).sum()
     return np.sqrt(max(np.trace(sigma + nominal) - 2 * cross, 0))
+
+
+def exact_lqg_cost(A, B, C, Q, R, terminal, X0, W, V, w, horizon):
+    """The optimal cost for arrays of fractions, singular ones too, without any rounding."""
+
+    def solution(S, Y):  # Gauss-Jordan; a zero pivot of S >= 0 heads a zero row
+        rows = np.hstack([S, Y])
+        for i in range(len(S)):
+            if rows[i, i]:
+                pivot = rows[i] / rows[i, i]
+                rows = rows - np.outer(rows[:, i], pivot)
+                rows[i] = pivot
+        return rows[:, len(S) :]
+
+    P, p, cost, prices = terminal, 0 * w, 0, []
+    for _ in range(horizon):
+        curvature, h = R + B.T @ P @ B, P @ w + p
+        K, k = solution(curvature, B.T @ P @ A), solution(curvature, B.T @ h)
+        cost += np.trace(P @ W) + (w.T @ (h + p) - k.T @ curvature @ k).item()
+        prices.insert(0, K.T @ curvature @ K)
+        P, p = Q + A.T @ P @ A - prices[0], (A - B @ K).T @ h
+    S, cost = X0, cost + np.trace(P @ X0)
+    for price in prices:
+        error = S - S @ C.T @ solution(C @ S @ C.T + V, C @ S)
+        S, cost = A @ error @ A.T + W, cost + np.trace(price @ error)
+    return float(cost)

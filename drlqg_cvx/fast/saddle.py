@@ -14,7 +14,7 @@ from scipy.linalg.lapack import dposv
 from .._linalg import Array, inner
 from .._runtime import Limits, progress_bar
 from ..linear.bracket import Bracket, Lower, Upper
-from ..linear.regulator import payoff, total
+from ..linear.regulator import payoff, rounding, total
 from ..model.problem import Blocks
 from ..sets.base import Response
 
@@ -77,7 +77,9 @@ def find_saddle(
             stop = "stalled" if stalled else limits.reached(best.iterations, MAX_ITERATIONS)
             if stop:
                 judge(current)
-                best.status = stop if best.gap > tol else best.status
+                # Between two ends that are zero to rounding, a relative gap means nothing.
+                zero = best.upper.value <= rounding(best.upper.F, best.lower.covariances)
+                best.status = stop if best.gap > tol and not zero else best.status
                 break
 
             average = steps.propose()

@@ -7,7 +7,7 @@ from scipy.linalg.lapack import dposv
 
 from .._linalg import EPS, Array, cholesky, psd_solve, sym
 from ..errors import ProblemError
-from . import tuned
+from . import singular, tuned
 
 
 def riccati(
@@ -30,9 +30,12 @@ def riccati(
     P, K = np.empty((len(A) + 1, *terminal.shape)), np.empty(B.mT.shape)
     P[-1] = terminal
     constant = not any(X.strides[0] for X in (A, B, Q, R, N))  # views of one matrix each
+    gain, cost = feedback_gain, cost_to_go
+    if singular.has_free_input(B, Q, R, terminal):
+        gain, cost = singular.feedback_gain, singular.cost_to_go
     for t in reversed(range(len(A))):
-        K[t] = feedback_gain(A[t], B[t], R[t], N[t], P[t + 1])
-        P[t] = sym(cost_to_go(A[t], B[t], Q[t], R[t], N[t], K[t], P[t + 1]))
+        K[t] = gain(A[t], B[t], R[t], N[t], P[t + 1])
+        P[t] = sym(cost(A[t], B[t], Q[t], R[t], N[t], K[t], P[t + 1]))
         if constant and tuned.agrees(P[t], P[t + 1], EPS):  # earlier steps would repeat this one
             P[:t], K[:t] = P[t], K[t]
             break
@@ -63,9 +66,12 @@ def kalman(A: Array, C: Array, X0: Array, W: Array, V: Array) -> tuple[Array, Ar
         return S, filter_gain(C, V, S[:-1])
     S, L = np.empty((len(A) + 1, *X0.shape)), np.empty(C.mT.shape)
     S[0] = X0
+    gain, covariance = filter_gain, next_covariance
+    if singular.has_free_input(C.mT, W, V, X0):
+        gain, covariance = singular.filter_gain, singular.next_covariance
     for t in range(len(A)):
-        L[t] = filter_gain(C[t], V[t], S[t])
-        S[t + 1] = sym(next_covariance(A[t], C[t], W[t], V[t], L[t], S[t]))
+        L[t] = gain(C[t], V[t], S[t])
+        S[t + 1] = sym(covariance(A[t], C[t], W[t], V[t], L[t], S[t]))
     require_finite("the estimation error's covariance", S[:-1])
     return S, L
 

@@ -9,12 +9,13 @@ import math
 import numpy as np
 
 from .._input import require_type
-from .._linalg import Array, inner, matvec, psd_solve, spectral_radius, sym
+from .._linalg import EPS, Array, inner, matvec, spectral_radius, whiten
 from .._runtime import quiet
 from ..errors import ProblemError
 from ..model.problem import Blocks, Problem
 from .controller import Controller, observer_controller
 from .recursions import kalman, lyapunov, require_finite, riccati
+from .singular import curvature
 from .stationary import stationary_kalman, stationary_lyapunov, stationary_riccati
 
 
@@ -27,6 +28,7 @@ class Regulator:
         G: `K' (R + B' P+ B) K`, the price of an estimation error.
         k: The offsets that the known means call for.
         mean_cost: The optimal cost of the noise-free problem.
+        mean_rounding: About how much rounding there is in it.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -37,12 +39,11 @@ class Regulator:
             self.P, self.K = np.array([0 * P, P]), K[None]
         else:
             self.P, self.K = riccati(A, B, Q, R, N, problem.cost.terminal)
-        curvature = R + B.mT @ self.P[1:] @ B
-        self.G = self.K.mT @ curvature @ self.K
+        self.G = self.K.mT @ (R + B.mT @ self.P[1:] @ B) @ self.K
         self.k: Array = np.zeros(self.K.shape[:2])
-        self.mean_cost = 0.0
+        self.mean_cost = self.mean_rounding = 0.0
         if problem.initial.mean.any() or problem.process.mean.any():
-            self._follow_means(curvature)
+            self._follow_means()
 
     def filter(self, covariances: Blocks[Array]) -> tuple[Array, Array]:
         """The Kalman filter for these covariances: `S_t` before each measurement, and `L_t`."""
@@ -81,26 +82,36 @@ class Regulator:
         """The controller with these filter gains."""
         return observer_controller(self.problem, self.K, L, self.k)
 
-    def _follow_means(self, curvature: Array) -> None:
-        """With the cost-to-go `x'P x + 2 p'x`: `h = P+ w + p+`, `p = (A - B K)' h`."""
-        problem, P, K = self.problem, self.P, self.K
-        A, B, w = problem.stages.A, problem.stages.B, problem.means.process
-        closed, h = A - B @ K, matvec(P[1:], w)
+    def _follow_means(self) -> None:
+        """The offsets, from the cost-to-go `x'P x + 2 p'x`:
+
+        h = P+ w + p+              k = (R + B' P+ B)^-1 B' h
+        p = (A - B K)' (h - P+ B k) + (K' R - N) k
+
+        This is `p = (A - B K)' h`, in the form that is the cost of the computed `K` and `k`.
+        """
+        problem, P, K = self.problem, self.P[1:], self.K
+        (A, B, _, _, R, N), w = problem.stages, problem.means.process
+        closed, h = A - B @ K, matvec(P, w)
+        PB, stage, (_, root) = P @ B, K.mT @ R - N, whiten(curvature(B, R, P))
         if problem.stationary:
-            h[0] = np.linalg.solve(np.eye(A.shape[-1]) - closed[0].T, h[0])
-        for t in reversed(range(len(A) - 1)):
-            h[t] += h[t + 1] @ closed[t + 1]
-        self.k = psd_solve(sym(curvature), B.mT @ h[..., None])[..., 0]
+            h[0] = np.linalg.solve(self._identity - closed[0].T, h[0])
+        for t in reversed(range(len(A))):
+            k = self.k[t] = root[t] @ (h[t] @ B[t]) @ root[t]
+            if t:
+                h[t - 1] += (h[t] - PB[t] @ k) @ closed[t] + stage[t] @ k
 
         # Adding up the noise-free run avoids the cancellation in the cost-to-go's constant.
         x, drive = np.empty((len(A) + 1, A.shape[-1])), w - matvec(B, self.k)
         x[0] = problem.initial.mean
         if problem.stationary:
-            x[0] = np.linalg.solve(np.eye(A.shape[-1]) - closed[0], drive[0])
+            x[0] = np.linalg.solve(self._identity - closed[0], drive[0])
         for t in range(len(A)):
             x[t + 1] = closed[t] @ x[t] + drive[t]
         u = -matvec(K, x[:-1]) - self.k
         self.mean_cost = run_cost(problem, x, u)
+        reached = np.abs(x[1:]) + 1e-4 * (matvec(abs(A), abs(x[:-1])) + matvec(abs(B), abs(u)))
+        self.mean_rounding = EPS * float(np.vdot(reached, matvec(abs(P), reached)))
 
 
 def run_cost(problem: Problem, x: Array, u: Array) -> float:
@@ -118,6 +129,16 @@ def payoff(F: Blocks[Array], covariances: Blocks[Array]) -> float:
     """`sum <F_i, Sigma_i>` over all blocks."""
     value = float(sum(map(np.vdot, F, covariances)))
     return max(value, 0.0) if math.isfinite(value) else total(Blocks(*map(inner, F, covariances)))
+
+
+def rounding(F: Blocks[Array], covariances: Blocks[Array]) -> float:
+    """About how much rounding there is in `payoff`, whose terms may cancel."""
+    return EPS * float(sum(map(np.vdot, map(np.abs, F), map(np.abs, covariances))))
+
+
+def survives(value: float, rounding: float) -> bool:
+    """Whether six digits of a cost are left."""
+    return rounding <= 1e-6 * value
 
 
 def total(costs: Blocks[Array]) -> float:

@@ -1,0 +1,84 @@
+"""Free inputs and exact outputs, against the same recursions in rational arithmetic."""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+import pytest
+
+import drlqg_cvx as dr
+from tests.reference import exact_lqg_cost
+
+
+def degenerate(seed, ridge=0):
+    """A problem whose weights and covariances are mostly singular, and its exact value."""
+    rng = np.random.default_rng(seed)
+    (n, m, p), T, density = (
+        rng.integers(1, 5, 3),
+        int(rng.integers(2, 9)),
+        rng.choice([0.5, 0.8, 1]),
+    )
+
+    def matrix(*shape):
+        tenths = rng.integers(-12, 13, shape).astype(object) * Fraction(1, 10)
+        return tenths * (rng.random(shape) < density)
+
+    def psd(d, least=0):
+        H = matrix(d, max(1, rng.integers(least, d + 1)))
+        return H @ H.T * int(least or rng.random() < 0.6)
+
+    plant = matrix(n, n), matrix(n, m), matrix(p, n)
+    weights = psd(n), psd(m) + ridge * np.eye(m, dtype=int), psd(n, 1)
+    noise = psd(n), psd(n, 1), psd(p) + ridge * np.eye(p, dtype=int), matrix(n, 1)
+    X0, W, V, w = (X.astype(float) for X in noise)
+    problem = dr.Problem(
+        dr.System(*(X.astype(float) for X in plant)),
+        dr.Cost(*(X.astype(float) for X in weights)),
+        T,
+        *(dr.Gaussian(X0), dr.Gaussian(W, mean=w[:, 0]), dr.Gaussian(V)),
+    )
+    return problem, exact_lqg_cost(*plant, *weights, *noise, T)
+
+
+@pytest.mark.parametrize("ridge", [0, Fraction(1, 10**12), Fraction(1, 10**30)])
+def test_a_verified_value_is_the_exact_one(ridge):
+    verified = 0
+    for seed in range(100, 200):
+        problem, exact = degenerate(seed, ridge)
+        solution = dr.solve(problem)
+        verified += solution.verified or exact == 0  # a zero has no digits to keep
+        assert not solution.verified or solution.value == pytest.approx(exact, rel=1e-6), seed
+    assert verified >= (80 if 0 < ridge < 1e-16 else 98)
+
+
+def test_a_free_input_cancels_a_known_mean():
+    def value(mean):
+        noise = dr.Gaussian(1), dr.KLBall(1, 0.1, mean=mean), dr.KLBall(1, 0.1)
+        solution = dr.solve(dr.Problem(dr.System(0.2, 0.3, 1), dr.Cost(0, 0, 1), 3, *noise))
+        assert solution.verified and np.abs(solution.controller.c).max() < 10
+        return solution.value
+
+    assert value([1]) == pytest.approx(value([0]), rel=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_free_inputs_cancel_a_known_mean_on_an_infinite_horizon(seed):
+    rng = np.random.default_rng(seed)
+    A, (B, H) = 0.3 * rng.standard_normal((3, 3)), rng.standard_normal((2, 3, 3))
+    noise = dr.Gaussian(1), dr.Gaussian(1), dr.Gaussian(1)
+    problem = dr.Problem(dr.System(A, B, np.eye(3)), dr.Cost(H @ H.T, 0), math.inf, *noise)
+    shifted = problem.replace(process=dr.Gaussian(1, mean=rng.standard_normal(3)))
+    assert dr.solve(shifted).value == pytest.approx(dr.solve(problem).value, rel=1e-9)
+
+
+def test_a_value_of_zero_is_no_failure_to_converge():
+    problem, exact = degenerate(472)
+    assert exact == 0
+    assert dr.solve(problem).upper < 1e-14
+
+
+def test_a_cost_that_is_lost_in_rounding_is_not_verified():
+    problem, _ = degenerate(1367)  # exact outputs, and a filter gain of 100 that inverts the plant
+    solution = dr.solve(problem)
+    assert not solution.verified and "lost in rounding" in str(solution)
+    assert not dr.worst_case(problem, solution.controller).verified
