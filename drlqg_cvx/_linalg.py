@@ -99,7 +99,12 @@ def psd_solve(S: Array, B: Array) -> Array:
 def psd_part(S: Array) -> Array:
     """The nearest positive semidefinite matrix: negative eigenvalues become zero."""
     values, U = np.linalg.eigh(S)
-    return sym(S - (U * np.minimum(values, 0.0)[..., None, :]) @ U.mT)
+    negative, positive = (
+        (U * part(values, 0.0)[..., None, :]) @ U.mT for part in (np.minimum, np.maximum)
+    )
+    # Taking away a small part keeps the digits of `S`; a large one would leave only rounding.
+    small = -values[..., :1, None] <= 1e-3 * values[..., -1:, None]
+    return sym(np.where(small, S - negative, positive))
 
 
 def spectral_radius(A: Array) -> float:

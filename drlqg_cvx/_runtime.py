@@ -111,8 +111,9 @@ def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        package = module.partition(".")[0].replace("flint", "python-flint")
         raise MissingExtraError(
-            f"this needs {module.partition('.')[0]}, which comes with the '{extra}' extra: "
+            f"this needs {package}, which comes with the '{extra}' extra: "
             f'run pip install ".[{extra}]" in a checkout of drlqg-cvx'
         ) from error
 

@@ -15,7 +15,7 @@ from .conic.backend import Outcome, Solver
 from .conic.builders import controller_program
 from .conic.literal import literal_problem
 from .conic.members import Source, sources_of
-from .conic.method import Sandwich, bound_all, checked_upper, lower_near
+from .conic.method import Sandwich, bound_all, rechecked
 from .conic.program import Program
 from .conic.sandwich import sandwich_cones
 from .conic.size import allowed_work, cone_work, why_left_out
@@ -175,15 +175,19 @@ class _Certification:
         self._require_small("one block's conic program", one_step, ease=2)
         affordable = min(source.count, self.most_work / cone_work(one_step))
         steps = spread(source.count, max(int(affordable), 1))
-        error, finding, outcome = audit(source, F, self.solver, steps)
+        error, finding, outcome, refuted = audit(source, F, self.solver, steps)
         notes = []
-        if error <= self.tol:
+        if error <= self.tol and refuted:
+            notes.append("it is a little off, so the bracket comes from the constraints")
+        elif error <= self.tol:
             self.doubted.discard(source.role)
         elif outcome is None or not outcome.limit:
             self.doubted.add(source.role)
             notes.append(finding)
         if len(steps) < source.count:
             notes.append(f"{len(steps)} of {source.count} steps were checked")
+            if self.fast is not None and not checks_itself(source.set):
+                self.fast.doubt()
         return error, outcome.status if outcome else "", "; ".join(notes)
 
     def _conic_side(self, side: str) -> Side:
@@ -217,11 +221,7 @@ class _Certification:
 
     def _from_constraints(self, bracket: Bracket) -> Bracket:
         """The same gains and noise, bounded again without any closed-form best response."""
-        lower, _ = lower_near(self.regulator, self.sources, bracket.lower.covariances)
-        upper = checked_upper(self.regulator, self.sources, bracket.upper.gains, closed_form=False)
-        rebuilt = Bracket(lower, upper, bracket.iterations)
-        rebuilt.status = "converged" if rebuilt.gap <= self.tol else "stalled"
-        return rebuilt
+        return rechecked(self.regulator, self.sources, bracket, self.tol, closed_form=False)
 
     def _between(self, first: Side, second: Side, bracket: Bracket) -> tuple[float, str, str]:
         lower, upper = _outcome(first), _outcome(second)

@@ -1,6 +1,7 @@
 """`check_set`: a report for the author of an ambiguity set."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ._runtime import quiet
 from .conic.audit import audit, spread
 from .conic.backend import Solver
 from .conic.members import Source, sources_of
+from .conic.size import cone_work
 from .conic.standard import SetError
 from .errors import DRLQGError, ProblemError
 from .model.problem import Blocks, Problem
@@ -18,7 +20,7 @@ from .results import Check, check_table
 from .sets.base import AmbiguitySet, checks_itself, fitted, has_closed_form, offers, steps_of
 from .sets.endogenous_kl import EndogenousKLBall
 
-_AUDITED_STEPS = 50
+_MOST_STEPS, _MOST_WORK, _SAMPLED_STEPS = 2000, 2e9, 50
 _TOLERANCE = 1e-5
 _MEND = 'Mend the closed form or the constraints; method="conic" uses the constraints alone'
 
@@ -96,24 +98,35 @@ def check_set(
     return SetReport(name, tuple(checks))
 
 
-def require_sound_closed_forms(problem: Problem, F: Blocks[Array], played: Blocks[Array]) -> None:
+class Trust(NamedTuple):
+    """Whether closed forms were tested at every step, and whether one is a little off."""
+
+    complete: bool = True
+    refuted: bool = False
+
+
+def require_sound_closed_forms(problem: Problem, F: Blocks[Array], played: Blocks[Array]) -> Trust:
     """Raise unless closed forms that cannot check themselves agree with the constraints.
 
-    The bracket rests on the answers to `F`, and on `played` being in the sets. A long horizon
-    is tested at evenly spaced steps; `certify` tests them all.
+    The bracket rests on the answers to `F`, and on `played` being in the sets. Where all steps
+    would take minutes, evenly spaced ones are tested.
     """
+    trust = Trust()
     if all(map(checks_itself, problem.sets)):
-        return
+        return trust
     for source, part, sigma in zip(sources_of(problem), F, played, strict=True):
         if not checks_itself(source.set):
-            steps = spread(source.count, _AUDITED_STEPS)
-            error, finding, _ = audit(source, part, Solver(), steps)
+            affordable = source.count <= _MOST_STEPS and cone_work(source.cone_sizes) <= _MOST_WORK
+            steps = spread(source.count, source.count if affordable else _SAMPLED_STEPS)
+            error, finding, _, refuted = audit(source, part, Solver(), steps)
             sample = source.part(steps)
             tol = _resolvable(sample, _TOLERANCE)
             if error <= tol and sample.distance(sigma[steps]).max() > tol:
                 error, finding = np.inf, f"the closed form of {source.name} leaves the set"
             if not error <= tol:
                 raise ProblemError(f"{finding}. {_MEND}")
+            trust = Trust(trust.complete and len(steps) == source.count, trust.refuted or refuted)
+    return trust
 
 
 def _resolvable(source: Source, tol: float) -> float:
@@ -141,7 +154,7 @@ def _closed_form_check(source: Source, F: Array, tol: float) -> Check:
     if not has_closed_form(source.set):
         return replace(check, note="there is none; best_response(F) would switch the fast path on")
     try:
-        error, finding, outcome = audit(source, F, Solver())
+        error, finding, outcome, _ = audit(source, F, Solver())
     except DRLQGError as failure:
         return replace(check, error=np.inf, note=str(failure))
     if outcome is not None:

@@ -11,8 +11,9 @@ from .model.noise import Noise
 from .model.problem import Problem
 
 UNVERIFIED = (
-    "NOT VERIFIED: the points behind this could not be checked (a set without interior, badly "
-    "scaled data, or a cost that is lost in rounding), so take it as an estimate."
+    "NOT VERIFIED: the points behind this could not be checked (a set without interior, a "
+    "closed form that was tested at only some steps, or a cost that is lost in rounding), so take "
+    "it as an estimate."
 )
 _OPEN = "With a decision-dependent set both ends are valid, but the bracket need not close."
 

@@ -10,7 +10,7 @@ from ._runtime import Limits, progress_bar, quiet
 from .check_set import require_sound_closed_forms
 from .conic.backend import Solver
 from .conic.members import sources_of
-from .conic.method import Sandwich
+from .conic.method import Sandwich, rechecked
 from .endogenous.methods import solve_endogenous
 from .errors import ConvergenceError, ProblemError, SolverError
 from .fast.method import solve_fast
@@ -120,7 +120,12 @@ def as_solution(regulator: Regulator, bracket: Bracket, method: str) -> Solution
 
 def _fast(regulator: Regulator, tol: float, limits: Limits, start: Blocks[Array] | None) -> Bracket:
     bracket = solve_fast(regulator, tol, limits, start)
-    require_sound_closed_forms(regulator.problem, bracket.upper.F, bracket.lower.covariances)
+    problem = regulator.problem
+    trust = require_sound_closed_forms(problem, bracket.upper.F, bracket.lower.covariances)
+    if not trust.complete:
+        bracket.doubt()
+    elif trust.refuted:
+        return rechecked(regulator, sources_of(problem), bracket, tol)
     return bracket
 
 

@@ -74,7 +74,11 @@ def worst_case(
             verified &= checked
     covariances, values, multipliers = (Blocks(*x) for x in zip(*responses, strict=True))
     if fast:
-        require_sound_closed_forms(problem, F, covariances)
+        verified, refuted = require_sound_closed_forms(problem, F, covariances)
+        if verified and refuted:
+            return worst_case(
+                problem, controller, "conic", solver=solver, solver_options=solver_options
+            )
     value = loop.mean_cost(problem.means) + total(values)
     return WorstCase(
         value=value,

@@ -181,3 +181,9 @@ def test_a_users_set_has_a_valid_bracket_even_if_no_program_ran():
     certificate = dr.certify(example1(user_sets.Frobenius, 1e-3), time_limit=1e-9)
     assert not certificate.holds
     assert certificate.lower < dr.solve(example1(dr.MomentBall, 1e-3)).value < certificate.upper
+
+
+def test_a_noise_that_the_filter_removes_entirely_certifies():
+    known = dr.Gaussian(1)
+    system, shared = dr.System(0.6, 1, [[1], [2]]), dr.KLBall([[1, 1], [1, 1]], 1)
+    assert not failures(dr.certify(dr.Problem(system, dr.Cost(1, 1), 3, known, known, shared)))

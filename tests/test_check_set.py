@@ -1,3 +1,5 @@
+import sys
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -97,4 +99,45 @@ def test_a_solvers_error_is_not_blamed_on_a_right_closed_form(radius):
             return dr.KLBall(self.covariance, self.radius).best_response(F)
 
     problem, twin = (example1(horizon=5, process=k(1e-3, radius)) for k in (Both, dr.KLBall))
+    assert dr.solve(problem).value == pytest.approx(dr.solve(twin).value, rel=1e-9)
+
+
+def off_by(factor):
+    def best_response(self, F):
+        return self.covariance + factor * self.radius * F / np.linalg.norm(F)
+
+    return type("Rough", (mine.Frobenius,), {"best_response": best_response})
+
+
+@pytest.mark.parametrize("error", [-5e-6, -1e-6, 1e-6, 5e-6])
+def test_a_slightly_wrong_closed_form_gives_no_wrong_bound(error):
+    problem, twin = (example1(k, 1e-3, horizon=5) for k in (off_by(1 + error), dr.MomentBall))
+    value, controller = dr.solve(twin, tol=1e-12).value, dr.lqg(twin)
+    for bracket in (dr.solve(problem), dr.certify(problem)):
+        assert bracket.verified and bracket.lower <= value <= bracket.upper
+    exact = dr.worst_case(twin, controller).value
+    assert exact <= dr.worst_case(problem, controller).value <= exact * (1 + 1e-6)
+
+
+def test_a_closed_form_that_is_wrong_at_one_step_of_many_is_caught(monkeypatch):
+    class Lapse(mine.FrobeniusWithClosedForm):
+        def best_response(self, F):
+            return self.covariance if self.radius > 1e-3 else super().best_response(F)
+
+    radii = np.where(np.arange(120) == 1, 2e-3, 1e-3)
+    problem = example1(horizon=120, process=Lapse(1e-3, radii))
+    with pytest.raises(dr.ProblemError, match="at step 1 costs"):
+        dr.solve(problem)
+    monkeypatch.setattr(sys.modules["drlqg_cvx.check_set"], "_MOST_STEPS", 100)
+    assert not dr.solve(problem).verified
+    assert not dr.worst_case(problem, dr.lqg(problem)).verified
+
+
+def test_a_closed_form_may_overwrite_its_argument():
+    class InPlace(mine.Frobenius):
+        def best_response(self, F):
+            F *= self.radius / np.linalg.norm(F)
+            return self.covariance + F
+
+    problem, twin = (example1(k, 1e-3, horizon=5) for k in (InPlace, dr.MomentBall))
     assert dr.solve(problem).value == pytest.approx(dr.solve(twin).value, rel=1e-9)

@@ -104,7 +104,7 @@ class Source:
         require_room(what, self.cone_sizes, "use the closed form, or reduce the model")
         sigma, constraints, recover = self.covariances()
         # Each step is a program of its own, so each is scaled to matter equally.
-        sizes = np.abs(inner(F, self.typical))
+        sizes = np.maximum(inner(F, self.typical), 1e-6 * inner(abs(F), abs(self.typical)))
         weighted = F / np.where(sizes > 0, sizes, 1.0)[:, None, None]
         program = cp.Problem(cp.Maximize(cp.sum(cones.inner(weighted, sigma))), constraints)
         for outcome in solver.attempts(program, what):

@@ -114,6 +114,21 @@ class Sandwich:
         return checked_upper(self.regulator, self.sources, gains, self.closed_form)
 
 
+def rechecked(
+    regulator: Regulator,
+    sources: Blocks[Source],
+    bracket: Bracket,
+    tol: float,
+    closed_form: bool = True,
+) -> Bracket:
+    """The same gains and noise, bounded again without any closed form that cannot check itself."""
+    lower, _ = lower_near(regulator, sources, bracket.lower.covariances)
+    upper = checked_upper(regulator, sources, bracket.upper.gains, closed_form)
+    rebuilt = Bracket(lower, upper, bracket.iterations)
+    rebuilt.status = "converged" if rebuilt.gap <= tol else "stalled"
+    return rebuilt
+
+
 def lower_near(
     regulator: Regulator, sources: Blocks[Source], covariances: Blocks[Array]
 ) -> tuple[Lower, Array]:

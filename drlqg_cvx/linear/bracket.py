@@ -52,6 +52,11 @@ class Bracket:
         """The relative gap."""
         return relative_gap(self.lower.value, self.upper.value)
 
+    def doubt(self) -> None:
+        """Mark both ends as unchecked."""
+        self.lower = self.lower._replace(verified=False)
+        self.upper = self.upper._replace(verified=False)
+
     def improve(self, end: Lower | Upper) -> None:
         """Keep a new end if it is tighter. A checked end never gives way to an unchecked one."""
         if isinstance(end, Lower):

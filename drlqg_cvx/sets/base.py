@@ -269,7 +269,7 @@ def respond(noise_set: AmbiguitySet, F: Array) -> Response:
 def _one_response(noise_set: AmbiguitySet, F: Array) -> Array:
     name = f"{type(noise_set).__name__}.best_response"
     # Against F = 0 every member is a best response, so any direction will do.
-    direction = F if F.any() else np.eye(len(F))
+    direction = F.copy() if F.any() else np.eye(len(F))
     try:
         answer = noise_set.best_response(direction)
     except DRLQGError:
