@@ -78,7 +78,7 @@ def check_set(
         passed = [Check(x, 0.0, 0.0) for x in questions[: questions.index(refusal.fault)]]
         return SetReport(name, (*passed, Check(refusal.fault, np.inf, 0.0, note=str(refusal))))
 
-    tol, sample = _resolvable(source, tol), np.repeat(spread(steps, 8), directions)
+    tol, sample = source.resolvable(tol), np.repeat(spread(steps, 8), directions)
     repeated = Source(source.set.at(sample), len(sample))
     F = _directions(rng, source.typical[sample])
     checks = [
@@ -120,18 +120,13 @@ def require_sound_closed_forms(problem: Problem, F: Blocks[Array], played: Block
             steps = spread(source.count, source.count if affordable else _SAMPLED_STEPS)
             error, finding, _, refuted = audit(source, part, Solver(), steps)
             sample = source.part(steps)
-            tol = _resolvable(sample, _TOLERANCE)
+            tol = sample.resolvable(_TOLERANCE)
             if error <= tol and sample.distance(sigma[steps]).max() > tol:
                 error, finding = np.inf, f"the closed form of {source.name} leaves the set"
             if not error <= tol:
                 raise ProblemError(f"{finding}. {_MEND}")
             trust = Trust(trust.complete and len(steps) == source.count, trust.refuted or refuted)
     return trust
-
-
-def _resolvable(source: Source, tol: float) -> float:
-    """`tol`, or more for a set so thin that a solver's own error would be blamed on its author."""
-    return max(tol, source.lifted.resolution) if len(source.free) else tol
 
 
 def _nominal_check(source: Source, tol: float) -> Check:

@@ -9,7 +9,7 @@ import numpy as np
 from ._display import Report, Table, lower_figure, upper_figure
 from ._input import require_type
 from ._runtime import quiet
-from .conic.members import sources_of
+from .conic.members import Source, sources_of
 from .conic.method import bound_all, lower_near
 from .endogenous.methods import recompute_bracket
 from .linear.bracket import relative_gap
@@ -17,7 +17,7 @@ from .linear.closed_loop import ClosedLoop
 from .linear.controller import Controller, observer_controller
 from .linear.regulator import Regulator
 from .model.noise import as_noise, moments_of
-from .model.problem import Problem
+from .model.problem import Blocks, Problem
 from .results import UNVERIFIED, Check, Solution, check_table
 from .sets.base import checks_itself
 
@@ -25,7 +25,7 @@ _ROUNDING = 1e-9
 """What two closed-form computations of one figure may differ by."""
 
 _SOLVER = 1e-6
-"""Likewise, where a conic solver finds the points that are checked."""
+"""Likewise, where a conic solver finds the points that are checked; more for a thin set."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -76,8 +76,9 @@ def verify(solution: Solution) -> Verification:
     if problem.endogenous:
         lower, upper, checks = recompute_bracket(solution)
     else:
-        tol = _ROUNDING if all(map(checks_itself, problem.sets)) else _SOLVER
-        lower, upper, verified, checks = _exogenous(solution, tol)
+        sources = sources_of(problem)
+        tol = max(_ROUNDING if checks_itself(s.set) else s.resolvable(_SOLVER) for s in sources)
+        lower, upper, verified, checks = _exogenous(solution, sources, tol)
     excess = [relative_gap(lower, solution.lower), relative_gap(solution.upper, upper)]
     if problem.endogenous and solution.status == "time limit":
         excess = [max(x, 0.0) for x in excess]  # a search that was cut short claims less
@@ -93,8 +94,10 @@ def verify(solution: Solution) -> Verification:
     )
 
 
-def _exogenous(solution: Solution, tol: float) -> tuple[float, float, bool, tuple[Check, ...]]:
-    problem, sources = solution.problem, sources_of(solution.problem)
+def _exogenous(
+    solution: Solution, sources: Blocks[Source], tol: float
+) -> tuple[float, float, bool, tuple[Check, ...]]:
+    problem = solution.problem
     regulator, noise = Regulator(problem), as_noise(problem, solution.noise)
     covariances, means = moments_of(problem, noise)
     if problem.stationary:

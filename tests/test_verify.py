@@ -38,3 +38,10 @@ def test_an_edit_is_found_and_the_new_bracket_is_valid(problem, edit, check):
     assert check in failures(verification)
     assert verification.lower <= solution.upper
     assert verification.upper >= solution.lower
+
+
+def test_the_open_bracket_of_a_very_thin_set_verifies():
+    problem = example1(user_sets.TextbookKL, 1e-7, 5, initial=dr.Gaussian(0))
+    with pytest.raises(dr.ConvergenceError) as stopped:
+        dr.solve(problem, tol=1e-9)
+    assert not failures(dr.verify(stopped.value.solution))

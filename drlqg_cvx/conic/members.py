@@ -138,6 +138,10 @@ class Source:
         size = np.maximum(sizes[1], sizes[2])
         return sizes[0] / np.where(size > 0, size, np.abs(sigma).max() or 1.0)
 
+    def resolvable(self, tol: float) -> float:
+        """`tol`, or more for a set so thin that a solver's own error would count as a fault."""
+        return max(tol, self.lifted.resolution) if len(self.free) else tol
+
     @property
     def _batched(self) -> bool:
         return offers(self.set, "conic_form")

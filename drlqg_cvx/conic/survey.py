@@ -46,14 +46,17 @@ def explore(sets: list[AmbiguitySet], name: str) -> list[Step]:
     variances = np.array([step.covariance.diagonal() for step in sets])
     fallback = [row.max() or step.radius or 1.0 for row, step in zip(variances, sets, strict=True)]
     variances = np.where(variances > 0, variances, np.array(fallback)[:, None])
-    for attempt in range(4):
+    for attempt in range(6):
         forms = [form.scaled(np.sqrt(row)) for form, row in zip(raw, variances, strict=True)]
         try:
             depths, centers, largest = _survey(forms, names)
         except (SolverError, SetError) as error:
-            if attempt == 3 or (isinstance(error, SetError) and error.fault != "bounded"):
+            if attempt == 5 or (isinstance(error, SetError) and error.fault != "bounded"):
                 raise
-            variances = variances * 1e4  # the set may only be far larger than its nominal
+            # The set may only be far larger than its nominal: in some directions, or in all.
+            top = variances.max(axis=1, keepdims=True)
+            skewed = (variances < 1e-4 * top).any()
+            variances = np.broadcast_to(top, variances.shape) if skewed else variances * 1e4
             continue
         nominal = np.array(
             [s.covariance / np.outer(f.unit, f.unit) for s, f in zip(sets, forms, strict=True)]

@@ -173,3 +173,9 @@ def test_the_conic_worst_case_is_tight_at_tiny_radii(radius):
     assert conic.verified
     assert fast.value <= conic.value == pytest.approx(fast.value, rel=2e-6)
     assert dr.check_set(dr.KLBall([1, 2], radius)).holds
+
+
+def test_a_ball_far_wider_than_one_variance_is_not_taken_for_unbounded():
+    balls = (kind([1e8, 1e-8], 0.3) for kind in (mine.Frobenius, dr.MomentBall))
+    solution, twin = (dr.solve(example1(horizon=4, process=ball)) for ball in balls)
+    assert solution.verified and solution.lower <= twin.upper and twin.lower <= solution.upper
