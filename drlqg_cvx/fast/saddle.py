@@ -6,6 +6,7 @@ step is kept only if the lower bound does not fall. Every iterate gives a valid 
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy.linalg.lapack import dposv
 
 from .._linalg import Array, inner
 from .._runtime import Limits, progress_bar
+from ..errors import ProblemError
 from ..linear.bracket import Bracket, Lower, Upper
 from ..linear.regulator import payoff, rounding, total
 from ..model.problem import Blocks
@@ -51,8 +53,8 @@ def find_saddle(
     gains, F = controller(start)
     worst = adversary(F)
 
-    def play(average: Blocks[Array], answer: Blocks[Response] | None = None) -> Play:
-        covariances = Blocks(*(part.covariance for part in answer or adversary(average)))
+    def play(average: Blocks[Array], answer: Blocks[Response]) -> Play:
+        covariances = Blocks(*(part.covariance for part in answer))
         gains, F = controller(covariances)
         return Play(average, covariances, gains, F, payoff(F, covariances))
 
@@ -83,10 +85,13 @@ def find_saddle(
                 break
 
             average = steps.propose()
-            trial = play(average, answer if average is current.F else None)
+            reply = answer if answer and average is current.F else adversary(average)
+            trial = None
+            with suppress(ProblemError):  # noise too extreme to filter is a step too far
+                trial = play(average, reply)
             best.iterations += 1
             advance(f"gap {best.gap:.1e}")
-            if trial.lower < current.lower * (1 - 1e-13):
+            if trial is None or trial.lower < current.lower * (1 - 1e-13):
                 steps.reject()
                 continue
             before, rise = rise, abs(trial.lower - current.lower)

@@ -6,16 +6,19 @@ from typing import Any
 import numpy as np
 
 from .._input import require_shape, require_type
-from .._linalg import Array, block, matvec, spectral_radius, sym
+from .._linalg import Array, block, diagonal, matvec, psd_factor, spectral_radius, sym
 from .._runtime import quiet
 from ..errors import ProblemError
 from ..model.noise import Noise, as_noise, moments_of
 from ..model.problem import Blocks, Problem
 from ..model.system import System, as_system
 from .controller import Controller, realisation
+from .lyapunov import stationary_lyapunov
 from .recursions import lyapunov
 from .regulator import payoff, run_cost
-from .stationary import stationary_lyapunov
+
+_MOST_STEPS = 20_000
+"""The longest finite horizon that may stand in for an infinite one."""
 
 
 class ClosedLoop:
@@ -57,12 +60,43 @@ class ClosedLoop:
         stage[:, :n, :n] += Q
         stage[:, :n] += 2 * N @ self.C
         if problem.stationary:
-            P = np.array([0 * stage[0], stationary_lyapunov(self.A[0], sym(stage[0]))])
+            steps = 2 * size + math.ceil(30 / (1 - spectral_radius(self.A[0])))  # to settle
+            try:
+                P = np.array([stationary_lyapunov(self.A[0], sym(stage[0]))] * 2)
+            except ProblemError:
+                if steps > _MOST_STEPS:
+                    raise
+                return self._by_factors(steps)
         else:
+            steps = problem.steps
             P = lyapunov(self.A, sym(stage), np.pad(problem.cost.terminal, (0, size - n)))
-        state = sym(P[:, :n, :n])
         measurement = self.D.mT @ R @ self.D + self.B.mT @ P[1:] @ self.B
-        return Blocks(state[:1], state[1:], sym(measurement))
+        cancels = _cancels(self.A, P[1:], P[:-1]) or _cancels(self.B, P[1:], measurement)
+        if cancels and steps <= max(_MOST_STEPS, problem.steps):
+            return self._by_factors(steps)
+        state = sym(P[:, :n, :n])
+        return Blocks(state[:1] * (not problem.stationary), state[1:], sym(measurement))
+
+    def _by_factors(self, steps: int) -> Blocks[Array]:
+        """The same pass for `Z` with `P = Z' Z`. It is slower, and loses half as many digits."""
+        problem, n, size = self.problem, self.problem.system.n, self.A.shape[-1]
+        _, _, _, Q, R, N = problem.stages
+        root = psd_factor(block([[Q, N], [N.mT, R]])).mT
+        stage = root[..., n:] @ block([[self.C, self.D]])  # as a map of (z, v), like `moves`
+        stage[..., :n] += root[..., :n]
+        moves = block([[self.A, self.B]])
+        last = 0 * Q[0] if problem.stationary else problem.cost.terminal
+        Z = np.pad(psd_factor(last).T, ((0, 0), (0, size - n)))
+        state, measurement = np.zeros((len(Q) + 1, n, n)), np.empty(problem.nominal[2].shape)
+        for step in reversed(range(steps)):
+            t = 0 if problem.stationary else step
+            state[t + 1] = Z[:, :n].T @ Z[:, :n]
+            rows = np.vstack([stage[t], Z @ moves[t]])
+            measurement[t] = rows[:, size:].T @ rows[:, size:]
+            Z = np.asarray(np.linalg.qr(rows[:, :size], mode="r"))
+        if not problem.stationary:
+            state[0] = Z[:, :n].T @ Z[:, :n]
+        return Blocks(state[:1], state[1:], measurement)
 
     def mean_cost(self, means: Blocks[Array]) -> float:
         """The cost of the run in which every noise equals its mean."""
@@ -78,6 +112,12 @@ class ClosedLoop:
                 z[t + 1] = self.A[t] @ z[t] + drive[t]
         u = matvec(self.C, z[:-1]) + matvec(self.D, v) + self.c
         return run_cost(self.problem, z[:, :n], u)
+
+
+def _cancels(M: Array, P: Array, result: Array) -> bool:
+    """Whether a `result` that includes `M' P M` is far smaller than its terms, as at high gains."""
+    terms = matvec(abs(M.mT), np.sqrt(abs(diagonal(P)))) ** 2
+    return bool((terms > 1e3 * diagonal(result)).any())
 
 
 def on_plant(problem: Problem, system: Any) -> Problem:

@@ -14,9 +14,10 @@ from .._runtime import quiet
 from ..errors import ProblemError
 from ..model.problem import Blocks, Problem
 from .controller import Controller, observer_controller
+from .lyapunov import stationary_lyapunov
 from .recursions import kalman, lyapunov, require_finite, riccati
 from .singular import curvature
-from .stationary import stationary_kalman, stationary_lyapunov, stationary_riccati
+from .stationary import stationary_kalman, stationary_riccati
 
 
 class Regulator:

@@ -1,12 +1,12 @@
-"""The algebraic Riccati and Lyapunov equations: SciPy's solvers, with their answers checked."""
-
-from typing import NoReturn
+"""The algebraic Riccati equations: SciPy's solver, with its answer polished and checked."""
 
 import numpy as np
 import scipy.linalg
 
-from .._linalg import Array, spectral_radius, sym
+from .._linalg import EPS, Array, spectral_radius, sym
 from ..errors import ProblemError
+from . import singular
+from .lyapunov import stationary_lyapunov
 from .recursions import cost_to_go, feedback_gain, filter_gain
 
 _RESIDUAL = 1e-10
@@ -16,37 +16,19 @@ def stationary_riccati(A: Array, B: Array, Q: Array, R: Array, N: Array) -> tupl
     """The stabilising solution `P` of the control equation, and its gain `K`."""
     solution = _stabilising(A, B, Q, R, N)
     if solution is None:
-        _explain(A, B, Q, "stabilisable", "no input reaches", "the weight Q does not see")
+        raise _refusal(A, B, Q, "stabilisable", "no input reaches", "the weight Q does not see")
     return solution
 
 
 def stationary_kalman(A: Array, C: Array, W: Array, V: Array) -> tuple[Array, Array]:
     """The stabilising solution `S` of the filter equation, and the filter gain `L`."""
     solution = _stabilising(A.T, C.T, W, V, np.zeros(C.T.shape))
-    if solution is None:
-        _explain(A.T, C.T, W, "detectable", "no output sees", "the process noise does not excite")
-    return solution[0], filter_gain(C, V, solution[0])
-
-
-def stationary_lyapunov(A: Array, Q: Array) -> Array:
-    """The solution of `P = Q + A' P A`, for a stable `A`."""
-    _, (unit, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
-    A, Q = A * unit / unit[:, None], Q * unit * unit[:, None]
-    P, residual = np.zeros(A.shape), Q
-    for _ in range(4):  # iterative refinement
-        try:
-            P = P + sym(scipy.linalg.solve_discrete_lyapunov(A.T, residual))
-        except (np.linalg.LinAlgError, ValueError):
-            break
-        residual = Q + A.T @ P @ A - P
-        if np.abs(residual).max() <= 1e-15 * np.abs(P).max():
-            break
-    if not np.abs(residual).max() <= _RESIDUAL * np.abs(P).max():
-        raise ProblemError(
-            "the closed loop's Lyapunov equation cannot be solved accurately: its slowest mode "
-            f"has modulus {spectral_radius(A):.12g}. Rescale the model or use a finite horizon"
-        )
-    return P / unit / unit[:, None]
+    if solution is not None:
+        S, exact = solution[0], singular.has_free_input(C.T[None], W[None], V[None], W)
+        L = singular.filter_gain(C, V, S) if exact else filter_gain(C, V, S)
+        if not exact or spectral_radius(A - A @ L @ C) < 1:
+            return S, L
+    raise _refusal(A.T, C.T, W, "detectable", "no output sees", "the process noise does not excite")
 
 
 def _stabilising(A: Array, B: Array, Q: Array, R: Array, N: Array) -> tuple[Array, Array] | None:
@@ -71,6 +53,7 @@ def _newton(
     A: Array, B: Array, Q: Array, R: Array, N: Array, K: Array
 ) -> tuple[Array, Array] | None:
     P, last = None, np.inf
+    improve = _free_step if singular.has_free_input(B[None], Q[None], R[None], Q) else _step
     for _ in range(60):
         margin = 1 - spectral_radius(A - B @ K)
         if not margin > 1e-12:
@@ -80,33 +63,57 @@ def _newton(
             residual = cost_to_go(A, B, Q, R, N, K, P) - P
             if np.abs(residual).max() <= 1e-3 * _RESIDUAL * np.abs(P).max():
                 return P, K
-        P = stationary_lyapunov(A - B @ K, sym(cost_to_go(A, B, Q, R, N, K, 0 * Q)))
-        K, last = feedback_gain(A, B, R, N, P), margin
+        (P, K), last = improve(A, B, Q, R, N, K), margin
     assert P is not None
     residual = cost_to_go(A, B, Q, R, N, K, P) - P
-    settled = np.abs(residual).max() <= _RESIDUAL * np.abs(P).max()
-    return (P, K) if settled and spectral_radius(A - B @ K) < 1 else None
+    closed = A - B @ K
+    terms = abs(closed).T @ abs(P) @ abs(closed) + abs(K).T @ abs(R) @ abs(K)
+    return (P, K) if _settled(residual, P, terms) and spectral_radius(closed) < 1 else None
 
 
-def _explain(A: Array, B: Array, Q: Array, virtue: str, unreached: str, unseen: str) -> NoReturn:
-    """Say why there is no stabilising solution, by the Popov-Belevitch-Hautus test."""
+def _step(A: Array, B: Array, Q: Array, R: Array, N: Array, K: Array) -> tuple[Array, Array]:
+    """The cost-to-go of a gain, and the best gain against that."""
+    P = stationary_lyapunov(A - B @ K, sym(cost_to_go(A, B, Q, R, N, K, 0 * Q)))
+    return P, feedback_gain(A, B, R, N, P)
+
+
+def _free_step(A: Array, B: Array, Q: Array, R: Array, N: Array, K: Array) -> tuple[Array, Array]:
+    """`_step` for a singular `R`. An input that changes no cost keeps its stabilising gain."""
+    P = stationary_lyapunov(A - B @ K, singular.cost_to_go(A, B, Q, R, N, K, 0 * Q))
+    P = singular.cost_to_go(A, B, Q, R, N, K, P)
+    costly = P.diagonal() > 1e-26 * P.diagonal().max()  # less comes from rounding in K
+    P = P * np.outer(costly, costly)
+    return P, K + singular.feedback_gain(A - B @ K, B, R, N - K.T @ R, P)
+
+
+def _settled(residual: Array, P: Array, terms: Array) -> bool:
+    """Whether a residual is tiny, or small and only the rounding of terms that cancel."""
+    size = np.abs(P).max()
+    rounding = min(4 * len(P) * EPS * terms.max(), 1e-7 * size)
+    return bool(np.abs(residual).max() <= max(_RESIDUAL * size, rounding))
+
+
+def _refusal(
+    A: Array, B: Array, Q: Array, virtue: str, unreached: str, unseen: str
+) -> ProblemError:
+    """Why there is no stabilising solution, by the Popov-Belevitch-Hautus test."""
     modes = sorted(np.linalg.eigvals(A), key=abs, reverse=True)
     for mode in modes:
         if abs(mode) > 1 - 1e-9 and _hidden(A, B, mode):
-            raise ProblemError(
+            return ProblemError(
                 f"the plant is not {virtue}: {unreached} the mode {_show(mode)}, which does not "
                 "decay. No controller stabilises it; a finite horizon still works"
             )
     for mode in modes:
         if abs(abs(mode) - 1) < 1e-6 and _hidden(A.T, Q, mode):
-            raise ProblemError(
+            return ProblemError(
                 f"no optimal controller stabilises the plant: {unseen} the mode {_show(mode)} on "
                 "the unit circle. Add a small term that does, or use a finite horizon"
             )
-    raise ProblemError(
+    return ProblemError(
         "the algebraic Riccati equation has no stabilising solution that can be computed "
         f"accurately: the plant is barely {virtue}, or singular weights or covariances leave a "
-        "zero on the unit circle. Rescale the model or use a finite horizon"
+        "mode unstabilised. Add a small term to them, rescale the model, or use a finite horizon"
     )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._linalg import Array, scaled_eigh, spectral_radius
 from ..linear.closed_loop import ClosedLoop
-from ..linear.stationary import stationary_lyapunov
+from ..linear.lyapunov import stationary_lyapunov
 from ..model.noise import Noise
 
 FORGOTTEN = 1e-4

@@ -82,3 +82,10 @@ def test_a_cost_that_is_lost_in_rounding_is_not_verified():
     solution = dr.solve(problem)
     assert not solution.verified and "lost in rounding" in str(solution)
     assert not dr.worst_case(problem, solution.controller).verified
+
+
+@pytest.mark.parametrize("seed", [96, 204])
+def test_a_free_input_that_changes_no_cost_gets_no_huge_stationary_gain(seed):
+    problem = degenerate(seed)[0].replace(horizon=math.inf)
+    solution = dr.solve(problem)
+    assert dr.expected_cost(problem, solution.controller) == pytest.approx(solution.value, rel=1e-9)

@@ -5,8 +5,11 @@ import math
 import control
 import numpy as np
 import pytest
+import scipy.linalg
 
 import drlqg_cvx as dr
+from drlqg_cvx.linear.closed_loop import ClosedLoop
+from drlqg_cvx.linear.lyapunov import stationary_lyapunov
 from tests import user_sets
 from tests.support import example1, failures, needs_shared, random_game, shared_case, shared_cases
 
@@ -183,3 +186,55 @@ def test_what_python_control_cannot_hold_is_refused():
         dr.worst_case(forever(), control.tf(1, [1, 1]))
     with pytest.raises(dr.ProblemError, match="sampling period"):
         dr.worst_case(forever(system=dr.System(A, B, C, dt=0.1)), control.tf(1, [1, 0], 0.2))
+
+
+@pytest.mark.parametrize("radius", [1e4, 1e5])
+def test_worst_noise_of_nearly_rank_one_is_no_reason_to_refuse(radius):
+    problem = forever(
+        system=dr.System(0.8, 1, [[0.7], [0.3]]),
+        cost=dr.Cost(1, 1),
+        process=dr.KLBall(1, 0.3),
+        measurement=dr.WassersteinBall([[6, -3], [-3, 2]], radius),
+    )
+    blind = problem.replace(system=dr.System(0.8, 1, 0), measurement=dr.Gaussian(1))
+    assert dr.solve(problem).value == pytest.approx(dr.solve(blind).value, rel=1e-5)
+
+
+def test_a_moment_ball_far_larger_than_its_nominal_stays_positive():
+    problem = forever(
+        system=dr.System([[0.5, 0.1], [0, 0.8]], [0, 1], np.eye(2)),
+        cost=dr.Cost(1, 1),
+        process=dr.Gaussian(1),
+        measurement=dr.MomentBall(1, 1e5),
+    )
+    solution = dr.solve(problem)
+    assert solution.verified and solution.method == "fast"
+    assert solution.value == pytest.approx(dr.solve(problem, "conic").value, rel=1e-5)
+
+
+@pytest.mark.parametrize("horizon", [60, math.inf])
+@pytest.mark.parametrize("spacing", [0.1, 0.2, 0.4])
+def test_the_cost_of_a_loop_with_high_gains_keeps_its_digits(spacing, horizon):
+    unstable = dr.System(np.diag(1.5 + spacing * np.arange(3)), np.ones(3), np.ones(3))
+    problem = dr.Problem(unstable, dr.Cost(1, 1), horizon, *[dr.KLBall(1e-3, 1)] * 3)
+    solution = dr.solve(problem)
+    worst = dr.worst_case(problem, solution.controller)
+    assert worst.value == pytest.approx(solution.value, rel=1e-6)
+
+
+@pytest.mark.parametrize("horizon", [7, math.inf])
+def test_the_pass_by_factors_equals_the_plain_one(horizon):
+    problem = example1(horizon=horizon, cost=dr.Cost(1, 0.1, terminal=3, cross=[0.1, -0.1]))
+    loop = ClosedLoop(problem, dr.lqg(problem))
+    for plain, factored in zip(
+        loop.sensitivities(), loop._by_factors(min(horizon, 400)), strict=True
+    ):
+        assert np.allclose(factored, plain, rtol=1e-10, atol=0)
+
+
+def test_the_lyapunov_solver_is_not_misled_by_entries_at_rounding_level():
+    rng = np.random.default_rng(0)
+    A = 0.2 * rng.standard_normal((11, 11))
+    A[:4] *= 1e-40
+    expected = scipy.linalg.solve_discrete_lyapunov(A.T, np.eye(11))
+    assert np.allclose(stationary_lyapunov(A, np.eye(11)), expected, rtol=1e-10, atol=1e-13)
