@@ -64,6 +64,8 @@ def kalman(A: Array, C: Array, X0: Array, W: Array, V: Array) -> tuple[Array, Ar
     S = _quick(A, C, W, V, None, X0)
     if S is not None:
         return S, filter_gain(C, V, S[:-1])
+    if not tuned.sweep_pays(len(X0), V.shape[-1]) and (found := tuned.short_filter(A, C, W, V, X0)):
+        return found
     S, L = np.empty((len(A) + 1, *X0.shape)), np.empty(C.mT.shape)
     S[0] = X0
     gain, covariance = filter_gain, next_covariance
@@ -136,7 +138,7 @@ def _solve(S: Array, B: Array) -> Array:
     """`psd_solve`, with short cuts for numbers and for the single definite matrix of a loop."""
     if S.shape[-1] == 1 and S.min() > 0:
         return B / S
-    if S.ndim == 2:
+    if S.ndim == 2 and len(S) <= tuned.UNTHREADED:
         factor, X, failed = dposv(S, B)
         if not failed and (factor.diagonal() ** 2 > 1e-11 * S.diagonal()).all():
             return X

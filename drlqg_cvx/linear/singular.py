@@ -13,6 +13,8 @@ from .._linalg import EPS, Array, cholesky, diagonal, matvec, psd_solve, sym
 
 def has_free_input(B: Array, Q: Array, R: Array, terminal: Array) -> bool:
     """Whether some `R` is singular, or lost in the rounding of `R + B' P B`."""
+    if not (B.strides[0] or R.strides[0]):  # views of one matrix each
+        B, R = B[:1], R[:1]
     weights = np.maximum(diagonal(Q).max(axis=0), diagonal(terminal))
     rounding = EPS * (np.sqrt(np.abs(weights)) @ np.abs(B)) ** 2
     return cholesky(R - rounding[..., None] * np.eye(R.shape[-1])) is None

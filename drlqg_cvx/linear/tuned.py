@@ -5,10 +5,16 @@ the caller falls back on the plain one.
 """
 
 import numpy as np
-from scipy.linalg.blas import dsyrk
+from scipy.linalg.blas import dgemm, dsyrk, dtrsm
 from scipy.linalg.lapack import dpotrf
 
-from .._linalg import Array, diagonal
+from .._linalg import Array, diagonal, sym
+
+UNTHREADED = 64
+"""The largest matrices for which a loop may mix SciPy's LAPACK with NumPy's.
+
+Each library has its own BLAS threads. On larger matrices they wake, and fight for the cores.
+"""
 
 
 def scan_pays(steps: int, n: int) -> bool:
@@ -51,6 +57,38 @@ def square_root_sweep(
     S[0] = first
     np.matmul(factors.mT, factors, out=S[1:])
     return S
+
+
+def short_filter(
+    A: Array, C: Array, W: Array, V: Array, first: Array
+) -> tuple[Array, Array] | None:
+    """`S_0 .. S_T` and the gains, with half the arithmetic of Joseph's form, in SciPy's BLAS.
+
+        Z Z' = C S C' + V      G = S C' Z'^-1      L = G Z^-1      S+ = A (S - G G') A' + W
+
+    The result is `None` if a pivot of `Z`, or the difference, has lost more than four digits.
+    """
+    steps, p, n = C.shape
+    S, L = np.empty((steps + 1, n, n)), np.empty((steps, n, p))
+    S[0] = first
+    for t in range(steps):  # the transposes are in BLAS's own order, and so are not copied
+        SC = dgemm(1.0, S[t].T, C[t].T)
+        innovation = dgemm(1.0, C[t].T, SC, 1.0, V[t].T, trans_a=True)
+        Z, failed = dpotrf(innovation, lower=True)
+        if (
+            failed
+            or not (
+                np.minimum(diagonal(Z) ** 2, diagonal(V[t])) > 1e-4 * diagonal(innovation)
+            ).all()
+        ):
+            return None
+        G = dtrsm(1.0, Z, SC, side=1, lower=True, trans_a=True)
+        L[t] = dtrsm(1.0, Z, G, side=1, lower=True)
+        error = dgemm(-1.0, G, G, 1.0, S[t].T, trans_b=True)
+        if not (diagonal(error) >= 1e-4 * diagonal(S[t])).all():
+            return None
+        S[t + 1] = sym(dgemm(1.0, dgemm(1.0, A[t].T, error, trans_a=True), A[t].T, 1.0, W[t].T))
+    return (S, L) if np.isfinite(S).all() else None
 
 
 def riccati_scan(A: Array, W: Array, J: Array, first: Array) -> Array:

@@ -19,26 +19,29 @@ from tests.support import (
     singular,
 )
 
+PATHS = "plain", "scan", "sweep", "short"
+SHORT_FILTER = tuned.short_filter
+
 
 def force(monkeypatch, path):
     monkeypatch.setattr(tuned, "scan_pays", lambda *_: path == "scan")
     monkeypatch.setattr(tuned, "sweep_pays", lambda *_: path == "sweep")
+    monkeypatch.setattr(tuned, "short_filter", SHORT_FILTER if path == "short" else lambda *_: None)
     monkeypatch.setattr(kl, "_LARGE", 10**6 if path == "plain" else 2)
 
 
 def assert_paths_agree(problem, monkeypatch):
     results = {}
-    for path in ("plain", "scan", "sweep"):
+    for path in PATHS:
         force(monkeypatch, path)
         regulator = Regulator(problem)
         _, F = regulator.respond(problem.nominal)
         worst = sum(s.best_responses(X).value.sum() for s, X in zip(problem.sets, F, strict=True))
         results[path] = payoff(F, problem.nominal), worst, dr.solve(problem, tol=1e-10).value
-    assert results["scan"] == pytest.approx(results["plain"], rel=2e-10)
-    assert results["sweep"] == pytest.approx(results["plain"], rel=2e-10)
+        assert results[path] == pytest.approx(results["plain"], rel=2e-10), path
 
 
-@pytest.mark.parametrize("path", ["plain", "scan", "sweep"])
+@pytest.mark.parametrize("path", PATHS)
 @pytest.mark.parametrize("seed", range(8))
 def test_each_path_gives_the_textbook_gains(path, seed, monkeypatch):
     force(monkeypatch, path)
@@ -56,6 +59,7 @@ def test_the_tuned_paths_are_right_without_their_fallback():
     S = reference.kalman(problem)[0]
     assert np.allclose(tuned.square_root_sweep(A, C, W, V, None, X0[0]), S, rtol=1e-10)
     assert np.allclose(tuned.riccati_scan(A, W, C.mT @ np.linalg.solve(V, C), X0[0]), S, rtol=1e-10)
+    assert np.allclose(tuned.short_filter(A, C, W, V, X0[0])[0], S, rtol=1e-10)
     P = recursions.lyapunov(A, W, X0[0])
     assert np.allclose(tuned.lyapunov_scan(A.mT[::-1], W[::-1], X0[0])[::-1], P, rtol=1e-10)
 
