@@ -105,6 +105,8 @@ def best_response_dynamics(
     times = np.linspace(0.0, as_positive("until", until), as_count("samples", samples, 2))
     fast, system = takes_closed_forms(problem, method), problem.system
     T, n, m, p = problem.horizon, system.n, system.m, system.p
+    if problem.stationary:
+        raise ProblemError("best_response_dynamics needs a finite horizon; use solve")
     if T**3 * (n + p) * (n + m) ** 2 > _MOST_WORK:
         raise ProblemError(
             f"best_response_dynamics works in the dense form, which is too large for {n} state(s) "

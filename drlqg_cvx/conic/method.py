@@ -7,7 +7,7 @@ from typing import Any
 from .._linalg import Array
 from ..errors import SolverError
 from ..linear.bracket import Bracket, Lower, Upper, relative_gap
-from ..linear.regulator import Regulator, payoff, total
+from ..linear.regulator import Regulator, least_payoff, total
 from ..model.problem import Blocks
 from ..sets.base import Response
 from ..sets.gaussian import known
@@ -143,7 +143,7 @@ def checked_lower(
 ) -> tuple[Lower, Array]:
     """The optimal cost against feasible covariances, and the gains that attain it."""
     gains, F = regulator.respond(covariances)
-    return Lower(payoff(F, covariances), covariances, verified), gains
+    return Lower(least_payoff(F, covariances), covariances, verified), gains
 
 
 def checked_upper(

@@ -16,7 +16,7 @@ from .._linalg import Array, inner
 from .._runtime import Limits, progress_bar
 from ..errors import ProblemError
 from ..linear.bracket import Bracket, Lower, Upper
-from ..linear.regulator import payoff, rounding, total
+from ..linear.regulator import least_payoff, rounding, total
 from ..model.problem import Blocks
 from ..sets.base import Response
 
@@ -56,7 +56,7 @@ def find_saddle(
     def play(average: Blocks[Array], answer: Blocks[Response]) -> Play:
         covariances = Blocks(*(part.covariance for part in answer))
         gains, F = controller(covariances)
-        return Play(average, covariances, gains, F, payoff(F, covariances))
+        return Play(average, covariances, gains, F, least_payoff(F, covariances))
 
     def judge(played: Play) -> Blocks[Response]:
         """Compute the worst case of the round's gains, and keep them if they are the best."""
@@ -102,6 +102,9 @@ def find_saddle(
             settled = rise * rise <= 10 * tol * current.lower * before
             if best.gap > tol and (settled or best.iterations % 5 == 0):
                 answer = judge(current)
+    if best.gap < -max(tol, 1e-9):  # the ends have crossed, so rounding has spoiled one
+        best.doubt()
+        best.status = "stalled"
     return best
 
 

@@ -161,7 +161,7 @@ class Controller:
         """
         if self.horizon != math.inf:
             raise ProblemError(
-                f"this controller varies over {self.horizon} steps, and a StateSpace is "
+                f"this controller is for a horizon of {self.horizon}, and a StateSpace is "
                 "time-invariant; solve with horizon=math.inf for constant gains"
             )
         control = import_extra("control", "control")

@@ -134,12 +134,19 @@ def payoff(F: Blocks[Array], covariances: Blocks[Array]) -> float:
 
 def rounding(F: Blocks[Array], covariances: Blocks[Array]) -> float:
     """About how much rounding there is in `payoff`, whose terms may cancel."""
-    return EPS * float(sum(map(np.vdot, map(np.abs, F), map(np.abs, covariances))))
+    pairs = zip(F, covariances, strict=True)
+    return 4 * EPS * float(sum(abs(np.einsum("tii,tii->", *pair)) for pair in pairs))
 
 
 def survives(value: float, rounding: float) -> bool:
     """Whether six digits of a cost are left."""
     return rounding <= 1e-6 * value
+
+
+def least_payoff(F: Blocks[Array], covariances: Blocks[Array]) -> float:
+    """`payoff` as a lower bound: where rounding may have made much of it, that is taken off."""
+    value, lost = payoff(F, covariances), rounding(F, covariances)
+    return value if survives(value, lost) else max(value - 10 * lost, 0.0)
 
 
 def total(costs: Blocks[Array]) -> float:

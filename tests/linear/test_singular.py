@@ -89,3 +89,12 @@ def test_a_free_input_that_changes_no_cost_gets_no_huge_stationary_gain(seed):
     problem = degenerate(seed)[0].replace(horizon=math.inf)
     solution = dr.solve(problem)
     assert dr.expected_cost(problem, solution.controller) == pytest.approx(solution.value, rel=1e-9)
+
+
+@pytest.mark.parametrize("seed", [1, 25, 93])
+def test_nearly_exact_outputs_give_no_false_lower_bound(seed):
+    problem = degenerate(seed)[0]
+    balls = [dr.WassersteinBall(known.covariance, 0.3, known.mean) for known in problem.sets]
+    problem = dr.Problem(problem.system, problem.cost, problem.horizon, *balls)
+    solution, conic = dr.solve(problem), dr.solve(problem, "conic")
+    assert solution.verified and solution.lower <= conic.upper and conic.lower <= solution.upper
