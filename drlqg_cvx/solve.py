@@ -15,7 +15,8 @@ from .endogenous.methods import solve_endogenous
 from .errors import ConvergenceError, ProblemError, SolverError
 from .fast.method import solve_fast
 from .linear.bracket import Bracket
-from .linear.regulator import Regulator, rounding, survives
+from .linear.costs import rounding, survives
+from .linear.regulator import Regulator
 from .model.noise import Noise, as_noise, moments_of, noise_of, without_time
 from .model.problem import Blocks, Problem
 from .results import Solution

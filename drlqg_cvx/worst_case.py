@@ -16,7 +16,7 @@ from .endogenous.methods import endogenous_worst_case
 from .errors import ProblemError
 from .linear.closed_loop import ClosedLoop
 from .linear.controller import Controller
-from .linear.regulator import rounding, survives, total
+from .linear.costs import rounding, survives, total
 from .model.noise import noise_of, without_time
 from .model.problem import Blocks, Problem
 from .results import WorstCase

@@ -9,7 +9,8 @@ from .._runtime import quiet
 from ..errors import ProblemError
 from ..linear.closed_loop import ClosedLoop
 from ..linear.controller import Controller
-from ..linear.regulator import Regulator, payoff
+from ..linear.costs import payoff
+from ..linear.regulator import Regulator
 from ..model.noise import Noise, as_noise
 from ..model.problem import Blocks, Problem
 from .literal import literal_problem

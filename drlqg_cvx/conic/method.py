@@ -7,7 +7,8 @@ from typing import Any
 from .._linalg import Array
 from ..errors import SolverError
 from ..linear.bracket import Bracket, Lower, Upper, relative_gap
-from ..linear.regulator import Regulator, least_payoff, total
+from ..linear.costs import least_payoff, total
+from ..linear.regulator import Regulator
 from ..model.problem import Blocks
 from ..sets.base import Response
 from ..sets.gaussian import known

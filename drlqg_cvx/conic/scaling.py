@@ -10,7 +10,8 @@ provided that it has the range of the sets' members.
 import numpy as np
 
 from .._linalg import Array, block, psd_solve, whiten
-from ..linear.regulator import Regulator, payoff
+from ..linear.costs import payoff
+from ..linear.regulator import Regulator
 from ..model.problem import Blocks
 
 

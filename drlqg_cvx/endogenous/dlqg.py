@@ -12,8 +12,9 @@ from .._linalg import Array, psd_factor, sym
 from .._runtime import quiet
 from ..errors import ProblemError
 from ..linear.controller import Controller
+from ..linear.costs import payoff
 from ..linear.recursions import cost_to_go, feedback_gain, filter_gain
-from ..linear.regulator import Regulator, payoff
+from ..linear.regulator import Regulator
 from ..model.problem import Problem
 from .descent import search
 from .game import Game, compressed, endogenous_game

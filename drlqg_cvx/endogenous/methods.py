@@ -14,8 +14,9 @@ from ..conic.program import Program
 from ..conic.size import allowed_work, why_left_out
 from ..errors import ConvergenceError, ProblemError, SolverError
 from ..linear.bracket import relative_gap
-from ..linear.closed_loop import expected_cost
+from ..linear.closed_loop import ClosedLoop, expected_cost
 from ..linear.controller import Controller
+from ..linear.costs import rounding, survives
 from ..model.problem import Problem
 from ..results import Certificate, Check, Solution, WorstCase
 from . import linearized, program
@@ -89,7 +90,7 @@ def solve_endogenous(
         problem=problem,
         lower=min(lower, bound.value) if ordered else 0.0,
         upper=bound.value,
-        verified=ordered,
+        verified=ordered and _keeps_its_digits(problem, controller, bound.value),
         method=method,
         status=status,
         iterations=descent.iterations,
@@ -148,7 +149,7 @@ def endogenous_worst_case(
         value=bound.value,
         noise=worst_noise(bound),
         multipliers=frozen(bound.tau),
-        verified=True,
+        verified=_keeps_its_digits(problem, controller, bound.value),
         method="conic" if conic else "fast",
     )
 
@@ -167,6 +168,12 @@ def worst_case_sdp(problem: Problem, controller: Controller | Any) -> Program:
     loop = _loop(problem, controller)
     program.require_fit(loop)
     return program.build(_fast_bound(loop, Limits()))[0]
+
+
+def _keeps_its_digits(problem: Problem, controller: Any, value: float) -> bool:
+    """Whether the loop's gains are low enough for rounding to leave its bound a meaning."""
+    F = ClosedLoop(problem, controller).sensitivities()
+    return survives(value, rounding(F, problem.nominal))
 
 
 def _loop(problem: Problem, controller: Any) -> Loop:

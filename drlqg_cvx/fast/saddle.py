@@ -16,7 +16,7 @@ from .._linalg import Array, inner
 from .._runtime import Limits, progress_bar
 from ..errors import ProblemError
 from ..linear.bracket import Bracket, Lower, Upper
-from ..linear.regulator import least_payoff, rounding, total
+from ..linear.costs import least_payoff, rounding, total
 from ..model.problem import Blocks
 from ..sets.base import Response
 

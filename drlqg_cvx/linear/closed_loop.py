@@ -13,9 +13,9 @@ from ..model.noise import Noise, as_noise, moments_of
 from ..model.problem import Blocks, Problem
 from ..model.system import System, as_system
 from .controller import Controller, realisation
+from .costs import payoff, run_cost
 from .lyapunov import stationary_lyapunov
 from .recursions import lyapunov
-from .regulator import payoff, run_cost
 
 _MOST_STEPS = 20_000
 """The longest finite horizon that may stand in for an infinite one."""

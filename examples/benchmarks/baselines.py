@@ -4,7 +4,8 @@ import time
 
 import numpy as np
 
-from drlqg_cvx.linear.regulator import Regulator, payoff
+from drlqg_cvx.linear.costs import payoff
+from drlqg_cvx.linear.regulator import Regulator
 from drlqg_cvx.model.problem import Blocks
 
 

@@ -6,7 +6,8 @@ import pytest
 
 import drlqg_cvx as dr
 from drlqg_cvx.linear import recursions, tuned
-from drlqg_cvx.linear.regulator import Regulator, payoff
+from drlqg_cvx.linear.costs import payoff
+from drlqg_cvx.linear.regulator import Regulator
 from drlqg_cvx.sets import kl
 from tests import reference
 from tests.support import (

@@ -98,3 +98,10 @@ def test_nearly_exact_outputs_give_no_false_lower_bound(seed):
     problem = dr.Problem(problem.system, problem.cost, problem.horizon, *balls)
     solution, conic = dr.solve(problem), dr.solve(problem, "conic")
     assert solution.verified and solution.lower <= conic.upper and conic.lower <= solution.upper
+
+
+def test_a_decision_dependent_bound_that_rounding_has_spoiled_is_not_verified():
+    problem, exact = degenerate(83)
+    ball = dr.EndogenousKLBall(problem.process.covariance, 0, mean=problem.process.mean)
+    solution = dr.solve(problem.replace(process=ball))
+    assert not solution.verified or solution.upper >= exact * (1 - 1e-6)

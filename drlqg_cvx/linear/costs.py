@@ -1,0 +1,51 @@
+"""Adding up a cost, and judging how much of it is rounding."""
+
+import math
+
+import numpy as np
+
+from .._linalg import EPS, Array, inner, matvec
+from ..model.problem import Blocks, Problem
+from .recursions import require_finite
+
+
+def run_cost(problem: Problem, x: Array, u: Array) -> float:
+    """The cost of one run `x_0 .. x_T`, `u_0 .. u_{T-1}`; of one step, on an infinite horizon."""
+    _, _, _, Q, R, N = problem.stages
+    costs = (x[:-1] * (matvec(Q, x[:-1]) + 2 * matvec(N, u))).sum(axis=1)
+    costs += (u * matvec(R, u)).sum(axis=1)
+    last = 0.0 if problem.stationary else x[-1] @ problem.cost.terminal @ x[-1]
+    running = np.cumsum(np.append(costs, last))
+    require_finite("the cost", running)
+    return max(float(running[-1]), 0.0)
+
+
+def payoff(F: Blocks[Array], covariances: Blocks[Array]) -> float:
+    """`sum <F_i, Sigma_i>` over all blocks."""
+    value = float(sum(map(np.vdot, F, covariances)))
+    return max(value, 0.0) if math.isfinite(value) else total(Blocks(*map(inner, F, covariances)))
+
+
+def rounding(F: Blocks[Array], covariances: Blocks[Array]) -> float:
+    """About how much rounding there is in `payoff`, whose terms may cancel."""
+    pairs = zip(F, covariances, strict=True)
+    return 4 * EPS * float(sum(abs(np.einsum("tii,tii->", *pair)) for pair in pairs))
+
+
+def survives(value: float, rounding: float) -> bool:
+    """Whether six digits of a cost are left."""
+    return rounding <= 1e-6 * value
+
+
+def least_payoff(F: Blocks[Array], covariances: Blocks[Array]) -> float:
+    """`payoff` as a lower bound: where rounding may have made much of it, that is taken off."""
+    value, lost = payoff(F, covariances), rounding(F, covariances)
+    return value if survives(value, lost) else max(value - 10 * lost, 0.0)
+
+
+def total(costs: Blocks[Array]) -> float:
+    """The sum of a cost for each block, or an error that says where it overflows."""
+    value = float(costs.initial.sum() + costs.process.sum() + costs.measurement.sum())
+    if not math.isfinite(value):
+        require_finite("the cost", costs.initial + np.cumsum(costs.process + costs.measurement))
+    return max(value, 0.0)
