@@ -89,15 +89,19 @@ class Lifted:
         y = cp.Variable(len(batch.b), name="y")
         constraints = [batch.A.T @ y == np.concatenate(objectives)]
         constraints += batch.cones.constraints(y, dual=True)
-        SURVEYOR.run(cp.Problem(cp.Minimize(batch.b @ y), constraints), f"the dual of {self.name}")
-        values, verified = [], self._certain
-        for form, point, c, interior in zip(
-            batch.forms, batch.split_dual(y.value), objectives, self._dual_interiors, strict=True
-        ):
-            checked = form.repair_dual(point, c, interior) if c.any() else 0 * point
-            verified &= checked is not None
-            values.append(form.b @ (point if checked is None else checked))
-        return sizes * np.maximum(values, 0.0), verified
+        program = cp.Problem(cp.Minimize(batch.b @ y), constraints)
+        least = np.full(len(F), np.inf)
+        # On a thin set the repair can cost far more than the solver's error, and by chance. Each
+        # attempt gives bounds, so each step keeps its least.
+        for outcome in SURVEYOR.attempts(program, f"the dual of {self.name}"):
+            points = batch.split_dual(y.value)
+            claimed = np.array([form.b @ z for form, z in zip(batch.forms, points, strict=True)])
+            least = np.minimum(least, self._repaired_values(points, objectives))
+            if outcome.clean and sizes @ (least - claimed) <= NOISE * abs(sizes @ claimed):
+                break
+        checked = np.isfinite(least)
+        values = sizes * np.maximum(np.where(checked, least, claimed), 0.0)
+        return values, self._certain and bool(checked.all())
 
     def nearest(self, sigma: Array) -> tuple[Array, bool]:
         """Members at or close to `sigma`, and whether they were checked.
@@ -130,6 +134,16 @@ class Lifted:
     def distance(self, sigma: Array) -> Array:
         """How far `sigma` is from the set at each step, relative to the set's size."""
         return self._apart(sigma, self.nearest(sigma)[0])
+
+    def _repaired_values(self, points: list[Array], objectives: list[Array]) -> Array:
+        """`b'y` for each step, once `y` is made dual feasible; infinite where it cannot be."""
+        values = []
+        for form, y, c, interior in zip(
+            self._batch.forms, points, objectives, self._dual_interiors, strict=True
+        ):
+            repaired = form.repair_dual(y, c, interior) if c.any() else 0 * y
+            values.append(np.inf if repaired is None else form.b @ repaired)
+        return np.array(values)
 
     def _apart(self, first: Array, second: Array) -> Array:
         return np.abs((first - second) / self._batch.units).max(axis=(1, 2))
