@@ -66,7 +66,8 @@ def cholesky(S: Array) -> Array | None:
         H = np.linalg.cholesky(S)
     except np.linalg.LinAlgError:
         return None
-    return H if (diagonal(H) ** 2 > 1e-11 * diagonal(S)).all() else None
+    # A pivot that has decayed almost to underflow has few digits left, and no reciprocal.
+    return H if (diagonal(H) ** 2 > 1e-11 * diagonal(S) + 1e-300).all() else None
 
 
 def psd_factor(S: Array) -> Array:

@@ -15,7 +15,7 @@ from .endogenous.methods import solve_endogenous
 from .errors import ConvergenceError, ProblemError, SolverError
 from .fast.method import solve_fast
 from .linear.bracket import Bracket
-from .linear.costs import rounding, survives
+from .linear.costs import survives
 from .linear.regulator import Regulator
 from .model.noise import Noise, as_noise, moments_of, noise_of, without_time
 from .model.problem import Blocks, Problem
@@ -103,7 +103,7 @@ def as_solution(regulator: Regulator, bracket: Bracket, method: str) -> Solution
     problem, lower, upper = regulator.problem, bracket.lower, bracket.upper
     checked = lower.verified and upper.verified and bracket.gap > -FAST_TOLERANCE
     value = upper.value + regulator.mean_cost
-    lost = rounding(upper.F, lower.covariances) + regulator.mean_rounding
+    lost = regulator.rounding(upper.F, lower.covariances)
     return Solution(
         problem=problem,
         # Where the ends meet, rounding may cross them.

@@ -4,7 +4,7 @@ from .._linalg import Array, stack
 from .._runtime import Limits
 from ..linear.bracket import Bracket
 from ..linear.regulator import Regulator
-from ..model.problem import Blocks
+from ..model.problem import Blocks, Problem
 from ..sets.base import respond
 from .saddle import find_saddle
 
@@ -14,14 +14,25 @@ def solve_fast(
 ) -> Bracket:
     """The bracket of the game without its `mean_cost`. `start` need not be feasible."""
     problem = regulator.problem
-    if start is None:
-        start = problem.nominal
-        if problem.stationary:  # a singular nominal may have no stabilising filter
-            start = Blocks(*(stack(noise_set.typical(), 1) for noise_set in problem.sets))
-    return find_saddle(
+    bracket = find_saddle(
         regulator.respond,
         lambda F: Blocks(*map(respond, problem.sets, F)),
-        start,
+        start or _start(problem),
         tol,
         limits,
     )
+    # Between two ends that are zero to rounding, a relative gap means nothing.
+    if bracket.status == "stalled":
+        noise = max(sigma.max() for sigma in bracket.lower.covariances)
+        if bracket.upper.value <= 1e-15 * noise * max(regulator.P.max(), regulator.G.max()):
+            bracket.status = "converged"
+    return bracket
+
+
+def _start(problem: Problem) -> Blocks[Array]:
+    """The nominal noise, unless it is singular and may have no stable filter, as others do."""
+    definite = problem.measurement.factor[..., 0].any(axis=-1).all()  # no zero first column
+    if definite and not problem.stationary:
+        return problem.nominal
+    pairs = zip(problem.sets, problem.nominal, strict=True)
+    return Blocks(*(stack(noise_set.typical(), len(nominal)) for noise_set, nominal in pairs))

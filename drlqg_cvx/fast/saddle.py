@@ -16,7 +16,7 @@ from .._linalg import Array, inner
 from .._runtime import Limits, progress_bar
 from ..errors import ProblemError
 from ..linear.bracket import Bracket, Lower, Upper
-from ..linear.costs import least_payoff, rounding, total
+from ..linear.costs import least_payoff, total
 from ..model.problem import Blocks
 from ..sets.base import Response
 
@@ -79,9 +79,7 @@ def find_saddle(
             stop = "stalled" if stalled else limits.reached(best.iterations, MAX_ITERATIONS)
             if stop:
                 judge(current)
-                # Between two ends that are zero to rounding, a relative gap means nothing.
-                zero = best.upper.value <= rounding(best.upper.F, best.lower.covariances)
-                best.status = stop if best.gap > tol and not zero else best.status
+                best.status = stop if best.gap > tol else best.status
                 break
 
             average = steps.propose()

@@ -27,15 +27,17 @@ def riccati(
         K = feedback_gain(A, B, R, N, P[1:])
         if tuned.agrees(P[:-1], cost_to_go(A, B, Q, R, N, K, P[1:]), 1e-13):
             return P, K
+    if singular.can_cancel(A, B, Q, R, N, terminal):
+        fault = "R is singular, and the optimal feedback is an unstable inverse of the plant"
+        P, raised = singular.riccati(A, B, Q, R, N, terminal, fault)
+        require_finite("the cost-to-go", P, backward=True)
+        return P, singular.feedback_gain(A, B, R, N, raised[1:])
     P, K = np.empty((len(A) + 1, *terminal.shape)), np.empty(B.mT.shape)
     P[-1] = terminal
     constant = not any(X.strides[0] for X in (A, B, Q, R, N))  # views of one matrix each
-    gain, cost = feedback_gain, cost_to_go
-    if singular.has_free_input(B, Q, R, terminal):
-        gain, cost = singular.feedback_gain, singular.cost_to_go
     for t in reversed(range(len(A))):
-        K[t] = gain(A[t], B[t], R[t], N[t], P[t + 1])
-        P[t] = sym(cost(A[t], B[t], Q[t], R[t], N[t], K[t], P[t + 1]))
+        K[t] = feedback_gain(A[t], B[t], R[t], N[t], P[t + 1])
+        P[t] = sym(cost_to_go(A[t], B[t], Q[t], R[t], N[t], K[t], P[t + 1]))
         if constant and tuned.agrees(P[t], P[t + 1], EPS):  # earlier steps would repeat this one
             P[:t], K[:t] = P[t], K[t]
             break
@@ -66,14 +68,20 @@ def kalman(A: Array, C: Array, X0: Array, W: Array, V: Array) -> tuple[Array, Ar
         return S, filter_gain(C, V, S[:-1])
     if not tuned.sweep_pays(len(X0), V.shape[-1]) and (found := tuned.short_filter(A, C, W, V, X0)):
         return found
+    dual = A.mT[::-1], C.mT[::-1], W[::-1], V[::-1], np.zeros(C.mT.shape)
+    if singular.can_cancel(*dual, X0):
+        fault = (
+            "the measurement covariance is singular, and the optimal filter is an unstable inverse "
+            "of the plant"
+        )
+        S, raised = (X[::-1] for X in singular.riccati(*dual, X0, fault))
+        require_finite("the estimation error's covariance", S[:-1])
+        return S, singular.filter_gain(C, V, raised[:-1])
     S, L = np.empty((len(A) + 1, *X0.shape)), np.empty(C.mT.shape)
     S[0] = X0
-    gain, covariance = filter_gain, next_covariance
-    if singular.has_free_input(C.mT, W, V, X0):
-        gain, covariance = singular.filter_gain, singular.next_covariance
     for t in range(len(A)):
-        L[t] = gain(C[t], V[t], S[t])
-        S[t + 1] = sym(covariance(A[t], C[t], W[t], V[t], L[t], S[t]))
+        L[t] = filter_gain(C[t], V[t], S[t])
+        S[t + 1] = sym(next_covariance(A[t], C[t], W[t], V[t], L[t], S[t]))
     require_finite("the estimation error's covariance", S[:-1])
     return S, L
 

@@ -2,13 +2,16 @@
 
 A free input can cancel a cost exactly, which leaves rounding in place of a zero in `P`. With no
 `R` beside it, the next gain would divide by that rounding. So each product here is cleared of
-what rounding alone could have put there.
+what rounding alone could have put there. Many gains are then optimal, and some of them are
+unstable; a slightly raised `P` picks a stable one.
 """
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from .._linalg import EPS, Array, cholesky, diagonal, matvec, psd_solve, sym
+from ..errors import ProblemError
+
+_RAISE = 1e-12
 
 
 def has_free_input(B: Array, Q: Array, R: Array, terminal: Array) -> bool:
@@ -18,6 +21,37 @@ def has_free_input(B: Array, Q: Array, R: Array, terminal: Array) -> bool:
     weights = np.maximum(diagonal(Q).max(axis=0), diagonal(terminal))
     rounding = EPS * (np.sqrt(np.abs(weights)) @ np.abs(B)) ** 2
     return cholesky(R - rounding[..., None] * np.eye(R.shape[-1])) is None
+
+
+def can_cancel(A: Array, B: Array, Q: Array, R: Array, N: Array, terminal: Array) -> bool:
+    """Whether `P` may be singular beside a singular `R`. If not, the plain recursion is safe."""
+    return has_free_input(B, Q, R, terminal) and bool(N.any() or has_free_input(A, Q, Q, terminal))
+
+
+def riccati(
+    A: Array, B: Array, Q: Array, R: Array, N: Array, terminal: Array, fault: str
+) -> tuple[Array, Array]:
+    """`P_0 .. P_T`, and the version of it to take the gains from. `fault` opens a refusal."""
+    P, raised = np.empty((2, len(A) + 1, *terminal.shape))
+    P[-1], raised[-1] = terminal, terminal + _RAISE * np.diag(terminal.diagonal())
+    K, agree = np.empty(B.mT.shape), True
+    for t in reversed(range(len(A))):
+        K[t] = feedback_gain(A[t], B[t], R[t], N[t], P[t + 1])
+        P[t] = cost_to_go(A[t], B[t], Q[t], R[t], N[t], K[t], P[t + 1])
+        if agree:
+            stable = feedback_gain(A[t], B[t], R[t], N[t], raised[t + 1])
+            moves, weight, size = _stage(A[t], B[t], Q[t], R[t], N[t], stable, raised[t + 1])
+            terms = _unit(weight, size) ** 2
+            raised[t] = sym(moves.T @ weight @ moves) + _RAISE * np.diag(terms)
+            agree = (diagonal(raised[t] - P[t]) <= 1e-8 * terms).all()
+    if agree:
+        return P, raised
+    if np.isfinite(P).all() and _growth(A - B @ K, P) > 1e22:
+        raise ProblemError(
+            f"{fault}, which multiplies rounding errors by more than 1e11 over this horizon. Add a "
+            "small term to it, such as 1e-6 of the others, or shorten the horizon"
+        )
+    return P, P
 
 
 def curvature(B: Array, R: Array, P: Array) -> Array:
@@ -32,11 +66,7 @@ def feedback_gain(A: Array, B: Array, R: Array, N: Array, P: Array) -> Array:
 
 def cost_to_go(A: Array, B: Array, Q: Array, R: Array, N: Array, K: Array, P: Array) -> Array:
     """The cost of one step of `u = -K x`, followed by `x' P x`."""
-    moves = np.vstack([np.eye(len(A)), -K, A - B @ K])  # x to (x, u, x+)
-    size = np.abs(moves)
-    # An error in K or in A - B K enters the cost squared, so it counts for less.
-    size[-len(A) :] += 1e-4 * (np.abs(A) + np.abs(B) @ np.abs(K))
-    return _congruence(moves, block_diag(np.block([[Q, N], [N.T, R]]), P), size)
+    return _congruence(*_stage(A, B, Q, R, N, K, P))
 
 
 def filter_gain(C: Array, V: Array, S: Array) -> Array:
@@ -44,9 +74,33 @@ def filter_gain(C: Array, V: Array, S: Array) -> Array:
     return psd_solve(curvature(C.mT, V, S), C @ S).mT
 
 
-def next_covariance(A: Array, C: Array, W: Array, V: Array, L: Array, S: Array) -> Array:
-    """The next prediction error's covariance under the gain `L`."""
-    return cost_to_go(A.T, C.T, W, V, np.zeros(L.shape), (A @ L).T, S)
+def _stage(
+    A: Array, B: Array, Q: Array, R: Array, N: Array, K: Array, P: Array
+) -> tuple[Array, Array, Array]:
+    """The map from `x` to `(x, u, x+)`, the weight on those, and the size of the map's entries."""
+    n, m = B.shape
+    moves, weight = np.vstack([np.eye(n), -K, A - B @ K]), np.zeros((2 * n + m, 2 * n + m))
+    x, u, later = slice(n), slice(n, -n), slice(-n, None)
+    weight[x, x], weight[x, u], weight[u, x], weight[u, u], weight[later, later] = Q, N, N.T, R, P
+    size = np.abs(moves)
+    # An error in K or in A - B K enters the cost squared, so it counts for less.
+    size[later] += 1e-4 * (np.abs(A) + np.abs(B) @ np.abs(K))
+    return moves, weight, size
+
+
+def _unit(S: Array, size: Array) -> Array:
+    """The root of the diagonal of `M' S M` if nothing cancelled, for an `M` of this `size`."""
+    return matvec(size.mT, np.sqrt(np.abs(diagonal(S))))
+
+
+def _growth(closed: Array, P: Array) -> float:
+    """The most that the loop multiplies a squared error by, in the states that have a cost."""
+    weights = diagonal(P).max(axis=0)
+    D, most, costly = np.diag(weights), 1.0, weights > 0
+    for M in closed[::-1]:
+        D = M.T @ D @ M + np.diag(weights)
+        most = max(most, (D.diagonal()[costly] / weights[costly]).max(initial=0.0))
+    return most
 
 
 def _congruence(M: Array, S: Array, size: Array) -> Array:
@@ -54,7 +108,7 @@ def _congruence(M: Array, S: Array, size: Array) -> Array:
     X, floor = sym(M.mT @ S @ M), 8 * max(M.shape[-2:]) * EPS
     if not np.isfinite(X).all():
         return X
-    unit = matvec(size.mT, np.sqrt(np.abs(diagonal(S))))
+    unit = _unit(S, size)
     unit = np.where(diagonal(X) > floor * unit**2, unit, 0.0)
     inverse = np.divide(1.0, unit, out=np.zeros_like(unit), where=unit > 0)
     values, U = np.linalg.eigh(X * inverse[..., :, None] * inverse[..., None, :])

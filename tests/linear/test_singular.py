@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import drlqg_cvx as dr
-from tests.reference import exact_lqg_cost
+from tests.reference import exact_lqg_cost, riccati
+from tests.support import example1, in_coordinates
 
 
 def degenerate(seed, ridge=0):
@@ -77,11 +78,57 @@ def test_a_value_of_zero_is_no_failure_to_converge():
     assert dr.solve(problem).upper < 1e-14
 
 
+def inverting(horizon):
+    """An exact output, noise of rank one, and a zero at -2.05 between them."""
+    noise = dr.Gaussian(np.outer([0.01, 0.3], [0.01, 0.3]))
+    return example1(horizon=horizon, process=noise, measurement=dr.Gaussian(0))
+
+
 def test_a_cost_that_is_lost_in_rounding_is_not_verified():
-    problem, _ = degenerate(1367)  # exact outputs, and a filter gain of 100 that inverts the plant
+    problem = inverting(24)
+    worst = dr.worst_case(problem, dr.lqg(problem))
+    assert "lost in rounding" in str(worst) and not worst.verified
+    with pytest.raises(dr.ConvergenceError) as stopped:
+        dr.solve(problem, "fast")
+    assert not stopped.value.solution.verified
+
+
+@pytest.mark.parametrize("horizon", [20, 30, 40, 50, 200])
+@pytest.mark.parametrize("angle", [0.3, 0.6435, 1.0])
+def test_an_unstable_mode_that_costs_nothing_gives_no_false_bracket(horizon, angle):
+    """Along an axis the mode's weight is exactly zero; turned, it is rounding, which then grows."""
+    noise, system = dr.Gaussian(1), dr.System(np.diag([0.9, 1.5]), [1, 1], np.eye(2))
+    problem = dr.Problem(system, dr.Cost([1, 0], 1), horizon, noise, noise, noise)
+    turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+    aligned, turned = dr.solve(problem), dr.solve(in_coordinates(problem, turn))
+    assert aligned.verified and turned.verified == (horizon <= 30)
+    assert not turned.verified or turned.value == pytest.approx(aligned.value, rel=1e-6)
+
+
+def test_a_cost_to_go_that_decays_to_underflow_is_solved():
+    problem = degenerate(1145)[0].replace(horizon=60)
     solution = dr.solve(problem)
-    assert not solution.verified and "lost in rounding" in str(solution)
-    assert not dr.worst_case(problem, solution.controller).verified
+    assert dr.expected_cost(problem, solution.controller) == pytest.approx(solution.value, rel=1e-6)
+
+
+def test_an_unstable_inverse_is_refused_and_the_remedy_works():
+    with pytest.raises(dr.ProblemError, match=r"filter is an unstable inverse.*small term"):
+        dr.solve(inverting(100))
+    assert dr.verify(dr.solve(inverting(100).replace(measurement=dr.Gaussian(1e-6)))).verified
+    cost = dr.Cost(np.outer([-2, 1], [-2, 1]), 0)
+    with pytest.raises(dr.ProblemError, match="feedback is an unstable inverse"):
+        dr.lqg(example1(horizon=100, system=dr.System([[0, 1], [0, 1]], [0, 1], [1, 0]), cost=cost))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_exact_state_measurements_give_the_cost_of_state_feedback(seed):
+    rng = np.random.default_rng(seed)
+    A, (B, G) = rng.standard_normal((3, 3)), rng.standard_normal((2, 3))
+    noise = dr.Gaussian(0), dr.Gaussian(np.outer(G, G)), dr.Gaussian(0)
+    problem = dr.Problem(dr.System(A, B, np.eye(3)), dr.Cost(1, 1), 100, *noise)
+    solution, expected = dr.solve(problem), sum(G @ P @ G for P in riccati(problem)[0][1:])
+    assert solution.verified and solution.value == pytest.approx(expected, rel=1e-9)
+    assert dr.expected_cost(problem, solution.controller) == pytest.approx(expected, rel=1e-9)
 
 
 @pytest.mark.parametrize("seed", [96, 204])
