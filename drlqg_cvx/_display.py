@@ -54,6 +54,11 @@ def figure(value: float | None, digits: int = 10) -> str:
     return "-" if value is None else f"{value:.{digits}g}"
 
 
+def counted(count: int, noun: str) -> str:
+    """`"1 run"`, `"5,000 runs"`."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def lower_figure(value: float, digits: int = 10) -> str:
     """A lower bound, rounded down, so that the printed number is a bound too."""
     return _rounded(value, digits, decimal.ROUND_FLOOR)

@@ -114,7 +114,7 @@ def import_extra(module: str, extra: str) -> ModuleType:
         package = module.partition(".")[0].replace("flint", "python-flint")
         raise MissingExtraError(
             f"this needs {package}, which comes with the '{extra}' extra: "
-            f'run pip install ".[{extra}]" in a checkout of drlqg-cvx'
+            f'run pip install ".[{extra}]" in a checkout of drlqg-cvx, or pip install {package}'
         ) from error
 
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from ._display import Report, Table, figure, lower_figure, upper_figure
+from ._display import Report, Table, counted, figure, lower_figure, upper_figure
 from ._linalg import Array
 from .linear.bracket import relative_gap
 from .linear.controller import Controller
@@ -91,7 +91,7 @@ class Solution(Report):
         if self.estimate is not None:
             rows.append(("estimate", figure(self.estimate), "the paper's value; not a bound"))
         notes = [_OPEN] * self.problem.endogenous + [UNVERIFIED] * (not self.verified)
-        title = f"Solution ({self.method}: {self.status}, {self.iterations} iterations)"
+        title = f"Solution ({self.method}: {self.status}, {counted(self.iterations, 'iteration')})"
         return [Table(title, rows, notes=notes)]
 
 
@@ -112,6 +112,10 @@ class WorstCase(Report):
     multipliers: Any
     verified: bool
     method: str
+
+    def to_dict(self) -> dict[str, Any]:
+        """The scalar fields, under their own names."""
+        return {name: getattr(self, name) for name in ("value", "verified", "method")}
 
     def _tables(self) -> list[Table]:
         rows = [("value", upper_figure(self.value))]

@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -170,3 +172,18 @@ def test_wasserstein_games_solve_also_with_singular_nominals(seed):
 def test_a_progress_bar_appears_only_when_asked_for(capsys):
     dr.solve(example1(), progress=True)
     assert "saddle point" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("cost", [dr.Cost(1, 1), dr.Cost([1, 0], 1), dr.Cost(1, 1, cross=[0.1, 0])])
+@pytest.mark.parametrize("kind", [dr.KLBall, dr.EndogenousKLBall])
+def test_every_result_gives_plain_python_scalars(cost, kind):
+    known = dr.Gaussian(1)
+    problem = example1(horizon=3, cost=cost, initial=known, process=kind(1, 1), measurement=known)
+    solution = dr.solve(problem)
+    for result in (
+        solution,
+        dr.worst_case(problem, solution),
+        dr.certify(problem),
+        dr.verify(solution),
+    ):
+        assert json.loads(json.dumps(result.to_dict()))["verified"] is True

@@ -34,7 +34,7 @@ def rounding(F: Blocks[Array], covariances: Blocks[Array]) -> float:
 
 def survives(value: float, rounding: float) -> bool:
     """Whether six digits of a cost are left."""
-    return rounding <= 1e-6 * value
+    return bool(rounding <= 1e-6 * value)
 
 
 def least_payoff(F: Blocks[Array], covariances: Blocks[Array]) -> float:

@@ -98,7 +98,8 @@ class Regulator:
             D = lyapunov(A - B @ self.K, errors[:-1], errors[-1])
         except ProblemError:  # it overflows
             return math.inf
-        return lost + abs(np.vdot(D[:1], covariances.initial) + np.vdot(D[1:], covariances.process))
+        grown = np.vdot(D[:1], covariances.initial) + np.vdot(D[1:], covariances.process)
+        return lost + abs(float(grown))
 
     def _follow_means(self) -> None:
         """The offsets, from the cost-to-go `x'P x + 2 p'x`:

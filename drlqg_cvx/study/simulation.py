@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._display import Report, Table, figure
+from .._display import Report, Table, counted, figure
 from .._input import as_array, as_count, as_positive, frozen, one_of
 from .._linalg import Array
 from .._runtime import quiet
@@ -136,11 +136,11 @@ def deviation(values: Array) -> float:
 
 def setting(simulation: Simulation) -> str:
     """What was simulated, for a title."""
-    steps = f"{simulation.steps:,} steps"
+    steps = counted(simulation.steps, "step")
     if simulation.problem.stationary:
         steps += f" after {simulation.warmup:,} of warm-up" * bool(simulation.warmup)
         steps += ", cost per step,"
-    return f"{simulation.runs:,} runs of {steps} under {_SCENARIOS[simulation.scenario]}"
+    return f"{counted(simulation.runs, 'run')} of {steps} under {_SCENARIOS[simulation.scenario]}"
 
 
 def caveats(simulation: Simulation) -> list[str]:
