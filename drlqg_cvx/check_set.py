@@ -31,10 +31,12 @@ class SetReport(Report):
 
     Attributes:
         name: The set's class.
+        dimension: The size of the covariances at which it was tested.
         checks: Each question, with the cause and a remedy in the `note` of one that failed.
     """
 
     name: str
+    dimension: int
     checks: tuple[Check, ...]
 
     @property
@@ -44,7 +46,8 @@ class SetReport(Report):
 
     def _tables(self) -> list[Table]:
         verdict = "ready to use" if self.holds else "HAS A FAULT"
-        return [check_table(f"{self.name}: {verdict}", self.checks, [])]
+        title = f"{self.name} ({self.dimension} x {self.dimension}): {verdict}"
+        return [check_table(title, self.checks, [])]
 
 
 @quiet
@@ -56,7 +59,8 @@ def check_set(
     A fault in the set is reported, not raised.
 
     Args:
-        noise_set: An instance of the set. A number as its covariance counts as `1 x 1`.
+        noise_set: An instance of the set. Where nothing gives its dimension, as with a number
+            for the covariance, it is tested at `2 x 2`: most faults need more than one entry.
         directions: The number of seeded `F` on which each step's forms are compared.
         seed: The seed of those directions.
         tol: The relative difference that passes. For a very thin set, which a solver cannot
@@ -68,15 +72,15 @@ def check_set(
     directions, tol = as_count("directions", directions), as_positive("tol", tol)
     rng, name = np.random.default_rng(as_count("seed", seed, 0)), type(noise_set).__name__
     shape = np.shape(getattr(noise_set, "covariance", 0)) or np.shape(getattr(noise_set, "mean", 0))
-    steps = steps_of(noise_set)
-    source = Source(fitted(noise_set, name, shape[-1] if shape else 1, steps), steps)
+    steps, d = steps_of(noise_set), shape[-1] if shape else 2
+    source = Source(fitted(noise_set, name, d, steps), steps)
 
     questions = ["convex", "not empty", "bounded"]
     try:
         interior = not len(source.free) or source.lifted.has_interior
     except SetError as refusal:
         passed = [Check(x, 0.0, 0.0) for x in questions[: questions.index(refusal.fault)]]
-        return SetReport(name, (*passed, Check(refusal.fault, np.inf, 0.0, note=str(refusal))))
+        return SetReport(name, d, (*passed, Check(refusal.fault, np.inf, 0.0, note=str(refusal))))
 
     tol, sample = source.resolvable(tol), np.repeat(spread(steps, 8), directions)
     repeated = Source(source.set.at(sample), len(sample))
@@ -95,7 +99,7 @@ def check_set(
         checks[-2] = replace(checks[-2], error=None, note=note)
     elif offers(noise_set, "conic_form") and len(repeated.free):
         checks.append(_conic_form_check(repeated, F, tol))
-    return SetReport(name, tuple(checks))
+    return SetReport(name, d, tuple(checks))
 
 
 class Trust(NamedTuple):

@@ -59,3 +59,18 @@ for radius in (0.01, 0.1, 1.0):
     kl = dr.solve(with_set(dr.KLBall, radius)).value
     fisher = dr.solve(with_set(FastFisherBall, 4 * radius)).value
     print(f"KL radius {radius}: KL {kl:.4f}, Fisher {fisher:.4f}")
+
+
+# Another set, with a parameter of its own that varies with time.
+class TraceLimit(dr.AmbiguitySet):
+    per_step = {"limit": 0}
+
+    def __init__(self, covariance, limit):
+        super().__init__(covariance, radius=1)
+        self.limit = limit
+
+    def constraints(self, sigma):
+        return [cp.trace(sigma) <= self.limit]  # one number, that of this step
+
+
+print(dr.solve(nominal.replace(process=TraceLimit(1e-3, np.linspace(2e-3, 4e-3, 20)))))

@@ -141,3 +141,27 @@ def test_a_closed_form_may_overwrite_its_argument():
 
     problem, twin = (example1(k, 1e-3, horizon=5) for k in (InPlace, dr.MomentBall))
     assert dr.solve(problem).value == pytest.approx(dr.solve(twin).value, rel=1e-9)
+
+
+def test_a_number_as_the_nominal_is_tested_in_two_dimensions():
+    corner = with_constraints("Corner", lambda s, x: [x[0, 0] <= 1])
+    assert failures(dr.check_set(corner(0.1, 1))) == ["bounded"]
+    assert dr.check_set(corner([[0.1]], 1)).holds
+    diagonal = with_constraints("Diagonal", lambda s, x: [cp.trace(x) <= 1, x[0, 1] == 0])
+    assert "Diagonal (2 x 2): ready to use" in str(dr.check_set(diagonal(0.1, 1)))
+
+
+@pytest.mark.parametrize(
+    ("per_step", "message"),
+    [
+        (("gain",), "must map each attribute"),
+        ("gain", "must map each attribute"),
+        ({"gain": "scalar"}, "must map each attribute"),
+        ({"gain": 0}, "names 'gain', which is not an attribute"),
+    ],
+)
+def test_a_wrong_per_step_is_named(per_step, message):
+    kind = type("Gained", (mine.Frobenius,), {"per_step": per_step})
+    for call in (dr.check_set, lambda ball: example1(process=ball)):
+        with pytest.raises(dr.ProblemError, match=f"Gained.per_step {message}"):
+            call(kind(1, 1))

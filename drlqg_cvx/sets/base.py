@@ -148,7 +148,13 @@ class AmbiguitySet:
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def _ranks(self) -> dict[str, int]:
-        return {"covariance": 2, "radius": 0, "mean": 1, **self.per_step}
+        own = self.per_step
+        if not (isinstance(own, Mapping) and all(isinstance(k, int) for k in own.values())):
+            raise ProblemError(
+                f"{type(self).__name__}.per_step must map each attribute to its number of axes at "
+                f'one step, as in {{"limit": 0, "weight": 2}}, but is {own!r:.60}'
+            )
+        return {"covariance": 2, "radius": 0, "mean": 1, **own}
 
     def _store(self, **data: Any) -> None:
         """Check and keep those of `data` that this class knows."""
@@ -199,6 +205,12 @@ def fitted(noise_set: AmbiguitySet, role: str, size: int, horizon: float | None)
         data = {name: getattr(noise_set, name, None) for name in ("covariance", "radius", "mean")}
         noise_set = noise_set._with()
         noise_set._store(**data)
+    for name in noise_set._ranks():
+        if not hasattr(noise_set, name):
+            raise ProblemError(
+                f"{role}: {type(noise_set).__name__}.per_step names {name!r}, which is not an "
+                "attribute; set it in __init__"
+            )
     why = f"the system has {size} {'output' if role.endswith('measurement') else 'state'}(s)"
     changes = {}
     covariance = sized(f"{role} covariance", noise_set.covariance, size, horizon, why)
