@@ -92,7 +92,7 @@ def histograms(result: Simulation | Comparison, ax: Axes | None = None) -> Axes:
         ax.plot([mean, mean], [0, top], label=f"{prefix}mean {mean:.4g}", **style)
     ax.set_ylim(0, top * (1.05 + 0.1 * len(simulations)))  # room for the legend
     if logarithmic:
-        ax.set_xscale("log")
+        _log_x(ax)
     problem = next(iter(simulations.values())).problem
     return _labelled(
         ax, f"{_cost_name(problem)} of a run", "share of the runs", legend="upper right"
@@ -120,7 +120,7 @@ def price_of_robustness(problem: Problem, radii: ArrayLike, ax: Axes | None = No
         style = "so"[i % 2] + _STYLES[i // 2]
         ax.plot(radii, costs, style, color=_COLOURS[i % 2], markersize=4, label=label)
     if _spans_decades(radii):
-        ax.set_xscale("log")
+        _log_x(ax)
     if _spans_decades(np.array(list(curves.values()))):
         ax.set_yscale("log")
     return _labelled(ax, "radius", f"expected {_cost_name(problem)}")
@@ -160,7 +160,8 @@ def ellipses(
     for i, (label, part) in enumerate(parts.items()):
         H = psd_factor(part.covariance[np.ix_(pair, pair)])
         points = part.mean[pair, None] + H @ np.array([np.cos(angles), np.sin(angles)])
-        ax.plot(*points, label=label, color=_COLOURS[1 - i], linestyle=_STYLES[1 - i])
+        marker = "" if H.any() else "o+"[i]  # without noise, the ellipse is a point
+        ax.plot(*points, marker=marker, label=label, **_style(1 - i))
     ax.set_aspect("equal", adjustable="datalim")
     return _labelled(ax, *(f"{source} noise, entry {i}" for i in pair))
 
@@ -255,6 +256,17 @@ def _labelled(ax: Axes, x: str, y: str, legend: Any = "best") -> Axes:
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False, loc=legend)
     return ax
+
+
+def _log_x(ax: Axes) -> None:
+    """A logarithmic axis with few labels; over one or two decades, matplotlib's own overlap."""
+    ticker = import_extra("matplotlib.ticker", "plot")
+    ax.set_xscale("log")
+    ax.xaxis.set_minor_formatter(ticker.NullFormatter())
+    low, high = ax.get_xlim()
+    if high < 1e3 * low:
+        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 3)))
+        ax.xaxis.set_major_formatter("{x:g}")
 
 
 def _style(i: int) -> dict[str, Any]:

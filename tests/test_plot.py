@@ -4,6 +4,7 @@ import io
 import math
 import subprocess
 import sys
+from dataclasses import replace
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -161,3 +162,21 @@ def test_a_missing_matplotlib_names_the_extra(monkeypatch):
 def test_importing_does_not_load_matplotlib():
     script = "import sys, drlqg_cvx.plot; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script], cwd=ROOT).returncode == 0
+
+
+@pytest.mark.parametrize(("low", "high"), [(0.13, 7), (0.02, 9), (1.2e5, 6e6), (1e-6, 1e3)])
+def test_the_labels_of_a_logarithmic_axis_do_not_overlap(low, high):
+    runs = replace(dr.simulate(PROBLEM, SOLUTION, 50, seed=0), costs=np.geomspace(low, high, 50))
+    axes = plot.histograms(runs)
+    axes.figure.draw_without_rendering()
+    left, right = axes.get_xlim()
+    labels = [x for x in axes.get_xticklabels(which="both") if left <= x.get_position()[0] <= right]
+    boxes = [label.get_window_extent() for label in labels if label.get_text()]
+    plt.close(axes.figure)
+    assert len(boxes) >= 3 and all(box.count_overlaps(boxes) == 1 for box in boxes)
+
+
+def test_no_noise_is_drawn_as_a_point(ax):
+    assert [line.get_marker() for line in plot.ellipses(SOLUTION, "initial", ax=ax).lines] == [
+        *"o+"
+    ]
