@@ -23,7 +23,7 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
     },
     "SCS": {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iters": 20_000},
 }
-_RETRIES: dict[str, list[dict[str, Any]]] = {
+RETRIES: dict[str, list[dict[str, Any]]] = {
     "CLARABEL": [{"static_regularization_constant": 1e-7}, {"max_step_fraction": 0.9}],
 }
 _LARGE_SIDE = 12
@@ -83,7 +83,10 @@ class Solver:
         if options is not None and not isinstance(options, Mapping):
             raise ProblemError(f"solver_options must be a dict, got {type(options).__name__}")
         if name != "CLARABEL":  # listing the installed solvers imports them all
-            name = one_of("solver", str(name).upper(), cp.installed_solvers())
+            name, installed = str(name).upper(), cp.installed_solvers()
+            if name not in installed and getattr(cp, name, None) == name:  # one that CVXPY knows
+                raise ProblemError(f"solver {name} is not installed; use CLARABEL or SCS")
+            name = one_of("solver", name, installed)
         return cls(name, dict(options or {}), limits or Limits())
 
     def run(self, program: cp.Problem, what: str) -> Outcome:
@@ -97,7 +100,7 @@ class Solver:
         settings give one, this raises `SolverError`. `what` names the program in messages.
         """
         failure, answered = None, False
-        settings = [{}, *_RETRIES.get(self.name, [])] if self.limits.seconds_left > 0 else []
+        settings = [{}, *RETRIES.get(self.name, [])] if self.limits.seconds_left > 0 else []
         if settings:
             compiled = self._compile(program, what, self._options({}))
             if self.name == "CLARABEL" and max(compiled[0]["dims"].psd, default=0) >= _LARGE_SIDE:

@@ -73,7 +73,14 @@ def fields(table: Any, required: Sequence[str], optional: Sequence[str] = ()) ->
     given = {key: value for key, value in table.items() if value is not None}
     missing = [repr(key) for key in required if key not in given]
     if missing:
-        raise ProblemError(f"missing key{'s' * (len(missing) > 1)} {', '.join(missing)}")
+        hints = [
+            f"; {key!r} stands under {name!r}, so move it up, above the first table"
+            for name, inner in given.items()
+            for key in required
+            if key not in given and isinstance(inner, dict) and key in inner
+        ]
+        keys = f"key{'s' * (len(missing) > 1)} {', '.join(missing)}"
+        raise ProblemError(f"missing {keys}{''.join(hints[:1])}")
     return given
 
 

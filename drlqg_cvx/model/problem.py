@@ -174,6 +174,10 @@ class Problem:
 def _as_horizon(horizon: Any, size: int) -> float:
     if isinstance(horizon, numbers.Real) and horizon == math.inf:
         return math.inf
+    if isinstance(horizon, str):
+        raise ProblemError(
+            f"horizon must be a whole number, got {horizon!r:.60}; for an infinite one use math.inf"
+        )
     steps = as_count("horizon", horizon)
     remedy = 'for the steady state use an infinite horizon (math.inf, or "inf" in a file)'
     if steps > MAX_HORIZON:

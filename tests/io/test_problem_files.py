@@ -245,3 +245,11 @@ def test_a_typed_set_of_a_users_own_goes_through_its_constructor(load):
     assert "sets=[" in refusal(load, changes)
     assert "ZeroDivisionError" in refusal(load, changes | {"process.cap": 0}, sets=Capped)
     assert "subclasses of AmbiguitySet" in refusal(load, changes, sets=[dict])
+
+
+def test_a_horizon_typed_at_the_end_of_a_toml_file_is_found(tmp_path):
+    path = tmp_path / "late.toml"
+    dr.save(dr.load_problem("example1"), path)
+    path.write_text(path.read_text().replace("horizon = 20\n", "") + "horizon = 20\n")
+    with pytest.raises(dr.ProblemError, match="'horizon' stands under 'measurement'"):
+        dr.load_problem(path)

@@ -107,6 +107,8 @@ def spoiled_stack(value):
         (lambda: dr.solve("example1"), "problem must be of type Problem"),
         (lambda: dr.certify(example1(), solver="CLARABLE"), "did you mean 'CLARABEL'"),
         (lambda: dr.certify(example1(), solver="OSQP"), "OSQP cannot take"),
+        (lambda: dr.certify(example1(), solver="nag"), "NAG is not installed"),
+        (lambda: example1(horizon="inf"), "use math.inf"),
         (lambda: dr.certify(example1(), solver_options={"speed": 11}), "solver_options"),
     ],
 )
