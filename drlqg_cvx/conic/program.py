@@ -1,6 +1,7 @@
 """A `cvxpy.Problem` that knows what its parts mean."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import cvxpy as cp
@@ -8,6 +9,7 @@ import cvxpy as cp
 from .._input import require_type
 from ..errors import ProblemError
 from ..model.problem import Problem
+from .backend import RETRIES
 
 
 class Program(cp.Problem):
@@ -41,8 +43,17 @@ class Program(cp.Problem):
         return Program(self.objective, extended, self.named, self.unit, self.offset)
 
     def solve(self, solver: str = "CLARABEL", **options: Any) -> Any:
-        """CVXPY's `solve`, with Clarabel and a backend that compiles stacks by default."""
-        return super().solve(solver=solver, **{"canon_backend": "SCIPY", **options})
+        """CVXPY's `solve`, with Clarabel and a backend that compiles stacks by default.
+
+        Where the solver fails, the other settings that `certify` would try are tried too.
+        """
+        options = {"solver": solver, "canon_backend": "SCIPY", **options}
+        retry: dict[str, Any] = {}
+        for settings in RETRIES.get(solver, []):
+            with suppress(cp.SolverError):
+                return super().solve(**{**retry, **options})
+            retry = {"warm_start": False, **settings}
+        return super().solve(**{**retry, **options})
 
 
 def require_exogenous(problem: Problem, what: str) -> None:

@@ -205,8 +205,10 @@ def _support(F: cp.Expression, radius: Array) -> tuple[cp.Expression, list[cp.Co
     tau = cp.Variable(count, name="tau")
     scaled_identity = cones.times_identity(tau, d)
     z, constraints = cones.determinant_factors(scaled_identity - 2 * F)
-    entropy = cp.sum(cp.rel_entr(cones.diagonal(scaled_identity), z), axis=1)
-    return cp.multiply(radius, tau) + entropy / 2, constraints
+    # entropy >= tau log(tau / z). As an atom it would be infinite at a solver's tau of -1e-12.
+    entropy = cp.Variable((count, d), name="entropy")
+    above = cp.ExpCone(-entropy, cones.diagonal(scaled_identity), z)
+    return cp.multiply(radius, tau) + cp.sum(entropy, axis=1) / 2, [*constraints, above]
 
 
 def _small_ball(radius: Array, d: int) -> tuple[cp.Expression, list[cp.Constraint]]:

@@ -9,7 +9,7 @@ import pytest
 
 import drlqg_cvx as dr
 from drlqg_cvx import conic
-from tests.support import example1, random_game
+from tests.support import example1, random_game, singular
 
 
 def solved(program):
@@ -24,6 +24,13 @@ def solved(program):
 )
 def test_each_program_has_the_value_of_the_game(build):
     problem = random_game(2, means=True)
+    assert solved(build(problem)) == pytest.approx(dr.solve(problem).value, rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", [1, 27, 35])
+@pytest.mark.parametrize("build", [conic.upper_program, conic.literal_upper_program])
+def test_the_cost_is_finite_where_a_multiplier_is_zero(build, seed):
+    problem = singular(random_game(seed + 300, states=3, steps=5, means=True), seed)
     assert solved(build(problem)) == pytest.approx(dr.solve(problem).value, rel=1e-6)
 
 
@@ -79,3 +86,18 @@ def test_a_panic_in_the_solver_becomes_a_solver_error(monkeypatch):
     with pytest.raises(dr.SolverError, match=r'index out of bounds.*solver="SCS"') as caught:
         dr.solve(example1(), "conic")
     assert caught.value.solver == "CLARABEL"
+
+
+def test_a_program_is_solved_again_where_the_solver_fails(monkeypatch):
+    solve = cp.Problem.solve
+
+    def fails_at_first(program, **options):
+        if "max_step_fraction" not in options:
+            raise cp.SolverError("Solver 'CLARABEL' failed.")
+        return solve(program, **options)
+
+    problem = example1(horizon=3)
+    monkeypatch.setattr(cp.Problem, "solve", fails_at_first)
+    assert solved(conic.lower_program(problem)) == pytest.approx(dr.solve(problem).value, rel=1e-6)
+    with pytest.raises(cp.SolverError):
+        conic.lower_program(problem).solve("SCS")
