@@ -66,8 +66,13 @@ def cholesky(S: Array) -> Array | None:
         H = np.linalg.cholesky(S)
     except np.linalg.LinAlgError:
         return None
-    # A pivot that has decayed almost to underflow has few digits left, and no reciprocal.
-    return H if (diagonal(H) ** 2 > 1e-11 * diagonal(S) + 1e-300).all() else None
+    return H if has_safe_pivots(H, S) else None
+
+
+def has_safe_pivots(H: Array, S: Array) -> bool:
+    """Whether no pivot of the Cholesky factor `H` of `S` is lost in rounding."""
+    # One that has decayed almost to underflow has few digits left, and no reciprocal.
+    return bool((diagonal(H) ** 2 > 1e-11 * diagonal(S) + 1e-300).all())
 
 
 def psd_factor(S: Array) -> Array:

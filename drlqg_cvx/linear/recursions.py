@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from .._linalg import EPS, Array, cholesky, psd_solve, sym
+from .._linalg import EPS, Array, cholesky, has_safe_pivots, psd_solve, sym
 from ..errors import ProblemError
 from . import singular, tuned
 
@@ -148,6 +148,6 @@ def _solve(S: Array, B: Array) -> Array:
         return B / S
     if S.ndim == 2 and len(S) <= tuned.UNTHREADED:
         factor, X, failed = dposv(S, B)
-        if not failed and (factor.diagonal() ** 2 > 1e-11 * S.diagonal()).all():
+        if not failed and has_safe_pivots(factor, S):
             return X
     return psd_solve(S, B)
