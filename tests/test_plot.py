@@ -177,6 +177,5 @@ def test_the_labels_of_a_logarithmic_axis_do_not_overlap(low, high):
 
 
 def test_no_noise_is_drawn_as_a_point(ax):
-    assert [line.get_marker() for line in plot.ellipses(SOLUTION, "initial", ax=ax).lines] == [
-        *"o+"
-    ]
+    lines = plot.ellipses(SOLUTION, "initial", ax=ax).lines
+    assert [line.get_marker() for line in lines] == ["o", "+"]

@@ -48,12 +48,12 @@ class Program(cp.Problem):
         Where the solver fails, the other settings that `certify` would try are tried too.
         """
         options = {"solver": solver, "canon_backend": "SCIPY", **options}
-        retry: dict[str, Any] = {}
-        for settings in RETRIES.get(solver, []):
+        retries = [{"warm_start": False, **extra, **options} for extra in RETRIES.get(solver, [])]
+        attempts = [options, *retries]
+        for settings in attempts[:-1]:
             with suppress(cp.SolverError):
-                return super().solve(**{**retry, **options})
-            retry = {"warm_start": False, **settings}
-        return super().solve(**{**retry, **options})
+                return super().solve(**settings)
+        return super().solve(**attempts[-1])
 
 
 def require_exogenous(problem: Problem, what: str) -> None:

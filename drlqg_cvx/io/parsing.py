@@ -71,16 +71,10 @@ def fields(table: Any, required: Sequence[str], optional: Sequence[str] = ()) ->
     for key in table:
         one_of("key", key, known)
     given = {key: value for key, value in table.items() if value is not None}
-    missing = [repr(key) for key in required if key not in given]
+    missing = [key for key in required if key not in given]
     if missing:
-        hints = [
-            f"; {key!r} stands under {name!r}, so move it up, above the first table"
-            for name, inner in given.items()
-            for key in required
-            if key not in given and isinstance(inner, dict) and key in inner
-        ]
-        keys = f"key{'s' * (len(missing) > 1)} {', '.join(missing)}"
-        raise ProblemError(f"missing {keys}{''.join(hints[:1])}")
+        keys = f"key{'s' * (len(missing) > 1)} {', '.join(map(repr, missing))}"
+        raise ProblemError(f"missing {keys}{_misplaced(missing, given)}")
     return given
 
 
@@ -93,6 +87,15 @@ def require_shallow(value: Any, depth: int = 1) -> None:
         if not {dict, list}.isdisjoint(map(type, items)):
             for item in items:
                 require_shallow(item, depth + 1)
+
+
+def _misplaced(missing: list[str], given: Document) -> str:
+    """A hint where a missing key was typed below a TOML table's header, and so belongs to it."""
+    for name, inner in given.items():
+        for key in missing:
+            if isinstance(inner, dict) and key in inner:
+                return f"; {key!r} stands under {name!r}, so move it up, above the first table"
+    return ""
 
 
 def _decode(data: bytes) -> str:
