@@ -28,7 +28,7 @@ from .linear.regulator import Regulator
 from .model.noise import noise_of
 from .model.problem import Problem
 from .results import Certificate, Check, Solution
-from .sets.base import checks_itself, has_closed_form
+from .sets.forms import checks_itself, has_closed_form
 from .solve import CONIC_TOLERANCE, FAST_TOLERANCE, as_solution
 
 _LITERAL_SIZE = 1500

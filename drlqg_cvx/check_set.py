@@ -17,8 +17,9 @@ from .conic.standard import SetError
 from .errors import DRLQGError, ProblemError
 from .model.problem import Blocks, Problem
 from .results import Check, check_table
-from .sets.base import AmbiguitySet, checks_itself, fitted, has_closed_form, offers, steps_of
+from .sets.base import AmbiguitySet, fitted, steps_of
 from .sets.endogenous_kl import EndogenousKLBall
+from .sets.forms import checks_itself, has_closed_form, offers
 
 _MOST_STEPS, _MOST_WORK, _SAMPLED_STEPS = 2000, 2e9, 50
 _TOLERANCE = 1e-5

@@ -21,7 +21,7 @@ from .linear.purified import Purified
 from .linear.regulator import Regulator
 from .model.noise import Noise, noise_of
 from .model.problem import Blocks, Problem
-from .sets.base import respond
+from .sets.forms import respond
 from .solve import takes_closed_forms
 
 _MOST_WORK = 1e9

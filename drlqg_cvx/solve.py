@@ -20,7 +20,7 @@ from .linear.regulator import Regulator
 from .model.noise import Noise, as_noise, moments_of, noise_of, without_time
 from .model.problem import Blocks, Problem
 from .results import Solution
-from .sets.base import has_closed_form
+from .sets.forms import has_closed_form
 
 FAST_TOLERANCE, CONIC_TOLERANCE = 1e-9, 1e-5
 

@@ -19,7 +19,7 @@ from .linear.regulator import Regulator
 from .model.noise import as_noise, moments_of
 from .model.problem import Blocks, Problem
 from .results import UNVERIFIED, Check, Solution, check_table
-from .sets.base import checks_itself
+from .sets.forms import checks_itself
 
 _ROUNDING = 1e-9
 """What two closed-form computations of one figure may differ by."""

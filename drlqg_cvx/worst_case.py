@@ -20,7 +20,7 @@ from .linear.costs import rounding, survives, total
 from .model.noise import noise_of, without_time
 from .model.problem import Blocks, Problem
 from .results import WorstCase
-from .sets.base import checks_itself, respond
+from .sets.forms import checks_itself, respond
 from .solve import takes_closed_forms
 
 

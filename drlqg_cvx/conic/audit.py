@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._linalg import Array, inner
-from ..sets.base import checks_itself, respond
+from ..sets.forms import checks_itself, respond
 from .backend import Outcome, Solver
 from .members import Source
 from .size import cone_memory

@@ -10,7 +10,8 @@ from .. import _cones as cones
 from .._linalg import Array, inner, psd_part, stack, sym
 from .._runtime import quiet
 from ..model.problem import ROLES, Blocks, Problem
-from ..sets.base import AmbiguitySet, Response, checks_itself, has_closed_form, offers, respond
+from ..sets.base import AmbiguitySet, Response
+from ..sets.forms import checks_itself, has_closed_form, offers, respond
 from .backend import Outcome, Solver
 from .lifted import Covariances, Lifted
 from .size import require_room

@@ -5,7 +5,7 @@ from .._runtime import Limits
 from ..linear.bracket import Bracket
 from ..linear.regulator import Regulator
 from ..model.problem import Blocks, Problem
-from ..sets.base import respond
+from ..sets.forms import respond
 from .saddle import find_saddle
 
 

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._input import as_array, as_psd, as_vector, at_step, frozen, require_shape, sized
-from .._linalg import Array, inner, psd_factor, psd_part, sym
-from ..errors import DRLQGError, ProblemError
+from .._linalg import Array, psd_factor
+from ..errors import ProblemError
 
 if TYPE_CHECKING:
     import cvxpy as cp
@@ -237,60 +237,3 @@ def varies(noise_set: AmbiguitySet) -> bool:
     """Whether the set of covariances differs from step to step."""
     ranks = noise_set._ranks()
     return any(np.ndim(getattr(noise_set, name)) > ranks[name] for name in ranks if name != "mean")
-
-
-@functools.cache
-def _depth(kind: type, method: str) -> int | None:
-    """How far up the class hierarchy `method` is written; `None` if only in the contract."""
-    owner = next(cls for cls in kind.__mro__ if method in vars(cls))
-    return None if owner is AmbiguitySet else kind.__mro__.index(owner)
-
-
-def offers(noise_set: AmbiguitySet, method: str) -> bool:
-    """Whether the set has an optional method that still describes it.
-
-    A subclass that rewrites `constraints` is another set, to which its parent's closed forms
-    do not apply; one that rewrites `best_response` retires its parent's `best_responses`.
-    """
-    kind: type = type(noise_set)
-    own = _depth(kind, method)
-    rivals = ("constraints", "best_response") if method == "best_responses" else ("constraints",)
-    depths = [depth for rival in rivals if (depth := _depth(kind, rival)) is not None]
-    return own is not None and all(own <= depth for depth in depths)
-
-
-def has_closed_form(noise_set: AmbiguitySet) -> bool:
-    """Whether the fast path applies."""
-    return offers(noise_set, "best_responses") or offers(noise_set, "best_response")
-
-
-def checks_itself(noise_set: AmbiguitySet) -> bool:
-    """Whether closed forms alone give both a dual bound and a test of membership."""
-    return offers(noise_set, "best_responses") and offers(noise_set, "divergence")
-
-
-def respond(noise_set: AmbiguitySet, F: Array) -> Response:
-    """The closed-form answers to a stack of sensitivities, by whichever method the set has."""
-    if offers(noise_set, "best_responses"):
-        return noise_set.best_responses(F)
-    F = psd_part(sym(F))
-    covariance = np.array([_one_response(noise_set.at(t), F[t]) for t in range(len(F))])
-    return Response(covariance, inner(F, covariance), np.full(len(F), np.nan))
-
-
-def _one_response(noise_set: AmbiguitySet, F: Array) -> Array:
-    name = f"{type(noise_set).__name__}.best_response"
-    # Against F = 0 every member is a best response, so any direction will do.
-    direction = F.copy() if F.any() else np.eye(len(F))
-    try:
-        answer = noise_set.best_response(direction)
-    except DRLQGError:
-        raise
-    except Exception as error:
-        raise ProblemError(
-            f"{name} raised {type(error).__name__}: {error}. It must handle every F >= 0, "
-            'singular ones too; method="conic" does without it'
-        ) from error
-    covariance = as_array(f"the result of {name}", answer)
-    require_shape(f"the result of {name}", covariance, F.shape, None)
-    return sym(covariance)

@@ -7,8 +7,9 @@ from ..conic.members import worst_covariances
 from ..model.noise import Noise
 from ..model.problem import Problem
 from ..model.system import System
-from ..sets.base import AmbiguitySet, offers, varies
+from ..sets.base import AmbiguitySet, varies
 from ..sets.endogenous_kl import EndogenousKLBall
+from ..sets.forms import offers
 from ..sets.gaussian import known
 from ..sets.kl import KLBall
 
