@@ -6,7 +6,6 @@ import math
 import os
 import threading
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -92,15 +91,12 @@ class Shared:
                 self._undo.close()
 
 
-_NO_WARNINGS = Shared(lambda: warnings.catch_warnings(action="ignore"))
-
-
 def quiet(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
-    """Keep dependencies' warnings in. What they warn of is checked, and raised as an error."""
+    """Turn off NumPy's floating-point warnings, in this thread. Results are checked instead."""
 
     @functools.wraps(function)
     def wrapper(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
-        with np.errstate(all="ignore"), _NO_WARNINGS:
+        with np.errstate(all="ignore"):
             return function(*args, **kwargs)
 
     return wrapper
