@@ -10,6 +10,9 @@ Array = NDArray[Any]
 
 EPS = float(np.finfo(float).eps)
 
+_NOISY = 1e-6
+"""At a unit diagonal, an eigenvalue below minus this shows that the diagonal is no unit."""
+
 
 def sym(X: Array) -> Array:
     """`(X + X') / 2`."""
@@ -42,22 +45,55 @@ def block(rows: list[list[Array]]) -> Array:
     return np.block([[np.broadcast_to(X, lead + X.shape[-2:]) for X in row] for row in rows])
 
 
+def deviations(S: Array) -> Array:
+    """`sqrt |S_ii|`: the unit in which row and column `i` of a semidefinite matrix are measured."""
+    return np.sqrt(np.abs(diagonal(S)))
+
+
+def outer(x: Array) -> Array:
+    """`x x'`, one matrix for each vector of the stack."""
+    return x[..., :, None] * x[..., None, :]
+
+
+def reciprocal(x: Array) -> Array:
+    """`1 / x`, and zero where `x` is."""
+    return np.divide(1.0, x, out=np.zeros(np.shape(x)), where=x != 0)
+
+
+def soft_threshold(X: Array, allowance: Array) -> Array:
+    """Each entry moved toward zero by its allowance."""
+    return X - np.clip(X, -allowance, allowance)
+
+
+def rank_floor(size: int) -> float:
+    """The most that rounding makes of a zero eigenvalue of a matrix with a unit diagonal."""
+    return 4 * size * size * EPS
+
+
 def scaled_eigh(S: Array) -> tuple[Array, Array, Array]:
     """`(d, values, U)` with `S = diag(d) U diag(values) U' diag(d)`, for `S >= 0`.
 
     Eigenvalues at rounding level come back as exactly zero. Scaling to a unit diagonal first
     keeps the rank from depending on the units of each coordinate.
     """
-    d = np.sqrt(np.maximum(diagonal(S), 0.0))
-    d = np.where(d > 0, d, np.maximum(d.max(axis=-1, keepdims=True, initial=0.0), 1e-150))
-    values, U = np.linalg.eigh(S / d[..., :, None] / d[..., None, :])
-    # A diagonal entry that is itself rounding noise is no unit to measure its row in.
-    noisy = values[..., :1] < -1e-12
-    if noisy.any():
-        d = np.where(noisy, d.max(axis=-1, keepdims=True), d)
-        values, U = np.linalg.eigh(S / d[..., :, None] / d[..., None, :])
+    d, values, U = _eigh_in_own_units(S, np.sqrt(np.maximum(diagonal(S), 0.0)))
     floor = 4 * S.shape[-1] * EPS * values[..., -1:]
     return d, np.where(values > np.maximum(floor, 0.0), values, 0.0), U
+
+
+def _eigh_in(S: Array, unit: Array) -> tuple[Array, Array]:
+    inverse = reciprocal(unit)
+    return np.linalg.eigh(S * inverse[..., :, None] * inverse[..., None, :])
+
+
+def _eigh_in_own_units(S: Array, d: Array) -> tuple[Array, Array, Array]:
+    values, U = _eigh_in(S, d)
+    # A diagonal entry that is itself rounding noise is no unit to measure its row in.
+    noisy = values[..., :1] < -_NOISY
+    if noisy.any():
+        d = np.where(noisy & (d > 0), d.max(axis=-1, keepdims=True), d)
+        values, U = _eigh_in(S, d)
+    return d, values, U
 
 
 def cholesky(S: Array) -> Array | None:
@@ -88,8 +124,7 @@ def whiten(S: Array) -> tuple[Array, Array]:
     """`(H, H^+)` with `H H' = S`, and `H^+ H` the identity on the non-zero columns of `H`."""
     d, values, U = scaled_eigh(S)
     root = np.sqrt(values)[..., None, :]
-    inverse_root = np.divide(1.0, root, out=np.zeros_like(root), where=root > 0)
-    return d[..., :, None] * U * root, (U * inverse_root / d[..., :, None]).mT
+    return d[..., :, None] * U * root, (reciprocal(d)[..., :, None] * U * reciprocal(root)).mT
 
 
 def psd_solve(S: Array, B: Array) -> Array:
@@ -102,15 +137,23 @@ def psd_solve(S: Array, B: Array) -> Array:
     return inverse.mT @ (inverse @ B)
 
 
-def psd_part(S: Array) -> Array:
-    """The nearest positive semidefinite matrix: negative eigenvalues become zero."""
-    values, U = np.linalg.eigh(S)
-    negative, positive = (
-        (U * part(values, 0.0)[..., None, :]) @ U.mT for part in (np.minimum, np.maximum)
-    )
-    # Taking away a small part keeps the digits of `S`; a large one would leave only rounding.
-    small = -values[..., :1, None] <= 1e-3 * values[..., -1:, None]
-    return sym(np.where(small, S - negative, positive))
+def psd_part(S: Array, unit: Array | None = None) -> Array:
+    """`S` with its negative eigenvalues as zero, where coordinate `i` is measured in `unit[i]`.
+
+    By default the units are the matrix's own, so that none of its entries is lost beside a
+    larger one. A matrix that is semidefinite to rounding comes back as it is.
+    """
+    if cholesky(S) is not None:
+        return S
+    if unit is None:
+        d, values, U = _eigh_in_own_units(S, deviations(S))
+    else:
+        d = np.where(unit > 0, unit, deviations(S))
+        values, U = _eigh_in(S, d)
+    H = d[..., :, None] * U * np.sqrt(np.maximum(values, 0.0))[..., None, :]
+    clean = values[..., 0] >= -4 * S.shape[-1] * EPS * values[..., -1]
+    clean &= ~(S.any(axis=-1) & (d == 0)).any(axis=-1)
+    return np.where(clean[..., None, None], S, H @ H.mT)
 
 
 def spectral_radius(A: Array) -> float:

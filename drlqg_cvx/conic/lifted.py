@@ -14,7 +14,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
-from .._linalg import Array, psd_part
+from .._linalg import Array, deviations, psd_part
 from ..errors import SolverError
 from ..sets.base import AmbiguitySet, varies
 from .batch import Batch
@@ -181,4 +181,4 @@ class Lifted:
             )
             verified &= checked is not None
             covariances.append(step.form.covariance(point if checked is None else checked))
-        return psd_part(np.array(covariances)), verified
+        return psd_part(np.array(covariances), deviations(self._batch.units)), verified

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from .. import _cones as cones
-from .._linalg import Array, inner, psd_part, stack, sym
+from .._linalg import Array, deviations, inner, outer, psd_part, reciprocal, stack, sym
 from .._runtime import quiet
 from ..model.problem import ROLES, Blocks, Problem
 from ..sets.base import AmbiguitySet, Response
@@ -15,6 +15,9 @@ from ..sets.forms import checks_itself, has_closed_form, offers, respond
 from .backend import Outcome, Solver
 from .lifted import Covariances, Lifted
 from .size import require_room
+
+_ON_THE_EDGE = 1e-13
+"""A divergence that exceeds the radius by this share has only been rounded."""
 
 
 class Source:
@@ -133,11 +136,13 @@ class Source:
         return self._filled(members), verified
 
     def distance(self, sigma: Array) -> Array:
-        """How far `sigma` is from the set at each step, relative to the covariances' size."""
+        """How far `sigma` is from the set at each step, with each entry in its own unit."""
         members, _ = self.feasible(sigma)
-        sizes = [np.abs(X).max(axis=(1, 2)) for X in (sigma - members, members, self.typical)]
-        size = np.maximum(sizes[1], sizes[2])
-        return sizes[0] / np.where(size > 0, size, np.abs(sigma).max() or 1.0)
+        unit = np.maximum.reduce([deviations(X) for X in (sigma, members, self.typical)])
+        change = np.abs(sigma - members)
+        return np.where(outer(unit) > 0, change * outer(reciprocal(unit)), change > 0).max(
+            axis=(1, 2)
+        )
 
     def resolvable(self, tol: float) -> float:
         """`tol`, or more for a set so thin that a solver's own error would count as a fault."""
@@ -152,12 +157,13 @@ class Source:
         noise_set = self._moving
         if not offers(noise_set, "divergence"):
             return self.lifted.nearest(sigma)
-        nominal, sigma = self.nominal[self.free], psd_part(sigma)
+        nominal = self.nominal[self.free]
+        sigma = psd_part(sigma, np.maximum(deviations(sigma), deviations(noise_set.typical())))
         share = np.ones(len(sigma))
         for attempt in range(60):
-            members = nominal + share[:, None, None] * (sigma - nominal)
+            members = sigma + (1 - share[:, None, None]) * (nominal - sigma)
             room = noise_set.radius / noise_set.divergence(members)
-            outside = ~(room >= 1)
+            outside = ~(room >= 1 - _ON_THE_EDGE)
             if not outside.any():
                 return members, True
             # Half the share that convexity allows is often enough, and it loses half as much.

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 from flint import arb, arb_mat, fmpq
 
-from .._linalg import EPS, Array, psd_factor, sym, whiten
+from .._linalg import EPS, Array, deviations, psd_factor, rank_floor, soft_threshold, sym, whiten
 from ..errors import ProblemError
 from ..model.problem import ROLES, Blocks, Problem
 from ..sets.kl import KLBall
-from ..sets.wasserstein import WassersteinBall
+from ..sets.wasserstein import WassersteinBall, aligned
 from .balls import (
     Undecided,
     congruence,
@@ -99,8 +99,9 @@ class Wasserstein(Known):
         H, root = midpoints(self.H), psd_factor(sym(hint))
         if not np.isfinite(root.T @ H).all():
             return super().member(hint)
-        left, _, right = np.linalg.svd(root.T @ H)
-        Z = exact(root @ left @ right - H)
+        # A move that is only the rounding of a large row would use up the budget of a small one.
+        rounding = rank_floor(len(H)) * deviations(hint)[:, None]
+        Z = exact(soft_threshold(aligned(root, H) - H, rounding))
         G = self.H + Z * _share(self.radius, inner(Z, Z).sqrt())
         return G * G.transpose()
 

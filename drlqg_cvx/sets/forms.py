@@ -13,7 +13,7 @@ from .base import AmbiguitySet, Response
 @functools.cache
 def _depth(kind: type, method: str) -> int | None:
     """How far up the class hierarchy `method` is written; `None` if only in the contract."""
-    owner = next(cls for cls in kind.__mro__ if method in vars(cls))
+    owner = next((cls for cls in kind.__mro__ if method in vars(cls)), AmbiguitySet)
     return None if owner is AmbiguitySet else kind.__mro__.index(owner)
 
 
@@ -47,6 +47,19 @@ def respond(noise_set: AmbiguitySet, F: Array) -> Response:
     F = psd_part(sym(F))
     covariance = np.array([_one_response(noise_set.at(t), F[t]) for t in range(len(F))])
     return Response(covariance, inner(F, covariance), np.full(len(F), np.nan))
+
+
+def can_smooth(noise_set: AmbiguitySet) -> bool:
+    """Whether the best response may jump, and comes with a smoothed version that does not."""
+    kind: type = type(noise_set)
+    return checks_itself(noise_set) and _depth(kind, "_smoothed") == _depth(kind, "best_responses")
+
+
+def respond_smoothly(noise_set: AmbiguitySet, F: Array, weight: Array) -> tuple[Array, Array]:
+    """Members that maximise `<F, Sigma>` plus a barrier with this weight, and the barrier."""
+    if can_smooth(noise_set):
+        return noise_set._smoothed(F, weight)  # type: ignore[attr-defined]
+    return respond(noise_set, F).covariance, np.zeros(len(F))
 
 
 def _one_response(noise_set: AmbiguitySet, F: Array) -> Array:

@@ -13,7 +13,19 @@ from scipy.linalg.blas import dtrsm
 from scipy.linalg.lapack import dpotrf
 
 from .. import _cones as cones
-from .._linalg import Array, diagonal, inner, stack, sym, whiten
+from .._linalg import (
+    EPS,
+    Array,
+    deviations,
+    inner,
+    matvec,
+    outer,
+    rank_floor,
+    soft_threshold,
+    stack,
+    sym,
+    whiten,
+)
 from . import kl_sampling
 from .base import AmbiguitySet, Response
 
@@ -58,14 +70,16 @@ class KLBall(AmbiguitySet):
         return [sigma == H @ X @ H.T, cp.trace(X) - cp.log_det(X) <= 2 * self.radius + d]
 
     def divergence(self, sigma: Array) -> Array:
-        """`(tr X - log det X - d) / 2` for `sigma = H X H'`; infinite off the nominal's range."""
+        """`(tr X - log det X - d) / 2` for `sigma = H X H'`; infinite off the nominal's range.
+
+        What the rounding of `sigma`'s entries could have added is left out.
+        """
         H, inverse = whiten(self.covariance)
-        change = sigma - self.covariance
+        change, unit = sigma - self.covariance, deviations(sigma + self.covariance)
         excess = sym(inverse @ change @ inverse.mT)  # X - I
-        outside = np.abs(change - H @ excess @ H.mT).max(axis=(-2, -1))
-        size = diagonal(sigma + self.covariance).max(axis=-1)
-        e = np.linalg.eigvalsh(excess)
-        finite = (e[..., 0] > -1) & (outside <= 1e-11 * size)
+        outside = np.abs(change - H @ excess @ H.mT) > 4 * rank_floor(H.shape[-1]) * outer(unit)
+        e = np.linalg.eigvalsh(soft_threshold(excess, 2 * EPS * outer(matvec(abs(inverse), unit))))
+        finite = (e[..., 0] > -1) & ~outside.any(axis=(-2, -1))
         return np.where(finite, gap_to_log(np.where(e > -1, e, 0.0)).sum(axis=-1) / 2, np.inf)
 
     def best_responses(self, F: Array) -> Response:

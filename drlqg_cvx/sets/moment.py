@@ -4,7 +4,18 @@ import cvxpy as cp
 import numpy as np
 
 from .. import _cones as cones
-from .._linalg import Array, inner, psd_part, stack
+from .._linalg import (
+    EPS,
+    Array,
+    deviations,
+    inner,
+    outer,
+    psd_part,
+    reciprocal,
+    soft_threshold,
+    stack,
+    sym,
+)
 from .base import AmbiguitySet, Response
 
 
@@ -22,12 +33,13 @@ class MomentBall(AmbiguitySet):
         return [cp.norm(sigma - self.covariance, "fro") <= self.radius]
 
     def divergence(self, sigma: Array) -> Array:
-        """`|sigma - covariance|_F`."""
-        return np.linalg.norm(sigma - self.covariance, axis=(-2, -1))
+        """`|sigma - covariance|_F`, less what the rounding of `sigma` could have added."""
+        change = soft_threshold(sigma - self.covariance, EPS * np.abs(sigma))
+        return np.linalg.norm(change, axis=(-2, -1))
 
     def best_responses(self, F: Array) -> Response:
         """`covariance + radius F / |F|_F`. The multiplier of the radius is `|F|_F`."""
-        F = psd_part(F)
+        F = psd_part(sym(F), reciprocal(deviations(self.typical())))
         size = np.linalg.norm(F, axis=(1, 2))
         step = self.radius / np.where(size > 0, size, np.inf)
         value = inner(F, self.covariance) + self.radius * size
@@ -38,8 +50,8 @@ class MomentBall(AmbiguitySet):
         nominal, radius = stack(self.covariance, count), np.broadcast_to(self.radius, count)
         D = cp.Variable(nominal.shape, symmetric=True, name="D")
         sigma = nominal + cones.scaled(radius, D)
-        size = np.abs(stack(self.typical(), count)).max(axis=(1, 2))
-        return sigma, [_norms(D) <= 1, cones.scaled(1 / size, sigma) >> 0]
+        units = outer(deviations(stack(self.typical(), count)))
+        return sigma, [_norms(D) <= 1, cp.multiply(1 / units, sigma) >> 0]
 
     def conic_support(self, F: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
         """`<F, covariance> + radius |F|_F`, which is exact for `F >= 0`."""

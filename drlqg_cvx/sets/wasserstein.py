@@ -8,7 +8,17 @@ import cvxpy as cp
 import numpy as np
 
 from .. import _cones as cones
-from .._linalg import Array, psd_factor, stack
+from .._linalg import (
+    Array,
+    deviations,
+    inner,
+    psd_part,
+    rank_floor,
+    reciprocal,
+    scaled_eigh,
+    soft_threshold,
+    stack,
+)
 from .base import AmbiguitySet, Response
 
 
@@ -35,40 +45,64 @@ class WassersteinBall(AmbiguitySet):
         ]
 
     def divergence(self, sigma: Array) -> Array:
-        """The least `|G - H O|_F` over rotations `O`, where `sigma = G G'`."""
-        G, H = psd_factor(sigma), self.factor
-        left, _, right = np.linalg.svd(H.mT @ G)
-        distance = np.linalg.norm(G - H @ left @ right, axis=(-2, -1))
+        """The least `|G - H O|_F` over rotations `O`, where `sigma = G G'`.
+
+        What the rounding of `sigma`'s entries could have added is left out. That is far more than
+        rounding where `sigma` is nearly singular, since `G` is its square root.
+        """
+        d, values, U = scaled_eigh(sigma)
+        G = d[..., :, None] * U * np.sqrt(values)[..., None, :]
+        floor = rank_floor(G.shape[-1])
+        allowance = d[..., :, None] * (2 * floor / np.sqrt(values + floor))[..., None, :]
+        moved = soft_threshold(G - aligned(self.factor, G), allowance)
+        distance = np.linalg.norm(moved, axis=(-2, -1))
         return np.where((sigma == self.covariance).all(axis=(-2, -1)), 0.0, distance)
 
     def best_responses(self, F: Array) -> Response:
-        """`g^2 (g I - F)^-1 nominal (g I - F)^-1`, with `g >= max eig F` set by the radius.
+        """`K K'` with `K = H + (g I - F)^-1 F H`, and `g >= max eig F` set by the radius.
 
         Budget that is left at `g = max eig F` goes along the top eigenvector, as in the hard
         case of a trust region. The multiplier `g` prices the squared radius, and the value is
-        the dual function `g r^2 + g <F (g I - F)^-1, nominal>`, a bound at any `g`.
+        the dual function `<F, nominal> + g r^2 + <(g I - F)^-1, F nominal F>`, a bound at any `g`.
         """
-        weights, U = np.linalg.eigh(F)
-        weights = np.maximum(weights, 0.0)
-        top = weights[:, -1]
-        Z = U.mT @ self.factor
-        variances = (Z * Z).sum(axis=2)
-        moves = (top > 0) & (self.radius > 1e-150)  # a smaller radius has no square
-        r = np.where(moves, self.radius, 1.0)
-        ratios = weights / np.where(moves, top, np.inf)[:, None]
+        return self._respond(F, np.zeros(len(F)))[0]
 
-        margin = _margin(ratios, np.sqrt(variances) / r[:, None])  # g / max eig F - 1
-        e = ratios / (margin[:, None] + (1 - ratios))
-        leftover = np.maximum(r**2 - (e * e * variances).sum(axis=1), 0.0)
-        moved = U @ ((1 + e)[:, :, None] * Z)
-        u = U[:, :, -1:] * np.sqrt(leftover)[:, None, None]
-        g = top * (1 + margin)
-        value = g * (r**2 + (e * variances).sum(axis=1))
-        return Response(
-            np.where(moves[:, None, None], moved @ moved.mT + u @ u.mT, self.covariance),
-            np.where(moves, value, (weights * variances).sum(axis=1)),
-            np.where(moves, g, np.where(top > 0, np.inf, 0.0)),
+    def _smoothed(self, F: Array, weight: Array) -> tuple[Array, Array]:
+        """The members `K K' + Z` that maximise `<F, Sigma> + weight log det Z`, and that term.
+
+        Where the nominal is singular, or small beside the radius, the best response jumps as the
+        top eigenvector of `F` does. This one, with `Z = weight (g I - F)^-1`, does not.
+        """
+        response, barrier = self._respond(F, weight)
+        return response.covariance, barrier
+
+    def _respond(self, F: Array, weight: Array) -> tuple[Response, Array]:
+        # Eigenvalues are good only to the rounding of the largest, so in mixed units no small one
+        # may multiply a large variance. Here they appear only in `g - l`.
+        F = psd_part(F, reciprocal(deviations(self.typical())))
+        values, U = np.linalg.eigh(F)
+        top, nominal = values[:, -1], inner(F, self.covariance)
+        moves = (top > 0) & (self.radius > 1e-150)  # a smaller radius has no square
+        r, size = np.where(moves, self.radius, 1.0), np.where(moves, top, np.inf)
+
+        # From here on, F is in units of its largest eigenvalue, and lengths are in radii.
+        pull = U.mT @ (F / size[:, None, None] @ self.factor) / r[:, None, None]
+        pulls, share = np.linalg.norm(pull, axis=2), (weight / (size * r**2))[:, None]
+        rest = 1 - values / size[:, None]
+        margin = _margin(pulls, rest, share)  # g - 1
+        gaps = margin[:, None] + rest
+        spread = share / gaps  # the eigenvalues of Z
+        spread[:, -1] += np.maximum(1 - ((pulls / gaps) ** 2 + spread).sum(axis=1), 0.0)
+
+        U = r[:, None, None] * U
+        K, root = self.factor + U @ (pull / gaps[:, :, None]), U * np.sqrt(spread)[:, None, :]
+        gain = top * r**2 * (1 + margin + (pulls**2 / gaps).sum(axis=1))
+        response = Response(
+            np.where(moves[:, None, None], K @ K.mT + root @ root.mT, self.covariance),
+            nominal + np.where(moves, gain, 0.0),
+            np.where(moves, top * (1 + margin), np.where(top > 0, np.inf, 0.0)),
         )
+        return response, weight * np.log(np.where(share > 0, spread, 1.0)).sum(axis=1)
 
     def conic_form(self, count: int) -> tuple[cp.Expression, list[cp.Constraint]]:
         """`constraints`, for all steps at once."""
@@ -101,19 +135,31 @@ class WassersteinBall(AmbiguitySet):
         return self.covariance + np.multiply.outer(self.radius**2 / d, np.eye(d))
 
 
-def _margin(ratios: Array, deviations: Array) -> Array:
-    """The least `x >= 0` with `sum((deviations ratios / (x + 1 - ratios))^2) <= 1`, by rows.
+def aligned(H: Array, G: Array) -> Array:
+    """The `H O` nearest to `G`, over rotations `O`: the orthogonal Procrustes problem.
+
+    In `H' G` the largest row would swamp the others. So both are first rotated into triangles,
+    with the largest row first, which leaves each row's digits in a corner of its own.
+    """
+    H, G = np.broadcast_arrays(H, G)
+    order = np.argsort(-(H * H + G * G).sum(axis=-1))[..., None]
+    (Qh, Rh), (Qg, Rg) = (np.linalg.qr(np.take_along_axis(X, order, -2).mT) for X in (H, G))
+    left, _, right = np.linalg.svd(Rh @ Rg.mT)
+    return H @ Qh @ left @ right @ Qg.mT
+
+
+def _margin(pulls: Array, rest: Array, share: Array) -> Array:
+    """The least `x >= 0` with `sum((pulls / gaps)^2 + share / gaps) <= 1`, for `gaps = x + rest`.
 
     One over the root of that sum is concave in `x`, so Newton's method rises to the answer.
     """
-    pull, rest = ratios * deviations, 1 - ratios
-    x = np.maximum((pull - rest).max(axis=1), 1e-100)
+    x = np.maximum((np.maximum(pulls, share) - rest).max(axis=1), 1e-100)
     for _ in range(100):
-        distance = x[:, None] + rest
-        terms = (pull / distance) ** 2
-        spent = terms.sum(axis=1)
+        gaps = x[:, None] + rest
+        moved, spread = (pulls / gaps) ** 2, share / gaps
+        spent = (moved + spread).sum(axis=1)
         over = np.maximum(np.sqrt(spent) - 1, 0.0)
         if not over.max() > 1e-15:
             break
-        x = x + over * spent / np.maximum((terms / distance).sum(axis=1), 1e-300)
+        x = x + over * spent / np.maximum(((moved + spread / 2) / gaps).sum(axis=1), 1e-300)
     return x
