@@ -1,13 +1,17 @@
-"""The algebraic Lyapunov equation: SciPy's solver, with its answer refined and checked."""
+"""The algebraic Lyapunov equation, solved by doubling, and then refined and checked."""
 
 import numpy as np
 import scipy.linalg
 
-from .._linalg import Array, spectral_radius, sym
+from .._linalg import EPS, Array, deviations, outer, reciprocal, spectral_radius, sym
 from ..errors import ProblemError
 
-_EXTENDED = 60
-"""Up to this size, residuals are in extended precision, which gains digits but has no BLAS."""
+_DOUBLINGS = 60
+"""`2^60` terms of the series reach every mode that float64 can tell from the unit circle."""
+
+_REFINEMENTS = 12
+_SETTLED, _USABLE = 1e-12, 1e-6
+"""Refinement stops at a relative change of the first, and has failed above the second."""
 
 
 def stationary_lyapunov(A: Array, Q: Array) -> Array:
@@ -17,42 +21,78 @@ def stationary_lyapunov(A: Array, Q: Array) -> Array:
     So the test is whether iterative refinement still moves `P`.
     """
     size = _entry_sizes(A, Q)
-    unit = np.divide(1.0, size, out=np.zeros_like(size), where=size > 0)
+    unit = reciprocal(size)
     A, Q = A * unit * size[:, None], Q * unit * unit[:, None]
-    wide = A.astype(np.longdouble if len(A) <= _EXTENDED else float)
-    P, least, best = 0 * wide, np.inf, Q
-    try:
-        T, U = scipy.linalg.schur(A)  # SciPy loses far fewer digits on a triangular matrix
-        for _ in range(6):
-            residual = (Q + wide.T @ P @ wide - P).astype(float)
-            change = sym(U @ scipy.linalg.solve_discrete_lyapunov(T.T, U.T @ residual @ U) @ U.T)
+    least, best = np.inf, Q
+    if np.isfinite(A).all():
+        T, U = scipy.linalg.schur(A)  # powers of a triangular matrix keep its eigenvalues
+        powers, P = _powers(T), np.zeros(A.shape)
+        for _ in range(_REFINEMENTS):
+            change = U.T @ _residual(A, Q, P) @ U
+            for power in powers:
+                change = change + power.T @ change @ power
+            change = sym(U @ change @ U.T)
             P = P + change
             error = np.abs(change).max() / (np.abs(P).max() or 1.0)
-            if not error < least:
+            if error < least:
+                least, best = error, P
+            if not error > _SETTLED:
                 break
-            least, best = error, P.astype(float)
-            if error <= 1e-12:
-                break
-    except (np.linalg.LinAlgError, ValueError):
-        pass
-    if least > 1e-6:
+    if least > _USABLE:
         raise ProblemError(
             "the closed loop's Lyapunov equation cannot be solved accurately: its gains are too "
-            f"large, or its slowest mode (of modulus {spectral_radius(A):.12g}) too slow. Rescale "
-            "the model or use a finite horizon"
+            f"large, or its slowest mode (of modulus {spectral_radius(A):.12g}) too slow. Use a "
+            "longer sampling period or a finite horizon"
         )
-    return best * size * size[:, None]
+    return best * outer(size)
 
 
-def _entry_sizes(A: Array, Q: Array) -> Array:
-    """Powers of two near `sqrt(diag P)`. In these units, a norm overlooks no entry's error."""
+def rough_lyapunov(A: Array, Q: Array) -> Array:
+    """The series `Q + A' Q A + ...` to about one digit, for a stable `A` and `Q >= 0`."""
     P, power = Q, A
-    for step in range(50):  # each step doubles the number of terms of the series
+    for step in range(_DOUBLINGS):  # each step doubles the number of terms
         more = power.T @ P @ power
         if not np.isfinite(more).all():
             break
         P, power = P + more, power @ power
         if 2**step > len(A) and (more.diagonal() <= 0.1 * abs(P.diagonal())).all():
             break
-    size = np.sqrt(abs(Q.diagonal()) + (np.sqrt(abs(P.diagonal())) @ abs(A)) ** 2)
+    return P
+
+
+def _powers(T: Array) -> list[Array]:
+    """`T, T^2, T^4, ...` until they vanish."""
+    powers = [T]
+    while len(powers) < _DOUBLINGS and np.abs(powers[-1]).max() > EPS:
+        powers.append(powers[-1] @ powers[-1])
+    return powers
+
+
+def _residual(A: Array, Q: Array, P: Array) -> Array:
+    """`Q + A' P A - P`, which cancels, with about seven more digits than float64 has."""
+    if not P.any():
+        return Q
+    right, small = _product(P, A)
+    whole, rest = _product(A.T, right)
+    return (whole - P) + Q + (rest + A.T @ small)
+
+
+def _product(X: Array, Y: Array) -> tuple[Array, Array]:
+    """`X Y` as a part that is exact and a far smaller rest (Ozaki, Ogita, Oishi and Rump, 2012).
+
+    The leading bits of `X`'s rows and `Y`'s columns multiply and add up without rounding.
+    """
+    bits = (53 - len(Y).bit_length()) // 2
+
+    def leading(M: Array, axis: int) -> Array:
+        exponent = np.frexp(np.abs(M).max(axis=axis, keepdims=True))[1] - bits
+        return np.ldexp(np.rint(np.ldexp(M, -exponent)), exponent)
+
+    left, right = leading(X, 1), leading(Y, 0)
+    return left @ right, (X - left) @ Y + left @ (Y - right)
+
+
+def _entry_sizes(A: Array, Q: Array) -> Array:
+    """Powers of two near `sqrt(diag P)`. In these units, a norm overlooks no entry's error."""
+    size = np.hypot(deviations(Q), deviations(rough_lyapunov(A, Q)) @ abs(A))
     return np.where(size > 0, np.ldexp(1.0, np.frexp(size)[1]), 0.0)

@@ -3,13 +3,22 @@
 import numpy as np
 import scipy.linalg
 
-from .._linalg import EPS, Array, spectral_radius, sym
+from .._linalg import Array, deviations, outer, spectral_radius, sym
 from ..errors import ProblemError
 from . import singular
 from .lyapunov import stationary_lyapunov
 from .recursions import cost_to_go, feedback_gain, filter_gain
 
-_RESIDUAL = 1e-10
+_SETTLED, _USABLE = 1e-13, 1e-8
+"""Newton's method stops when `P` is within the first of its limit, and fails above the second."""
+
+_LEAST_MARGIN = 1e-12
+"""A mode that is closer to the unit circle than this cannot be told from one on it."""
+
+_NEWTON_STEPS = 60
+
+_HIDDEN = 1e-10
+"""In balanced units, a mode that is coupled by less than this counts as not coupled."""
 
 
 def stationary_riccati(A: Array, B: Array, Q: Array, R: Array, N: Array) -> tuple[Array, Array]:
@@ -36,39 +45,60 @@ def _stabilising(A: Array, B: Array, Q: Array, R: Array, N: Array) -> tuple[Arra
 
     Where SciPy fails, as it may for singular weights, any stabilising gain is a start.
     """
-    n, m = B.shape
-    size = max(np.abs(Q).max(), np.abs(R).max()) or 1.0
-    for q, r, s in ((Q / size, R / size, N / size), (np.eye(n), np.eye(m), 0 * N)):
+    (n, m), (x, u) = B.shape, _balancing(A, B, Q, R)
+    a, b = A * x / x[:, None], B * u / x[:, None]
+    weights = Q * outer(x), R * outer(u), N * np.outer(x, u)
+    for q, r, s in (weights, (np.eye(n), np.eye(m), 0 * N)):
         try:
-            K = feedback_gain(A, B, r, s, scipy.linalg.solve_discrete_are(A, B, q, r, s=s))
-            solution = _newton(A, B, Q, R, N, K)
+            K = feedback_gain(a, b, r, s, scipy.linalg.solve_discrete_are(a, b, q, r, s=s))
+            solution = _newton(a, b, *weights, K)
         except (np.linalg.LinAlgError, ValueError):
             continue
         if solution is not None:
-            return solution
+            return solution[0] / outer(x), solution[1] * u[:, None] / x
     return None
+
+
+def _balancing(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array]:
+    """Units for the states and the inputs that bring the data's entries closest to one.
+
+    They are the least-squares fit to the logarithms (Curtis and Reid, 1972), so the balanced
+    data are the same whatever units they came in. Powers of two round nothing.
+    """
+    n, size = len(A), len(A) + len(R)
+    moves = np.vstack([np.hstack([A, B]), np.zeros((len(R), size))])
+    weights = np.sqrt(np.abs(np.concatenate([Q.diagonal(), R.diagonal()])))
+    # Entry (i, j) asks for z_i - z_j = log |entry|, and weight i for z_i = -log of its root.
+    logs, anchors = (np.log2(np.where(X != 0, np.abs(X), 1.0)) for X in (moves, weights))
+    links = 1.0 * (moves != 0) + (moves.T != 0)
+    normal = np.diag(links.sum(axis=1) + (weights != 0)) - links
+    z = np.linalg.lstsq(normal, logs.sum(axis=1) - logs.sum(axis=0) - anchors)[0]
+    units = np.exp2(np.rint(z))
+    return units[:n], units[n:]
 
 
 def _newton(
     A: Array, B: Array, Q: Array, R: Array, N: Array, K: Array
 ) -> tuple[Array, Array] | None:
-    P, last = None, np.inf
     improve = _free_step if singular.has_free_input(B[None], Q[None], R[None], Q) else _step
-    for _ in range(60):
-        margin = 1 - spectral_radius(A - B @ K)
-        if not margin > 1e-12:
-            return None
+    margin, least, best = 1 - spectral_radius(A - B @ K), np.inf, None
+    for _ in range(_NEWTON_STEPS):
+        if not margin > _LEAST_MARGIN:
+            break
+        P, better = improve(A, B, Q, R, N, K)
+        last, margin = margin, 1 - spectral_radius(A - B @ better)
+        # A step lowers the cost by dK' (R + B' P B) dK, for about 1 / margin steps of the loop.
+        change, K = better - K, better
+        saving = (change * ((R + B.T @ P @ B) @ change)).sum(axis=0)
+        size = np.hypot(deviations(P) @ (abs(A) + abs(B) @ abs(K)), deviations(Q)) ** 2
+        error = (saving / np.where(size > 0, size, 1.0)).max() / last
         # On the way to a solution that does not stabilise, the margin halves at each step.
-        if P is not None and margin > 0.9 * last:
-            residual = cost_to_go(A, B, Q, R, N, K, P) - P
-            if np.abs(residual).max() <= 1e-3 * _RESIDUAL * np.abs(P).max():
+        if margin > 0.9 * last:
+            if error <= _SETTLED:
                 return P, K
-        (P, K), last = improve(A, B, Q, R, N, K), margin
-    assert P is not None
-    residual = cost_to_go(A, B, Q, R, N, K, P) - P
-    closed = A - B @ K
-    terms = abs(closed).T @ abs(P) @ abs(closed) + abs(K).T @ abs(R) @ abs(K)
-    return (P, K) if _settled(residual, P, terms) and spectral_radius(closed) < 1 else None
+            if error < least:
+                least, best = error, (P, K)
+    return best if least <= _USABLE else None
 
 
 def _step(A: Array, B: Array, Q: Array, R: Array, N: Array, K: Array) -> tuple[Array, Array]:
@@ -86,17 +116,12 @@ def _free_step(A: Array, B: Array, Q: Array, R: Array, N: Array, K: Array) -> tu
     return P, K + singular.feedback_gain(A - B @ K, B, R, N - K.T @ R, P)
 
 
-def _settled(residual: Array, P: Array, terms: Array) -> bool:
-    """Whether a residual is tiny, or small and only the rounding of terms that cancel."""
-    size = np.abs(P).max()
-    rounding = min(4 * len(P) * EPS * terms.max(), 1e-7 * size)
-    return bool(np.abs(residual).max() <= max(_RESIDUAL * size, rounding))
-
-
 def _refusal(
     A: Array, B: Array, Q: Array, virtue: str, unreached: str, unseen: str
 ) -> ProblemError:
     """Why there is no stabilising solution, by the Popov-Belevitch-Hautus test."""
+    x, _ = _balancing(A, B, Q, np.zeros((B.shape[1],) * 2))
+    A, B, Q = A * x / x[:, None], B / x[:, None], Q * outer(x)
     modes = sorted(np.linalg.eigvals(A), key=abs, reverse=True)
     for mode in modes:
         if abs(mode) > 1 - 1e-9 and _hidden(A, B, mode):
@@ -111,9 +136,9 @@ def _refusal(
                 "the unit circle. Add a small term that does, or use a finite horizon"
             )
     return ProblemError(
-        "the algebraic Riccati equation has no stabilising solution that can be computed "
-        f"accurately: the plant is barely {virtue}, or singular weights or covariances leave a "
-        "mode unstabilised. Add a small term to them, rescale the model, or use a finite horizon"
+        "rounding leaves the algebraic Riccati equation without a stabilising solution, although "
+        f"the plant is {virtue}. Its weights or covariances are singular or far apart in size, "
+        "so that a mode stays at the unit circle. Add a small term to them, or use a finite horizon"
     )
 
 
@@ -121,7 +146,7 @@ def _hidden(A: Array, B: Array, mode: complex) -> bool:
     """Whether `[A - mode I, B]` loses rank."""
     B = B / np.maximum(np.linalg.norm(B, axis=0), 1e-300)
     pencil = np.hstack([A - mode * np.eye(len(A)), B])
-    return bool(np.linalg.svd(pencil, compute_uv=False)[-1] < 1e-7 * max(abs(mode), 1.0))
+    return bool(np.linalg.svd(pencil, compute_uv=False)[-1] < _HIDDEN * max(abs(mode), 1.0))
 
 
 def _show(mode: complex) -> str:
