@@ -22,7 +22,8 @@ from .conic.size import allowed_work, cone_work, why_left_out
 from .endogenous.methods import certify_endogenous
 from .errors import ProblemError, SolverError
 from .fast.method import solve_fast
-from .linear.bracket import Bracket, relative_gap
+from .judge import SAMPLED, relative_gap
+from .linear.bracket import Bracket
 from .linear.closed_loop import ClosedLoop
 from .linear.regulator import Regulator
 from .model.noise import noise_of
@@ -107,7 +108,7 @@ class _Certification:
         literal = self._check("literal (U) = upper", lambda: self._literal(bracket))
         advance("")
 
-        solution = as_solution(self.regulator, bracket, method)
+        solution = as_solution(self.regulator, bracket, method, self.tol)
         checks = (
             self._check("(L) = (U)", lambda: self._between(lower, upper, bracket)),
             self._check("(L) = fast", lambda: self._against_fast(lower)),
@@ -187,7 +188,7 @@ class _Certification:
         if len(steps) < source.count:
             notes.append(f"{len(steps)} of {source.count} steps were checked")
             if self.fast is not None and not checks_itself(source.set):
-                self.fast.doubt()
+                self.fast.doubt(SAMPLED)
         return error, outcome.status if outcome else "", "; ".join(notes)
 
     def _conic_side(self, side: str) -> Side:

@@ -12,15 +12,18 @@ from .check_set import require_sound_closed_forms
 from .conic.audit import spread
 from .conic.backend import Solver
 from .conic.members import sources_of
-from .conic.method import bound_all, conic_gains, lower_near
+from .conic.method import bound_all, conic_gains, lower_near, nominal_cost
 from .conic.program import require_exogenous
 from .errors import ProblemError
 from .fast.dynamics import trajectory
+from .judge import End, judge
 from .linear.controller import Controller
+from .linear.costs import payoff_rounding
 from .linear.purified import Purified
 from .linear.regulator import Regulator
 from .model.noise import Noise, noise_of
 from .model.problem import Blocks, Problem
+from .results import unverified
 from .sets.forms import respond
 from .solve import takes_closed_forms
 
@@ -39,6 +42,7 @@ class Dynamics(Report):
         controller: The final policy.
         noise: The final noise.
         verified: Whether the toolkit itself checked the points behind every bound.
+        reason: As in `Solution`.
         method: `"fast"` or `"conic"`: how the best responses were found.
         accuracy: The share of the cost below which a gap cannot be resolved.
     """
@@ -49,6 +53,7 @@ class Dynamics(Report):
     controller: Controller
     noise: Noise
     verified: bool
+    reason: str = ""
     method: str
     accuracy: float
 
@@ -74,7 +79,7 @@ class Dynamics(Report):
             for i in spread(len(self.times), 5).tolist()
         ]
         notes = [f"gap(t) <= exp(-t) gap(0): {'holds' if self.holds else 'DOES NOT HOLD'}"]
-        notes += ["The bounds hold only to the solver's tolerance."] * (not self.verified)
+        notes += unverified(self.verified, self.reason)
         title = f"Best-response dynamics ({self.method})"
         return [Table(title, rows, ("t", "lower", "upper", "gap"), notes)]
 
@@ -137,23 +142,25 @@ def best_response_dynamics(
     # A conic best response is noisy at about 1e-5, and RK45 must not chase that noise.
     rtol, accuracy = (1e-9, 1e-8) if fast else (1e-4, 1e-5)
     path = trajectory(controller, adversary, U, sigma, times, rtol)
-    lower, upper, verified = [], [], True
+    verdicts, offset = [], regulator.mean_cost
     with progress_bar(progress, "best-response dynamics", len(times)) as advance:
         for U, sigma in path:
             # The integrator's error may carry a covariance just outside its set.
-            end, _ = lower_near(regulator, sources, sigma)
-            value, _, checked = bound_all(sources, dense.sensitivities(U))
-            upper.append(value)
-            lower.append(min(end.value, value))
-            verified &= end.verified and checked
-            advance(f"gap {upper[-1] - lower[-1]:.1e}")
+            (end, _), F = lower_near(regulator, sources, sigma), dense.sensitivities(U)
+            value, _, doubt = bound_all(sources, F)
+            lost = payoff_rounding(F, end.covariances)
+            ends = End(offset + end.value, lost, end.doubt), End(offset + value, lost, doubt)
+            verdicts.append(judge(*ends, offset + nominal_cost(problem, F, value)))
+            advance(f"gap {value - end.value:.1e}")
+    weakest = min(verdicts, key=lambda verdict: verdict.verified)
     return Dynamics(
         times=times,
-        lower=np.array(lower) + regulator.mean_cost,
-        upper=np.array(upper) + regulator.mean_cost,
+        lower=np.array([verdict.lower for verdict in verdicts]),
+        upper=np.array([verdict.upper for verdict in verdicts]),
         controller=Controller.from_purified(problem, U, dense.offset(U)),
         noise=noise_of(problem, end.covariances),
-        verified=verified,
+        verified=weakest.verified,
+        reason=weakest.reason,
         method="fast" if fast else "conic",
         accuracy=accuracy,
     )

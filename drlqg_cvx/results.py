@@ -5,17 +5,18 @@ from typing import Any
 
 from ._display import Report, Table, counted, figure, lower_figure, upper_figure
 from ._linalg import Array
-from .linear.bracket import relative_gap
+from .judge import Verdict, relative_gap
 from .linear.controller import Controller
 from .model.noise import Noise
 from .model.problem import Problem
 
-UNVERIFIED = (
-    "NOT VERIFIED: the points behind this could not be checked (a set without interior, a "
-    "closed form that was tested at only some steps, or a cost that is lost in rounding), so take "
-    "it as an estimate."
-)
 _OPEN = "With a decision-dependent set both ends are valid, but the bracket need not close."
+
+
+def unverified(verified: bool, reason: str) -> list[str]:
+    """The note under a result that is not verified. An older file holds no reason."""
+    why = reason or "the points behind this could not be checked"
+    return [] if verified else [f"NOT VERIFIED: {why}. Take it as an estimate."]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -26,8 +27,9 @@ class Solution(Report):
         problem: What was solved.
         lower: The cost of the best controller against a feasible adversary.
         upper: A true bound on the worst-case cost of `controller`.
-        verified: Whether the toolkit itself checked the points behind both ends. If not, they
-            hold only to the conic solver's tolerance.
+        verified: Whether the toolkit itself checked the points behind both ends, and rounding
+            has left them at least six digits. If not, they are estimates.
+        reason: Why the solution is not verified; empty if it is.
         method: The method that gave the result.
         status: `"converged"`, `"stalled"`, `"iteration limit"` or `"time limit"`.
         iterations: Of the method; for `"conic"`, the solver's, over both programs.
@@ -43,6 +45,7 @@ class Solution(Report):
     lower: float
     upper: float
     verified: bool
+    reason: str = ""
     method: str
     status: str
     iterations: int
@@ -79,7 +82,7 @@ class Solution(Report):
     def to_dict(self) -> dict[str, Any]:
         """The scalar fields, under their own names."""
         names = "value", "lower", "upper", "gap", "verified", "method", "status", "iterations"
-        return {name: getattr(self, name) for name in (*names, "estimate")}
+        return {name: getattr(self, name) for name in (*names, "estimate", "reason")}
 
     def _tables(self) -> list[Table]:
         cost = "average cost per step" if self.problem.stationary else "cost"
@@ -90,7 +93,7 @@ class Solution(Report):
         ]
         if self.estimate is not None:
             rows.append(("estimate", figure(self.estimate), "the paper's value; not a bound"))
-        notes = [_OPEN] * self.problem.endogenous + [UNVERIFIED] * (not self.verified)
+        notes = [_OPEN] * self.problem.endogenous + unverified(self.verified, self.reason)
         title = f"Solution ({self.method}: {self.status}, {counted(self.iterations, 'iteration')})"
         return [Table(title, rows, notes=notes)]
 
@@ -104,6 +107,7 @@ class WorstCase(Report):
         noise: The noise that comes closest to it.
         multipliers: As in `Solution`.
         verified: As in `Solution`.
+        reason: As in `Solution`.
         method: `"fast"` for closed forms, or `"conic"`.
     """
 
@@ -111,16 +115,30 @@ class WorstCase(Report):
     noise: Noise
     multipliers: Any
     verified: bool
+    reason: str = ""
     method: str
+
+    @classmethod
+    def of(cls, verdict: Verdict, noise: Noise, multipliers: Any, method: str) -> "WorstCase":
+        """The upper end of a bracket that has been judged."""
+        _, value, _, verified, reason = verdict
+        return cls(
+            value=value,
+            noise=noise,
+            multipliers=multipliers,
+            verified=verified,
+            reason=reason,
+            method=method,
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The scalar fields, under their own names."""
-        return {name: getattr(self, name) for name in ("value", "verified", "method")}
+        return {name: getattr(self, name) for name in ("value", "verified", "method", "reason")}
 
     def _tables(self) -> list[Table]:
         rows = [("value", upper_figure(self.value))]
         return [
-            Table(f"Worst case ({self.method})", rows, notes=[UNVERIFIED] * (not self.verified))
+            Table(f"Worst case ({self.method})", rows, notes=unverified(self.verified, self.reason))
         ]
 
 
@@ -214,6 +232,11 @@ class Certificate(Report):
         return self.solution.verified
 
     @property
+    def reason(self) -> str:
+        """Why the bracket is not verified; empty if it is."""
+        return self.solution.reason
+
+    @property
     def holds(self) -> bool:
         """Whether every check that ran passed, and a conic solver was behind at least one."""
         ran = [check for check in self.checks if check.ran]
@@ -222,7 +245,7 @@ class Certificate(Report):
     def to_dict(self) -> dict[str, Any]:
         """The scalar fields under their own names, and the checks."""
         names = "holds", "lower", "upper", "verified", "lower_conic", "upper_conic", "fast"
-        scalars = {name: getattr(self, name) for name in names}
+        scalars = {name: getattr(self, name) for name in (*names, "reason")}
         return {**scalars, "checks": [check.to_dict() for check in self.checks]}
 
     def _tables(self) -> list[Table]:
@@ -245,5 +268,5 @@ class Certificate(Report):
         title = "Certificate: " + ("holds" if self.holds else verdict)
         title += f" ({skipped} of {len(self.checks)} checks not run)" if skipped else ""
         notes = [f"{_OPEN} Here 'holds' means that the cross-checks agree."] * endogenous
-        notes += [UNVERIFIED] * (not self.verified)
+        notes += unverified(self.verified, self.reason)
         return [Table(title, shown), check_table("", self.checks, notes)]

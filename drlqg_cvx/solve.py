@@ -10,13 +10,14 @@ from ._runtime import Limits, progress_bar, quiet
 from .check_set import require_sound_closed_forms
 from .conic.backend import Solver
 from .conic.members import sources_of
-from .conic.method import Sandwich, rechecked
+from .conic.method import Sandwich, nominal_cost, rechecked
 from .endogenous.methods import solve_endogenous
 from .errors import ConvergenceError, ProblemError, SolverError
 from .fast.method import solve_fast
+from .judge import SAMPLED, End, judge
 from .linear.bracket import Bracket
-from .linear.costs import survives
 from .linear.regulator import Regulator
+from .linear.rounding import design_rounding
 from .model.noise import Noise, as_noise, moments_of, noise_of, without_time
 from .model.problem import Blocks, Problem
 from .results import Solution
@@ -74,16 +75,19 @@ def solve(
     if takes_closed_forms(problem, method):
         guess = None if start is None else moments_of(problem, as_noise(problem, start))[0]
         bracket = _fast(regulator, tol or FAST_TOLERANCE, backend.limits, guess)
+        solution = as_solution(regulator, bracket, "fast", tol or FAST_TOLERANCE)
         limited = bracket.status == "time limit" or (max_iterations and bracket.status != "stalled")
-        if method == "fast" or bracket.status == "converged" or limited:
-            return _finish(regulator, bracket, "fast", tol or FAST_TOLERANCE)
+        if method == "fast" or solution.status == "converged" or limited:
+            return _finish(solution, tol or FAST_TOLERANCE)
+    tol = tol or CONIC_TOLERANCE
     try:
-        bracket = _conic(regulator, backend, tol or CONIC_TOLERANCE, bracket)
+        bracket = _conic(regulator, backend, tol, bracket)
     except (ProblemError, SolverError):
         if bracket is None:
             raise
-        return _finish(regulator, bracket, "fast", tol or FAST_TOLERANCE)
-    return _finish(regulator, bracket, "conic", tol or CONIC_TOLERANCE)
+        # No more was to be asked of the conic programs than the stalled iteration may have.
+        return solution if solution.gap <= tol else _finish(solution, tol)
+    return _finish(as_solution(regulator, bracket, "conic", tol), tol)
 
 
 def takes_closed_forms(problem: Problem, method: str) -> bool:
@@ -98,20 +102,22 @@ def takes_closed_forms(problem: Problem, method: str) -> bool:
     return method != "conic" and not lacking
 
 
-def as_solution(regulator: Regulator, bracket: Bracket, method: str) -> Solution:
-    """A bracket as the user sees it."""
+def as_solution(regulator: Regulator, bracket: Bracket, method: str, tol: float) -> Solution:
+    """A bracket as the user sees it, once it has been judged."""
     problem, lower, upper = regulator.problem, bracket.lower, bracket.upper
-    checked = lower.verified and upper.verified and bracket.gap > -FAST_TOLERANCE
-    value = upper.value + regulator.mean_cost
-    lost = regulator.rounding(upper.F, lower.covariances)
+    offset, worst = regulator.mean_cost, Blocks(*(part.covariance for part in upper.worst))
+    lost = design_rounding(regulator, upper.gains, upper.F, lower.covariances, worst)
+    verdict = judge(
+        End(offset + lower.value, lost, lower.doubt),
+        End(offset + upper.value, lost, upper.doubt),
+        offset + nominal_cost(problem, upper.F, upper.value),
+        tol,
+        bracket.status,
+    )
     return Solution(
+        **verdict._asdict(),
         problem=problem,
-        # Where the ends meet, rounding may cross them.
-        lower=min(lower.value, upper.value) + regulator.mean_cost,
-        upper=value,
-        verified=checked and survives(value, lost),
         method=method,
-        status=bracket.status,
         iterations=bracket.iterations,
         controller=regulator.controller(upper.gains),
         noise=noise_of(problem, lower.covariances),
@@ -124,7 +130,7 @@ def _fast(regulator: Regulator, tol: float, limits: Limits, start: Blocks[Array]
     problem = regulator.problem
     trust = require_sound_closed_forms(problem, bracket.upper.F, bracket.lower.covariances)
     if not trust.complete:
-        bracket.doubt()
+        bracket.doubt(SAMPLED)
     elif trust.refuted:
         return rechecked(regulator, sources_of(problem), bracket, tol)
     return bracket
@@ -151,20 +157,19 @@ def _conic(regulator: Regulator, solver: Solver, tol: float, known: Bracket | No
     return sandwich.bracket
 
 
-def _finish(regulator: Regulator, bracket: Bracket, method: str, tol: float) -> Solution:
-    solution = as_solution(regulator, bracket, method)
-    if bracket.status == "converged":
+def _finish(solution: Solution, tol: float) -> Solution:
+    if solution.status == "converged":
         return solution
     remedy = {
-        "time limit": "raise time_limit",
-        "iteration limit": "raise max_iterations",
-        "stalled": "rescale the data" if method == "conic" else 'try method="conic"',
-    }[bracket.status]
+        "time limit": "raise time_limit, or accept",
+        "iteration limit": "raise max_iterations, or accept",
+        "stalled": "accept" if solution.method == "conic" else 'try method="conic", or accept',
+    }[solution.status]
     raise ConvergenceError(
-        f"the {method} method stopped ({bracket.status}) at a relative gap of "
-        f"{abs(bracket.gap):.2g}, short of {tol:g}; {remedy}, or accept a larger tol. The error's "
+        f"the {solution.method} method stopped ({solution.status}) at a relative gap of "
+        f"{solution.gap:.2g}, short of {tol:g}; {remedy} a larger tol. The error's "
         f"solution holds the bracket [{lower_figure(solution.lower)}, "
         f"{upper_figure(solution.upper)}]"
-        + ("" if solution.verified else ", which is not verified"),
+        + ("" if solution.verified else f", which is not verified: {solution.reason}"),
         solution,
     )

@@ -8,24 +8,23 @@ import numpy as np
 
 from ._display import Report, Table, lower_figure, upper_figure
 from ._input import require_type
+from ._linalg import reciprocal, stack
 from ._runtime import quiet
 from .conic.members import Source, sources_of
-from .conic.method import bound_all, lower_near
+from .conic.method import bound_all, lower_near, nominal_cost
 from .endogenous.methods import recompute_bracket
-from .linear.bracket import relative_gap
+from .judge import AGREEMENT, End, allowance, judge, relative_gap
 from .linear.closed_loop import ClosedLoop
 from .linear.controller import Controller, observer_controller
 from .linear.regulator import Regulator
+from .linear.rounding import design_rounding
 from .model.noise import as_noise, moments_of
 from .model.problem import Blocks, Problem
-from .results import UNVERIFIED, Check, Solution, check_table
+from .results import Check, Solution, check_table, unverified
 from .sets.forms import checks_itself
 
-_ROUNDING = 1e-9
-"""What two closed-form computations of one figure may differ by."""
-
 _SOLVER = 1e-6
-"""Likewise, where a conic solver finds the points that are checked; more for a thin set."""
+"""What two computations may differ by, where a conic solver finds the points that are checked."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -36,12 +35,14 @@ class Verification(Report):
         lower: The optimal cost against the stored noise, once that is inside the sets.
         upper: The worst case of the stored controller.
         verified: As in `Solution`.
+        reason: As in `Solution`.
         checks: Each comparison with what was stored.
     """
 
     lower: float
     upper: float
     verified: bool
+    reason: str = ""
     checks: tuple[Check, ...]
 
     @property
@@ -51,7 +52,9 @@ class Verification(Report):
 
     def to_dict(self) -> dict[str, Any]:
         """The scalar fields under their own names, and the checks."""
-        scalars = {name: getattr(self, name) for name in ("holds", "lower", "upper", "verified")}
+        scalars = {
+            name: getattr(self, name) for name in ("holds", "lower", "upper", "verified", "reason")
+        }
         return {**scalars, "checks": [check.to_dict() for check in self.checks]}
 
     def _tables(self) -> list[Table]:
@@ -60,7 +63,7 @@ class Verification(Report):
         title = "Verification: " + ("holds" if self.holds else "DOES NOT HOLD")
         return [
             Table(title, rows),
-            check_table("", self.checks, [UNVERIFIED] * (not self.verified)),
+            check_table("", self.checks, unverified(self.verified, self.reason)),
         ]
 
 
@@ -72,20 +75,25 @@ def verify(solution: Solution) -> Verification:
     stored gains are the controller's. The arithmetic is floating point; `prove` is rigorous.
     """
     require_type("solution", solution, Solution, "read a file with load_solution")
-    problem, tol, verified = solution.problem, _SOLVER, True
+    problem, tol = solution.problem, _SOLVER
     if problem.endogenous:
-        lower, upper, checks = recompute_bracket(solution)
+        lower, upper, nominal, checks = recompute_bracket(solution)
     else:
         sources = sources_of(problem)
-        tol = max(_ROUNDING if checks_itself(s.set) else s.resolvable(_SOLVER) for s in sources)
-        lower, upper, verified, checks = _exogenous(solution, sources, tol)
-    excess = [relative_gap(lower, solution.lower), relative_gap(solution.upper, upper)]
+        tol = max(AGREEMENT if checks_itself(s.set) else s.resolvable(_SOLVER) for s in sources)
+        lower, upper, nominal, checks = _exogenous(solution, sources, tol)
+    verdict, tol = judge(lower, upper, nominal), max(tol, allowance(upper))
+    excess = [
+        relative_gap(verdict.lower, solution.lower),
+        relative_gap(solution.upper, upper.value),
+    ]
     if problem.endogenous and solution.status == "time limit":
         excess = [max(x, 0.0) for x in excess]  # a search that was cut short claims less
     return Verification(
-        lower=lower,
-        upper=upper,
-        verified=verified,
+        lower=verdict.lower,
+        upper=verdict.upper,
+        verified=verdict.verified,
+        reason=verdict.reason,
         checks=(
             *checks,
             Check("stored lower = recomputed", abs(excess[0]), tol),
@@ -96,8 +104,8 @@ def verify(solution: Solution) -> Verification:
 
 def _exogenous(
     solution: Solution, sources: Blocks[Source], tol: float
-) -> tuple[float, float, bool, tuple[Check, ...]]:
-    problem = solution.problem
+) -> tuple[End, End, float, tuple[Check, ...]]:
+    problem, controller = solution.problem, solution.controller
     regulator, noise = Regulator(problem), as_noise(problem, solution.noise)
     covariances, means = moments_of(problem, noise)
     if problem.stationary:
@@ -106,17 +114,24 @@ def _exogenous(
     outside = max(float(source.distance(sigma).max()) for source, sigma in played)
     if noise.feedback is not None or not all(map(np.array_equal, means, problem.means)):
         outside = math.inf
-    lower, _ = lower_near(regulator, sources, covariances)
+    gains = Check("gains are the controller's", _gain_error(problem, controller), AGREEMENT)
+    checks = Check("noise is in the sets", outside, tol), gains
 
-    loop, upper, verified = ClosedLoop(problem, solution.controller), math.inf, lower.verified
-    if not loop.diverges:
-        value, _, checked = bound_all(sources, loop.sensitivities())
-        upper, verified = loop.mean_cost(problem.means) + value, verified and checked
-    checks = (
-        Check("noise is in the sets", outside, tol),
-        Check("gains are the controller's", _gain_error(problem, solution.controller), _ROUNDING),
-    )
-    return min(lower.value + regulator.mean_cost, upper), upper, verified, checks
+    end, _ = lower_near(regulator, sources, covariances)
+    lower = End(regulator.mean_cost + end.value, doubt=end.doubt)
+    loop = ClosedLoop(problem, controller)
+    if loop.diverges:
+        return lower, End(math.inf), 0.0, checks
+    F, offset = loop.sensitivities(), loop.mean_cost(problem.means)
+    value, answers, doubt = bound_all(sources, F)
+    if gains.passed:  # the stored ends came from the recursions, which round in their own way
+        L = stack(np.asarray(controller.filter_gain), problem.steps)
+        worst = Blocks(*(answer.covariance for answer in answers))
+        lost = design_rounding(regulator, L, regulator.sensitivities(L), end.covariances, worst)
+    else:
+        lost = loop.rounding(end.covariances, problem.means)
+    nominal = offset + nominal_cost(problem, F, value)
+    return lower._replace(rounding=lost), End(offset + value, lost, doubt), nominal, checks
 
 
 def _gain_error(problem: Problem, controller: Controller) -> float | None:
@@ -127,13 +142,22 @@ def _gain_error(problem: Problem, controller: Controller) -> float | None:
     lead = () if problem.stationary else (steps,)
     if K.shape != (*lead, m, n) or L.shape != (*lead, n, problem.system.p):
         return math.inf
-    built = observer_controller(
-        problem, K.reshape(steps, m, n), L.reshape(steps, n, -1), np.zeros((steps, m))
-    )
+    K, L = K.reshape(steps, m, n), L.reshape(steps, n, -1)
+    built = observer_controller(problem, K, L, np.zeros((steps, m)))
+    A, B, C = (np.abs(X) for X in problem.stages[:3])
+    closed, passed = A + B @ abs(K), np.eye(n) + abs(L) @ C
+    terms = {
+        "A": closed @ passed,
+        "B": closed @ abs(L),
+        "C": abs(K) @ passed,
+        "D": abs(K) @ abs(L),
+        "predictor_gain": A @ abs(L),
+    }
     errors = []
-    for name in ("A", "B", "C", "D", "predictor_gain"):
+    for name, size in terms.items():
         stored, expected = getattr(controller, name), getattr(built, name)
         if np.shape(stored) != expected.shape:
             return math.inf
-        errors.append(np.abs(stored - expected).max() / (np.abs(expected).max() or 1.0))
+        # Each entry is measured against its own terms, since it has a unit of its own.
+        errors.append((np.abs(stored - expected) * reciprocal(size + abs(stored))).max())
     return float(max(errors))

@@ -12,11 +12,13 @@ from ._runtime import quiet
 from .check_set import require_sound_closed_forms
 from .conic.backend import Solver
 from .conic.members import sources_of
+from .conic.method import nominal_cost
 from .endogenous.methods import endogenous_worst_case
 from .errors import ProblemError
+from .judge import NO_INTERIOR, SAMPLED, End, judge
 from .linear.closed_loop import ClosedLoop
 from .linear.controller import Controller
-from .linear.costs import rounding, survives, total
+from .linear.costs import payoff, total
 from .model.noise import noise_of, without_time
 from .model.problem import Blocks, Problem
 from .results import WorstCase
@@ -55,12 +57,11 @@ def worst_case(
     fast, loop = takes_closed_forms(problem, method), ClosedLoop(problem, controller)
     name = "fast" if fast else "conic"
     if loop.diverges:
-        nominal = noise_of(problem, problem.nominal)
-        return WorstCase(
-            value=math.inf, noise=nominal, multipliers=None, verified=True, method=name
+        return WorstCase.of(
+            judge(End(0.0), End(math.inf)), noise_of(problem, problem.nominal), None, name
         )
 
-    F, responses, verified = loop.sensitivities(), [], True
+    F, responses, doubt = loop.sensitivities(), [], ""
     for source, part in zip(sources_of(problem), F, strict=True):
         if fast or (method == "auto" and checks_itself(source.set)):
             responses.append(respond(source.set, part))
@@ -71,19 +72,20 @@ def worst_case(
             if checks_itself(source.set) and not (checked and tight):
                 bound, checked = source.bound(part)
             responses.append(bound._replace(covariance=sigma))
-            verified &= checked
+            doubt = doubt if checked else NO_INTERIOR
     covariances, values, multipliers = (Blocks(*x) for x in zip(*responses, strict=True))
     if fast:
-        verified, refuted = require_sound_closed_forms(problem, F, covariances)
-        if verified and refuted:
+        complete, refuted = require_sound_closed_forms(problem, F, covariances)
+        if complete and refuted:
             return worst_case(
                 problem, controller, "conic", solver=solver, solver_options=solver_options
             )
-    value = loop.mean_cost(problem.means) + total(values)
-    return WorstCase(
-        value=value,
-        noise=noise_of(problem, covariances),
-        multipliers=without_time(problem, multipliers),
-        verified=verified and survives(value, rounding(F, covariances)),
-        method=name,
+        doubt = "" if complete else SAMPLED
+    offset, lost = loop.mean_cost(problem.means), loop.rounding(covariances, problem.means)
+    verdict = judge(
+        End(offset + payoff(F, covariances), lost),
+        End(offset + total(values), lost, doubt),
+        offset + nominal_cost(problem, F, total(values)),
     )
+    noise = noise_of(problem, covariances)
+    return WorstCase.of(verdict, noise, without_time(problem, multipliers), name)

@@ -15,7 +15,7 @@ PACKAGE = ROOT / "drlqg_cvx"
 
 # A module may import from its own part, and from the parts of earlier layers.
 LAYERS = [
-    ["errors"],
+    ["errors", "judge"],
     ["_linalg"],
     ["_input", "_display", "_cones"],
     ["_runtime"],

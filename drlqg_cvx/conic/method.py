@@ -6,16 +6,18 @@ from typing import Any
 
 from .._linalg import Array
 from ..errors import SolverError
-from ..linear.bracket import Bracket, Lower, Upper, relative_gap
-from ..linear.costs import least_payoff, total
+from ..judge import NO_INTERIOR, relative_gap
+from ..linear.bracket import Bracket, Lower, Upper
+from ..linear.costs import least_payoff, payoff, total
 from ..linear.regulator import Regulator
-from ..model.problem import Blocks
+from ..model.problem import Blocks, Problem
 from ..sets.base import Response
 from ..sets.gaussian import known
 from .backend import Outcome, Solver
-from .members import Source
+from .members import Source, sources_of
 from .sandwich import lower_problem, require_room_for_sandwich, upper_problem
 from .scaling import Scaling
+from .survey import NOISE
 
 
 @dataclass
@@ -144,7 +146,7 @@ def checked_lower(
 ) -> tuple[Lower, Array]:
     """The optimal cost against feasible covariances, and the gains that attain it."""
     gains, F = regulator.respond(covariances)
-    return Lower(least_payoff(F, covariances), covariances, verified), gains
+    return Lower(least_payoff(F, covariances), covariances, NO_INTERIOR * (not verified)), gains
 
 
 def checked_upper(
@@ -155,18 +157,29 @@ def checked_upper(
 ) -> Upper:
     """A true bound on the worst case of filter gains."""
     F = regulator.sensitivities(gains)
-    value, worst, verified = bound_all(sources, F, closed_form)
-    return Upper(value, gains, F, worst, verified)
+    value, worst, doubt = bound_all(sources, F, closed_form)
+    return Upper(value, gains, F, worst, doubt)
 
 
 def bound_all(
     sources: Blocks[Source], F: Blocks[Array], closed_form: bool = True
-) -> tuple[float, Blocks[Response], bool]:
-    """A bound on `max sum <F_i, Sigma_i>`, its terms, and whether all were checked."""
+) -> tuple[float, Blocks[Response], str]:
+    """A bound on `max sum <F_i, Sigma_i>`, its terms, and what is in doubt about them."""
     bounds = [source.bound(part, closed_form) for source, part in zip(sources, F, strict=True)]
     worst = Blocks(*(response for response, _ in bounds))
     value = total(Blocks(*(response.value for response in worst)))
-    return value, worst, all(verified for _, verified in bounds)
+    return value, worst, NO_INTERIOR * (not all(checked for _, checked in bounds))
+
+
+def nominal_cost(problem: Problem, F: Blocks[Array], worst: float) -> float:
+    """`<F, nominal>`, which no worst case is below; zero if a set leaves out its nominal.
+
+    Finding that out may take a solver, so it is asked only where the `worst` case is lower.
+    """
+    cost = payoff(F, problem.nominal)
+    if cost > worst and any(s.distance(s.nominal).max() > NOISE for s in sources_of(problem)):
+        return 0.0
+    return cost
 
 
 def conic_gains(regulator: Regulator, covariances: Blocks[Array], solver: Solver) -> Array:

@@ -13,10 +13,10 @@ from ..conic.backend import Outcome, Solver
 from ..conic.program import Program
 from ..conic.size import allowed_work, why_left_out
 from ..errors import ConvergenceError, ProblemError, SolverError
-from ..linear.bracket import relative_gap
-from ..linear.closed_loop import ClosedLoop, expected_cost
+from ..judge import End, judge, relative_gap
+from ..linear.closed_loop import ClosedLoop
 from ..linear.controller import Controller
-from ..linear.costs import rounding, survives
+from ..model.noise import Noise, as_noise, moments_of
 from ..model.problem import Problem
 from ..results import Certificate, Check, Solution, WorstCase
 from . import linearized, program
@@ -84,15 +84,10 @@ def solve_endogenous(
     bound = least_bound(start, clock).point
     lower = best_duel(game, clock).value
     status = "time limit" if limits.seconds_left <= 0 else descent.status
-    # Ends that cross have lost their digits, and must not pass for a closed bracket.
-    ordered = relative_gap(bound.value, lower) <= _ROUNDING
     solution = Solution(
+        **judge(*_ends(problem, controller, lower, bound.value), stop=status)._asdict(),
         problem=problem,
-        lower=min(lower, bound.value) if ordered else 0.0,
-        upper=bound.value,
-        verified=ordered and _keeps_its_digits(problem, controller, bound.value),
         method=method,
-        status=status,
         iterations=descent.iterations,
         controller=controller,
         noise=worst_noise(bound),
@@ -145,12 +140,9 @@ def endogenous_worst_case(
         bound = _conic_bound(_fast_bound(loop, Limits()), solver)
     else:
         bound = _fast_bound(loop, solver.limits)
-    return WorstCase(
-        value=bound.value,
-        noise=worst_noise(bound),
-        multipliers=frozen(bound.tau),
-        verified=_keeps_its_digits(problem, controller, bound.value),
-        method="conic" if conic else "fast",
+    verdict = judge(*_ends(problem, controller, 0.0, bound.value))
+    return WorstCase.of(
+        verdict, worst_noise(bound), frozen(bound.tau), "conic" if conic else "fast"
     )
 
 
@@ -170,10 +162,16 @@ def worst_case_sdp(problem: Problem, controller: Controller | Any) -> Program:
     return program.build(_fast_bound(loop, Limits()))[0]
 
 
-def _keeps_its_digits(problem: Problem, controller: Any, value: float) -> bool:
-    """Whether the loop's gains are low enough for rounding to leave its bound a meaning."""
-    F = ClosedLoop(problem, controller).sensitivities()
-    return survives(value, rounding(F, problem.nominal))
+def _ends(problem: Problem, controller: Any, lower: float, upper: float) -> tuple[End, End, float]:
+    """Two bounds with the rounding of the loop behind them, and its nominal cost."""
+    loop = ClosedLoop(problem, controller)
+    lost = loop.rounding(problem.nominal, problem.means) + _ROUNDING * upper / 2
+    return End(lower, lost), End(upper, lost), loop.cost(problem.nominal, problem.means)
+
+
+def _cost(problem: Problem, controller: Controller, noise: Noise) -> float:
+    noise = as_noise(problem, noise)
+    return ClosedLoop(problem, controller, noise.feedback).cost(*moments_of(problem, noise))
 
 
 def _loop(problem: Problem, controller: Any) -> Loop:
@@ -248,7 +246,7 @@ def _cross_check(bound: Bound, solver: Solver, tol: float) -> tuple[float | None
 def _audit(solution: Solution, bound: Bound, lower: float) -> list[Check]:
     """The checks that need no conic solver."""
     problem, controller, noise = solution.problem, solution.controller, solution.noise
-    cost = expected_cost(problem, controller, noise)
+    cost = _cost(problem, controller, noise)
     return [
         Check("noise keeps the budget", overdraft(problem, controller, noise), _ROUNDING),
         Check("noise's cost <= upper", max(relative_gap(bound.value, cost), 0.0), _ROUNDING),
@@ -257,7 +255,7 @@ def _audit(solution: Solution, bound: Bound, lower: float) -> list[Check]:
 
 
 @quiet
-def recompute_bracket(solution: Solution) -> tuple[float, float, tuple[Check, ...]]:
+def recompute_bracket(solution: Solution) -> tuple[End, End, float, tuple[Check, ...]]:
     """`lower`, `upper` and checks of the noise, trusting none of the solution's figures.
 
     The lower bound depends on the problem alone. The stored `tau` is only a point to try: the
@@ -271,10 +269,11 @@ def recompute_bracket(solution: Solution) -> tuple[float, float, tuple[Check, ..
         tried = first_bound(loop)
     bound, lower = least_bound(tried, Limits()).point, best_duel(loop.game, Limits()).value
     # A run that was cut short stored the noise of its own tau, which is not the best one.
-    costs = [expected_cost(problem, controller, worst_noise(other)) for other in (tried, bound)]
-    stored = expected_cost(problem, controller, solution.noise)
+    costs = [_cost(problem, controller, worst_noise(other)) for other in (tried, bound)]
+    stored = _cost(problem, controller, solution.noise)
     worst = Check("noise is the worst case", min(_differ(stored, c) for c in costs), _ROUNDING)
-    return min(lower, bound.value), bound.value, (*_audit(solution, bound, lower), worst)
+    checks = (*_audit(solution, bound, lower), worst)
+    return *_ends(problem, controller, lower, bound.value), checks
 
 
 def _differ(a: float, b: float) -> float:

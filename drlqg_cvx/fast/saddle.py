@@ -3,11 +3,16 @@
 Plain best response cycles, so the adversary answers an averaged sensitivity `Fbar` instead of
 the controller's latest `F`. The fixed point `F = Fbar` is found by Anderson acceleration, and a
 step is kept only if the lower bound does not fall. Every iterate gives a valid bracket.
+
+That needs best responses that do not jump. Where the iteration stalls, it goes on against an
+adversary that also pays a barrier, as in an interior-point method, and the barrier is lowered
+step by step. The noise stays feasible, and the upper bound keeps the exact response.
 """
 
+import math
 from collections.abc import Callable
-from contextlib import suppress
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg.lapack import dposv
@@ -15,21 +20,44 @@ from scipy.linalg.lapack import dposv
 from .._linalg import Array, inner
 from .._runtime import Limits, progress_bar
 from ..errors import ProblemError
+from ..judge import relative_gap
 from ..linear.bracket import Bracket, Lower, Upper
-from ..linear.costs import least_payoff, total
+from ..linear.costs import least_payoff, payoff, total
 from ..model.problem import Blocks
 from ..sets.base import Response
 
-ControllerResponse = Callable[[Blocks[Array]], tuple[Array, Blocks[Array]]]
-"""Covariances to the best gains against them, and those gains' sensitivities."""
-
-AdversaryResponse = Callable[[Blocks[Array]], Blocks[Response]]
-"""Sensitivities to the worst covariances for them."""
-
 MEMORY = 10
 MAX_ITERATIONS = 2000
-PATIENCE = 150
+PATIENCE = 100
 """The iteration has stalled when this many rounds do not shrink the gap by a tenth."""
+
+_LEAST_MIXING = 1e-9
+"""It has also stalled when a step this short lowers the bound."""
+
+_TIE = 1e-13
+"""A bound that falls by less than this share has only been rounded."""
+
+_SHRINK, _CENTRED = 5.0, 0.3
+"""The barrier falls by the first factor when the smoothed gap is the second share of its cost."""
+
+
+_Reply = Callable[[Blocks[Array]], tuple[Blocks[Array], float]]
+
+
+class Players(Protocol):
+    """The two sides of a game."""
+
+    def controller(self, covariances: Blocks[Array]) -> tuple[Array, Blocks[Array]]:
+        """The best gains against these covariances, and their sensitivities."""
+
+    def adversary(self, F: Blocks[Array]) -> Blocks[Response]:
+        """The worst covariances for these sensitivities."""
+
+    def smoothed(self, F: Blocks[Array], weights: Blocks[Array]) -> tuple[Blocks[Array], float]:
+        """The worst covariances for an adversary that gains a barrier term too, and that term."""
+
+    def barrier_weights(self, upper: Upper) -> Blocks[Array]:
+        """Weights at which a barrier costs about all that the adversary gains; zero for none."""
 
 
 class Play(NamedTuple):
@@ -40,70 +68,122 @@ class Play(NamedTuple):
     gains: Array
     F: Blocks[Array]
     lower: float
+    barrier: float
 
 
-def find_saddle(
-    controller: ControllerResponse,
-    adversary: AdversaryResponse,
-    start: Blocks[Array],
-    tol: float,
-    limits: Limits,
-) -> Bracket:
+def find_saddle(players: Players, start: Blocks[Array], tol: float, limits: Limits) -> Bracket:
     """Close the relative gap to `tol`, from the controller's answer to the covariances `start`."""
-    gains, F = controller(start)
-    worst = adversary(F)
-
-    def play(average: Blocks[Array], answer: Blocks[Response]) -> Play:
-        covariances = Blocks(*(part.covariance for part in answer))
-        gains, F = controller(covariances)
-        return Play(average, covariances, gains, F, least_payoff(F, covariances))
-
-    def judge(played: Play) -> Blocks[Response]:
-        """Compute the worst case of the round's gains, and keep them if they are the best."""
-        answer = adversary(played.F)
-        best.improve(Upper(_value(answer), played.gains, played.F, answer))
-        return answer
-
-    current = play(F, worst)
-    best = Bracket(
-        Lower(current.lower, current.covariances), Upper(_value(worst), gains, F, worst), 1
-    )
-    steps = _Steps(current)
-    rise, mark = best.upper.value - current.lower, (0, best.gap)
     with progress_bar(limits.progress, "saddle point") as advance:
-        answer: Blocks[Response] | None = judge(current)
-        while best.gap > tol:
-            if best.gap < 0.9 * mark[1]:
-                mark = best.iterations, best.gap
-            stalled = steps.mixing < 1e-12 or best.iterations - mark[0] > PATIENCE
-            stop = "stalled" if stalled else limits.reached(best.iterations, MAX_ITERATIONS)
-            if stop:
-                judge(current)
-                best.status = stop if best.gap > tol else best.status
-                break
+        search = _Search(players, start, tol, limits, advance)
+        stop = search.exactly()
+        if stop == "stalled":
+            stop = search.smoothly()
+    if search.lower is None:
+        raise search.refusal
+    return Bracket(search.lower, search.upper, search.rounds, stop)
 
-            average = steps.propose()
-            reply = answer if answer and average is current.F else adversary(average)
-            trial = None
-            with suppress(ProblemError):  # noise too extreme to filter is a step too far
-                trial = play(average, reply)
-            best.iterations += 1
-            advance(f"gap {best.gap:.1e}")
-            if trial is None or trial.lower < current.lower * (1 - 1e-13):
+
+class _Search:
+    """The best ends so far, and the iterations that improve them. Each returns why it stopped."""
+
+    def __init__(
+        self,
+        players: Players,
+        start: Blocks[Array],
+        tol: float,
+        limits: Limits,
+        advance: Callable[[str], None],
+    ) -> None:
+        self.players, self.tol, self.limits, self.advance = players, tol, limits, advance
+        gains, F = players.controller(start)
+        worst = players.adversary(F)
+        self.lower: Lower | None = None
+        self.upper = self.latest = Upper(_value(worst), gains, F, worst)
+        self.average, self.rounds = F, 0
+
+    @property
+    def gap(self) -> float:
+        return relative_gap(self.lower.value if self.lower else -math.inf, self.upper.value)
+
+    def exactly(self) -> str:
+        """Iterate on the game itself."""
+
+        def reply(F: Blocks[Array]) -> tuple[Blocks[Array], float]:
+            answer = self.latest.worst if F is self.latest.F else self.players.adversary(F)
+            return Blocks(*(part.covariance for part in answer)), 0.0
+
+        return self._iterate(reply, lambda _: self.gap, self.tol)
+
+    def smoothly(self) -> str:
+        """Iterate on smoothed games, for as long as lowering the barrier narrows the gap."""
+        unit = self.players.barrier_weights(self.upper)
+        whole = total(Blocks(*(w * F.shape[-1] for w, F in zip(unit, self.upper.F, strict=True))))
+        if not whole:
+            return "stalled"
+        self.average = self.upper.F
+        cost, stop, failures = min(whole, 100 * self.gap * self.upper.value), "stalled", 0
+        while stop == "stalled" and failures < 2 and cost > _TIE * self.upper.value:
+            reply = partial(
+                self.players.smoothed, weights=Blocks(*(cost / whole * w for w in unit))
+            )
+
+            def gap(played: Play, reply: _Reply = reply) -> float:
+                covariances, barrier = reply(played.F)
+                return payoff(played.F, covariances) - played.lower + barrier - played.barrier
+
+            stop = self._iterate(reply, gap, _CENTRED * cost)
+            failures = failures + 1 if stop == "stalled" else 0
+            stop, cost = "stalled" if stop == "centred" else stop, cost / _SHRINK
+        return stop
+
+    def _iterate(self, reply: _Reply, gap: Callable[[Play], float], target: float) -> str:
+        """Raise the lower bound plus the barrier, until `gap` is at most `target`."""
+        current = self._play(self.average, reply)
+        if current is None:
+            return "stalled"
+        steps, due, mark = _Steps(current), True, (self.rounds, math.inf)
+        rise = self.upper.value - current.lower
+        while True:
+            stalled = steps.mixing < _LEAST_MIXING or self.rounds - mark[0] > PATIENCE
+            stop = "stalled" if stalled else self.limits.reached(self.rounds, MAX_ITERATIONS)
+            if (due or stop) and self.gap > self.tol:
+                self._bound(current)
+                if (left := gap(current)) <= target:
+                    stop = stop or "centred"
+                mark = (self.rounds, left) if left < 0.9 * mark[1] else mark
+            if stop or self.gap <= self.tol:
+                self.average = current.average
+                return stop if stop and self.gap > self.tol else "converged"
+
+            trial, due = self._play(steps.propose(), reply), False
+            gain = trial.lower - current.lower + trial.barrier - current.barrier if trial else 0.0
+            if trial is None or gain < -_TIE * current.lower:
                 steps.reject()
                 continue
-            before, rise = rise, abs(trial.lower - current.lower)
-            current, answer = trial, None
+            before, rise, current = rise, abs(gain), trial
             steps.accept(current)
-            best.improve(Lower(current.lower, current.covariances))
             # A worst case costs as much as a round, so it waits until the lower bound settles.
-            settled = rise * rise <= 10 * tol * current.lower * before
-            if best.gap > tol and (settled or best.iterations % 5 == 0):
-                answer = judge(current)
-    if best.gap < -max(tol, 1e-9):  # the ends have crossed, so rounding has spoiled one
-        best.doubt()
-        best.status = "stalled"
-    return best
+            due = rise * rise <= 10 * self.tol * current.lower * before or self.rounds % 5 == 0
+
+    def _play(self, average: Blocks[Array], reply: _Reply) -> Play | None:
+        self.rounds += 1
+        self.advance(f"gap {self.gap:.1e}")
+        covariances, barrier = reply(average)
+        try:
+            gains, F = self.players.controller(covariances)
+            value = least_payoff(F, covariances)
+        except ProblemError as refusal:  # noise too extreme to filter is a step too far
+            self.refusal = refusal
+            return None
+        if self.lower is None or value > self.lower.value:
+            self.lower = Lower(value, covariances)
+        return Play(average, covariances, gains, F, value, barrier)
+
+    def _bound(self, played: Play) -> None:
+        """Compute the worst case of a round's gains, and keep them if they are the best."""
+        worst = self.players.adversary(played.F)
+        self.latest = Upper(_value(worst), played.gains, played.F, worst)
+        self.upper = min(self.upper, self.latest, key=lambda end: end.value)
 
 
 def _value(answer: Blocks[Response]) -> float:

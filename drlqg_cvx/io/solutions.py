@@ -40,6 +40,7 @@ def write_solution(solution: Solution) -> Document:
     return {
         **_arrays(**{key: getattr(solution, key) for key in _NUMBERS}),
         **{key: kind(getattr(solution, key)) for key, kind in _LABELS.items()},
+        **({"reason": solution.reason} if solution.reason else {}),
         "iterations": int(solution.iterations),
         "problem": write_problem(solution.problem),
         "controller": _arrays(**controller) | names,
@@ -55,7 +56,8 @@ def write_solution(solution: Solution) -> Document:
 def read_solution(table: Document, folder: Path, kinds: Kinds) -> Solution:
     """The solution of a file's tables."""
     required = ["lower", "upper", *_LABELS, "iterations", "problem", "controller", "noise"]
-    given = fields(table, required, ["multipliers", "estimate"])
+    given = fields(table, required, ["multipliers", "estimate", "reason"])
+    require_type("reason", given.get("reason", ""), str)
     for key, kind in _LABELS.items():
         require_type(key, given[key], kind)
     given["iterations"] = as_count("iterations", given["iterations"], least=0)

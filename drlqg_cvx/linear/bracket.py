@@ -1,23 +1,12 @@
 """What a method knows of the game so far: the best play of each side."""
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from .._linalg import Array
+from ..judge import relative_gap
 from ..model.problem import Blocks
 from ..sets.base import Response
-
-
-def relative_gap(lower: float, upper: float) -> float:
-    """`(upper - lower) / upper`; zero where the two are equal."""
-    if upper == lower:
-        return 0.0
-    return (
-        (upper - lower) / max(abs(upper), abs(lower))
-        if math.isfinite(upper - lower)
-        else math.copysign(math.inf, upper - lower)
-    )
 
 
 class Lower(NamedTuple):
@@ -25,7 +14,7 @@ class Lower(NamedTuple):
 
     value: float
     covariances: Blocks[Array]
-    verified: bool = True
+    doubt: str = ""
 
 
 class Upper(NamedTuple):
@@ -35,7 +24,7 @@ class Upper(NamedTuple):
     gains: Array
     F: Blocks[Array]
     worst: Blocks[Response]
-    verified: bool = True
+    doubt: str = ""
 
 
 @dataclass
@@ -52,14 +41,14 @@ class Bracket:
         """The relative gap."""
         return relative_gap(self.lower.value, self.upper.value)
 
-    def doubt(self) -> None:
-        """Mark both ends as unchecked."""
-        self.lower = self.lower._replace(verified=False)
-        self.upper = self.upper._replace(verified=False)
+    def doubt(self, reason: str) -> None:
+        """Mark both ends as resting on something unchecked."""
+        self.lower = self.lower._replace(doubt=reason)
+        self.upper = self.upper._replace(doubt=reason)
 
     def improve(self, end: Lower | Upper) -> None:
         """Keep a new end if it is tighter. A checked end never gives way to an unchecked one."""
         if isinstance(end, Lower):
-            self.lower = max(self.lower, end, key=lambda x: (x.verified, x.value))
+            self.lower = max(self.lower, end, key=lambda x: (not x.doubt, x.value))
         else:
-            self.upper = max(self.upper, end, key=lambda x: (x.verified, -x.value))
+            self.upper = max(self.upper, end, key=lambda x: (not x.doubt, -x.value))

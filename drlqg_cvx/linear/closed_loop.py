@@ -1,24 +1,44 @@
 """Any linear controller in closed loop, and its exact mean cost."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._input import require_shape, require_type
-from .._linalg import Array, block, diagonal, matvec, psd_factor, spectral_radius, sym
+from .._linalg import (
+    EPS,
+    Array,
+    block,
+    deviations,
+    diagonal,
+    inner,
+    matvec,
+    outer,
+    psd_factor,
+    spectral_radius,
+    sym,
+)
 from .._runtime import quiet
 from ..errors import ProblemError
+from ..judge import AGREEMENT, LOST
 from ..model.noise import Noise, as_noise, moments_of
 from ..model.problem import Blocks, Problem
 from ..model.system import System, as_system
 from .controller import Controller, realisation
-from .costs import payoff, run_cost
-from .lyapunov import stationary_lyapunov
+from .costs import payoff, payoff_rounding, run_cost
+from .lyapunov import rough_lyapunov, stationary_lyapunov
 from .recursions import lyapunov
 
 _MOST_STEPS = 20_000
 """The longest finite horizon that may stand in for an infinite one."""
+
+_MOST_CANCELLATION = 1e3
+"""Where the terms of a step are more than this times their sum, the pass takes factors."""
+
+_LEAST_DIGITS = 1e-3
+"""`expected_cost` cannot mark a number as unverified, so it refuses one with more rounding."""
 
 
 class ClosedLoop:
@@ -53,7 +73,53 @@ class ClosedLoop:
         return self.problem.stationary and not spectral_radius(self.A[0]) < 1
 
     def sensitivities(self) -> Blocks[Array]:
-        """The `F_i` for which the cost is `mean_cost + sum <F_i, Sigma_i>`: a Lyapunov pass."""
+        """The `F_i` for which the cost is `mean_cost + sum <F_i, Sigma_i>`."""
+        (P, measurement, _), n = self._backward, self.problem.system.n
+        state = sym(P[:, :n, :n])
+        return Blocks(state[:1] * (not self.problem.stationary), state[1:], sym(measurement))
+
+    def mean_cost(self, means: Blocks[Array]) -> float:
+        """The cost of the run in which every noise equals its mean."""
+        z, u = self._mean_run(means)
+        return run_cost(self.problem, z[:, : self.problem.system.n], u)
+
+    def cost(self, covariances: Blocks[Array], means: Blocks[Array]) -> float:
+        """The mean cost under this noise."""
+        return self.mean_cost(means) + payoff(self.sensitivities(), covariances)
+
+    def rounding(self, covariances: Blocks[Array], means: Blocks[Array]) -> float:
+        """About how far rounding, of the data and of each step, can move `cost`.
+
+        An error in a step's quadratic form is as large as its terms before they cancel, and it
+        counts as often as the loop's state is large there. With factors, the error is one of the
+        form's root, and so is smaller by as much as the terms cancel.
+        """
+        problem, (P, _, factored), n = self.problem, self._backward, self.problem.system.n
+        (A, _, _, Q, R, _), V = problem.stages, covariances.measurement
+        (z, u), Z = self._mean_run(means), self._forward(covariances)
+        inputs = abs(diagonal(self.C @ Z[:-1] @ self.C.mT + self.D @ V @ self.D.mT)) + u**2
+        Z += outer(z)
+        squares = np.hstack([abs(diagonal(Z[:-1])), abs(diagonal(V)) + means.measurement**2])
+        weights = np.vdot(diagonal(Q), squares[:, :n]) + np.vdot(diagonal(R), inputs)
+        if not problem.stationary:
+            weights += diagonal(problem.cost.terminal) @ abs(diagonal(Z[-1])[:n])
+
+        ahead = matvec(abs(block([[self.A, self.B]])).mT, deviations(P[1:]))
+        ahead[:, :n] += matvec(abs(A).mT, deviations(P[1:])[:, :n])
+        stage = matvec(abs(block([[self.C, self.D]])).mT, deviations(R))
+        terms = ((ahead + stage) ** 2 * squares).sum(axis=1)
+        to_go = abs(inner(P[1:], Z[1:])) + EPS * terms
+        if not problem.stationary:
+            to_go = np.minimum(to_go, self.cost(covariances, means))
+        lost = weights + (2 * np.sqrt(terms * to_go) + EPS * terms).sum()
+        if not factored:
+            ahead[:, : Z.shape[-1]] *= not problem.stationary  # refinement has restored these
+            lost += ((ahead + stage) ** 2 * squares).sum()
+        return float(EPS * lost) + payoff_rounding(self.sensitivities(), covariances)
+
+    @cached_property
+    def _backward(self) -> tuple[Array, Array, bool]:
+        """The loop's cost-to-go `P_0 .. P_T`, the `F[v_t]`, and whether factors gave them."""
         problem, n, size = self.problem, self.problem.system.n, self.A.shape[-1]
         _, _, _, Q, R, N = problem.stages
         stage = self.C.mT @ R @ self.C
@@ -74,10 +140,9 @@ class ClosedLoop:
         cancels = _cancels(self.A, P[1:], P[:-1]) or _cancels(self.B, P[1:], measurement)
         if cancels and steps <= max(_MOST_STEPS, problem.steps):
             return self._by_factors(steps)
-        state = sym(P[:, :n, :n])
-        return Blocks(state[:1] * (not problem.stationary), state[1:], sym(measurement))
+        return P, measurement, False
 
-    def _by_factors(self, steps: int) -> Blocks[Array]:
+    def _by_factors(self, steps: int) -> tuple[Array, Array, bool]:
         """The same pass for `Z` with `P = Z' Z`. It is slower, and loses half as many digits."""
         problem, n, size = self.problem, self.problem.system.n, self.A.shape[-1]
         _, _, _, Q, R, N = problem.stages
@@ -87,19 +152,27 @@ class ClosedLoop:
         moves = block([[self.A, self.B]])
         last = 0 * Q[0] if problem.stationary else problem.cost.terminal
         Z = np.pad(psd_factor(last).T, ((0, 0), (0, size - n)))
-        state, measurement = np.zeros((len(Q) + 1, n, n)), np.empty(problem.nominal[2].shape)
+        P, measurement = np.zeros((len(Q) + 1, size, size)), np.empty(problem.nominal[2].shape)
         for step in reversed(range(steps)):
             t = 0 if problem.stationary else step
-            state[t + 1] = Z[:, :n].T @ Z[:, :n]
             rows = np.vstack([stage[t], Z @ moves[t]])
-            measurement[t] = rows[:, size:].T @ rows[:, size:]
+            if step == t:
+                P[t + 1], measurement[t] = Z.T @ Z, rows[:, size:].T @ rows[:, size:]
             Z = np.asarray(np.linalg.qr(rows[:, :size], mode="r"))
-        if not problem.stationary:
-            state[0] = Z[:, :n].T @ Z[:, :n]
-        return Blocks(state[:1], state[1:], measurement)
+        P[0] = Z.T @ Z
+        return P, measurement, True
 
-    def mean_cost(self, means: Blocks[Array]) -> float:
-        """The cost of the run in which every noise equals its mean."""
+    def _forward(self, covariances: Blocks[Array]) -> Array:
+        """The covariances of `z_0 .. z_T`, to about one digit."""
+        (X0, W, V), n, size = covariances, self.problem.system.n, self.A.shape[-1]
+        drive = self.B @ V @ self.B.mT
+        drive[:, :n, :n] += W
+        if self.problem.stationary:
+            return np.array([rough_lyapunov(self.A[0].T, drive[0])] * 2)
+        return lyapunov(self.A.mT[::-1], drive[::-1], np.pad(X0[0], (0, size - n)))[::-1]
+
+    def _mean_run(self, means: Blocks[Array]) -> tuple[Array, Array]:
+        """`z_0 .. z_T` and the inputs, where every noise equals its mean."""
         (x0, w, v), n = means, self.problem.system.n
         drive = self.a + matvec(self.B, v)
         drive[:, :n] += w
@@ -110,14 +183,13 @@ class ClosedLoop:
         if drive.any() or z[0].any():
             for t in range(len(drive)):
                 z[t + 1] = self.A[t] @ z[t] + drive[t]
-        u = matvec(self.C, z[:-1]) + matvec(self.D, v) + self.c
-        return run_cost(self.problem, z[:, :n], u)
+        return z, matvec(self.C, z[:-1]) + matvec(self.D, v) + self.c
 
 
 def _cancels(M: Array, P: Array, result: Array) -> bool:
     """Whether a `result` that includes `M' P M` is far smaller than its terms, as at high gains."""
-    terms = matvec(abs(M.mT), np.sqrt(abs(diagonal(P)))) ** 2
-    return bool((terms > 1e3 * diagonal(result)).any())
+    terms = matvec(abs(M.mT), deviations(P)) ** 2
+    return bool((terms > _MOST_CANCELLATION * diagonal(result)).any())
 
 
 def on_plant(problem: Problem, system: Any) -> Problem:
@@ -147,6 +219,9 @@ def expected_cost(
         controller: A `Controller`, or a discrete python-control model from `y` to `u`.
         noise: Other noise than the nominal, such as `solution.noise`.
         system: Another plant than the problem's.
+
+    Raises:
+        ProblemError: Rounding may have left the cost fewer than three digits.
     """
     problem = on_plant(problem, system)
     noise = as_noise(problem, noise)
@@ -154,4 +229,17 @@ def expected_cost(
     if loop.diverges:
         return math.inf
     covariances, means = moments_of(problem, noise)
-    return loop.mean_cost(means) + payoff(loop.sensitivities(), covariances)
+    cost = loop.cost(covariances, means)
+    # A cost of zero has no digits to keep, so it is judged beside one step's noise.
+    weights = np.maximum(diagonal(problem.stages.Q).max(axis=0), diagonal(problem.cost.terminal))
+    noises = sum(diagonal(S).max(axis=0) for S in covariances[:2]) + (
+        np.vstack(means[:2]) ** 2
+    ).max(axis=0)
+    if not loop.rounding(covariances, means) <= _LEAST_DIGITS * max(
+        cost, AGREEMENT * weights @ noises
+    ):
+        raise ProblemError(
+            f"{LOST}: the closed loop has very high gains, or lets a mode grow that the cost does "
+            "not see. Shorten the horizon, or give that mode a small weight"
+        )
+    return cost

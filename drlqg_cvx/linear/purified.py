@@ -13,11 +13,17 @@ import scipy.linalg
 from numpy.typing import ArrayLike
 
 from .._input import as_matrix, as_vector, require_shape, require_type
-from .._linalg import Array, cholesky, psd_solve, sym
-from .._runtime import require_memory
+from .._linalg import EPS, Array, block, cholesky, psd_factor, psd_solve, stack, sym
+from .._runtime import quiet, require_memory
 from ..errors import ProblemError
+from ..judge import survives
 from ..model.problem import Blocks, Problem
 from .recursions import require_finite
+
+_ACAUSAL = 1e-12
+"""Above the diagonal of `U`, entries up to this share of the others are rounding."""
+
+_TRIAL_RUNS = 8
 
 
 class Realisation(NamedTuple):
@@ -126,6 +132,7 @@ def dense_policy(policy: Realisation, problem: Problem, purified: bool) -> tuple
             copy = A[t] @ copy + B[t] @ u[t]
     require_finite("the dense policy", u)
     dense = u.reshape(m * T, -1)
+    _require_digits(problem, dense[:, :-1], dense[:, -1], purified)
     return dense[:, :-1], dense[:, -1]
 
 
@@ -138,13 +145,16 @@ def realise(problem: Problem, U: ArrayLike, q: ArrayLike | None, purified: bool)
     U, q = as_matrix("U", U), as_vector("q", np.zeros(m * T) if q is None else q)
     require_shape("U", U, (m * T, p * T), None, "inputs by observations, over all steps")
     require_shape("q", q, (m * T,), None)
-    ahead = np.where(_causal(T, m, p), 0.0, np.abs(U))
-    if ahead.max() > 1e-12 * np.abs(U).max():
+    # Each pair of an input and an output has a unit of its own.
+    size = np.tile(np.abs(U).reshape(T, m, T, p).max(axis=(0, 2)), (T, T))
+    ahead = ~_causal(T, m, p) & (np.abs(U) > _ACAUSAL * size)
+    if ahead.any():
         row, column = np.unravel_index(ahead.argmax(), U.shape)
         raise ProblemError(
             f"U must be block lower triangular, but the input at step {row // m} uses the "
             f"observation at step {column // p}"
         )
+    _require_digits(problem, U, q, purified)
     n = n if purified else 0
     k = n + p * T
     require_memory("a controller that remembers every observation", 24.0 * T * k * k, "use solve")
@@ -160,6 +170,46 @@ def realise(problem: Problem, U: ArrayLike, q: ArrayLike | None, purified: bool)
             A[t, :n], B[t, :n], a[t, :n] = plant.B[t] @ C[t], plant.B[t] @ D[t], plant.B[t] @ c[t]
             A[t, :n, :n] += plant.A[t]
     return Realisation(A, B, C, D, a, c, np.zeros(k))
+
+
+@quiet
+def _require_digits(problem: Problem, U: Array, q: Array, purified: bool) -> None:
+    """Refuse a dense policy whose last bits decide what the loop does.
+
+    Purified observations grow with the open loop, and `U` must cancel that growth. So the loop
+    is run twice on the same noise, the second time with `U` rounded in another way.
+    """
+    (T, n, m, p), (A, B, C, Q, R, N) = _sizes(problem), problem.stages
+    rng = np.random.default_rng(0)
+    x0, w, v = (
+        mean[..., None]
+        + psd_factor(stack(s.typical(), len(mean)))
+        @ rng.standard_normal((*mean.shape, _TRIAL_RUNS))
+        for s, mean in zip(problem.sets, problem.means, strict=True)
+    )
+
+    def run(U: Array) -> Array:
+        x, copy, seen = x0[0], np.zeros(x0[0].shape), np.zeros((T, p, _TRIAL_RUNS))
+        signals = np.zeros((T + 1, n + m, _TRIAL_RUNS))
+        for t, (rows, offset) in enumerate(
+            zip(U.reshape(T, m, -1), q.reshape(T, m, 1), strict=True)
+        ):
+            seen[t] = C[t] @ (x - copy) + v[t]
+            u = rows @ seen.reshape(T * p, -1) + offset
+            signals[t] = np.vstack([x, u])
+            x, copy = A[t] @ x + B[t] @ u + w[t], A[t] @ copy + B[t] @ u if purified else copy
+        signals[T, :n] = x
+        return signals
+
+    weights = np.concatenate([block([[Q, N], [N.mT, R]]), [np.pad(problem.cost.terminal, (0, m))]])
+    first, second = run(U), run(U * (1 + EPS * rng.choice([-1, 1], U.shape)))
+    cost, apart = (abs(np.vdot(z, weights @ z)) for z in (first, first - second))
+    if not survives(np.sqrt(cost), np.sqrt(apart)):
+        raise ProblemError(
+            f"the dense form loses its digits: the {'plant' if purified else 'controller'} is "
+            f"unstable, and over {T} steps it magnifies the rounding of U until that changes the "
+            "loop. Shorten the horizon, or keep the controller's state-space form"
+        )
 
 
 def _sizes(problem: Problem) -> tuple[int, int, int, int]:

@@ -4,17 +4,15 @@ The feedback gain does not depend on the noise, so only the filter is in play. F
 gains the cost is `mean_cost + sum <F_i, Sigma_i>`, linear in the covariances.
 """
 
-import math
-
 import numpy as np
 
 from .._input import require_type
-from .._linalg import EPS, Array, cholesky, matvec, spectral_radius, whiten
+from .._linalg import EPS, Array, matvec, spectral_radius, whiten
 from .._runtime import quiet
 from ..errors import ProblemError
 from ..model.problem import Blocks, Problem
 from .controller import Controller, observer_controller
-from .costs import rounding, run_cost
+from .costs import run_cost
 from .lyapunov import stationary_lyapunov
 from .recursions import kalman, lyapunov, riccati
 from .singular import curvature
@@ -30,6 +28,7 @@ class Regulator:
         G: `K' (R + B' P+ B) K`, the price of an estimation error.
         k: The offsets that the known means call for.
         mean_cost: The optimal cost of the noise-free problem.
+        mean_rounding: How much of that may be rounding.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -42,7 +41,7 @@ class Regulator:
             self.P, self.K = riccati(A, B, Q, R, N, problem.cost.terminal)
         self.G = self.K.mT @ (R + B.mT @ self.P[1:] @ B) @ self.K
         self.k: Array = np.zeros(self.K.shape[:2])
-        self.mean_cost = self._mean_rounding = 0.0
+        self.mean_cost = self.mean_rounding = 0.0
         if problem.initial.mean.any() or problem.process.mean.any():
             self._follow_means()
 
@@ -83,24 +82,6 @@ class Regulator:
         """The controller with these filter gains."""
         return observer_controller(self.problem, self.K, L, self.k)
 
-    def rounding(self, F: Blocks[Array], covariances: Blocks[Array]) -> float:
-        """About how much rounding there is in `mean_cost + sum <F_i, Sigma_i>`.
-
-        The loop leaves a mode unstable if the cost does not see it, and that mode multiplies
-        each step's rounding in `P`. The sum of those errors is `D = eps diag(P) + A' D+ A`.
-        """
-        problem, (A, B, *_, N) = self.problem, self.problem.stages
-        lost = rounding(F, covariances) + self._mean_rounding
-        if problem.stationary or (cholesky(problem.cost.Q) is not None and not N.any()):
-            return lost
-        errors = EPS * np.abs(self.P) * self._identity
-        try:
-            D = lyapunov(A - B @ self.K, errors[:-1], errors[-1])
-        except ProblemError:  # it overflows
-            return math.inf
-        grown = np.vdot(D[:1], covariances.initial) + np.vdot(D[1:], covariances.process)
-        return lost + abs(float(grown))
-
     def _follow_means(self) -> None:
         """The offsets, from the cost-to-go `x'P x + 2 p'x`:
 
@@ -131,7 +112,7 @@ class Regulator:
         self.mean_cost = run_cost(problem, x, u)
         reached = np.abs(x[1:]) + 1e-4 * (matvec(abs(A), abs(x[:-1])) + matvec(abs(B), abs(u)))
         terms = np.vdot(reached, matvec(abs(P), reached)) + np.vdot(abs(u), matvec(abs(R), abs(u)))
-        self._mean_rounding = EPS * float(terms)
+        self.mean_rounding = EPS * float(terms)
 
 
 @quiet

@@ -8,7 +8,7 @@ from .._display import Report, Table, figure, lower_figure, upper_figure
 from .._input import require_type
 from .._runtime import import_extra, progress_bar, quiet
 from ..errors import ProblemError
-from ..linear.bracket import relative_gap
+from ..judge import relative_gap
 from ..linear.controller import realisation
 from ..model.noise import as_noise, moments_of
 from ..model.problem import ROLES, Problem

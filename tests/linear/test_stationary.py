@@ -226,9 +226,9 @@ def test_the_cost_of_a_loop_with_high_gains_keeps_its_digits(spacing, horizon):
 def test_the_pass_by_factors_equals_the_plain_one(horizon):
     problem = example1(horizon=horizon, cost=dr.Cost(1, 0.1, terminal=3, cross=[0.1, -0.1]))
     loop = ClosedLoop(problem, dr.lqg(problem))
-    for plain, factored in zip(
-        loop.sensitivities(), loop._by_factors(min(horizon, 400)), strict=True
-    ):
+    *plain_pass, by_factors = loop._backward
+    assert not by_factors
+    for plain, factored in zip(plain_pass, loop._by_factors(min(horizon, 400))[:2], strict=True):
         assert np.allclose(factored, plain, rtol=1e-10, atol=0)
 
 

@@ -1,0 +1,61 @@
+"""How much of a design's cost is rounding."""
+
+import math
+
+import numpy as np
+
+from .._linalg import EPS, Array, cholesky, deviations, diagonal, inner, matvec
+from ..errors import ProblemError
+from ..judge import AGREEMENT
+from ..model.problem import Blocks
+from .closed_loop import ClosedLoop
+from .costs import payoff, payoff_rounding
+from .regulator import Regulator
+
+
+def design_rounding(
+    regulator: Regulator, L: Array, F: Blocks[Array], *noises: Blocks[Array]
+) -> float:
+    """The most by which `mean_cost + <F, noise>` may miss the true cost of the filter gains `L`.
+
+    Where a quick bound cannot show that this is negligible, the cost is computed again from the
+    closed loop, which shares no recursion with `F`.
+    """
+    problem, means = regulator.problem, regulator.problem.means
+    own = max(payoff_rounding(F, noise) for noise in noises) + regulator.mean_rounding
+    if (share := _amplification(regulator, L, F) * EPS) <= AGREEMENT / 10:
+        return own + share * (regulator.mean_cost + payoff(F, noises[0]))
+    try:
+        loop = ClosedLoop(problem, regulator.controller(L))
+        if loop.diverges:
+            return math.inf
+        misses = Blocks(*(ours - its for ours, its in zip(F, loop.sensitivities(), strict=True)))
+        apart = max(sum(abs(x).sum() for x in map(inner, misses, noise)) for noise in noises)
+        apart += abs(loop.mean_cost(means) - regulator.mean_cost)
+        # The worst noise moves with `F`, so a difference at one noise is counted twice.
+        return own + 2 * float(apart) + loop.rounding(Blocks(*map(_mean, *noises)), means)
+    except ProblemError:  # the loop's cost overflows, or its equation cannot be solved
+        return math.inf
+
+
+def _mean(*parts: Array) -> Array:
+    return np.mean(parts, axis=0)
+
+
+def _amplification(regulator: Regulator, L: Array, F: Blocks[Array]) -> float:
+    """A bound on the terms of the loop's cost before they cancel, over that cost.
+
+    A state costs at least `x_i^2 / (Q^-1)_ii`, so a definite `Q` bounds the states by the cost.
+    """
+    problem = regulator.problem
+    (A, B, C, _, R, _), Q = problem.stages, problem.cost.Q
+    if problem.cost.cross is not None or cholesky(Q) is None:
+        return math.inf
+    price = deviations(F.process)
+    # What one unit of the state, of the estimate and of the measurement costs at most.
+    state = matvec(abs(A).mT, price) + deviations(Q)
+    inputs = matvec(abs(B).mT, price) + deviations(R)
+    estimate = state + matvec(abs(regulator.K).mT, inputs)
+    output = matvec(abs(L).mT, estimate)
+    terms = estimate + matvec(abs(C).mT, output)
+    return 4 * float((terms**2 * diagonal(np.linalg.inv(Q))).sum(axis=-1).max())
