@@ -1,16 +1,20 @@
 """How a computation runs: its limits, its progress bar, its silence and its extras."""
 
+import ctypes
 import functools
 import importlib
+import itertools
 import math
 import os
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
-from pathlib import Path
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from pathlib import Path, PurePosixPath
 from types import ModuleType
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
@@ -58,9 +62,7 @@ def progress_bar(
     if not show:
         yield lambda note: None
         return
-    from tqdm import tqdm
-
-    with tqdm(desc=title, total=total, leave=False) as bar:
+    with _bar_type()(desc=title, total=total, leave=False) as bar:
 
         def advance(note: str) -> None:
             bar.set_postfix_str(note, refresh=total is not None and total < 20)
@@ -69,26 +71,20 @@ def progress_bar(
         yield advance
 
 
-class Shared:
-    """A change to the whole process, made by the first thread in and undone by the last one out.
+@functools.cache
+def _bar_type() -> type:
+    """tqdm's bar, less the thread that it leaves running and the lock that fixes a start method."""
+    from tqdm import tqdm
 
-    Threads that each saved and restored the state themselves would leave it changed for good.
-    """
+    class Bar(tqdm):
+        monitor_interval = 0
 
-    def __init__(self, change: Callable[[], AbstractContextManager[object]]) -> None:
-        self._change, self._lock, self._users, self._undo = change, threading.Lock(), 0, ExitStack()
+    Bar.set_lock(threading.RLock())
+    return Bar
 
-    def __enter__(self) -> None:
-        with self._lock:
-            if self._users == 0:
-                self._undo.enter_context(self._change())
-            self._users += 1
 
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if self._users == 0:
-                self._undo.close()
+_USERS_ERRSTATE: ContextVar[Any] = ContextVar("users_errstate", default=None)
+"""Inside a `quiet` call, what `np.geterr()` gave outside it."""
 
 
 def quiet(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
@@ -96,10 +92,19 @@ def quiet(function: Callable[Parameters, Result]) -> Callable[Parameters, Result
 
     @functools.wraps(function)
     def wrapper(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
-        with np.errstate(all="ignore"):
-            return function(*args, **kwargs)
+        token = _USERS_ERRSTATE.set(_USERS_ERRSTATE.get() or np.geterr())
+        try:
+            with np.errstate(all="ignore"):
+                return function(*args, **kwargs)
+        finally:
+            _USERS_ERRSTATE.reset(token)
 
     return wrapper
+
+
+def users_errstate() -> np.errstate:
+    """Undo `quiet`, around a call to the user's own code."""
+    return np.errstate(**(_USERS_ERRSTATE.get() or {}))
 
 
 def import_extra(module: str, extra: str) -> ModuleType:
@@ -114,15 +119,52 @@ def import_extra(module: str, extra: str) -> ModuleType:
         ) from error
 
 
+_LIMIT_FILES = "memory.max", "memory.limit_in_bytes"
+
+
 @functools.cache
 def machine_memory() -> float:
     """The bytes that this machine, or its container, has; 8 GB where that cannot be read."""
     total = 8e9
     with suppress(AttributeError, ValueError, OSError):
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    with suppress(ValueError, OSError):
-        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return total
+        total = _physical_memory()
+    return min([total, *_cgroup_limits(Path("/"))])
+
+
+def _physical_memory() -> int:
+    if sys.platform != "win32":
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    # MEMORYSTATUSEX takes eight words. The first starts with its size, and the second is the total.
+    status = (ctypes.c_uint64 * 8)(64)
+    if not ctypes.windll.kernel32.GlobalMemoryStatusEx(ctypes.byref(status)):
+        raise OSError("GlobalMemoryStatusEx failed")
+    return status[1]
+
+
+def _cgroup_limits(root: Path) -> Iterator[int]:
+    """The memory limits of this process's control groups, v1 or v2, and of all above them."""
+
+    def lines(path: Path) -> list[str]:
+        with suppress(OSError):
+            return path.read_text(errors="replace").splitlines()
+        return []
+
+    groups = {"/"}
+    for line in lines(root / "proc/self/cgroup"):
+        _, controllers, group = line.split(":", 2)
+        if not controllers or "memory" in controllers.split(","):
+            groups.add(group)
+    # A mount shows the groups from its `top` down, which in a container is the container's own.
+    mounts = {("/", "/sys/fs/cgroup"), ("/", "/sys/fs/cgroup/memory")}
+    for line in lines(root / "proc/self/mountinfo"):
+        if " - cgroup" in line:
+            top, place = line.split()[3:5]
+            mounts.add((top, place))
+    for (top, place), path in itertools.product(mounts, map(PurePosixPath, groups)):
+        below = path.relative_to(top) if path.is_relative_to(top) else PurePosixPath()
+        for level, name in itertools.product([below, *below.parents], _LIMIT_FILES):
+            limit = lines(root / place.lstrip("/") / level / name)
+            yield from (int(line) for line in limit if line.isdigit())
 
 
 def require_memory(what: str, needed: float, remedy: str) -> None:

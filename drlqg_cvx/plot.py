@@ -200,7 +200,7 @@ def gains(controllers: Any, kind: str = "filter", ax: Axes | None = None) -> Axe
             style = "so^vD"[i % 5] + _STYLES[j % len(_STYLES)]
             (line,) = ax.plot(history[:, row, column], style, color=_style(i)["color"], label=label)
             line.set(markersize=3, markevery=max(steps // 20, 1))
-    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    _whole_steps(ax)
     return _labelled(ax, "step", f"{kind} gain")
 
 
@@ -239,7 +239,7 @@ def trajectories(
             range(len(median)), low, high, alpha=0.15, linewidth=0, color=_style(i)["color"]
         )
         ax.plot(np.transpose([low, high]), linewidth=0.6, **_style(i))
-    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    _whole_steps(ax)
     return _labelled(ax, "step", f"{signal}: median and {100 * band:g}% band")
 
 
@@ -256,6 +256,12 @@ def _labelled(ax: Axes, x: str, y: str, legend: Any = "best") -> Axes:
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False, loc=legend)
     return ax
+
+
+def _whole_steps(ax: Axes) -> None:
+    """Ticks on whole steps only, even where just one is in view."""
+    locator = import_extra("matplotlib.ticker", "plot").MaxNLocator
+    ax.xaxis.set_major_locator(locator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
 
 
 def _log_x(ax: Axes) -> None:

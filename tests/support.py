@@ -1,6 +1,9 @@
 """Problems that many tests share."""
 
 import json
+import subprocess
+import sys
+import textwrap
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +18,14 @@ EXAMPLE1_VALUE = 2.048822358
 needs_shared = pytest.mark.skipif(
     not SHARED.is_dir(), reason="other people's benchmark files are not beside the checkout"
 )
+
+
+def run_python(code):
+    """What a program prints in a new interpreter, where a warning is an error."""
+    command = [sys.executable, "-W", "error", "-c", textwrap.dedent(code)]
+    run = subprocess.run(command, capture_output=True, text=True, cwd=ROOT, timeout=300)
+    assert (run.returncode, run.stderr) == (0, "")
+    return run.stdout
 
 
 def example1(kind=dr.KLBall, radius=1.0, horizon=20, scale=1.0, **changes):

@@ -18,7 +18,7 @@ LAYERS = [
     ["errors"],
     ["_linalg"],
     ["_input", "_display", "_cones"],
-    ["_runtime"],
+    ["_runtime", "_isolation"],
     ["sets"],
     ["model"],
     ["linear"],

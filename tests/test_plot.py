@@ -101,6 +101,24 @@ def test_gains(ax):
     np.testing.assert_array_equal(drawn["DR-LQG $L_{1,0}$"][1], SOLUTION.filter_gain[:, 1, 0])
 
 
+@pytest.mark.parametrize("horizon", [1, 2, 3, 20, 21, math.inf])
+@pytest.mark.parametrize("ticks", [None, [0.25, 0.5]], ids=["new axes", "axes with fixed ticks"])
+def test_ticks_are_on_whole_steps(horizon, ticks):
+    problem, axes = example1(horizon=horizon), plt.Figure().subplots(2)
+    steps = 1 if problem.stationary else None
+    runs = dr.simulate(problem, dr.lqg(problem), 5, 0, steps=steps, trajectories=True)
+    for ax in axes if ticks else ():
+        ax.set_xticks(ticks)
+    for ax in (
+        plot.gains(dr.lqg(problem), ax=axes[0]),
+        plot.trajectories(runs, "inputs", ax=axes[1]),
+    ):
+        low, high = ax.get_xlim()
+        shown = [tick for tick in ax.get_xticks() if low <= tick <= high]
+        assert shown
+        assert all(tick == round(tick) for tick in shown)
+
+
 def test_trajectories(ax):
     result = dr.simulate(PROBLEM, SOLUTION, 200, 0, trajectories=True)
     median, low, high = curves(plot.trajectories(result, entries=1, band=0.8, ax=ax)).values()

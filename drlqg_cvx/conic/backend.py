@@ -1,8 +1,7 @@
 """The one place that calls a conic solver."""
 
-import contextlib
-import io
 import math
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,8 +9,9 @@ from typing import Any
 import cvxpy as cp
 
 from .._input import one_of
-from .._runtime import Limits, Shared, quiet
+from .._runtime import Limits, quiet
 from ..errors import ProblemError, SolverError
+from .chain import ConicProblem
 
 _DEFAULTS: dict[str, dict[str, Any]] = {
     # With accept_unknown, a run that stops making progress still yields its last point.
@@ -30,13 +30,11 @@ _LARGE_SIDE = 12
 _QUICK = {"iterative_refinement_enable": False, "tol_gap_abs": 1e-7, "tol_gap_rel": 1e-7}
 """Tried first where a cone is large and time matters; it saves about a third."""
 
-_NO_OUTPUT = Shared(lambda: contextlib.redirect_stdout(io.StringIO()))
-"""SCS prints in spite of `verbose=False`."""
-
 _LIMIT_OPTIONS = {
     "CLARABEL": ("max_iter", "time_limit"),
     "SCS": ("max_iters", "time_limit_secs"),
     "CVXOPT": ("max_iters", None),
+    "SDPA": ("maxIteration", None),
 }
 
 
@@ -131,6 +129,8 @@ class Solver:
 
     @quiet
     def _compile(self, program: cp.Problem, what: str, options: dict[str, Any]) -> Any:
+        if not isinstance(program, ConicProblem):
+            program = ConicProblem(program.objective, program.constraints)
         try:
             return program.get_problem_data(
                 self.name, canon_backend="SCIPY", ignore_dpp=True, solver_opts=dict(options)
@@ -147,10 +147,13 @@ class Solver:
         status = "no status"
         try:
             verbose = bool(options.pop("verbose", False))
-            with contextlib.nullcontext() if verbose or self.name == "CLARABEL" else _NO_OUTPUT:
-                raw = chain.solve_via_data(program, data, False, verbose, options)
+            # CVXPY's interfaces replace entries of `data`, which the next attempt needs.
+            raw = chain.solve_via_data(program, dict(data), False, verbose, options)
             status = _native_status(raw)
-            program.unpack_results(raw, chain, inverse)
+            # These are the steps of `unpack_results`, without its warning of what `Outcome` says.
+            solution = chain.invert(raw, inverse)
+            if solution.status not in cp.settings.ERROR:
+                program.unpack(solution)
         except (TypeError, ValueError, OverflowError) as error:
             if self.options and status == "no status":
                 raise ProblemError(f"solver_options were refused: {error}") from error
@@ -161,30 +164,38 @@ class Solver:
             known = status != "no status"
             raise self._failure(what, status if known else f"crashed: {error}") from error
 
-        status = status or program.status
-        if "infeasible" in program.status or "unbounded" in program.status:
+        status = status or solution.status
+        limit = _limit_in(status)
+        if solution.status in cp.settings.INF_OR_UNB and not limit:
             verdict = NoOptimum(str(self._failure(what, status)), self.name, status)
-            verdict.unbounded = "unbounded" in program.status
+            verdict.unbounded = "unbounded" in solution.status
             raise verdict
-        objective = float(program.solution.opt_val)
-        if not math.isfinite(objective):
+        if solution.status in cp.settings.ERROR or not math.isfinite(solution.opt_val):
             raise self._failure(what, status)
-        words = status.lower()
-        limit = "time" if "time" in words else "iteration" if "iter" in words else None
-        iterations = program.solver_stats.num_iters or 0
-        return Outcome(
-            objective, status, iterations, limit and f"{limit} limit", program.status == cp.OPTIMAL
-        )
+        if self.limits.seconds_left <= 0:  # whatever the status, no other attempt can follow
+            limit = limit or "time limit"
+        iterations = solution.attr.get(cp.settings.NUM_ITERS) or 0
+        clean = solution.status == cp.OPTIMAL
+        return Outcome(float(solution.opt_val), status, iterations, limit, clean)
 
     def _failure(self, what: str, status: str) -> SolverError:
         other = "SCS" if self.name == "CLARABEL" else "CLARABEL"
-        return SolverError(
-            f"{self.name} failed on {what} with status {status}. Bring the states and the noise "
-            f'to similar sizes, try solver="{other}", or use method="fast" if the sets have '
-            "closed forms",
-            self.name,
-            status,
+        remedy = (
+            f'Bring the states and the noise to similar sizes, try solver="{other}", or use '
+            'method="fast" if the sets have closed forms'
         )
+        if limit := _limit_in(status):
+            argument = "time_limit" if limit == "time limit" else "max_iterations"
+            remedy = f"It reached its {limit} before it had a point; raise {argument}"
+        return SolverError(
+            f"{self.name} failed on {what} with status {status}. {remedy}", self.name, status
+        )
+
+
+def _limit_in(status: str) -> str | None:
+    """The limit that a native status names, as `MaxTime` and `reached max_iters` do."""
+    found = re.search("(?:max|reached)[ _]?(?:max_)?(iter|time)", status.lower())
+    return found and {"iter": "iteration limit", "time": "time limit"}[found[1]]
 
 
 def _native_status(raw: Any) -> str:

@@ -10,9 +10,10 @@ from .._input import require_type
 from ..errors import ProblemError
 from ..model.problem import Problem
 from .backend import RETRIES
+from .chain import ConicProblem
 
 
-class Program(cp.Problem):
+class Program(ConicProblem):
     """An unsolved `cvxpy.Problem`, with its quantities by name.
 
     The objective and the variables are scaled for the solver. After `solve()`, read

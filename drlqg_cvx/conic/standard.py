@@ -11,6 +11,7 @@ import cvxpy as cp
 import numpy as np
 
 from .._linalg import Array
+from .._runtime import users_errstate
 from ..errors import DRLQGError, ProblemError
 from ..sets.base import AmbiguitySet
 from .cones import Cone, Product, pack, side_of, unpack
@@ -170,10 +171,11 @@ def _balanced(cone: Cone, rows: Array) -> Array:
 def constraints_of(step: AmbiguitySet, sigma: cp.Expression, name: str) -> list[cp.Constraint]:
     """Call a user's `constraints`, and check what comes back."""
     try:
-        given = step.constraints(sigma)
-        constraints = [given] if isinstance(given, cp.Constraint) else given
-        constraints = None if constraints is None else list(constraints)
-    except DRLQGError:
+        with users_errstate():
+            given = step.constraints(sigma)
+            constraints = [given] if isinstance(given, cp.Constraint) else given
+            constraints = None if constraints is None else list(constraints)
+    except (DRLQGError, Warning):
         raise
     except Exception as error:
         singular = isinstance(error, np.linalg.LinAlgError)

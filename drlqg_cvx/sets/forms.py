@@ -6,6 +6,7 @@ import numpy as np
 
 from .._input import as_array, require_shape
 from .._linalg import Array, inner, psd_part, sym
+from .._runtime import users_errstate
 from ..errors import DRLQGError, ProblemError
 from .base import AmbiguitySet, Response
 
@@ -54,8 +55,9 @@ def _one_response(noise_set: AmbiguitySet, F: Array) -> Array:
     # Against F = 0 every member is a best response, so any direction will do.
     direction = F.copy() if F.any() else np.eye(len(F))
     try:
-        answer = noise_set.best_response(direction)
-    except DRLQGError:
+        with users_errstate():
+            answer = noise_set.best_response(direction)
+    except (DRLQGError, Warning):
         raise
     except Exception as error:
         raise ProblemError(

@@ -1,9 +1,12 @@
 """`sweep`: solve many problems, here or on any executor, and keep every result."""
 
 import time
-from collections.abc import Iterable, Iterator, Mapping
-from concurrent.futures import Executor
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Mapping
+from concurrent.futures import Executor, Future
 from contextlib import closing
+from functools import partial
+from queue import SimpleQueue
 from typing import Any
 
 import numpy as np
@@ -17,8 +20,12 @@ from ..results import Solution
 from ..solve import solve
 
 Row = dict[str, Any]
-_Job = tuple[Problem, Any]
-"""A problem, and the radius to give it, or `None` to leave it as it is."""
+_Result = tuple[Row, Noise | None]
+"""A row, and the noise from which the next radius may start."""
+_Task = Callable[[Noise | None], _Result]
+"""Solves one row's problem from a start."""
+_Rows = Generator[tuple[int, Row], None, None]
+"""Each row with its position, as it is finished."""
 
 _NO_RESULT: Row = {
     **dict.fromkeys(("value", "lower", "upper", "gap"), np.nan),
@@ -52,7 +59,7 @@ def sweep(
         radii: Each replaces the radius of every set, as in `Problem.with_radius`.
         executor: Any `concurrent.futures.Executor`, such as a process pool or a Dask client's
             `get_executor()`. A user's set must be importable, or picklable, by its workers.
-        chunk_size: Up to this many radii of one problem form a task, in which each starts from
+        chunk_size: Up to this many radii of one problem are solved in turn, and each starts from
             the last one's worst noise. The rows do not depend on the executor.
         solutions: Also put each `Solution` in its row, under `solution`.
         progress: Show a progress bar.
@@ -70,70 +77,87 @@ def sweep(
             "executor", executor, Executor, "for a Dask client, pass client.get_executor()"
         )
     sizes, size = [None] if radii is None else list(radii), as_count("chunk_size", chunk_size)
-    chunks = [
-        [(problem, radius) for radius in sizes[first : first + size]]
+    rows = [{"problem": name, "radius": radius} for name in named for radius in sizes]
+    tasks: list[_Task] = [
+        partial(_solve_row, problem, radius, solutions, options)
         for problem in named.values()
+        for radius in sizes
+    ]
+    chunks = [
+        range(i * len(sizes), (i + 1) * len(sizes))[first : first + size]
+        for i in range(len(named))
         for first in range(0, len(sizes), size)
     ]
-    labels = [{"problem": name, "radius": radius} for name in named for radius in sizes]
-    rows = []
-    with (
-        progress_bar(progress, "sweep", len(labels)) as advance,
-        closing(_results(chunks, executor, solutions, options)) as results,
-    ):
-        for label, row in zip(labels, results, strict=True):
-            rows.append({**label, **row})
+    results = (
+        _run_here(tasks, chunks)
+        if executor is None
+        else _run_on(executor, tasks, chunks, solutions)
+    )
+    with progress_bar(progress, "sweep", len(tasks)) as advance, closing(results):
+        for index, row in results:
+            rows[index].update(row)
             advance("")
     return rows
 
 
-def _results(chunks: list[list[_Job]], executor: Executor | None, keep: bool, options: Row) -> Any:
-    if executor is None:
-        for chunk in chunks:
-            yield from _solve_each(chunk, keep, options)
-        return
-    futures = [_submit(executor, chunk, keep, options) for chunk in chunks]
-    try:
-        for chunk, future in zip(chunks, futures, strict=True):
-            try:
-                if isinstance(future, Exception):
-                    raise future
-                rows = future.result()
-            except Exception as error:  # a lost worker, or a task that cannot be sent
-                rows = [_row(None, error, np.nan, keep) for _ in chunk]
-            yield from rows
-    finally:
-        for future in futures:
-            if not isinstance(future, Exception) and not future.done():
-                future.cancel()
+def _run_here(tasks: list[_Task], chunks: list[range]) -> _Rows:
+    for chunk in chunks:
+        start = None
+        for index in chunk:
+            row, start = tasks[index](start)
+            yield index, row
 
 
-def _submit(executor: Executor, chunk: list[_Job], keep: bool, options: Row) -> Any:
-    try:
-        return executor.submit(_task, chunk, keep, options)
-    except Exception as error:
-        return error
+def _run_on(executor: Executor, tasks: list[_Task], chunks: list[range], keep: bool) -> _Rows:
+    """Send each row by itself, so that a worker that dies holds no finished one."""
+    running: dict[Future[_Result], range] = {}
+    finished: SimpleQueue[Future[_Result]] = SimpleQueue()
 
-
-def _task(chunk: list[_Job], keep: bool, options: Row) -> list[Row]:
-    return list(_solve_each(chunk, keep, options))
-
-
-def _solve_each(chunk: list[_Job], keep: bool, options: Row) -> Iterator[Row]:
-    start: Noise | None = None
-    for problem, radius in chunk:
-        began, solution, error = time.perf_counter(), None, None
+    def submit(chunk: range, start: Noise | None) -> None:
         try:
-            sized = problem if radius is None else problem.with_radius(radius)
-            solution = solve(sized, **{"start": start, **options})
-        except Exception as failure:
-            error = failure
-            solution = failure.solution if isinstance(failure, ConvergenceError) else None
-        start = solution.noise if solution and solution.method == "fast" else None
-        yield _row(solution, error, time.perf_counter() - began, keep)
+            future = executor.submit(tasks[chunk[0]], start)
+        except Exception as error:
+            future = Future()
+            future.set_exception(error)
+        running[future] = chunk
+        future.add_done_callback(finished.put)
+
+    # A process pool breaks for good with one worker, so it finishes early chunks before it starts
+    # late ones.
+    waiting, most = deque(chunks), getattr(executor, "_max_workers", len(chunks))
+    try:
+        while waiting or running:
+            while waiting and len(running) < most:
+                submit(waiting.popleft(), None)
+            future = finished.get()
+            chunk = running.pop(future)
+            try:
+                row, start = future.result()
+            except (Exception, SystemExit) as error:  # a lost worker, or a task that cannot be sent
+                row, start = _row(None, error, np.nan, keep), None
+            if len(chunk) > 1:
+                submit(chunk[1:], start)
+            yield chunk[0], row
+    finally:
+        for future in running:
+            future.cancel()
 
 
-def _row(solution: Solution | None, error: Exception | None, seconds: float, keep: bool) -> Row:
+def _solve_row(
+    problem: Problem, radius: Any, keep: bool, options: Row, start: Noise | None
+) -> _Result:
+    began, solution, error = time.perf_counter(), None, None
+    try:
+        sized = problem if radius is None else problem.with_radius(radius)
+        solution = solve(sized, **{"start": start, **options})
+    except Exception as failure:
+        error = failure
+        solution = failure.solution if isinstance(failure, ConvergenceError) else None
+    row = _row(solution, error, time.perf_counter() - began, keep)
+    return row, solution.noise if solution and solution.method == "fast" else None
+
+
+def _row(solution: Solution | None, error: BaseException | None, seconds: float, keep: bool) -> Row:
     return {
         **(_NO_RESULT if solution is None else solution.to_dict()),
         "seconds": seconds,

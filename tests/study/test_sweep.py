@@ -1,6 +1,7 @@
 import multiprocessing
+import os
 import warnings
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ import pytest
 
 import drlqg_cvx as dr
 from tests import user_sets
-from tests.support import example1
+from tests.support import example1, run_python
 
 PROBLEMS = {"kl": example1(horizon=5), "mine": example1(user_sets.Frobenius, horizon=3)}
 RADII = [1e-3, -1, 2e-3]
@@ -50,6 +51,55 @@ def test_a_process_pool_gives_the_same_rows():
     pd.testing.assert_frame_equal(summary(rows[:6]), summary(dr.sweep(PROBLEMS, RADII)))
     assert all("pickle" in row["error"] for row in rows[6:])
     assert dr.verify(rows[0]["solution"]).holds
+
+
+class Fatal(dr.KLBall):
+    """Ends its worker at one radius."""
+
+    def best_responses(self, F):
+        if np.any(self.radius == 13):
+            os._exit(1)
+        return super().best_responses(F)
+
+
+def test_a_worker_that_dies_loses_no_finished_row():
+    problems, radii = [example1(horizon=3), example1(Fatal, horizon=3)], [1, 2, 3, 4, 5, 13, 7]
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        rows = dr.sweep(problems, radii, executor=pool, chunk_size=3)
+    assert [row["status"] for row in rows] == ["converged"] * 12 + ["failed"] * 2
+    assert all("BrokenProcessPool" in row["error"] for row in rows[12:])
+
+
+def test_an_executor_that_cancels_its_tasks_leaves_errors_in_their_rows():
+    class Cancelling(Executor):
+        def submit(self, *_):
+            future = Future()
+            future.cancel()
+            return future
+
+    rows = dr.sweep(example1(), [1, 2], executor=Cancelling())
+    assert ["CancelledError" in row["error"] for row in rows] == [True, True]
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
+def test_a_forked_pool_works_after_a_large_conic_solve():
+    assert run_python("""
+        import multiprocessing, os, signal
+        from concurrent.futures import ProcessPoolExecutor
+        os.environ["RAYON_NUM_THREADS"] = "2"
+        import numpy as np
+        import drlqg_cvx as dr
+        from drlqg_cvx import conic
+
+        A, B, C = np.random.default_rng(0).standard_normal((3, 11, 11)) / 4
+        ball = dr.KLBall(1.0, 0.1)
+        problem = dr.Problem(dr.System(A, B, C), dr.Cost(1, 1), 2, ball, ball, ball)
+        dr.solve(problem, method="conic")
+        conic.lower_program(problem).solve()
+        fork = multiprocessing.get_context("fork")
+        with ProcessPoolExecutor(1, fork, signal.alarm, [60]) as pool:  # ends a worker that hangs
+            print(dr.sweep([problem], executor=pool, method="conic")[0]["status"])
+    """).split() == ["converged"]
 
 
 def test_threads_give_the_same_rows_and_leave_the_process_as_it_was(capsys):

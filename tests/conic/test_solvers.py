@@ -1,0 +1,127 @@
+"""Each solver gives the right value or is refused, and says truly why it stopped."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import drlqg_cvx as dr
+from drlqg_cvx import conic
+from drlqg_cvx.conic.backend import NoOptimum, Solver
+from drlqg_cvx.conic.chain import ConicProblem
+from tests.endogenous.problems import example2
+from tests.support import example1
+
+SDP_SOLVERS = ["CLARABEL", "SCS", "CVXOPT", "SDPA", "COPT", "MOSEK"]
+MOMENT = example1(dr.MomentBall, 1e-3, horizon=3)
+WASSERSTEIN = example1(dr.WassersteinBall, 0.05, horizon=3)
+
+# `Program.solve` is CVXPY's, and passes on this warning. SDPA often stops just short.
+inexact = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+
+
+@pytest.fixture(params=SDP_SOLVERS)
+def solver(request):
+    if request.param not in cp.installed_solvers():
+        pytest.skip(f"{request.param} is not installed")
+    return request.param
+
+
+@pytest.mark.parametrize("problem", [MOMENT, WASSERSTEIN], ids=["moment", "Wasserstein"])
+def test_every_solver_solves_the_game_in_silence(solver, problem, capfd):
+    solution = dr.solve(problem, method="conic", solver=solver)
+    assert solution.value == pytest.approx(dr.solve(problem).value, rel=1e-6)
+    if solver != "COPT":  # it announces its licence
+        assert capfd.readouterr() == ("", "")
+
+
+@inexact
+@pytest.mark.parametrize("build", [conic.lower_program, conic.upper_program])
+def test_every_solver_solves_a_builders_program(solver, build):
+    program = build(MOMENT)
+    program.solve(solver=solver)
+    assert program.cost.value == pytest.approx(dr.solve(MOMENT).value, rel=1e-5)
+
+
+@inexact
+def test_the_worst_case_sdp_is_solved_or_refused(solver):
+    problem = example2(3)
+    sdp = dr.worst_case_sdp(problem, dr.lqg(problem))
+    if solver in ("CVXOPT", "SDPA"):  # they have no exponential cone
+        with pytest.raises(cp.SolverError, match="cannot solve"):
+            sdp.solve(solver=solver)
+        return
+    sdp.solve(solver=solver)
+    assert sdp.cost.value == pytest.approx(dr.worst_case(problem, dr.lqg(problem)).value, rel=1e-4)
+
+
+@inexact
+def test_a_stack_constrains_each_symmetric_part_and_has_its_duals(solver):
+    M = np.random.default_rng(0).standard_normal((3, 2, 2))
+    level = cp.Variable(3)
+    stack = cp.reshape(cp.outer(level, np.eye(2).ravel()), M.shape, order="C") - M >> 0
+    ConicProblem(cp.Minimize(cp.sum(level)), [stack]).solve(solver=solver, canon_backend="SCIPY")
+    values, U = np.linalg.eigh((M + M.mT) / 2)
+    assert level.value == pytest.approx(values[:, -1], abs=1e-4)
+    if solver in ("CVXOPT", "SDPA"):  # the others' duals are CVXPY's own
+        assert stack.dual_value == pytest.approx(U[..., -1:] @ U[..., -1:].mT, abs=1e-4)
+
+
+@pytest.mark.parametrize("name", sorted(set(cp.installed_solvers()) & {"SCIPY", "HIGHS", "OSQP"}))
+def test_a_solver_without_the_cones_is_refused(name):
+    with pytest.raises(dr.ProblemError, match="cannot take"):
+        dr.solve(MOMENT, method="conic", solver=name)
+
+
+def test_cvxopt_keeps_its_options():
+    options = pytest.importorskip("cvxopt.solvers").options
+    with pytest.raises(dr.ProblemError, match="solver_options were refused"):
+        dr.solve(MOMENT, method="conic", solver="CVXOPT", solver_options={"kktsolver": min})
+    seen = set()
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(dr.solve, MOMENT, method="conic", solver="CVXOPT")
+        while not running.done():
+            seen |= set(options.copy())
+    assert running.result().verified
+    assert seen | set(options) == set()
+
+
+def test_every_stop_at_clarabels_iteration_limit_is_reported():
+    program = conic.lower_program(example1())
+    needed = Solver().run(program, "(L)").iterations
+    for most in range(1, needed):
+        outcome = Solver(options={"max_iter": most}).run(program, "(L)")
+        assert (outcome.limit, outcome.status) == ("iteration limit", "MaxIterations")
+    with pytest.warns(UserWarning, match="inaccurate"):
+        program.solve(max_iter=needed - 1, tol_gap_abs=1e-12, tol_gap_rel=1e-12)
+    assert program.status == cp.USER_LIMIT
+
+
+def test_a_stop_at_clarabels_time_limit_is_reported():
+    # With these tolerances, any point counts as almost solved.
+    names = "gap_abs", "gap_rel", "feas", "ktratio"
+    options = {"time_limit": 1e-9, **{f"reduced_tol_{name}": 1e9 for name in names}}
+    outcome = Solver(options=options).run(conic.lower_program(example1()), "(L)")
+    assert (outcome.limit, outcome.status) == ("time limit", "MaxTime")
+
+
+def test_a_run_cut_short_is_not_called_infeasible():
+    x = cp.Variable(3)
+    empty = cp.Problem(cp.Minimize(x[0]), [cp.norm(x) <= 1, x[1] >= 2])
+    statuses = set()
+    for most in range(1, 12):
+        try:
+            Solver(options={"max_iter": most}).run(empty, "it")
+        except NoOptimum as error:
+            statuses.add(error.status)
+        except dr.SolverError as error:
+            assert "iteration limit" in str(error)
+    assert statuses == {"PrimalInfeasible"}
+
+
+@pytest.mark.parametrize("name", ["CLARABEL", "SCS"])
+def test_a_solve_that_a_limit_stops_names_the_limit(name):
+    for most in (2, 5, 7, 8):
+        with pytest.raises(dr.DRLQGError, match="raise max_iterations"):
+            dr.solve(example1(), method="conic", solver=name, max_iterations=most, tol=1e-12)
