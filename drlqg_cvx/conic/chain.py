@@ -18,6 +18,7 @@ from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
 
 from .._isolation import in_new_process, muted, only_thread
+from .._runtime import quiet
 
 _Parts = dict[int, tuple[tuple[int, ...], list[int]]]
 """For the `id` of a semidefinite constraint: its shape, and the `id` of each of its matrices."""
@@ -82,6 +83,16 @@ class _Unstack(Reduction):
 
 class _Chain(SolvingChain):
     """Runs each solver so that it leaves the process as it was, and says truly why it stopped."""
+
+    @quiet
+    def apply(self, problem: cp.Problem, verbose: bool = False) -> tuple[Any, list[Any]]:
+        data, inverse = super().apply(problem, verbose)
+        if self.solver.name() == cp.COPT and data["dims"].psd and data["dims"].exp:
+            raise cp.SolverError(
+                "COPT cannot solve this problem: through CVXPY it gives wrong answers where "
+                "semidefinite and exponential cones meet."
+            )
+        return data, inverse
 
     def solve_via_data(
         self,

@@ -112,8 +112,7 @@ def test_threads_give_the_same_rows_and_leave_the_process_as_it_was(capsys):
     assert capsys.readouterr().out == "still here\n"
 
 
-@pytest.mark.filterwarnings("ignore")  # Dask's own, on starting and closing a cluster
-def test_a_dask_cluster_gives_the_same_rows():
+def sweeps_with_and_without_dask():
     from distributed import Client, LocalCluster
 
     class Local(dr.AmbiguitySet):
@@ -127,7 +126,13 @@ def test_a_dask_cluster_gives_the_same_rows():
         Client(cluster) as client,
     ):
         rows = dr.sweep(problems, RADII, executor=client.get_executor())
-    pd.testing.assert_frame_equal(summary(rows), summary(dr.sweep(problems, RADII)))
+    return summary(rows), summary(dr.sweep(problems, RADII))
+
+
+def test_a_dask_cluster_gives_the_same_rows():
+    # Dask leaves a thread running, which would send every later proof to a new process.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        pd.testing.assert_frame_equal(*pool.submit(sweeps_with_and_without_dask).result())
 
 
 @pytest.mark.parametrize(
