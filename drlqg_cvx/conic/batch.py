@@ -23,13 +23,15 @@ class Batch:
         self.row_starts, self.column_starts = np.cumsum(
             [(0, 0), *(f.A.shape for f in forms)], axis=0
         ).T
-        self.packed = self.column_starts[:-1, None] + np.arange(forms[0].entries)
+        self.origin = np.array([form.origin for form in forms])
+        bases = {id(form): scipy.sparse.csr_array(form.basis) for form in forms}
+        self.basis = scipy.sparse.block_diag([bases[id(form)] for form in forms], format="csr")
         self.units = np.array([np.outer(form.unit, form.unit) for form in forms])
 
     def points(self) -> tuple[cp.Variable, cp.Expression, list[cp.Constraint]]:
         """A variable `x`, its packed `X` for each form, and `b - A x in K`."""
         x = cp.Variable(self.A.shape[1], name="x")
-        X = cp.reshape(x[self.packed.ravel()], self.packed.shape, order="C")
+        X = self.origin + cp.reshape(self.basis @ x, self.origin.shape, order="C")
         return x, X, self.cones.constraints(self.b - self.A @ x)
 
     def by_rows(self, values: Array) -> scipy.sparse.csr_array:

@@ -20,6 +20,7 @@ from ..sets.base import AmbiguitySet, varies
 from .batch import Batch
 from .cones import pack, unpack_expression, unpacking
 from .size import require_room
+from .standard import StandardForm
 from .survey import NOISE, SURVEYOR, explore
 
 
@@ -71,21 +72,21 @@ class Lifted:
         return Covariances(sigma, constraints, lambda: self._recover(x.value))
 
     def support(self, F: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
-        """`max <F, sigma>` is the least `b'y` over the dual cone with `A'y = (F, 0)`."""
+        """`max c'x` is the least `b'y` over the dual cone with `A'y = c`."""
         batch, (count, d, _) = self._batch, F.shape
         flat = cp.reshape(cp.multiply(batch.units, F), (count, d * d), order="C")
-        packed = cp.vec(flat @ scipy.sparse.csr_array(unpacking(d).T), order="C")
-        place = scipy.sparse.eye_array(batch.A.shape[1], format="csc")[:, batch.packed.ravel()]
+        packed = flat @ scipy.sparse.csr_array(unpacking(d).T)
         y = cp.Variable(len(batch.b), name="y")
-        constraints = [batch.A.T @ y == place @ packed, *batch.cones.constraints(y, dual=True)]
-        return batch.by_rows(batch.b).T @ y, constraints
+        balance = batch.A.T @ y == batch.basis.T @ cp.vec(packed, order="C")
+        values = batch.by_rows(batch.b).T @ y + cp.sum(cp.multiply(batch.origin, packed), axis=1)
+        return values, [balance, *batch.cones.constraints(y, dual=True)]
 
     def bound(self, F: Array) -> tuple[Array, bool]:
         """An upper bound on `max <F, sigma>` for each step, and whether all were checked."""
         batch = self._batch
-        objectives = [form.objective(F[t]) for t, form in enumerate(batch.forms)]
-        sizes = np.array([np.abs(c).max() for c in objectives])
-        objectives = [c / (size or 1.0) for c, size in zip(objectives, sizes, strict=True)]
+        costs, constants = zip(*map(StandardForm.objective, batch.forms, F), strict=True)
+        sizes = np.array([np.abs(c).max() for c in costs])
+        objectives = [c / (size or 1.0) for c, size in zip(costs, sizes, strict=True)]
         y = cp.Variable(len(batch.b), name="y")
         constraints = [batch.A.T @ y == np.concatenate(objectives)]
         constraints += batch.cones.constraints(y, dual=True)
@@ -97,10 +98,12 @@ class Lifted:
             points = batch.split_dual(y.value)
             claimed = np.array([form.b @ z for form, z in zip(batch.forms, points, strict=True)])
             least = np.minimum(least, self._repaired_values(points, objectives))
-            if outcome.clean and sizes @ (least - claimed) <= NOISE * abs(sizes @ claimed):
+            if outcome.clean and sizes @ (least - claimed) <= NOISE * abs(
+                sizes @ claimed + sum(constants)
+            ):
                 break
         checked = np.isfinite(least)
-        values = sizes * np.maximum(np.where(checked, least, claimed), 0.0)
+        values = np.maximum(sizes * np.where(checked, least, claimed) + constants, 0.0)
         return values, self._certain and bool(checked.all())
 
     def nearest(self, sigma: Array) -> tuple[Array, bool]:
@@ -115,7 +118,8 @@ class Lifted:
         if all(step.interior is not None for step in self._steps):
             start = np.concatenate([step.interior for step in self._steps])
             reach = cp.Variable((len(target), 1))
-            ray = start[batch.packed] + cp.multiply(reach, target - start[batch.packed]) == X
+            centre = batch.origin + (batch.basis @ start).reshape(target.shape)
+            ray = centre + cp.multiply(reach, target - centre) == X
             with suppress(SolverError):
                 SURVEYOR.run(
                     cp.Problem(cp.Maximize(cp.sum(reach)), [*constraints, ray, reach <= 2]), what
@@ -137,13 +141,8 @@ class Lifted:
 
     def _repaired_values(self, points: list[Array], objectives: list[Array]) -> Array:
         """`b'y` for each step, once `y` is made dual feasible; infinite where it cannot be."""
-        values = []
-        for form, y, c, interior in zip(
-            self._batch.forms, points, objectives, self._dual_interiors, strict=True
-        ):
-            repaired = form.repair_dual(y, c, interior) if c.any() else 0 * y
-            values.append(np.inf if repaired is None else form.b @ repaired)
-        return np.array(values)
+        parts = zip(self._batch.forms, points, objectives, self._dual_interiors, strict=True)
+        return np.array([form.dual_bound(y, c, e) if c.any() else 0.0 for form, y, c, e in parts])
 
     def _apart(self, first: Array, second: Array) -> Array:
         return np.abs((first - second) / self._batch.units).max(axis=(1, 2))

@@ -4,7 +4,7 @@ In that form the toolkit can scale a user's set, write its dual, and test a solv
 dual points itself.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import cvxpy as cp
@@ -33,13 +33,24 @@ class SetError(ProblemError):
 class StandardForm:
     """The set of `sigma = diag(unit) X diag(unit)` for which `b - A x` is in `cones`.
 
-    `x` is the packed `X`, followed by the auxiliary variables. The last cone is `X >= 0`.
+    The packed `X` is `origin + basis x`. As compiled, it is the start of `x`, and the auxiliary
+    variables follow. The last cone is `X >= 0`. `rounding` bounds how far a change of coordinates
+    has moved each cone's rows of `b - A x`, and both repairs allow for it.
     """
 
     A: Array
     b: Array
     cones: Product
     unit: Array
+    origin: Array
+    basis: Array
+    rounding: Array | float = 0.0
+
+    @classmethod
+    def plain(cls, A: Array, b: Array, cones: list[Cone], unit: Array) -> "StandardForm":
+        """A form whose first variables are the packed `X`."""
+        entries = len(unit) * (len(unit) + 1) // 2
+        return cls(A, b, Product(cones), unit, np.zeros(entries), np.eye(entries, A.shape[1]))
 
     @classmethod
     def point(cls, covariance: Array, unit: Array) -> "StandardForm":
@@ -47,21 +58,21 @@ class StandardForm:
         X = pack(covariance / np.outer(unit, unit))
         rows = np.arange(len(X) + 1)[:, None]
         cones = [*(Cone("zero", row) for row in rows[:-1]), Cone("nonneg", rows[-1])]
-        return cls(np.eye(len(X) + 1, len(X)), np.append(X, 1.0), Product(cones), unit)
+        return cls.plain(np.eye(len(X) + 1, len(X)), np.append(X, 1.0), cones, unit)
 
     @property
     def entries(self) -> int:
         """The length of the packed `X`."""
-        return len(self.unit) * (len(self.unit) + 1) // 2
+        return len(self.origin)
 
     def covariance(self, x: Array) -> Array:
         """The `sigma` of a point."""
-        return unpack(x[: self.entries]) * np.outer(self.unit, self.unit)
+        return unpack(self.origin + self.basis @ x) * np.outer(self.unit, self.unit)
 
-    def objective(self, F: Array) -> Array:
-        """The `c` with `c'x = <F, sigma>`."""
+    def objective(self, F: Array) -> tuple[Array, float]:
+        """The `c` and the constant with `c'x + constant = <F, sigma>`."""
         packed = pack(F * np.outer(self.unit, self.unit))
-        return np.pad(packed, (0, self.A.shape[1] - self.entries))
+        return packed @ self.basis, float(packed @ self.origin)
 
     def repair_primal(self, x: Array, interior: Array) -> Array | None:
         """The first feasible point on the way from `x` to an interior one."""
@@ -76,13 +87,14 @@ class StandardForm:
         # A set may be confined to singular matrices, whose zero eigenvalues are rounded.
         own = self.cones.cones[-1].rows
         slack[:, own] += _ROUNDING * self.cones.center[own]
-        feasible = equal & self.cones.contains(slack)
+        feasible = equal & self.cones.contains(slack - 2 * self.rounding * self.cones.center)
         return points[feasible.argmax()] if feasible.any() else None
 
-    def repair_dual(self, y: Array, c: Array, interior: Array) -> Array | None:
-        """The first point with `A'y = c` in the dual cone, on a ray from `y`: `b'y >= c'x`.
+    def dual_bound(self, y: Array, c: Array, interior: Array) -> float:
+        """`b'y >= c'x` at the first point with `A'y = c` in the dual cone, on a ray from `y`.
 
         `interior` is inside the dual cone with `A' interior = 0`, so adding it keeps the equation.
+        The bound is infinite if there is no such point.
         """
         for _ in range(2):
             y = y + self._onto_dual @ (c - self.A.T @ y)
@@ -91,7 +103,8 @@ class StandardForm:
         size = 1 + np.abs(points).max(axis=1)
         equal = np.abs(points @ self.A - c).max(axis=1) <= _ROUNDING * size
         feasible = equal & self.cones.contains(points @ self.cones.from_dual.T)
-        return points[feasible.argmax()] if feasible.any() else None
+        y = points[feasible.argmax()]
+        return float(self.b @ y + (self.rounding * np.abs(y)).sum()) if feasible.any() else np.inf
 
     def scaled(self, unit: Array) -> "StandardForm":
         """The same set in other units, with rows and auxiliary variables of size one.
@@ -110,6 +123,8 @@ class StandardForm:
             for cone in self.cones.cones:
                 rows = cone.rows[:2] if cone.kind == "exp" and apart else cone.rows
                 weights[rows] = 1 / (sizes[rows].max() or np.inf)
+                if cone.kind == "psd" and sizes[rows].any():
+                    weights[rows] = 1 / _matrix_sizes(magnitude[rows], sizes[rows])
                 if constant := _constant_factor(cone, self.A, self.b):
                     weights[cone.rows[:2]] = constant / (sizes[cone.rows[2:]].max() ** 2 or np.inf)
                     weights[cone.rows[2:]] = 1 / (sizes[cone.rows[2:]].max() or np.inf)
@@ -124,7 +139,7 @@ class StandardForm:
         Ab = np.column_stack([self.A * np.where(columns > 0, columns, 1.0), self.b])
         for cone in self.cones.cones:
             Ab[cone.rows] = _balanced(cone, Ab[cone.rows])
-        return StandardForm(Ab[:, :-1], Ab[:, -1], self.cones, unit)
+        return replace(self, A=Ab[:, :-1], b=Ab[:, -1], unit=unit)
 
     @cached_property
     def _onto_equalities(self) -> Array:
@@ -133,6 +148,23 @@ class StandardForm:
     @cached_property
     def _onto_dual(self) -> Array:
         return np.linalg.pinv(self.A.T, rcond=1e-12)
+
+
+def _matrix_sizes(coefficients: Array, sizes: Array) -> Array:
+    """`sqrt(M_ii M_jj)` for each entry of a matrix inequality, where some entries have `sizes`.
+
+    A variable that stands both at `(i, i)` and at `(i, j)`, as in `log_det`, takes its size from
+    `M_jj`. Any other diagonal entry without a size is taken to be as large as the largest.
+    """
+    i, j = np.triu_indices(side_of(len(sizes)))
+    diagonal, on_diagonal = sizes[i == j], coefficients[i == j]
+    found = np.where(diagonal > 0, diagonal, sizes.max())
+    for own, other in ((i, j), (j, i)):
+        for row in np.flatnonzero((diagonal[own] == 0) & (diagonal[other] > 0)):
+            if (shared := on_diagonal[own[row]] * coefficients[row] > 0).any():
+                ratio = (on_diagonal[own[row], shared] / coefficients[row, shared]).max()
+                found[own[row]] = 2 * ratio**2 * diagonal[other[row]]
+    return np.sqrt(found[i]) * np.sqrt(found[j])
 
 
 def _constant_factor(cone: Cone, A: Array, b: Array) -> float:
@@ -209,8 +241,12 @@ def compile_set(step: AmbiguitySet, name: str) -> StandardForm:
     probe = cp.Problem(
         cp.Minimize(cp.sum(cp.multiply(numbering, sigma))), constraints or [cp.Variable() == 0]
     )
-    if probe.is_mixed_integer():
-        raise SetError(f"{name} is not convex: it has an integer variable. Relax it to an interval")
+    # CVXPY writes a finite set with integer variables, which appear only on compiling.
+    if probe.is_mixed_integer() or any(isinstance(c, cp.FiniteSet) for c in constraints):
+        raise SetError(
+            f"{name} is not convex: it has an integer variable or a finite set of values. Relax "
+            "it to an interval"
+        )
     try:
         data, _, _ = probe.get_problem_data("SCS", ignore_dpp=True, canon_backend="SCIPY")
     except Exception as error:
@@ -230,9 +266,11 @@ def compile_set(step: AmbiguitySet, name: str) -> StandardForm:
     for kind, size, alpha in layout:
         cones += _reduced(Cone(kind, np.arange(start, start + size), alpha), blank)
         start += size
+    if start != len(b):
+        raise SetError(f"{name} has a constraint that is none of the standard convex cones")
     cones.append(Cone("psd", np.arange(start, start + entries)))
     A, b = np.vstack([A, -np.eye(entries, A.shape[1])]), np.pad(b, (0, entries))
-    return StandardForm(A, b, Product(cones), np.ones(d))
+    return StandardForm.plain(A, b, cones, np.ones(d))
 
 
 def _reduced(cone: Cone, blank: np.ndarray) -> list[Cone]:

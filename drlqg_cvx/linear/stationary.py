@@ -1,9 +1,11 @@
 """The algebraic Riccati equations: SciPy's solver, with its answer polished and checked."""
 
+from itertools import accumulate
+
 import numpy as np
 import scipy.linalg
 
-from .._linalg import Array, deviations, outer, spectral_radius, sym
+from .._linalg import Array, deviations, outer, reciprocal, spectral_radius, sym
 from ..errors import ProblemError
 from . import singular
 from .lyapunov import stationary_lyapunov
@@ -25,7 +27,7 @@ def stationary_riccati(A: Array, B: Array, Q: Array, R: Array, N: Array) -> tupl
     """The stabilising solution `P` of the control equation, and its gain `K`."""
     solution = _stabilising(A, B, Q, R, N)
     if solution is None:
-        raise _refusal(A, B, Q, "stabilisable", "no input reaches", "the weight Q does not see")
+        raise _refusal(A, B, Q, R, "stabilisable", "no input reaches", "the weight Q does not see")
     return solution
 
 
@@ -37,7 +39,9 @@ def stationary_kalman(A: Array, C: Array, W: Array, V: Array) -> tuple[Array, Ar
         L = singular.filter_gain(C, V, S) if exact else filter_gain(C, V, S)
         if not exact or spectral_radius(A - A @ L @ C) < 1:
             return S, L
-    raise _refusal(A.T, C.T, W, "detectable", "no output sees", "the process noise does not excite")
+    raise _refusal(
+        A.T, C.T, W, V, "detectable", "no output sees", "the process noise does not excite"
+    )
 
 
 def _stabilising(A: Array, B: Array, Q: Array, R: Array, N: Array) -> tuple[Array, Array] | None:
@@ -60,21 +64,20 @@ def _stabilising(A: Array, B: Array, Q: Array, R: Array, N: Array) -> tuple[Arra
 
 
 def _balancing(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array]:
-    """Units for the states and the inputs that bring the data's entries closest to one.
+    """Units for the states and the inputs, in which a state is as easy to reach as to see.
 
-    They are the least-squares fit to the logarithms (Curtis and Reid, 1972), so the balanced
-    data are the same whatever units they came in. Powers of two round nothing.
+    The balanced data are the same whatever units they came in. Powers of two round nothing.
     """
-    n, size = len(A), len(A) + len(R)
-    moves = np.vstack([np.hstack([A, B]), np.zeros((len(R), size))])
-    weights = np.sqrt(np.abs(np.concatenate([Q.diagonal(), R.diagonal()])))
-    # Entry (i, j) asks for z_i - z_j = log |entry|, and weight i for z_i = -log of its root.
-    logs, anchors = (np.log2(np.where(X != 0, np.abs(X), 1.0)) for X in (moves, weights))
-    links = 1.0 * (moves != 0) + (moves.T != 0)
-    normal = np.diag(links.sum(axis=1) + (weights != 0)) - links
-    z = np.linalg.lstsq(normal, logs.sum(axis=1) - logs.sum(axis=0) - anchors)[0]
-    units = np.exp2(np.rint(z))
-    return units[:n], units[n:]
+    spread = np.abs(A) / (spectral_radius(np.abs(A)) or 1.0)
+
+    def reached(first: Array, step: Array) -> Array:
+        return np.max(list(accumulate(A, lambda x, _: step @ x, initial=first)), axis=0)
+
+    seen = reached(deviations(Q), spread.T)
+    u = reciprocal(np.hypot(deviations(R), seen @ np.abs(B)))
+    moved = reached(np.abs(B) @ u, spread)
+    x = np.where(moved * seen > 0, np.sqrt(moved * reciprocal(seen)), moved + reciprocal(seen))
+    return np.ldexp(0.5, np.frexp(x)[1]), np.ldexp(0.5, np.frexp(u)[1])
 
 
 def _newton(
@@ -117,10 +120,10 @@ def _free_step(A: Array, B: Array, Q: Array, R: Array, N: Array, K: Array) -> tu
 
 
 def _refusal(
-    A: Array, B: Array, Q: Array, virtue: str, unreached: str, unseen: str
+    A: Array, B: Array, Q: Array, R: Array, virtue: str, unreached: str, unseen: str
 ) -> ProblemError:
     """Why there is no stabilising solution, by the Popov-Belevitch-Hautus test."""
-    x, _ = _balancing(A, B, Q, np.zeros((B.shape[1],) * 2))
+    x, _ = _balancing(A, B, Q, R)
     A, B, Q = A * x / x[:, None], B / x[:, None], Q * outer(x)
     modes = sorted(np.linalg.eigvals(A), key=abs, reverse=True)
     for mode in modes:

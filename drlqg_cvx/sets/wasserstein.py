@@ -123,7 +123,7 @@ class WassersteinBall(AmbiguitySet):
         H, r = stack(self.factor, count), np.broadcast_to(self.radius, count)
         level, M = cp.Variable(count, name="level"), cp.Variable(F.shape, symmetric=True, name="M")
         # l and M are smaller than the value by this share, which they are measured in.
-        share = r / np.sqrt(r**2 + (H * H).sum(axis=(1, 2)) / d)
+        share = r / np.sqrt(r**2 + (H * H).sum(axis=2).min(axis=1))
         cross = cones.scaled(r / share, F @ H)
         corner = cones.times_identity(level, d) - cones.scaled(r**2 / share, F)
         value = cones.inner(self.covariance, F) + cp.multiply(share, level + cones.trace(M))
