@@ -109,15 +109,11 @@ def test_a_stop_at_clarabels_time_limit_is_reported():
 def test_a_run_cut_short_is_not_called_infeasible():
     x = cp.Variable(3)
     empty = cp.Problem(cp.Minimize(x[0]), [cp.norm(x) <= 1, x[1] >= 2])
-    statuses = set()
-    for most in range(1, 12):
-        try:
-            Solver(options={"max_iter": most}).run(empty, "it")
-        except NoOptimum as error:
-            statuses.add(error.status)
-        except dr.SolverError as error:
-            assert "iteration limit" in str(error)
-    assert statuses == {"PrimalInfeasible"}
+    never_sure = {"tol_infeas_rel": 0.0, "max_iter": 12}
+    with pytest.raises(dr.SolverError, match=r"MaxIterations.*raise max_iterations"):
+        Solver(options=never_sure).run(empty, "it")
+    with pytest.raises(NoOptimum):
+        Solver().run(empty, "it")
 
 
 @pytest.mark.parametrize("name", ["CLARABEL", "SCS"])
