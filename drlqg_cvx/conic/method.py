@@ -1,11 +1,12 @@
 """`method="conic"`: solve (L) and (U), and turn their points into a checked bracket."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 from .._linalg import Array
-from ..errors import SolverError
+from ..errors import ProblemError, SolverError
 from ..judge import NO_INTERIOR, relative_gap
 from ..linear.bracket import Bracket, Lower, Upper
 from ..linear.costs import least_payoff, payoff, total
@@ -51,8 +52,7 @@ class Sandwich:
         best = None
         for outcome, recover in self._attempts(lower_problem, "the lower problem (L)"):
             covariances, verified = zip(*(source() for source in recover), strict=True)
-            end, gains = checked_lower(self.regulator, Blocks(*covariances), all(verified))
-            self._record(outcome, end, gains)
+            end = self._record(outcome, Blocks(*covariances), all(verified))
             miss = abs(relative_gap(end.value, outcome.objective))
             if best is None or miss < best:
                 best, self.lower = miss, outcome
@@ -63,7 +63,7 @@ class Sandwich:
         """Solve (U), whose gains give an upper end."""
         best = None
         for outcome, gains in self._attempts(upper_problem, "the upper problem (U)"):
-            self._record(outcome, None, gains())
+            self._record(outcome, gains=gains())
             miss = max(
                 abs(relative_gap(outcome.objective, self.bracket.upper.value)), self.bracket.gap
             )
@@ -96,22 +96,35 @@ class Sandwich:
                 return
 
     def fall_back(self, status: str) -> None:
-        """Where no program gave a point, bracket the game from members near the nominal."""
+        """Where no program gave a point, bracket the game from members near the typical."""
         if self.bracket is None:
-            lower, gains = lower_near(self.regulator, self.sources, self.regulator.problem.nominal)
+            typical = Blocks(*(source.typical for source in self.sources))
+            lower, gains = lower_near(self.regulator, self.sources, typical)
             self.bracket = Bracket(lower, self._checked(gains), status=status)
 
-    def _record(self, outcome: Outcome, lower: Lower | None, gains: Array) -> None:
-        upper = self._checked(gains)
-        if lower is None:
+    def _record(
+        self,
+        outcome: Outcome,
+        covariances: Blocks[Array] | None = None,
+        checked: bool = True,
+        gains: Any = None,
+    ) -> Lower:
+        """Improve the bracket by a solver's covariances or gains, and return their lower end."""
+        lower = None
+        with suppress(ProblemError):  # a solver's rough point may leave the filter unstable
+            if covariances is not None:
+                lower, gains = checked_lower(self.regulator, covariances, checked)
+            upper = self._checked(gains)
+            if lower is not None:
+                self.bracket = self.bracket or Bracket(lower, upper)
+                self.bracket.improve(lower)
             self.fall_back("stalled")
-        else:
-            self.bracket = self.bracket or Bracket(lower, upper)
-            self.bracket.improve(lower)
-        self.bracket.improve(upper)
+            self.bracket.improve(upper)
+        self.fall_back("stalled")
         self.bracket.iterations += outcome.iterations
         closed = abs(self.bracket.gap) <= self.tol
         self.bracket.status = "converged" if closed else outcome.limit or "stalled"
+        return lower or self.bracket.lower
 
     def _checked(self, gains: Array) -> Upper:
         return checked_upper(self.regulator, self.sources, gains, self.closed_form)

@@ -9,12 +9,12 @@ from .._linalg import (
     Array,
     deviations,
     inner,
-    outer,
     psd_part,
     reciprocal,
     soft_threshold,
     stack,
     sym,
+    whiten,
 )
 from .base import AmbiguitySet, Response
 
@@ -50,8 +50,12 @@ class MomentBall(AmbiguitySet):
         nominal, radius = stack(self.covariance, count), np.broadcast_to(self.radius, count)
         D = cp.Variable(nominal.shape, symmetric=True, name="D")
         sigma = nominal + cones.scaled(radius, D)
-        units = outer(deviations(stack(self.typical(), count)))
-        return sigma, [_norms(D) <= 1, cp.multiply(1 / units, sigma) >> 0]
+        _, inverse = whiten(stack(self.typical(), count))
+        unused = ~inverse.any(axis=2, keepdims=True) * np.eye(nominal.shape[-1])
+        whitened = inverse @ nominal @ inverse.mT + cones.congruence(
+            inverse, cones.scaled(radius, D)
+        )
+        return sigma, [_norms(D) <= 1, whitened + unused >> 0]
 
     def conic_support(self, F: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
         """`<F, covariance> + radius |F|_F`, which is exact for `F >= 0`."""

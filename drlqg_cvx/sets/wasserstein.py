@@ -18,6 +18,7 @@ from .._linalg import (
     scaled_eigh,
     soft_threshold,
     stack,
+    whiten,
 )
 from .base import AmbiguitySet, Response
 
@@ -122,8 +123,8 @@ class WassersteinBall(AmbiguitySet):
         count, d, _ = F.shape
         H, r = stack(self.factor, count), np.broadcast_to(self.radius, count)
         level, M = cp.Variable(count, name="level"), cp.Variable(F.shape, symmetric=True, name="M")
-        # l and M are smaller than the value by this share, which they are measured in.
-        share = r / np.sqrt(r**2 + (H * H).sum(axis=2).min(axis=1))
+        # l and M are measured in this share of the value: the radius over the thinnest direction.
+        share = r * np.linalg.norm(whiten(self.typical())[1], axis=(-2, -1)) / d
         cross = cones.scaled(r / share, F @ H)
         corner = cones.times_identity(level, d) - cones.scaled(r**2 / share, F)
         value = cones.inner(self.covariance, F) + cp.multiply(share, level + cones.trace(M))
