@@ -1,19 +1,27 @@
 """Turn what a user passes into read-only float64 arrays, or say what is wrong with it."""
 
+import datetime
 import difflib
+import inspect
 import math
 import numbers
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from ._linalg import EPS, Array, cholesky, psd_part
+from ._linalg import Array
 from .errors import ProblemError
 
-ROUNDING = 1e-10
-"""Asymmetry and negative eigenvalues up to this share of a matrix's size are cleaned away."""
+
+def warn(message: str) -> None:
+    """Warn of input that may not mean what it is taken for, at the line of the user's call."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, stacklevel=level)
 
 
 def frozen(array: Array) -> Array:
@@ -27,8 +35,15 @@ def _brief(value: Any) -> str:
     return text if len(text) <= 60 else text[:57] + "..."
 
 
-def as_array(name: str, value: Any, rank: int | None = None) -> Array:
-    """A finite, real, read-only copy. With `rank`, one axis more than that is time."""
+def as_array(name: str, value: Any, rank: int | None = None, missing: bool = False) -> Array:
+    """A finite, real, read-only copy. With `rank`, one axis more than that is time.
+
+    With `missing`, an entry may be NaN, and one that is masked or not available becomes NaN.
+    """
+    if missing and hasattr(value, "isna"):
+        value = np.where(value.isna(), np.nan, np.asarray(value))
+    elif missing and isinstance(value, np.ma.MaskedArray):
+        value = np.where(value.mask, np.nan, value.data)
     if scipy.sparse.issparse(value):
         value = value.toarray()
     elif isinstance(value, list | tuple) and value and scipy.sparse.issparse(value[0]):
@@ -52,8 +67,9 @@ def as_array(name: str, value: Any, rank: int | None = None) -> Array:
         array = np.array(raw, dtype=np.float64, order="C")
     except OverflowError:
         raise ProblemError(f"{name} holds an integer too large for float64") from None
-    if not np.isfinite(array).all():
-        index = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
+    allowed = ~np.isinf(array) if missing else np.isfinite(array)
+    if np.count_nonzero(allowed) < array.size:
+        index = tuple(int(i) for i in np.argwhere(~allowed)[0])
         bad = "NaN" if np.isnan(array[index]) else "infinity"
         if rank is not None and array.ndim == rank + 1:
             name, index = f"{name} at step {index[0]}", index[1:]
@@ -87,54 +103,17 @@ def as_vector(name: str, value: Any) -> Array:
     return array
 
 
-def as_psd(name: str, value: Any) -> tuple[Array, Array | None]:
-    """A symmetric positive semidefinite matrix or stack, and its Cholesky factor if definite.
+def shaped(array: Array, shape: tuple[int, ...]) -> Array:
+    """The array in `shape`, where it can mean nothing else: one zero, or a vector on its side.
 
-    A flat list is a diagonal. A number stays a number until `sized` learns the dimension.
+    Any other array is left as it is, for `require_shape` to judge.
     """
-    S = as_array(name, value, rank=2)
-    if S.ndim == 0:
-        if S < 0:
-            raise ProblemError(f"{name} must be positive semidefinite, but is {float(S):g}")
-        return S, None
-    if S.ndim == 1:
-        S = np.diag(S)
-    if S.ndim > 3 or S.shape[-1] != S.shape[-2] or S.size == 0:
-        raise ProblemError(
-            f"{name} must be a number, a diagonal, a square matrix or a stack (T, d, d), "
-            f"but has shape {S.shape}"
-        )
-    rounding = 1e-6 if getattr(value, "dtype", None) == np.float32 else ROUNDING
-    if not np.array_equal(S, S.mT):
-        S = 0.5 * S
-        skew = np.abs(S - S.mT).max(axis=(-2, -1))
-        bad = skew > rounding * np.abs(S).max(axis=(-2, -1))
-        if bad.any():
-            raise ProblemError(
-                f"{name}{at_step(bad)} must be symmetric, but differs from its transpose "
-                f"by {2 * float(skew[bad].flat[0]):.3g}"
-            )
-        S = S + S.mT
-    factor = cholesky(S)
-    if factor is None:
-        # What is already clean is left to the bit, so that cleaning twice changes nothing.
-        dirty = require_psd(name, S, rounding) < -8 * S.shape[-1] * EPS
-        if dirty.any():
-            S = np.where(dirty[..., None, None], psd_part(S), S)
-    return frozen(S), factor
-
-
-def require_psd(name: str, S: Array, rounding: float = ROUNDING) -> Array:
-    """Refuse real indefiniteness; return each least eigenvalue over the matrix's size."""
-    values = np.linalg.eigvalsh(S)
-    least = values[..., 0] / np.maximum(np.abs(values).max(axis=-1), 1e-300)
-    bad = least < -rounding
-    if bad.any():
-        raise ProblemError(
-            f"{name}{at_step(bad)} must be positive semidefinite, but has the eigenvalue "
-            f"{float(values[..., 0][bad].flat[0]):.3g}"
-        )
-    return least
+    if array.shape == shape or array.ndim > 2:
+        return array
+    if array.size == 1 and not array.any():
+        return frozen(np.zeros(shape))
+    vectors = array.size == math.prod(shape) == max(shape) == max(array.shape, default=1)
+    return array.reshape(shape) if vectors else array
 
 
 def at_step(bad: Any) -> str:
@@ -180,13 +159,26 @@ def as_count(name: str, value: Any, least: int = 1) -> int:
 def as_positive(name: str, value: Any, below: float = math.inf) -> float:
     """A number strictly between 0 and `below`."""
     if (
-        isinstance(value, bool)
+        isinstance(value, bool | np.timedelta64)
         or not isinstance(value, numbers.Real)
         or not 0 < float(value) < below
     ):
         wanted = "a positive number" if below == math.inf else f"between 0 and {below:g}"
         raise ProblemError(f"{name} must be {wanted}, got {_brief(value)}")
     return float(value)
+
+
+def as_period(value: object) -> float:
+    """A time step: a positive number, or a `timedelta`, which is taken in seconds."""
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.flat[0]
+    if isinstance(value, datetime.timedelta):
+        value = value / datetime.timedelta(seconds=1)
+    elif isinstance(value, np.timedelta64):
+        if np.datetime_data(value.dtype)[0] in ("Y", "M", "generic"):
+            raise ProblemError(f"dt must have a fixed length in seconds, got {_brief(value)}")
+        value = float(value / np.timedelta64(1, "s"))
+    return as_positive("dt", value)
 
 
 def one_of(name: str, value: Any, choices: Iterable[str]) -> str:

@@ -35,11 +35,12 @@ def read_problem(table: Any, folder: Path, kinds: Kinds) -> Problem:
 
 def write_problem(problem: Problem) -> Document:
     """The tables that `read_problem` turns back into the same problem."""
+    weights = {key: getattr(problem.cost, key) for key in ("Q", "R", "terminal", "cross")}
     return {
         "description": problem.description,
         "horizon": "inf" if problem.stationary else problem.horizon,
         "system": write_system(problem.system),
-        "cost": {key: write_array(X) for key, X in vars(problem.cost).items() if X is not None},
+        "cost": {key: write_array(X) for key, X in weights.items() if X is not None},
         **{role: write_set(getattr(problem, role)) for role in ROLES},
     }
 

@@ -82,7 +82,7 @@ def write_set(noise_set: AmbiguitySet, depth: int = 0) -> Document:
     attributes = {}
     for key, value in vars(noise_set).items():
         cached = isinstance(getattr(kind, key, None), functools.cached_property)
-        if key not in _COMMON and not cached:
+        if key not in (*_COMMON, "_labels") and not cached:
             with located(f"{kind.__name__}.{key}"):
                 attributes[key] = _write_value(value, depth + 1)
     return {**table, "attributes": attributes}

@@ -11,7 +11,7 @@ from .._runtime import quiet
 from ..errors import ProblemError
 from ..model.noise import Noise, as_noise, moments_of
 from ..model.problem import Blocks, Problem
-from ..model.system import System, as_system
+from ..model.system import System, as_system, in_order_of
 from .controller import Controller, realisation
 from .costs import payoff, run_cost
 from .lyapunov import stationary_lyapunov
@@ -121,14 +121,14 @@ def _cancels(M: Array, P: Array, result: Array) -> bool:
 
 
 def on_plant(problem: Problem, system: Any) -> Problem:
-    """The problem with another plant of the same dimensions; itself for `None`."""
+    """The problem with another plant of the same signals; itself for `None`."""
     require_type("problem", problem, Problem)
     if system is None:
         return problem
     new, old = as_system(system), problem.system
     if (new.n, new.m, new.p) != (old.n, old.m, old.p):
         raise ProblemError(f"system must have the dimensions of the problem's {old}, got {new}")
-    return problem.replace(system=new)
+    return problem.replace(system=in_order_of(new, old))
 
 
 @quiet

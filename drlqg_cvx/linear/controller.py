@@ -11,21 +11,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._input import (
-    as_array,
     as_matrix,
-    as_positive,
+    as_period,
     as_vector,
     frozen,
     require_shape,
     require_type,
+    shaped,
 )
+from .._labels import OFFSET, arranged, labelled, names_in, picked, portable
 from .._linalg import Array, matvec, stack
 from .._runtime import import_extra, quiet
 from ..errors import ProblemError
 from ..model.problem import Problem
-from ..model.statespace import library_of, read_model
+from ..model.statespace import Period, library_of
 from ..model.system import signal_names
 from . import purified
+from .controller_input import read_controller, read_matrices
 from .purified import Realisation
 
 _RANKS = {"A": 2, "B": 2, "C": 2, "D": 2, "a": 1, "c": 1}
@@ -36,7 +38,8 @@ class Controller:
     """The policy `u = C s + D y + c`, `s+ = A s + B y + a`, from `initial_state`.
 
     If any argument is a stack over time, all become stacks. If none is, the controller is
-    time-invariant and serves every horizon.
+    time-invariant and serves every horizon. Its names, which data frames also give, are matched
+    to those of the plant and to the labels of a measurement.
 
     Args:
         A: `(k, k)`, where `k` is the size of the controller's state, and may be zero.
@@ -81,18 +84,29 @@ class Controller:
         feedback_gain: ArrayLike | None = None,
         filter_gain: ArrayLike | None = None,
         predictor_gain: ArrayLike | None = None,
-        dt: float | None = None,
+        dt: Period | None = None,
         inputs: Sequence[str] | None = None,
         outputs: Sequence[str] | None = None,
     ) -> None:
-        data = {"D": as_matrix("controller D", D)}
-        for name, value, flat in (("A", A, None), ("B", B, "column"), ("C", C, "row")):
-            stateless = isinstance(value, np.ndarray) and value.ndim > 1 and value.size == 0
-            label = f"controller {name}"
-            data[name] = as_array(label, value) if stateless else as_matrix(label, value, flat)
+        data, labels = read_matrices(A, B, C, D)
         k, (m, p) = data["A"].shape[-1], data["D"].shape[-2:]
         for name, x, size in (("a", a, k), ("c", c, m), ("initial_state", initial_state, k)):
-            data[name] = as_vector(f"controller {name}", np.zeros(size) if x is None else x)
+            value, labels[name] = labelled(f"controller {name}", np.zeros(size) if x is None else x)
+            data[name] = shaped(as_vector(f"controller {name}", value), (size,))
+        y = (
+            signal_names("inputs", inputs, p)
+            or names_in(labels["D"][1])
+            or names_in(labels["B"][1])
+        )
+        u = (
+            signal_names("outputs", outputs, m)
+            or names_in(labels["D"][0])
+            or names_in(labels["C"][0])
+        )
+        s = names_in(labels["A"][1])
+        axes = {"A": (s, s), "B": (s, y), "C": (u, s), "D": (u, y), "c": (u,)}
+        for name, X in data.items():
+            data[name], _ = arranged(f"controller {name}", X, labels[name], *axes.get(name, (s,)))
 
         steps = next((len(data[x]) for x, rank in _RANKS.items() if data[x].ndim > rank), None)
         why = f"A has {k} state(s) and D is {m} x {p}"
@@ -110,9 +124,9 @@ class Controller:
         vars(self).update(
             data,
             **{name: None if K is None else as_matrix(name, K) for name, K in gains.items()},
-            dt=None if dt is None else as_positive("dt", dt),
-            inputs=signal_names("inputs", inputs, p),
-            outputs=signal_names("outputs", outputs, m),
+            dt=None if dt is None else as_period(dt),
+            inputs=y,
+            outputs=u,
         )
 
     @property
@@ -157,7 +171,9 @@ class Controller:
 
         Close the loop with `control.feedback(plant, controller, sign=+1)`. A `StateSpace` has
         no constant terms, so where known means give `a` or `c`, the model has one more input,
-        the last, named `offset`, which must be held at 1.
+        the last, named `offset`, which must be held at 1. python-control allows no dot in a name,
+        so `cart.x` becomes `cart_x`, and a measurement that would be taken for `offset` becomes
+        `offset_`. Both still match the plant's names.
         """
         if self.horizon != math.inf:
             raise ProblemError(
@@ -166,15 +182,16 @@ class Controller:
             )
         control = import_extra("control", "control")
         B, D, (m, p) = self.B, self.D, self.D.shape
-        inputs = list(self.inputs or (f"y[{i}]" for i in range(p)))
-        outputs = list(self.outputs or (f"u[{i}]" for i in range(m)))
-        if self.a.any() or self.c.any():
+        names, affine = self.inputs or [f"y[{i}]" for i in range(p)], self.a.any() or self.c.any()
+        inputs = portable(names, OFFSET if affine or (p > 1 and names[-1] == OFFSET) else None)
+        outputs = portable(self.outputs or [f"u[{i}]" for i in range(m)])
+        if affine:
             B, D = np.column_stack([B, self.a]), np.column_stack([D, self.c])
-            inputs.append("offset")
+            inputs.append(OFFSET)
         return control.ss(self.A, B, self.C, D, dt=self.dt or True, inputs=inputs, outputs=outputs)
 
     @classmethod
-    def from_control(cls, model: Any, dt: float | None = None) -> Controller:
+    def from_control(cls, model: Any, dt: Period | None = None) -> Controller:
         """The controller of a python-control or SciPy model from `y` to `u`, sign included.
 
         Args:
@@ -182,10 +199,7 @@ class Controller:
                 named `offset` is taken as held at 1, as in `to_control`.
             dt: The step at which a continuous model is sampled, by zero-order hold.
         """
-        A, B, C, D, dt, inputs, _, _ = read_model("the controller", model, dt)
-        if inputs and len(inputs) > 1 and inputs[-1] == "offset":
-            return cls(A, B[:, :-1], C, D[:, :-1], B[:, -1], D[:, -1], dt=dt)
-        return cls(A, B, C, D, dt=dt)
+        return cls(**read_controller(model, dt))
 
     def __repr__(self) -> str:
         k, (m, p) = self.A.shape[-1], self.D.shape[-2:]
@@ -208,14 +222,19 @@ class Run:
         self.state = controller.initial_state
 
     def step(self, y: ArrayLike | None = None) -> Array:
-        """Take the measurement `y_t` and return the input `u_t`. An error changes nothing."""
+        """Take the measurement `y_t` and return the input `u_t`. An error changes nothing.
+
+        From a series, the entries that the controller names are taken.
+        """
         controller, t = self.controller, self.time
         if t >= controller.horizon:
             raise ProblemError(f"step {t} is past the horizon of {controller.horizon} steps")
         if y is None:
             raise ProblemError(f"y at step {t} is missing; every step needs its measurement")
-        y = as_vector(f"y at step {t}", y)
-        require_shape(f"y at step {t}", y, controller.D.shape[-1:], None)
+        name, shape = f"y at step {t}", controller.D.shape[-1:]
+        y = as_vector(name, picked(name, y, controller.inputs))
+        y = shaped(y, shape) if y.size == shape[0] else y
+        require_shape(name, y, shape, None)
         now = () if controller.horizon == math.inf else t
         A, B, C, D, a, c = (getattr(controller, name)[now] for name in _RANKS)
         with np.errstate(all="ignore"):
@@ -260,10 +279,10 @@ def observer_controller(problem: Problem, K: Array, L: Array, k: Array) -> Contr
     return controller
 
 
-def as_controller(controller: Any) -> Controller:
+def as_controller(controller: Any, measurements: int | None = None) -> Controller:
     """A `Controller`, also from a `Solution` or a discrete python-control or SciPy model."""
     if library_of(controller) is not None:
-        return Controller.from_control(controller)
+        return Controller(**read_controller(controller, None, measurements))
     controller = getattr(controller, "controller", controller)
     require_type("controller", controller, Controller, "pass solution.controller or lqg(problem)")
     return controller
@@ -272,7 +291,7 @@ def as_controller(controller: Any) -> Controller:
 def realisation(problem: Problem, controller: Any) -> Realisation:
     """A controller's matrices as stacks, checked against the problem."""
     require_type("problem", problem, Problem)
-    controller, system = as_controller(controller), problem.system
+    controller, system = as_controller(controller, problem.system.p), problem.system
     if controller.D.shape[-2:] != (system.m, system.p):
         m, p = controller.D.shape[-2:]
         raise ProblemError(
@@ -288,5 +307,13 @@ def realisation(problem: Problem, controller: Any) -> Realisation:
         raise ProblemError(
             f"the controller's sampling period is {controller.dt:g}, the plant's {system.dt:g}"
         )
-    stacks = {x: stack(getattr(controller, x), problem.steps, rank) for x, rank in _RANKS.items()}
+    data = {name: getattr(controller, name) for name in _RANKS}
+    if (controller.inputs, controller.outputs) != (system.outputs, system.inputs):
+        y, u, name = controller.inputs or (), controller.outputs or (), "the controller"
+        data["B"], _ = arranged(name, data["B"], (y,), system.outputs)
+        data["C"], _ = arranged(name, data["C"], (u, ()), system.inputs, None)
+        data["D"], _ = arranged(name, data["D"], (y,), system.outputs)
+        data["D"], _ = arranged(name, data["D"], (u, ()), system.inputs, None)
+        data["c"], _ = arranged(name, data["c"], (u,), system.inputs)
+    stacks = {name: stack(data[name], problem.steps, rank) for name, rank in _RANKS.items()}
     return Realisation(**stacks, initial_state=controller.initial_state)

@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from .._input import as_matrix, as_psd, require_psd, require_shape, sized
-from .._linalg import Array, block, diagonal
+from .._input import as_matrix, frozen, require_shape, shaped, sized
+from .._labels import Labels, arranged, labelled
+from .._linalg import Array, block
+from .._semidefinite import as_psd, semidefinite
+from .system import System
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -15,7 +17,8 @@ class Cost:
     """The cost `sum (x'Q x + u'R u + 2 x'N u) + x_T' Q_T x_T`, with no factor 1/2.
 
     A weight is a matrix, a stack `(T, rows, columns)`, a flat list (a diagonal) or a number
-    (a multiple of the identity).
+    (a multiple of the identity). The labels of a series or a data frame are matched to the
+    system's names.
 
     Args:
         Q: The weight on the state.
@@ -36,34 +39,43 @@ class Cost:
         terminal: ArrayLike | None = None,
         cross: ArrayLike | None = None,
     ) -> None:
-        vars(self).update(
-            Q=as_psd("Q", Q)[0],
-            R=as_psd("R", R)[0],
-            terminal=None if terminal is None else as_psd("terminal", terminal)[0],
-            cross=None if cross is None else as_matrix("cross", cross, flat="column"),
-        )
+        weights: dict[str, Array | None] = {"terminal": None, "cross": None}
+        labels: dict[str, Labels] = {}
+        for name, value in (("Q", Q), ("R", R), *[("terminal", terminal)] * (terminal is not None)):
+            weights[name], _, labels[name] = as_psd(name, value)
+        if cross is not None:
+            values, labels["cross"] = labelled("cross", cross)
+            weights["cross"] = as_matrix("cross", values, flat="column")
+        vars(self).update(weights, _labels={name: x for name, x in labels.items() if x})
 
 
-def fitted_cost(cost: Cost, n: int, m: int, horizon: float) -> Cost:
-    """The cost with full matrices and a terminal weight, checked against the dimensions."""
+def fitted_cost(cost: Cost, system: System, horizon: float) -> Cost:
+    """The cost with full matrices and a terminal weight, in the system's sizes and order."""
+    n, m, x, u = system.n, system.m, system.states, system.inputs
     states, inputs = f"the system has {n} state(s)", f"the system has {m} input(s)"
-    Q, R = sized("Q", cost.Q, n, horizon, states), sized("R", cost.R, m, horizon, inputs)
-    if cost.terminal is None:
-        terminal = Q[-1] if Q.ndim == 3 else Q
-    else:
-        terminal = sized("terminal", cost.terminal, n, None, states)
+    weights = {
+        "Q": sized("Q", cost.Q, n, horizon, states),
+        "R": sized("R", cost.R, m, horizon, inputs),
+    }
+    labels = dict(vars(cost).get("_labels", {}))
+    if cost.terminal is not None:
+        weights["terminal"] = sized("terminal", cost.terminal, n, None, states)
     if cost.cross is not None:
-        require_shape("cross", cost.cross, (n, m), horizon, "states by inputs")
-        joint = block([[Q, cost.cross], [cost.cross.mT, R]])
-        # States and inputs have different units, and a large Q must not excuse a small R.
-        sizes = [
-            diagonal(X).max(axis=-1, keepdims=True)
-            for X in (joint[..., :n, :n], joint[..., n:, n:])
-        ]
-        unit = np.sqrt(np.repeat(np.concatenate(sizes, axis=-1), (n, m), axis=-1))
-        unit = np.where(unit > 0, unit, np.maximum(unit.max(axis=-1, keepdims=True), 1e-100))
-        name = "the joint weight [[Q, cross], [cross', R]]"
-        require_psd(name, joint / unit[..., :, None] / unit[..., None, :])
+        weights["cross"] = shaped(cost.cross, (n, m))
+        require_shape("cross", weights["cross"], (n, m), horizon, "states by inputs")
+    for name in labels:
+        names = {"R": (u, u), "cross": (x, u)}.get(name, (x, x))
+        weights[name], labels[name] = arranged(name, weights[name], labels[name], *names)
+    if cost.cross is not None:
+        N = weights["cross"]
+        given = block([[weights["Q"], N], [N.mT, weights["R"]]])
+        joint = semidefinite("the joint weight [[Q, cross], [cross', R]]", given)
+        if joint is not given:
+            parts = {"Q": joint[..., :n, :n], "R": joint[..., n:, n:], "cross": joint[..., :n, n:]}
+            weights |= {name: frozen(X.copy()) for name, X in parts.items()}
+    if cost.terminal is None:
+        weights["terminal"] = weights["Q"][-1] if weights["Q"].ndim == 3 else weights["Q"]
+        labels |= {"terminal": labels["Q"]} if "Q" in labels else {}
     fitted = Cost.__new__(Cost)
-    vars(fitted).update(Q=Q, R=R, terminal=terminal, cross=cost.cross)
+    vars(fitted).update({"cross": None, **weights}, _labels=labels)
     return fitted

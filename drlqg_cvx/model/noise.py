@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._input import as_matrix, require_type
+from .._labels import Names
 from .._linalg import Array, stack
 from ..errors import ProblemError
 from ..sets.base import AmbiguitySet, fitted
@@ -45,11 +46,17 @@ def as_noise(problem: Problem, noise: Noise | None) -> Noise:
             part = Gaussian(part, nominal.mean)
         require_type(f"noise.{role}", part, Gaussian, "a noise is one distribution, not a set")
         horizon = None if role == "initial" else problem.horizon
-        parts.append(fitted(part, f"noise.{role}", nominal.covariance.shape[-1], horizon))
+        size, names = nominal.covariance.shape[-1], names_of(problem, role)
+        parts.append(fitted(part, f"noise.{role}", size, horizon, names))
     feedback = None if noise.feedback is None else as_matrix("noise.feedback", noise.feedback)
     if feedback is not None and problem.stationary:
         raise ProblemError("noise.feedback is not supported on an infinite horizon")
     return Noise(parts[0], parts[1], parts[2], feedback)
+
+
+def names_of(problem: Problem, role: str) -> Names:
+    """The names of the entries of one source of noise."""
+    return problem.system.outputs if role == "measurement" else problem.system.states
 
 
 def noise_of(problem: Problem, covariances: Blocks[Array]) -> Noise:

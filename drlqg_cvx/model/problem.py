@@ -10,12 +10,13 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._input import as_count, frozen, one_of, require_shape, require_type
+from .._input import as_count, one_of, require_shape, require_type
+from .._labels import Names
 from .._linalg import Array, stack
 from .._runtime import require_memory
 from ..errors import ProblemError
 from ..sets.base import AmbiguitySet, fitted
-from ..sets.endogenous_kl import EndogenousKLBall
+from ..sets.endogenous_kl import EndogenousKLBall, with_both_gains
 from ..sets.gaussian import Gaussian, known
 from .cost import Cost, fitted_cost
 from .system import System, as_system
@@ -95,15 +96,16 @@ class Problem:
             initial = Gaussian(0.0)
         vars(self).update(
             system=system,
-            cost=fitted_cost(cost, n, m, horizon),
+            cost=fitted_cost(cost, system, horizon),
             horizon=horizon,
-            initial=_as_set("initial", initial, n, None),
-            process=_as_set("process", process, n, horizon),
-            measurement=_as_set("measurement", measurement, p, horizon),
+            initial=_as_set("initial", initial, n, None, system.states),
+            process=_as_set("process", process, n, horizon, system.states),
+            measurement=_as_set("measurement", measurement, p, horizon, system.outputs),
             description=description,
         )
         if isinstance(self.process, EndogenousKLBall):
-            vars(self)["process"] = _with_both_gains(self.process, n, m, horizon)
+            names = system.states, system.inputs
+            vars(self)["process"] = with_both_gains(self.process, n, m, horizon, *names)
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with other arguments, such as `problem.replace(horizon=math.inf)`."""
@@ -186,26 +188,13 @@ def _as_horizon(horizon: Any, size: int) -> float:
     return steps
 
 
-def _as_set(role: str, noise_set: Any, size: int, horizon: float | None) -> AmbiguitySet:
+def _as_set(
+    role: str, noise_set: Any, size: int, horizon: float | None, names: Names
+) -> AmbiguitySet:
     hint = "write Gaussian(covariance) for known noise, or KLBall(covariance, radius)"
     if noise_set is None:
         raise ProblemError(f"{role} is missing; {hint}")
     require_type(role, noise_set, AmbiguitySet, hint)
     if isinstance(noise_set, EndogenousKLBall) and role != "process":
         raise ProblemError(f"{role} cannot be an EndogenousKLBall; only the process noise can")
-    return fitted(noise_set, role, size, horizon)
-
-
-def _with_both_gains(ball: EndogenousKLBall, n: int, m: int, horizon: float) -> EndogenousKLBall:
-    if horizon == math.inf:
-        raise ProblemError("an EndogenousKLBall is not supported on an infinite horizon")
-    # A gain that is zero takes the other's rows, so that either can be replaced alone.
-    given = sorted((E for E in (ball.E1, ball.E2) if E is not None), key=lambda E: not E.any())
-    q = given[0].shape[-2] if given else 1
-    E1, E2 = (
-        frozen(np.zeros((q, size))) if E is None or (E.shape[-2] != q and not E.any()) else E
-        for E, size in ((ball.E1, n), (ball.E2, m))
-    )
-    require_shape("E1", E1, (q, n), horizon, "a column for each state")
-    require_shape("E2", E2, (q, m), horizon, "the rows of E1, and a column for each input")
-    return ball._with(E1=E1, E2=E2)
+    return fitted(noise_set, role, size, horizon, names)

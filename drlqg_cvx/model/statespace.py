@@ -1,14 +1,21 @@
 """Read python-control's and SciPy's linear models, without importing either needlessly."""
 
+import datetime
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from .._input import as_array, as_positive
+from .._input import as_array, as_period
 from .._linalg import Array
 from .._runtime import import_extra, quiet
 from ..errors import ProblemError
+from .transfer import realise
+
+Period = float | datetime.timedelta | np.timedelta64
+"""A time step, as a user may give it."""
+
+_SIGNALS = "input", "output", "state"
 
 
 class StateSpace(NamedTuple):
@@ -43,26 +50,21 @@ def zero_order_hold(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
 
 
 @quiet
-def read_model(name: str, model: Any, dt: float | None = None) -> StateSpace:
+def read_model(name: str, model: Any, dt: Period | None = None) -> StateSpace:
     """The discrete matrices of a model; a continuous one is sampled by zero-order hold."""
     library = library_of(model)
     if library is None:
         raise ProblemError(
             f"{name} must be a python-control or SciPy linear model, got {type(model).__name__}"
         )
-    if dt is not None:
-        dt = as_positive("dt", dt)
+    dt = None if dt is None else as_period(dt)
     try:
-        if not hasattr(model, "A"):
-            model = (
-                model.to_ss()
-                if library == "scipy"
-                else import_extra("control", "control").ss(model)
-            )
-        A, B, C, D = (getattr(model, key) for key in "ABCD")
+        A, B, C, D = _matrices(model, library)
     except (AttributeError, TypeError, ValueError, NotImplementedError) as error:
         raise ProblemError(f"{name} has no linear state-space form: {error}") from error
     A, B, C, D = (as_array(f"{name}'s {k}", X) for k, X in zip("ABCD", (A, B, C, D), strict=True))
+    if library == "scipy" and len(A) == 1 and not (A.any() or B.any() or C.any()):
+        A, B, C = A[:0, :0], B[:0], C[:, :0]  # SciPy gives a static gain an idle state
 
     # For "continuous" SciPy says None; python-control says 0, and None for "either".
     period = 0 if library == "scipy" and model.dt is None else model.dt
@@ -81,5 +83,23 @@ def read_model(name: str, model: Any, dt: float | None = None) -> StateSpace:
         if dt is not None and not np.isclose(dt, period, rtol=1e-9, atol=0):
             raise ProblemError(f"{name} is already discrete with period {period:g}, not {dt:g}")
         dt = float(period)
-    labels = (getattr(model, f"{kind}_labels", None) for kind in ("input", "output", "state"))
-    return StateSpace(A, B, C, D, dt, *labels)
+    inputs, outputs, states = (getattr(model, f"{x}_labels", None) for x in _SIGNALS)
+    if library == "control" and not states:  # a transfer function names none
+        states = [f"x[{i}]" for i in range(len(A))]
+    return StateSpace(A, B, C, D, dt, inputs, outputs, states)
+
+
+def _matrices(model: Any, library: str) -> tuple[Array, ...]:
+    """`A, B, C, D`. The libraries' own conversions drop small coefficients, or need Slycot."""
+    if hasattr(model, "A"):
+        return model.A, model.B, model.C, model.D
+    if library == "scipy":
+        if hasattr(model, "num"):
+            return realise([[(num, model.den)] for num in np.atleast_2d(model.num)])
+        return realise([[(model.gain * np.poly(model.zeros), np.poly(model.poles))]])
+    control = import_extra("control", "control")
+    # Weights refer to states, so whoever has Slycot keeps the states that it chooses.
+    if isinstance(model, control.TransferFunction) and not control.exception.slycot_check():
+        rows = zip(model.num, model.den, strict=True)
+        return realise([list(zip(*row, strict=True)) for row in rows])
+    return _matrices(control.ss(model), library)

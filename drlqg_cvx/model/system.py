@@ -4,25 +4,28 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from .._input import as_matrix, as_positive
+from .._input import as_matrix, as_period
+from .._labels import Labels, Names, along, arranged, labelled, names_in
 from .._linalg import Array
 from ..errors import ProblemError
-from .statespace import library_of, read_model
+from .statespace import Period, library_of, read_model
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class System:
     """The plant `x+ = A x + B u + w`, `y = C x + v`.
 
-    Each matrix is given once, or as a stack `(T, rows, columns)`.
+    Each matrix is given once, or as a stack `(T, rows, columns)`. Data frames are matched by
+    their labels, which also serve as the names where none are given.
 
     Args:
         A: `(n, n)`.
-        B: `(n, m)`; a flat list is a column.
-        C: `(p, n)`; a flat list is a row.
-        dt: The sampling period. It only labels exported controllers.
+        B: `(n, m)`; a flat list is a column, or with one state a row.
+        C: `(p, n)`; a flat list is a row, or with one state a column.
+        dt: The sampling period: a number, or a `timedelta`. It only labels exported controllers.
         inputs: A name for each input.
         outputs: A name for each output.
         states: A name for each state.
@@ -42,13 +45,15 @@ class System:
         B: ArrayLike,
         C: ArrayLike,
         *,
-        dt: float | None = None,
+        dt: Period | None = None,
         inputs: Sequence[str] | None = None,
         outputs: Sequence[str] | None = None,
         states: Sequence[str] | None = None,
     ) -> None:
-        A, B, C = as_matrix("A", A), as_matrix("B", B, "column"), as_matrix("C", C, "row")
+        A, a = labelled_matrix("A", A)
         n = A.shape[-1]
+        B, b = labelled_matrix("B", B, "column" if n > 1 else "row")
+        C, c = labelled_matrix("C", C, "row" if n > 1 else "column")
         if A.shape[-2] != n:
             raise ProblemError(f"A must be square, but has shape {A.shape}")
         if B.shape[-2] != n:
@@ -57,18 +62,23 @@ class System:
             raise ProblemError(
                 f"C must have {n} columns, as A is {A.shape}, but has shape {C.shape}"
             )
+        inputs = signal_names("inputs", inputs, B.shape[-1]) or names_in(b[1])
+        outputs = signal_names("outputs", outputs, C.shape[-2]) or names_in(c[0])
+        states = signal_names("states", states, n) or names_in(a[1]) or names_in(a[0])
+        # Where only B or C names the states, A is by position, and so in their order.
+        states = states or names_in(b[0]) or names_in(c[1])
         vars(self).update(
-            A=A,
-            B=B,
-            C=C,
-            dt=None if dt is None else as_positive("dt", dt),
-            inputs=signal_names("inputs", inputs, B.shape[-1]),
-            outputs=signal_names("outputs", outputs, C.shape[-2]),
-            states=signal_names("states", states, n),
+            A=arranged("A", A, a, states, states)[0],
+            B=arranged("B", B, b, states, inputs)[0],
+            C=arranged("C", C, c, outputs, states)[0],
+            dt=None if dt is None else as_period(dt),
+            inputs=inputs,
+            outputs=outputs,
+            states=states,
         )
 
     @classmethod
-    def from_control(cls, model: Any, dt: float | None = None) -> "System":
+    def from_control(cls, model: Any, dt: Period | None = None) -> "System":
         """The plant of a python-control or SciPy model, with its period and signal names.
 
         Args:
@@ -116,10 +126,30 @@ def as_system(system: Any) -> System:
     return System.from_control(system)
 
 
-def signal_names(kind: str, names: Any, count: int) -> tuple[str, ...] | None:
+def in_order_of(system: System, other: System) -> System:
+    """`system` with its signals in the order, and under the names, of `other`."""
+    x, u, y = (own or () for own in (system.states, system.inputs, system.outputs))
+    A, _ = arranged("the system's states", system.A, (x, x), other.states, other.states)
+    B, _ = arranged("the system's inputs", system.B, (x, u), other.states, other.inputs)
+    C, _ = arranged("the system's outputs", system.C, (y, x), other.outputs, other.states)
+    names = {k: getattr(other, k) or getattr(system, k) for k in ("inputs", "outputs", "states")}
+    return System(A, B, C, dt=system.dt, **names)
+
+
+def labelled_matrix(name: str, value: object, flat: str | None = None) -> tuple[Array, Labels]:
+    """A result of `as_matrix`, and the labels of its rows and columns, which may be empty."""
+    value, labels = labelled(name, value)
+    matrix = as_matrix(name, value, flat)
+    if len(labels) == 1 and matrix.ndim == 2:
+        return matrix, ((), *labels) if flat == "row" else (*labels, ())
+    return matrix, along(labels, matrix.shape[-2:]) if labels else ((), ())
+
+
+def signal_names(kind: str, names: Any, count: int) -> Names:
     """`count` distinct names, or `None`."""
     if names is None:
         return None
+    names = np.asarray(names).tolist() if hasattr(names, "tolist") else names
     listed = tuple(names) if isinstance(names, list | tuple) else (names,)
     if not all(isinstance(x, str) for x in listed) or not len(listed) == len(set(listed)) == count:
         raise ProblemError(f"{kind} must be {count} distinct name(s), got {names!r}")

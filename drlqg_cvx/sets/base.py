@@ -11,8 +11,10 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._input import as_array, as_psd, as_vector, at_step, frozen, require_shape, sized
+from .._input import as_array, as_vector, at_step, frozen, require_shape, shaped, sized
+from .._labels import Labels, Names, arranged, labelled
 from .._linalg import Array, psd_factor
+from .._semidefinite import as_psd
 from ..errors import ProblemError
 
 if TYPE_CHECKING:
@@ -45,6 +47,8 @@ class AmbiguitySet:
             diagonal) or a number (a multiple of the identity).
         radius: The size of the set: one number, or one for each step.
         mean: The known mean, `(d,)` or `(T, d)`; zero by default.
+
+    A series or a data frame keeps its labels, and a `Problem` matches them to its system's names.
     """
 
     covariance: Array
@@ -57,6 +61,9 @@ class AmbiguitySet:
     With `per_step = {"weight": 2}`, `self.weight` is one matrix inside `constraints`, even
     where the user gave a stack.
     """
+
+    _labels: Mapping[str, Labels] = {}
+    """The labels of those attributes that came with any."""
 
     def __init__(
         self, covariance: ArrayLike, radius: ArrayLike, mean: ArrayLike | None = None
@@ -160,11 +167,14 @@ class AmbiguitySet:
         """Check and keep those of `data` that this class knows."""
         kind, fields = type(self).__name__, vars(self)
         if "covariance" in data:
-            fields["covariance"], factor = as_psd(f"{kind} covariance", data["covariance"])
+            fields["covariance"], factor, labels = as_psd(f"{kind} covariance", data["covariance"])
+            self._label("covariance", labels)
             if factor is not None:
                 fields["factor"] = frozen(factor)
         if "radius" in data:
             radius = as_array(f"{kind} radius", data["radius"], rank=0)
+            if radius.ndim == 2 and 1 in radius.shape:
+                radius = radius.squeeze()
             if radius.ndim > 1:
                 raise ProblemError(
                     f"{kind} radius must be one number or one for each step, "
@@ -177,8 +187,16 @@ class AmbiguitySet:
                 )
             fields["radius"] = radius if radius.ndim else float(radius)
         if "mean" in data:
-            mean = data["mean"]
+            mean, labels = labelled(f"{kind} mean", data["mean"])
             fields["mean"] = None if mean is None else as_vector(f"{kind} mean", mean)
+            self._label("mean", labels)
+            if mean is not None and (size := np.shape(fields.get("covariance", 0))[-1:]) > (1,):
+                fields["mean"] = shaped(fields["mean"], size)
+
+    def _label(self, name: str, labels: Labels) -> None:
+        """Keep the labels of one attribute, or forget those of its last value."""
+        if labels or name in self._labels:
+            vars(self)["_labels"] = {**self._labels, name: labels}
 
     def _with(self, **checked: Any) -> Self:
         """A copy with values that need no checking, and no stale cached property."""
@@ -191,8 +209,10 @@ class AmbiguitySet:
         return other
 
 
-def fitted(noise_set: AmbiguitySet, role: str, size: int, horizon: float | None) -> AmbiguitySet:
-    """The set with full matrices and a mean, checked against a dimension and a horizon."""
+def fitted(
+    noise_set: AmbiguitySet, role: str, size: int, horizon: float | None, names: Names = None
+) -> AmbiguitySet:
+    """The set with full matrices and a mean, for this dimension, horizon and order of names."""
     if "covariance" not in vars(noise_set):
         raise ProblemError(
             f"{role}: {type(noise_set).__name__}.__init__ must call "
@@ -219,12 +239,40 @@ def fitted(noise_set: AmbiguitySet, role: str, size: int, horizon: float | None)
     if noise_set.mean is None:
         changes["mean"] = frozen(np.zeros(size))
     else:
-        require_shape(f"{role} mean", noise_set.mean, (size,), horizon, why)
+        mean = shaped(noise_set.mean, (size,))
+        if size == 1 and mean.shape == (horizon,) != (1,):
+            mean = mean[:, None]
+        require_shape(f"{role} mean", mean, (size,), horizon, why)
+        if mean is not noise_set.mean:
+            changes["mean"] = mean
     for name, rank in {"radius": 0, **noise_set.per_step}.items():
         value = np.asarray(getattr(noise_set, name))
         if value.ndim > rank:
             require_shape(f"{role} {name}", value, value.shape[value.ndim - rank :], horizon)
-    return noise_set._with(**changes) if changes else noise_set
+    noise_set = noise_set._with(**changes) if changes else noise_set
+    return _by_name(noise_set, role, names) if noise_set._labels else noise_set
+
+
+def _by_name(noise_set: AmbiguitySet, role: str, names: Names) -> AmbiguitySet:
+    """The set with a labelled covariance and mean in the order of `names`."""
+    labels, changes = dict(noise_set._labels), {}
+    for key, axes in (("covariance", (names, names)), ("mean", (names,))):
+        given = getattr(noise_set, key)
+        array, labels[key] = arranged(f"{role} {key}", given, labels.get(key, ()), *axes)
+        if array is not given:
+            changes[key] = array
+    other = noise_set._with(**changes, _labels=labels)
+    # What a subclass keeps beside the covariance may be in either order.
+    for key, value in vars(other).items() if "covariance" in changes else ():
+        own = key not in ("covariance", "radius", "mean", "E1", "E2", "_labels")
+        plain = np.isscalar(value) or value is None or other.per_step.get(key) == 0
+        if own and not plain:
+            raise ProblemError(
+                f"the labels of {role} covariance are in another order than {list(names or ())}, "
+                f"and {type(other).__name__}.{key} cannot be reordered with it; give both in the "
+                "system's order"
+            )
+    return other
 
 
 def steps_of(noise_set: AmbiguitySet) -> int:

@@ -1,13 +1,16 @@
 """The decision-dependent Kullback-Leibler ball."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._input import as_matrix, as_psd, at_step
+from .._input import as_matrix, at_step, frozen, require_shape, shaped
+from .._labels import Labels, Names, along, arranged, labelled, names_in, order
 from .._linalg import Array, whiten
+from .._semidefinite import as_psd
 from ..errors import ProblemError
 from .base import AmbiguitySet
 
@@ -65,12 +68,14 @@ class EndogenousKLBall(AmbiguitySet):
                 noise's covariance the two add exactly.
             mean: The nominal mean.
         """
-        given = {"dA": (dA, None), "dB": (dB, "column")}
-        bounds = {k: as_matrix(k, X, flat) for k, (X, flat) in given.items() if X is not None}
-        if not bounds:
-            raise ProblemError("give dA, dB or both: the bounds on the errors to cover")
-        W, _ = as_psd(f"{cls.__name__} covariance", covariance)
+        W, _, labels = as_psd(f"{cls.__name__} covariance", covariance)
+        bounds, axes = _read_bounds(dA, dB, W)
         n = W.shape[-1] if W.ndim else next(iter(bounds.values())).shape[-2]
+        # The bounds meet the covariance here, before any system gives the order of the states.
+        rows = [names_in(x[0]) if x else None for x in [labels] * (W.ndim > 0) + [*axes.values()]]
+        states = next(filter(None, rows), None)
+        for name, X in bounds.items():
+            bounds[name], axes[name] = arranged(name, X, axes[name], states, None)
         W = W if W.ndim else W * np.eye(n)
         if len({len(X) for X in (W, *bounds.values()) if X.ndim == 3}) > 1:
             shapes = ", ".join(f"{k} {X.shape}" for k, X in {"covariance": W, **bounds}.items())
@@ -82,13 +87,75 @@ class EndogenousKLBall(AmbiguitySet):
             place = np.eye(q, g.shape[-1], -first)
             E[name] = place * (np.sqrt(columns)[..., None] * g)[..., None, :]
             first += g.shape[-1]
-        return cls(covariance, radius, E.get("dA"), E.get("dB"), mean)
+        ball = cls(covariance, radius, E.get("dA"), E.get("dB"), mean)
+        for name, key in (("dA", "E1"), ("dB", "E2")):
+            ball._label(key, ((None,) * q, axes[name][1]) if axes.get(name) else ())
+        if states and not all(row and set(row) == set(states) for row in rows):
+            ball._label("assumed", (states,))
+        return ball
 
     def _store(self, **data: Any) -> None:
         super()._store(**data)
         for name in self.per_step.keys() & data.keys():
-            E = data[name]
+            E, labels = labelled(name, data[name])
             vars(self)[name] = None if E is None else as_matrix(name, E, flat="row")
+            self._label(name, labels)
+
+
+def with_both_gains(
+    ball: EndogenousKLBall, n: int, m: int, horizon: float, states: Names, inputs: Names
+) -> EndogenousKLBall:
+    """The ball with a full `E1` and `E2`, whose columns are in the order of the names."""
+    if horizon == math.inf:
+        raise ProblemError("an EndogenousKLBall is not supported on an infinite horizon")
+    for assumed in ball._labels.get("assumed", ()):
+        if order("process", assumed, states) not in (None, list(range(n))):
+            raise ProblemError(
+                "only some of the covariance, dA and dB have labels, and those are not in the "
+                f"order of the states {list(states or ())}; label all of them alike, or none"
+            )
+    gains = {}
+    for name, size in (("E1", n), ("E2", m)):
+        E = getattr(ball, name)
+        E = np.zeros((1, 1)) if E is None else E
+        if E.shape[-1] == 1 and not E.any():  # the number 0, or what covering makes of it
+            E = frozen(np.zeros((*E.shape[:-1], size)))
+        gains[name] = shaped(E, (max(E.size // size, 1), size))
+    # A gain that is zero takes the other's rows, so that either can be replaced alone.
+    live = [E.shape[-2] for E in gains.values() if E.any()]
+    q = live[0] if live else max(E.shape[-2] for E in gains.values())
+    ball, rows = ball._with(), None
+    for name, size, names, why in (
+        ("E1", n, states, "a column for each state"),
+        ("E2", m, inputs, "the rows of E1, and a column for each input"),
+    ):
+        E = gains[name]
+        E = frozen(np.zeros((q, size))) if E.shape[-2] != q and not E.any() else E
+        require_shape(name, E, (q, size), horizon, why)
+        vars(ball)[name], labels = arranged(name, E, ball._labels.get(name, ()), rows, names)
+        ball._label(name, labels)
+        rows = labels[0] if labels else None
+    return ball
+
+
+def _read_bounds(dA: object, dB: object, W: Array) -> tuple[dict[str, Array], dict[str, Labels]]:
+    """The bounds that are given, as matrices, and the labels of their rows and columns."""
+    bounds, axes = {}, {}
+    for name, given, flat in (("dA", dA, None), ("dB", dB, "column")):
+        if given is not None:
+            value, axes[name] = labelled(name, given)
+            bounds[name] = as_matrix(name, value, flat)
+    if not bounds:
+        raise ProblemError("give dA, dB or both: the bounds on the errors to cover")
+    # The number 0 has the size of whatever else is given.
+    sizes = [X.shape[-2] for X in bounds.values() if X.size > 1 or X.any()]
+    n = W.shape[-1] if W.ndim else next(iter(sizes), 1)
+    for name, X in bounds.items():
+        if name == "dA" or n == 1:
+            bounds[name] = shaped(X, (n, n if name == "dA" else X.size))
+        elif X.size == 1 and not X.any():
+            bounds[name] = np.zeros((n, 1))
+    return bounds, {k: x and along(x, bounds[k].shape[-2:]) for k, x in axes.items()}
 
 
 def _column_gains(name: str, bound: Array, W: Array) -> Array:

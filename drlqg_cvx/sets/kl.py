@@ -13,6 +13,7 @@ from scipy.linalg.blas import dtrsm
 from scipy.linalg.lapack import dpotrf
 
 from .. import _cones as cones
+from .._labels import labelled
 from .._linalg import Array, diagonal, inner, stack, sym, whiten
 from . import kl_sampling
 from .base import AmbiguitySet, Response
@@ -46,10 +47,14 @@ class KLBall(AmbiguitySet):
         the fitted one has a distribution that depends only on the dimension and that size.
 
         Args:
-            samples: `(count, d)`: independent zero-mean samples, one in each row.
+            samples: `(count, d)`: independent zero-mean samples, one in each row. The columns of
+                a data frame keep their labels.
             confidence: The probability that the ball holds the true law.
         """
-        return cls(*kl_sampling.fit(samples, confidence))
+        values, labels = labelled("samples", samples)
+        ball = cls(*kl_sampling.fit(values, confidence))
+        ball._label("covariance", labels[-1:] * 2 if labels and np.ndim(values) == 2 else ())
+        return ball
 
     def constraints(self, sigma: cp.Expression) -> list[cp.Constraint]:
         """`sigma = H X H'` with `tr X - log det X <= 2 radius + d`."""

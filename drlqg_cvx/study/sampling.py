@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._input import as_array, as_count, require_shape
+from .._labels import picked
 from .._linalg import Array
 from ..errors import DRLQGError, ProblemError
-from ..model.noise import Noise
+from ..model.noise import Noise, names_of
 from ..model.problem import Problem
 
 Sampler = Callable[[np.random.Generator, str, int, int], ArrayLike | None]
@@ -61,7 +62,7 @@ class Draws:
             ) from error
         if answer is None:
             return None
-        samples = as_array(name, answer)
+        samples = as_array(name, picked(name, answer, names_of(self.problem, source)))
         if d == 1 and samples.ndim == 1:
             samples = samples[:, None]
         require_shape(name, samples, (self.runs, d), None, "one row for each run")

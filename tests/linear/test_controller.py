@@ -53,7 +53,7 @@ def test_a_policy_that_looks_ahead_is_refused():
         dr.Controller.from_purified(example1(horizon=3), np.eye(3, k=1))
 
 
-@pytest.mark.parametrize("y", [None, [np.nan], [1, 2], [[1.0]], "one", [1j]])
+@pytest.mark.parametrize("y", [None, [np.nan], [1, 2], [[1.0], [2.0]], "one", [1j]])
 def test_a_bad_measurement_leaves_the_run_unchanged(y):
     controller = dr.lqg(example1())
     run, twin = controller.start(), controller.start()

@@ -1,0 +1,51 @@
+"""A controller's matrices and names, from the forms in which a user gives them."""
+
+from typing import Any
+
+import numpy as np
+
+from .._input import as_array, shaped
+from .._labels import OFFSET, Labels
+from .._linalg import Array
+from ..model.statespace import Period, read_model
+from ..model.system import labelled_matrix
+
+
+def read_matrices(
+    A: object, B: object, C: object, D: object
+) -> tuple[dict[str, Array], dict[str, Labels]]:
+    """The four matrices and their labels. `D` may be flat or 0 where `B` and `C` give its shape."""
+    data: dict[str, Array] = {}
+    labels: dict[str, Labels] = {}
+    for name, value, flat in (("A", A, None), ("B", B, "column"), ("C", C, "row"), ("D", D, "row")):
+        if name in "BC" and data["A"].shape[-1] == 1:
+            flat = "row" if name == "B" else "column"
+        if name != "D" and isinstance(value, np.ndarray) and value.ndim > 1 and value.size == 0:
+            data[name], labels[name] = as_array(f"controller {name}", value), ((), ())
+        else:
+            data[name], labels[name] = labelled_matrix(f"controller {name}", value, flat)
+    data["D"] = shaped(data["D"], (data["C"].shape[-2], data["B"].shape[-1]))
+    return data, labels
+
+
+def read_controller(
+    model: Any, dt: Period | None, measurements: int | None = None
+) -> dict[str, Any]:
+    """The arguments of `Controller` for a python-control or SciPy model.
+
+    Where the plant gives the number of `measurements`, an input named `offset` is the constant
+    just if there is one input more. Otherwise it is so if it comes last.
+    """
+    A, B, C, D, dt, inputs, outputs, _ = read_model("the controller", model, dt)
+    # python-control calls any model's signals u[i] and y[i], which names nothing.
+    inputs, outputs = (
+        None if names == [f"{letter}[{i}]" for i in range(len(names or ()))] else names
+        for names, letter in ((inputs, "u"), (outputs, "y"))
+    )
+    constant = {}
+    if inputs and OFFSET in inputs and len(inputs) > 1:
+        k = inputs.index(OFFSET)
+        if len(inputs) - 1 == (k if measurements is None else measurements):
+            constant, inputs = {"a": B[:, k], "c": D[:, k]}, inputs[:k] + inputs[k + 1 :]
+            B, D = np.delete(B, k, axis=1), np.delete(D, k, axis=1)
+    return dict(A=A, B=B, C=C, D=D, **constant, dt=dt, inputs=inputs, outputs=outputs)

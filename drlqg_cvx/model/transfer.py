@@ -1,0 +1,70 @@
+"""A state-space form of a matrix of transfer functions."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import ArrayLike
+
+from .._input import as_array
+from .._linalg import Array
+
+_DEPENDENT = 1e-10
+"""A direction that `A` adds to a subspace by less than this share of its norm is rounding."""
+
+
+def realise(entries: Sequence[Sequence[tuple[ArrayLike, ArrayLike]]]) -> tuple[Array, ...]:
+    """`A, B, C, D` for rows of `(numerator, denominator)`, with the highest powers first.
+
+    Each denominator of each input gets a controller canonical form, as in SciPy's `tf2ss`.
+    A pole that several of these share is then kept only as often as the matrix needs it: a
+    spare copy of an unstable one could be neither stabilised nor observed.
+    """
+    p, m = len(entries), len(entries[0])
+    D = np.zeros((p, m))
+    forms: dict[tuple[int, tuple[float, ...]], Array] = {}
+    for i, j in np.ndindex(p, m):
+        num, den = (np.trim_zeros(as_array("a polynomial", x).ravel(), "f") for x in entries[i][j])
+        if len(num) > len(den):
+            raise ValueError("the transfer function is improper")
+        num, den = np.pad(num, (len(den) - len(num), 0)) / den[0], den[1:] / den[0]
+        D[i, j] = num[0]
+        if len(den):
+            forms.setdefault((j, tuple(den)), np.zeros((p, len(den))))[i] = num[1:] - num[0] * den
+    if not forms:
+        return np.zeros((0, 0)), np.zeros((0, m)), np.zeros((p, 0)), D
+    A = scipy.linalg.block_diag(*(scipy.linalg.companion([1, *den]) for _, den in forms))
+    B = np.vstack([np.outer(np.eye(len(den))[0], np.eye(m)[j]) for j, den in forms])
+    C = np.hstack(list(forms.values()))
+    if len(forms) > 1:
+        A, B, C = _minimal(A, B, C, np.array([j for j, den in forms for _ in den]))
+    return A, B, C, D
+
+
+def _minimal(A: Array, B: Array, C: Array, source: Array) -> tuple[Array, Array, Array]:
+    """The controllable and observable part. `source` is the input that drives each state."""
+    d = scipy.linalg.matrix_balance(A, permute=False, separate=True)[1][0]
+    # Give the states of each input like weights in the outputs, whatever the units of either.
+    for _ in range(10):
+        seen = np.abs(C * d)
+        seen = (seen / np.maximum(seen.max(axis=1, keepdims=True), 1e-300)).max(axis=0)
+        for j in np.unique(source):
+            d[source == j] /= seen[source == j].max() or 1.0
+    F, G, H = A * d / d[:, None], B / d[:, None], C * d
+    U = _reachable(F, G)
+    U = U @ _reachable(U.T @ F.T @ U, U.T @ H.T)
+    return (A, B, C) if U.shape[1] == len(A) else (U.T @ F @ U, U.T @ G, H @ U)
+
+
+def _reachable(A: Array, B: Array) -> Array:
+    """An orthonormal basis of the span of `B, A B, A^2 B, ...`, by Arnoldi's method."""
+    U, size = np.zeros((len(A), 0)), np.linalg.norm(A) or 1.0
+    waiting = [b / np.linalg.norm(b) for b in B.T if b.any()]
+    while waiting and U.shape[1] < len(A):
+        v = waiting.pop(0)
+        for _ in range(2):  # once leaves rounding of the size of what was taken away
+            v = v - U @ (U.T @ v)
+        if np.linalg.norm(v) > _DEPENDENT:
+            U = np.column_stack([U, v / np.linalg.norm(v)])
+            waiting.append(A @ U[:, -1] / size)
+    return U
