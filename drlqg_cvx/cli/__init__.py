@@ -2,12 +2,13 @@
 
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 
 from .._runtime import quiet
 from ..errors import ConvergenceError, DRLQGError, SolverError
 from .arguments import parser
-from .output import BAD_INPUT, DONE, FAILED, complain
+from .output import BAD_INPUT, DONE, FAILED, complain, show_warning
 
 __all__ = ["main"]
 
@@ -19,8 +20,12 @@ _INTERRUPTED, _PIPE_CLOSED = 130, 141
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return 0 (done), 1 (did not converge or hold) or 2 (bad input)."""
     try:
-        arguments = parser().parse_args(argv)
-        return int(arguments.run(arguments))
+        with warnings.catch_warnings():
+            warnings.showwarning = show_warning
+            if not sys.warnoptions:
+                warnings.simplefilter("default", UserWarning)
+            arguments = parser().parse_args(argv)
+            return int(arguments.run(arguments))
     except SystemExit:  # argparse has printed the help or the version
         return DONE
     except DRLQGError as error:

@@ -40,6 +40,11 @@ def complain(message: object) -> None:
     print(f"drlqg: {message}", file=sys.stderr)
 
 
+def show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    """Print a warning as one line, without the place in the code that Python would add."""
+    complain("warning: " + " ".join(str(message).split()))
+
+
 def on_terminal() -> bool:
     """Whether somebody would see a progress bar."""
     return sys.stderr is not None and sys.stderr.isatty()

@@ -30,10 +30,13 @@ def located(place: object) -> Iterator[None]:
     try:
         yield
     except ProblemError as error:
-        # Names come from the file, and must not break the line or steer a terminal.
-        escaped = (c if c.isprintable() else ascii(c)[1:-1] for c in f"{place}: {error}")
-        error.args = ("".join(escaped),)
+        error.args = (printable(f"{place}: {error}"),)
         raise
+
+
+def printable(message: str) -> str:
+    """The message, escaped: names from a file must not break the line or steer a terminal."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in message)
 
 
 def require_size(size: float, what: str = "the file") -> None:

@@ -22,7 +22,7 @@ from .parsing import MAX_DEPTH
 _HEADER = 128
 _INT8, _MATRIX, _COMPRESSED = 1, 14, 15
 _NUMBER_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13}
-_STRUCT, _SPARSE, _NUMERIC, _OPAQUE = 2, 5, range(6, 16), 17
+_CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _NUMERIC, _OPAQUE = 1, 2, 3, 4, 5, range(6, 16), 17
 _COMPLEX = 0x800
 
 
@@ -38,9 +38,12 @@ def mat_variables(data: bytes) -> Iterator[tuple[str, Any]]:
             "this is a MATLAB version 7.3 (HDF5) file, which cannot be read. In MATLAB, load "
             "it and save it again with save('plant.mat', '-v7')"
         )
-    if data.startswith(b"# Created by Octave"):
-        raise ProblemError("this is Octave's own format; save it again with save -v7 plant.mat")
+    if data.startswith((b"# Created by Octave", b"# name:", b"Octave-1-", b"\x1f\x8b")):
+        raise ProblemError(
+            "this is Octave's own format, or gzip; save it again with save -v7 plant.mat"
+        )
     if 0 in data[:4]:  # version 4 has no header, and SciPy reads it in plain Python
+        _require_ieee(data)
         yield from scipy.io.loadmat(io.BytesIO(data)).items()
         return
     if data[124:128] not in (b"\0\1IM", b"\1\0MI"):
@@ -58,19 +61,49 @@ def mat_variables(data: bytes) -> Iterator[tuple[str, Any]]:
         yield from _variables(element, data[:_HEADER], order)
 
 
+def _require_ieee(data: bytes) -> None:
+    """Refuse the VAX and Cray numbers of version 4, which SciPy would read as if they were IEEE."""
+    start, order = 0, "<" if 0 <= struct.unpack_from("<i", data)[0] <= 5000 else ">"
+    while start < len(data):
+        code, rows, columns, imaginary, name = struct.unpack_from(order + "5I", data, start)
+        if code >= 2000:
+            raise ValueError("its numbers are not in IEEE format")
+        parts = 2 if imaginary == 1 and code % 10 != 2 else 1  # a sparse one has a column more
+        start += 20 + name + rows * columns * parts * (8, 4, 4, 2, 2, 1)[code // 10 % 10]
+
+
 def _elements(data: bytes, order: str) -> Iterator[_Element]:
     start = 0
     while start < len(data):
-        kind, length = struct.unpack_from(order + "II", data, start)
-        if kind >> 16:  # up to four bytes of content share the eight of their tag
-            kind, length, first, end = kind & 0xFFFF, kind >> 16, start + 4, start + 8
-        else:
-            first = start + 8
-            end = first + length + (0 if kind == _COMPRESSED else -length % 8)
-        if not kind or first + length > min(end, len(data)):
-            raise ValueError("a variable ends early")
-        yield _Element(kind, data[first : first + length])
-        start = end
+        kind, first, last, start, _ = _span(data, start, order)
+        yield _Element(kind, data[first:last])
+
+
+def _span(data: bytes, start: int, order: str) -> tuple[int, int, int, int, int]:
+    """An element's type, where its content starts and ends, the next start, and its surplus."""
+    kind, length = struct.unpack_from(order + "II", data, start)
+    if kind >> 16:  # up to four bytes of content share the eight of their tag
+        kind, length, first, end, surplus = kind & 0xFFFF, kind >> 16, start + 4, start + 8, 0
+    else:
+        first = start + 8
+        surplus = _surplus(data, first, length, order) if kind == _MATRIX and length else 0
+        length -= surplus
+        end = first + length + (0 if kind == _COMPRESSED else -length % 8)
+    if not kind or first + length > min(end, len(data)):
+        raise ValueError("a variable ends early")
+    return kind, first, first + length, end, surplus
+
+
+def _surplus(data: bytes, first: int, length: int, order: str) -> int:
+    """The bytes by which Octave overstates a matrix: four for each short text in it."""
+    kind = struct.unpack_from(order + "I", data, first + 8)[0] & 0xFF
+    if kind == _CHAR:
+        return 4 if length % 8 == 4 else 0
+    start, total = first, 0
+    while kind in (_CELL, _STRUCT, _OBJECT) and start < first + length - total:
+        *_, start, surplus = _span(data, start, order)
+        total += surplus
+    return total
 
 
 def _variables(

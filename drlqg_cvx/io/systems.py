@@ -1,23 +1,28 @@
 """The plant: typed into a problem file, or picked from the variables of a .mat or .npz file."""
 
+import dataclasses
 import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._input import as_array, as_positive, require_type
-from .._linalg import stack
+from .._input import as_array, as_period, require_shape, require_type
+from .._linalg import Array, spectral_radius, stack
 from .._runtime import quiet
 from ..errors import ProblemError
-from ..model.statespace import zero_order_hold
+from ..model.statespace import Period, zero_order_hold
 from ..model.system import System
 from .arrays import is_text_vector, read_array, read_number, write_array
+from .companions import sure_feedthrough, warn_of_unused
 from .files import PathLike, as_path, located
 from .parsing import Document, fields
 from .workspace import Workspace
 
 _NAMES = "inputs", "outputs", "states"
+
+_SINGULAR = 1e13
+"""A mass matrix whose condition number exceeds this, in the best units, leaves too few digits."""
 
 
 @quiet
@@ -28,8 +33,9 @@ def load_system(
     B: Any = "B",
     C: Any = "C",
     D: Any = None,
+    E: Any = None,
     continuous: bool = False,
-    dt: float | str | None = None,
+    dt: Period | str | None = None,
 ) -> System:
     """The plant in a MATLAB `.mat` file (up to version 7) or a NumPy `.npz` file.
 
@@ -41,8 +47,10 @@ def load_system(
         A: The name of a variable, such as `"Ag"` or the field `"plant.A"`, or the matrix itself.
         B: Likewise.
         C: Likewise.
-        D: Likewise; it must be zero. By default a variable `D` is checked if it goes with the
-            variables `B` and `C`. Pass `D=0` to ignore it.
+        D: Likewise; it must be zero. By default a `D` that stands beside `B` and `C` is checked,
+            and one that only seems to go with them gives a warning. `D=0` ignores it.
+        E: Likewise: the invertible mass matrix of `E x' = A x + B u`, or of `E x+ = A x + B u`.
+            One that seems to be in the file gives a warning. `E=1`, the identity, ignores it.
         continuous: Whether the matrices are those of `x' = A x + B u`. The plant is then
             sampled by zero-order hold.
         dt: The sampling period, or the name of the variable that holds it.
@@ -50,25 +58,25 @@ def load_system(
     path = as_path(path)
     with located(path):
         workspace = Workspace(path)
-        plain = all(isinstance(x, str) and x == key for key, x in (("B", B), ("C", C)))
-        if D is None and plain and "D" in workspace.matrices:
-            D = "D"
-        wanted = {"A": A, "B": B, "C": C, "D": D, "dt": dt}
-        found: Document = workspace.pick(
-            {key: x for key, x in wanted.items() if isinstance(x, str)}
-        )
-        if "dt" in found and found["dt"].size == 1:
-            found["dt"] = found["dt"].item()
-        return _plant(**(wanted | found), continuous=continuous)
+        wanted = {"A": A, "B": B, "C": C, "D": D, "E": E, "dt": dt}
+        names = {key: x for key, x in wanted.items() if isinstance(x, str)}
+        if D is None and (sure := sure_feedthrough(workspace, names)):
+            names["D"] = sure
+        given: Document = wanted | workspace.pick(names)
+        system = _plant(**given, continuous=continuous)
+    for role in "DE":
+        if given[role] is None:
+            warn_of_unused(workspace, names, system, role, path)
+    return system
 
 
 def read_system(table: Any, folder: Path) -> System:
     """The plant of a problem file's `system` table."""
     has_file = isinstance(table, dict) and table.get("file") is not None
     required, rest = (["file"], [*"ABC"]) if has_file else ([*"ABC"], ["file"])
-    given = fields(table, required, [*rest, "D", "continuous", "dt", *_NAMES])
+    given = fields(table, required, [*rest, "D", "E", "continuous", "dt", *_NAMES])
     data: Document = {"continuous": given.get("continuous", False)}
-    for key in (key for key in (*"ABCD", "dt") if key in given):
+    for key in (key for key in (*"ABCDE", "dt") if key in given):
         value = given[key]
         is_name = has_file and isinstance(value, str) and re.match(r"[^\W\d]", value)
         with located(key):
@@ -95,7 +103,9 @@ def write_system(system: System) -> Document:
     return {key: write_array(getattr(system, key)) for key in "ABC"} | period | names
 
 
-def _plant(A: Any, B: Any, C: Any, continuous: Any, D: Any = None, dt: Any = None) -> System:
+def _plant(
+    A: Any, B: Any, C: Any, continuous: Any, D: Any = None, E: Any = None, dt: Any = None
+) -> System:
     """The discrete plant of matrices that may be continuous."""
     if not isinstance(continuous, bool | np.bool_):
         raise ProblemError(f"continuous must be true or false, got {continuous!r:.60}")
@@ -105,16 +115,45 @@ def _plant(A: Any, B: Any, C: Any, continuous: Any, D: Any = None, dt: Any = Non
             "measurements, and say so with D=0"
         )
     system = System(A, B, C, dt=dt)
+    if E is not None:
+        system = _without_mass(system, as_array("E", E, rank=2))
     if not continuous:
         return system
     if dt is None:
         raise ProblemError("a continuous plant needs dt, the step at which it is sampled")
-    dt, A, B = as_positive("dt", dt), system.A, system.B
+    dt, A, B = as_period(dt), system.A, system.B
     lengths = {len(X) for X in (A, B) if X.ndim == 3}
     if len(lengths) > 1:
         raise ProblemError(f"A has {len(A)} steps, but B has {len(B)}")
     if not lengths:
-        return System(*zero_order_hold(A, B, dt), system.C, dt=dt)
+        A, B = zero_order_hold(A, B, dt)
+        return dataclasses.replace(system, A=A, B=B)
     steps = zip(stack(A, *lengths), stack(B, *lengths), strict=True)
     A, B = zip(*(zero_order_hold(A_t, B_t, dt) for A_t, B_t in steps), strict=True)
-    return System(A, B, system.C, dt=dt)
+    return dataclasses.replace(system, A=A, B=B)
+
+
+def _without_mass(system: System, E: Array) -> System:
+    """The plant `E^-1 A`, `E^-1 B`. As for a weight, `E` may be a number or a diagonal."""
+    n = system.n
+    if E.size == 0:  # MATLAB's models keep an empty E for the identity
+        return system
+    if E.ndim < 3 and E.size in (1, n) and E.size == max(E.shape, default=1):
+        E = E.ravel() * np.eye(n)
+    steps = next((len(X) for X in (system.A, system.B, E) if X.ndim == 3), None)
+    for name, X, size in (("E", E, n), ("A", system.A, n), ("B", system.B, system.m)):
+        require_shape(name, X, (n, size), steps)
+    rows = np.maximum(np.abs(E).max(axis=-1, keepdims=True), np.finfo(float).tiny)
+    E = E / rows
+    try:
+        # Bauer's condition number: the least that any scaling of rows and columns can give.
+        condition = max(map(spectral_radius, stack(np.abs(np.linalg.inv(E)) @ np.abs(E), 1)))
+    except np.linalg.LinAlgError:
+        condition = np.inf
+    if not condition < _SINGULAR:
+        raise ProblemError(
+            "E is singular, so the model has algebraic equations, which are not supported; "
+            "eliminate them first"
+        )
+    A, B = (np.linalg.solve(E, X / rows) for X in (system.A, system.B))
+    return dataclasses.replace(system, A=A, B=B)

@@ -48,13 +48,15 @@ class Workspace:
             raise ProblemError(self._not_found(missing))
         return {role: self._matrix(name) for role, name in names.items()}
 
+    def time_first(self, X: Array) -> Array:
+        """A stored matrix, with time first if it is a stack."""
+        return np.moveaxis(X, -1, 0) if self._time_last and X.ndim == 3 else X
+
     def _matrix(self, name: str) -> Array:
         X = self.matrices[name]
         if scipy.sparse.issparse(X):
             require_size(8.0 * X.shape[0] * X.shape[1], f"the sparse matrix {name}, made dense,")
-        elif self._time_last and X.ndim == 3:
-            X = np.moveaxis(X, -1, 0)
-        return as_array(f"the variable {name}", X, rank=2)
+        return as_array(f"the variable {name}", self.time_first(X), rank=2)
 
     def _not_found(self, missing: Mapping[str, str]) -> str:
         def listed(items: list[str]) -> str:
