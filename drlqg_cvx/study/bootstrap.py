@@ -1,12 +1,11 @@
 """The parametric bootstrap that sizes the two balls of `calibrate`."""
 
-import dataclasses
 import math
 
 import numpy as np
 
 from .._input import as_count
-from .._linalg import Array, inner, psd_factor
+from .._linalg import Array, inner
 from ..errors import ProblemError
 from .likelihood import Likelihood, Point
 
@@ -25,17 +24,12 @@ def count_resamples(resamples: int | None, confidence: float) -> int:
 def bootstrap_radii(
     model: Likelihood, fit: Point, N: int, count: int, confidence: float, rng: np.random.Generator
 ) -> Array | None:
-    """The two radii; `None` where too many resamples are fitted best by a singular covariance.
-
-    Under the fit, its own filter's innovations are white, so white noise is a new log.
-    """
+    """The two radii; `None` where too many resamples are fitted best by a singular covariance."""
     if np.linalg.eigvalsh(fit.information[0])[0] < 1:  # a standard error above 100%
         return None
-    model, H = dataclasses.replace(model, K0=fit.K[0]), psd_factor(fit.Sigma[0])
-    (p, n), parts = model.C.shape, []
-    batch = max(1, 400_000 // (N * n * p + model.unknowns * n * n))
+    batch, parts = max(1, model.batch(N)), []
     for done in range(0, count, batch):
-        e = rng.standard_normal((min(batch, count - done), N, p)) @ H.T
+        model, e = model.resample(fit, min(batch, count - done), N, rng)
         start = model.at(e, *(np.repeat(X, len(e), axis=0) for X in (fit.Hw, fit.Hv, fit.K)))
         refit, found = model.maximise(e, start, tol=1e-3, reach=1e3)
         pair = _divergence(fit.Hw, refit.Hw), _divergence(fit.Hv, refit.Hv)

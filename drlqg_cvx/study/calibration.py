@@ -10,7 +10,7 @@ import scipy.special
 from numpy.typing import ArrayLike
 
 from .._display import Report, Table, figure
-from .._input import as_positive, frozen, one_of
+from .._input import as_positive, frozen, one_of, warn
 from .._linalg import Array, diagonal, sym
 from .._runtime import quiet, require_memory
 from ..errors import ProblemError
@@ -18,9 +18,10 @@ from ..linear.stationary import stationary_kalman
 from ..model.system import System, as_system
 from ..sets.kl import KLBall
 from .bootstrap import bootstrap_radii, count_resamples
-from .diagnostics import normality, whiteness
-from .likelihood import FORMS, Likelihood, Point, driven, geometric_sum
+from .diagnostics import normality, offsets, whiteness
+from .likelihood import FORMS, Likelihood, Point, geometric_sum
 from .logs import read_channels, read_log
+from .missing import IncompleteLikelihood
 from .sampling import as_generator
 
 LEVEL = 0.01
@@ -29,6 +30,12 @@ LEVEL = 0.01
 _NOT_WHITE = (
     "NOT WHITE: the past predicts the innovations, so the model is wrong, or the noise is "
     "coloured, biased or not of the assumed form."
+)
+
+_OFFSET = (
+    "the prediction errors of output {} do not average to zero, so the log seems to be taken about "
+    "an operating point, or has a bias. The model is linear: subtract the operating point from the "
+    "inputs and the outputs, as in frame - frame.mean() for a stable plant"
 )
 
 
@@ -48,7 +55,7 @@ class Calibration(Report):
         whiteness: The p-value of the test behind `white`.
         normality: The p-value of the test behind `gaussian`.
         log_likelihood: Of the log, at the fit.
-        innovations: The fitted filter's prediction errors, `(N, p)`.
+        innovations: The fitted filter's prediction errors, `(N, p)`; NaN where `y` is missing.
         resamples: The number of logs in the bootstrap.
     """
 
@@ -122,8 +129,8 @@ def calibrate(
     Args:
         system: A time-invariant `System`, or a discrete python-control or SciPy model.
         inputs: `u_0 .. u_{N-1}`, `(N, m)`. From a data frame, the columns that the system names
-            are taken, if it has them all.
-        outputs: `y_0 .. y_{N-1}`, `(N, p)`, likewise.
+            are taken, and time stamps or row numbers in its index must have no holes.
+        outputs: `y_0 .. y_{N-1}`, `(N, p)`, likewise. NaN is a missing measurement.
         confidence: The chance with which both balls should hold the truth.
         G: `(n, q)`, where the process noise is known to be `w = G d`; the identity by default.
         process_form: What is known of the covariance of `d`: `"full"`, `"diagonal"` or `"scalar"`
@@ -134,7 +141,8 @@ def calibrate(
         seed: Of the bootstrap.
 
     Raises:
-        ProblemError: Also where the log cannot tell the covariances apart, or from singular ones.
+        ProblemError: Also where the log cannot tell the covariances apart, or from singular ones,
+            or is taken about an operating point.
     """
     system, rng = as_system(system), as_generator(seed)
     confidence = as_positive("confidence", confidence, below=1)
@@ -142,9 +150,13 @@ def calibrate(
     one_of("process_form", process_form, ("auto", *FORMS))
     one_of("measurement_form", measurement_form, ("auto", *FORMS))
     u, y = read_log(system, inputs, outputs)
-    G = np.eye(system.n) if G is None else read_channels(G, system.n)
+    G = np.eye(system.n) if G is None else read_channels(G, system)
 
-    reference, e, Hw, Hv = _reference(system, G, u, y)
+    reference, e, Hw, Hv, errors = _reference(system, G, u, y)
+    offset = offsets(errors)
+    biased = _OFFSET.format(offset.argmax()) if offset.any() else ""
+    if offset.max() > 1:  # then a fit would describe the offset, and not the noise
+        raise ProblemError(biased)
     # Sensors differ in their units, so one variance for all of them is never assumed.
     choices = {
         "process": _choices(process_form, FORMS, len(Hw)),
@@ -160,9 +172,9 @@ def calibrate(
         else:
             fit, found = model.maximise(e, start, tol=1e-7, reach=1e10)
             if wider is not None and _contradicted(fit, wider):
-                raise ProblemError(refusal)
-            innovations = model.innovations(e, fit.K, fit.Sigma)[0][0]
-            white = whiteness(innovations, u)
+                raise ProblemError(biased or refusal)
+            innovations, even = model.residuals(e, fit.Hw, fit.Hv, fit.K)
+            white = whiteness(even, u)
             if found[0]:
                 radii = bootstrap_radii(model, fit, len(y), resamples, confidence, rng)
                 if radii is not None:
@@ -171,9 +183,11 @@ def calibrate(
             refusal = _not_yet(model, weakest, len(y), white)
         narrowable = [source for source in (weakest, *choices) if len(choices[source]) > 1]
         if not narrowable:
-            raise ProblemError(refusal)
+            raise ProblemError(refusal if start is None else biased or refusal)
         choices[narrowable[0]].pop(0)
 
+    if biased:
+        warn(biased)
     W, V = (sym(H @ H.T) for H in (G @ fit.Hw[0], fit.Hv[0]))
     return Calibration(
         process=KLBall(W, radii[0]),
@@ -183,8 +197,8 @@ def calibrate(
         measurement_form=forms[1],
         identifiable=forms == widest,
         whiteness=white,
-        normality=normality(innovations),
-        log_likelihood=-float(fit.loss[0]) - y.size * math.log(2 * math.pi) / 2,
+        normality=normality(even),
+        log_likelihood=-float(fit.loss[0]) - int(np.isfinite(y).sum()) * math.log(2 * math.pi) / 2,
         innovations=frozen(innovations),
         resamples=resamples,
     )
@@ -220,32 +234,33 @@ def _contradicted(narrow: Point, wide: Point) -> bool:
 
 def _reference(
     system: System, G: Array, u: Array, y: Array
-) -> tuple[Likelihood, Array, Array, Array]:
-    """A first filter, the log's innovations under it, and its diagonal factors `Hw` and `Hv`.
+) -> tuple[Likelihood, Array, Array, Array, Array]:
+    """A first model, the log as it takes it, diagonal factors `Hw` and `Hv`, and the innovations.
 
     Half of the innovations' variance is put down to the sensors, and the rest in equal parts to
     each channel of the process noise. A few rounds of that forget the model's units.
     """
-    A, B, C = system.A, system.B, system.C
+    A, C, seen = system.A, system.C, ~np.isnan(y)
     w, v = 1 / np.square(G).sum(axis=0), np.square(C).sum(axis=1)
     v = np.where(v > 0, v, 1.0)
     for _ in range(4):
-        S, L = stationary_kalman(A, C, G * w @ G.T, np.diag(v))
-        K, F = A @ L, A - A @ L @ C
-        model = Likelihood(A, C, G, K)
-        raw = y - driven(F[None], (u @ B.T + y @ K.T)[None]) @ C.T
-        e, _ = model.innovations(raw, K[None], (C @ S @ C.T + np.diag(v))[None])
-        v = np.square(e[0]).mean(axis=0) / 2
+        K = A @ stationary_kalman(A, C, G * w @ G.T, np.diag(v))[1]
+        model = (
+            Likelihood(A, C, G, K) if seen.all() else IncompleteLikelihood(A, C, G, K, seen=seen)
+        )
+        e = model.log_of(u @ system.B.T, y)
+        _, errors = model.residuals(e, *(X[None] for X in (np.diag(w**0.5), np.diag(v**0.5), K)))
+        v = np.nansum(np.square(errors), axis=0) / seen.sum(axis=0) / 2
         _require_noise(v, y)
-        effect = diagonal(G.T @ geometric_sum(F.T, C.T / v @ C) @ G)
+        effect = diagonal(G.T @ geometric_sum((A - K @ C).T, C.T / v @ C) @ G)
         w = system.p / len(w) / np.where(effect > 0, effect, effect.max() or 1.0)
-    return model, e, np.diag(np.sqrt(w)), np.diag(np.sqrt(v))
+    return model, e, np.diag(np.sqrt(w)), np.diag(np.sqrt(v)), errors
 
 
 def _require_noise(variances: Array, y: Array) -> None:
     if not np.isfinite(variances).all():
         raise ProblemError("the log's variance overflows; rescale it")
-    silent = np.sqrt(variances) <= 1e-13 * np.abs(y).max(axis=0)
+    silent = np.sqrt(variances) <= 1e-13 * np.nanmax(np.abs(y), axis=0)
     if silent.any():
         raise ProblemError(
             f"output {int(np.argmax(silent))} shows no noise above rounding error: the log is "

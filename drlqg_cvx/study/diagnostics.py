@@ -1,4 +1,7 @@
-"""Tests of what a calibration assumes: that the innovations are white, and Gaussian."""
+"""Tests of what a calibration assumes: that the innovations are white, centred and Gaussian.
+
+Innovations that hold NaN, for missing measurements, must be uncorrelated across the outputs.
+"""
 
 import math
 
@@ -9,6 +12,12 @@ from .._linalg import Array, whiten
 
 MAX_LAGS = 20
 
+_BATCHES = 20
+"""The parts of a log whose means are nearly independent, even where the innovations are not."""
+
+_DOUBT = 1e-6
+"""The chance that a log without an offset is said to have one."""
+
 
 def whiteness(innovations: Array, inputs: Array) -> float:
     """The p-value for "neither past innovations nor past inputs predict the innovations".
@@ -17,13 +26,29 @@ def whiteness(innovations: Array, inputs: Array) -> float:
     is asymptotically chi-squared with `p r` degrees of freedom, under feedback too. The fitted
     parameters are not deducted, which errs toward accepting.
     """
-    (N, p), past = innovations.shape, np.hstack([innovations, inputs])
+    N, past = len(innovations), np.nan_to_num(np.hstack([innovations, inputs]))
     lags = int(np.clip(N // (10 * past.shape[1]), 1, MAX_LAGS))
     past = past / np.maximum(np.abs(past).max(axis=0), 1e-300)
     regressors = np.hstack([past[lags - lag : N - lag] for lag in range(1, lags + 1)])
     target = _standardised(innovations[lags:])
-    weights, _, rank, _ = np.linalg.lstsq(regressors, target, rcond=1e-8)
-    return float(scipy.special.chdtrc(p * rank, np.square(regressors @ weights).sum()))
+    seen, explained, freedom = ~np.isnan(target), 0.0, 0
+    for rows in np.unique(seen, axis=1).T:
+        X, Y = regressors[rows], target[rows][:, (rows == seen.T).all(axis=1)]
+        weights, _, rank, _ = np.linalg.lstsq(X, Y, rcond=1e-8)
+        explained, freedom = explained + np.square(X @ weights).sum(), freedom + Y.shape[1] * rank
+    return float(scipy.special.chdtrc(freedom, explained))
+
+
+def offsets(innovations: Array) -> Array:
+    """Each output's mean innovation over their deviation; zero unless a t-test finds it plain."""
+    found = np.zeros(innovations.shape[1])
+    for i, column in enumerate(innovations.T):
+        x = column[~np.isnan(column)]
+        means = np.array([part.mean() for part in np.array_split(x, min(_BATCHES, len(x)))])
+        score = abs(means.mean()) * math.sqrt(len(means) - 1) / means.std()
+        if 2 * scipy.special.stdtr(len(means) - 1, -score) < _DOUBT:
+            found[i] = abs(x.mean()) / x.std()
+    return found
 
 
 def normality(innovations: Array) -> float:
@@ -31,6 +56,8 @@ def normality(innovations: Array) -> float:
 
     The statistic is skewed, so it is matched to a chi-squared law with the same skewness.
     """
+    if np.isnan(innovations).any():
+        innovations = _standardised(innovations)[~np.isnan(innovations)][:, None]
     N, p = innovations.shape
     kurtosis = np.mean(np.square(_standardised(innovations)).sum(axis=1) ** 2)
     score = (kurtosis - p * (p + 2)) / math.sqrt(8 * p * (p + 2) / N)
@@ -39,4 +66,6 @@ def normality(innovations: Array) -> float:
 
 
 def _standardised(X: Array) -> Array:
+    if np.isnan(X).any():
+        return X / np.sqrt(np.nansum(X * X, axis=0) / (~np.isnan(X)).sum(axis=0))
     return X @ whiten(X.T @ X / len(X))[1].T

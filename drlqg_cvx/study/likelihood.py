@@ -9,13 +9,14 @@ The inputs have dropped out, so it does not matter whether they came from feedba
 grows if the plant is unstable. The unknown initial state `z_0` is set to its likeliest value.
 """
 
+import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import Array, inner, matvec, psd_solve, sym
+from .._linalg import Array, inner, matvec, psd_factor, psd_solve, sym
 from ..linear.recursions import filter_gain
 
 FORMS = "full", "diagonal", "scalar"
@@ -81,6 +82,29 @@ class Likelihood:
         """The directions in which `V` may change."""
         return _basis(self.forms[1], len(self.C))
 
+    def batch(self, N: int) -> int:
+        """How many logs of this length are best fitted at once: as many as the cache holds."""
+        p, n = self.C.shape
+        return 400_000 // (N * n * p + self.unknowns * n * n)
+
+    def log_of(self, drive: Array, y: Array) -> Array:
+        """One log as the other methods take it, from `B u`, `(N, n)`, and the outputs."""
+        F = self.A - self.K0 @ self.C
+        return y - driven(F[None], (drive + y @ self.K0.T)[None]) @ self.C.T
+
+    def resample(
+        self, fit: Point, count: int, N: int, rng: np.random.Generator
+    ) -> tuple["Likelihood", Array]:
+        """New logs from a fit, and their model. Under the fit's own filter, a log is white."""
+        e = rng.standard_normal((count, N, len(self.C))) @ psd_factor(fit.Sigma[0]).T
+        return dataclasses.replace(self, K0=fit.K[0]), e
+
+    def residuals(self, e: Array, Hw: Array, Hv: Array, K: Array) -> tuple[Array, Array]:
+        """The innovations of one log, `(N, p)`, and the same with one law at every step."""
+        GH = self.G @ Hw
+        nu = self.innovations(e, *self._filter(GH @ GH.mT, Hv @ Hv.mT, K))[0][0]
+        return nu, nu
+
     def innovations(self, e: Array, K: Array, Sigma: Array) -> tuple[Array, Array]:
         """`nu`, `(logs, N, p)`, and the Gramian `sum F'^t C' Sigma^-1 C F^t` over the log."""
         C, F = self.C, self.A - K @ self.C
@@ -102,11 +126,7 @@ class Likelihood:
         loss = (N * np.linalg.slogdet(Sigma)[1] + inner(nu, weighted)) / 2
 
         # How the filter moves with each coordinate, which is the second axis.
-        dW = GH[:, None] @ self.process_basis @ GH.mT[:, None]
-        dV = Hv[:, None] @ self.measurement_basis @ Hv.mT[:, None]
-        before, after = dW.shape[1], dV.shape[1]
-        dW = np.pad(dW, ((0, 0), (0, after), (0, 0), (0, 0)))
-        dV = np.pad(dV, ((0, 0), (before, 0), (0, 0), (0, 0)))
+        dW, dV = self._directions(GH, Hv)
         dS = geometric_sum(F[:, None], dW + K[:, None] @ dV @ K.mT[:, None])
         dSigma = C @ dS @ C.T + dV
         dK = (F[:, None] @ dS @ C.T - K[:, None] @ dV) @ inverse[:, None]
@@ -152,6 +172,16 @@ class Likelihood:
             for kept, tried in zip(best, trial, strict=True):
                 kept[active[better]] = tried[better]
         return best, found
+
+    def _directions(self, GH: Array, Hv: Array) -> tuple[Array, Array]:
+        """How `W` and `V` move with each coordinate, which is the second axis."""
+        dW = GH[:, None] @ self.process_basis @ GH.mT[:, None]
+        dV = Hv[:, None] @ self.measurement_basis @ Hv.mT[:, None]
+        before, after = dW.shape[1], dV.shape[1]
+        return (
+            np.pad(dW, ((0, 0), (0, after), (0, 0), (0, 0))),
+            np.pad(dV, ((0, 0), (before, 0), (0, 0), (0, 0))),
+        )
 
     def _filter(self, W: Array, V: Array, K: Array) -> tuple[Array, Array]:
         """The steady-state predictor gain and innovation covariance, by Newton's method."""

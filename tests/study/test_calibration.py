@@ -204,7 +204,9 @@ U, Y = np.random.default_rng(0).standard_normal((2, 100))
     [
         ({"inputs": U[:99]}, "same length.* 99 and 100"),
         ({"inputs": U[:5], "outputs": Y[:5]}, "too few samples"),
-        ({"outputs": np.append(Y[1:], np.nan)}, r"outputs must be finite.*NaN at entry \[99\]"),
+        ({"outputs": np.append(Y[1:], np.inf)}, r"outputs must be finite.*infinity at entry \[99"),
+        ({"inputs": np.append(U[1:], np.nan)}, "row 99 holds NaN. Only outputs may be missing"),
+        ({"outputs": np.nan * Y}, "output 0 is NaN in all but 0 rows"),
         ({"outputs": Y[None]}, r"outputs must have shape \(N, 1\)"),
         ({"outputs": pd.Series(["high"] * 100)}, "outputs must hold numbers"),
         ({"outputs": scipy.signal.lfilter([0, 1], [1, -0.9], U)}, "no noise"),
