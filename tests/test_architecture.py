@@ -15,10 +15,10 @@ PACKAGE = ROOT / "drlqg_cvx"
 
 # A module may import from its own part, and from the parts of earlier layers.
 LAYERS = [
-    ["errors"],
+    ["errors", "judge"],
     ["_linalg"],
     ["_input", "_display", "_cones"],
-    ["_runtime", "_labels"],
+    ["_runtime", "_isolation", "_labels"],
     ["_semidefinite"],
     ["sets"],
     ["model"],

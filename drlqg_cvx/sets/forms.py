@@ -6,6 +6,7 @@ import numpy as np
 
 from .._input import as_array, require_shape
 from .._linalg import Array, inner, psd_part, sym
+from .._runtime import users_errstate
 from ..errors import DRLQGError, ProblemError
 from .base import AmbiguitySet, Response
 
@@ -13,7 +14,7 @@ from .base import AmbiguitySet, Response
 @functools.cache
 def _depth(kind: type, method: str) -> int | None:
     """How far up the class hierarchy `method` is written; `None` if only in the contract."""
-    owner = next(cls for cls in kind.__mro__ if method in vars(cls))
+    owner = next((cls for cls in kind.__mro__ if method in vars(cls)), AmbiguitySet)
     return None if owner is AmbiguitySet else kind.__mro__.index(owner)
 
 
@@ -49,13 +50,27 @@ def respond(noise_set: AmbiguitySet, F: Array) -> Response:
     return Response(covariance, inner(F, covariance), np.full(len(F), np.nan))
 
 
+def can_smooth(noise_set: AmbiguitySet) -> bool:
+    """Whether the best response may jump, and comes with a smoothed version that does not."""
+    kind: type = type(noise_set)
+    return checks_itself(noise_set) and _depth(kind, "_smoothed") == _depth(kind, "best_responses")
+
+
+def respond_smoothly(noise_set: AmbiguitySet, F: Array, weight: Array) -> tuple[Array, Array]:
+    """Members that maximise `<F, Sigma>` plus a barrier with this weight, and the barrier."""
+    if can_smooth(noise_set):
+        return noise_set._smoothed(F, weight)  # type: ignore[attr-defined]
+    return respond(noise_set, F).covariance, np.zeros(len(F))
+
+
 def _one_response(noise_set: AmbiguitySet, F: Array) -> Array:
     name = f"{type(noise_set).__name__}.best_response"
     # Against F = 0 every member is a best response, so any direction will do.
     direction = F.copy() if F.any() else np.eye(len(F))
     try:
-        answer = noise_set.best_response(direction)
-    except DRLQGError:
+        with users_errstate():
+            answer = noise_set.best_response(direction)
+    except (DRLQGError, Warning):
         raise
     except Exception as error:
         raise ProblemError(
