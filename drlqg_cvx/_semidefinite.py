@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._input import as_array, frozen
+from ._input import as_array, frozen, warn
 from ._labels import Labels, along, arranged, labelled, names_in
 from ._linalg import EPS, Array, cholesky, diagonal, psd_part, sym
 from .errors import ProblemError
@@ -135,6 +135,18 @@ def _excused(name: str, S: Array, precision: _Precision) -> Array:
         lost = _residues(S, precision)
         kept = np.where(lost | lost[:, None], 0.0, S)
         if max(_faults(kept)) <= 10.0 ** (1 - _FEWEST_DIGITS):
+            return kept
+        # A typed `-1e-17` is a residue that was pasted in, or else a wrong sign in small units.
+        tiny = np.abs(X).max(axis=1) <= _clean(S)
+        lost |= (unsure := tiny & (diagonal(S) <= 0) & kept.any(axis=1))
+        kept = np.where(lost | lost[:, None], 0.0, S)
+        if max(_faults(kept)) <= 10.0 ** (1 - _FEWEST_DIGITS):
+            row = int(np.argmax(unsure))
+            warn(
+                f"{name} has {S[row, row]:.3g} on its diagonal, in row {row}. Beside the largest "
+                "entry that row is rounding, and it is taken as zero. Write zeros there, or "
+                "correct it"
+            )
             return kept
     raise ProblemError(_refusal(name, S, precision.rounding))
 

@@ -9,12 +9,10 @@ from .._display import Table
 from ..errors import ProblemError
 from ..io import load_solution
 from ..io.sets import InvalidSet
+from ..judge import AGREEMENT
 from ..prove import Proof, prove
 from ..results import Check
 from ..verify import Verification, verify
-
-_ROUNDING = 1e-9
-"""The share by which a stored end, which is plain floating point, may lie inside a proved one."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -52,12 +50,14 @@ def verdict_on(path: str, rigorous: bool, progress: bool) -> Verification:
     except ProblemError as error:
         if verification.holds:
             raise
-        skipped = Check("proof", None, _ROUNDING, note=str(error))
+        skipped = Check("proof", None, AGREEMENT, note=str(error))
         return dataclasses.replace(verification, checks=(*verification.checks, skipped))
+    # A stored end is plain floating point, and may lie inside a proved one by its own rounding.
+    tol = verification.checks[-1].tolerance
     checks = (
         *verification.checks,
-        Check("stored lower <= proved", _excess(solution.lower, proof.lower), _ROUNDING),
-        Check("proved upper <= stored", _excess(proof.upper, solution.upper), _ROUNDING),
+        Check("stored lower <= proved", _excess(solution.lower, proof.lower), tol),
+        Check("proved upper <= stored", _excess(proof.upper, solution.upper), tol),
     )
     return ProvedVerification(**vars(dataclasses.replace(verification, checks=checks)), proof=proof)
 

@@ -6,6 +6,7 @@ From version 5 on, a file is a header and then elements, each a type, a length a
 A matrix is an element that holds elements: its class, its shape, its name and its data.
 """
 
+import inspect
 import io
 import math
 import struct
@@ -44,7 +45,7 @@ def mat_variables(data: bytes) -> Iterator[tuple[str, Any]]:
         )
     if 0 in data[:4]:  # version 4 has no header, and SciPy reads it in plain Python
         _require_ieee(data)
-        yield from scipy.io.loadmat(io.BytesIO(data)).items()
+        yield from _read(data).items()
         return
     if data[124:128] not in (b"\0\1IM", b"\1\0MI"):
         raise ValueError("it has no MATLAB header")
@@ -59,6 +60,12 @@ def mat_variables(data: bytes) -> Iterator[tuple[str, Any]]:
                 raise ValueError("a compressed variable ends early")
             [element] = _elements(content, order)
         yield from _variables(element, data[:_HEADER], order)
+
+
+def _read(data: bytes) -> dict[str, Any]:
+    # A newer SciPy warns unless it is told which sparse type to give, and an older one cannot be.
+    asks = "spmatrix" in inspect.signature(scipy.io.loadmat).parameters
+    return scipy.io.loadmat(io.BytesIO(data), **({"spmatrix": False} if asks else {}))
 
 
 def _require_ieee(data: bytes) -> None:
@@ -133,7 +140,7 @@ def _variables(
             raise ValueError(f"the numbers of {name} are broken")
         content = _packed([flags, shape, _Element(_INT8, b"X"), *parts], order)
         alone = header + _packed([_Element(_MATRIX, content)], order)
-        yield name, scipy.io.loadmat(io.BytesIO(alone))["X"]
+        yield name, _read(alone)["X"]
     elif math.prod(sizes) == 1 and name.count(".") < MAX_DEPTH:
         width, names, *values = parts
         [step] = struct.unpack(order + "i", width.content)

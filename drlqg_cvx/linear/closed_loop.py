@@ -111,7 +111,7 @@ class ClosedLoop:
         to_go = abs(inner(P[1:], Z[1:])) + EPS * terms
         if not problem.stationary:
             to_go = np.minimum(to_go, self.cost(covariances, means))
-        lost = weights + (2 * np.sqrt(terms * to_go) + EPS * terms).sum()
+        lost = weights + (2 * np.sqrt(terms) * np.sqrt(to_go) + EPS * terms).sum()
         if not factored:
             ahead[:, : Z.shape[-1]] *= not problem.stationary  # refinement has restored these
             lost += ((ahead + stage) ** 2 * squares).sum()

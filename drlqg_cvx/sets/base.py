@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from .._input import as_array, as_vector, at_step, frozen, require_shape, shaped, sized
 from .._labels import Labels, Names, arranged, labelled
 from .._linalg import Array, psd_factor
+from .._runtime import quiet
 from .._semidefinite import as_psd
 from ..errors import ProblemError
 
@@ -78,6 +79,7 @@ class AmbiguitySet:
         """
         raise NotImplementedError("write the method constraints(self, sigma)")
 
+    @quiet
     def best_response(self, F: Array) -> Array:
         """Optional: the `Sigma` in the set that maximises `<F, Sigma>`, for one `F >= 0`.
 

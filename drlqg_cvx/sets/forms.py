@@ -1,6 +1,7 @@
 """Which of the contract's optional forms a set has, and its answers through them."""
 
 import functools
+from contextlib import nullcontext
 
 import numpy as np
 
@@ -44,7 +45,9 @@ def checks_itself(noise_set: AmbiguitySet) -> bool:
 def respond(noise_set: AmbiguitySet, F: Array) -> Response:
     """The closed-form answers to a stack of sensitivities, by whichever method the set has."""
     if offers(noise_set, "best_responses"):
-        return noise_set.best_responses(F)
+        ours = type(noise_set).best_responses.__module__.startswith(f"{__package__}.")
+        with nullcontext() if ours else users_errstate():
+            return noise_set.best_responses(F)
     F = psd_part(sym(F))
     covariance = np.array([_one_response(noise_set.at(t), F[t]) for t in range(len(F))])
     return Response(covariance, inner(F, covariance), np.full(len(F), np.nan))

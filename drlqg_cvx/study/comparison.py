@@ -87,7 +87,7 @@ class Comparison(Report):
         for name in self:
             notes += [f"{name}: {caveat}" for caveat in caveats(self[name])]
             if not self.worst[name].verified:
-                notes.append(f"{name}: The worst case holds only to the solver's tolerance.")
+                notes.append(f"{name}: The worst case is not verified: {self.worst[name].reason}.")
         title = f"Comparison ({setting(self[first])})"
         return [Table(title, rows, (*header, f"CVaR {TAIL:.0%}"), notes)]
 

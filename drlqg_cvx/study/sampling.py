@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from .._input import as_array, as_count, require_shape
 from .._labels import picked
 from .._linalg import Array
+from .._runtime import users_errstate
 from ..errors import DRLQGError, ProblemError
 from ..model.noise import Noise, names_of
 from ..model.problem import Problem
@@ -52,8 +53,9 @@ class Draws:
             return None
         name = f"the sampler's {source} noise at step {t}"
         try:
-            answer = self.sampler(self.rng, source, t, self.runs)
-        except DRLQGError:
+            with users_errstate():
+                answer = self.sampler(self.rng, source, t, self.runs)
+        except (DRLQGError, Warning):
             raise
         except Exception as error:
             raise ProblemError(

@@ -34,6 +34,7 @@ _NO_RESULT: Row = {
     "status": "failed",
     "iterations": 0,
     "estimate": None,
+    "reason": "there is no result",
 }
 
 

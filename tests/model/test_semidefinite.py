@@ -58,7 +58,9 @@ def test_too_few_digits_are_named():
 def test_a_wrong_block_is_refused_in_any_units(small, seed):
     S = scipy.linalg.block_diag(1, small)
     d = units(np.random.default_rng(seed), len(S))
-    with pytest.raises(dr.ProblemError, match=r"Q at step 1 must be (symmetric|positive)"):
+    # A row that is only rounding beside the others gives a warning, which is an error here.
+    fault = r"Q at step 1 (must be (symmetric|positive)|has \S+ on its diagonal)"
+    with pytest.raises((dr.ProblemError, UserWarning), match=fault):
         dr.Cost([np.eye(len(S)), d * S * d.T], 1)
 
 
@@ -70,6 +72,13 @@ def test_a_variance_that_cancels_is_zero(seed):
     T = scipy.linalg.qr(b)[0].T
     kept = dr.Gaussian(T @ (b @ b.T) @ T.T).covariance
     np.testing.assert_allclose(kept, np.diag([np.sum(b**2), 0, 0]), atol=1e-13)
+
+
+def test_a_typed_residue_is_taken_as_zero_with_a_warning():
+    with pytest.warns(UserWarning, match="-1e-17 on its diagonal, in row 1"):
+        assert np.array_equal(dr.Gaussian([1, -1e-17]).covariance, np.diag([1, 0]))
+    with pytest.raises(dr.ProblemError, match="-1 on its diagonal"):
+        dr.Gaussian([1e12, -1])
 
 
 def test_a_residue_leaves_a_row_in_small_units_alone():
