@@ -108,7 +108,7 @@ def as_solution(regulator: Regulator, bracket: Bracket, method: str, tol: float)
     offset, worst = regulator.mean_cost, Blocks(*(part.covariance for part in upper.worst))
     lost = design_rounding(regulator, upper.gains, upper.F, lower.covariances, worst)
     verdict = judge(
-        End(offset + lower.value, lost, lower.doubt),
+        End(offset + lower.value, max(lost, lower.rounding), lower.doubt),
         End(offset + upper.value, lost, upper.doubt),
         offset + nominal_cost(problem, upper.F, upper.value),
         tol,

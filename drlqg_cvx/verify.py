@@ -82,7 +82,7 @@ def verify(solution: Solution) -> Verification:
         sources = sources_of(problem)
         tol = max(AGREEMENT if checks_itself(s.set) else s.resolvable(_SOLVER) for s in sources)
         lower, upper, nominal, checks = _exogenous(solution, sources, tol)
-    verdict, tol = judge(lower, upper, nominal), max(tol, allowance(upper))
+    verdict, tol = judge(lower, upper, nominal), max(tol, allowance(lower), allowance(upper))
     excess = [
         relative_gap(verdict.lower, solution.lower),
         relative_gap(solution.upper, upper.value),
@@ -118,7 +118,7 @@ def _exogenous(
     checks = Check("noise is in the sets", outside, tol), gains
 
     end, _ = lower_near(regulator, sources, covariances)
-    lower = End(regulator.mean_cost + end.value, doubt=end.doubt)
+    lower = End(regulator.mean_cost + end.value, end.rounding, end.doubt)
     loop = ClosedLoop(problem, controller)
     if loop.diverges:
         return lower, End(math.inf), 0.0, checks
@@ -138,7 +138,12 @@ def _exogenous(
     else:
         lost = loop.rounding(end.covariances, problem.means)
     nominal = offset + nominal_cost(problem, F, value)
-    return lower._replace(rounding=lost), End(offset + value, lost, doubt), nominal, checks
+    return (
+        lower._replace(rounding=max(lost, lower.rounding)),
+        End(offset + value, lost, doubt),
+        nominal,
+        checks,
+    )
 
 
 def _gain_error(problem: Problem, controller: Controller) -> float | None:

@@ -24,7 +24,11 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
     "SCS": {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iters": 20_000},
 }
 RETRIES: dict[str, list[dict[str, Any]]] = {
-    "CLARABEL": [{"static_regularization_constant": 1e-7}, {"max_step_fraction": 0.9}],
+    "CLARABEL": [
+        {"static_regularization_constant": 1e-7},
+        {"max_step_fraction": 0.9},
+        {"min_switch_step_length": 1e-3, "min_terminate_step_length": 1e-6},
+    ],
 }
 _LARGE_SIDE = 12
 _QUICK = {"iterative_refinement_enable": False, "tol_gap_abs": 1e-7, "tol_gap_rel": 1e-7}

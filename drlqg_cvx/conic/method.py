@@ -9,7 +9,7 @@ from .._linalg import Array
 from ..errors import ProblemError, SolverError
 from ..judge import NO_INTERIOR, relative_gap
 from ..linear.bracket import Bracket, Lower, Upper
-from ..linear.costs import least_payoff, payoff, total
+from ..linear.costs import payoff, total
 from ..linear.regulator import Regulator
 from ..model.problem import Blocks, Problem
 from ..sets.base import Response
@@ -159,7 +159,7 @@ def checked_lower(
 ) -> tuple[Lower, Array]:
     """The optimal cost against feasible covariances, and the gains that attain it."""
     gains, F = regulator.respond(covariances)
-    return Lower(least_payoff(F, covariances), covariances, NO_INTERIOR * (not verified)), gains
+    return Lower.of(F, covariances, NO_INTERIOR * (not verified)), gains
 
 
 def checked_upper(

@@ -22,7 +22,7 @@ from .._runtime import Limits, progress_bar
 from ..errors import ProblemError
 from ..judge import relative_gap
 from ..linear.bracket import Bracket, Lower, Upper
-from ..linear.costs import least_payoff, payoff, total
+from ..linear.costs import payoff, total
 from ..model.problem import Blocks
 from ..sets.base import Response
 
@@ -171,13 +171,13 @@ class _Search:
         covariances, barrier = reply(average)
         try:
             gains, F = self.players.controller(covariances)
-            value = least_payoff(F, covariances)
+            end = Lower.of(F, covariances)
         except ProblemError as refusal:  # noise too extreme to filter is a step too far
             self.refusal = refusal
             return None
-        if self.lower is None or value > self.lower.value:
-            self.lower = Lower(value, covariances)
-        return Play(average, covariances, gains, F, value, barrier)
+        if self.lower is None or end.value > self.lower.value:
+            self.lower = end
+        return Play(average, covariances, gains, F, end.value, barrier)
 
     def _bound(self, played: Play) -> None:
         """Compute the worst case of a round's gains, and keep them if they are the best."""

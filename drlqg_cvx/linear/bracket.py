@@ -4,9 +4,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from .._linalg import Array
-from ..judge import relative_gap
+from ..judge import relative_gap, survives
 from ..model.problem import Blocks
 from ..sets.base import Response
+from .costs import payoff, payoff_rounding
+
+_GAIN_ERROR = 10
+"""Gains that divide by rounding cost up to this many times the rounding of their payoff."""
 
 
 class Lower(NamedTuple):
@@ -14,7 +18,16 @@ class Lower(NamedTuple):
 
     value: float
     covariances: Blocks[Array]
+    rounding: float = 0.0
     doubt: str = ""
+
+    @classmethod
+    def of(cls, F: Blocks[Array], covariances: Blocks[Array], doubt: str = "") -> "Lower":
+        """From the sensitivities of the Kalman gains. Gains that rounding decides bound nothing."""
+        value, lost = payoff(F, covariances), payoff_rounding(F, covariances)
+        if not survives(value, lost):
+            return cls(0.0, covariances, doubt=doubt)
+        return cls(value, covariances, _GAIN_ERROR * lost, doubt)
 
 
 class Upper(NamedTuple):

@@ -98,8 +98,8 @@ class ClosedLoop:
         (A, _, _, Q, R, _), V = problem.stages, covariances.measurement
         (z, u), Z = self._mean_run(means), self._forward(covariances)
         inputs = abs(diagonal(self.C @ Z[:-1] @ self.C.mT + self.D @ V @ self.D.mT)) + u**2
-        Z += outer(z)
-        squares = np.hstack([abs(diagonal(Z[:-1])), abs(diagonal(V)) + means.measurement**2])
+        variances = abs(np.hstack([diagonal(Z[:-1]), diagonal(V)]))
+        squares, Z = variances + np.hstack([z[:-1], means.measurement]) ** 2, Z + outer(z)
         weights = np.vdot(diagonal(Q), squares[:, :n]) + np.vdot(diagonal(R), inputs)
         if not problem.stationary:
             weights += diagonal(problem.cost.terminal) @ abs(diagonal(Z[-1])[:n])
@@ -114,7 +114,7 @@ class ClosedLoop:
         lost = weights + (2 * np.sqrt(terms) * np.sqrt(to_go) + EPS * terms).sum()
         if not factored:
             ahead[:, : Z.shape[-1]] *= not problem.stationary  # refinement has restored these
-            lost += ((ahead + stage) ** 2 * squares).sum()
+            lost += ((ahead + stage) ** 2 * variances).sum()  # the means do not go through P
         return float(EPS * lost) + payoff_rounding(self.sensitivities(), covariances)
 
     @cached_property

@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from .._linalg import EPS, Array, inner, matvec
-from ..judge import survives
 from ..model.problem import Blocks, Problem
 from .recursions import require_finite
 
@@ -31,12 +30,6 @@ def payoff_rounding(F: Blocks[Array], covariances: Blocks[Array]) -> float:
     """About how much rounding there is in `payoff`, whose terms may cancel."""
     pairs = zip(F, covariances, strict=True)
     return 4 * EPS * float(sum(abs(np.einsum("tii,tii->", *pair)) for pair in pairs))
-
-
-def least_payoff(F: Blocks[Array], covariances: Blocks[Array]) -> float:
-    """`payoff` as a lower bound: where rounding may have made much of it, that is taken off."""
-    value, lost = payoff(F, covariances), payoff_rounding(F, covariances)
-    return value if survives(value, lost) else max(value - 10 * lost, 0.0)
 
 
 def total(costs: Blocks[Array]) -> float:

@@ -139,9 +139,10 @@ def _refusal(
                 "the unit circle. Add a small term that does, or use a finite horizon"
             )
     return ProblemError(
-        "rounding leaves the algebraic Riccati equation without a stabilising solution, although "
-        f"the plant is {virtue}. Its weights or covariances are singular or far apart in size, "
-        "so that a mode stays at the unit circle. Add a small term to them, or use a finite horizon"
+        f"the plant is {virtue}, but the algebraic Riccati equation has no stabilising solution "
+        "that can be computed accurately. Singular weights or covariances can leave a mode on the "
+        "unit circle, and modes that nearly coincide need very high gains. Add a small term to the "
+        "weights or covariances, or use a finite horizon"
     )
 
 

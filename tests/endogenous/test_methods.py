@@ -9,7 +9,6 @@ import pytest
 
 import drlqg_cvx as dr
 from drlqg_cvx.endogenous import methods
-from drlqg_cvx.endogenous.methods import recompute_bracket
 from tests.endogenous.problems import example2, random_endogenous, solved_example2
 from tests.support import example1
 from tests.user_sets import KnownVariances
@@ -58,7 +57,7 @@ def test_a_run_that_is_cut_short_raises_with_a_valid_bracket(options, limit, sta
     with pytest.raises(dr.ConvergenceError, match=status) as caught:
         dr.solve(SHORT, **options, **limit)
     solution = caught.value.solution
-    lower, upper, checks = recompute_bracket(solution)
+    lower, upper, checks = recomputed(solution)
     assert solution.status == status
     assert solution.lower <= lower <= upper <= solution.upper
     assert all(check.passed for check in checks)
@@ -93,20 +92,26 @@ def test_example2_is_certified():
     assert dr.worst_case(example2(), paper, "conic").value == pytest.approx(paper.upper)
 
 
+def recomputed(solution):
+    """The fresh ends, and the checks that do not compare them with the stored ones."""
+    found = dr.verify(solution)
+    return found.lower, found.upper, [c for c in found.checks if not c.name.startswith("stored")]
+
+
 @functools.cache
 def stored():
     return dr.solve(random_endogenous(1))
 
 
 def failures(**changes):
-    _, _, checks = recompute_bracket(dataclasses.replace(stored(), **changes))
+    _, _, checks = recomputed(dataclasses.replace(stored(), **changes))
     return {check.name for check in checks if not check.passed}
 
 
 @pytest.mark.parametrize("tau", [None, 1e-9, 1e3, [1.0] * 77])
 def test_recomputing_trusts_no_stored_figure(tau):
     forged = dataclasses.replace(stored(), lower=0.0, upper=1.0, multipliers=tau)
-    lower, upper, checks = recompute_bracket(forged)
+    lower, upper, checks = recomputed(forged)
     assert (lower, upper) == pytest.approx((stored().lower, stored().upper), rel=1e-8)
     assert all(check.passed for check in checks)
 
@@ -131,7 +136,7 @@ def test_a_move_outside_a_singular_nominal_is_caught():
     moved = process.replace(mean=process.mean + np.array([0, 1e-6]))
     noise = dataclasses.replace(solution.noise, process=moved)
     assert dr.verify(solution).holds
-    assert recompute_bracket(dataclasses.replace(solution, noise=noise))[2][0].error == np.inf
+    assert recomputed(dataclasses.replace(solution, noise=noise))[2][0].error == np.inf
 
 
 def test_a_saved_solution_verifies(tmp_path):
