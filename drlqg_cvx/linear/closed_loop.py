@@ -28,7 +28,7 @@ from ..model.problem import Blocks, Problem
 from ..model.system import System, as_system, in_order_of
 from .controller import Controller, realisation
 from .costs import payoff, payoff_rounding, run_cost
-from .lyapunov import rough_lyapunov, stationary_lyapunov
+from .lyapunov import equilibrium, rough_lyapunov, stationary_lyapunov
 from .recursions import lyapunov
 
 _MOST_STEPS = 20_000
@@ -179,7 +179,7 @@ class ClosedLoop:
         z = np.zeros((len(drive) + 1, drive.shape[1]))
         z[0] = np.concatenate([x0[0], self.initial_state])
         if self.problem.stationary:
-            z[0] = np.linalg.solve(np.eye(z.shape[1]) - self.A[0], drive[0])
+            z[0] = equilibrium(self.A[0], drive[0])
         if drive.any() or z[0].any():
             for t in range(len(drive)):
                 z[t + 1] = self.A[t] @ z[t] + drive[t]

@@ -39,11 +39,7 @@ def stationary_lyapunov(A: Array, Q: Array) -> Array:
             if not error > _SETTLED:
                 break
     if least > _USABLE:
-        raise ProblemError(
-            "the closed loop's Lyapunov equation cannot be solved accurately: its gains are too "
-            f"large, or its slowest mode (of modulus {spectral_radius(A):.12g}) too slow. Use a "
-            "longer sampling period or a finite horizon"
-        )
+        raise _refusal(A)
     return best * outer(size)
 
 
@@ -58,6 +54,22 @@ def rough_lyapunov(A: Array, Q: Array) -> Array:
         if 2**step > len(A) and (more.diagonal() <= 0.1 * abs(P.diagonal())).all():
             break
     return P
+
+
+def equilibrium(A: Array, drive: Array) -> Array:
+    """The solution of `x = A x + drive`, for a stable `A`."""
+    try:
+        return np.linalg.solve(np.eye(len(A)) - A, drive) if drive.any() else drive
+    except np.linalg.LinAlgError:
+        raise _refusal(A) from None
+
+
+def _refusal(A: Array) -> ProblemError:
+    return ProblemError(
+        "the closed loop's steady state cannot be computed accurately: its gains are too large, "
+        f"or its slowest mode (of modulus {spectral_radius(A):.12g}) too slow. Use a longer "
+        "sampling period or a finite horizon"
+    )
 
 
 def _powers(T: Array) -> list[Array]:

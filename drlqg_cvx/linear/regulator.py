@@ -13,7 +13,7 @@ from ..errors import ProblemError
 from ..model.problem import Blocks, Problem
 from .controller import Controller, observer_controller
 from .costs import run_cost
-from .lyapunov import stationary_lyapunov
+from .lyapunov import equilibrium, stationary_lyapunov
 from .recursions import kalman, lyapunov, riccati
 from .singular import curvature
 from .stationary import stationary_kalman, stationary_riccati
@@ -95,7 +95,7 @@ class Regulator:
         closed, h = A - B @ K, matvec(P, w)
         PB, stage, (_, root) = P @ B, K.mT @ R - N, whiten(curvature(B, R, P))
         if problem.stationary:
-            h[0] = np.linalg.solve(self._identity - closed[0].T, h[0])
+            h[0] = equilibrium(closed[0].T, h[0])
         for t in reversed(range(len(A))):
             k = self.k[t] = root[t] @ (h[t] @ B[t]) @ root[t]
             if t:
@@ -105,7 +105,7 @@ class Regulator:
         x, drive = np.empty((len(A) + 1, A.shape[-1])), w - matvec(B, self.k)
         x[0] = problem.initial.mean
         if problem.stationary:
-            x[0] = np.linalg.solve(self._identity - closed[0], drive[0])
+            x[0] = equilibrium(closed[0], drive[0])
         for t in range(len(A)):
             x[t + 1] = closed[t] @ x[t] + drive[t]
         u = -matvec(K, x[:-1]) - self.k

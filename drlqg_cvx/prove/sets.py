@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 from flint import arb, arb_mat, fmpq
 
-from .._linalg import EPS, Array, deviations, psd_factor, rank_floor, soft_threshold, sym, whiten
+from .._linalg import EPS, Array, sym, whiten
 from ..errors import ProblemError
 from ..model.problem import ROLES, Blocks, Problem
 from ..sets.kl import KLBall
-from ..sets.wasserstein import WassersteinBall, aligned
+from ..sets.wasserstein import WassersteinBall, displacement
 from .balls import (
     Undecided,
     congruence,
@@ -96,12 +96,10 @@ class Wasserstein(Known):
 
     def member(self, hint: Array) -> arb_mat:
         """`G G'` for `G = H + share Z`. Moving `H e` to `G e` goes a distance `share |Z|_F`."""
-        H, root = midpoints(self.H), psd_factor(sym(hint))
-        if not np.isfinite(root.T @ H).all():
+        H = midpoints(self.H)
+        if not np.isfinite(np.trace(hint + H @ H.T)):
             return super().member(hint)
-        # A move that is only the rounding of a large row would use up the budget of a small one.
-        rounding = rank_floor(len(H)) * deviations(hint)[:, None]
-        Z = exact(soft_threshold(aligned(root, H) - H, rounding))
+        Z = exact(displacement(H, sym(hint)))
         G = self.H + Z * _share(self.radius, inner(Z, Z).sqrt())
         return G * G.transpose()
 

@@ -48,15 +48,9 @@ class WassersteinBall(AmbiguitySet):
     def divergence(self, sigma: Array) -> Array:
         """The least `|G - H O|_F` over rotations `O`, where `sigma = G G'`.
 
-        What the rounding of `sigma`'s entries could have added is left out. That is far more than
-        rounding where `sigma` is nearly singular, since `G` is its square root.
+        What the rounding of `sigma`'s entries could have added is left out.
         """
-        d, values, U = scaled_eigh(sigma)
-        G = d[..., :, None] * U * np.sqrt(values)[..., None, :]
-        floor = rank_floor(G.shape[-1])
-        allowance = d[..., :, None] * (2 * floor / np.sqrt(values + floor))[..., None, :]
-        moved = soft_threshold(G - aligned(self.factor, G), allowance)
-        distance = np.linalg.norm(moved, axis=(-2, -1))
+        distance = np.linalg.norm(displacement(self.factor, sigma), axis=(-2, -1))
         return np.where((sigma == self.covariance).all(axis=(-2, -1)), 0.0, distance)
 
     def best_responses(self, F: Array) -> Response:
@@ -136,17 +130,21 @@ class WassersteinBall(AmbiguitySet):
         return self.covariance + np.multiply.outer(self.radius**2 / d, np.eye(d))
 
 
-def aligned(H: Array, G: Array) -> Array:
-    """The `H O` nearest to `G`, over rotations `O`: the orthogonal Procrustes problem.
+def displacement(H: Array, sigma: Array) -> Array:
+    """The least `Z` with `(H + Z)(H + Z)' = sigma`, up to the rounding of `sigma`'s entries.
 
-    In `H' G` the largest row would swamp the others. So both are first rotated into triangles,
-    with the largest row first, which leaves each row's digits in a corner of its own.
+    That moves `Z` by far more than rounding where `sigma` is nearly singular, as it is a root.
     """
-    H, G = np.broadcast_arrays(H, G)
+    d, values, U = scaled_eigh(sigma)
+    H, G = np.broadcast_arrays(H, d[..., :, None] * U * np.sqrt(values)[..., None, :])
+    # This is the orthogonal Procrustes problem. In `H' G` the largest row would swamp the others,
+    # so both first become triangles, largest row first, which keeps each row's digits apart.
     order = np.argsort(-(H * H + G * G).sum(axis=-1))[..., None]
     (Qh, Rh), (Qg, Rg) = (np.linalg.qr(np.take_along_axis(X, order, -2).mT) for X in (H, G))
     left, _, right = np.linalg.svd(Rh @ Rg.mT)
-    return H @ Qh @ left @ right @ Qg.mT
+    rotation, floor = Qh @ left @ right @ Qg.mT, rank_floor(G.shape[-1])
+    allowance = d[..., :, None] * (2 * floor / np.sqrt(values + floor))[..., None, :]
+    return soft_threshold(G - H @ rotation, allowance) @ rotation.mT
 
 
 def _margin(pulls: Array, rest: Array, share: Array) -> Array:
