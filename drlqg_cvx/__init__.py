@@ -3,11 +3,18 @@
 from importlib.metadata import version
 
 from . import conic, plot
-from .certify import certify
-from .check_set import SetReport, check_set
-from .dynamics import Dynamics, best_response_dynamics
-from .endogenous import dlqg, worst_case_sdp
+from .data.calibration import Calibration, calibrate
+from .design.results import Certificate, Check, Solution, WorstCase
+from .design.solve import solve
+from .design.wdrc import wdrc
+from .design.worst_case import worst_case
 from .errors import ConvergenceError, DRLQGError, MissingExtraError, ProblemError, SolverError
+from .evidence.certify import certify
+from .evidence.check_set import SetReport, check_set
+from .evidence.dynamics import Dynamics, best_response_dynamics
+from .evidence.prove import Proof, prove
+from .evidence.verify import Verification, verify
+from .games.endogenous import dlqg, worst_case_sdp
 from .io import load_problem, load_solution, load_system, save
 from .linear.closed_loop import expected_cost
 from .linear.controller import Controller, Run
@@ -16,29 +23,16 @@ from .model.cost import Cost
 from .model.noise import Noise
 from .model.problem import Problem
 from .model.system import System
-from .prove import Proof, prove
-from .results import Certificate, Check, Solution, WorstCase
 from .sets.base import AmbiguitySet, Response
 from .sets.endogenous_kl import EndogenousKLBall
 from .sets.gaussian import Gaussian
 from .sets.kl import KLBall
 from .sets.moment import MomentBall
 from .sets.wasserstein import WassersteinBall
-from .solve import solve
-from .study import (
-    Calibration,
-    Comparison,
-    Simulation,
-    calibrate,
-    compare,
-    cvar_bound,
-    cvar_radius,
-    simulate,
-)
+from .study.comparison import Comparison, compare
+from .study.risk import cvar_bound, cvar_radius
+from .study.simulation import Simulation, simulate
 from .study.sweep import sweep
-from .study.wdrc import wdrc
-from .verify import Verification, verify
-from .worst_case import worst_case
 
 __version__ = version("drlqg-cvx")
 

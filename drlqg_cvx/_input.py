@@ -181,6 +181,13 @@ def as_period(value: object) -> float:
     return as_positive("dt", value)
 
 
+def as_generator(seed: object) -> np.random.Generator:
+    """A generator from a whole number; a fresh one for `None`; a `Generator` as it is."""
+    if seed is None or isinstance(seed, np.random.Generator | np.random.SeedSequence):
+        return np.random.default_rng(seed)
+    return np.random.default_rng(as_count("seed", seed, least=0))
+
+
 def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
     """One of `choices`; otherwise an error that suggests the nearest."""
     options = list(choices)

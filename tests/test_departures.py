@@ -5,11 +5,11 @@ import pytest
 from numpy.linalg import inv, matrix_power
 
 import drlqg_cvx as dr
-from drlqg_cvx.endogenous.game import Game
-from drlqg_cvx.endogenous.linearized import Estimate, Scheme
-from drlqg_cvx.endogenous.tilt import given
+from drlqg_cvx.games.endogenous.augmented import Augmented
+from drlqg_cvx.games.endogenous.linearized import Estimate, Scheme
+from drlqg_cvx.games.endogenous.tilt import given
 from drlqg_cvx.linear.purified import Purified
-from tests.endogenous.problems import (
+from tests.games.endogenous.problems import (
     BOX,
     Signals,
     directional_difference,
@@ -36,7 +36,7 @@ SMALL = dr.Problem(
 
 
 def estimate_at(problem, tau, **options):
-    return Estimate(Scheme(Game(problem), **options), given(np.full(problem.horizon, tau)))
+    return Estimate(Scheme(Augmented(problem), **options), given(np.full(problem.horizon, tau)))
 
 
 def usage(dA):

@@ -12,7 +12,7 @@ import pytest
 
 import drlqg_cvx as dr
 from drlqg_cvx import plot
-from tests.endogenous.problems import example2
+from tests.games.endogenous.problems import example2
 from tests.support import EXAMPLE1_VALUE, ROOT, example1
 from tests.user_sets import Box
 

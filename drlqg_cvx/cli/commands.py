@@ -6,8 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from .._display import Table, lower_figure, upper_figure
-from ..certify import certify
+from ..design.results import Certificate, Solution
+from ..design.solve import solve
 from ..errors import ConvergenceError, ProblemError
+from ..evidence.certify import certify
 from ..io import load_problem, load_solution, save
 from ..io.bundled import example_names, example_path
 from ..io.files import located, require_writable
@@ -15,8 +17,6 @@ from ..io.store import load_either
 from ..linear.controller import Controller, realisation
 from ..linear.regulator import lqg
 from ..model.problem import Problem
-from ..results import Certificate, Solution
-from ..solve import solve
 from ..study.comparison import compare
 from ..study.simulation import simulate
 from .output import DONE, FAILED, complain, on_terminal, require_picture, save_histograms, say, show

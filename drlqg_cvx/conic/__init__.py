@@ -1,13 +1,13 @@
 """The CVXPY programs. They never import `fast`, so that their agreement is evidence."""
 
-from .builders import (
+from .programs.builders import (
     adversary_program,
     controller_program,
     literal_upper_program,
     lower_program,
     upper_program,
 )
-from .program import Program
+from .programs.program import Program
 
 __all__ = [
     "Program",

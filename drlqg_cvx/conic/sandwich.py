@@ -1,115 +1,206 @@
-"""The lower problem (L) and the upper problem (U), both linear in the horizon.
+"""`method="conic"`: solve (L) and (U), and turn their points into a checked bracket."""
 
-On an infinite horizon they are the same programs with one step, which follows itself.
-"""
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
 
-from collections.abc import Callable
-
-import cvxpy as cp
-import numpy as np
-
-from .. import _cones as cones
 from .._linalg import Array
+from ..bracket import NO_INTERIOR, relative_gap
+from ..errors import ProblemError, SolverError
+from ..linear.costs import payoff, total
+from ..linear.incumbent import Incumbent, Lower, Upper
 from ..linear.regulator import Regulator
 from ..model.problem import Blocks, Problem
-from .members import Source
-from .program import Program
-from .scaling import Scaling
-from .size import require_room
+from ..sets.base import Response
+from ..sets.gaussian import known
+from .compiled.interior import NOISE
+from .programs.lower import lower_problem, require_room_for_sandwich, upper_problem
+from .programs.scaling import Scaling
+from .solvers.solver import Outcome, Solver
+from .source import Source, sources_of
 
 
-def sandwich_cones(problem: Problem, sources: Blocks[Source]) -> list[tuple[int, int]]:
-    """`(count, side)` of the semidefinite cones, which (L) and (U) have alike."""
-    filtering = problem.steps, problem.system.n + problem.system.p
-    return [filtering, *(size for source in sources for size in source.cone_sizes)]
+@dataclass
+class Sandwich:
+    """The two programs of one problem, solved in turn.
 
+    A native status is no evidence, so each attempt is judged by the checked bounds, and another
+    is made while the solver's objective is further from them than the tolerance allows.
 
-def require_room_for_sandwich(problem: Problem, sources: Blocks[Source]) -> None:
-    """Refuse at once where (L) and (U) will not fit in memory."""
-    remedy = 'use method="fast", which needs closed forms, or fewer states or steps'
-    require_room("the conic programs (L) and (U)", sandwich_cones(problem, sources), remedy)
-
-
-def lower_problem(
-    regulator: Regulator, sources: Blocks[Source], scaling: Scaling
-) -> tuple[Program, Blocks[Callable[[], tuple[Array, bool]]]]:
-    """(L), and for each source a function that makes the solver's covariances feasible.
-
-    maximise  <P_0, X0> + sum <P_{t+1}, W_t> + sum <G_t, E_t>
-    subject to  diag(S_t, V_t) >= [I; -C] E_t [I; -C]'
-                S_0 = X0,  S_{t+1} = A E_t A' + W_t,  X0, W_t, V_t in their sets
+    Attributes:
+        closed_form: Whether a set's own closed form may give the upper bound.
+        bracket: The best checked ends so far.
+        lower: What the solver said of (L), in the units of the cost, without `mean_cost`.
+        upper: Likewise for (U).
     """
-    problem, P, G = regulator.problem, regulator.P, regulator.G
-    T, n, p, A = problem.steps, problem.system.n, problem.system.p, problem.stages.A
-    He, J = scaling.error, scaling.state
-    members = [source.covariances() for source in sources]
-    X0, W, V = (member.sigma for member in members)
-    E = cp.Variable((T, n, n), symmetric=True, name="E")  # whitened by He
 
-    # S is whitened term by term, so that CVXPY never multiplies out a long chain.
-    now, before = _successive(problem)
-    S = [] if problem.stationary else [cones.congruence(J[:1], X0)]
-    if len(J[now]):
-        carried = cones.congruence(J[now] @ A[before] @ He[before], E[before])
-        S.append(carried + cones.congruence(J[now], W[before]))
-    gap = np.zeros((T, n, p))
-    prior = cones.bmat(
-        [[cp.concatenate(S, axis=0), gap], [gap.mT, cones.congruence(scaling.noise, V)]]
-    )
-    inequality = prior + scaling.unused - cones.congruence(scaling.coupling, E)
+    regulator: Regulator
+    sources: Blocks[Source]
+    solver: Solver
+    tol: float
+    closed_form: bool = True
+    bracket: Any = None
+    lower: Outcome | None = None
+    upper: Outcome | None = None
 
-    price = He.mT @ G @ He / scaling.unit
-    terms = (P[:1] / scaling.unit, X0), (P[1:] / scaling.unit, W), (price, E)
-    program = Program(
-        cp.Maximize(sum(cp.sum(cones.inner(weight, X)) for weight, X in terms)),
-        [inequality >> 0, *(c for member in members for c in member.constraints)],
-        {"X0": X0[0], "W": W, "V": V, "E": cones.congruence(He, E)},
-        scaling.unit,
-        regulator.mean_cost,
-    )
-    return program, Blocks(*(member.recover for member in members))
+    def __post_init__(self) -> None:
+        require_room_for_sandwich(self.regulator.problem, self.sources)
+
+    def solve_lower(self) -> None:
+        """Solve (L). Its covariances give a lower end, and their Kalman gains an upper end."""
+        best = None
+        for outcome, recover in self._attempts(lower_problem, "the lower problem (L)"):
+            covariances, verified = zip(*(source() for source in recover), strict=True)
+            end = self._record(outcome, Blocks(*covariances), all(verified))
+            miss = abs(relative_gap(end.value, outcome.objective))
+            if best is None or miss < best:
+                best, self.lower = miss, outcome
+            if miss <= self.tol / 4 and (outcome.clean or self.bracket.gap <= self.tol):
+                break
+
+    def solve_upper(self) -> None:
+        """Solve (U), whose gains give an upper end."""
+        best = None
+        for outcome, gains in self._attempts(upper_problem, "the upper problem (U)"):
+            self._record(outcome, gains=gains())
+            miss = max(
+                abs(relative_gap(outcome.objective, self.bracket.upper.value)), self.bracket.gap
+            )
+            if best is None or miss < best:
+                best, self.upper = miss, outcome
+            if miss <= self.tol / 2:
+                break
+
+    def _attempts(self, build: Any, what: str) -> Iterator[tuple[Outcome, Any]]:
+        """Each of the solver's attempts; then again, rescaled at the best covariances so far."""
+        reference, answered = None, False
+        for _ in range(2):
+            found = self.bracket and self.bracket.lower.covariances
+            if reference is not None and found is reference:
+                break
+            reference = found or Blocks(*(source.typical for source in self.sources))
+            mean = Blocks(
+                *((s.typical + S) / 2 for s, S in zip(self.sources, reference, strict=True))
+            )
+            program, read = build(self.regulator, self.sources, Scaling(self.regulator, mean))
+            try:
+                for outcome in self.solver.attempts(program, what):
+                    answered = True
+                    yield outcome.in_units(program.unit), read
+                    if outcome.limit:
+                        return
+            except SolverError:
+                if not answered:
+                    raise
+                return
+
+    def fall_back(self, status: str) -> None:
+        """Where no program gave a point, bracket the game from members near the typical."""
+        if self.bracket is None:
+            typical = Blocks(*(source.typical for source in self.sources))
+            lower, gains = lower_near(self.regulator, self.sources, typical)
+            self.bracket = Incumbent(lower, self._checked(gains), status=status)
+
+    def _record(
+        self,
+        outcome: Outcome,
+        covariances: Blocks[Array] | None = None,
+        checked: bool = True,
+        gains: Any = None,
+    ) -> Lower:
+        """Improve the bracket by a solver's covariances or gains, and return their lower end."""
+        lower = None
+        with suppress(ProblemError):  # a solver's rough point may leave the filter unstable
+            if covariances is not None:
+                lower, gains = checked_lower(self.regulator, covariances, checked)
+            upper = self._checked(gains)
+            if lower is not None:
+                self.bracket = self.bracket or Incumbent(lower, upper)
+                self.bracket.improve(lower)
+            self.fall_back("stalled")
+            self.bracket.improve(upper)
+        self.fall_back("stalled")
+        self.bracket.iterations += outcome.iterations
+        closed = abs(self.bracket.gap) <= self.tol
+        self.bracket.status = "converged" if closed else outcome.limit or "stalled"
+        return lower or self.bracket.lower
+
+    def _checked(self, gains: Array) -> Upper:
+        return checked_upper(self.regulator, self.sources, gains, self.closed_form)
 
 
-def upper_problem(
-    regulator: Regulator, sources: Blocks[Source], scaling: Scaling
-) -> tuple[Program, Callable[[], Array]]:
-    """(U), and a function that reads the filter gains off its solution.
+def rechecked(
+    regulator: Regulator,
+    sources: Blocks[Source],
+    bracket: Incumbent,
+    tol: float,
+    closed_form: bool = True,
+) -> Incumbent:
+    """The same gains and noise, bounded again without any closed form that cannot check itself."""
+    lower, _ = lower_near(regulator, sources, bracket.lower.covariances)
+    upper = checked_upper(regulator, sources, bracket.upper.gains, closed_form)
+    rebuilt = Incumbent(lower, upper, bracket.iterations)
+    rebuilt.status = "converged" if rebuilt.gap <= tol else "stalled"
+    return rebuilt
 
-    minimise  the sum of the sets' support functions at F[x0], F[w_t], F[v_t]
-    subject to  Y_t = [[N_t, .], [., F[v_t]]] >= 0,  [I; -C]' Y_t [I; -C] = G_t + A' N_{t+1} A
-                F[x0] = P_0 + N_0,  F[w_t] = P_{t+1} + N_{t+1}
+
+def lower_near(
+    regulator: Regulator, sources: Blocks[Source], covariances: Blocks[Array]
+) -> tuple[Lower, Array]:
+    """`checked_lower` at members of the sets that are at or near any covariances."""
+    pairs = zip(sources, covariances, strict=True)
+    members, verified = zip(*(source.feasible(sigma) for source, sigma in pairs), strict=True)
+    return checked_lower(regulator, Blocks(*members), all(verified))
+
+
+def checked_lower(
+    regulator: Regulator, covariances: Blocks[Array], verified: bool
+) -> tuple[Lower, Array]:
+    """The optimal cost against feasible covariances, and the gains that attain it."""
+    gains, F = regulator.respond(covariances)
+    return Lower.of(F, covariances, NO_INTERIOR * (not verified)), gains
+
+
+def checked_upper(
+    regulator: Regulator,
+    sources: Blocks[Source],
+    gains: Array,
+    closed_form: bool = True,
+) -> Upper:
+    """A true bound on the worst case of filter gains."""
+    F = regulator.sensitivities(gains)
+    value, worst, doubt = bound_all(sources, F, closed_form)
+    return Upper(value, gains, F, worst, doubt)
+
+
+def bound_all(
+    sources: Blocks[Source], F: Blocks[Array], closed_form: bool = True
+) -> tuple[float, Blocks[Response], str]:
+    """A bound on `max sum <F_i, Sigma_i>`, its terms, and what is in doubt about them."""
+    bounds = [source.bound(part, closed_form) for source, part in zip(sources, F, strict=True)]
+    worst = Blocks(*(response for response, _ in bounds))
+    value = total(Blocks(*(response.value for response in worst)))
+    return value, worst, NO_INTERIOR * (not all(checked for _, checked in bounds))
+
+
+def nominal_cost(problem: Problem, F: Blocks[Array], worst: float) -> float:
+    """`<F, nominal>`, which no worst case is below; zero if a set leaves out its nominal.
+
+    Finding that out may take a solver, so it is asked only where the `worst` case is lower.
     """
-    problem, unit = regulator.problem, scaling.unit
-    T, n, A = problem.steps, problem.system.n, problem.stages.A
-    P, G = regulator.P / unit, regulator.G / unit
-    He, J, unused = scaling.error, scaling.state, scaling.unused
-    Y = cp.Variable(unused.shape, symmetric=True, name="Y")  # whitened, as (L)'s inequality is
-    N = Y[:, :n, :n]
-
-    def ahead(maps: Array) -> cp.Expression:
-        """`maps_t' N_{t+1} maps_t` for each step, where `N_T = 0`."""
-        now, before = _successive(problem)
-        parts = [cones.congruence((J[now] @ maps[before]).mT, N[now])] if len(J[now]) else []
-        last = [] if problem.stationary else [cp.Constant(np.zeros((1, n, n)))]
-        return cp.concatenate(parts + last, axis=0)
-
-    first = cp.Constant(P[:1]) if problem.stationary else P[:1] + cones.congruence(J[:1].mT, N[:1])
-    F = first, P[1:] + ahead(cones.identity(T, n)), cones.congruence(scaling.noise.mT, Y[:, n:, n:])
-    supports = [source.support(part) for source, part in zip(sources, F, strict=True)]
-    mismatch = cones.congruence(scaling.coupling.mT, Y) - He.mT @ G @ He - ahead(A @ He)
-    idle = cp.sum(cones.inner(unused, Y))  # holds unused entries at zero
-    program = Program(
-        cp.Minimize(sum(cp.sum(value) for value, _ in supports) + idle),
-        [Y >> 0, cones.triangle(mismatch) == 0, *(c for _, extra in supports for c in extra)],
-        {"F_x0": unit * F[0][0], "F_w": unit * F[1], "F_v": unit * F[2], "Y": Y},
-        unit,
-        regulator.mean_cost,
-    )
-    return program, lambda: scaling.recover_gain(Y.value)
+    cost = payoff(F, problem.nominal)
+    if cost > worst and any(s.distance(s.nominal).max() > NOISE for s in sources_of(problem)):
+        return 0.0
+    return cost
 
 
-def _successive(problem: Problem) -> tuple[slice, slice]:
-    """The steps that have a predecessor, and those predecessors."""
-    if problem.stationary:
-        return slice(0, 1), slice(0, 1)
-    return slice(1, problem.steps), slice(0, problem.steps - 1)
+def conic_gains(regulator: Regulator, covariances: Blocks[Array], solver: Solver) -> Array:
+    """The controller's best response to fixed covariances, read off the SDP."""
+    problem = regulator.problem
+    fixed = Blocks(*(Source(known(S, None), len(S)) for S in covariances))
+    # Scaled at the covariances themselves, the SDP would only confirm their Kalman gains.
+    reference = Blocks(*((S + N) / 2 for S, N in zip(covariances, problem.nominal, strict=True)))
+    program, gains = upper_problem(regulator, fixed, Scaling(regulator, reference))
+    solver.run(program, "the controller's best response")
+    return gains()

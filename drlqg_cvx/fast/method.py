@@ -4,7 +4,7 @@ import numpy as np
 
 from .._linalg import Array, inner, stack
 from .._runtime import Limits
-from ..linear.bracket import Bracket, Upper
+from ..linear.incumbent import Incumbent, Upper
 from ..linear.regulator import Regulator
 from ..model.problem import Blocks, Problem
 from ..sets.base import Response
@@ -14,7 +14,7 @@ from .saddle import find_saddle
 
 def solve_fast(
     regulator: Regulator, tol: float, limits: Limits, start: Blocks[Array] | None = None
-) -> Bracket:
+) -> Incumbent:
     """The bracket of the game without its `mean_cost`. `start` need not be feasible."""
     return find_saddle(_ClosedForms(regulator), start or _start(regulator.problem), tol, limits)
 

@@ -19,10 +19,10 @@ from scipy.linalg.lapack import dposv
 
 from .._linalg import Array, inner
 from .._runtime import Limits, progress_bar
+from ..bracket import relative_gap
 from ..errors import ProblemError
-from ..judge import relative_gap
-from ..linear.bracket import Bracket, Lower, Upper
 from ..linear.costs import payoff, total
+from ..linear.incumbent import Incumbent, Lower, Upper
 from ..model.problem import Blocks
 from ..sets.base import Response
 
@@ -71,7 +71,7 @@ class Play(NamedTuple):
     barrier: float
 
 
-def find_saddle(players: Players, start: Blocks[Array], tol: float, limits: Limits) -> Bracket:
+def find_saddle(players: Players, start: Blocks[Array], tol: float, limits: Limits) -> Incumbent:
     """Close the relative gap to `tol`, from the controller's answer to the covariances `start`."""
     with progress_bar(limits.progress, "saddle point") as advance:
         search = _Search(players, start, tol, limits, advance)
@@ -80,7 +80,7 @@ def find_saddle(players: Players, start: Blocks[Array], tol: float, limits: Limi
             stop = search.smoothly()
     if search.lower is None:
         raise search.refusal
-    return Bracket(search.lower, search.upper, search.rounds, stop)
+    return Incumbent(search.lower, search.upper, search.rounds, stop)
 
 
 class _Search:

@@ -10,10 +10,10 @@ from typing import Any
 
 from .._input import as_array, as_count, frozen, require_shape, require_type
 from .._linalg import Array
+from ..design.results import Solution
 from ..linear.controller import Controller, realisation
 from ..model.noise import Noise, as_noise
 from ..model.problem import ROLES, Blocks, Problem
-from ..results import Solution
 from ..sets.gaussian import Gaussian, known
 from .arrays import read_array, read_number, write_array
 from .files import located

@@ -5,10 +5,10 @@ from pathlib import Path
 
 from .._input import as_count, one_of
 from .._runtime import quiet
+from ..design.results import Certificate, Solution
 from ..errors import ProblemError
 from ..linear.controller import Controller, as_controller
 from ..model.problem import Problem
-from ..results import Certificate, Solution
 from .bundled import example_names, example_path
 from .files import PathLike, as_path, located, require_size, write_bytes
 from .gains import gains_file

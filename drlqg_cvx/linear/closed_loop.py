@@ -21,8 +21,8 @@ from .._linalg import (
     sym,
 )
 from .._runtime import quiet
+from ..bracket import AGREEMENT, LOST
 from ..errors import ProblemError
-from ..judge import AGREEMENT, LOST
 from ..model.noise import Noise, as_noise, moments_of
 from ..model.problem import Blocks, Problem
 from ..model.system import System, as_system, in_order_of

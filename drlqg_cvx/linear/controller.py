@@ -5,23 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._input import (
-    as_matrix,
-    as_period,
-    as_vector,
-    frozen,
-    require_shape,
-    require_type,
-    shaped,
-)
+from .._input import as_matrix, as_period, as_vector, frozen, require_shape, require_type, shaped
 from .._labels import OFFSET, arranged, labelled, names_in, picked, portable
 from .._linalg import Array, matvec, stack
 from .._runtime import import_extra, quiet
+from .._types import Model
 from ..errors import ProblemError
 from ..model.problem import Problem
 from ..model.statespace import Period, library_of
@@ -206,6 +199,10 @@ class Controller:
         return (
             f"Controller({p} measurement(s) to {m} input(s), {k} state(s), horizon={self.horizon})"
         )
+
+
+ControllerLike: TypeAlias = Controller | Model
+"""A `Controller`, a `Solution`, or a discrete python-control or SciPy model from `y` to `u`."""
 
 
 class Run:

@@ -15,8 +15,8 @@ from numpy.typing import ArrayLike
 from .._input import as_matrix, as_vector, require_shape, require_type
 from .._linalg import EPS, Array, block, cholesky, psd_factor, psd_solve, stack, sym
 from .._runtime import quiet, require_memory
+from ..bracket import survives
 from ..errors import ProblemError
-from ..judge import survives
 from ..model.problem import Blocks, Problem
 from .recursions import require_finite
 

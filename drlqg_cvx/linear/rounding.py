@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from .._linalg import EPS, Array, cholesky, deviations, diagonal, inner, matvec
+from ..bracket import AGREEMENT
 from ..errors import ProblemError
-from ..judge import AGREEMENT
 from ..model.problem import Blocks
 from .closed_loop import ClosedLoop
 from .costs import payoff, payoff_rounding

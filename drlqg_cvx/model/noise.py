@@ -1,7 +1,7 @@
 """One distribution for all the noise of a problem."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 from .._input import as_matrix, require_type
 from .._labels import Names
@@ -10,6 +10,9 @@ from ..errors import ProblemError
 from ..sets.base import AmbiguitySet, fitted
 from ..sets.gaussian import Gaussian, known
 from .problem import ROLES, Blocks, Problem
+
+Multipliers: TypeAlias = Blocks[Array] | Array | None
+"""Lagrange multipliers for each source; for a decision-dependent set, `tau` at each step."""
 
 
 @dataclass(frozen=True, eq=False)

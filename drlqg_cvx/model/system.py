@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from .._input import as_matrix, as_period
 from .._labels import Labels, Names, along, arranged, labelled, names_in
 from .._linalg import Array
+from .._types import Model
 from ..errors import ProblemError
 from .statespace import Period, library_of, read_model
 
@@ -112,6 +113,9 @@ class System:
     def __repr__(self) -> str:
         period = "" if self.dt is None else f", dt={self.dt:g}"
         return f"System(n={self.n}, m={self.m}, p={self.p}{period})"
+
+
+SystemLike: TypeAlias = System | Model
 
 
 def as_system(system: Any) -> System:

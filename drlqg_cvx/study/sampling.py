@@ -2,12 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._input import as_array, as_count, require_shape
+from .._input import as_array, require_shape
 from .._labels import picked
 from .._linalg import Array
 from .._runtime import users_errstate
@@ -17,13 +16,6 @@ from ..model.problem import Problem
 
 Sampler = Callable[[np.random.Generator, str, int, int], ArrayLike | None]
 """A user's noise: `sampler(rng, source, t, runs)` gives `(runs, d)`, or `None` for the nominal."""
-
-
-def as_generator(seed: Any) -> np.random.Generator:
-    """A generator from a whole number; a fresh one for `None`; a `Generator` as it is."""
-    if seed is None or isinstance(seed, np.random.Generator | np.random.SeedSequence):
-        return np.random.default_rng(seed)
-    return np.random.default_rng(as_count("seed", seed, least=0))
 
 
 @dataclass(frozen=True)

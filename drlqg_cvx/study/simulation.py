@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 
 from .._display import Report, Table, counted, figure
-from .._input import as_array, as_count, as_positive, frozen, one_of
+from .._input import as_array, as_count, as_generator, as_positive, frozen, one_of
 from .._linalg import Array
 from .._runtime import quiet
+from ..design.results import WorstCase
+from ..design.worst_case import worst_case
 from ..errors import ProblemError
 from ..linear.closed_loop import ClosedLoop, expected_cost, on_plant
 from ..model.noise import Noise, as_noise
 from ..model.problem import Problem
 from ..model.statespace import library_of
 from ..model.system import System
-from ..results import WorstCase
-from ..worst_case import worst_case
 from .rollout import Rollout, roll_out
-from .sampling import Draws, Sampler, as_generator
+from .sampling import Draws, Sampler
 from .steady import FORGOTTEN, settling_time, steady_state, transient
 from .truth import random_truth
 

@@ -13,11 +13,11 @@ import numpy as np
 
 from .._input import as_count, require_type
 from .._runtime import progress_bar
+from ..design.results import Solution
+from ..design.solve import solve
 from ..errors import ConvergenceError, ProblemError
 from ..model.noise import Noise
 from ..model.problem import Problem
-from ..results import Solution
-from ..solve import solve
 
 Row = dict[str, Any]
 _Result = tuple[Row, Noise | None]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._linalg import Array, stack, sym, whiten
-from ..conic.members import worst_covariances
+from ..conic.source import worst_covariances
 from ..model.noise import Noise
 from ..model.problem import Problem
 from ..model.system import System

@@ -8,9 +8,9 @@ import pytest
 
 import drlqg_cvx as dr
 from drlqg_cvx import conic
-from drlqg_cvx.conic.backend import NoOptimum, Solver
-from drlqg_cvx.conic.chain import ConicProblem
-from tests.endogenous.problems import example2
+from drlqg_cvx.conic.solvers.chain import ConicProblem
+from drlqg_cvx.conic.solvers.solver import NoOptimum, Solver
+from tests.games.endogenous.problems import example2
 from tests.support import example1
 
 SDP_SOLVERS = ["CLARABEL", "SCS", "CVXOPT", "SDPA", "COPT"]

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import drlqg_cvx as dr
-from tests.endogenous.problems import random_controller
+from tests.games.endogenous.problems import random_controller
 from tests.support import example1, random_game
 
 

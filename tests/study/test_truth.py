@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import drlqg_cvx as dr
-from tests.endogenous.problems import random_controller, random_endogenous
+from tests.games.endogenous.problems import random_controller, random_endogenous
 from tests.support import example1, random_game
 from tests.user_sets import Box, FrobeniusWithClosedForm, KnownVariances
 

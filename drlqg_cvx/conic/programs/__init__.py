@@ -1,0 +1,1 @@
+"""The programs, one in each file, and their scaling."""

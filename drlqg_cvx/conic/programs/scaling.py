@@ -1,0 +1,69 @@
+"""The coordinates in which (L) and (U) are well scaled. Scaling decides whether they solve.
+
+Each step has the inequality `diag(S, V) >= [I; -C] E [I; -C]'`. A reference Kalman filter gives
+sizes to `S`, `V` and `E`, and each is whitened by its own, so that near the reference the
+inequality is of size one whatever the units. Whitening leaves a rotation free, which is spent
+on making `C` diagonal: that keeps the programs sparse. The reference changes no optimum,
+provided that it has the range of the sets' members.
+"""
+
+import numpy as np
+
+from ..._linalg import Array, block, psd_solve, whiten
+from ...linear.costs import payoff
+from ...linear.regulator import Regulator
+from ...model.problem import Blocks
+
+
+class Scaling:
+    """The change of coordinates at reference covariances. All data are stacks.
+
+    Attributes:
+        state: `Hs^+`, where `Hs Hs'` is the reference `S`, the covariance before a measurement.
+        noise: `Hv^+`, where `Hv Hv'` is the reference `V`.
+        error: `He`, where `He He'` is the reference `E`, the covariance after the measurement.
+        coupling: `[Hs^+; -Hv^+ C] He`: a cosine and a sine in each column.
+        unused: The projector on the directions in which `S` or `V` is singular.
+        unit: The reference cost per step, in which objectives are measured.
+    """
+
+    def __init__(self, regulator: Regulator, reference: Blocks[Array]) -> None:
+        C = regulator.problem.stages.C
+        p, n = C.shape[1:]
+        S, self._gain = regulator.filter(reference)
+        (Hs, state), (Hv, noise) = whiten(S), whiten(reference.measurement)
+        no_state, no_noise = (
+            ~np.any(H, axis=1, keepdims=True) * np.eye(H.shape[1]) for H in (Hs, Hv)
+        )
+
+        # The error lives where the state is uncertain and no noise-free output reveals it.
+        exact = (np.eye(p) - Hv @ noise) @ C @ Hs * no_noise.any(axis=(1, 2), keepdims=True)
+        exact /= np.maximum(np.linalg.norm(C @ Hs, axis=2, keepdims=True), 1e-300)
+        _, strength, directions = np.linalg.svd(exact, full_matrices=False)
+        revealed = directions * (strength > 1e-9)[:, :, None]
+        settled = no_state + revealed.mT @ revealed
+
+        left, ratio, right = np.linalg.svd(noise @ C @ Hs @ (np.eye(n) - settled))
+        ratio = np.pad(ratio, ((0, 0), (0, n - ratio.shape[1])))[:, None, :]
+        cosine = 1 / np.hypot(1, ratio)
+        kept = (np.eye(n) - right @ settled @ right.mT) * cosine
+        Hs, Hv = Hs @ right.mT, Hv @ left
+        self.state, self.noise, self.error = right @ state, left.mT @ noise, Hs @ kept
+        self.coupling = block([[kept], [-np.eye(p, n) * ratio * cosine]])
+        gap = np.zeros((n, p))
+        self.unused = block(
+            [[right @ no_state @ right.mT, gap], [gap.T, left.mT @ no_noise @ left]]
+        )
+        self.unit = payoff(regulator.sensitivities(self._gain), reference) / len(C) or 1.0
+        self._innovation = block([[C @ Hs, Hv]])
+
+    def recover_gain(self, Y: Array) -> Array:
+        """The filter gains from the scaled variable of (U), as a correction to the reference.
+
+        The price `M` of the error is singular near the horizon, where part of the error costs
+        nothing. There the reference gain stays.
+        """
+        Y, innovation = self.coupling.mT @ Y, self._innovation
+        price = np.linalg.pinv(Y @ self.coupling, rcond=1e-6, hermitian=True)
+        per_innovation = psd_solve(innovation @ innovation.mT, innovation).mT
+        return self._gain - self.error @ price @ Y @ per_innovation

@@ -1,0 +1,1 @@
+"""Calling a conic solver, and what a program will cost it."""

@@ -1,0 +1,208 @@
+"""The one place that calls a conic solver."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import cvxpy as cp
+
+from ..._input import one_of
+from ..._runtime import Limits, quiet
+from ...errors import ProblemError, SolverError
+from .chain import ConicProblem
+
+_DEFAULTS: dict[str, dict[str, Any]] = {
+    # With accept_unknown, a run that stops making progress still yields its last point.
+    "CLARABEL": {
+        "accept_unknown": True,
+        "tol_gap_abs": 1e-9,
+        "tol_gap_rel": 1e-9,
+        "input_sparse_dropzeros": True,
+    },
+    "SCS": {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iters": 20_000},
+}
+RETRIES: dict[str, list[dict[str, Any]]] = {
+    "CLARABEL": [
+        {"static_regularization_constant": 1e-7},
+        {"max_step_fraction": 0.9},
+        {"min_switch_step_length": 1e-3, "min_terminate_step_length": 1e-6},
+    ],
+}
+_LARGE_SIDE = 12
+_QUICK = {"iterative_refinement_enable": False, "tol_gap_abs": 1e-7, "tol_gap_rel": 1e-7}
+"""Tried first where a cone is large and time matters; it saves about a third."""
+
+_LIMIT_OPTIONS = {
+    "CLARABEL": ("max_iter", "time_limit"),
+    "SCS": ("max_iters", "time_limit_secs"),
+    "CVXOPT": ("max_iters", None),
+    "SDPA": ("maxIteration", None),
+}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a solver said. The program's variables hold its point.
+
+    Attributes:
+        objective: The solver's own objective, which is not a bound.
+        status: Its native status.
+        iterations: Its count of iterations.
+        limit: `"iteration limit"` or `"time limit"`, if one of them stopped it.
+        clean: Whether the solver says that it met its own tolerances.
+    """
+
+    objective: float
+    status: str
+    iterations: int
+    limit: str | None = None
+    clean: bool = True
+
+    def in_units(self, unit: float) -> "Outcome":
+        """The outcome with its objective multiplied by `unit`."""
+        return replace(self, objective=unit * self.objective)
+
+
+class NoOptimum(SolverError):
+    """The solver holds that a program is infeasible or unbounded."""
+
+    unbounded = False
+
+
+@dataclass(frozen=True)
+class Solver:
+    """A solver with its options and its limits."""
+
+    name: str = "CLARABEL"
+    options: Mapping[str, Any] = field(default_factory=dict)
+    limits: Limits = field(default_factory=Limits)
+
+    @classmethod
+    def named(cls, name: Any, options: Any = None, limits: Limits | None = None) -> "Solver":
+        """A solver from a user's arguments."""
+        if options is not None and not isinstance(options, Mapping):
+            raise ProblemError(f"solver_options must be a dict, got {type(options).__name__}")
+        if name != "CLARABEL":  # listing the installed solvers imports them all
+            name, installed = str(name).upper(), cp.installed_solvers()
+            if name not in installed and getattr(cp, name, None) == name:  # one that CVXPY knows
+                raise ProblemError(f"solver {name} is not installed; use CLARABEL or SCS")
+            name = one_of("solver", name, installed)
+        return cls(name, dict(options or {}), limits or Limits())
+
+    def run(self, program: cp.Problem, what: str) -> Outcome:
+        """Solve once, with the first settings that give a point."""
+        return next(self.attempts(program, what))
+
+    def attempts(self, program: cp.Problem, what: str) -> Iterator[Outcome]:
+        """Solve with each of a few settings in turn, for as long as the caller asks.
+
+        A native status is no evidence either way, so the caller judges each point. If no
+        settings give one, this raises `SolverError`. `what` names the program in messages.
+        """
+        failure, answered = None, False
+        settings = [{}, *RETRIES.get(self.name, [])] if self.limits.seconds_left > 0 else []
+        if settings:
+            compiled = self._compile(program, what, self._options({}))
+            if self.name == "CLARABEL" and max(compiled[0]["dims"].psd, default=0) >= _LARGE_SIDE:
+                settings.insert(0, _QUICK)
+        for extra in settings:
+            if self.limits.seconds_left <= 0:
+                break
+            options = self._options(extra)
+            try:
+                outcome = self._solve(program, what, compiled, options)
+            except SolverError as error:
+                failure = failure or error
+                continue
+            answered = True
+            yield outcome
+            if outcome.limit:
+                break
+        if not answered:
+            remedy = f"the time limit was reached before {what} was solved; raise time_limit"
+            raise failure or SolverError(remedy, self.name, "time limit")
+
+    def _options(self, extra: dict[str, Any]) -> dict[str, Any]:
+        names = _LIMIT_OPTIONS.get(self.name, (None, None))
+        values = self.limits.max_iterations, max(self.limits.seconds_left, 1e-3)
+        pairs = zip(names, values, strict=True)
+        limits = {name: value for name, value in pairs if name and value not in (None, math.inf)}
+        return {**_DEFAULTS.get(self.name, {}), **extra, **limits, **self.options}
+
+    @quiet
+    def _compile(self, program: cp.Problem, what: str, options: dict[str, Any]) -> Any:
+        if not isinstance(program, ConicProblem):
+            program = ConicProblem(program.objective, program.constraints)
+        try:
+            return program.get_problem_data(
+                self.name, canon_backend="SCIPY", ignore_dpp=True, solver_opts=dict(options)
+            )
+        except cp.SolverError as error:
+            raise ProblemError(
+                f"solver {self.name} cannot take {what}, which needs semidefinite and perhaps "
+                f"exponential cones; use CLARABEL or SCS ({' '.join(str(error).split())})"
+            ) from error
+
+    @quiet
+    def _solve(self, program: cp.Problem, what: str, compiled: Any, options: dict) -> Outcome:
+        data, chain, inverse = compiled
+        status = "no status"
+        try:
+            verbose = bool(options.pop("verbose", False))
+            # CVXPY's interfaces replace entries of `data`, which the next attempt needs.
+            raw = chain.solve_via_data(program, dict(data), False, verbose, options)
+            status = _native_status(raw)
+            # These are the steps of `unpack_results`, without its warning of what `Outcome` says.
+            solution = chain.invert(raw, inverse)
+            if solution.status not in cp.settings.ERROR:
+                program.unpack(solution)
+        except (TypeError, ValueError, OverflowError) as error:
+            if self.options and status == "no status":
+                raise ProblemError(f"solver_options were refused: {error}") from error
+            raise self._failure(what, f"{type(error).__name__}: {error}") from error
+        except (KeyboardInterrupt, SystemExit):
+            raise
+        except BaseException as error:  # a panic in Clarabel is not an Exception
+            known = status != "no status"
+            raise self._failure(what, status if known else f"crashed: {error}") from error
+
+        status = status or solution.status
+        limit = _limit_in(status)
+        if solution.status in cp.settings.INF_OR_UNB and not limit:
+            verdict = NoOptimum(str(self._failure(what, status)), self.name, status)
+            verdict.unbounded = "unbounded" in solution.status
+            raise verdict
+        if solution.status in cp.settings.ERROR or not math.isfinite(solution.opt_val):
+            raise self._failure(what, status)
+        if self.limits.seconds_left <= 0:  # whatever the status, no other attempt can follow
+            limit = limit or "time limit"
+        iterations = solution.attr.get(cp.settings.NUM_ITERS) or 0
+        clean = solution.status == cp.OPTIMAL
+        return Outcome(float(solution.opt_val), status, iterations, limit, clean)
+
+    def _failure(self, what: str, status: str) -> SolverError:
+        other = "SCS" if self.name == "CLARABEL" else "CLARABEL"
+        remedy = (
+            f'Bring the states and the noise to similar sizes, try solver="{other}", or use '
+            'method="fast" if the sets have closed forms'
+        )
+        if limit := _limit_in(status):
+            argument = "time_limit" if limit == "time limit" else "max_iterations"
+            remedy = f"It reached its {limit} before it had a point; raise {argument}"
+        return SolverError(
+            f"{self.name} failed on {what} with status {status}. {remedy}", self.name, status
+        )
+
+
+def _limit_in(status: str) -> str | None:
+    """The limit that a native status names, as `MaxTime` and `reached max_iters` do."""
+    found = re.search("(?:max|reached)[ _]?(?:max_)?(iter|time)", status.lower())
+    return found and {"iter": "iteration limit", "time": "time limit"}[found[1]]
+
+
+def _native_status(raw: Any) -> str:
+    if isinstance(raw, Mapping):
+        return str(raw.get("info", raw).get("status", ""))
+    return str(getattr(raw, "status", ""))

@@ -1,0 +1,197 @@
+"""One source of noise as the conic programs see it, by whichever forms its set offers."""
+
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from .. import _cones as cones
+from .._linalg import Array, deviations, inner, outer, psd_part, reciprocal, stack, sym
+from .._runtime import quiet
+from ..model.problem import ROLES, Blocks, Problem
+from ..sets.base import AmbiguitySet, Response
+from ..sets.forms import checks_itself, has_closed_form, offers, respond
+from .compiled.compiled_set import CompiledSet, Covariances
+from .solvers.size import require_room
+from .solvers.solver import Outcome, Solver
+
+_ON_THE_EDGE = 1e-13
+"""A divergence that exceeds the radius by this share has only been rounded."""
+
+
+class Source:
+    """`count` steps of a set. Steps at which it is a single point need no cone."""
+
+    def __init__(self, noise_set: AmbiguitySet, count: int, role: str = "") -> None:
+        self.set, self.count, self.role = noise_set, count, role
+        self.name = type(noise_set).__name__ + (f" ({role})" if role else "")
+        self.nominal = stack(noise_set.covariance, count)
+        # Only a set with a divergence or a batched form has said what its radius means.
+        moves = np.ones(count, dtype=bool)
+        if offers(noise_set, "divergence") or offers(noise_set, "conic_form"):
+            moves &= noise_set.radius > 0
+        if offers(noise_set, "conic_form"):
+            moves &= noise_set.typical().any(axis=(-2, -1))
+        self.free, self._points = np.flatnonzero(moves), np.flatnonzero(~moves)
+        self._moving = noise_set.at(self.free)
+
+    @cached_property
+    def compiled(self) -> CompiledSet:
+        """The steps that are not points, through the set's `constraints`."""
+        return CompiledSet(self._moving, len(self.free), self.name)
+
+    @cached_property
+    def fixed(self) -> bool:
+        """Whether the programs may take the nominal for the whole set."""
+        return not len(self.free) or (not self._batched and self.compiled.only_nominal)
+
+    @cached_property
+    def typical(self) -> Array:
+        """Covariances with the size and the range of the set's members."""
+        if self.fixed:
+            return self.nominal
+        return self._filled(self._moving.typical() if self._batched else self.compiled.typical)
+
+    @cached_property
+    def cone_sizes(self) -> list[tuple[int, int]]:
+        """`(count, side)` of the semidefinite cones; an estimate that compiles nothing."""
+        count, d = len(self.free), self.nominal.shape[-1]
+        if not count:
+            return []
+        if not self._batched:
+            return [(count, 2 * d)]
+        _, constraints = self.set.at(self.free[:1]).conic_form(1)
+        sides = [c.shape[-1] for c in constraints if isinstance(c, cp.PSD)]
+        # The map from a set's variables to its covariance is as dense as one more cone.
+        return [(count, side) for side in (*sides, d)]
+
+    def part(self, steps: np.ndarray) -> "Source":
+        """Some of the steps."""
+        whole = len(steps) == self.count
+        return self if whole else Source(self.set.at(steps), len(steps), self.role)
+
+    def covariances(self) -> Covariances:
+        """A member of the set for each step."""
+        if self.fixed:
+            return Covariances(cp.Constant(self.nominal), [], lambda: (self.nominal, True))
+        if self._batched:
+            sigma, constraints = self._moving.conic_form(len(self.free))
+            moving = Covariances(sigma, constraints, lambda: self._inside(sym(sigma.value)))
+        else:
+            moving = self.compiled.covariances()
+
+        def recover() -> tuple[Array, bool]:
+            covariances, verified = moving.recover()
+            return self._filled(covariances), verified
+
+        merged = self._merged(moving.sigma, self.nominal[self._points])
+        return Covariances(merged, moving.constraints, recover)
+
+    def support(self, F: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
+        """Values, one for each step, whose least under the constraints is `max <F, Sigma>`."""
+        if self.fixed:
+            return cones.inner(self.nominal, F), []
+        native = offers(self.set, "conic_support")
+        support = self._moving.conic_support if native else self.compiled.support
+        if not len(self._points):
+            return support(F)
+        values, constraints = support(F[self.free])
+        at_points = cones.inner(self.nominal[self._points], F[self._points])
+        return self._merged(values, at_points), constraints
+
+    def maximise(self, F: Array, solver: Solver) -> tuple[Array, Array, Outcome | None]:
+        """The conic best response: feasible covariances, and the solver's own `<F, Sigma>`."""
+        if self.fixed:
+            return self.nominal, inner(F, self.nominal), None
+        what = f"the best response of {self.name}"
+        require_room(what, self.cone_sizes, "use the closed form, or reduce the model")
+        sigma, constraints, recover = self.covariances()
+        # Each step is a program of its own, so each is scaled to matter equally.
+        sizes = np.maximum(inner(F, self.typical), 1e-6 * inner(abs(F), abs(self.typical)))
+        weighted = F / np.where(sizes > 0, sizes, 1.0)[:, None, None]
+        program = cp.Problem(cp.Maximize(cp.sum(cones.inner(weighted, sigma))), constraints)
+        for outcome in solver.attempts(program, what):
+            if outcome.clean:
+                break
+        return recover()[0], inner(F, sigma.value), outcome
+
+    def bound(self, F: Array, closed_form: bool = True) -> tuple[Response, bool]:
+        """An upper bound on `max <F, Sigma>` at each step, and whether it was checked.
+
+        Without a closed form that checks itself, the response's covariances are the nominal.
+        """
+        if closed_form and checks_itself(self.set):
+            return respond(self.set, F), True
+        values, verified = inner(F, self.nominal), True
+        if len(self.free):
+            values[self.free], verified = self.compiled.bound(F[self.free])
+        return Response(self.nominal, values, np.full(self.count, np.nan)), verified
+
+    def feasible(self, sigma: Array) -> tuple[Array, bool]:
+        """Members at or near `sigma`, and whether they were checked."""
+        if not len(self.free):
+            return self.nominal, True
+        members, verified = self._inside(sigma[self.free])
+        return self._filled(members), verified
+
+    def distance(self, sigma: Array) -> Array:
+        """How far `sigma` is from the set at each step, with each entry in its own unit."""
+        members, _ = self.feasible(sigma)
+        unit = np.maximum.reduce([deviations(X) for X in (sigma, members, self.typical)])
+        change = np.abs(sigma - members)
+        return np.where(outer(unit) > 0, change * outer(reciprocal(unit)), change > 0).max(
+            axis=(1, 2)
+        )
+
+    def resolvable(self, tol: float) -> float:
+        """`tol`, or more for a set so thin that a solver's own error would count as a fault."""
+        return max(tol, self.compiled.resolution) if len(self.free) else tol
+
+    @property
+    def _batched(self) -> bool:
+        return offers(self.set, "conic_form")
+
+    def _inside(self, sigma: Array) -> tuple[Array, bool]:
+        """Shrink toward the nominal until the set's own divergence is within the radius."""
+        noise_set = self._moving
+        if not offers(noise_set, "divergence"):
+            return self.compiled.nearest(sigma)
+        nominal = self.nominal[self.free]
+        sigma = psd_part(sigma, np.maximum(deviations(sigma), deviations(noise_set.typical())))
+        share = np.ones(len(sigma))
+        for attempt in range(60):
+            members = sigma + (1 - share[:, None, None]) * (nominal - sigma)
+            room = noise_set.radius / noise_set.divergence(members)
+            outside = ~(room >= 1 - _ON_THE_EDGE)
+            if not outside.any():
+                return members, True
+            # Half the share that convexity allows is often enough, and it loses half as much.
+            shrink = np.where(
+                room > 0, room ** (0.5 if attempt == 0 else 1), 1 - 2.0 ** (attempt - 30)
+            )
+            share = np.where(outside, share * np.maximum(shrink - 2.0 ** (attempt - 50), 0), share)
+        return np.where(outside[:, None, None], nominal, members), True
+
+    def _filled(self, moving: Array) -> Array:
+        full = np.array(self.nominal)
+        full[self.free] = moving
+        return full
+
+    def _merged(self, moving: cp.Expression, points: Any) -> cp.Expression:
+        if not len(self._points):
+            return moving
+        return cones.interleave([moving, points], [self.free, self._points])
+
+
+def sources_of(problem: Problem) -> Blocks[Source]:
+    """The problem's three sources."""
+    return Blocks(*map(Source, problem.sets, (1, problem.steps, problem.steps), ROLES))
+
+
+@quiet
+def worst_covariances(noise_set: AmbiguitySet, F: Array) -> Array:
+    """Members that maximise `<F, Sigma>` for a stack `F`, by closed form or conic program."""
+    if has_closed_form(noise_set):
+        return respond(noise_set, F).covariance
+    return Source(noise_set, len(F)).maximise(F, Solver())[0]

@@ -1,0 +1,1 @@
+"""From a problem to a controller, and from a controller to its cost."""

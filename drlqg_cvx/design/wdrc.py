@@ -1,0 +1,138 @@
+"""W-DRC (Hakobyan and Yang, 2024): a baseline that penalises a Wasserstein distance.
+
+The adversary pays `lambda` times the squared distance of each `w_t` from its nominal. It picks
+each covariance with only the next step's estimation error in view, so the value is no bound.
+"""
+
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+
+from .._input import as_array
+from .._linalg import Array, inner, sym
+from .._runtime import quiet
+from ..errors import ProblemError
+from ..games.endogenous.augmented import Augmented, padded
+from ..games.endogenous.descent import search
+from ..games.endogenous.linearized import certainty_equivalent
+from ..games.endogenous.tilt import given, modes, tilt
+from ..linear.controller import Controller
+from ..linear.recursions import cost_to_go, feedback_gain, filter_gain
+from ..linear.regulator import lqg
+from ..model.problem import Problem
+
+__all__ = ["wdrc"]
+
+
+class Design:
+    """The controller and the adversary at one penalty. With `Pt = P+ (I - P+ / lambda)^-1`:
+
+        K = (R + B' Pt B)^-1 (B' Pt A + N')      P = Q + A' Pt (A - B K) - N K
+        S = Q + A' P+ A - P
+        z = max over Z of <P+, Z Z'> + <S+, E+> - lambda |Z - W^(1/2)|^2
+
+    where `E+` is the error covariance after measuring a state of covariance `A E A' + Z Z'`.
+
+    Attributes:
+        value: `x0' P_0 x0 + <P_0, X0> + <S_0, E_0> + sum z + lambda T theta^2`.
+        W: The adversary's covariances `Z Z'`.
+        shift: The maps from `(x_hat, 1)` to its change of the mean.
+    """
+
+    def __init__(self, plant: Augmented, theta: float, penalty: float) -> None:
+        A, B, C, V, T, n = plant.A, plant.B, plant.C, plant.V, plant.T, plant.n
+        rule, identity = given(np.full(T, penalty)), np.eye(n + 1, n)
+        P, S = np.zeros((2, T + 1, n + 1, n + 1))
+        self.plant, self.K, self.shift = plant, np.empty(B.mT.shape), np.empty(A.shape)
+        P[T] = plant.terminal
+        for t in reversed(range(T)):
+            mode, (Q, R, N) = modes(P[t + 1], identity, t), plant.penalised(t, 0.0)
+            tilted, mean = tilt(P[t + 1], mode, rule(t, mode.threshold))
+            K = self.K[t] = feedback_gain(A[t], B[t], R, N, tilted)
+            P[t] = sym(cost_to_go(A[t], B[t], Q, R, N, K, tilted))
+            S[t] = Q + A[t].T @ P[t + 1] @ A[t] - P[t]
+            self.shift[t] = mode.directions @ mean @ (A[t] - B[t] @ K)
+            # In directions that no output sees, the noise goes into the error undiminished.
+            unseen = scipy.linalg.null_space(C[min(t + 1, T - 1), :, :n])
+            if unseen.size:
+                rule(t, modes(P[t + 1] + S[t + 1], unseen, t).threshold)
+
+        value = plant.x0 @ P[0] @ plant.x0 + inner(P[0], plant.X0) + penalty * T * theta**2
+        A, C, P, S = A[:, :n, :n], C[..., :n], P[:, :n, :n], S[:, :n, :n]
+        self.L, self.W = np.empty(C.mT.shape), np.empty(A.shape)
+        predicted = plant.X0[:n, :n]
+        for t, root in enumerate(plant.H[:, :n]):
+            self.L[t], E = _update(C[t], V[t], predicted)
+            if t == 0:
+                value += inner(S[0], E)
+            after = min(t + 1, T - 1)  # S_T is zero, so the last measurement does not matter
+            prior = A[t] @ E @ A[t].T
+            gain, Z = _worst_root(P[t + 1], S[t + 1], C[after], V[after], prior, root, penalty)
+            self.W[t] = Z @ Z.T
+            value, predicted = value + gain, prior + self.W[t]
+        self.value = float(value)
+
+    def controller(self) -> Controller:
+        """`u = -K x_hat`, with the Kalman filter of the adversary's mean and covariance."""
+        return certainty_equivalent(self.plant, self.K, self.shift, padded(self.L, 1, 0))
+
+
+def _update(C: Array, V: Array, S: Array) -> tuple[Array, Array]:
+    """The Kalman gain, and the error covariance after the measurement."""
+    L = filter_gain(C, V, S)
+    passed = np.eye(len(S)) - L @ C
+    return L, passed @ S @ passed.T + L @ V @ L.T
+
+
+def _worst_root(
+    P: Array, S: Array, C: Array, V: Array, prior: Array, root: Array, penalty: float
+) -> tuple[float, Array]:
+    """`z` and its `Z`. Any square `root` of `W` serves, as rotating it rotates `Z` with it.
+
+    The gradient is `2 F Z - 2 lambda (Z - root)`, with `F = P + (I - L C)' S (I - L C)`.
+    """
+    identity = np.eye(len(P))
+    unit = float(np.linalg.norm(root) or np.sqrt(np.trace(prior)) or 1.0)
+    # In these coordinates the part of the objective that does not involve S is a unit sphere.
+    values, U = np.linalg.eigh(identity - P / penalty)
+    stretch, scale = unit * U / np.sqrt(values), penalty * unit**2
+
+    def loss(X: Array) -> tuple[float, Array]:
+        move = stretch @ X.reshape(P.shape)
+        Z = root + move
+        L, E = _update(C, V, prior + Z @ Z.T)
+        F = P + (identity - L @ C).T @ S @ (identity - L @ C)
+        gain = np.vdot(P @ Z, Z) + np.vdot(S, E) - penalty * np.vdot(move, move)
+        return -gain / scale, -2 * (stretch.T @ (F @ Z - penalty * move)).ravel() / scale
+
+    # A zero column of Z is stationary, so the search starts just off a singular root.
+    start = 1e-3 * identity.ravel() * np.tile(~root.any(axis=0), len(P))
+    options = {"ftol": 1e-15, "gtol": 1e-9}
+    found = scipy.optimize.minimize(loss, start, jac=True, method="L-BFGS-B", options=options)
+    return -found.fun * scale, root + stretch @ found.x.reshape(P.shape)
+
+
+def best_penalty(plant: Augmented, theta: float) -> float:
+    """The `lambda` of least value."""
+    start = float(max(np.abs(plant.weight).max(), np.abs(plant.terminal).max())) or 1.0
+    penalty = search(lambda penalty: Design(plant, theta, penalty).value, start, tol=1e-5)
+    if penalty is None:
+        raise ProblemError("W-DRC's cost-to-go is unbounded at every penalty; shorten the horizon")
+    return penalty
+
+
+@quiet
+def wdrc(problem: Problem, theta: float) -> Controller:
+    """The W-DRC controller of Hakobyan and Yang (2024), one of the paper's baselines.
+
+    Args:
+        problem: A finite-horizon problem. Only the nominal noise of its sets is used.
+        theta: The 2-Wasserstein radius of the process noise, the same at every step. At zero
+            the controller is LQG.
+    """
+    plant, radius = Augmented(problem), as_array("theta", theta)
+    if radius.ndim or radius < 0:
+        raise ProblemError(f"theta must be one number from 0 up, got {radius.tolist()}")
+    if radius == 0:
+        return lqg(problem)
+    return Design(plant, float(radius), best_penalty(plant, float(radius))).controller()

@@ -1,0 +1,166 @@
+"""`best_response_dynamics`: the paper's scheme, and a test of its convergence theorem."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._display import Report, Table, figure
+from .._input import as_count, as_positive
+from .._linalg import Array
+from .._runtime import progress_bar, quiet
+from ..bracket import End, judge
+from ..conic.cross_check import spread
+from ..conic.programs.program import require_exogenous
+from ..conic.sandwich import bound_all, conic_gains, lower_near, nominal_cost
+from ..conic.solvers.solver import Solver
+from ..conic.source import sources_of
+from ..design.results import unverified
+from ..design.solve import takes_closed_forms
+from ..errors import ProblemError
+from ..fast.dynamics import trajectory
+from ..linear.controller import Controller
+from ..linear.costs import payoff_rounding
+from ..linear.purified import Purified
+from ..linear.regulator import Regulator
+from ..model.noise import Noise, noise_of
+from ..model.problem import Blocks, Problem
+from ..sets.forms import respond
+from .check_set import require_sound_closed_forms
+
+_MOST_WORK = 1e9
+"""The largest `T^3 (n + p) (n + m)^2` that is taken: the work of one dense best response."""
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Dynamics(Report):
+    """A run of the best-response dynamics.
+
+    Attributes:
+        times: Where the run was sampled.
+        lower: The cost of the best controller against the covariances, at each time.
+        upper: The worst case of the policy, at each time.
+        controller: The final policy.
+        noise: The final noise.
+        verified: Whether the toolkit itself checked the points behind every bound.
+        reason: As in `Solution`.
+        method: `"fast"` or `"conic"`: how the best responses were found.
+        accuracy: The share of the cost below which a gap cannot be resolved.
+    """
+
+    times: Array
+    lower: Array
+    upper: Array
+    controller: Controller
+    noise: Noise
+    verified: bool
+    reason: str = ""
+    method: str
+    accuracy: float
+
+    @property
+    def gaps(self) -> Array:
+        """`upper - lower`: the paper's absolute duality gap."""
+        return self.upper - self.lower
+
+    @property
+    def holds(self) -> bool:
+        """Whether `gap(t) <= exp(-t) gap(0)` at every time, up to `accuracy`."""
+        allowed = np.exp(-self.times) * self.gaps[0] + self.accuracy * self.upper
+        return bool((self.gaps <= allowed).all())
+
+    def _tables(self) -> list[Table]:
+        rows = [
+            (
+                figure(self.times[i], 4),
+                figure(self.lower[i]),
+                figure(self.upper[i]),
+                figure(self.gaps[i], 7),
+            )
+            for i in spread(len(self.times), 5).tolist()
+        ]
+        notes = [f"gap(t) <= exp(-t) gap(0): {'holds' if self.holds else 'DOES NOT HOLD'}"]
+        notes += unverified(self.verified, self.reason)
+        title = f"Best-response dynamics ({self.method})"
+        return [Table(title, rows, ("t", "lower", "upper", "gap"), notes)]
+
+
+@quiet
+def best_response_dynamics(
+    problem: Problem,
+    until: float = 12.0,
+    method: str = "auto",
+    *,
+    samples: int = 61,
+    progress: bool = False,
+) -> Dynamics:
+    """Let each player drift toward its best response, from LQG and the nominal noise.
+
+    This is the paper's algorithm, by RK45 in the dense purified form. It is for study: `solve`
+    reaches the same pair hundreds of times sooner.
+
+    Args:
+        problem: A small game with a finite horizon.
+        until: The end of the run. The gap shrinks at least as `exp(-t)`.
+        method: `"fast"` for closed-form best responses, `"conic"` for the CVXPY programs, or
+            `"auto"`, which takes closed forms where every set has one.
+        samples: The number of evenly spaced times at which the bounds are computed.
+        progress: Show a progress bar.
+    """
+    require_exogenous(problem, "best_response_dynamics")
+    times = np.linspace(0.0, as_positive("until", until), as_count("samples", samples, 2))
+    fast, system = takes_closed_forms(problem, method), problem.system
+    T, n, m, p = problem.horizon, system.n, system.m, system.p
+    if problem.stationary:
+        raise ProblemError("best_response_dynamics needs a finite horizon; use solve")
+    if T**3 * (n + p) * (n + m) ** 2 > _MOST_WORK:
+        raise ProblemError(
+            f"best_response_dynamics works in the dense form, which is too large for {n} state(s) "
+            f"and a horizon of {T}; use solve, which reaches the same pair in time linear in T"
+        )
+    dense, regulator, sources, solver = (
+        Purified(problem),
+        Regulator(problem),
+        sources_of(problem),
+        Solver(),
+    )
+    dense.square_root()  # refuses a plant whose growth the dense form cannot represent
+
+    def controller(sigma: Blocks[Array]) -> Array:
+        gains = regulator.filter(sigma)[1] if fast else conic_gains(regulator, sigma, solver)
+        return regulator.controller(gains).to_purified(problem)[0]
+
+    def adversary(U: Array) -> Blocks[Array]:
+        pairs = zip(sources, dense.sensitivities(U), strict=True)
+        if fast:
+            return Blocks(*(respond(source.set, F).covariance for source, F in pairs))
+        return Blocks(*(source.maximise(F, solver)[0] for source, F in pairs))
+
+    sigma = lower_near(regulator, sources, problem.nominal)[0].covariances
+    U = controller(sigma)
+    if fast:
+        require_sound_closed_forms(problem, dense.sensitivities(U), adversary(U))
+    # A conic best response is noisy at about 1e-5, and RK45 must not chase that noise.
+    rtol, accuracy = (1e-9, 1e-8) if fast else (1e-4, 1e-5)
+    path = trajectory(controller, adversary, U, sigma, times, rtol)
+    verdicts, offset = [], regulator.mean_cost
+    with progress_bar(progress, "best-response dynamics", len(times)) as advance:
+        for U, sigma in path:
+            # The integrator's error may carry a covariance just outside its set.
+            (end, _), F = lower_near(regulator, sources, sigma), dense.sensitivities(U)
+            value, _, doubt = bound_all(sources, F)
+            lost = payoff_rounding(F, end.covariances)
+            ends = End(offset + end.value, lost, end.doubt), End(offset + value, lost, doubt)
+            verdicts.append(judge(*ends, offset + nominal_cost(problem, F, value)))
+            advance(f"gap {value - end.value:.1e}")
+    weakest = min(verdicts, key=lambda verdict: verdict.verified)
+    return Dynamics(
+        times=times,
+        lower=np.array([verdict.lower for verdict in verdicts]),
+        upper=np.array([verdict.upper for verdict in verdicts]),
+        controller=Controller.from_purified(problem, U, dense.offset(U)),
+        noise=noise_of(problem, end.covariances),
+        verified=weakest.verified,
+        reason=weakest.reason,
+        method="fast" if fast else "conic",
+        accuracy=accuracy,
+    )

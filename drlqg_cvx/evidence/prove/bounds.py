@@ -1,0 +1,109 @@
+"""The two ends of the bracket. Nothing here shares a recursion with the solvers.
+
+A last state that is always 1 carries the known means and the controller's offsets, so that every
+cost is a quadratic form. All three recursions are monotone, so each step may be rounded to one
+exact matrix on the safe side.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from flint import arb, arb_mat
+
+from ..._linalg import Array
+from ...linear.purified import Realisation
+from ...model.problem import Blocks, Problem
+from .balls import above, below, congruence, exact, inner, inverse_form, part
+from .sets import Known
+
+Advance = Callable[[str], None]
+
+
+def upper_bound(
+    problem: Problem, sets: Blocks[list[Known]], policy: Realisation, advance: Advance
+) -> arb:
+    """At least the worst-case cost of `policy`.
+
+    With `z = (x, s, 1)`, the cost from step `t` on is at most `z'P z` plus the worst that each
+    later noise can add. One step is a quadratic form `M` in `z` and the centred noise `v`:
+
+        (z, v)' M (z, v) = stage cost + z+' P+ z+        P = M_zz    F[v] = M_vv    F[w] = P+_xx
+    """
+    n, m, p, k = problem.system.n, problem.system.m, problem.system.p, policy.A.shape[-1]
+    size, (x0, w_mean, v_mean) = n + k + 1, problem.means
+    # Each of these picks its part of (z, v). Placing floats with them rounds nothing.
+    x, s, one, v = map(exact, np.split(np.eye(size + p), [n, n + k, size]))
+    to_x, to_s, to_one = map(exact, np.split(np.eye(size), [n, n + k], axis=1))
+    pair_x, pair_u = map(exact, np.split(np.eye(n + m), [n], axis=1))
+
+    P, total = exact(np.pad(problem.cost.terminal, (0, k + 1))), arb(0)
+    for t in reversed(range(problem.steps)):
+        A, B, C = (exact(X[t]) for X in problem.stages[:3])
+        y = C * x + _column(v_mean[t]) * one + v
+        u = exact(policy.C[t]) * s + exact(policy.D[t]) * y + _column(policy.c[t]) * one
+        x_next = A * x + B * u + _column(w_mean[t]) * one
+        s_next = exact(policy.A[t]) * s + exact(policy.B[t]) * y + _column(policy.a[t]) * one
+        z_next = to_x * x_next + to_s * s_next + to_one * one
+        M = congruence(pair_x * x + pair_u * u, exact(_weight(problem, t))) + congruence(z_next, P)
+        total += sets.process[t].support(part(P, slice(n)))
+        total += sets.measurement[t].support(part(M, slice(size, None)))
+        P = above(part(M, slice(size)))
+        advance("upper")
+    z0 = _column(np.concatenate([x0[0], policy.initial_state, [1.0]]))
+    return total + congruence(z0, P)[0, 0] + sets.initial[0].support(part(P, slice(n)))
+
+
+def lower_bound(
+    problem: Problem, sets: Blocks[list[Known]], hints: Blocks[Array], advance: Advance
+) -> arb:
+    """At most the cost of any controller against Gaussian members of the sets near `hints`.
+
+    That is the LQG cost, where `E` is the Kalman filter's error covariance:
+
+        z0' P_0 z0 + <P_0, X0> + sum (<P+, W> + <G, E>)
+        E = S - S C' (C S C' + V)^-1 C S        S+ = A E A' + W
+    """
+    state = slice(problem.system.n)
+    P, G = _riccati(problem, advance)
+    S = sets.initial[0].member(hints.initial[0])
+    z0 = _column(np.append(problem.initial.mean, 1.0))
+    total = congruence(z0, P[0])[0, 0] + inner(part(P[0], state), S)
+    for t in range(problem.steps):
+        A, C = exact(problem.stages.A[t]), exact(problem.stages.C[t])
+        W = sets.process[t].member(hints.process[t])
+        V = sets.measurement[t].member(hints.measurement[t])
+        name = f"the innovation covariance C S C' + V at step {t}"
+        E = S - inverse_form(C * S * C.transpose() + V, C * S, name)
+        total += inner(part(P[t + 1], state), W) + inner(part(G[t], state), E)
+        S = below(A * E * A.transpose() + W)
+        advance("lower")
+    return total
+
+
+def _riccati(problem: Problem, advance: Advance) -> tuple[list[arb_mat], list[arb_mat]]:
+    """`P_0 .. P_T` and `G_t`, on `z = (x, 1)`, by completing the square in `u`:
+
+    (z, u)' M (z, u) = stage cost + z+' P+ z+      G = M_zu M_uu^-1 M_uz      P = M_zz - G
+    """
+    n, m = problem.system.n, problem.system.m
+    z, u = slice(n + 1), slice(n + 1, None)
+    pair = exact(np.delete(np.eye(n + 1 + m), n, axis=0))
+    P, G = [exact(np.pad(problem.cost.terminal, (0, 1)))], []
+    for t in reversed(range(problem.steps)):
+        A, B, w_mean = problem.stages.A[t], problem.stages.B[t], problem.means.process[t]
+        z_next = exact(np.vstack([np.column_stack([A, w_mean, B]), np.eye(1, n + 1 + m, n)]))
+        M = congruence(pair, exact(_weight(problem, t))) + congruence(z_next, P[-1])
+        G.append(inverse_form(part(M, u), part(M, u, z), f"R + B'P B at step {t}"))
+        P.append(below(part(M, z) - G[-1]))
+        advance("lower")
+    return P[::-1], G[::-1]
+
+
+def _weight(problem: Problem, t: int) -> Array:
+    """The stage cost as a quadratic form in `(x, u)`."""
+    Q, R, N = (X[t] for X in problem.stages[3:])
+    return np.block([[Q, N], [N.T, R]])
+
+
+def _column(vector: Array) -> arb_mat:
+    return exact(vector[:, None])

@@ -1,0 +1,1 @@
+"""One kind of game in each folder, behind one interface."""

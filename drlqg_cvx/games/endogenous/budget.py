@@ -1,0 +1,66 @@
+"""Whether a noise keeps the budget. It shares nothing with the recursions that it checks."""
+
+import math
+
+import numpy as np
+
+from ..._linalg import Array, block, matvec, psd_factor, stack, whiten
+from ...linear.closed_loop import ClosedLoop
+from ...linear.controller import Controller
+from ...model.noise import Noise, as_noise, moments_of
+from ...model.problem import Problem
+from ...sets.kl import KLBall
+from .augmented import Augmented, compressed, padded
+
+
+def spending(problem: Problem, controller: Controller, noise: Noise) -> tuple[Array, Array]:
+    """`2 E KL_t` and `2 rho_t + E |z_t|^2` in closed loop, each `(T,)`."""
+    noise, plant = as_noise(problem, noise), Augmented(problem)
+    loop, n, p = ClosedLoop(problem, controller, noise.feedback), plant.n, plant.p
+    (X0, W, V), (x0, w, v) = moments_of(problem, noise)
+    size, E = loop.A.shape[-1], np.delete(plant.E, n, axis=2)
+    feedback = stack(np.zeros((n, size + p)) if noise.feedback is None else noise.feedback, plant.T)
+
+    # Each signal is a map of (x, s, v - its mean, 1).
+    def affine(of_state: Array, of_v: Array, constant: Array) -> Array:
+        return block([[of_state, of_v, (matvec(of_v, v) + constant)[..., None]]])
+
+    drive = loop.a + np.pad(w, ((0, 0), (0, size - n)))
+    following, u = affine(loop.A, loop.B, drive), affine(loop.C, loop.D, loop.c)
+    z = E @ block([[np.eye(n, size + p + 1)], [u]])
+    shift = affine(feedback[..., :size], feedback[..., size:], w - problem.means.process)
+
+    H, inverse = whiten(problem.nominal.process)
+    spent = 2 * KLBall(problem.nominal.process, 0.0).divergence(W)
+    budget = 2 * np.array(plant.rho)
+    mean = np.concatenate([x0[0], loop.initial_state])
+    root = padded(psd_factor(X0[0]), size - n, size - n)
+    for t, (W_root, V_root) in enumerate(zip(psd_factor(W), psd_factor(V), strict=True)):
+        factor = padded(root, p + 1, p + 1)
+        factor[size:-1, size:-1], factor[:size, -1], factor[-1, -1] = V_root, mean, 1.0
+        moved = shift[t] @ factor
+        omega = inverse[t] @ moved
+        # A singular nominal allows no move outside its range.
+        room = np.abs(shift[t]) @ np.abs(factor)
+        escapes = np.abs(moved - H[t] @ omega).max() > 1e-9 * max(room.max(), np.abs(w[t]).max())
+        spent[t] += math.inf if escapes else np.square(omega).sum()
+        budget[t] += np.square(z[t] @ factor).sum()
+        state = following[t] @ factor
+        mean, root = state[:, -1], compressed(state[:, :-1], padded(W_root, size - n, 0))
+    return spent, budget
+
+
+def budget_violation(problem: Problem, controller: Controller, noise: Noise) -> float:
+    """How far a noise is outside the sets; zero inside, and infinite if a known law is changed.
+
+    It is the largest `sqrt(spent) - sqrt(budget)`, which is a distance in standard deviations,
+    over `sqrt(budget)` where that exceeds one.
+    """
+    covariances, means = moments_of(problem, as_noise(problem, noise))
+    for role in ("initial", "measurement"):
+        pairs = (covariances, problem.nominal), (means, problem.means)
+        if not all(np.array_equal(getattr(X, role), getattr(Y, role)) for X, Y in pairs):
+            return math.inf
+    spent, budget = np.sqrt(spending(problem, controller, noise))
+    excess = (spent - budget) / np.maximum(budget, 1.0)
+    return float(np.where(np.isnan(excess), math.inf, excess).max(initial=0.0))

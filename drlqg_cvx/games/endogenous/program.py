@@ -1,0 +1,141 @@
+"""A controller's worst case as a log-det semidefinite program: the dual of `bound.py`.
+
+The unknowns are second moments. With `Z = E zeta zeta'` and `Y = E omega zeta'`, the move
+`omega` has a mean of second moment `Xi` and a covariance `Gamma` around it:
+
+    maximise    sum <stage' stage, Z> + <terminal' terminal, Sigma_T>
+    subject to  Z = diag(Sigma, V)        [[Z, Y'], [Y, Xi]] >= 0
+                Sigma+ = [F, H] [[Z, Y'], [Y, Xi + Gamma]] [F, H]'
+                tr Xi + tr Gamma - log det Gamma - n <= 2 rho + <z'z, Z>
+
+As written, no solver gets more than a few digits. So every unknown is measured against its
+size under a reference adversary: a change of variables, which leaves the optimum alone.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from ... import _cones as cones
+from ..._linalg import Array, block
+from ...conic.programs.program import Program
+from ...conic.solvers.size import require_room
+from ...sets.kl import SMALL_RADIUS
+from .augmented import padded
+from .upper import Bound, Loop
+from .worst_noise import Play, play
+
+NAME = "the worst-case SDP"
+
+
+def cones_of(loop: Loop) -> list[tuple[int, int]]:
+    """`(count, side)` of the semidefinite cones."""
+    plant = loop.plant
+    return [(plant.T, loop.size + plant.p + plant.n), (plant.T, 2 * plant.n)]
+
+
+def require_fit(loop: Loop) -> None:
+    """Refuse a program that will not fit in memory."""
+    require_room(NAME, cones_of(loop), 'use method="fast", whose value is a true bound without it')
+
+
+def build(reference: Bound) -> tuple[Program, Callable[[], Array]]:
+    """The program for the loop of `reference`, and a function that reads `tau` off its solution.
+
+    It is scaled by the adversary that goes with `reference`.
+    """
+    loop, plant, moves = reference.loop, reference.loop.plant, play(reference)
+    T, n, p, size = plant.T, plant.n, plant.p, loop.size
+    # What rounding leaves of a budget of zero is no unit.
+    units = np.where(moves.budgets > 1e-24, moves.budgets, 0.0)
+    H = padded(reference.directions, size - n - 1, 0)
+    roots, last_root, inverses, idle = _whitening(loop, H, moves)
+
+    # The mean of omega is in units of sqrt(budget), and zeta is whitened.
+    Sigma = cp.Variable((T, size, size), symmetric=True, name="Sigma")  # at steps 1 .. T
+    Y = cp.Variable((T, n, size + p), name="Y")
+    Xi = cp.Variable((T, n, n), symmetric=True, name="Xi")
+    first = cones.identity(1, size)
+    now = cp.concatenate([first, Sigma[:-1]], axis=0) if T > 1 else cp.Constant(first)
+    gap = np.zeros((T, size, p))
+    Z = cones.bmat([[now, gap], [gap.mT, cones.identity(T, p)]])
+    joint = cones.bmat([[Z, cones.transpose(Y)], [Y, Xi]])
+    Gamma, entropy, constraints = _covariances(moves.variances, units)
+
+    ahead = inverses @ block([[loop.F @ roots, H * np.sqrt(units)[:, None, None]]])
+    following = cones.congruence(ahead, joint) + cones.congruence(inverses @ H, Gamma) + idle
+    rows, columns = np.tril_indices(size)
+    per_unit = np.divide(1.0, units, out=np.zeros(T), where=units > 0)
+    z = loop.z @ roots * np.sqrt(per_unit)[:, None, None]
+    allowance = np.where(units > 0, 2 * plant.rho * per_unit, 1.0) + cones.inner(z.mT @ z, Z)
+    budget = cones.trace(Xi) + entropy <= allowance
+    constraints += [joint >> 0, (Sigma - following)[:, rows, columns] == 0, budget]
+
+    scale = reference.value / T or 1.0
+    stage, terminal = loop.stage @ roots, loop.terminal @ last_root
+    running = cp.sum(cones.inner(stage.mT @ stage / scale, Z))
+    last = cp.sum(cp.multiply(terminal.T @ terminal / scale, Sigma[-1]))
+    named = {
+        "moments": cones.congruence(np.delete(loop.played @ roots, n, axis=1), Z),
+        "W": cones.congruence(H[:, :n], Gamma),
+    }
+
+    def multipliers() -> Array:
+        duals = scale * np.maximum(np.ravel(budget.dual_value), 0.0)
+        return np.divide(duals, units, out=np.full_like(duals, np.inf), where=units > 0)
+
+    return Program(cp.Maximize(running + last), constraints, named, scale), multipliers
+
+
+def _whitening(loop: Loop, H: Array, moves: Play) -> tuple[Array, Array, Array, Array]:
+    """Factors of the reference moments of each `zeta` and of `xi_T`, and each `xi+`'s inverse.
+
+    No adversary changes the range of a moment. Outside it, the last result puts a unit variance
+    that affects nothing, so that the program keeps an interior.
+    """
+    plant, size = loop.plant, loop.size
+    roots = loop.with_noise(np.zeros((plant.T, size, size)), plant.V_root)
+    inverses, idle = np.zeros((2, plant.T, size, size))
+    root = loop.start
+    for t in range(plant.T):
+        roots[t, :size, :size] = root
+        closed = loop.F[t] + H[t] @ moves.means[t]
+        wide = np.hstack([closed @ roots[t], H[t] * np.sqrt(moves.variances[t])])
+        # Rows are measured before their terms cancel, so that rounding is not taken for a signal.
+        d = np.linalg.norm(np.hstack([np.abs(closed) @ np.abs(roots[t]), wide]), axis=1)
+        d = np.where(d > 0, d, 1.0)
+        U, singular, _ = np.linalg.svd(wide / d[:, None], full_matrices=False)
+        kept = singular > 1e-10
+        root = d[:, None] * U * np.where(kept, singular, 0.0)
+        inverses[t, kept] = (U[:, kept] / singular[kept]).T / d
+        idle[t] = np.diag(~kept)
+    return roots, root, inverses, idle
+
+
+def _covariances(variances: Array, units: Array) -> tuple[Any, Any, list[cp.Constraint]]:
+    """Each `Gamma`, and its `tr Gamma - log det Gamma - n` in `units`."""
+    small = units < 2 * SMALL_RADIUS
+    steps = [np.flatnonzero(mask) for mask in (small, ~small) if mask.any()]
+    forms = [(_pade if small[t[0]] else _log_det)(variances[t], units[t]) for t in steps]
+    Gamma, entropy = (cones.interleave([form[i] for form in forms], steps) for i in (0, 1))
+    return Gamma, entropy, [constraint for form in forms for constraint in form[2]]
+
+
+def _log_det(variances: Array, units: Array) -> tuple[Any, Any, list[cp.Constraint]]:
+    count, n = variances.shape
+    X = cp.Variable((count, n, n), symmetric=True, name="Gamma")
+    Gamma = cones.congruence(np.eye(n) * np.sqrt(variances)[:, None], X)
+    factors, constraints = cones.determinant_factors(X)
+    log_det = cp.sum(cp.log(factors), axis=1) + np.log(variances).sum(axis=1)
+    return Gamma, cp.multiply(1 / units, cones.trace(Gamma) - log_det - n), constraints
+
+
+def _pade(variances: Array, units: Array) -> tuple[Any, Any, list[cp.Constraint]]:
+    """The form that `KLBall` takes below `SMALL_RADIUS`, with the same small error."""
+    count, n = variances.shape
+    D, Y = (cp.Variable((count, n, n), symmetric=True, name=name) for name in ("D", "entropy"))
+    identity, change = cones.identity(count, n), cones.scaled(np.sqrt(units), D)
+    pade = cones.bmat([[Y, D], [D, identity + 2 / 3 * change]])
+    return identity + change, cones.trace(Y) / 2, [pade >> 0]

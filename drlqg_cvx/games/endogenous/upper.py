@@ -1,0 +1,163 @@
+"""A true upper bound on the worst-case cost of any linear controller.
+
+The adversary sees the whole closed loop, and pays `tau_t` for each unit that it overspends.
+Its gain is a bound at every admissible `tau`, and is convex in `tau`.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._linalg import Array, block, inner, psd_factor
+from ..._runtime import Limits
+from .augmented import Augmented, compressed, padded
+from .descent import Descent, Slope, level_start, minimise, sigma_scaling
+from .tilt import SIGMA_RANGE, Rule, modes, overflow, price, relative, spread
+
+
+class Loop:
+    """The closed loop, with the state `xi = (x, 1, s)`, as maps of `zeta = (xi, v)`.
+
+    Attributes:
+        seen: To `(1, s, y)`, which is what the controller acts on.
+        played: To `(x, 1, u)`.
+        F: To `xi+`, before `H omega` is added.
+        z: To `z`.
+        stage: To a vector whose squared length is the stage cost.
+        terminal: The same for the terminal cost, from `xi`.
+        start: A square factor of the second moment of `xi_0`.
+    """
+
+    def __init__(self, plant: Augmented, Theta: Array, s0: Array) -> None:
+        n, m, p, k = plant.n, plant.m, plant.p, len(s0)
+        self.plant, self.Theta, self.s0, self.size = plant, Theta, s0, n + 1 + k
+        width = self.size + p
+        y = block([[plant.C, np.zeros((p, k)), np.eye(p)]])
+        self.seen = block([[np.eye(1 + k, width, n)], [y]])
+        answer = Theta @ self.seen
+        self.played = block([[np.eye(n + 1, width)], [answer[:, :m]]])
+        self.F = block([[block([[plant.A, plant.B]]) @ self.played], [answer[:, m:]]])
+        self.z = plant.E @ self.played
+        self.stage = plant.weight_root.mT @ self.played
+        self.terminal = padded(psd_factor(plant.terminal[:n, :n]).T, 1 + k, 1 + k)
+        self.start = padded(psd_factor(plant.X0[:n, :n]), 1 + k, 1 + k)
+        self.start[:, n] = np.concatenate([plant.x0, s0])
+
+    def with_noise(self, Sigma: Array, V: Array) -> Array:
+        """The second moment of `zeta`, from those of `xi` and of `v`."""
+        Z = padded(Sigma, self.plant.p, self.plant.p)
+        Z[..., self.size :, self.size :] = V
+        return Z
+
+
+class Moments(NamedTuple):
+    """The derivatives of a bound. At the best `tau`, they describe the worst case.
+
+    Attributes:
+        Z: The second moments of `zeta`.
+        budget: `2 rho + E |z|^2`.
+        slack: The budget less `2 E KL`: the derivative in `tau`.
+    """
+
+    Z: Array
+    budget: Array
+    slack: Array
+
+
+class Bound:
+    """The backward pass, from the terminal weight:
+
+        P = stage' stage + tau z'z + F' tilt(P+) F      (its block on xi; the block on v is P_v)
+        value = E xi_0' P_0 xi_0 + sum [<P_v, V> + price(P+) + 2 tau rho]
+
+    It carries a factor of `P`, so the value is a sum of squares. With `P` itself, a large state
+    that is estimated well loses twice the digits, and a minimiser would profit from the error.
+
+    Attributes:
+        tau: The multipliers that `rule` chose, each above its `threshold`.
+        tilted: Each `tilt(P+)`, as `tilted' tilted`.
+        means: The maps from `F zeta` to the adversary's mean, along `directions`.
+    """
+
+    def __init__(self, loop: Loop, rule: Rule) -> None:
+        plant, size, x = loop.plant, loop.size, loop.plant.n + 1
+        root = loop.terminal
+        steps: list[tuple] = []
+        for t in reversed(range(plant.T)):
+            mode = modes(root[:, :x].T @ root[:, :x], plant.H[t], t)
+            tau = rule(t, mode.threshold)
+            pull, gaps = (root[:, :x] @ mode.directions).T @ root, (tau - mode.values)[:, None]
+            tilted = np.concatenate([root, pull / np.sqrt(gaps)])
+            whole = np.concatenate([loop.stage[t], math.sqrt(tau) * loop.z[t], tilted @ loop.F[t]])
+            steps.append((*mode, tau, tilted, pull / gaps, whole[:, size:]))
+            root = compressed(whole[:, :size].T).T
+        stacks = map(np.array, zip(*reversed(steps), strict=True))
+        self.values, self.directions, self.threshold, self.tau, self.tilted, self.means, v = stacks
+        value = np.square(root @ loop.start).sum() + np.square(v @ plant.V_root).sum()
+        value += price(self.values, self.tau) + 2 * self.tau @ plant.rho
+        if not math.isfinite(value):
+            raise overflow(0)
+        # Where nothing is charged for, all that is left is the margin of the thresholds.
+        charged = loop.stage.any() or loop.terminal.any()
+        self.loop, self.value = loop, max(float(value), 0.0) if charged else 0.0
+
+    @property
+    def sigma(self) -> Array:
+        """The `sigma` of `tau = threshold (1 + e^sigma)`."""
+        return np.log(self.tau / self.threshold - 1)
+
+    def moments(self) -> Moments:
+        """The adjoint pass, with `sigma` held fixed.
+
+        A change of `P+` moves the threshold, and `tau` with it. That adds
+        `slack (tau / threshold) h h'` to the next moment, where `h` is the top direction.
+        """
+        loop, plant, size = self.loop, self.loop.plant, self.loop.size
+        directions = padded(self.directions, size - plant.n - 1, 0)
+        mean = self.means @ loop.F
+        closed = loop.F + directions @ mean
+        variances, spent = spread(self.values, self.tau)
+        noise = (directions * variances[:, None]) @ directions.mT
+        h = directions[..., -1:]
+        drift = (self.tau / self.threshold)[:, None, None] * h @ h.mT
+        earned = loop.z.mT @ loop.z
+        net, slack = earned - mean.mT @ mean, 2 * plant.rho - spent
+        Z = loop.with_noise(np.zeros((plant.T, size, size)), plant.V)
+        Sigma = loop.start @ loop.start.T
+        for t in range(plant.T):
+            Z[t, :size, :size] = Sigma
+            slack[t] += np.vdot(net[t], Z[t])
+            Sigma = closed[t] @ Z[t] @ closed[t].T + noise[t] + slack[t] * drift[t]
+        return Moments(Z, 2 * plant.rho + inner(earned, Z), slack)
+
+    def sigma_slope(self, moments: Moments | None = None) -> Slope:
+        """The derivative of the value in `sigma`."""
+        _, budget, slack = moments or self.moments()
+        gap = self.tau - self.threshold
+        scaling = sigma_scaling(gap, budget, slack, self.value)
+        return Slope(gap * slack, lambda: lambda g: scaling * g)
+
+
+def sigma_limit(plant: Augmented) -> Array:
+    """The largest `sigma` at each step. Where `E = 0`, a large `tau` costs no digits."""
+    return np.where(plant.E.any(axis=(1, 2)), SIGMA_RANGE, 2 * SIGMA_RANGE)
+
+
+def first_bound(loop: Loop) -> Bound:
+    """A bound that takes only a few passes to find."""
+    sigma = level_start(lambda sigma: Bound(loop, relative(sigma)), sigma_limit(loop.plant))
+    return Bound(loop, relative(sigma))
+
+
+def least_bound(start: Bound, limits: Limits) -> Descent[Bound]:
+    """Minimise over `tau`, as far as rounding allows."""
+    loop = start.loop
+    return minimise(
+        lambda sigma: Bound(loop, relative(sigma)),
+        Bound.sigma_slope,
+        start.sigma,
+        sigma_limit(loop.plant),
+        1e-10,
+        limits,
+    )

@@ -1,0 +1,67 @@
+"""What a method knows of the game so far: the best play of each side."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from .._linalg import Array
+from ..bracket import relative_gap, survives
+from ..model.problem import Blocks
+from ..sets.base import Response
+from .costs import payoff, payoff_rounding
+
+_GAIN_ERROR = 10
+"""Gains that divide by rounding cost up to this many times the rounding of their payoff."""
+
+
+class Lower(NamedTuple):
+    """Feasible covariances, and the cost of the best controller against them."""
+
+    value: float
+    covariances: Blocks[Array]
+    rounding: float = 0.0
+    doubt: str = ""
+
+    @classmethod
+    def of(cls, F: Blocks[Array], covariances: Blocks[Array], doubt: str = "") -> "Lower":
+        """From the sensitivities of the Kalman gains. Gains that rounding decides bound nothing."""
+        value, lost = payoff(F, covariances), payoff_rounding(F, covariances)
+        if not survives(value, lost):
+            return cls(0.0, covariances, doubt=doubt)
+        return cls(value, covariances, _GAIN_ERROR * lost, doubt)
+
+
+class Upper(NamedTuple):
+    """Filter gains, their sensitivities, and the adversary's best answer to them."""
+
+    value: float
+    gains: Array
+    F: Blocks[Array]
+    worst: Blocks[Response]
+    doubt: str = ""
+
+
+@dataclass
+class Incumbent:
+    """Both ends, without the `mean_cost` that they share."""
+
+    lower: Lower
+    upper: Upper
+    iterations: int = 0
+    status: str = "converged"
+
+    @property
+    def gap(self) -> float:
+        """The relative gap."""
+        return relative_gap(self.lower.value, self.upper.value)
+
+    def doubt(self, reason: str) -> None:
+        """Mark both ends as resting on something unchecked."""
+        self.lower = self.lower._replace(doubt=reason)
+        self.upper = self.upper._replace(doubt=reason)
+
+    def improve(self, end: Lower | Upper) -> None:
+        """Keep a new end if it is tighter. A checked end never gives way to an unchecked one."""
+        if isinstance(end, Lower):
+            self.lower = max(self.lower, end, key=lambda x: (not x.doubt, x.value))
+        else:
+            self.upper = max(self.upper, end, key=lambda x: (not x.doubt, -x.value))

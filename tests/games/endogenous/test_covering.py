@@ -1,0 +1,61 @@
+"""`EndogenousKLBall.covering`."""
+
+import numpy as np
+import pytest
+
+import drlqg_cvx as dr
+from tests.games.endogenous.problems import BOX, cost_at, example2, root, seeds
+from tests.support import random_psd
+
+
+@seeds(30)
+def test_every_error_within_the_bounds_is_within_the_budget(seed):
+    rng = np.random.default_rng(seed)
+    n, m = rng.integers(1, 4, size=2)
+    W = random_psd(rng, n, (3,) * rng.integers(2))
+    dA, dB = (rng.random((n, d)) * (rng.random((n, d)) < 0.7) for d in (n, m))
+    dB = np.multiply.outer([1, 0, 2], dB) if rng.random() < 0.5 else dB
+    ball = dr.EndogenousKLBall.covering(W, dA, dB)
+
+    def joined(X, Y):
+        return np.concatenate([np.broadcast_to(Z, (3, *Z.shape[-2:])) for Z in (X, Y)], axis=2)
+
+    E = joined(ball.E1, ball.E2)
+    for _ in range(20):
+        moved = root(W, -0.5) @ (joined(dA, dB) * rng.choice([-1, 1], (n, n + m)))
+        assert np.linalg.eigvalsh(E.mT @ E - moved.mT @ moved).min() >= -1e-9 * (1 + E.max() ** 2)
+
+
+def test_a_scalar_set_is_tight():
+    ball = dr.EndogenousKLBall.covering(0.04, dB=0.1, radius=0.5, mean=[1.0])
+    assert (ball.E1, ball.E2.item(), ball.radius, ball.mean) == (None, pytest.approx(0.5), 0.5, 1)
+
+
+def test_the_bound_holds_at_each_corner_of_example2s_box():
+    problem = example2(5)
+    ball = dr.EndogenousKLBall.covering(problem.process.covariance, BOX)
+    solution = dr.solve(problem.replace(process=ball), tol=1e-3)
+    corners = [cost_at(problem, solution, a, b) for a in (-0.047, 0.047) for b in (-0.03, 0.03)]
+    assert max(corners) <= solution.upper
+
+
+def test_a_singular_covariance_covers_the_states_that_it_moves():
+    ball = dr.EndogenousKLBall.covering([4.0, 0.0], [[0, 1], [0, 0]])
+    assert pytest.approx(np.diag([0, 0.5])) == ball.E1
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((np.eye(2),), "give dA, dB or both"),
+        ((np.eye(2), 0.1), "dA must be 2 x 2"),
+        ((np.eye(2), None, [1, 1, 1]), "dB must have 2 row"),
+        ((np.eye(2), -BOX), "must not be negative"),
+        (([1.0, 0.0], BOX), "error in row 1"),
+        ((np.ones((2, 2)), BOX), "error in row 0"),
+        (([np.eye(2)] * 2, [BOX] * 3), "number of steps"),
+    ],
+)
+def test_refusals(arguments, message):
+    with pytest.raises(dr.ProblemError, match=message):
+        dr.EndogenousKLBall.covering(*arguments)

@@ -1,0 +1,89 @@
+"""The one judge, and that every result passes it."""
+
+import math
+from dataclasses import replace
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import drlqg_cvx as dr
+from drlqg_cvx import bracket as rules
+from drlqg_cvx.bracket import End, judge
+from tests.support import example1, failures
+
+
+@pytest.mark.parametrize(
+    ("lower", "upper", "nominal", "reason"),
+    [
+        (End(1.0), End(2.0), 1.5, ""),
+        (End(0.0), End(0.0), 0.0, ""),
+        (End(1.0), End(math.inf), 0.0, ""),
+        (End(2 + 1e-12), End(2.0), 2 + 1e-12, ""),
+        (End(2.001), End(2.0), 0.0, rules.CROSSED),
+        (End(math.nan), End(2.0), 0.0, rules.CROSSED),
+        (End(1.0), End(2.0), 2.001, rules.BELOW_NOMINAL),
+        (End(1.0, 1e-5), End(2.0), 0.0, rules.LOST),
+        (End(2.001), End(2.0, 0.1), 0.0, rules.LOST),
+        (End(1.0), End(2.0, math.nan), 0.0, rules.LOST),
+        (End(1.0), End(2.0, doubt=rules.SAMPLED), 0.0, rules.SAMPLED),
+    ],
+)
+def test_the_one_reason_that_applies(lower, upper, nominal, reason):
+    verdict = judge(lower, upper, nominal)
+    assert (verdict.verified, verdict.reason) == (not reason, reason)
+    assert verdict.lower <= verdict.upper
+
+
+ends = st.builds(End, st.floats(0, 10), st.sampled_from([0, 1e-12, 1e-7, 1, 100]))
+
+
+@given(ends, ends, st.floats(0, 10), st.sampled_from(["converged", "stalled", "time limit"]))
+def test_a_verified_bracket_is_ordered_and_converged_means_closed(lower, upper, nominal, stop):
+    verdict = judge(lower, upper, nominal, 1e-3, stop)
+    if verdict.verified:
+        assert max(lower.value, nominal) <= upper.value * (1 + 3e-6)
+        closed = verdict.upper - verdict.lower <= 1e-3 * verdict.upper
+        assert (verdict.status == "converged") == closed
+
+
+class Modest(dr.KLBall):
+    """Its closed form claims a third of what the set can cost."""
+
+    def best_responses(self, F):
+        answer = super().best_responses(F)
+        return answer._replace(value=answer.value / 3)
+
+
+def test_no_entry_point_verifies_a_wrong_closed_form():
+    honest, problem = dr.solve(example1(horizon=4)), example1(Modest, horizon=4)
+    with pytest.raises(dr.ConvergenceError, match="not verified: the lower end") as stopped:
+        dr.solve(problem, "fast")
+    checked = dr.verify(replace(honest, problem=problem))
+    for result in (
+        stopped.value.solution,
+        dr.worst_case(problem, honest.controller),
+        dr.best_response_dynamics(problem, until=3, samples=3),
+        checked,
+    ):
+        assert (result.verified, result.reason) == (False, rules.CROSSED)
+        assert rules.CROSSED in str(result)
+    assert "stored upper = recomputed" in failures(checked)
+    assert not dr.certify(problem).holds
+
+
+def test_a_set_that_leaves_out_its_nominal_may_cost_less():
+    class Smaller(dr.AmbiguitySet):
+        def constraints(self, sigma):
+            return [sigma << self.covariance / 2]
+
+    problem = example1(horizon=4, process=Smaller(1e-3, 1), measurement=dr.Gaussian(1e-3))
+    solution = dr.solve(problem)
+    assert solution.verified and dr.worst_case(problem, solution).verified
+    assert solution.upper < dr.expected_cost(problem, dr.lqg(problem))
+
+
+def test_the_reason_is_saved(tmp_path):
+    solution = replace(dr.solve(example1(horizon=2)), verified=False, reason=rules.LOST)
+    dr.save(solution, tmp_path / "solution.json")
+    assert dr.load_solution(tmp_path / "solution.json").reason == rules.LOST
