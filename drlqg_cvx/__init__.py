@@ -4,19 +4,21 @@ from importlib.metadata import version
 
 from . import conic, plot
 from .data.calibration import Calibration, calibrate
-from .design.results import Certificate, Check, Solution, WorstCase
+from .design.expected_cost import expected_cost
+from .design.results import Solution, WorstCase
 from .design.solve import solve
 from .design.wdrc import wdrc
 from .design.worst_case import worst_case
 from .errors import ConvergenceError, DRLQGError, MissingExtraError, ProblemError, SolverError
-from .evidence.certify import certify
+from .evidence.certify import Certificate, certify
 from .evidence.check_set import SetReport, check_set
 from .evidence.dynamics import Dynamics, best_response_dynamics
 from .evidence.prove import Proof, prove
 from .evidence.verify import Verification, verify
-from .games.endogenous import dlqg, worst_case_sdp
+from .games.checks import Check
+from .games.endogenous.dlqg import dlqg
+from .games.endogenous.sdp_bound import worst_case_sdp
 from .io import load_problem, load_solution, load_system, save
-from .linear.closed_loop import expected_cost
 from .linear.controller import Controller, Run
 from .linear.regulator import lqg
 from .model.cost import Cost

@@ -42,6 +42,13 @@ class Limits:
         )
         self.progress = progress
 
+    @classmethod
+    def until(cls, other: "Limits") -> "Limits":
+        """Limits with another's deadline, and nothing else of it."""
+        limits = cls()
+        limits._deadline = other._deadline
+        return limits
+
     @property
     def seconds_left(self) -> float:
         """The time that remains; infinite without a limit."""

@@ -3,17 +3,14 @@
 import math
 from typing import NamedTuple
 
-AGREEMENT = 1e-9
-"""The share by which two sound floating-point computations of one cost may always differ."""
-
-MOST_ROUNDING = 1e-6
-"""The largest share of a verified number that may be rounding: six digits must be left."""
+from .thresholds import AGREEMENT, MOST_ROUNDING
 
 NO_INTERIOR = (
     "a set has no interior that a solver can find, so its points hold only to the solver's "
     "tolerance"
 )
 SAMPLED = "a set's closed form was held against its constraints at only some of the steps"
+CONTRADICTED = "a closed form disagrees with its constraints, and those gave no bound"
 LOST = "the cost is a small difference of huge terms, and is lost in rounding"
 CROSSED = "the lower end came out above the upper end, so one of them is wrong"
 BELOW_NOMINAL = "the worst case came out below the nominal cost, so it is wrong"
@@ -33,6 +30,24 @@ class End(NamedTuple):
     doubt: str = ""
 
 
+class Bracket(NamedTuple):
+    """The evidence on a value.
+
+    Attributes:
+        lower: A cost that the adversary can force.
+        upper: A cost that the controller never exceeds.
+        nominal: The controller's cost under the nominal noise, where the sets hold that.
+        tol: The relative gap that was to be reached; infinite where it need not close.
+        stop: Why the method stopped. Its word for having converged is not taken.
+    """
+
+    lower: End
+    upper: End
+    nominal: float = 0.0
+    tol: float = math.inf
+    stop: str = "converged"
+
+
 class Verdict(NamedTuple):
     """A bracket as a user may see it. `reason` says why it is not verified, if it is not."""
 
@@ -43,23 +58,14 @@ class Verdict(NamedTuple):
     reason: str
 
 
-def judge(
-    lower: End, upper: End, nominal: float = 0.0, tol: float = math.inf, stop: str = "converged"
-) -> Verdict:
-    """Decide what two ends show.
-
-    Args:
-        lower: A cost that the adversary can force.
-        upper: A cost that the controller never exceeds.
-        nominal: The controller's cost under the nominal noise, where the sets hold that.
-        tol: The relative gap that was to be reached; infinite where it need not close.
-        stop: Why the method stopped. Its word for having converged is not taken.
-    """
+def judge(bracket: Bracket) -> Verdict:
+    """Decide what two ends show."""
+    lower, upper, nominal, tol, stop = bracket
     rounding = max(lower.rounding, upper.rounding)
     reach = upper.value * (1 + AGREEMENT) + lower.rounding + upper.rounding
     faults = [
         (bool(lower.doubt or upper.doubt), lower.doubt or upper.doubt),
-        (not survives(upper.value, lower.rounding) or not survives(*upper[:2]), LOST),
+        (not all(survives(upper.value, end.rounding) for end in (lower, upper)), LOST),
         (not lower.value <= reach, CROSSED),
         (not nominal <= reach, BELOW_NOMINAL),
     ]

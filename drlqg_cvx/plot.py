@@ -16,11 +16,11 @@ from numpy.typing import ArrayLike
 from ._input import as_array, as_count, as_positive, one_of, require_type
 from ._linalg import Array, psd_factor
 from ._runtime import import_extra, quiet
+from .design.expected_cost import expected_cost
 from .design.results import Solution
 from .design.solve import solve
 from .design.worst_case import worst_case
 from .errors import ProblemError
-from .linear.closed_loop import expected_cost
 from .linear.controller import as_controller
 from .linear.regulator import lqg
 from .model.noise import as_noise

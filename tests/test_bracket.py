@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import drlqg_cvx as dr
 from drlqg_cvx import bracket as rules
-from drlqg_cvx.bracket import End, judge
+from drlqg_cvx.bracket import Bracket, End, judge
 from tests.support import example1, failures
 
 
@@ -30,7 +30,7 @@ from tests.support import example1, failures
     ],
 )
 def test_the_one_reason_that_applies(lower, upper, nominal, reason):
-    verdict = judge(lower, upper, nominal)
+    verdict = judge(Bracket(lower, upper, nominal))
     assert (verdict.verified, verdict.reason) == (not reason, reason)
     assert verdict.lower <= verdict.upper
 
@@ -40,7 +40,7 @@ ends = st.builds(End, st.floats(0, 10), st.sampled_from([0, 1e-12, 1e-7, 1, 100]
 
 @given(ends, ends, st.floats(0, 10), st.sampled_from(["converged", "stalled", "time limit"]))
 def test_a_verified_bracket_is_ordered_and_converged_means_closed(lower, upper, nominal, stop):
-    verdict = judge(lower, upper, nominal, 1e-3, stop)
+    verdict = judge(Bracket(lower, upper, nominal, 1e-3, stop))
     if verdict.verified:
         assert max(lower.value, nominal) <= upper.value * (1 + 3e-6)
         closed = verdict.upper - verdict.lower <= 1e-3 * verdict.upper

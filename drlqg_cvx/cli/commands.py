@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from .._display import Table, lower_figure, upper_figure
-from ..design.results import Certificate, Solution
+from ..design.results import Solution
 from ..design.solve import solve
 from ..errors import ConvergenceError, ProblemError
-from ..evidence.certify import certify
+from ..evidence.certify import Certificate, certify
 from ..io import load_problem, load_solution, save
 from ..io.bundled import example_names, example_path
 from ..io.files import located, require_writable

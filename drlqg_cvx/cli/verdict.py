@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._display import Table
-from ..bracket import AGREEMENT
-from ..design.results import Check
 from ..errors import ProblemError
 from ..evidence.prove import Proof, prove
 from ..evidence.verify import Verification, verify
+from ..games.checks import Check
 from ..io import load_solution
 from ..io.sets import InvalidSet
+from ..thresholds import AGREEMENT
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -5,12 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 from .._linalg import Array, inner
+from ..errors import ProblemError
+from ..model.problem import Blocks
 from ..sets.forms import checks_itself, respond
-from .solvers.size import cone_memory
+from ..thresholds import CONIC_GAP, NEGLIGIBLE_COST, REFUTATION
+from .solvers.size import cone_memory, cone_work
 from .solvers.solver import Outcome, Solver
 from .source import Source
 
-_ROUNDING = 1e-10
+MEND = 'Mend the closed form or the constraints; method="conic" uses the constraints alone'
+
+_MOST_STEPS, _MOST_WORK, _SAMPLED_STEPS = 2000, 2e9, 50
+"""Beyond so many steps, or so much `cone_work`, `solve` tests a closed form at only a sample."""
 
 _BATCH_MEMORY = 4e8
 """Steps are independent, so they are solved in batches of about this many bytes."""
@@ -22,12 +28,19 @@ class Discrepancy(NamedTuple):
     Attributes:
         refuted: Whether checked points prove the closed form wrong, by however little. It is
             asked only of one that cannot check itself.
+        sampled: The number of steps that were tested, if those were not all; otherwise zero.
     """
 
     error: float
     finding: str
     outcome: Outcome | None
     refuted: bool = False
+    sampled: int = 0
+
+    @property
+    def stopped(self) -> bool:
+        """Whether a limit stopped the solver, so that the error says nothing of the closed form."""
+        return bool(self.outcome and self.outcome.limit)
 
 
 def cross_check(
@@ -38,7 +51,9 @@ def cross_check(
     closed = respond(source.set, F)
     # A step that costs next to nothing is compared at the scale of the others, and of its terms.
     terms = inner(np.abs(F), np.abs(closed.covariance))
-    scale = np.maximum(np.abs(closed.value), 1e-6 * np.maximum(np.abs(closed.value).max(), terms))
+    scale = np.maximum(
+        np.abs(closed.value), NEGLIGIBLE_COST * np.maximum(np.abs(closed.value).max(), terms)
+    )
     batches = cone_memory(source.cone_sizes) * len(steps) / source.count / _BATCH_MEMORY
     worst, proven = Discrepancy(0.0, "", None), 0.0
     for batch in np.array_split(steps, min(int(batches) + 1, len(steps))):
@@ -60,7 +75,31 @@ def cross_check(
         finding = f"the closed form of {source.name}{where} {fault}"
         found = Discrepancy(float(max(misses[i], outside[i])), finding, outcome)
         worst = found if found.error >= worst.error else worst
-    return worst._replace(refuted=bool(proven > _ROUNDING * scale[steps].sum()))
+    refuted = bool(proven > REFUTATION * scale[steps].sum())
+    return worst._replace(refuted=refuted, sampled=len(steps) * (len(steps) < source.count))
+
+
+def require_sound_closed_forms(
+    sources: Blocks[Source], F: Blocks[Array], played: Blocks[Array]
+) -> tuple[bool, bool]:
+    """Raise unless closed forms that cannot check themselves agree with the constraints.
+
+    The bracket rests on the answers to `F`, and on `played` being in the sets. The result says
+    whether every step was tested, and whether a closed form is a little off.
+    """
+    complete, refuted = True, False
+    for source, part, sigma in zip(sources, F, played, strict=True):
+        if not checks_itself(source.set):
+            affordable = source.count <= _MOST_STEPS and cone_work(source.cone_sizes) <= _MOST_WORK
+            steps = spread(source.count, source.count if affordable else _SAMPLED_STEPS)
+            found, sample = cross_check(source, part, Solver(), steps), source.part(steps)
+            tol = sample.resolvable(CONIC_GAP)
+            if not found.error <= tol:
+                raise ProblemError(f"{found.finding}. {MEND}")
+            if sample.distance(sigma[steps]).max() > tol:
+                raise ProblemError(f"the closed form of {source.name} leaves the set. {MEND}")
+            complete, refuted = complete and not found.sampled, refuted or found.refuted
+    return complete, refuted
 
 
 def _proven_error(source: Source, F: Array, claimed: Array, members: Array) -> float:

@@ -1,7 +1,6 @@
 """One source of noise as the conic programs see it, by whichever forms its set offers."""
 
 from functools import cached_property
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -12,12 +11,10 @@ from .._runtime import quiet
 from ..model.problem import ROLES, Blocks, Problem
 from ..sets.base import AmbiguitySet, Response
 from ..sets.forms import checks_itself, has_closed_form, offers, respond
+from ..thresholds import NEGLIGIBLE_COST, TIE
 from .compiled.compiled_set import CompiledSet, Covariances
 from .solvers.size import require_room
 from .solvers.solver import Outcome, Solver
-
-_ON_THE_EDGE = 1e-13
-"""A divergence that exceeds the radius by this share has only been rounded."""
 
 
 class Source:
@@ -82,8 +79,8 @@ class Source:
             moving = self.compiled.covariances()
 
         def recover() -> tuple[Array, bool]:
-            covariances, verified = moving.recover()
-            return self._filled(covariances), verified
+            covariances, checked = moving.recover()
+            return self._filled(covariances), checked
 
         merged = self._merged(moving.sigma, self.nominal[self._points])
         return Covariances(merged, moving.constraints, recover)
@@ -108,7 +105,9 @@ class Source:
         require_room(what, self.cone_sizes, "use the closed form, or reduce the model")
         sigma, constraints, recover = self.covariances()
         # Each step is a program of its own, so each is scaled to matter equally.
-        sizes = np.maximum(inner(F, self.typical), 1e-6 * inner(abs(F), abs(self.typical)))
+        sizes = np.maximum(
+            inner(F, self.typical), NEGLIGIBLE_COST * inner(abs(F), abs(self.typical))
+        )
         weighted = F / np.where(sizes > 0, sizes, 1.0)[:, None, None]
         program = cp.Problem(cp.Maximize(cp.sum(cones.inner(weighted, sigma))), constraints)
         for outcome in solver.attempts(program, what):
@@ -123,17 +122,17 @@ class Source:
         """
         if closed_form and checks_itself(self.set):
             return respond(self.set, F), True
-        values, verified = inner(F, self.nominal), True
+        values, checked = inner(F, self.nominal), True
         if len(self.free):
-            values[self.free], verified = self.compiled.bound(F[self.free])
-        return Response(self.nominal, values, np.full(self.count, np.nan)), verified
+            values[self.free], checked = self.compiled.bound(F[self.free])
+        return Response(self.nominal, values, np.full(self.count, np.nan)), checked
 
     def feasible(self, sigma: Array) -> tuple[Array, bool]:
         """Members at or near `sigma`, and whether they were checked."""
         if not len(self.free):
             return self.nominal, True
-        members, verified = self._inside(sigma[self.free])
-        return self._filled(members), verified
+        members, checked = self._inside(sigma[self.free])
+        return self._filled(members), checked
 
     def distance(self, sigma: Array) -> Array:
         """How far `sigma` is from the set at each step, with each entry in its own unit."""
@@ -163,7 +162,7 @@ class Source:
         for attempt in range(60):
             members = sigma + (1 - share[:, None, None]) * (nominal - sigma)
             room = noise_set.radius / noise_set.divergence(members)
-            outside = ~(room >= 1 - _ON_THE_EDGE)
+            outside = ~(room >= 1 - TIE)
             if not outside.any():
                 return members, True
             # Half the share that convexity allows is often enough, and it loses half as much.
@@ -178,7 +177,7 @@ class Source:
         full[self.free] = moving
         return full
 
-    def _merged(self, moving: cp.Expression, points: Any) -> cp.Expression:
+    def _merged(self, moving: cp.Expression, points: cp.Expression | Array) -> cp.Expression:
         if not len(self._points):
             return moving
         return cones.interleave([moving, points], [self.free, self._points])
@@ -187,6 +186,11 @@ class Source:
 def sources_of(problem: Problem) -> Blocks[Source]:
     """The problem's three sources."""
     return Blocks(*map(Source, problem.sets, (1, problem.steps, problem.steps), ROLES))
+
+
+def typical_of(sources: Blocks[Source]) -> Blocks[Array]:
+    """Covariances with the size and the range of the sets' members."""
+    return Blocks(*(source.typical for source in sources))
 
 
 @quiet

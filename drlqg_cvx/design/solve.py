@@ -1,29 +1,17 @@
-"""`solve`: choose a method, run it, and keep the promise of a bracket."""
+"""`solve`: run a method of the problem's game, and keep the promise of a bracket."""
 
-from collections.abc import Mapping
-from typing import Any
+from __future__ import annotations
 
-from .._display import lower_figure, upper_figure
-from .._input import as_positive, one_of, require_type
-from .._linalg import Array
-from .._runtime import Limits, progress_bar, quiet
-from ..bracket import SAMPLED, End, judge
-from ..conic.sandwich import Sandwich, nominal_cost, rechecked
+from .._display import counted, lower_figure, upper_figure
+from .._input import as_positive
+from .._runtime import Limits, quiet
+from .._types import SolverOptions
 from ..conic.solvers.solver import Solver
-from ..conic.source import sources_of
-from ..errors import ConvergenceError, ProblemError, SolverError
-from ..evidence.check_set import require_sound_closed_forms
-from ..fast.method import solve_fast
-from ..games.endogenous.game import solve_endogenous
-from ..linear.incumbent import Incumbent
-from ..linear.regulator import Regulator
-from ..linear.rounding import design_rounding
-from ..model.noise import Noise, as_noise, moments_of, noise_of, without_time
-from ..model.problem import Blocks, Problem
-from ..sets.forms import has_closed_form
-from .results import Solution
-
-FAST_TOLERANCE, CONIC_TOLERANCE = 1e-9, 1e-5
+from ..errors import ConvergenceError
+from ..games import game_of
+from ..model.noise import Noise
+from ..model.problem import Problem
+from .results import Solution, solution_of
 
 
 @quiet
@@ -35,10 +23,10 @@ def solve(
     solver: str = "CLARABEL",
     time_limit: float | None = None,
     max_iterations: int | None = None,
-    solver_options: Mapping[str, Any] | None = None,
+    solver_options: SolverOptions | None = None,
     progress: bool = False,
     start: Noise | None = None,
-    **options: Any,
+    **options: object,
 ) -> Solution:
     """The robust controller, with a bracket on the value of the game.
 
@@ -59,119 +47,29 @@ def solve(
     Raises:
         ConvergenceError: The gap was not reached. Its `solution` has the best valid bracket.
     """
-    require_type("problem", problem, Problem)
-    tol = None if tol is None else as_positive("tol", tol)
+    game, tol = game_of(problem), None if tol is None else as_positive("tol", tol)
     backend = Solver.named(solver, solver_options, Limits(time_limit, max_iterations, progress))
-    if problem.endogenous:
-        if start is not None:
-            raise ProblemError("start does not apply to an EndogenousKLBall")
-        return solve_endogenous(problem, method, tol, backend.limits, **options)
-    if method in ("guaranteed", "linearized"):
-        raise ProblemError(f"method {method!r} needs an EndogenousKLBall as the process noise")
-    for name in options:
-        raise ProblemError(f"solve takes no argument {name!r} for this problem")
-
-    regulator, bracket = Regulator(problem), None
-    if takes_closed_forms(problem, method):
-        guess = None if start is None else moments_of(problem, as_noise(problem, start))[0]
-        bracket = _fast(regulator, tol or FAST_TOLERANCE, backend.limits, guess)
-        solution = as_solution(regulator, bracket, "fast", tol or FAST_TOLERANCE)
-        limited = bracket.status == "time limit" or (max_iterations and bracket.status != "stalled")
-        if method == "fast" or solution.status == "converged" or limited:
-            return _finish(solution, tol or FAST_TOLERANCE)
-    tol = tol or CONIC_TOLERANCE
-    try:
-        bracket = _conic(regulator, backend, tol, bracket)
-    except (ProblemError, SolverError):
-        if bracket is None:
-            raise
-        # No more was to be asked of the conic programs than the stalled iteration may have.
-        return solution if solution.gap <= tol else _finish(solution, tol)
-    return _finish(as_solution(regulator, bracket, "conic", tol), tol)
-
-
-def takes_closed_forms(problem: Problem, method: str) -> bool:
-    """Whether `method` goes by closed forms; `"fast"` is refused where a set has none."""
-    one_of("method", method, ("auto", "fast", "conic"))
-    lacking = [type(s).__name__ for s in problem.sets if not has_closed_form(s)]
-    if method == "fast" and lacking:
-        raise ProblemError(
-            f'method "fast" needs a closed form, and {lacking[0]} has no best_response(F) '
-            'that goes with its constraints; write one, or use method="conic"'
-        )
-    return method != "conic" and not lacking
-
-
-def as_solution(regulator: Regulator, bracket: Incumbent, method: str, tol: float) -> Solution:
-    """A bracket as the user sees it, once it has been judged."""
-    problem, lower, upper = regulator.problem, bracket.lower, bracket.upper
-    offset, worst = regulator.mean_cost, Blocks(*(part.covariance for part in upper.worst))
-    lost = design_rounding(regulator, upper.gains, upper.F, lower.covariances, worst)
-    verdict = judge(
-        End(offset + lower.value, max(lost, lower.rounding), lower.doubt),
-        End(offset + upper.value, lost, upper.doubt),
-        offset + nominal_cost(problem, upper.F, upper.value),
-        tol,
-        bracket.status,
-    )
-    return Solution(
-        **verdict._asdict(),
-        problem=problem,
-        method=method,
-        iterations=bracket.iterations,
-        controller=regulator.controller(upper.gains),
-        noise=noise_of(problem, lower.covariances),
-        multipliers=without_time(problem, Blocks(*(part.multiplier for part in upper.worst))),
-    )
-
-
-def _fast(
-    regulator: Regulator, tol: float, limits: Limits, start: Blocks[Array] | None
-) -> Incumbent:
-    bracket = solve_fast(regulator, tol, limits, start)
-    problem = regulator.problem
-    trust = require_sound_closed_forms(problem, bracket.upper.F, bracket.lower.covariances)
-    if not trust.complete:
-        bracket.doubt(SAMPLED)
-    elif trust.refuted:
-        return rechecked(regulator, sources_of(problem), bracket, tol)
-    return bracket
-
-
-def _conic(regulator: Regulator, solver: Solver, tol: float, known: Incumbent | None) -> Incumbent:
-    """The conic bracket, which improves on a `known` one. (U) runs only if it is needed."""
-    sandwich = Sandwich(regulator, sources_of(regulator.problem), solver, tol, bracket=known)
-    failure = None
-    with progress_bar(solver.limits.progress, "conic programs", total=2) as advance:
-        for program in (sandwich.solve_lower, sandwich.solve_upper):
-            try:
-                program()
-            except SolverError as error:
-                failure = failure or error
-            advance("")
-            if sandwich.bracket is not None and sandwich.bracket.status == "converged":
-                return sandwich.bracket
-    if solver.limits.seconds_left <= 0:
-        sandwich.fall_back("time limit")
-        sandwich.bracket.status = "time limit"
-    elif failure is not None and sandwich.lower is None and sandwich.upper is None:
-        raise failure
-    return sandwich.bracket
-
-
-def _finish(solution: Solution, tol: float) -> Solution:
-    if solution.status == "converged":
-        return solution
-    remedy = {
-        "time limit": "raise time_limit, or accept",
-        "iteration limit": "raise max_iterations, or accept",
-        "stalled": "accept" if solution.method == "conic" else 'try method="conic", or accept',
-    }[solution.status]
+    options |= {} if start is None else {"start": start}
+    for design in game.designs(method, tol, backend, options):
+        solution = solution_of(problem, design)
+        if solution.status == "converged" or not design.must_converge:
+            return solution
     raise ConvergenceError(
-        f"the {solution.method} method stopped ({solution.status}) at a relative gap of "
-        f"{solution.gap:.2g}, short of {tol:g}; {remedy} a larger tol. The error's "
+        _shortfall(solution, design.bracket.tol if game.closes else None), solution
+    )
+
+
+def _shortfall(solution: Solution, tol: float | None) -> str:
+    remedies = {
+        "time limit": ["raise time_limit"],
+        "iteration limit": ["raise max_iterations"],
+        "stalled": ['try method="conic"'] * (solution.method == "fast"),
+    }[solution.status] + ["accept a larger tol"]
+    gap = "" if tol is None else f" at a relative gap of {solution.gap:.2g}, short of {tol:g}"
+    doubt = "" if solution.verified else f", which is not verified: {solution.reason}"
+    return (
+        f"the {solution.method} method stopped ({solution.status}) after "
+        f"{counted(solution.iterations, 'iteration')}{gap}; {', or '.join(remedies)}. The error's "
         f"solution holds the bracket [{lower_figure(solution.lower)}, "
-        f"{upper_figure(solution.upper)}]"
-        + ("" if solution.verified else f", which is not verified: {solution.reason}"),
-        solution,
+        f"{upper_figure(solution.upper)}]{doubt}"
     )

@@ -1,7 +1,8 @@
 """`check_set`: a report for the author of an ambiguity set."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,20 +11,15 @@ from .._input import as_count, as_positive, require_type
 from .._linalg import Array, psd_factor
 from .._runtime import quiet
 from ..conic.compiled.standard_form import SetError
-from ..conic.cross_check import cross_check, spread
-from ..conic.solvers.size import cone_work
+from ..conic.cross_check import MEND, cross_check, spread
 from ..conic.solvers.solver import Solver
-from ..conic.source import Source, sources_of
-from ..design.results import Check, check_table
+from ..conic.source import Source
 from ..errors import DRLQGError, ProblemError
-from ..model.problem import Blocks, Problem
+from ..games.checks import Check, check_table
 from ..sets.base import AmbiguitySet, fitted, steps_of
 from ..sets.endogenous_kl import EndogenousKLBall
-from ..sets.forms import checks_itself, has_closed_form, offers
-
-_MOST_STEPS, _MOST_WORK, _SAMPLED_STEPS = 2000, 2e9, 50
-_TOLERANCE = 1e-5
-_MEND = 'Mend the closed form or the constraints; method="conic" uses the constraints alone'
+from ..sets.forms import has_closed_form, offers
+from ..thresholds import CONIC_GAP
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,7 +49,7 @@ class SetReport(Report):
 
 @quiet
 def check_set(
-    noise_set: AmbiguitySet, directions: int = 8, seed: int = 0, tol: float = _TOLERANCE
+    noise_set: AmbiguitySet, directions: int = 8, seed: int = 0, tol: float = CONIC_GAP
 ) -> SetReport:
     """Test that a set is convex, not empty and bounded, and that its forms agree.
 
@@ -103,37 +99,6 @@ def check_set(
     return SetReport(name, d, tuple(checks))
 
 
-class Trust(NamedTuple):
-    """Whether closed forms were tested at every step, and whether one is a little off."""
-
-    complete: bool = True
-    refuted: bool = False
-
-
-def require_sound_closed_forms(problem: Problem, F: Blocks[Array], played: Blocks[Array]) -> Trust:
-    """Raise unless closed forms that cannot check themselves agree with the constraints.
-
-    The bracket rests on the answers to `F`, and on `played` being in the sets. Where all steps
-    would take minutes, evenly spaced ones are tested.
-    """
-    trust = Trust()
-    if all(map(checks_itself, problem.sets)):
-        return trust
-    for source, part, sigma in zip(sources_of(problem), F, played, strict=True):
-        if not checks_itself(source.set):
-            affordable = source.count <= _MOST_STEPS and cone_work(source.cone_sizes) <= _MOST_WORK
-            steps = spread(source.count, source.count if affordable else _SAMPLED_STEPS)
-            error, finding, _, refuted = cross_check(source, part, Solver(), steps)
-            sample = source.part(steps)
-            tol = sample.resolvable(_TOLERANCE)
-            if error <= tol and sample.distance(sigma[steps]).max() > tol:
-                error, finding = np.inf, f"the closed form of {source.name} leaves the set"
-            if not error <= tol:
-                raise ProblemError(f"{finding}. {_MEND}")
-            trust = Trust(trust.complete and len(steps) == source.count, trust.refuted or refuted)
-    return trust
-
-
 def _nominal_check(source: Source, tol: float) -> Check:
     free = source.free
     away = float(source.compiled.distance(source.nominal[free]).max()) if len(free) else 0.0
@@ -154,12 +119,12 @@ def _closed_form_check(source: Source, F: Array, tol: float) -> Check:
     if not has_closed_form(source.set):
         return replace(check, note="there is none; best_response(F) would switch the fast path on")
     try:
-        error, finding, outcome, _ = cross_check(source, F, Solver())
+        error, finding, outcome, *_ = cross_check(source, F, Solver())
     except DRLQGError as failure:
         return replace(check, error=np.inf, note=str(failure))
     if outcome is not None:
         check = replace(check, solver="CLARABEL", status=outcome.status)
-    return replace(check, error=error, note=f"{finding}. {_MEND}" * (not error <= tol))
+    return replace(check, error=error, note=f"{finding}. {MEND}" * (not error <= tol))
 
 
 def _directions(rng: np.random.Generator, typical: Array) -> Array:

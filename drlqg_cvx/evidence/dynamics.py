@@ -1,5 +1,7 @@
 """`best_response_dynamics`: the paper's scheme, and a test of its convergence theorem."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,24 +10,22 @@ from .._display import Report, Table, figure
 from .._input import as_count, as_positive
 from .._linalg import Array
 from .._runtime import progress_bar, quiet
-from ..bracket import End, judge
-from ..conic.cross_check import spread
+from ..bracket import Bracket, End, judge
+from ..conic.bounds import nominal_cost, support
+from ..conic.cross_check import require_sound_closed_forms, spread
 from ..conic.programs.program import require_exogenous
-from ..conic.sandwich import bound_all, conic_gains, lower_near, nominal_cost
+from ..conic.programs.upper import conic_gains
 from ..conic.solvers.solver import Solver
-from ..conic.source import sources_of
 from ..design.results import unverified
-from ..design.solve import takes_closed_forms
 from ..errors import ProblemError
 from ..fast.dynamics import trajectory
+from ..games.exogenous.game import ExogenousGame
 from ..linear.controller import Controller
 from ..linear.costs import payoff_rounding
 from ..linear.purified import Purified
-from ..linear.regulator import Regulator
 from ..model.noise import Noise, noise_of
 from ..model.problem import Blocks, Problem
 from ..sets.forms import respond
-from .check_set import require_sound_closed_forms
 
 _MOST_WORK = 1e9
 """The largest `T^3 (n + p) (n + m)^2` that is taken: the work of one dense best response."""
@@ -108,7 +108,8 @@ def best_response_dynamics(
     """
     require_exogenous(problem, "best_response_dynamics")
     times = np.linspace(0.0, as_positive("until", until), as_count("samples", samples, 2))
-    fast, system = takes_closed_forms(problem, method), problem.system
+    game, system = ExogenousGame(problem), problem.system
+    fast = game.takes_closed_forms(method)
     T, n, m, p = problem.horizon, system.n, system.m, system.p
     if problem.stationary:
         raise ProblemError("best_response_dynamics needs a finite horizon; use solve")
@@ -117,17 +118,17 @@ def best_response_dynamics(
             f"best_response_dynamics works in the dense form, which is too large for {n} state(s) "
             f"and a horizon of {T}; use solve, which reaches the same pair in time linear in T"
         )
-    dense, regulator, sources, solver = (
-        Purified(problem),
-        Regulator(problem),
-        sources_of(problem),
-        Solver(),
-    )
+    dense, bounds, solver = Purified(problem), game.bounds, Solver()
+    estimation, sources, _ = bounds
     dense.square_root()  # refuses a plant whose growth the dense form cannot represent
 
     def controller(sigma: Blocks[Array]) -> Array:
-        gains = regulator.filter(sigma)[1] if fast else conic_gains(regulator, sigma, solver)
-        return regulator.controller(gains).to_purified(problem)[0]
+        gains = (
+            estimation.filter(sigma)[1]
+            if fast
+            else conic_gains(estimation, sigma, problem.nominal, solver)
+        )
+        return game.regulator.controller(gains).to_purified(problem)[0]
 
     def adversary(U: Array) -> Blocks[Array]:
         pairs = zip(sources, dense.sensitivities(U), strict=True)
@@ -135,22 +136,22 @@ def best_response_dynamics(
             return Blocks(*(respond(source.set, F).covariance for source, F in pairs))
         return Blocks(*(source.maximise(F, solver)[0] for source, F in pairs))
 
-    sigma = lower_near(regulator, sources, problem.nominal)[0].covariances
+    sigma = bounds.lower_near(problem.nominal)[0].covariances
     U = controller(sigma)
     if fast:
-        require_sound_closed_forms(problem, dense.sensitivities(U), adversary(U))
+        require_sound_closed_forms(sources, dense.sensitivities(U), adversary(U))
     # A conic best response is noisy at about 1e-5, and RK45 must not chase that noise.
     rtol, accuracy = (1e-9, 1e-8) if fast else (1e-4, 1e-5)
     path = trajectory(controller, adversary, U, sigma, times, rtol)
-    verdicts, offset = [], regulator.mean_cost
+    verdicts, offset = [], estimation.constant
     with progress_bar(progress, "best-response dynamics", len(times)) as advance:
         for U, sigma in path:
             # The integrator's error may carry a covariance just outside its set.
-            (end, _), F = lower_near(regulator, sources, sigma), dense.sensitivities(U)
-            value, _, doubt = bound_all(sources, F)
+            (end, _), F = bounds.lower_near(sigma), dense.sensitivities(U)
+            value, _, doubt = support(sources, F)
             lost = payoff_rounding(F, end.covariances)
             ends = End(offset + end.value, lost, end.doubt), End(offset + value, lost, doubt)
-            verdicts.append(judge(*ends, offset + nominal_cost(problem, F, value)))
+            verdicts.append(judge(Bracket(*ends, offset + nominal_cost(sources, F, value))))
             advance(f"gap {value - end.value:.1e}")
     weakest = min(verdicts, key=lambda verdict: verdict.verified)
     return Dynamics(

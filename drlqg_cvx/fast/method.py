@@ -1,32 +1,40 @@
 """`method="fast"`: the saddle-point iteration between the closed forms."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._linalg import Array, inner, stack
 from .._runtime import Limits
+from ..linear.estimation import Estimation
 from ..linear.incumbent import Incumbent, Upper
-from ..linear.regulator import Regulator
-from ..model.problem import Blocks, Problem
-from ..sets.base import Response
+from ..model.problem import Blocks
+from ..sets.base import AmbiguitySet, Response
 from ..sets.forms import can_smooth, respond, respond_smoothly
 from .saddle import find_saddle
 
 
 def solve_fast(
-    regulator: Regulator, tol: float, limits: Limits, start: Blocks[Array] | None = None
+    estimation: Estimation,
+    sets: Blocks[AmbiguitySet],
+    tol: float,
+    limits: Limits,
+    start: Blocks[Array] | None = None,
 ) -> Incumbent:
-    """The bracket of the game without its `mean_cost`. `start` need not be feasible."""
-    return find_saddle(_ClosedForms(regulator), start or _start(regulator.problem), tol, limits)
+    """The best ends, without the estimation's `constant`. `start` need not be feasible."""
+    return find_saddle(
+        _ClosedForms(estimation, sets), start or _start(estimation, sets), tol, limits
+    )
 
 
-class _ClosedForms:
+class _ClosedForms(NamedTuple):
     """The `Players`: the Kalman filter, and the sets' own best responses."""
 
-    def __init__(self, regulator: Regulator) -> None:
-        self.regulator, self.sets = regulator, regulator.problem.sets
+    estimation: Estimation
+    sets: Blocks[AmbiguitySet]
 
     def controller(self, covariances: Blocks[Array]) -> tuple[Array, Blocks[Array]]:
-        return self.regulator.respond(covariances)
+        return self.estimation.respond(covariances)
 
     def adversary(self, F: Blocks[Array]) -> Blocks[Response]:
         return Blocks(*map(respond, self.sets, F))
@@ -44,10 +52,10 @@ class _ClosedForms:
         )
 
 
-def _start(problem: Problem) -> Blocks[Array]:
+def _start(estimation: Estimation, sets: Blocks[AmbiguitySet]) -> Blocks[Array]:
     """The nominal noise, unless it is singular and may have no stable filter, as others do."""
-    definite = problem.measurement.factor[..., 0].any(axis=-1).all()  # no zero first column
-    if definite and not problem.stationary:
-        return problem.nominal
-    pairs = zip(problem.sets, problem.nominal, strict=True)
-    return Blocks(*(stack(noise_set.typical(), len(nominal)) for noise_set, nominal in pairs))
+    definite = sets.measurement.factor[..., 0].any(axis=-1).all()  # no zero first column
+    plain, steps = definite and not estimation.stationary, len(estimation.A)
+    return Blocks(
+        *map(stack, (s.covariance if plain else s.typical() for s in sets), (1, steps, steps))
+    )

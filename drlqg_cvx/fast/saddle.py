@@ -25,17 +25,12 @@ from ..linear.costs import payoff, total
 from ..linear.incumbent import Incumbent, Lower, Upper
 from ..model.problem import Blocks
 from ..sets.base import Response
+from ..thresholds import LEAST_MIXING, TIE
 
 MEMORY = 10
 MAX_ITERATIONS = 2000
 PATIENCE = 100
 """The iteration has stalled when this many rounds do not shrink the gap by a tenth."""
-
-_LEAST_MIXING = 1e-9
-"""It has also stalled when a step this short lowers the bound."""
-
-_TIE = 1e-13
-"""A bound that falls by less than this share has only been rounded."""
 
 _SHRINK, _CENTRED = 5.0, 0.3
 """The barrier falls by the first factor when the smoothed gap is the second share of its cost."""
@@ -122,7 +117,7 @@ class _Search:
             return "stalled"
         self.average = self.upper.F
         cost, stop, failures = min(whole, 100 * self.gap * self.upper.value), "stalled", 0
-        while stop == "stalled" and failures < 2 and cost > _TIE * self.upper.value:
+        while stop == "stalled" and failures < 2 and cost > TIE * self.upper.value:
             reply = partial(
                 self.players.smoothed, weights=Blocks(*(cost / whole * w for w in unit))
             )
@@ -144,7 +139,7 @@ class _Search:
         steps, due, mark = _Steps(current), True, (self.rounds, math.inf)
         rise = self.upper.value - current.lower
         while True:
-            stalled = steps.mixing < _LEAST_MIXING or self.rounds - mark[0] > PATIENCE
+            stalled = steps.mixing < LEAST_MIXING or self.rounds - mark[0] > PATIENCE
             stop = "stalled" if stalled else self.limits.reached(self.rounds, MAX_ITERATIONS)
             if (due or stop) and self.gap > self.tol:
                 self._bound(current)
@@ -157,7 +152,7 @@ class _Search:
 
             trial, due = self._play(steps.propose(), reply), False
             gain = trial.lower - current.lower + trial.barrier - current.barrier if trial else 0.0
-            if trial is None or gain < -_TIE * current.lower:
+            if trial is None or gain < -TIE * current.lower:
                 steps.reject()
                 continue
             before, rise, current = rise, abs(gain), trial

@@ -11,8 +11,9 @@ from typing import Any
 from .._input import as_array, as_count, frozen, require_shape, require_type
 from .._linalg import Array
 from ..design.results import Solution
+from ..games import game_of
 from ..linear.controller import Controller, realisation
-from ..model.noise import Noise, as_noise
+from ..model.noise import Multipliers, Noise, as_noise
 from ..model.problem import ROLES, Blocks, Problem
 from ..sets.gaussian import Gaussian, known
 from .arrays import read_array, read_number, write_array
@@ -109,14 +110,14 @@ def _law(table: Any) -> Gaussian:
     return known(**{key: as_array(key, _array(given, key)) for key in given})
 
 
-def _multipliers(value: Any, problem: Problem) -> Any:
-    if problem.endogenous:
+def _multipliers(value: object, problem: Problem) -> Multipliers:
+    shapes = game_of(problem).multiplier_shapes
+    if not isinstance(shapes, Blocks):
         tau = frozen(read_array(value))
-        require_shape("tau", tau, (problem.steps,), None, "one for each step")
+        require_shape("tau", tau, shapes, None, "one for each step")
         return tau
     given = fields(value, ROLES)
-    parts = {role: _array(given, role) for role in ROLES}
-    for role, part in parts.items():
-        timeless = role == "initial" or problem.stationary
-        require_shape(role, part, () if timeless else (problem.steps,), None)
-    return Blocks(**{role: part[()] for role, part in parts.items()})
+    parts = [_array(given, role) for role in ROLES]
+    for role, part in zip(ROLES, parts, strict=True):
+        require_shape(role, part, getattr(shapes, role), None)
+    return Blocks(*(part[()] for part in parts))

@@ -5,8 +5,9 @@ from pathlib import Path
 
 from .._input import as_count, one_of
 from .._runtime import quiet
-from ..design.results import Certificate, Solution
+from ..design.results import Solution
 from ..errors import ProblemError
+from ..evidence.certify import Certificate
 from ..linear.controller import Controller, as_controller
 from ..model.problem import Problem
 from .bundled import example_names, example_path

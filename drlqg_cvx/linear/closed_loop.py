@@ -1,12 +1,11 @@
-"""Any linear controller in closed loop, and its exact mean cost."""
+"""Any linear controller in closed loop, its exact mean cost, and the rounding in that."""
 
 import math
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from .._input import require_shape, require_type
+from .._input import require_shape
 from .._linalg import (
     EPS,
     Array,
@@ -20,13 +19,9 @@ from .._linalg import (
     spectral_radius,
     sym,
 )
-from .._runtime import quiet
-from ..bracket import AGREEMENT, LOST
 from ..errors import ProblemError
-from ..model.noise import Noise, as_noise, moments_of
 from ..model.problem import Blocks, Problem
-from ..model.system import System, as_system, in_order_of
-from .controller import Controller, realisation
+from .controller import ControllerLike, realisation
 from .costs import payoff, payoff_rounding, run_cost
 from .lyapunov import equilibrium, rough_lyapunov, stationary_lyapunov
 from .recursions import lyapunov
@@ -36,9 +31,6 @@ _MOST_STEPS = 20_000
 
 _MOST_CANCELLATION = 1e3
 """Where the terms of a step are more than this times their sum, the pass takes factors."""
-
-_LEAST_DIGITS = 1e-3
-"""`expected_cost` cannot mark a number as unverified, so it refuses one with more rounding."""
 
 
 class ClosedLoop:
@@ -52,7 +44,9 @@ class ClosedLoop:
         feedback: A part `feedback (z, v)` of `w` that an adversary adds; see `Noise`.
     """
 
-    def __init__(self, problem: Problem, controller: Any, feedback: Array | None = None) -> None:
+    def __init__(
+        self, problem: Problem, controller: ControllerLike, feedback: Array | None = None
+    ) -> None:
         policy = realisation(problem, controller)
         A, B, C, *_ = problem.stages
         self.problem, self.initial_state = problem, policy.initial_state
@@ -190,56 +184,3 @@ def _cancels(M: Array, P: Array, result: Array) -> bool:
     """Whether a `result` that includes `M' P M` is far smaller than its terms, as at high gains."""
     terms = matvec(abs(M.mT), deviations(P)) ** 2
     return bool((terms > _MOST_CANCELLATION * diagonal(result)).any())
-
-
-def on_plant(problem: Problem, system: Any) -> Problem:
-    """The problem with another plant of the same signals; itself for `None`."""
-    require_type("problem", problem, Problem)
-    if system is None:
-        return problem
-    new, old = as_system(system), problem.system
-    if (new.n, new.m, new.p) != (old.n, old.m, old.p):
-        raise ProblemError(f"system must have the dimensions of the problem's {old}, got {new}")
-    return problem.replace(system=in_order_of(new, old))
-
-
-@quiet
-def expected_cost(
-    problem: Problem,
-    controller: Controller | Any,
-    noise: Noise | None = None,
-    system: System | Any = None,
-) -> float:
-    """The exact mean cost of a linear controller.
-
-    On an infinite horizon this is the average per step, and `math.inf` for an unstable loop.
-
-    Args:
-        problem: Gives the cost, and the plant and the noise unless they are replaced.
-        controller: A `Controller`, or a discrete python-control model from `y` to `u`.
-        noise: Other noise than the nominal, such as `solution.noise`.
-        system: Another plant than the problem's.
-
-    Raises:
-        ProblemError: Rounding may have left the cost fewer than three digits.
-    """
-    problem = on_plant(problem, system)
-    noise = as_noise(problem, noise)
-    loop = ClosedLoop(problem, controller, noise.feedback)
-    if loop.diverges:
-        return math.inf
-    covariances, means = moments_of(problem, noise)
-    cost = loop.cost(covariances, means)
-    # A cost of zero has no digits to keep, so it is judged beside one step's noise.
-    weights = np.maximum(diagonal(problem.stages.Q).max(axis=0), diagonal(problem.cost.terminal))
-    noises = sum(diagonal(S).max(axis=0) for S in covariances[:2]) + (
-        np.vstack(means[:2]) ** 2
-    ).max(axis=0)
-    if not loop.rounding(covariances, means) <= _LEAST_DIGITS * max(
-        cost, AGREEMENT * weights @ noises
-    ):
-        raise ProblemError(
-            f"{LOST}: the closed loop has very high gains, or lets a mode grow that the cost does "
-            "not see. Shorten the horizon, or give that mode a small weight"
-        )
-    return cost

@@ -1,6 +1,6 @@
 """What a method knows of the game so far: the best play of each side."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from .._linalg import Array
@@ -42,26 +42,24 @@ class Upper(NamedTuple):
 
 @dataclass
 class Incumbent:
-    """Both ends, without the `mean_cost` that they share."""
+    """Both ends, without the constant that they share, and why their method stopped."""
 
     lower: Lower
     upper: Upper
     iterations: int = 0
-    status: str = "converged"
+    stop: str = "stalled"
 
     @property
     def gap(self) -> float:
         """The relative gap."""
         return relative_gap(self.lower.value, self.upper.value)
 
-    def doubt(self, reason: str) -> None:
-        """Mark both ends as resting on something unchecked."""
-        self.lower = self.lower._replace(doubt=reason)
-        self.upper = self.upper._replace(doubt=reason)
+    def doubted(self, reason: str) -> "Incumbent":
+        """The same ends, marked as resting on something unchecked."""
+        lower, upper = self.lower._replace(doubt=reason), self.upper._replace(doubt=reason)
+        return replace(self, lower=lower, upper=upper)
 
-    def improve(self, end: Lower | Upper) -> None:
-        """Keep a new end if it is tighter. A checked end never gives way to an unchecked one."""
-        if isinstance(end, Lower):
-            self.lower = max(self.lower, end, key=lambda x: (not x.doubt, x.value))
-        else:
-            self.upper = max(self.upper, end, key=lambda x: (not x.doubt, -x.value))
+    def improve(self, lower: Lower, upper: Upper) -> None:
+        """Keep each new end that is tighter. A checked end never gives way to an unchecked one."""
+        self.lower = max(self.lower, lower, key=lambda x: (not x.doubt, x.value))
+        self.upper = max(self.upper, upper, key=lambda x: (not x.doubt, -x.value))

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from .._linalg import EPS, Array, cholesky, deviations, diagonal, inner, matvec
-from ..bracket import AGREEMENT
 from ..errors import ProblemError
 from ..model.problem import Blocks
+from ..thresholds import AGREEMENT
 from .closed_loop import ClosedLoop
 from .costs import payoff, payoff_rounding
 from .regulator import Regulator
@@ -16,7 +16,7 @@ from .regulator import Regulator
 def design_rounding(
     regulator: Regulator, L: Array, F: Blocks[Array], *noises: Blocks[Array]
 ) -> float:
-    """The most by which `mean_cost + <F, noise>` may miss the true cost of the filter gains `L`.
+    """The most by which `constant + <F, noise>` may miss the true cost of the filter gains `L`.
 
     Where a quick bound cannot show that this is negligible, the cost is computed again from the
     closed loop, which shares no recursion with `F`.
@@ -24,14 +24,14 @@ def design_rounding(
     problem, means = regulator.problem, regulator.problem.means
     own = max(payoff_rounding(F, noise) for noise in noises) + regulator.mean_rounding
     if (share := _amplification(regulator, L, F) * EPS) <= AGREEMENT / 10:
-        return own + share * (regulator.mean_cost + payoff(F, noises[0]))
+        return own + share * (regulator.estimation.constant + payoff(F, noises[0]))
     try:
         loop = ClosedLoop(problem, regulator.controller(L))
         if loop.diverges:
             return math.inf
         misses = Blocks(*(ours - its for ours, its in zip(F, loop.sensitivities(), strict=True)))
         apart = max(sum(abs(x).sum() for x in map(inner, misses, noise)) for noise in noises)
-        apart += abs(loop.mean_cost(means) - regulator.mean_cost)
+        apart += abs(loop.mean_cost(means) - regulator.estimation.constant)
         # The worst noise moves with `F`, so a difference at one noise is counted twice.
         return own + 2 * float(apart) + loop.rounding(Blocks(*map(_mean, *noises)), means)
     except ProblemError:  # the loop's cost overflows, or its equation cannot be solved

@@ -11,10 +11,10 @@ import numpy as np
 from .._display import Report, Table, figure, upper_figure
 from .._input import one_of, require_type
 from .._runtime import quiet
+from ..design.expected_cost import expected_cost
 from ..design.results import WorstCase
 from ..design.worst_case import worst_case
 from ..errors import ProblemError
-from ..linear.closed_loop import expected_cost
 from ..model.noise import Noise
 from ..model.problem import Problem
 from ..model.system import System

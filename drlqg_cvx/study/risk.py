@@ -13,8 +13,9 @@ import numpy as np
 from .._input import as_positive
 from .._linalg import Array, stack, sym
 from .._runtime import quiet
+from ..design.expected_cost import expected_cost
 from ..errors import ProblemError
-from ..linear.closed_loop import ClosedLoop, expected_cost
+from ..linear.closed_loop import ClosedLoop
 from ..model.problem import Problem
 
 

@@ -11,10 +11,11 @@ from .._display import Report, Table, counted, figure
 from .._input import as_array, as_count, as_generator, as_positive, frozen, one_of
 from .._linalg import Array
 from .._runtime import quiet
+from ..design.expected_cost import expected_cost, on_plant
 from ..design.results import WorstCase
 from ..design.worst_case import worst_case
 from ..errors import ProblemError
-from ..linear.closed_loop import ClosedLoop, expected_cost, on_plant
+from ..linear.closed_loop import ClosedLoop
 from ..model.noise import Noise, as_noise
 from ..model.problem import Problem
 from ..model.statespace import library_of

@@ -33,10 +33,10 @@ def frank_wolfe(problem, seconds):
     ball, and move a share 2 / (k + 2) of the way. They differentiate automatically and bisect;
     this uses the toolkit's gradient and its oracle, so only the iteration differs from `solve`.
     """
-    regulator, sigma = Regulator(problem), problem.nominal
+    estimation, sigma = Regulator(problem).estimation, problem.nominal
     upper, deadline, k = np.inf, time.perf_counter() + seconds, 0
     while True:
-        _, F = regulator.respond(sigma)
+        _, F = estimation.respond(sigma)
         best = [ball.best_responses(part) for ball, part in zip(problem.sets, F, strict=True)]
         upper = min(upper, sum(response.value.sum() for response in best))
         gap = 1 - payoff(F, sigma) / upper

@@ -125,7 +125,8 @@ def test_only_the_literal_program_sees_a_fault_that_the_others_share(monkeypatch
 
     def spoiled(regulator, problem):
         right(regulator, problem)
-        regulator.G = 1.01 * regulator.G
+        price = 1.01 * regulator.estimation.error_price
+        regulator.estimation = regulator.estimation._replace(error_price=price)
 
     monkeypatch.setattr(Regulator, "__init__", spoiled)
     found = failures(dr.certify(example1(horizon=8)))

@@ -1,5 +1,3 @@
-import sys
-
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -128,7 +126,7 @@ def test_a_closed_form_that_is_wrong_at_one_step_of_many_is_caught(monkeypatch):
     problem = example1(horizon=120, process=Lapse(1e-3, radii))
     with pytest.raises(dr.ProblemError, match="at step 1 costs"):
         dr.solve(problem)
-    monkeypatch.setattr(sys.modules["drlqg_cvx.evidence.check_set"], "_MOST_STEPS", 100)
+    monkeypatch.setattr("drlqg_cvx.conic.cross_check._MOST_STEPS", 100)
     assert not dr.solve(problem).verified
     assert not dr.worst_case(problem, dr.lqg(problem)).verified
 

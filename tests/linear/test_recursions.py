@@ -36,7 +36,7 @@ def assert_paths_agree(problem, monkeypatch):
     for path in PATHS:
         force(monkeypatch, path)
         regulator = Regulator(problem)
-        _, F = regulator.respond(problem.nominal)
+        _, F = regulator.estimation.respond(problem.nominal)
         worst = sum(s.best_responses(X).value.sum() for s, X in zip(problem.sets, F, strict=True))
         results[path] = payoff(F, problem.nominal), worst, dr.solve(problem, tol=1e-10).value
         assert results[path] == pytest.approx(results["plain"], rel=2e-10), path

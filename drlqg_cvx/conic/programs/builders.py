@@ -1,6 +1,8 @@
 """The public builders. Each returns a `Program`, unsolved, to be read, extended and solved."""
 
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Callable
 
 import cvxpy as cp
 
@@ -8,24 +10,25 @@ from ... import _cones as cones
 from ..._runtime import quiet
 from ...errors import ProblemError
 from ...linear.closed_loop import ClosedLoop
-from ...linear.controller import Controller
+from ...linear.controller import ControllerLike
 from ...linear.costs import payoff
 from ...linear.regulator import Regulator
 from ...model.noise import Noise, as_noise
-from ...model.problem import Blocks, Problem
+from ...model.problem import Problem
 from ..solvers.size import require_room
-from ..source import sources_of
+from ..source import sources_of, typical_of
 from .literal import literal_problem
-from .lower import lower_problem, require_room_for_sandwich, upper_problem
+from .lower import lower_problem, require_room_for_sandwich
 from .program import Program, require_exogenous
 from .scaling import Scaling
+from .upper import upper_problem
 
 
 @quiet
 def lower_program(problem: Problem) -> Program:
     """The lower problem (L): the worst Gaussian noise against the best controller for it.
 
-    It maximises `<P_0, X0> + sum <P_{t+1}, W_t> + sum <G_t, E_t>`, where a matrix inequality
+    It maximises `<P_0, X0> + sum <P_{t+1}, W_t> + sum <price_t, E_t>`, where a matrix inequality
     keeps `E_t` below the Kalman filter's error covariance. Its `named` are `X0`, and the stacks
     `W`, `V` and `E`.
     """
@@ -69,7 +72,7 @@ def controller_program(problem: Problem, noise: Noise | None = None) -> Program:
 
 
 @quiet
-def adversary_program(problem: Problem, controller: Controller | Any) -> Program:
+def adversary_program(problem: Problem, controller: ControllerLike) -> Program:
     """The adversary's best response to a controller: maximise `sum <F_i, Sigma_i>`.
 
     Its `named` are `X0`, and the stacks `W` and `V`.
@@ -82,7 +85,7 @@ def adversary_program(problem: Problem, controller: Controller | Any) -> Program
     sizes = [size for source in sources for size in source.cone_sizes]
     require_room(what, sizes, "use worst_case, which takes the closed forms")
     F, members = loop.sensitivities(), [source.covariances() for source in sources]
-    unit = payoff(F, Blocks(*(source.typical for source in sources))) / problem.steps or 1.0
+    unit = payoff(F, typical_of(sources)) / problem.steps or 1.0
     X0, W, V = (member.sigma for member in members)
     terms = zip(F, (X0, W, V), strict=True)
     return Program(
@@ -94,10 +97,8 @@ def adversary_program(problem: Problem, controller: Controller | Any) -> Program
     )
 
 
-def _sandwich(build: Any, problem: Problem, what: str) -> Program:
+def _sandwich(build: Callable[..., tuple[Program, object]], problem: Problem, what: str) -> Program:
     require_exogenous(problem, what)
-    sources = sources_of(problem)
-    require_room_for_sandwich(problem, sources)
-    regulator = Regulator(problem)
-    scaling = Scaling(regulator, Blocks(*(source.typical for source in sources)))
-    return build(regulator, sources, scaling)[0]
+    estimation, sources = Regulator(problem).estimation, sources_of(problem)
+    require_room_for_sandwich(estimation, sources)
+    return build(estimation, sources, Scaling(estimation, typical_of(sources)))[0]

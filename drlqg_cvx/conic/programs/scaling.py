@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._linalg import Array, block, psd_solve, whiten
 from ...linear.costs import payoff
-from ...linear.regulator import Regulator
+from ...linear.estimation import Estimation
 from ...model.problem import Blocks
 
 
@@ -27,10 +27,10 @@ class Scaling:
         unit: The reference cost per step, in which objectives are measured.
     """
 
-    def __init__(self, regulator: Regulator, reference: Blocks[Array]) -> None:
-        C = regulator.problem.stages.C
+    def __init__(self, estimation: Estimation, reference: Blocks[Array]) -> None:
+        C = estimation.C
         p, n = C.shape[1:]
-        S, self._gain = regulator.filter(reference)
+        S, self._gain = estimation.filter(reference)
         (Hs, state), (Hv, noise) = whiten(S), whiten(reference.measurement)
         no_state, no_noise = (
             ~np.any(H, axis=1, keepdims=True) * np.eye(H.shape[1]) for H in (Hs, Hv)
@@ -54,7 +54,7 @@ class Scaling:
         self.unused = block(
             [[right @ no_state @ right.mT, gap], [gap.T, left.mT @ no_noise @ left]]
         )
-        self.unit = payoff(regulator.sensitivities(self._gain), reference) / len(C) or 1.0
+        self.unit = payoff(estimation.sensitivities(self._gain), reference) / len(C) or 1.0
         self._innovation = block([[C @ Hs, Hv]])
 
     def recover_gain(self, Y: Array) -> Array:

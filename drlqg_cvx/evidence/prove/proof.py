@@ -14,7 +14,7 @@ from ..._isolation import NotSent, in_new_process, only_thread
 from ..._linalg import Array
 from ..._runtime import import_extra, progress_bar, quiet
 from ...bracket import relative_gap
-from ...design.results import Certificate, Solution
+from ...design.results import Solution
 from ...errors import ProblemError
 from ...linear.controller import realisation
 from ...linear.purified import Realisation
@@ -23,6 +23,7 @@ from ...model.problem import ROLES, Blocks, Problem
 from ...sets.gaussian import Gaussian
 from ...sets.kl import KLBall
 from ...sets.wasserstein import WassersteinBall
+from ..certify import Certificate
 
 PRECISIONS = 128, 256, 512, 1024, 2048, 4096
 """The bits of each attempt. Any attempt is rigorous; more bits only tighten it."""

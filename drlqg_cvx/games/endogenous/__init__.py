@@ -7,8 +7,3 @@ The budget of the process noise is taken in expectation, with `z = E1 x + E2 u`:
 That admits every adversary who keeps it on each path, so upper bounds hold for those too.
 `tau_t` is this constraint's multiplier.
 """
-
-from .dlqg import dlqg
-from .game import worst_case_sdp
-
-__all__ = ["dlqg", "worst_case_sdp"]

@@ -78,8 +78,8 @@ class Design:
 def best_design(plant: Augmented, tol: float = 1e-7) -> Design:
     """The design of least value, with `tol` on `log tau`."""
     problem = plant.problem
-    regulator = Regulator(problem)
-    nominal = payoff(regulator.respond(problem.nominal)[1], problem.nominal) + regulator.mean_cost
+    estimation = Regulator(problem).estimation
+    nominal = payoff(estimation.respond(problem.nominal)[1], problem.nominal) + estimation.constant
     tau = search(lambda tau: Design(plant, tau).value, nominal or 1.0, tol=tol)
     if tau is None:
         raise ProblemError(

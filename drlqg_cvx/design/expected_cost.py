@@ -1,0 +1,72 @@
+"""`expected_cost`: the exact mean cost of a controller under one noise."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._input import require_type
+from .._linalg import diagonal
+from .._runtime import quiet
+from ..bracket import LOST
+from ..errors import ProblemError
+from ..games import game_of
+from ..linear.controller import ControllerLike
+from ..model.noise import Noise, as_noise, moments_of
+from ..model.problem import Problem
+from ..model.system import SystemLike, as_system, in_order_of
+from ..thresholds import AGREEMENT, LEAST_DIGITS
+
+
+def on_plant(problem: Problem, system: SystemLike | None) -> Problem:
+    """The problem with another plant of the same signals; itself for `None`."""
+    require_type("problem", problem, Problem)
+    if system is None:
+        return problem
+    new, old = as_system(system), problem.system
+    if (new.n, new.m, new.p) != (old.n, old.m, old.p):
+        raise ProblemError(f"system must have the dimensions of the problem's {old}, got {new}")
+    return problem.replace(system=in_order_of(new, old))
+
+
+@quiet
+def expected_cost(
+    problem: Problem,
+    controller: ControllerLike,
+    noise: Noise | None = None,
+    system: SystemLike | None = None,
+) -> float:
+    """The exact mean cost of a linear controller.
+
+    On an infinite horizon this is the average per step, and `math.inf` for an unstable loop.
+
+    Args:
+        problem: Gives the cost, and the plant and the noise unless they are replaced.
+        controller: A `Controller`, or a discrete python-control model from `y` to `u`.
+        noise: Other noise than the nominal, such as `solution.noise`.
+        system: Another plant than the problem's.
+
+    Raises:
+        ProblemError: Rounding may have left the cost fewer than three digits.
+    """
+    problem = on_plant(problem, system)
+    noise = as_noise(problem, noise)
+    loop = game_of(problem).closed_loop(controller, noise.feedback)
+    if loop.diverges:
+        return math.inf
+    covariances, means = moments_of(problem, noise)
+    cost = loop.cost(covariances, means)
+    # A cost of zero has no digits to keep, so it is judged beside one step's noise.
+    weights = np.maximum(diagonal(problem.stages.Q).max(axis=0), diagonal(problem.cost.terminal))
+    noises = sum(diagonal(S).max(axis=0) for S in covariances[:2]) + (
+        np.vstack(means[:2]) ** 2
+    ).max(axis=0)
+    if not loop.rounding(covariances, means) <= LEAST_DIGITS * max(
+        cost, AGREEMENT * weights @ noises
+    ):
+        raise ProblemError(
+            f"{LOST}: the closed loop has very high gains, or lets a mode grow that the cost does "
+            "not see. Shorten the horizon, or give that mode a small weight"
+        )
+    return cost

@@ -1,0 +1,114 @@
+"""What a kind of game supplies. It gathers evidence, and leaves every verdict to the judge."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, Protocol
+
+from .._linalg import Array
+from .._types import Numbers
+from ..bracket import Bracket
+from ..conic.solvers.solver import Solver
+from ..linear.closed_loop import ClosedLoop
+from ..linear.controller import Controller, ControllerLike
+from ..model.noise import Multipliers, Noise
+from ..model.problem import Blocks, Problem
+from .checks import Check, Comparison
+
+Shape = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """A bracket, with the noise and the multipliers that its ends rest on."""
+
+    bracket: Bracket
+    method: str
+    noise: Noise
+    multipliers: Multipliers
+
+
+@dataclass(frozen=True)
+class Design(Evidence):
+    """A controller with its evidence. If it `must_converge`, to stop short is an error."""
+
+    controller: Controller
+    iterations: int
+    estimate: float | None = None
+    must_converge: bool = True
+
+
+class Claim(Protocol):
+    """What `recompute` may read of a stored solution."""
+
+    @property
+    def controller(self) -> Controller: ...
+    @property
+    def noise(self) -> Noise: ...
+    @property
+    def multipliers(self) -> Multipliers: ...
+    @property
+    def upper(self) -> float: ...
+
+
+class Recomputed(NamedTuple):
+    """A fresh bracket, checks of what was stored, and the share by which the ends may differ."""
+
+    bracket: Bracket
+    checks: tuple[Check, ...]
+    tolerance: float
+
+
+class Case(NamedTuple):
+    """A design, the comparisons that would certify it, and other computations of its value."""
+
+    design: Design
+    comparisons: list[Comparison]
+    lower_conic: float | None = None
+    upper_conic: float | None = None
+    fast: float | None = None
+
+
+class Game(ABC):
+    """One problem, as `solve`, `worst_case`, `verify` and `certify` see it. Making one is free."""
+
+    closes: ClassVar[bool] = True
+    """Whether the two ends meet. If not, they come from a search that more time can improve."""
+
+    remark: ClassVar[str] = ""
+    """What a reader of any result should know."""
+
+    upper_program: ClassVar[str] = "(U)"
+    """The name of the program behind a certificate's `upper_conic`."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    def closed_loop(self, controller: ControllerLike, feedback: Array | None = None) -> ClosedLoop:
+        """The loop whose mean cost the game is about."""
+        return ClosedLoop(self.problem, controller, feedback)
+
+    @property
+    @abstractmethod
+    def multiplier_shapes(self) -> Blocks[Shape] | Shape:
+        """The form of a solution's multipliers."""
+
+    @abstractmethod
+    def designs(
+        self, method: str, tol: float | None, solver: Solver, options: Mapping[str, object]
+    ) -> Iterator[Design]:
+        """The method's design, and then, as long as none has converged, those that may follow."""
+
+    @abstractmethod
+    def worst_case(
+        self, controller: ControllerLike, method: str, solver: Solver, tau: Numbers | None
+    ) -> Evidence:
+        """A bracket on the worst case of any linear controller."""
+
+    @abstractmethod
+    def recompute(self, claim: Claim) -> Recomputed:
+        """A solution's bracket again, trusting none of its figures."""
+
+    @abstractmethod
+    def case(self, solver: Solver, tol: float) -> Case:
+        """Solve the game in every way that there is, for a certificate."""

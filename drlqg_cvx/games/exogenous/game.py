@@ -1,0 +1,191 @@
+"""The game against a set of covariances for each noise."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ..._input import one_of
+from ..._linalg import Array
+from ..._runtime import Limits, progress_bar
+from ..._types import Numbers
+from ...bracket import NO_INTERIOR, SAMPLED, Bracket, End
+from ...conic.bounds import Bounds, nominal_cost
+from ...conic.cross_check import require_sound_closed_forms
+from ...conic.sandwich import Sandwich
+from ...conic.solvers.solver import Solver
+from ...conic.source import Source, sources_of
+from ...errors import ProblemError, SolverError
+from ...fast.method import solve_fast
+from ...linear.controller import ControllerLike
+from ...linear.costs import payoff, total
+from ...linear.incumbent import Incumbent
+from ...linear.regulator import Regulator
+from ...linear.rounding import design_rounding
+from ...model.noise import as_noise, moments_of, noise_of, without_time
+from ...model.problem import Blocks
+from ...sets.base import Response
+from ...sets.forms import checks_itself, has_closed_form, respond
+from ...thresholds import CONIC_GAP, FAST_GAP, SOLVER_AGREEMENT
+from ..base import Case, Claim, Design, Evidence, Game, Recomputed, Shape
+from ..checks import Answer
+from . import certificate, verification
+
+
+class ExogenousGame(Game):
+    """A game with other prices is this one with another `regulator` and `closed_loop`."""
+
+    @cached_property
+    def regulator(self) -> Regulator:
+        """Gives the prices, and makes a controller of filter gains."""
+        return Regulator(self.problem)
+
+    @cached_property
+    def sources(self) -> Blocks[Source]:
+        """The sets, as the conic programs see them."""
+        return sources_of(self.problem)
+
+    @property
+    def bounds(self) -> Bounds:
+        """Checks either end of a bracket."""
+        return Bounds(self.regulator.estimation, self.sources)
+
+    @property
+    def multiplier_shapes(self) -> Blocks[Shape]:
+        steps = () if self.problem.stationary else (self.problem.steps,)
+        return Blocks((), steps, steps)
+
+    def takes_closed_forms(self, method: str) -> bool:
+        """Whether `method` goes by closed forms; `"fast"` is refused where a set has none."""
+        one_of("method", method, ("auto", "fast", "conic"))
+        lacking = [type(s).__name__ for s in self.problem.sets if not has_closed_form(s)]
+        if method == "fast" and lacking:
+            raise ProblemError(
+                f'method "fast" needs a closed form, and {lacking[0]} has no best_response(F) '
+                'that goes with its constraints; write one, or use method="conic"'
+            )
+        return method != "conic" and not lacking
+
+    def designs(
+        self, method: str, tol: float | None, solver: Solver, options: Mapping[str, object]
+    ) -> Iterator[Design]:
+        if method in ("guaranteed", "linearized"):
+            raise ProblemError(f"method {method!r} needs an EndogenousKLBall as the process noise")
+        for name in options.keys() - {"start"}:
+            raise ProblemError(f"solve takes no argument {name!r} for this problem")
+        found, limits = None, solver.limits
+        if self.takes_closed_forms(method):
+            found = self._fast(tol or FAST_GAP, limits, options.get("start"))
+            yield (fast := self.design(found, "fast", tol or FAST_GAP))
+            capped = found.stop == "iteration limit" and limits.max_iterations
+            if method == "fast" or capped or found.stop == "time limit":
+                return
+        tol = tol or CONIC_GAP
+        try:
+            found = self._conic(solver, tol, found)
+        except (ProblemError, SolverError):
+            if found is None:
+                raise
+            # No more was asked of the conic programs than the stalled iteration may have reached.
+            yield replace(fast, must_converge=found.gap > tol)
+        else:
+            yield self.design(found, "conic", tol)
+
+    def design(self, found: Incumbent, method: str, tol: float) -> Design:
+        """A method's best ends, in the problem's own terms."""
+        problem, lower, upper = self.problem, found.lower, found.upper
+        covariances, _, multipliers = (Blocks(*x) for x in zip(*upper.worst, strict=True))
+        lost = design_rounding(self.regulator, upper.gains, upper.F, lower.covariances, covariances)
+        constant = self.regulator.estimation.constant
+        bracket = Bracket(
+            End(constant + lower.value, max(lost, lower.rounding), lower.doubt),
+            End(constant + upper.value, lost, upper.doubt),
+            constant + nominal_cost(self.sources, upper.F, upper.value),
+            tol,
+            found.stop,
+        )
+        noise, multipliers = (
+            noise_of(problem, lower.covariances),
+            without_time(problem, multipliers),
+        )
+        controller = self.regulator.controller(upper.gains)
+        return Design(bracket, method, noise, multipliers, controller, found.iterations)
+
+    def worst_case(
+        self, controller: ControllerLike, method: str, solver: Solver, tau: Numbers | None
+    ) -> Evidence:
+        if tau is not None:
+            raise ProblemError("tau needs an EndogenousKLBall as the process noise")
+        problem, fast = self.problem, self.takes_closed_forms(method)
+        loop, name = self.closed_loop(controller), "fast" if fast else "conic"
+        if loop.diverges:
+            unbounded = Bracket(End(0.0), End(math.inf))
+            return Evidence(unbounded, name, noise_of(problem, problem.nominal), None)
+
+        F = loop.sensitivities()
+        answers = [
+            (respond(source.set, part), True)
+            if fast or (method == "auto" and checks_itself(source.set))
+            else _conic_response(source, part, solver)
+            for source, part in zip(self.sources, F, strict=True)
+        ]
+        responses, checked = zip(*answers, strict=True)
+        covariances, values, multipliers = (Blocks(*x) for x in zip(*responses, strict=True))
+        doubt = NO_INTERIOR * (not all(checked))
+        if fast:
+            complete, refuted = require_sound_closed_forms(self.sources, F, covariances)
+            if complete and refuted:
+                return self.worst_case(controller, "conic", solver, None)
+            doubt = SAMPLED * (not complete)
+        constant, lost = loop.mean_cost(problem.means), loop.rounding(covariances, problem.means)
+        bracket = Bracket(
+            End(constant + payoff(F, covariances), lost),
+            End(constant + total(values), lost, doubt),
+            constant + nominal_cost(self.sources, F, total(values)),
+        )
+        noise = noise_of(problem, covariances)
+        return Evidence(bracket, name, noise, without_time(problem, multipliers))
+
+    def recompute(self, claim: Claim) -> Recomputed:
+        return verification.recompute(self, claim)
+
+    def case(self, solver: Solver, tol: float) -> Case:
+        return certificate.case(self, solver, tol)
+
+    def _fast(self, tol: float, limits: Limits, start: object) -> Incumbent:
+        problem = self.problem
+        guess = None if start is None else moments_of(problem, as_noise(problem, start))[0]
+        found = solve_fast(self.regulator.estimation, problem.sets, tol, limits, guess)
+        complete, refuted = require_sound_closed_forms(
+            self.sources, found.upper.F, found.lower.covariances
+        )
+        if not complete:
+            return found.doubted(SAMPLED)
+        return self.bounds.again(found) if refuted else found
+
+    def _conic(self, solver: Solver, tol: float, known: Incumbent | None) -> Incumbent:
+        """The conic ends, which improve on `known` ones. (U) runs only if it is needed."""
+        sandwich, answers = Sandwich(self.bounds, solver, tol, known), []
+        with progress_bar(solver.limits.progress, "conic programs", total=2) as advance:
+            for program in (sandwich.solve_lower, sandwich.solve_upper):
+                answers.append(Answer(program))
+                advance("")
+                if answers[-1].result and sandwich.best.gap <= tol:
+                    return sandwich.best
+        if solver.limits.seconds_left <= 0:
+            sandwich.best.stop = "time limit"
+        elif not any(answer.result for answer in answers):
+            answers[0]()  # which raises what the solver said
+        return sandwich.best
+
+
+def _conic_response(source: Source, F: Array, solver: Solver) -> tuple[Response, bool]:
+    """A solver's member with a checked dual bound; the closed form's bound if that is not tight."""
+    bound, checked = source.bound(F, closed_form=False)
+    sigma = source.maximise(F, solver)[0]
+    tight = bound.value.sum() <= (1 + SOLVER_AGREEMENT) * np.vdot(F, sigma)
+    if checks_itself(source.set) and not (checked and tight):
+        bound, checked = source.bound(F)
+    return bound._replace(covariance=sigma), checked

@@ -1,0 +1,69 @@
+"""The controller's side of the game, once its feedback is fixed: to choose the filter gains.
+
+For any gains the cost is `constant + sum <F_i, Sigma_i>`, linear in the covariances. The fast
+iteration and the conic programs know no more of a problem than this.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._linalg import Array, spectral_radius
+from ..errors import ProblemError
+from ..model.problem import Blocks
+from .lyapunov import stationary_lyapunov
+from .recursions import kalman, lyapunov
+from .stationary import stationary_kalman
+
+
+class Estimation(NamedTuple):
+    """Estimate the state of `x+ = A x + w` from `y = C x + v`, at the least cost.
+
+    Attributes:
+        A: A stack, like all the data. On an infinite horizon its one step follows itself.
+        C: Likewise.
+        stationary: Whether the horizon is infinite.
+        noise_price: `P_0 .. P_T`: what `x_0` and each `w_t` would cost if they were seen at once.
+        error_price: The weight on the estimation error after each measurement.
+        constant: The part of the cost that no covariance changes.
+    """
+
+    A: Array
+    C: Array
+    stationary: bool
+    noise_price: Array
+    error_price: Array
+    constant: float = 0.0
+
+    def filter(self, covariances: Blocks[Array]) -> tuple[Array, Array]:
+        """The Kalman filter for these covariances: `S_t` before each measurement, and `L_t`."""
+        X0, W, V = covariances
+        if self.stationary:
+            S, L = stationary_kalman(self.A[0], self.C[0], W[0], V[0])
+            return S[None], L[None]
+        S, L = kalman(self.A, self.C, X0[0], W, V)
+        return S[:-1], L
+
+    def sensitivities(self, L: Array) -> Blocks[Array]:
+        """The `F_i` of filter gains, from the whole price `M` of the error after a measurement:
+
+        M = error_price + A' N+ A      N = (I - L C)' M (I - L C),   N_T = 0
+        F[x0] = P_0 + N_0              F[w_t] = P_{t+1} + N_{t+1}
+        F[v_t] = L' M L
+        """
+        A, price = self.A, self.error_price
+        passed, state = np.eye(A.shape[-1]) - L @ self.C, self.noise_price.copy()
+        if not self.stationary:
+            M = lyapunov(passed[1:] @ A[:-1], price[:-1], price[-1])
+            state[:-1] += passed.mT @ M @ passed
+        elif spectral_radius(passed[0] @ A[0]) < 1:
+            M = stationary_lyapunov(passed[0] @ A[0], price[0])[None]
+            state[1:] += passed.mT @ M @ passed
+        else:
+            raise ProblemError("the filter is unstable, so the average cost is infinite")
+        return Blocks(state[:1], state[1:], L.mT @ M @ L)
+
+    def respond(self, covariances: Blocks[Array]) -> tuple[Array, Blocks[Array]]:
+        """The best response: the Kalman gains, and their sensitivities."""
+        _, L = self.filter(covariances)
+        return L, self.sensitivities(L)
