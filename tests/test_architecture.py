@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import re
 import subprocess
 import sys
 from importlib.util import resolve_name
@@ -58,6 +59,24 @@ def test_imports_point_only_upward(path):
     assert {
         part for part in parts_imported_by(path) if part != own and DEPTH[part] >= DEPTH[own]
     } == set()
+
+
+def files_with(pattern):
+    sources = {path: path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py")}
+    return {
+        p.relative_to(PACKAGE).as_posix() for p, text in sources.items() if re.search(pattern, text)
+    }
+
+
+def test_only_the_judge_decides_verified():
+    """Others pass its verdict on. A sweep's failed row and a broken file have no bracket."""
+    assert files_with(r"\bVerdict\(") == {"bracket.py"}
+    assert files_with(r"\bverified( [&|]?= |=(?!\w+\.verified\b))") <= {"cli/verdict.py"}
+
+
+def test_no_entry_point_asks_which_game_it_has():
+    askers = {name.split("/")[0] for name in files_with(r"problem\.endogenous")}
+    assert askers == {"games", "conic"}  # the builders refuse a decision-dependent set
 
 
 def test_importing_loads_no_extra():

@@ -64,7 +64,9 @@ def verdict_on(path: str, rigorous: bool, progress: bool) -> Verification:
 
 def _no_bracket(error: ProblemError) -> Verification:
     failure = Check("the bracket can be recomputed", math.inf, 0.0, note=str(error))
-    return Verification(lower=-math.inf, upper=math.inf, verified=True, checks=(failure,))
+    return Verification(
+        lower=-math.inf, upper=math.inf, verified=False, reason=str(error), checks=(failure,)
+    )
 
 
 def _excess(a: float, b: float) -> float:

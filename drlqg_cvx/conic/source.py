@@ -24,14 +24,25 @@ class Source:
         self.set, self.count, self.role = noise_set, count, role
         self.name = type(noise_set).__name__ + (f" ({role})" if role else "")
         self.nominal = stack(noise_set.covariance, count)
+
+    @cached_property
+    def free(self) -> Array:
+        """The steps at which the set is more than a point."""
         # Only a set with a divergence or a batched form has said what its radius means.
-        moves = np.ones(count, dtype=bool)
-        if offers(noise_set, "divergence") or offers(noise_set, "conic_form"):
-            moves &= noise_set.radius > 0
-        if offers(noise_set, "conic_form"):
-            moves &= noise_set.typical().any(axis=(-2, -1))
-        self.free, self._points = np.flatnonzero(moves), np.flatnonzero(~moves)
-        self._moving = noise_set.at(self.free)
+        moves = np.ones(self.count, dtype=bool)
+        if offers(self.set, "divergence") or self._batched:
+            moves &= self.set.radius > 0
+        if self._batched:
+            moves &= self.set.typical().any(axis=(-2, -1))
+        return np.flatnonzero(moves)
+
+    @cached_property
+    def _points(self) -> Array:
+        return np.delete(np.arange(self.count), self.free)
+
+    @cached_property
+    def _moving(self) -> AmbiguitySet:
+        return self.set.at(self.free)
 
     @cached_property
     def compiled(self) -> CompiledSet:

@@ -10,6 +10,7 @@ from .._runtime import quiet
 from ..bracket import allowance, judge, relative_gap
 from ..design.results import Solution, unverified
 from ..games import game_of
+from ..games.base import Claim
 from ..games.checks import Check, check_table
 
 
@@ -62,7 +63,7 @@ def verify(solution: Solution) -> Verification:
     """
     require_type("solution", solution, Solution, "read a file with load_solution")
     game = game_of(solution.problem)
-    bracket, checks, tol = game.recompute(solution)
+    bracket, checks, tol = game.recompute(Claim(*(getattr(solution, x) for x in Claim._fields)))
     verdict, tol = judge(bracket), max(tol, allowance(bracket.lower), allowance(bracket.upper))
     excess = [
         relative_gap(verdict.lower, solution.lower),

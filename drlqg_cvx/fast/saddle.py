@@ -1,4 +1,4 @@
-"""The saddle-point iteration. It sees the two players only as functions.
+"""The saddle-point iteration. It sees the controller only as a function.
 
 Plain best response cycles, so the adversary answers an averaged sensitivity `Fbar` instead of
 the controller's latest `F`. The fixed point `F = Fbar` is found by Anderson acceleration, and a
@@ -11,20 +11,23 @@ step by step. The noise stays feasible, and the upper bound keeps the exact resp
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from .._linalg import Array, inner
+from .._linalg import Array, inner, stack
 from .._runtime import Limits, progress_bar
 from ..bracket import relative_gap
 from ..errors import ProblemError
 from ..linear.costs import payoff, total
+from ..linear.estimation import Estimation
 from ..linear.incumbent import Incumbent, Lower, Upper
 from ..model.problem import Blocks
-from ..sets.base import Response
+from ..sets.base import AmbiguitySet
+from ..sets.forms import can_smooth, respond, respond_smoothly
 from ..thresholds import LEAST_MIXING, TIE
 
 MEMORY = 10
@@ -39,20 +42,8 @@ _SHRINK, _CENTRED = 5.0, 0.3
 _Reply = Callable[[Blocks[Array]], tuple[Blocks[Array], float]]
 
 
-class Players(Protocol):
-    """The two sides of a game."""
-
-    def controller(self, covariances: Blocks[Array]) -> tuple[Array, Blocks[Array]]:
-        """The best gains against these covariances, and their sensitivities."""
-
-    def adversary(self, F: Blocks[Array]) -> Blocks[Response]:
-        """The worst covariances for these sensitivities."""
-
-    def smoothed(self, F: Blocks[Array], weights: Blocks[Array]) -> tuple[Blocks[Array], float]:
-        """The worst covariances for an adversary that gains a barrier term too, and that term."""
-
-    def barrier_weights(self, upper: Upper) -> Blocks[Array]:
-        """Weights at which a barrier costs about all that the adversary gains; zero for none."""
+ControllerResponse = Callable[[Blocks[Array]], tuple[Array, Blocks[Array]]]
+"""Covariances to the best gains against them, and those gains' sensitivities."""
 
 
 class Play(NamedTuple):
@@ -66,10 +57,25 @@ class Play(NamedTuple):
     barrier: float
 
 
-def find_saddle(players: Players, start: Blocks[Array], tol: float, limits: Limits) -> Incumbent:
-    """Close the relative gap to `tol`, from the controller's answer to the covariances `start`."""
+def solve_fast(
+    estimation: Estimation,
+    sets: Blocks[AmbiguitySet],
+    tol: float,
+    limits: Limits,
+    start: Blocks[Array] | None = None,
+) -> Incumbent:
+    """Close the relative gap to `tol`, from the answer to any covariances `start`.
+
+    By default that is the nominal, unless it is singular and may have no stable filter.
+    """
+    definite = sets.measurement.factor[..., 0].any(axis=-1).all()  # no zero first column
+    plain, steps = definite and not estimation.stationary, len(estimation.A)
+    start = start or Blocks(
+        *map(stack, (s.covariance if plain else s.typical() for s in sets), (1, steps, steps))
+    )
     with progress_bar(limits.progress, "saddle point") as advance:
-        search = _Search(players, start, tol, limits, advance)
+        search = _Search(estimation.respond, sets, tol, limits, advance)
+        search.begin(start)
         stop = search.exactly()
         if stop == "stalled":
             stop = search.smoothly()
@@ -78,23 +84,21 @@ def find_saddle(players: Players, start: Blocks[Array], tol: float, limits: Limi
     return Incumbent(search.lower, search.upper, search.rounds, stop)
 
 
+@dataclass
 class _Search:
     """The best ends so far, and the iterations that improve them. Each returns why it stopped."""
 
-    def __init__(
-        self,
-        players: Players,
-        start: Blocks[Array],
-        tol: float,
-        limits: Limits,
-        advance: Callable[[str], None],
-    ) -> None:
-        self.players, self.tol, self.limits, self.advance = players, tol, limits, advance
-        gains, F = players.controller(start)
-        worst = players.adversary(F)
-        self.lower: Lower | None = None
-        self.upper = self.latest = Upper(_value(worst), gains, F, worst)
-        self.average, self.rounds = F, 0
+    controller: ControllerResponse
+    sets: Blocks[AmbiguitySet]
+    tol: float
+    limits: Limits
+    advance: Callable[[str], None]
+    lower: Lower | None = None
+    rounds: int = 0
+
+    def begin(self, start: Blocks[Array]) -> None:
+        self.upper = self.latest = self._bound(*self.controller(start))
+        self.average = self.upper.F
 
     @property
     def gap(self) -> float:
@@ -104,29 +108,30 @@ class _Search:
         """Iterate on the game itself."""
 
         def reply(F: Blocks[Array]) -> tuple[Blocks[Array], float]:
-            answer = self.latest.worst if F is self.latest.F else self.players.adversary(F)
+            answer = self.latest.worst if F is self.latest.F else map(respond, self.sets, F)
             return Blocks(*(part.covariance for part in answer)), 0.0
 
         return self._iterate(reply, lambda _: self.gap, self.tol)
 
     def smoothly(self) -> str:
         """Iterate on smoothed games, for as long as lowering the barrier narrows the gap."""
-        unit = self.players.barrier_weights(self.upper)
-        whole = total(Blocks(*(w * F.shape[-1] for w, F in zip(unit, self.upper.F, strict=True))))
+        # At these weights, the barriers cost about all that the adversary gains.
+        blocks = list(zip(self.sets, self.upper.F, self.upper.worst, strict=True))
+        gains = [
+            can_smooth(s) * np.maximum(x.value - inner(F, s.covariance), 0) for s, F, x in blocks
+        ]
+        whole = total(Blocks(*gains))
         if not whole:
             return "stalled"
         self.average = self.upper.F
         cost, stop, failures = min(whole, 100 * self.gap * self.upper.value), "stalled", 0
         while stop == "stalled" and failures < 2 and cost > TIE * self.upper.value:
-            reply = partial(
-                self.players.smoothed, weights=Blocks(*(cost / whole * w for w in unit))
-            )
-
-            def gap(played: Play, reply: _Reply = reply) -> float:
-                covariances, barrier = reply(played.F)
-                return payoff(played.F, covariances) - played.lower + barrier - played.barrier
-
-            stop = self._iterate(reply, gap, _CENTRED * cost)
+            weights = [
+                cost / whole * gain / F.shape[-1]
+                for gain, F in zip(gains, self.upper.F, strict=True)
+            ]
+            reply = partial(_smoothed, self.sets, weights)
+            stop = self._iterate(reply, partial(_smoothed_gap, reply), _CENTRED * cost)
             failures = failures + 1 if stop == "stalled" else 0
             stop, cost = "stalled" if stop == "centred" else stop, cost / _SHRINK
         return stop
@@ -142,7 +147,8 @@ class _Search:
             stalled = steps.mixing < LEAST_MIXING or self.rounds - mark[0] > PATIENCE
             stop = "stalled" if stalled else self.limits.reached(self.rounds, MAX_ITERATIONS)
             if (due or stop) and self.gap > self.tol:
-                self._bound(current)
+                self.latest = self._bound(current.gains, current.F)
+                self.upper = min(self.upper, self.latest, key=lambda end: end.value)
                 if (left := gap(current)) <= target:
                     stop = stop or "centred"
                 mark = (self.rounds, left) if left < 0.9 * mark[1] else mark
@@ -165,7 +171,7 @@ class _Search:
         self.advance(f"gap {self.gap:.1e}")
         covariances, barrier = reply(average)
         try:
-            gains, F = self.players.controller(covariances)
+            gains, F = self.controller(covariances)
             end = Lower.of(F, covariances)
         except ProblemError as refusal:  # noise too extreme to filter is a step too far
             self.refusal = refusal
@@ -174,15 +180,21 @@ class _Search:
             self.lower = end
         return Play(average, covariances, gains, F, end.value, barrier)
 
-    def _bound(self, played: Play) -> None:
-        """Compute the worst case of a round's gains, and keep them if they are the best."""
-        worst = self.players.adversary(played.F)
-        self.latest = Upper(_value(worst), played.gains, played.F, worst)
-        self.upper = min(self.upper, self.latest, key=lambda end: end.value)
+    def _bound(self, gains: Array, F: Blocks[Array]) -> Upper:
+        worst = Blocks(*map(respond, self.sets, F))
+        return Upper(total(Blocks(*(part.value for part in worst))), gains, F, worst)
 
 
-def _value(answer: Blocks[Response]) -> float:
-    return total(Blocks(*(part.value for part in answer)))
+def _smoothed(
+    sets: Blocks[AmbiguitySet], weights: list[Array], F: Blocks[Array]
+) -> tuple[Blocks[Array], float]:
+    covariances, barriers = zip(*map(respond_smoothly, sets, F, weights), strict=True)
+    return Blocks(*covariances), float(sum(map(np.sum, barriers)))
+
+
+def _smoothed_gap(reply: _Reply, played: Play) -> float:
+    covariances, barrier = reply(played.F)
+    return payoff(played.F, covariances) - played.lower + barrier - played.barrier
 
 
 class _Steps:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple
 
 from .._linalg import Array
 from .._types import Numbers
@@ -38,17 +38,13 @@ class Design(Evidence):
     must_converge: bool = True
 
 
-class Claim(Protocol):
+class Claim(NamedTuple):
     """What `recompute` may read of a stored solution."""
 
-    @property
-    def controller(self) -> Controller: ...
-    @property
-    def noise(self) -> Noise: ...
-    @property
-    def multipliers(self) -> Multipliers: ...
-    @property
-    def upper(self) -> float: ...
+    controller: Controller
+    noise: Noise
+    multipliers: Multipliers
+    upper: float
 
 
 class Recomputed(NamedTuple):

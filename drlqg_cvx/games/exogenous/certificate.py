@@ -25,7 +25,7 @@ from ...conic.solvers.size import allowed_work, cone_work
 from ...conic.solvers.solver import Outcome, Solver
 from ...conic.source import Source
 from ...errors import ProblemError, SolverError
-from ...fast.method import solve_fast
+from ...fast.saddle import solve_fast
 from ...linear.incumbent import Incumbent
 from ...sets.forms import checks_itself, has_closed_form
 from ...thresholds import FAST_GAP

@@ -18,7 +18,7 @@ from ...conic.sandwich import Sandwich
 from ...conic.solvers.solver import Solver
 from ...conic.source import Source, sources_of
 from ...errors import ProblemError, SolverError
-from ...fast.method import solve_fast
+from ...fast.saddle import solve_fast
 from ...linear.controller import ControllerLike
 from ...linear.costs import payoff, total
 from ...linear.incumbent import Incumbent
