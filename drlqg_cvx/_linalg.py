@@ -5,13 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .thresholds import NOISY_DIAGONAL, SAFE_PIVOT, TINY
+
 Array = NDArray[Any]
 """An array of float64. NumPy's own annotations lose that type in most operations."""
 
 EPS = float(np.finfo(float).eps)
-
-_NOISY = 1e-6
-"""At a unit diagonal, an eigenvalue below minus this shows that the diagonal is no unit."""
 
 
 def sym(X: Array) -> Array:
@@ -89,7 +88,7 @@ def _eigh_in(S: Array, unit: Array) -> tuple[Array, Array]:
 def _eigh_in_own_units(S: Array, d: Array) -> tuple[Array, Array, Array]:
     values, U = _eigh_in(S, d)
     # A diagonal entry that is itself rounding noise is no unit to measure its row in.
-    noisy = values[..., :1] < -_NOISY
+    noisy = values[..., :1] < -NOISY_DIAGONAL
     if noisy.any():
         d = np.where(noisy & (d > 0), d.max(axis=-1, keepdims=True), d)
         values, U = _eigh_in(S, d)
@@ -108,7 +107,7 @@ def cholesky(S: Array) -> Array | None:
 def has_safe_pivots(H: Array, S: Array) -> bool:
     """Whether no pivot of the Cholesky factor `H` of `S` is lost in rounding."""
     # One that has decayed almost to underflow has few digits left, and no reciprocal.
-    return bool((diagonal(H) ** 2 > 1e-11 * diagonal(S) + 1e-300).all())
+    return bool((diagonal(H) ** 2 > SAFE_PIVOT * diagonal(S) + TINY).all())
 
 
 def psd_factor(S: Array) -> Array:

@@ -119,13 +119,14 @@ def import_extra(module: str, extra: str) -> ModuleType:
         ) from error
 
 
+GB = 10**9
 _LIMIT_FILES = "memory.max", "memory.limit_in_bytes"
 
 
 @functools.cache
 def machine_memory() -> float:
     """The bytes that this machine, or its container, has; 8 GB where that cannot be read."""
-    total = 8e9
+    total = 8 * GB
     with suppress(AttributeError, ValueError, OSError):
         total = _physical_memory()
     return min([total, *_cgroup_limits(Path("/"))])
@@ -171,6 +172,6 @@ def require_memory(what: str, needed: float, remedy: str) -> None:
     """Refuse work that needs more than three quarters of the machine's memory."""
     if needed > 0.75 * machine_memory():
         raise ProblemError(
-            f"{what} would need about {needed / 1e9:,.0f} GB of memory, and this machine has "
-            f"{machine_memory() / 1e9:,.0f} GB; {remedy}"
+            f"{what} would need about {needed / GB:,.0f} GB of memory, and this machine has "
+            f"{machine_memory() / GB:,.0f} GB; {remedy}"
         )

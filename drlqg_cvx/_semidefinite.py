@@ -11,6 +11,7 @@ from ._input import as_array, frozen, warn
 from ._labels import Labels, along, arranged, labelled, names_in
 from ._linalg import EPS, Array, cholesky, diagonal, psd_part, sym
 from .errors import ProblemError
+from .thresholds import DOUBLE_FAULTS, SINGLE_FAULTS
 
 
 class _Precision(NamedTuple):
@@ -27,7 +28,7 @@ class _Precision(NamedTuple):
     residue: float
 
 
-_DOUBLE, _SINGLE = _Precision(EPS**0.5, 1e-10, 1e-13), _Precision(3e-4, 1e-6, 1e-6)
+_DOUBLE, _SINGLE = _Precision(*DOUBLE_FAULTS), _Precision(*SINGLE_FAULTS)
 
 _RESIDUE_BITS = 16
 """The difference of two nearly equal numbers has no more significant bits than this."""

@@ -27,6 +27,7 @@ from .model.noise import as_noise
 from .model.problem import ROLES, Problem
 from .study.comparison import Comparison
 from .study.simulation import Simulation
+from .thresholds import SAME_COST
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -294,7 +295,7 @@ def _bins(samples: list[Array]) -> tuple[Array, bool]:
     low, high = costs.min(), costs.max()
     if _spans_decades(costs):
         return np.geomspace(low, high, count + 1), True
-    margin = 0.0 if high - low > 1e-9 * high else 0.05 * (high or 1.0)
+    margin = 0.0 if high - low > SAME_COST * high else 0.05 * (high or 1.0)
     return np.linspace(low - margin, high + margin, count + 1), False
 
 

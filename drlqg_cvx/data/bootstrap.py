@@ -7,6 +7,7 @@ import numpy as np
 from .._input import as_count
 from .._linalg import Array, inner
 from ..errors import ProblemError
+from ..thresholds import REFIT_GAIN, REFIT_SHRINKAGE
 from .likelihood import Likelihood, Point
 
 MAX_CONFIDENCE = 0.999
@@ -31,7 +32,7 @@ def bootstrap_radii(
     for done in range(0, count, batch):
         model, e = model.resample(fit, min(batch, count - done), N, rng)
         start = model.at(e, *(np.repeat(X, len(e), axis=0) for X in (fit.Hw, fit.Hv, fit.K)))
-        refit, found = model.maximise(e, start, tol=1e-3, reach=1e3)
+        refit, found = model.maximise(e, start, tol=REFIT_GAIN, reach=REFIT_SHRINKAGE)
         pair = _divergence(fit.Hw, refit.Hw), _divergence(fit.Hv, refit.Hv)
         parts.append(np.where(found, pair, np.inf))
     divergences = np.concatenate(parts, axis=1)

@@ -17,14 +17,12 @@ from ..errors import ProblemError
 from ..linear.stationary import stationary_kalman
 from ..model.system import System, as_system
 from ..sets.kl import KLBall
+from ..thresholds import FIT_GAIN, FIT_SHRINKAGE, NOISE_FREE, SAFE_PIVOT, TEST_LEVEL
 from .bootstrap import bootstrap_radii, count_resamples
 from .diagnostics import normality, offsets, whiteness
 from .likelihood import FORMS, Likelihood, Point, geometric_sum
 from .logs import read_channels, read_log
 from .missing import IncompleteLikelihood
-
-LEVEL = 0.01
-"""A test of the assumptions fails at a p-value below this."""
 
 _NOT_WHITE = (
     "NOT WHITE: the past predicts the innovations, so the model is wrong, or the noise is "
@@ -73,12 +71,12 @@ class Calibration(Report):
     @property
     def white(self) -> bool:
         """Whether neither past innovations nor past inputs predict the innovations."""
-        return self.whiteness >= LEVEL
+        return self.whiteness >= TEST_LEVEL
 
     @property
     def gaussian(self) -> bool:
         """Whether the innovations' tails are no heavier than a Gaussian's."""
-        return self.normality >= LEVEL
+        return self.normality >= TEST_LEVEL
 
     def _tables(self) -> list[Table]:
         rows = [
@@ -169,7 +167,7 @@ def calibrate(
         if start is None:
             weakest, refusal = "process", _never(model)
         else:
-            fit, found = model.maximise(e, start, tol=1e-7, reach=1e10)
+            fit, found = model.maximise(e, start, tol=FIT_GAIN, reach=FIT_SHRINKAGE)
             if wider is not None and _contradicted(fit, wider):
                 raise ProblemError(biased or refusal)
             innovations, even = model.residuals(e, fit.Hw, fit.Hv, fit.K)
@@ -222,13 +220,14 @@ def _start(model: Likelihood, e: Array, Hw: Array, Hv: Array) -> Point | None:
     )
     start = model.at(e, *(X[None] for X in (*factors, model.K0)))
     curvatures = np.linalg.eigvalsh(start.information[0])
-    return start if curvatures[0] > 1e-11 * curvatures[-1] else None
+    return start if curvatures[0] > SAFE_PIVOT * curvatures[-1] else None
 
 
 def _contradicted(narrow: Point, wide: Point) -> bool:
     """Whether a likelihood-ratio test rejects the narrower form."""
     ratio = max(2 * float(narrow.loss[0] - wide.loss[0]), 0.0)
-    return bool(scipy.special.chdtrc(wide.gradient.size - narrow.gradient.size, ratio) < LEVEL / 10)
+    freedom = wide.gradient.size - narrow.gradient.size
+    return bool(scipy.special.chdtrc(freedom, ratio) < TEST_LEVEL / 10)
 
 
 def _reference(
@@ -259,7 +258,7 @@ def _reference(
 def _require_noise(variances: Array, y: Array) -> None:
     if not np.isfinite(variances).all():
         raise ProblemError("the log's variance overflows; rescale it")
-    silent = np.sqrt(variances) <= 1e-13 * np.nanmax(np.abs(y), axis=0)
+    silent = np.sqrt(variances) <= NOISE_FREE * np.nanmax(np.abs(y), axis=0)
     if silent.any():
         raise ProblemError(
             f"output {int(np.argmax(silent))} shows no noise above rounding error: the log is "
@@ -283,7 +282,7 @@ def _never(model: Likelihood) -> str:
 
 
 def _not_yet(model: Likelihood, weakest: str, samples: int, white: float) -> str:
-    remedy = _NOT_WHITE if white < LEVEL else f"Record a longer log{_advice(model)}"
+    remedy = _NOT_WHITE if white < TEST_LEVEL else f"Record a longer log{_advice(model)}"
     return (
         f"these {samples:,} samples cannot tell the covariances apart: a singular {weakest} "
         "covariance explains them about as well, and no KL ball about a singular one holds the "

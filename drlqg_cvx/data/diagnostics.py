@@ -9,14 +9,12 @@ import numpy as np
 import scipy.special
 
 from .._linalg import Array, whiten
+from ..thresholds import COLLINEAR, OFFSET_LEVEL, TINY
 
 MAX_LAGS = 20
 
 _BATCHES = 20
 """The parts of a log whose means are nearly independent, even where the innovations are not."""
-
-_DOUBT = 1e-6
-"""The chance that a log without an offset is said to have one."""
 
 
 def whiteness(innovations: Array, inputs: Array) -> float:
@@ -28,13 +26,13 @@ def whiteness(innovations: Array, inputs: Array) -> float:
     """
     N, past = len(innovations), np.nan_to_num(np.hstack([innovations, inputs]))
     lags = int(np.clip(N // (10 * past.shape[1]), 1, MAX_LAGS))
-    past = past / np.maximum(np.abs(past).max(axis=0), 1e-300)
+    past = past / np.maximum(np.abs(past).max(axis=0), TINY)
     regressors = np.hstack([past[lags - lag : N - lag] for lag in range(1, lags + 1)])
     target = _standardised(innovations[lags:])
     seen, explained, freedom = ~np.isnan(target), 0.0, 0
     for rows in np.unique(seen, axis=1).T:
         X, Y = regressors[rows], target[rows][:, (rows == seen.T).all(axis=1)]
-        weights, _, rank, _ = np.linalg.lstsq(X, Y, rcond=1e-8)
+        weights, _, rank, _ = np.linalg.lstsq(X, Y, rcond=COLLINEAR)
         explained, freedom = explained + np.square(X @ weights).sum(), freedom + Y.shape[1] * rank
     return float(scipy.special.chdtrc(freedom, explained))
 
@@ -46,7 +44,7 @@ def offsets(innovations: Array) -> Array:
         x = column[~np.isnan(column)]
         means = np.array([part.mean() for part in np.array_split(x, min(_BATCHES, len(x)))])
         score = abs(means.mean()) * math.sqrt(len(means) - 1) / means.std()
-        if 2 * scipy.special.stdtr(len(means) - 1, -score) < _DOUBT:
+        if 2 * scipy.special.stdtr(len(means) - 1, -score) < OFFSET_LEVEL:
             found[i] = abs(x.mean()) / x.std()
     return found
 

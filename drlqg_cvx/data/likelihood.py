@@ -18,6 +18,7 @@ import numpy as np
 
 from .._linalg import Array, inner, matvec, psd_factor, psd_solve, sym
 from ..linear.recursions import filter_gain
+from ..thresholds import EIGENVALUE_ROUNDING, FILTER_SETTLED, LEAST_SCORING_STEP
 
 FORMS = "full", "diagonal", "scalar"
 
@@ -155,7 +156,7 @@ class Likelihood:
             step, promised = _scoring_step(now)
             found[active] = promised < tol
             shrunk = np.minimum(_least(start.Hw[active], now.Hw), _least(start.Hv[active], now.Hv))
-            going = ~found[active] & (length[active] > 1e-6) & (shrunk > 1 / reach)
+            going = ~found[active] & (length[active] > LEAST_SCORING_STEP) & (shrunk > 1 / reach)
             if not going.any():
                 break
             active, step = active[going], (step * length[active, None])[going]
@@ -190,7 +191,7 @@ class Likelihood:
             S = sym(geometric_sum(A - K @ C, W + K @ V @ K.mT))
             K, Sigma = A @ filter_gain(C, V, S), C @ S @ C.T + V
             size = np.linalg.slogdet(Sigma)[1]
-            if not (last - size > 1e-12).any():  # it falls at every step, until rounding
+            if not (last - size > FILTER_SETTLED).any():  # it falls at every step, until rounding
                 break
             last = size
         return K, Sigma
@@ -200,7 +201,7 @@ def geometric_sum(F: Array, Q: Array) -> Array:
     """`sum F^t Q F'^t` for stacks of stable `F`, by doubling; SciPy's solver takes no stacks."""
     for _ in range(50):
         Q, F = Q + F @ Q @ F.mT, F @ F
-        if not np.abs(F).max() > 1e-12:
+        if not np.abs(F).max() > FILTER_SETTLED:
             break
     return Q
 
@@ -235,7 +236,7 @@ def _scoring_step(point: Point) -> tuple[Array, Array]:
     """Newton's step, cut to at most 1 along each axis, and the gain that the uncut one promises."""
     curvatures, U = np.linalg.eigh(point.information)
     slopes = matvec(U.mT, point.gradient)
-    step = -slopes / np.maximum(curvatures, 1e-14 * curvatures[:, -1:])
+    step = -slopes / np.maximum(curvatures, EIGENVALUE_ROUNDING * curvatures[:, -1:])
     return matvec(U, np.clip(step, -1, 1)), -(slopes * step).sum(axis=1) / 2
 
 

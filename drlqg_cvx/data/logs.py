@@ -10,13 +10,11 @@ from .._labels import Names, arranged, picked
 from .._linalg import Array, spectral_radius
 from ..errors import ProblemError
 from ..model.system import System, labelled_matrix
+from ..thresholds import GAP_GROWTH, TINY
 from .stamps import require_even_steps
 
 _FEWEST_MEASUREMENTS = 20
 """Of one output: as many as the shortest log of the smallest plant has."""
-
-_MOST_GROWTH = 1e9
-"""Of a prediction's error over a gap. Beyond it, the next measurement's noise is lost."""
 
 
 def read_log(system: System, inputs: Any, outputs: Any) -> tuple[Array, Array]:
@@ -51,7 +49,7 @@ def read_log(system: System, inputs: Any, outputs: Any) -> tuple[Array, Array]:
     ends = np.concatenate([[-1], np.flatnonzero(~np.isnan(y).all(axis=1)), [len(y)]])
     k = np.diff(ends).argmax()
     gap = ends[k + 1] - ends[k] - 1
-    if gap and spectral_radius(system.A) > _MOST_GROWTH ** (1 / gap):
+    if gap and spectral_radius(system.A) > GAP_GROWTH ** (1 / gap):
         raise ProblemError(
             f"all outputs are missing for {gap} rows from row {ends[k] + 1}, and no filter can "
             "follow this unstable plant for so long; take the log before or after that gap"
@@ -67,7 +65,7 @@ def read_channels(value: ArrayLike, system: System) -> Array:
     G, _ = arranged("G", G, labels, system.states, None)
     scaled = G
     for axis in (1, 0) * 10:  # neither a state's unit nor a channel's may decide the rank
-        scaled = scaled / np.maximum(np.linalg.norm(scaled, axis=axis, keepdims=True), 1e-300)
+        scaled = scaled / np.maximum(np.linalg.norm(scaled, axis=axis, keepdims=True), TINY)
     if np.linalg.matrix_rank(scaled) < G.shape[1]:
         raise ProblemError("the columns of G must be linearly independent")
     return G

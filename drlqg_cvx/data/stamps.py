@@ -10,15 +10,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 from .._input import warn
 from .._linalg import Array
 from ..errors import ProblemError
+from ..thresholds import COARSE_CLOCK
 
 _CATCH_UP = 5
 """A stamp that is early or late is jitter if the clock is back on time within so many rows."""
 
-_COARSE = 0.1
-"""Where this share of the stamps repeat, the clock ticks more slowly than the log is taken."""
 
-_TIME_UNITS = np.array([1e-6, 1e-3, 1, 60, 3600, 86400])
-"""The seconds in each unit that a system's `dt` may be given in."""
+_TIME_UNITS = np.array([1 / 10**6, 1 / 1000, 1, 60, 3600, 86400])  # that `dt` may be in, as seconds
 
 _BY_POSITION = "If the rows are successive steps after all, pass frame.to_numpy()"
 
@@ -38,7 +36,7 @@ def require_even_steps(name: str, value: Any, dt: float | None) -> None:
             f"{name}: time runs backwards after row {k}, from {stamps[k]} to {stamps[k + 1]}; "
             f"sort the rows by time. {_BY_POSITION}"
         )
-    coarse = np.mean(steps == 0) > _COARSE
+    coarse = np.mean(steps == 0) > COARSE_CLOCK
     rows = np.flatnonzero(np.append(steps > 0, True)) if coarse else np.arange(len(times))
     if len(rows) < 2:
         return

@@ -20,8 +20,7 @@ from ..linear.controller import Controller
 from ..linear.recursions import cost_to_go, feedback_gain, filter_gain
 from ..linear.regulator import lqg
 from ..model.problem import Problem
-
-__all__ = ["wdrc"]
+from ..thresholds import COARSE_SEARCH, OFF_SINGULAR, WDRC_GRADIENT, WDRC_VALUE
 
 
 class Design:
@@ -105,9 +104,8 @@ def _worst_root(
         gain = np.vdot(P @ Z, Z) + np.vdot(S, E) - penalty * np.vdot(move, move)
         return -gain / scale, -2 * (stretch.T @ (F @ Z - penalty * move)).ravel() / scale
 
-    # A zero column of Z is stationary, so the search starts just off a singular root.
-    start = 1e-3 * identity.ravel() * np.tile(~root.any(axis=0), len(P))
-    options = {"ftol": 1e-15, "gtol": 1e-9}
+    start = OFF_SINGULAR * identity.ravel() * np.tile(~root.any(axis=0), len(P))
+    options = {"ftol": WDRC_VALUE, "gtol": WDRC_GRADIENT}
     found = scipy.optimize.minimize(loss, start, jac=True, method="L-BFGS-B", options=options)
     return -found.fun * scale, root + stretch @ found.x.reshape(P.shape)
 
@@ -115,7 +113,7 @@ def _worst_root(
 def best_penalty(plant: Augmented, theta: float) -> float:
     """The `lambda` of least value."""
     start = float(max(np.abs(plant.weight).max(), np.abs(plant.terminal).max())) or 1.0
-    penalty = search(lambda penalty: Design(plant, theta, penalty).value, start, tol=1e-5)
+    penalty = search(lambda penalty: Design(plant, theta, penalty).value, start, tol=COARSE_SEARCH)
     if penalty is None:
         raise ProblemError("W-DRC's cost-to-go is unbounded at every penalty; shorten the horizon")
     return penalty

@@ -13,6 +13,7 @@ from ..errors import ProblemError
 MAX_BYTES = 1_000_000_000
 """The largest file that is read or written, and the most that a compressed one may expand to."""
 
+_MB = 10**6
 PathLike = str | os.PathLike[str]
 
 
@@ -43,7 +44,7 @@ def require_size(size: float, what: str = "the file") -> None:
     """Refuse more than `MAX_BYTES`."""
     if size > MAX_BYTES:
         raise ProblemError(
-            f"{what} is too large: {size / 1e6:,.0f} MB, and the limit is {MAX_BYTES / 1e6:,.0f} MB"
+            f"{what} is too large: {size / _MB:,.0f} MB, and the limit is {MAX_BYTES / _MB:,.0f} MB"
         )
 
 

@@ -13,6 +13,7 @@ from .._runtime import quiet
 from ..errors import ProblemError
 from ..model.statespace import Period, zero_order_hold
 from ..model.system import System
+from ..thresholds import SINGULAR_MASS
 from .arrays import is_text_vector, read_array, read_number, write_array
 from .companions import sure_feedthrough, warn_of_unused
 from .files import PathLike, as_path, located
@@ -20,9 +21,6 @@ from .parsing import Document, fields
 from .workspace import Workspace
 
 _NAMES = "inputs", "outputs", "states"
-
-_SINGULAR = 1e13
-"""A mass matrix whose condition number exceeds this, in the best units, leaves too few digits."""
 
 
 @quiet
@@ -150,7 +148,7 @@ def _without_mass(system: System, E: Array) -> System:
         condition = max(map(spectral_radius, stack(np.abs(np.linalg.inv(E)) @ np.abs(E), 1)))
     except np.linalg.LinAlgError:
         condition = np.inf
-    if not condition < _SINGULAR:
+    if not condition < SINGULAR_MASS:
         raise ProblemError(
             "E is singular, so the model has algebraic equations, which are not supported; "
             "eliminate them first"

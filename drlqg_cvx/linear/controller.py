@@ -19,6 +19,7 @@ from ..errors import ProblemError
 from ..model.problem import Problem
 from ..model.statespace import Period, library_of
 from ..model.system import signal_names
+from ..thresholds import SAME_PERIOD
 from . import purified
 from .controller_input import read_controller, read_matrices
 from .purified import Realisation
@@ -300,10 +301,9 @@ def realisation(problem: Problem, controller: Any) -> Realisation:
             f"the controller covers {controller.horizon} steps, "
             f"but the problem's horizon is {problem.horizon}"
         )
-    if controller.dt and system.dt and not math.isclose(controller.dt, system.dt, rel_tol=1e-9):
-        raise ProblemError(
-            f"the controller's sampling period is {controller.dt:g}, the plant's {system.dt:g}"
-        )
+    dt = controller.dt
+    if dt and system.dt and not math.isclose(dt, system.dt, rel_tol=SAME_PERIOD):
+        raise ProblemError(f"the controller's sampling period is {dt:g}, the plant's {system.dt:g}")
     data = {name: getattr(controller, name) for name in _RANKS}
     if (controller.inputs, controller.outputs) != (system.outputs, system.inputs):
         y, u, name = controller.inputs or (), controller.outputs or (), "the controller"

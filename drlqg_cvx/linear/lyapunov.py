@@ -5,13 +5,12 @@ import scipy.linalg
 
 from .._linalg import EPS, Array, deviations, outer, reciprocal, spectral_radius, sym
 from ..errors import ProblemError
+from ..thresholds import LYAPUNOV_SETTLED, LYAPUNOV_USABLE
 
 _DOUBLINGS = 60
 """`2^60` terms of the series reach every mode that float64 can tell from the unit circle."""
 
 _REFINEMENTS = 12
-_SETTLED, _USABLE = 1e-12, 1e-6
-"""Refinement stops at a relative change of the first, and has failed above the second."""
 
 
 def stationary_lyapunov(A: Array, Q: Array) -> Array:
@@ -36,9 +35,9 @@ def stationary_lyapunov(A: Array, Q: Array) -> Array:
             error = np.abs(change).max() / (np.abs(P).max() or 1.0)
             if error < least:
                 least, best = error, P
-            if not error > _SETTLED:
+            if not error > LYAPUNOV_SETTLED:
                 break
-    if least > _USABLE:
+    if least > LYAPUNOV_USABLE:
         raise _refusal(A)
     return best * outer(size)
 

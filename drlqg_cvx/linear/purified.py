@@ -18,10 +18,8 @@ from .._runtime import quiet, require_memory
 from ..bracket import survives
 from ..errors import ProblemError
 from ..model.problem import Blocks, Problem
+from ..thresholds import ACAUSAL
 from .recursions import require_finite
-
-_ACAUSAL = 1e-12
-"""Above the diagonal of `U`, entries up to this share of the others are rounding."""
 
 _TRIAL_RUNS = 8
 
@@ -147,7 +145,7 @@ def realise(problem: Problem, U: ArrayLike, q: ArrayLike | None, purified: bool)
     require_shape("q", q, (m * T,), None)
     # Each pair of an input and an output has a unit of its own.
     size = np.tile(np.abs(U).reshape(T, m, T, p).max(axis=(0, 2)), (T, T))
-    ahead = ~_causal(T, m, p) & (np.abs(U) > _ACAUSAL * size)
+    ahead = ~_causal(T, m, p) & (np.abs(U) > ACAUSAL * size)
     if ahead.any():
         row, column = np.unravel_index(ahead.argmax(), U.shape)
         raise ProblemError(

@@ -7,6 +7,7 @@ from scipy.linalg.lapack import dposv
 
 from .._linalg import EPS, Array, cholesky, has_safe_pivots, psd_solve, sym
 from ..errors import ProblemError
+from ..thresholds import FILTER_ERROR, RECURSION_ERROR
 from . import singular, tuned
 
 
@@ -25,7 +26,7 @@ def riccati(
     if P is not None:
         P = P[::-1]
         K = feedback_gain(A, B, R, N, P[1:])
-        if tuned.agrees(P[:-1], cost_to_go(A, B, Q, R, N, K, P[1:]), 1e-13):
+        if tuned.agrees(P[:-1], cost_to_go(A, B, Q, R, N, K, P[1:]), RECURSION_ERROR):
             return P, K
     if singular.can_cancel(A, B, Q, R, N, terminal):
         fault = "R is singular, and the optimal feedback is an unstable inverse of the plant"
@@ -103,7 +104,7 @@ def lyapunov(A: Array, Q: Array, terminal: Array) -> Array:
     """`P_0 .. P_T` of the backward recursion `P = Q + A' P+ A`."""
     if tuned.scan_pays(len(A), A.shape[-1]):
         P = tuned.lyapunov_scan(A.mT[::-1], Q[::-1], terminal)[::-1]
-        if tuned.agrees(P[:-1], Q + A.mT @ P[1:] @ A, 1e-13):
+        if tuned.agrees(P[:-1], Q + A.mT @ P[1:] @ A, RECURSION_ERROR):
             return P
     P, later = np.concatenate([Q, terminal[None]]), terminal
     for A_t, P_t in zip(A[::-1], P[-2::-1], strict=True):
@@ -134,8 +135,7 @@ def _quick(A: Array, C: Array, W: Array, V: Array, N: Array | None, first: Array
         with suppress(np.linalg.LinAlgError):
             S = sym(tuned.riccati_scan(A, W, C.mT @ np.linalg.solve(V, C), first))
             stepped = next_covariance(A, C, W, V, filter_gain(C, V, S[:-1]), S[:-1])
-            # An error in S moves the filter gain, which moves the cost only to second order.
-            if tuned.agrees(S[1:], stepped, 1e-11):
+            if tuned.agrees(S[1:], stepped, FILTER_ERROR):
                 return S
     if tuned.sweep_pays(A.shape[-1], C.shape[-2]):
         return tuned.square_root_sweep(A, C, W, V, N, first)

@@ -10,8 +10,7 @@ import numpy as np
 
 from .._linalg import EPS, Array, cholesky, diagonal, matvec, psd_solve, sym
 from ..errors import ProblemError
-
-_RAISE = 1e-12
+from ..thresholds import GAIN_ERROR_WEIGHT, TIE_BREAK, TIE_BREAK_DRIFT, UNSTABLE_INVERSE
 
 
 def has_free_input(B: Array, Q: Array, R: Array, terminal: Array) -> bool:
@@ -33,7 +32,7 @@ def riccati(
 ) -> tuple[Array, Array]:
     """`P_0 .. P_T`, and the version of it to take the gains from. `fault` opens a refusal."""
     P, raised = np.empty((2, len(A) + 1, *terminal.shape))
-    P[-1], raised[-1] = terminal, terminal + _RAISE * np.diag(terminal.diagonal())
+    P[-1], raised[-1] = terminal, terminal + TIE_BREAK * np.diag(terminal.diagonal())
     K, agree = np.empty(B.mT.shape), True
     for t in reversed(range(len(A))):
         K[t] = feedback_gain(A[t], B[t], R[t], N[t], P[t + 1])
@@ -42,11 +41,11 @@ def riccati(
             stable = feedback_gain(A[t], B[t], R[t], N[t], raised[t + 1])
             moves, weight, size = _stage(A[t], B[t], Q[t], R[t], N[t], stable, raised[t + 1])
             terms = _unit(weight, size) ** 2
-            raised[t] = sym(moves.T @ weight @ moves) + _RAISE * np.diag(terms)
-            agree = (diagonal(raised[t] - P[t]) <= 1e-8 * terms).all()
+            raised[t] = sym(moves.T @ weight @ moves) + TIE_BREAK * np.diag(terms)
+            agree = (diagonal(raised[t] - P[t]) <= TIE_BREAK_DRIFT * terms).all()
     if agree:
         return P, raised
-    if np.isfinite(P).all() and _growth(A - B @ K, P) > 1e22:
+    if np.isfinite(P).all() and _growth(A - B @ K, P) > UNSTABLE_INVERSE:
         raise ProblemError(
             f"{fault}, which multiplies rounding errors by more than 1e11 over this horizon. Add a "
             "small term to it, such as 1e-6 of the others, or shorten the horizon"
@@ -83,8 +82,7 @@ def _stage(
     x, u, later = slice(n), slice(n, -n), slice(-n, None)
     weight[x, x], weight[x, u], weight[u, x], weight[u, u], weight[later, later] = Q, N, N.T, R, P
     size = np.abs(moves)
-    # An error in K or in A - B K enters the cost squared, so it counts for less.
-    size[later] += 1e-4 * (np.abs(A) + np.abs(B) @ np.abs(K))
+    size[later] += GAIN_ERROR_WEIGHT * (np.abs(A) + np.abs(B) @ np.abs(K))
     return moves, weight, size
 
 

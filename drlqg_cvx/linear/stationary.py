@@ -5,22 +5,14 @@ from itertools import accumulate
 import numpy as np
 import scipy.linalg
 
+from .. import thresholds
 from .._linalg import Array, deviations, outer, reciprocal, spectral_radius, sym
 from ..errors import ProblemError
 from . import singular
 from .lyapunov import stationary_lyapunov
 from .recursions import cost_to_go, feedback_gain, filter_gain
 
-_SETTLED, _USABLE = 1e-13, 1e-8
-"""Newton's method stops when `P` is within the first of its limit, and fails above the second."""
-
-_LEAST_MARGIN = 1e-12
-"""A mode that is closer to the unit circle than this cannot be told from one on it."""
-
 _NEWTON_STEPS = 60
-
-_HIDDEN = 1e-10
-"""In balanced units, a mode that is coupled by less than this counts as not coupled."""
 
 
 def stationary_riccati(A: Array, B: Array, Q: Array, R: Array, N: Array) -> tuple[Array, Array]:
@@ -86,7 +78,7 @@ def _newton(
     improve = _free_step if singular.has_free_input(B[None], Q[None], R[None], Q) else _step
     margin, least, best = 1 - spectral_radius(A - B @ K), np.inf, None
     for _ in range(_NEWTON_STEPS):
-        if not margin > _LEAST_MARGIN:
+        if not margin > thresholds.STABILITY_MARGIN:
             break
         P, better = improve(A, B, Q, R, N, K)
         last, margin = margin, 1 - spectral_radius(A - B @ better)
@@ -97,11 +89,11 @@ def _newton(
         error = (saving / np.where(size > 0, size, 1.0)).max() / last
         # On the way to a solution that does not stabilise, the margin halves at each step.
         if margin > 0.9 * last:
-            if error <= _SETTLED:
+            if error <= thresholds.RICCATI_SETTLED:
                 return P, K
             if error < least:
                 least, best = error, (P, K)
-    return best if least <= _USABLE else None
+    return best if least <= thresholds.RICCATI_USABLE else None
 
 
 def _step(A: Array, B: Array, Q: Array, R: Array, N: Array, K: Array) -> tuple[Array, Array]:
@@ -114,7 +106,7 @@ def _free_step(A: Array, B: Array, Q: Array, R: Array, N: Array, K: Array) -> tu
     """`_step` for a singular `R`. An input that changes no cost keeps its stabilising gain."""
     P = stationary_lyapunov(A - B @ K, singular.cost_to_go(A, B, Q, R, N, K, 0 * Q))
     P = singular.cost_to_go(A, B, Q, R, N, K, P)
-    costly = P.diagonal() > 1e-26 * P.diagonal().max()  # less comes from rounding in K
+    costly = P.diagonal() > thresholds.COSTLESS_STATE * P.diagonal().max()
     P = P * np.outer(costly, costly)
     return P, K + singular.feedback_gain(A - B @ K, B, R, N - K.T @ R, P)
 
@@ -127,13 +119,13 @@ def _refusal(
     A, B, Q = A * x / x[:, None], B / x[:, None], Q * outer(x)
     modes = sorted(np.linalg.eigvals(A), key=abs, reverse=True)
     for mode in modes:
-        if abs(mode) > 1 - 1e-9 and _hidden(A, B, mode):
+        if abs(mode) > 1 - thresholds.NOT_DECAYING and _hidden(A, B, mode):
             return ProblemError(
                 f"the plant is not {virtue}: {unreached} the mode {_show(mode)}, which does not "
                 "decay. No controller stabilises it; a finite horizon still works"
             )
     for mode in modes:
-        if abs(abs(mode) - 1) < 1e-6 and _hidden(A.T, Q, mode):
+        if abs(abs(mode) - 1) < thresholds.ON_UNIT_CIRCLE and _hidden(A.T, Q, mode):
             return ProblemError(
                 f"no optimal controller stabilises the plant: {unseen} the mode {_show(mode)} on "
                 "the unit circle. Add a small term that does, or use a finite horizon"
@@ -148,9 +140,9 @@ def _refusal(
 
 def _hidden(A: Array, B: Array, mode: complex) -> bool:
     """Whether `[A - mode I, B]` loses rank."""
-    B = B / np.maximum(np.linalg.norm(B, axis=0), 1e-300)
+    B = B / np.maximum(np.linalg.norm(B, axis=0), thresholds.TINY)
     pencil = np.hstack([A - mode * np.eye(len(A)), B])
-    return bool(np.linalg.svd(pencil, compute_uv=False)[-1] < _HIDDEN * max(abs(mode), 1.0))
+    return bool(np.linalg.svdvals(pencil)[-1] < thresholds.HIDDEN_MODE * max(abs(mode), 1.0))
 
 
 def _show(mode: complex) -> str:

@@ -9,6 +9,7 @@ from scipy.linalg.blas import dgemm, dsyrk, dtrsm
 from scipy.linalg.lapack import dpotrf
 
 from .._linalg import Array, diagonal, sym
+from ..thresholds import SHORT_FILTER_PIVOT, SWEEP_PIVOT
 
 UNTHREADED = 64
 """The largest matrices for which a loop may mix SciPy's LAPACK with NumPy's.
@@ -51,7 +52,7 @@ def square_root_sweep(
         if dpotrf(Z, 1, 1, 1)[1]:
             return None
         H = Z[p:, p:]
-    if not (diagonal(joint) ** 2 > 1e-5 * np.einsum("tij,tij->tj", joint, joint)).all():
+    if not (diagonal(joint) ** 2 > SWEEP_PIVOT * np.einsum("tij,tij->tj", joint, joint)).all():
         return None
     S, factors = np.empty((steps + 1, n, n)), joint[:, p:, p:]
     S[0] = first
@@ -75,17 +76,13 @@ def short_filter(
         SC = dgemm(1.0, S[t].T, C[t].T)
         innovation = dgemm(1.0, C[t].T, SC, 1.0, V[t].T, trans_a=True)
         Z, failed = dpotrf(innovation, lower=True)
-        if (
-            failed
-            or not (
-                np.minimum(diagonal(Z) ** 2, diagonal(V[t])) > 1e-4 * diagonal(innovation)
-            ).all()
-        ):
+        least = np.minimum(diagonal(Z) ** 2, diagonal(V[t]))
+        if failed or not (least > SHORT_FILTER_PIVOT * diagonal(innovation)).all():
             return None
         G = dtrsm(1.0, Z, SC, side=1, lower=True, trans_a=True)
         L[t] = dtrsm(1.0, Z, G, side=1, lower=True)
         error = dgemm(-1.0, G, G, 1.0, S[t].T, trans_b=True)
-        if not (diagonal(error) >= 1e-4 * diagonal(S[t])).all():
+        if not (diagonal(error) >= SHORT_FILTER_PIVOT * diagonal(S[t])).all():
             return None
         S[t + 1] = sym(dgemm(1.0, dgemm(1.0, A[t].T, error, trans_a=True), A[t].T, 1.0, W[t].T))
     return (S, L) if np.isfinite(S).all() else None

@@ -10,6 +10,7 @@ from .._input import as_array, as_period
 from .._linalg import Array
 from .._runtime import import_extra, quiet
 from ..errors import ProblemError
+from ..thresholds import SAME_PERIOD
 from .transfer import realise
 
 Period = float | datetime.timedelta | np.timedelta64
@@ -80,7 +81,7 @@ def read_model(name: str, model: Any, dt: Period | None = None) -> StateSpace:
             )
         A, B = zero_order_hold(A, B, dt)
     elif period and period is not True:
-        if dt is not None and not np.isclose(dt, period, rtol=1e-9, atol=0):
+        if dt is not None and not np.isclose(dt, period, rtol=SAME_PERIOD, atol=0):
             raise ProblemError(f"{name} is already discrete with period {period:g}, not {dt:g}")
         dt = float(period)
     inputs, outputs, states = (getattr(model, f"{x}_labels", None) for x in _SIGNALS)

@@ -8,9 +8,7 @@ from numpy.typing import ArrayLike
 
 from .._input import as_array
 from .._linalg import Array
-
-_DEPENDENT = 1e-10
-"""A direction that `A` adds to a subspace by less than this share of its norm is rounding."""
+from ..thresholds import NEW_DIRECTION, TINY
 
 
 def realise(entries: Sequence[Sequence[tuple[ArrayLike, ArrayLike]]]) -> tuple[Array, ...]:
@@ -47,7 +45,7 @@ def _minimal(A: Array, B: Array, C: Array, source: Array) -> tuple[Array, Array,
     # Give the states of each input like weights in the outputs, whatever the units of either.
     for _ in range(10):
         seen = np.abs(C * d)
-        seen = (seen / np.maximum(seen.max(axis=1, keepdims=True), 1e-300)).max(axis=0)
+        seen = (seen / np.maximum(seen.max(axis=1, keepdims=True), TINY)).max(axis=0)
         for j in np.unique(source):
             d[source == j] /= seen[source == j].max() or 1.0
     F, G, H = A * d / d[:, None], B / d[:, None], C * d
@@ -64,7 +62,7 @@ def _reachable(A: Array, B: Array) -> Array:
         v = waiting.pop(0)
         for _ in range(2):  # once leaves rounding of the size of what was taken away
             v = v - U @ (U.T @ v)
-        if np.linalg.norm(v) > _DEPENDENT:
+        if np.linalg.norm(v) > NEW_DIRECTION:
             U = np.column_stack([U, v / np.linalg.norm(v)])
             waiting.append(A @ U[:, -1] / size)
     return U

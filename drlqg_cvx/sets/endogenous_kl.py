@@ -12,6 +12,7 @@ from .._labels import Labels, Names, along, arranged, labelled, names_in, order
 from .._linalg import Array, whiten
 from .._semidefinite import as_psd
 from ..errors import ProblemError
+from ..thresholds import NEW_DIRECTION
 from .base import AmbiguitySet
 
 
@@ -173,7 +174,7 @@ def _column_gains(name: str, bound: Array, W: Array) -> Array:
         )
     H, inverse = whiten(W)
     # This diagonal is 1 just where a state's own axis lies in the range of W.
-    reached = np.abs((H * inverse.mT).sum(axis=-1) - 1) < 1e-10
+    reached = np.abs((H * inverse.mT).sum(axis=-1) - 1) < NEW_DIRECTION
     missed = bound.any(axis=-1) & ~reached
     if missed.any():
         raise ProblemError(

@@ -13,6 +13,7 @@ from scipy.linalg.blas import dtrsm
 from scipy.linalg.lapack import dpotrf
 
 from .. import _cones as cones
+from .. import thresholds
 from .._labels import labelled
 from .._linalg import (
     EPS,
@@ -29,12 +30,6 @@ from .._linalg import (
 )
 from . import kl_sampling
 from .base import AmbiguitySet, Response
-
-SMALL_RADIUS = 1e-4
-"""Below this, a solver cannot resolve `log det X` near `X = I`, and a Pade form replaces it.
-
-That form is a slightly larger set, which changes the value by about `0.2 radius^1.5` at most.
-"""
 
 _TINY = float(np.finfo(float).tiny)
 
@@ -120,7 +115,8 @@ class KLBall(AmbiguitySet):
             e[~moves], value[~moves] = 0.0, weights[~moves].sum(axis=1)
             tau[~moves & (top > 0)] = np.inf
         if U is None:
-            if e.max() < 1e3 and (spectrum[:, 0] >= -1e-14 * top).all():
+            semidefinite = (spectrum[:, 0] >= -thresholds.EIGENVALUE_ROUNDING * top).all()
+            if e.max() < thresholds.MODERATE_GROWTH and semidefinite:
                 covariance = _tilted(H, whitened, np.where(moves, tau, np.inf))
                 covariance[~moves] = stack(self.covariance, count)[~moves]
                 return Response(covariance, value, tau)
@@ -155,7 +151,7 @@ class KLBall(AmbiguitySet):
     @cached_property
     def _budget(self) -> Array:
         """`2 radius` as a column, raised to a floor that moves no digit and cannot underflow."""
-        return np.maximum(2 * np.reshape(self.radius, (-1, 1)), 1e-100)
+        return np.maximum(2 * np.reshape(self.radius, (-1, 1)), thresholds.TINY_START)
 
     @cached_property
     def _scalar_excess(self) -> Array:
@@ -168,7 +164,7 @@ class KLBall(AmbiguitySet):
 
     def _by_size(self, count: int) -> list[tuple[bool, np.ndarray, Array]]:
         radius = np.broadcast_to(self.radius, count)
-        masks = {small: (radius < SMALL_RADIUS) == small for small in (False, True)}
+        masks = {small: (radius < thresholds.SMALL_RADIUS) == small for small in (False, True)}
         return [(small, np.flatnonzero(m), radius[m]) for small, m in masks.items() if m.any()]
 
 
@@ -187,7 +183,7 @@ def _tilted(H: Array, whitened: Array, tau: Array) -> Array:
 def gap_to_log(e: Array) -> Array:
     """`e - log(1 + e)`, by its series where the difference would cancel."""
     series = e * e * (1 / 2 - e * (1 / 3 - e * (1 / 4 - e / 5)))
-    return np.where(np.abs(e) < 1e-3, series, e - np.log1p(e))
+    return np.where(np.abs(e) < thresholds.LOG_SERIES, series, e - np.log1p(e))
 
 
 def _excess(ratios: Array, budget: Array) -> Array:
@@ -196,7 +192,8 @@ def _excess(ratios: Array, budget: Array) -> Array:
     The sum grows as `y^2` at first and as `y` in the end, so on logarithmic axes it is nearly
     a line, and Newton's method needs about three steps.
     """
-    tiny, rest, ones = budget.min() < 1e-5, 1 - ratios, np.ones((ratios.shape[1], 1))
+    tiny = budget.min() < thresholds.SERIES_BUDGET
+    rest, ones = 1 - ratios, np.ones((ratios.shape[1], 1))
     # The start is exact to a few percent if each ratio is 0 or 1.
     share = budget / (ratios * ratios).dot(ones)
     y = np.sqrt(2 * share) + 0.7 * share
@@ -208,7 +205,7 @@ def _excess(ratios: Array, budget: Array) -> Array:
         miss = np.log(budget / spent)
         # The slope on logarithmic axes is at most 2, so the second form never overshoots.
         y = y * np.exp(miss * spent * y / slope if step < 20 else miss / 2)
-        if not np.vdot(miss, miss) > 1e-15:  # the step just taken has squared that
+        if not np.vdot(miss, miss) > thresholds.SECULAR_RESIDUAL:  # the last step has squared that
             break
     return ratios / (1 / y + rest)
 

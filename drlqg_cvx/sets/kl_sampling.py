@@ -16,11 +16,9 @@ from .._input import as_array, as_positive
 from .._linalg import Array, sym, whiten
 from .._runtime import quiet
 from ..errors import ProblemError
+from ..thresholds import SAMPLING_LEVEL
 
 MAX_CONFIDENCE = 0.9999
-
-_DOUBT = 1e-9
-"""The chance that a simulated quantile is too small, or that zero-mean samples are refused."""
 
 
 @quiet
@@ -60,7 +58,7 @@ def radius_for(N: int, d: int, confidence: float) -> float:
     """A quantile of the divergence, from a fixed simulation, rounded up by its sampling error."""
     count = max(400_000, math.ceil(400 / (1 - confidence)))
     # Of `count` draws, a binomial number fall below the true quantile.
-    below = math.ceil(scipy.special.bdtrik(1 - _DOUBT, count, confidence))
+    below = math.ceil(scipy.special.bdtrik(1 - SAMPLING_LEVEL, count, confidence))
     divergences = _divergences(N, d, count, np.random.default_rng(0))
     return float(np.partition(divergences, below)[below])
 
@@ -83,7 +81,7 @@ def _divergences(N: int, d: int, count: int, rng: np.random.Generator) -> Array:
 def _require_zero_mean(whitened_mean: Array, N: int, d: int) -> None:
     """Hotelling's test: the squared length of this mean is `Beta(d / 2, (N - d) / 2)`."""
     share = min(float(whitened_mean @ whitened_mean), 1.0)
-    if scipy.special.betaincc(d / 2, (N - d) / 2, share) < _DOUBT:
+    if scipy.special.betaincc(d / 2, (N - d) / 2, share) < SAMPLING_LEVEL:
         raise ProblemError(
             "the samples plainly do not have zero mean, so no zero-mean ball holds their law. "
             "Subtract the known mean, and give it back with ball.replace(mean=...)"

@@ -20,6 +20,7 @@ from .._linalg import (
     stack,
     whiten,
 )
+from ..thresholds import SECULAR_RESIDUAL, TINY, TINY_ROOT, TINY_START
 from .base import AmbiguitySet, Response
 
 
@@ -77,7 +78,7 @@ class WassersteinBall(AmbiguitySet):
         F = psd_part(F, reciprocal(deviations(self.typical())))
         values, U = np.linalg.eigh(F)
         top, nominal = values[:, -1], inner(F, self.covariance)
-        moves = (top > 0) & (self.radius > 1e-150)  # a smaller radius has no square
+        moves = (top > 0) & (self.radius > TINY_ROOT)
         r, size = np.where(moves, self.radius, 1.0), np.where(moves, top, np.inf)
 
         # From here on, F is in units of its largest eigenvalue, and lengths are in radii.
@@ -152,13 +153,13 @@ def _margin(pulls: Array, rest: Array, share: Array) -> Array:
 
     One over the root of that sum is concave in `x`, so Newton's method rises to the answer.
     """
-    x = np.maximum((np.maximum(pulls, share) - rest).max(axis=1), 1e-100)
+    x = np.maximum((np.maximum(pulls, share) - rest).max(axis=1), TINY_START)
     for _ in range(100):
         gaps = x[:, None] + rest
         moved, spread = (pulls / gaps) ** 2, share / gaps
         spent = (moved + spread).sum(axis=1)
         over = np.maximum(np.sqrt(spent) - 1, 0.0)
-        if not over.max() > 1e-15:
+        if not over.max() > SECULAR_RESIDUAL:
             break
-        x = x + over * spent / np.maximum(((moved + spread / 2) / gaps).sum(axis=1), 1e-300)
+        x = x + over * spent / np.maximum(((moved + spread / 2) / gaps).sum(axis=1), TINY)
     return x

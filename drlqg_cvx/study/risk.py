@@ -16,6 +16,7 @@ from .._runtime import quiet
 from ..errors import ProblemError
 from ..linear.closed_loop import ClosedLoop, expected_cost
 from ..model.problem import Problem
+from ..thresholds import CVAR_SEARCH
 
 
 def cvar_radius(beta: float) -> float:
@@ -105,7 +106,7 @@ def _least(f: Callable[[float], float], low: float, high: float) -> float:
     ratio = (math.sqrt(5) - 1) / 2
     a, b = high - ratio * (high - low), low + ratio * (high - low)
     f_a, f_b = f(a), f(b)
-    while high - low > 1e-6:
+    while high - low > CVAR_SEARCH:
         if f_a < f_b:
             high, b, f_b, a = b, a, f_a, b - ratio * (b - low)
             f_a = f(a)

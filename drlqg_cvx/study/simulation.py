@@ -19,9 +19,10 @@ from ..model.noise import Noise, as_noise
 from ..model.problem import Problem
 from ..model.statespace import library_of
 from ..model.system import System
+from ..thresholds import FORGOTTEN
 from .rollout import Rollout, roll_out
 from .sampling import Draws, Sampler
-from .steady import FORGOTTEN, settling_time, steady_state, transient
+from .steady import settling_time, steady_state, transient
 from .truth import random_truth
 
 TAIL = 0.1

@@ -8,9 +8,7 @@ from .._linalg import Array, scaled_eigh, spectral_radius
 from ..linear.closed_loop import ClosedLoop
 from ..linear.lyapunov import stationary_lyapunov
 from ..model.noise import Noise
-
-FORGOTTEN = 1e-4
-"""A warm-up lasts until the loop's slowest mode has shrunk to this share of its start."""
+from ..thresholds import FORGOTTEN
 
 MAX_WARMUP = 20_000
 

@@ -12,17 +12,11 @@ import numpy as np
 import scipy.linalg
 
 from ..._linalg import EPS, Array
+from ...thresholds import CENTRAL, DEPENDENT, FAR
 from .cones import Cone, ConeProduct, pack, side_of, unpack, unpacking
 from .standard_form import StandardForm
 
-_NEWTON_STEPS, _CENTRAL = 80, 0.05
-"""The search for the centre ends after so many steps, or at one this short beside the slack."""
-
-_FAR = 1e6
-"""A variable that nothing bounds has no centre, and is held to about this distance."""
-
-_RANK = 1e-12
-"""Scaled equations, or variables, that are this close to dependent count as dependent."""
+_NEWTON_STEPS = 80
 
 
 class Centring:
@@ -41,15 +35,15 @@ class Centring:
         """Measure from a present point, whose slack is taken to be no less than `least`."""
         form, given, free = self.form, self._given, np.eye(len(z))
         if len(equal := form.cones.equalities):
-            z = z + np.linalg.pinv(form.A[equal], rcond=_RANK) @ (form.b - form.A @ z)[equal]
-            free = scipy.linalg.null_space(form.A[equal], rcond=_RANK)
+            z = z + np.linalg.pinv(form.A[equal], rcond=DEPENDENT) @ (form.b - form.A @ z)[equal]
+            free = scipy.linalg.null_space(form.A[equal], rcond=DEPENDENT)
         slack, kept = form.b - form.A @ z, [c for c in form.cones.cones if c.kind != "zero"]
         maps = [_to_centre(cone, slack[cone.rows], least) for cone in kept]
         self._rows = np.vstack([T @ self._rows[c.rows] for T, c in zip(maps, kept, strict=True)])
         self._origin, basis = self._origin + self._basis @ z, self._basis @ free
         rows = self._rows @ given.A
         _, lengths, directions = np.linalg.svd(rows @ basis, full_matrices=False)
-        used = lengths > _RANK * lengths.max(initial=0.0)
+        used = lengths > DEPENDENT * lengths.max(initial=0.0)
         self._basis = basis @ directions[used].T / lengths[used]
 
         ends = np.cumsum([len(cone.rows) for cone in kept])
@@ -79,13 +73,13 @@ def analytic_centre(form: StandardForm) -> Array:
         slack = form.b - form.A @ x
         roots, pulls = zip(*(_barrier(cone, slack[cone.rows]) for cone in cones), strict=True)
         rows = [root @ form.A[cone.rows] for root, cone in zip(roots, cones, strict=True)]
-        system = np.vstack([*rows, np.eye(len(x)) / _FAR])
+        system = np.vstack([*rows, np.eye(len(x)) / FAR])
         step = -scipy.linalg.lstsq(
-            system, np.concatenate([*pulls, x / _FAR]), lapack_driver="gelsy"
+            system, np.concatenate([*pulls, x / FAR]), lapack_driver="gelsy"
         )[0]
         length = max(np.linalg.norm(part @ step) for part in rows)
         x = x + step / (1 + 2 * length)
-        if length < _CENTRAL:
+        if length < CENTRAL:
             break
     return x
 

@@ -17,10 +17,11 @@ import scipy.sparse
 from ..._linalg import Array, deviations, psd_part
 from ...errors import SolverError
 from ...sets.base import AmbiguitySet, varies
+from ...thresholds import LEAST_DEPTH, NOISE, SET_RESOLUTION
 from ..solvers.size import require_room
 from .batch import Batch
 from .cones import pack, unpack_expression, unpacking
-from .interior import NOISE, PRECISE, find_interiors
+from .interior import PRECISE, find_interiors
 from .standard_form import StandardForm
 
 
@@ -63,7 +64,7 @@ class CompiledSet:
     def resolution(self) -> float:
         """The relative error that a solver may make on this set. It grows as the set thins."""
         depths = [step.depth for step in self._distinct if not step.only_nominal]
-        return 1e-8 / max(min(depths, default=1.0), 1e-5)
+        return SET_RESOLUTION / max(min(depths, default=1.0), LEAST_DEPTH)
 
     def covariances(self) -> Covariances:
         """A member of the set for each step."""

@@ -10,24 +10,18 @@ import numpy as np
 from ..._linalg import EPS, Array, outer
 from ...errors import SolverError
 from ...sets.base import AmbiguitySet
+from ...thresholds import NOISE, PRECISE_GAP, THIN, UNIT_GROWTH, WELL_SCALED
 from ..solvers.solver import NoOptimum, Solver
 from .batch import Batch
 from .centring import Centring, analytic_centre
 from .cones import pack
 from .standard_form import SetError, StandardForm, compile_set, constraints_of
 
-NOISE = 1e-7
-"""In a scaled form, sizes below this cannot be told from a solver's error."""
-
-PRECISE = Solver(options={"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10})
+PRECISE = Solver(options=dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), PRECISE_GAP))
 """Solves the small programs behind a check. A user's limits may cut a search short, but never
 the proof of what it found; and no point of this solver's is trusted untested."""
 
-_THIN, _ROUNDS = 1e-3, 6
-"""A set of less depth is centred, in at most so many rounds."""
-
-_WELL_SCALED, _GROWTH = 30.0, 1e4
-"""A unit within the first factor of the members will do; one that fails grows by the second."""
+_ROUNDS = 6  # of scaling a set, and of centring it
 
 
 class Step(NamedTuple):
@@ -70,7 +64,9 @@ def find_interiors(sets: list[AmbiguitySet], name: str) -> list[Step]:
             # The set may only be far larger than its nominal: in some directions, or in all.
             top = variances.max(axis=1, keepdims=True)
             skewed = (variances < top).any() and attempt < _ROUNDS - 3
-            variances = np.minimum(variances * _GROWTH**2, top) if skewed else variances * _GROWTH
+            variances = (
+                np.minimum(variances * UNIT_GROWTH**2, top) if skewed else variances * UNIT_GROWTH
+            )
             continue
         members = [
             f.form.covariance((f.point + x) / 2) for f, x in zip(found, largest, strict=True)
@@ -79,7 +75,7 @@ def find_interiors(sets: list[AmbiguitySet], name: str) -> list[Step]:
         top = np.maximum(sizes.max(axis=1, keepdims=True), NOISE)
         sizes = np.where((nominal > 0) | (sizes > NOISE * np.maximum(top, 1.0)), sizes, top)
         sizes = np.maximum(sizes, nominal / (2 * variances))
-        if np.abs(np.log(sizes)).max() < np.log(_WELL_SCALED):
+        if np.abs(np.log(sizes)).max() < np.log(WELL_SCALED):
             break
         variances = variances * sizes
     return list(map(_step, sets, found, largest, names))
@@ -109,23 +105,23 @@ def _step(noise_set: AmbiguitySet, found: _Deepest, largest: Array, name: str) -
         single = StandardForm.point(nominal, form.unit)
         return Step(single, None, nominal, 0.0, only_nominal=True, assumed=True)
     values, U = np.linalg.eigh(form.covariance((deepest + largest) / 2) / units)
-    member = (U * np.where(values > NOISE * (definite < _THIN), values, 0.0)) @ U.T * units
+    member = (U * np.where(values > NOISE * (definite < THIN), values, 0.0)) @ U.T * units
     typical = nominal if point else (nominal + member) / 2
     return Step(form, deepest if depth > NOISE / 100 else None, typical, depth, point)
 
 
 def _centred(found: _Deepest, name: str) -> _Deepest:
     """The set in coordinates in which it is far less thin, if there are any."""
-    if found.depth >= _THIN:
+    if found.depth >= THIN:
         return found
     centring, latest = Centring(found.form), found
     with suppress(SolverError, SetError, ValueError):
         for _ in range(_ROUNDS):
             # A solver's slack has few digits, so one round stretches a cone only so far.
-            inside, form = latest.definite > NOISE, centring.move_to(latest.point, _THIN)
+            inside, form = latest.definite > NOISE, centring.move_to(latest.point, THIN)
             if inside:
                 form = centring.move_to(analytic_centre(form), EPS)
-            if not form.A.shape[1] or not np.max(form.rounding) < 10 * _THIN:
+            if not form.A.shape[1] or not np.max(form.rounding) < 10 * THIN:
                 break
             (latest,) = _deepest([form], [name])
             if inside:

@@ -14,10 +14,10 @@ from ..._linalg import Array
 from ..._runtime import users_errstate
 from ...errors import DRLQGError, ProblemError
 from ...sets.base import AmbiguitySet
+from ...thresholds import DEPENDENT, DUAL_REACH, FEASIBLE
 from .cones import Cone, ConeProduct, pack, side_of, unpack
 
-_ROUNDING = 1e-13
-_LADDER = np.concatenate([[0.0], np.logspace(-13, 0, 40)])
+_LADDER = np.concatenate([[0.0], np.logspace(np.log10(FEASIBLE), 0, 40)])
 """The shares of a safe point that a repair tries, in order."""
 
 
@@ -83,10 +83,10 @@ class StandardForm:
         points = x + _LADDER[:, None] * (interior - x)
         slack = self.b - points @ self.A.T
         size = 1 + np.abs(points).max(axis=1)
-        equal = np.abs(slack[:, rows]).max(axis=1, initial=0.0) <= _ROUNDING * size
+        equal = np.abs(slack[:, rows]).max(axis=1, initial=0.0) <= FEASIBLE * size
         # A set may be confined to singular matrices, whose zero eigenvalues are rounded.
         own = self.cones.cones[-1].rows
-        slack[:, own] += _ROUNDING * self.cones.center[own]
+        slack[:, own] += FEASIBLE * self.cones.center[own]
         feasible = equal & self.cones.contains(slack - 2 * self.rounding * self.cones.center)
         return points[feasible.argmax()] if feasible.any() else None
 
@@ -99,9 +99,9 @@ class StandardForm:
         for _ in range(2):
             y = y + self._onto_dual @ (c - self.A.T @ y)
             interior = interior - self._onto_dual @ (self.A.T @ interior)
-        points = y + 1e3 * _LADDER[:, None] * interior
+        points = y + DUAL_REACH * _LADDER[:, None] * interior
         size = 1 + np.abs(points).max(axis=1)
-        equal = np.abs(points @ self.A - c).max(axis=1) <= _ROUNDING * size
+        equal = np.abs(points @ self.A - c).max(axis=1) <= FEASIBLE * size
         feasible = equal & self.cones.contains(points @ self.cones.from_dual.T)
         y = points[feasible.argmax()]
         return float(self.b @ y + (self.rounding * np.abs(y)).sum()) if feasible.any() else np.inf
@@ -143,11 +143,11 @@ class StandardForm:
 
     @cached_property
     def _onto_equalities(self) -> Array:
-        return np.linalg.pinv(self.A[self.cones.equalities], rcond=1e-12)
+        return np.linalg.pinv(self.A[self.cones.equalities], rcond=DEPENDENT)
 
     @cached_property
     def _onto_dual(self) -> Array:
-        return np.linalg.pinv(self.A.T, rcond=1e-12)
+        return np.linalg.pinv(self.A.T, rcond=DEPENDENT)
 
 
 def _matrix_sizes(coefficients: Array, sizes: Array) -> Array:

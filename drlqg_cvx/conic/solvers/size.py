@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 
-from ..._runtime import Limits, require_memory
+from ..._runtime import GB, Limits, require_memory
 from ...errors import ProblemError
 
 _BYTES_PER_ENTRY = 160
@@ -12,7 +12,7 @@ _BYTES_PER_ENTRY = 160
 CVXPY adds about as much as 100 entries for each cone, however small.
 """
 
-_MOST_WORK = 1.3e10
+_MOST_WORK = 13 * 10**9
 """The `cone_work` that one check of a certificate may take by default: a few minutes."""
 
 
@@ -46,6 +46,6 @@ def why_left_out(what: str, cones: Sequence[tuple[int, int]], work: float) -> st
     if cone_work(cones) <= work:
         return None
     return (
-        f"{what} would take many minutes and about {cone_memory(cones) / 1e9:.1f} GB; "
+        f"{what} would take many minutes and about {cone_memory(cones) / GB:.1f} GB; "
         "left out. Give a time_limit to try it"
     )

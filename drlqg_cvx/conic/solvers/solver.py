@@ -8,6 +8,7 @@ from typing import Any
 
 import cvxpy as cp
 
+from ... import thresholds
 from ..._input import one_of
 from ..._runtime import Limits, quiet
 from ...errors import ProblemError, SolverError
@@ -17,21 +18,32 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
     # With accept_unknown, a run that stops making progress still yields its last point.
     "CLARABEL": {
         "accept_unknown": True,
-        "tol_gap_abs": 1e-9,
-        "tol_gap_rel": 1e-9,
+        "tol_gap_abs": thresholds.CLARABEL_GAP,
+        "tol_gap_rel": thresholds.CLARABEL_GAP,
         "input_sparse_dropzeros": True,
     },
-    "SCS": {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iters": 20_000},
+    "SCS": {
+        "eps_abs": thresholds.SCS_RESIDUAL,
+        "eps_rel": thresholds.SCS_RESIDUAL,
+        "max_iters": 20_000,
+    },
 }
 RETRIES: dict[str, list[dict[str, Any]]] = {
     "CLARABEL": [
-        {"static_regularization_constant": 1e-7},
+        {"static_regularization_constant": thresholds.RETRY_REGULARISATION},
         {"max_step_fraction": 0.9},
-        {"min_switch_step_length": 1e-3, "min_terminate_step_length": 1e-6},
+        {
+            "min_switch_step_length": thresholds.RETRY_SWITCH_STEP,
+            "min_terminate_step_length": thresholds.RETRY_LEAST_STEP,
+        },
     ],
 }
 _LARGE_SIDE = 12
-_QUICK = {"iterative_refinement_enable": False, "tol_gap_abs": 1e-7, "tol_gap_rel": 1e-7}
+_QUICK = {
+    "iterative_refinement_enable": False,
+    "tol_gap_abs": thresholds.QUICK_GAP,
+    "tol_gap_rel": thresholds.QUICK_GAP,
+}
 """Tried first where a cone is large and time matters; it saves about a third."""
 
 _LIMIT_OPTIONS = {
@@ -126,7 +138,7 @@ class Solver:
 
     def _options(self, extra: dict[str, Any]) -> dict[str, Any]:
         names = _LIMIT_OPTIONS.get(self.name, (None, None))
-        values = self.limits.max_iterations, max(self.limits.seconds_left, 1e-3)
+        values = self.limits.max_iterations, max(self.limits.seconds_left, thresholds.LEAST_SECONDS)
         pairs = zip(names, values, strict=True)
         limits = {name: value for name, value in pairs if name and value not in (None, math.inf)}
         return {**_DEFAULTS.get(self.name, {}), **extra, **limits, **self.options}

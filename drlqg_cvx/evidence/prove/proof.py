@@ -23,6 +23,7 @@ from ...model.problem import ROLES, Blocks, Problem
 from ...sets.gaussian import Gaussian
 from ...sets.kl import KLBall
 from ...sets.wasserstein import WassersteinBall
+from ...thresholds import PROOF_SETTLED
 
 PRECISIONS = 128, 256, 512, 1024, 2048, 4096
 """The bits of each attempt. Any attempt is rigorous; more bits only tighten it."""
@@ -153,4 +154,4 @@ def _require_supported(problem: Problem) -> None:
 def _settled(before: Proof, after: Proof) -> bool:
     """Whether doubling the precision changed next to nothing."""
     pairs = (before.lower, after.lower), (before.upper, after.upper)
-    return all(math.isfinite(x) and math.isclose(x, y, rel_tol=1e-13) for x, y in pairs)
+    return all(math.isfinite(x) and math.isclose(x, y, rel_tol=PROOF_SETTLED) for x, y in pairs)

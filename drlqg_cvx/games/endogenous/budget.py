@@ -10,6 +10,7 @@ from ...linear.controller import Controller
 from ...model.noise import Noise, as_noise, moments_of
 from ...model.problem import Problem
 from ...sets.kl import KLBall
+from ...thresholds import OUT_OF_RANGE
 from .augmented import Augmented, compressed, padded
 
 
@@ -41,8 +42,8 @@ def spending(problem: Problem, controller: Controller, noise: Noise) -> tuple[Ar
         moved = shift[t] @ factor
         omega = inverse[t] @ moved
         # A singular nominal allows no move outside its range.
-        room = np.abs(shift[t]) @ np.abs(factor)
-        escapes = np.abs(moved - H[t] @ omega).max() > 1e-9 * max(room.max(), np.abs(w[t]).max())
+        room = max((np.abs(shift[t]) @ np.abs(factor)).max(), np.abs(w[t]).max())
+        escapes = np.abs(moved - H[t] @ omega).max() > OUT_OF_RANGE * room
         spent[t] += math.inf if escapes else np.square(omega).sum()
         budget[t] += np.square(z[t] @ factor).sum()
         state = following[t] @ factor

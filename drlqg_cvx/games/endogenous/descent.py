@@ -10,7 +10,8 @@ import scipy.optimize
 
 from ..._linalg import Array
 from ..._runtime import Limits, progress_bar
-from .tilt import SIGMA_RANGE, Inadmissible
+from ...thresholds import ARMIJO, FINE_SEARCH, FLAT, LEAST_CURVATURE, NO_PROMISE, SIGMA_RANGE
+from .tilt import Inadmissible
 
 MAX_ITERATIONS = 1000
 _MEMORY = 10
@@ -87,7 +88,7 @@ def minimise(
             last = x, g
             promise = scaled_at * (g @ scaling(g))
             settled = iterations >= _WINDOW and values[-1 - _WINDOW] <= point.value * (1 + tol)
-            if settled or promise <= 1e-4 * tol:
+            if settled or promise <= NO_PROMISE * tol:
                 return Descent(point, "converged", iterations)
             if status := limits.reached(iterations, MAX_ITERATIONS):
                 return Descent(point, status, iterations)
@@ -127,7 +128,7 @@ def _backtrack(
         # The value is exponential in sigma, so a quadratic model says nothing of long steps.
         trial[:T] = np.clip(x[:T] + np.clip(step * d[:T], -3, 3), -SIGMA_RANGE, most)
         new = attempt(evaluate, trial)
-        if new and 0 < new.value < point.value * math.exp(1e-4 * min(g @ (trial - x), 0.0)):
+        if new and 0 < new.value < point.value * math.exp(ARMIJO * min(g @ (trial - x), 0.0)):
             return trial, new
     return None
 
@@ -149,11 +150,11 @@ def level_start(evaluate: Callable[[Array], Valued], most: Array) -> Array:
 
 def sigma_scaling(gap: Array, budget: Array, slack: Array, value: float) -> Array:
     """One over the rough curvature in `sigma`, from `tau - threshold` and the budget's terms."""
-    return 1 / (gap * (np.abs(budget) + np.abs(slack)) + 1e-9 * value)
+    return 1 / (gap * (np.abs(budget) + np.abs(slack)) + LEAST_CURVATURE * value)
 
 
 def search(
-    cost: Callable[[float], float], start: float, factor: float = 4.0, tol: float = 1e-7
+    cost: Callable[[float], float], start: float, factor: float = 4.0, tol: float = FINE_SEARCH
 ) -> float | None:
     """The minimiser of a function of a positive number, with one valley on a logarithmic axis.
 
@@ -176,7 +177,7 @@ def search(
     if middle is None:
         return None
     low, high = middle - step, middle + step
-    while min(f(low), f(high)) < f(middle) - 1e-14 * abs(f(middle)) and abs(middle) < 100:
+    while min(f(low), f(high)) < f(middle) - FLAT * abs(f(middle)) and abs(middle) < 100:
         step = min(2 * step, 3.0)
         if f(low) < f(high):
             low, middle, high = low - step, low, middle

@@ -16,6 +16,7 @@ from ...linear.costs import payoff
 from ...linear.recursions import cost_to_go, feedback_gain, filter_gain
 from ...linear.regulator import Regulator
 from ...model.problem import Problem
+from ...thresholds import FINE_SEARCH
 from .augmented import Augmented, augmented_endogenous, compressed
 from .descent import search
 from .tilt import Modes, given, modes, overflow, price, tilt
@@ -75,7 +76,7 @@ class Design:
         return self.plant.estimator(self._u @ x_hat, self._next @ x_hat)
 
 
-def best_design(plant: Augmented, tol: float = 1e-7) -> Design:
+def best_design(plant: Augmented, tol: float = FINE_SEARCH) -> Design:
     """The design of least value, with `tol` on `log tau`."""
     problem = plant.problem
     regulator = Regulator(problem)

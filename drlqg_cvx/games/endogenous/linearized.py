@@ -13,6 +13,7 @@ from ..._linalg import Array, block, inner, sym
 from ..._runtime import Limits, progress_bar
 from ...linear.controller import Controller
 from ...linear.recursions import cost_to_go, feedback_gain, kalman
+from ...thresholds import COARSE_SEARCH
 from .augmented import Augmented, padded
 from .descent import MAX_ITERATIONS, Descent, Slope, level_start, minimise, search, sigma_scaling
 from .tilt import Modes, Rule, given, modes, overflow, price, relative, spread, tilt
@@ -200,5 +201,5 @@ def _best_along(estimate: Estimate, t: int) -> Estimate:
         tau = np.append(estimate.tau[:t], tau_t)
         return Estimate(estimate.scheme, given(tau), estimate.steps[t + 1 :])
 
-    best = search(lambda tau_t: moved(tau_t).value, estimate.tau[t], factor=1.05, tol=1e-5)
+    best = search(lambda tau_t: moved(tau_t).value, estimate.tau[t], factor=1.05, tol=COARSE_SEARCH)
     return estimate if best is None else moved(best)

@@ -22,6 +22,7 @@ from ..._linalg import Array, block, inner, sym
 from ..._runtime import Limits
 from ...errors import ProblemError
 from ...linear.recursions import cost_to_go, feedback_gain, filter_gain, riccati
+from ...thresholds import ASCENT_SETTLED, LEAST_PULL
 from .augmented import Augmented, padded
 from .tilt import modes, spend
 
@@ -142,8 +143,7 @@ class LowerBound:
             N[t] = P_delta[t] + passed[t].T @ (P_e - P_delta[t]) @ passed[t]
 
         gain, z = HP @ self.on_p @ moments, self.z.copy()
-        # A vanishing `a` must still be given a direction, or it could never grow.
-        z[:, -1, x - 1] = np.maximum(z[:, -1, x - 1], 1e-3 * np.sqrt(plant.rho))
+        z[:, -1, x - 1] = np.maximum(z[:, -1, x - 1], LEAST_PULL * np.sqrt(plant.rho))
         U, _, Vt = np.linalg.svd(gain @ z.mT, full_matrices=False)
         D = U @ Vt
         return Strategy(D, sym(N[1:]), np.abs((D[..., -1] * gain[..., x - 1]).sum(axis=1)), G)
@@ -179,6 +179,6 @@ def _ascend(plant: Augmented, F: Array | None, limits: Limits) -> LowerBound:
         if not np.isfinite(bound.value):
             break
         best = max(best, bound, key=lambda bound: bound.value)
-        if abs(bound.value - before) <= 1e-7 * bound.value:
+        if abs(bound.value - before) <= ASCENT_SETTLED * bound.value:
             break
     return best

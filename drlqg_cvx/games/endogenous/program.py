@@ -1,4 +1,4 @@
-"""A controller's worst case as a log-det semidefinite program: the dual of `bound.py`.
+"""A controller's worst case as a log-det semidefinite program: the dual of `upper.py`.
 
 The unknowns are second moments. With `Z = E zeta zeta'` and `Y = E omega zeta'`, the move
 `omega` has a mean of second moment `Xi` and a covariance `Gamma` around it:
@@ -22,7 +22,7 @@ from ... import _cones as cones
 from ..._linalg import Array, block
 from ...conic.programs.program import Program
 from ...conic.solvers.size import require_room
-from ...sets.kl import SMALL_RADIUS
+from ...thresholds import NEW_DIRECTION, SMALL_RADIUS, ZERO_BUDGET
 from .augmented import padded
 from .upper import Bound, Loop
 from .worst_noise import Play, play
@@ -48,8 +48,7 @@ def build(reference: Bound) -> tuple[Program, Callable[[], Array]]:
     """
     loop, plant, moves = reference.loop, reference.loop.plant, play(reference)
     T, n, p, size = plant.T, plant.n, plant.p, loop.size
-    # What rounding leaves of a budget of zero is no unit.
-    units = np.where(moves.budgets > 1e-24, moves.budgets, 0.0)
+    units = np.where(moves.budgets > ZERO_BUDGET, moves.budgets, 0.0)
     H = padded(reference.directions, size - n - 1, 0)
     roots, last_root, inverses, idle = _whitening(loop, H, moves)
 
@@ -107,7 +106,7 @@ def _whitening(loop: Loop, H: Array, moves: Play) -> tuple[Array, Array, Array, 
         d = np.linalg.norm(np.hstack([np.abs(closed) @ np.abs(roots[t]), wide]), axis=1)
         d = np.where(d > 0, d, 1.0)
         U, singular, _ = np.linalg.svd(wide / d[:, None], full_matrices=False)
-        kept = singular > 1e-10
+        kept = singular > NEW_DIRECTION
         root = d[:, None] * U * np.where(kept, singular, 0.0)
         inverses[t, kept] = (U[:, kept] / singular[kept]).T / d
         idle[t] = np.diag(~kept)

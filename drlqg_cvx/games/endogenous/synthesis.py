@@ -11,6 +11,7 @@ from ..._linalg import Array, block, diagonal
 from ..._runtime import Limits
 from ...errors import ProblemError
 from ...linear.regulator import lqg
+from ...thresholds import PRECONDITIONER_FLOOR, START_SEARCH, VARIANCE_FLOOR
 from .augmented import Augmented
 from .descent import Descent, Preconditioner, Slope, minimise
 from .dlqg import best_design
@@ -35,7 +36,7 @@ def _start(plant: Augmented, limits: Limits) -> Bound:
     if limits.seconds_left > 0:
         # One multiplier for all steps may not exist, where one for each step always does.
         with suppress(ProblemError):
-            design = best_design(plant, tol=1e-2)
+            design = best_design(plant, tol=START_SEARCH)
             loop = Loop(plant, *plant.policy_of(design.controller()))
             starts.append(Bound(loop, at_least(np.full(plant.T, design.tau), sigma_limit(plant))))
     try:
@@ -71,7 +72,8 @@ def slope(bound: Bound) -> Slope:
         centre = np.tile(np.eye(raw.shape[-1]), (T, 1, 1))
         centre[:, 1:, 0] = -raw[:, 1:, 0]
         Y = centre @ raw @ centre.mT
-        H_unit, Y_unit = np.abs(diagonal(H)), np.abs(diagonal(Y)) + 1e-10 * np.abs(diagonal(raw))
+        H_unit = np.abs(diagonal(H))
+        Y_unit = np.abs(diagonal(Y)) + VARIANCE_FLOOR * np.abs(diagonal(raw))
         # `s` estimates `x`, which lends it a unit where its own entries vanish.
         H_unit[:, m:] += np.square(bound.tilted[..., :n]).sum(axis=1)
         Y_unit[:, 1 : 1 + k] += np.abs(diagonal(moments.Z) - moments.Z[:, n] ** 2)[:, :n]
@@ -85,11 +87,8 @@ def slope(bound: Bound) -> Slope:
 
 
 def _inverse(S: Array, unit: Array) -> Array:
-    """A definite stand-in for the inverse of `S`, whose diagonal is of the size of `unit`.
-
-    The floor on the eigenvalues is measured: at 1e-6, a descent takes about twice the steps.
-    """
+    """A definite stand-in for the inverse of `S`, whose diagonal is of the size of `unit`."""
     d = np.divide(1.0, np.sqrt(unit), out=np.zeros_like(unit), where=unit > 0)
     values, U = np.linalg.eigh(S * d[:, :, None] * d[:, None, :])
     U = d[:, :, None] * U
-    return (U / (np.abs(values) + 3e-4)[:, None, :]) @ U.mT
+    return (U / (np.abs(values) + PRECONDITIONER_FLOOR)[:, None, :]) @ U.mT

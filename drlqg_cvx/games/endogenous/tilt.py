@@ -15,16 +15,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.optimize
 
+from ... import thresholds
 from ..._linalg import Array
 from ...errors import ProblemError
 from ...sets.kl import gap_to_log
-
-SIGMA_RANGE = 18.0
-"""The most that `|sigma|` may be in `tau = threshold (1 + e^sigma)`.
-
-At either end a term of the recursion is `e^18` times the others, which costs half the digits
-of a float64; going further could gain only a share of `e^-18` at that step.
-"""
 
 Rule = Callable[[int, float], float]
 """Gives `tau_t` from `t` and the threshold that it must exceed, during a backward pass."""
@@ -56,7 +50,8 @@ def modes(P: Array, H: Array, t: int) -> Modes:
     if not math.isfinite(size + whitened.sum()):
         raise overflow(t + 1)
     values, U = np.linalg.eigh(whitened)
-    return Modes(values, H @ U, max(values[-1], 0.0) + 1e-14 * size + 1e-150)
+    threshold = max(values[-1], 0.0) + thresholds.EIGENVALUE_ROUNDING * size + thresholds.TINY_ROOT
+    return Modes(values, H @ U, threshold)
 
 
 def tilt(P: Array, mode: Modes, tau: float) -> tuple[Array, Array]:
@@ -94,15 +89,16 @@ def spend(values: Array, pulls: Array, budget: float) -> Array:
 
     def overspent(log_gap: float) -> float:
         gaps = top - values + math.exp(log_gap)
-        return math.log((pulls / gaps / gaps + gap_to_log(values / gaps)).sum() / budget + 1e-300)
+        spent = (pulls / gaps / gaps + gap_to_log(values / gaps)).sum()
+        return math.log(spent / budget + thresholds.TINY)
 
     # At the narrow end one mode overspends alone; the wide end uses e - log(1 + e) <= e^2.
     narrow = max(
         top / (2 * budget + 3), (np.sqrt(pulls) / math.sqrt(4 * budget) - (top - values)).max()
     )
     ends = math.log(narrow), math.log(2 * size / math.sqrt(budget))
-    gap = math.exp(scipy.optimize.brentq(overspent, *ends, xtol=1e-12) + 1e-11)
-    return top - values + gap
+    log_gap = scipy.optimize.brentq(overspent, *ends, xtol=thresholds.SPENDING_ERROR)
+    return top - values + math.exp(log_gap + thresholds.SPENDING_MARGIN)
 
 
 def relative(sigma: Array) -> Rule:
@@ -127,7 +123,7 @@ def given(tau: Array) -> Rule:
 
 def at_least(tau: Array, most: Array) -> Rule:
     """These multipliers, each moved to the nearest with `-SIGMA_RANGE <= sigma <= most`."""
-    low, high = 1 + math.exp(-SIGMA_RANGE), 1 + np.exp(most)
+    low, high = 1 + math.exp(-thresholds.SIGMA_RANGE), 1 + np.exp(most)
     return lambda t, threshold: min(max(low * threshold, tau[t]), high[t] * threshold)
 
 

@@ -11,9 +11,10 @@ import numpy as np
 
 from ..._linalg import Array, block, inner, psd_factor
 from ..._runtime import Limits
+from ...thresholds import BOUND_SETTLED, SIGMA_RANGE
 from .augmented import Augmented, compressed, padded
 from .descent import Descent, Slope, level_start, minimise, sigma_scaling
-from .tilt import SIGMA_RANGE, Rule, modes, overflow, price, relative, spread
+from .tilt import Rule, modes, overflow, price, relative, spread
 
 
 class Loop:
@@ -158,6 +159,6 @@ def least_bound(start: Bound, limits: Limits) -> Descent[Bound]:
         Bound.sigma_slope,
         start.sigma,
         sigma_limit(loop.plant),
-        1e-10,
+        BOUND_SETTLED,
         limits,
     )
