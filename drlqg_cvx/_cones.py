@@ -1,7 +1,7 @@
 """CVXPY expressions over stacks `(k, rows, columns)`, where its own atoms take one matrix."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -9,13 +9,15 @@ import scipy.sparse
 
 from ._linalg import Array
 
+Operand: TypeAlias = cp.Expression | Array
 
-def transpose(X: Any) -> cp.Expression:
+
+def transpose(X: Operand) -> cp.Expression:
     """Transpose each matrix. CVXPY's `.T` would reverse all three axes."""
     return cp.swapaxes(X, 1, 2)
 
 
-def bmat(rows: Sequence[Sequence[Any]]) -> cp.Expression:
+def bmat(rows: Sequence[Sequence[Operand]]) -> cp.Expression:
     """A stack of block matrices."""
     return cp.concatenate([cp.concatenate(list(row), axis=2) for row in rows], axis=1)
 
@@ -45,7 +47,7 @@ def inner(M: Array, X: cp.Expression) -> cp.Expression:
     return cp.sum(_rows(cp.multiply(np.broadcast_to(M, X.shape), X)), axis=1)
 
 
-def congruence(M: Array, X: Any) -> cp.Expression:
+def congruence(M: Array, X: Operand) -> cp.Expression:
     """`M X M'` for constant `M`, given once or as a stack."""
     M = np.broadcast_to(M, (X.shape[0], *M.shape[-2:]))
     return M @ X @ M.mT
@@ -57,7 +59,7 @@ def identity(count: int, d: int) -> Array:
 
 
 def scatter(
-    values: cp.Expression, rows: Any, columns: Any, shape: tuple[int, int]
+    values: cp.Expression, rows: Array, columns: Array, shape: tuple[int, int]
 ) -> cp.Expression:
     """Matrices with `values[:, j]` at `(rows[j], columns[j])`, and zero elsewhere."""
     count, entries = values.shape
@@ -75,7 +77,7 @@ def times_identity(scalars: cp.Expression, d: int) -> cp.Expression:
     return cp.reshape(column @ np.eye(d).reshape(1, -1), (count, d, d), order="C")
 
 
-def scaled(weights: Array, X: Any) -> cp.Expression:
+def scaled(weights: Array, X: Operand) -> cp.Expression:
     """`weights[t] X[t]`."""
     return cp.multiply(np.broadcast_to(np.reshape(weights, (-1, 1, 1)), X.shape), X)
 
@@ -97,7 +99,7 @@ def determinant_factors(X: cp.Expression) -> tuple[cp.Expression, list[cp.Constr
     return cp.hstack([first, second]), below + above + inside
 
 
-def interleave(parts: Sequence[Any], steps: Sequence[Any]) -> cp.Expression:
+def interleave(parts: Sequence[cp.Expression], steps: Sequence[Array]) -> cp.Expression:
     """One stack from several, where `parts[i]` holds the steps `steps[i]`."""
     if len(parts) == 1:
         return parts[0]

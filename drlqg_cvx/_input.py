@@ -7,12 +7,12 @@ import math
 import numbers
 import warnings
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from ._linalg import Array
+from ._types import Frame
 from .errors import ProblemError
 
 
@@ -30,12 +30,12 @@ def frozen(array: Array) -> Array:
     return array
 
 
-def _brief(value: Any) -> str:
+def _brief(value: object) -> str:
     text = " ".join(repr(value).split())
     return text if len(text) <= 60 else text[:57] + "..."
 
 
-def as_array(name: str, value: Any, rank: int | None = None, missing: bool = False) -> Array:
+def as_array(name: str, value: Frame, rank: int | None = None, missing: bool = False) -> Array:
     """A finite, real, read-only copy. With `rank`, one axis more than that is time.
 
     With `missing`, an entry may be NaN, and one that is masked or not available becomes NaN.
@@ -78,7 +78,7 @@ def as_array(name: str, value: Any, rank: int | None = None, missing: bool = Fal
     return frozen(array)
 
 
-def as_matrix(name: str, value: Any, flat: str | None = None) -> Array:
+def as_matrix(name: str, value: object, flat: str | None = None) -> Array:
     """A matrix or a stack. A number is 1 x 1; a flat list is a `"row"` or a `"column"`."""
     array = as_array(name, value, rank=2)
     if array.ndim < 2 and (flat or array.size == 1):
@@ -90,7 +90,7 @@ def as_matrix(name: str, value: Any, flat: str | None = None) -> Array:
     return array
 
 
-def as_vector(name: str, value: Any) -> Array:
+def as_vector(name: str, value: object) -> Array:
     """A vector `(d,)` or a stack `(T, d)`."""
     array = as_array(name, value, rank=1)
     always_2d = isinstance(value, np.matrix) or scipy.sparse.issparse(value)
@@ -116,7 +116,7 @@ def shaped(array: Array, shape: tuple[int, ...]) -> Array:
     return array.reshape(shape) if vectors else array
 
 
-def at_step(bad: Any) -> str:
+def at_step(bad: Array | np.bool_) -> str:
     """`" at step t"` for the first true entry of a mask over time; nothing for one value."""
     return f" at step {int(np.argmax(bad))}" if np.ndim(bad) else ""
 
@@ -146,17 +146,17 @@ def require_shape(
     raise ProblemError(f"{name} must {wanted}{why and f' ({why})'}, but has shape {array.shape}")
 
 
-def as_count(name: str, value: Any, least: int = 1) -> int:
+def as_count(name: str, value: object, least: int = 1) -> int:
     """A whole number; `20.0` counts as one."""
-    whole = isinstance(value, numbers.Integral) or (
-        isinstance(value, numbers.Real) and float(value).is_integer()
-    )
-    if isinstance(value, bool) or not whole or value < least:
-        raise ProblemError(f"{name} must be a whole number from {least} up, got {_brief(value)}")
-    return int(value)
+    if isinstance(value, numbers.Integral):
+        if not (isinstance(value, bool) or value < least):
+            return int(value)
+    elif isinstance(value, numbers.Real) and float(value).is_integer() and float(value) >= least:
+        return int(float(value))
+    raise ProblemError(f"{name} must be a whole number from {least} up, got {_brief(value)}")
 
 
-def as_positive(name: str, value: Any, below: float = math.inf) -> float:
+def as_positive(name: str, value: object, below: float = math.inf) -> float:
     """A number strictly between 0 and `below`."""
     if (
         isinstance(value, bool | np.timedelta64)
@@ -188,7 +188,7 @@ def as_generator(seed: object) -> np.random.Generator:
     return np.random.default_rng(as_count("seed", seed, least=0))
 
 
-def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
+def one_of(name: str, value: object, choices: Iterable[str]) -> str:
     """One of `choices`; otherwise an error that suggests the nearest."""
     options = list(choices)
     if isinstance(value, str) and value in options:
@@ -199,7 +199,7 @@ def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
     raise ProblemError(f"unknown {name} {_brief(value)}{hint}; choose from {', '.join(options)}")
 
 
-def require_type(name: str, value: Any, kind: type, hint: str = "") -> None:
+def require_type(name: str, value: object, kind: type, hint: str = "") -> None:
     """Refuse an argument of the wrong class."""
     if not isinstance(value, kind):
         raise ProblemError(

@@ -5,12 +5,12 @@ A frame is known by its `index` and `columns`, so that pandas is never imported.
 
 import re
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import numpy as np
 
 from ._input import frozen
 from ._linalg import Array
+from ._types import Frame
 from .errors import ProblemError
 
 Axis = tuple[Hashable, ...]
@@ -30,7 +30,7 @@ _NUMBERED = re.compile(r"[uxy]\[\d+\]")
 """python-control's default names, some of which any two models share by chance."""
 
 
-def labelled(name: str, value: Any) -> tuple[Any, Labels]:
+def labelled(name: str, value: object) -> tuple[Frame, Labels]:
     """The value and its labels. Series or frames in a list are put in the order of the first."""
     if isinstance(value, _PLAIN):
         return value, ()
@@ -45,7 +45,7 @@ def labelled(name: str, value: Any) -> tuple[Any, Labels]:
     return value, _axes(value)
 
 
-def _axes(value: Any) -> Labels:
+def _axes(value: Frame) -> Labels:
     columns, index = getattr(value, "columns", None), getattr(value, "index", None)
     if columns is None and (index is None or callable(index)):
         return ()

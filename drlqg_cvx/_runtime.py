@@ -9,12 +9,12 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path, PurePosixPath
 from types import ModuleType
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import numpy as np
 
@@ -83,7 +83,7 @@ def _bar_type() -> type:
     return Bar
 
 
-_USERS_ERRSTATE: ContextVar[Any] = ContextVar("users_errstate", default=None)
+_USERS_ERRSTATE: ContextVar[Mapping | None] = ContextVar("users_errstate", default=None)
 """Inside a `quiet` call, what `np.geterr()` gave outside it."""
 
 

@@ -22,9 +22,9 @@ class ConvergenceError(DRLQGError):
         solution: The best `Solution` reached. Its bracket is valid, only wider than was asked.
     """
 
-    def __init__(self, message: str, solution: Any = None) -> None:
+    def __init__(self, message: str, solution: object = None) -> None:
         super().__init__(message)
-        self.solution = solution
+        self.solution: Any = solution  # `Solution` is in a later layer, which this cannot import
 
 
 class SolverError(DRLQGError):

@@ -8,20 +8,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ._input import as_array, as_count, as_positive, one_of, require_type
 from ._linalg import Array, psd_factor
 from ._runtime import import_extra, quiet
+from ._types import Numbers, Record
 from .design.results import Solution
 from .design.solve import solve
 from .design.worst_case import worst_case
 from .errors import ProblemError
+from .evidence.dynamics import Dynamics
 from .linear.closed_loop import expected_cost
-from .linear.controller import as_controller
+from .linear.controller import ControllerLike, as_controller
 from .linear.regulator import lqg
 from .model.noise import as_noise
 from .model.problem import ROLES, Problem
@@ -31,6 +32,8 @@ from .thresholds import SAME_COST
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+else:
+    Axes = object  # matplotlib is imported only to draw, but the hints must resolve
 
 __all__ = [
     "ellipses",
@@ -47,7 +50,7 @@ _STYLES = "-", "--", "-.", ":"
 
 
 @quiet
-def gap(dynamics: Any, ax: Axes | None = None) -> Axes:
+def gap(dynamics: Dynamics, ax: Axes | None = None) -> Axes:
     """The gap of `best_response_dynamics` over time, against the theorem's `exp(-t) gap(0)`."""
     times, gaps = _history(dynamics, "times", "gaps")
     ax = _axes(ax)
@@ -59,7 +62,7 @@ def gap(dynamics: Any, ax: Axes | None = None) -> Axes:
 
 
 @quiet
-def sandwich(dynamics: Any, ax: Axes | None = None) -> Axes:
+def sandwich(dynamics: Dynamics, ax: Axes | None = None) -> Axes:
     """The two bounds of `best_response_dynamics`, closing on the value of the game."""
     times, lower, upper = _history(dynamics, "times", "lower", "upper")
     ax = _axes(ax)
@@ -101,7 +104,7 @@ def histograms(result: Simulation | Comparison, ax: Axes | None = None) -> Axes:
 
 
 @quiet
-def price_of_robustness(problem: Problem, radii: ArrayLike, ax: Axes | None = None) -> Axes:
+def price_of_robustness(problem: Problem, radii: Numbers, ax: Axes | None = None) -> Axes:
     """The nominal and the worst-case cost of LQG and DR-LQG, with every set at each radius."""
     require_type("problem", problem, Problem)
     radii = as_array("radii", radii)
@@ -164,11 +167,15 @@ def ellipses(
         marker = "" if H.any() else "o+"[i]  # without noise, the ellipse is a point
         ax.plot(*points, marker=marker, label=label, **_style(1 - i))
     ax.set_aspect("equal", adjustable="datalim")
-    return _labelled(ax, *(f"{source} noise, entry {i}" for i in pair))
+    return _labelled(ax, f"{source} noise, entry {pair[0]}", f"{source} noise, entry {pair[1]}")
 
 
 @quiet
-def gains(controllers: Any, kind: str = "filter", ax: Axes | None = None) -> Axes:
+def gains(
+    controllers: ControllerLike | Mapping[str, ControllerLike],
+    kind: str = "filter",
+    ax: Axes | None = None,
+) -> Axes:
     """Each entry of a gain over time; a constant gain is a level line.
 
     Args:
@@ -209,7 +216,7 @@ def gains(controllers: Any, kind: str = "filter", ax: Axes | None = None) -> Axe
 def trajectories(
     result: Simulation | Comparison,
     signal: str = "states",
-    entries: ArrayLike | None = None,
+    entries: Numbers | None = None,
     band: float = 0.9,
     ax: Axes | None = None,
 ) -> Axes:
@@ -252,7 +259,7 @@ def _axes(ax: Axes | None) -> Axes:
     return ax
 
 
-def _labelled(ax: Axes, x: str, y: str, legend: Any = "best") -> Axes:
+def _labelled(ax: Axes, x: str, y: str, legend: Literal["best", "upper right"] = "best") -> Axes:
     ax.set(xlabel=x, ylabel=y)
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False, loc=legend)
@@ -276,7 +283,7 @@ def _log_x(ax: Axes) -> None:
         ax.xaxis.set_major_formatter("{x:g}")
 
 
-def _style(i: int) -> dict[str, Any]:
+def _style(i: int) -> Record:
     return {"color": _COLOURS[i % len(_COLOURS)], "linestyle": _STYLES[i % len(_STYLES)]}
 
 
@@ -299,14 +306,14 @@ def _bins(samples: list[Array]) -> tuple[Array, bool]:
     return np.linspace(low - margin, high + margin, count + 1), False
 
 
-def _simulations(result: Any) -> Mapping[str, Simulation]:
+def _simulations(result: Simulation | Comparison) -> Mapping[str, Simulation]:
     if isinstance(result, Comparison):
         return result.simulations
     require_type("result", result, Simulation, "pass what simulate or compare returns")
     return {"": result}
 
 
-def _history(dynamics: Any, *names: str) -> list[Array]:
+def _history(dynamics: Dynamics, *names: str) -> list[Array]:
     if not hasattr(dynamics, "times"):
         raise ProblemError(
             f"dynamics must be what best_response_dynamics returns, got {type(dynamics).__name__}"
@@ -314,7 +321,7 @@ def _history(dynamics: Any, *names: str) -> list[Array]:
     return [np.asarray(getattr(dynamics, name)) for name in names]
 
 
-def _indices(name: str, value: Any, size: int) -> list[int]:
+def _indices(name: str, value: object, size: int) -> list[int]:
     indices = [as_count(name, index, least=0) for index in as_array(name, value).ravel().tolist()]
     if not indices or max(indices) >= size:
         raise ProblemError(f"{name} must be from 0 to {size - 1}, got {indices}")

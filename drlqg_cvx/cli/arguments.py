@@ -4,7 +4,7 @@ import argparse
 import json
 from collections.abc import Callable
 from importlib.metadata import version
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from .._input import as_count, as_positive, one_of
 from ..errors import ProblemError
@@ -12,6 +12,8 @@ from ..io.arrays import read_number
 from ..io.bundled import example_names
 from ..io.files import as_path
 from . import commands
+
+_Add = Callable[..., argparse.Action]  # a parser's `add_argument`
 
 _EPILOG = """\
 to start:
@@ -42,7 +44,7 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"drlqg {version('drlqg-cvx')}")
     choices = top.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
-    def command(run: Callable[..., int], summary: str, *groups: Callable[..., None]) -> Any:
+    def command(run: Callable[..., int], summary: str, *groups: Callable[..., None]) -> _Add:
         name = run.__name__.removeprefix("run_")
         sub = choices.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         sub.set_defaults(run=run)
@@ -95,7 +97,7 @@ def _problem(sub: argparse.ArgumentParser) -> None:
     add("--radius", type=_number, metavar="R", help="for every set, instead of the file's")
 
 
-def _method(add: Callable[..., Any]) -> None:
+def _method(add: _Add) -> None:
     methods = "auto", "fast", "conic", "guaranteed", "linearized"
     add(
         "--method",
@@ -158,10 +160,10 @@ def _runs(sub: argparse.ArgumentParser) -> None:
     )
 
 
-def _checked(convert: Callable[[str], Any]) -> Callable[[str], Any]:
+def _checked(convert: Callable[[str], object]) -> Callable[[str], object]:
     """A conversion whose own message argparse shows, after the option's name."""
 
-    def checked(text: str) -> Any:
+    def checked(text: str) -> object:
         try:
             return convert(text)
         except ProblemError as error:
@@ -170,7 +172,7 @@ def _checked(convert: Callable[[str], Any]) -> Callable[[str], Any]:
     return checked
 
 
-def _count(least: int) -> Callable[[str], Any]:
+def _count(least: int) -> Callable[[str], object]:
     def count(text: str) -> int:
         # A long seed would lose its last digits as a float.
         return as_count("it", int(text) if text.isdecimal() else read_number(text), least)
@@ -178,7 +180,7 @@ def _count(least: int) -> Callable[[str], Any]:
     return _checked(count)
 
 
-def _option(text: str) -> tuple[str, Any]:
+def _option(text: str) -> tuple[str, object]:
     key, equals, value = text.partition("=")
     if not (key and equals):
         raise ProblemError(f"expected KEY=VALUE, got {text!r}")

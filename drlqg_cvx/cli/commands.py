@@ -3,9 +3,9 @@
 import os
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
 
 from .._display import Table, lower_figure, upper_figure
+from .._types import Record
 from ..design.results import Certificate, Solution
 from ..design.solve import solve
 from ..errors import ConvergenceError, ProblemError
@@ -17,8 +17,8 @@ from ..io.store import load_either
 from ..linear.controller import Controller, realisation
 from ..linear.regulator import lqg
 from ..model.problem import Problem
-from ..study.comparison import compare
-from ..study.simulation import simulate
+from ..study.comparison import Comparison, compare
+from ..study.simulation import Simulation, simulate
 from .output import DONE, FAILED, complain, on_terminal, require_picture, save_histograms, say, show
 from .verdict import verdict_on
 
@@ -97,7 +97,7 @@ def _problem(arguments: Namespace) -> tuple[Problem, Solution | None]:
     return problem, loaded if isinstance(loaded, Solution) and problem is original else None
 
 
-def _settings(arguments: Namespace) -> dict[str, Any]:
+def _settings(arguments: Namespace) -> Record:
     """The options for `solve` or `certify`. Those not given keep the library's defaults."""
     names = "method", "tol", "solver", "time_limit", "max_iterations"
     given = {name: x for name in names if (x := getattr(arguments, name, None)) is not None}
@@ -138,7 +138,7 @@ def _saved_controller(problem: Problem, path: str) -> Controller:
     return controller
 
 
-def _runs(problem: Problem, arguments: Namespace) -> dict[str, Any]:
+def _runs(problem: Problem, arguments: Namespace) -> Record:
     """The options for `simulate` or `compare`, checked ahead of the long work."""
     if arguments.plot is not None:
         require_picture(arguments.plot)
@@ -174,7 +174,7 @@ def _deliver(result: Solution | Certificate, arguments: Namespace) -> None:
             save(result, arguments.output)
 
 
-def _present(result: Any, arguments: Namespace) -> None:
+def _present(result: Simulation | Comparison, arguments: Namespace) -> None:
     try:
         show(result, arguments.json)
     finally:

@@ -5,21 +5,30 @@ import json
 import math
 import sys
 from pathlib import Path
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 
 from .._input import one_of
 from .._runtime import import_extra
+from .._types import Record
 from ..errors import ProblemError
 from ..io.files import located, require_writable, write_bytes
+from ..study.comparison import Comparison
+from ..study.simulation import Simulation
 
 DONE, FAILED, BAD_INPUT = 0, 1, 2
 
 _PICTURES = ".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg"
 
 
-def show(result: Any, as_json: bool) -> None:
+class Result(Protocol):
+    """What a command prints."""
+
+    def to_dict(self) -> Record: ...
+
+
+def show(result: Result, as_json: bool) -> None:
     """Print a result's tables, or its `to_dict` as one strict JSON object."""
     say(json.dumps(_strict(result.to_dict()), indent=2) if as_json else repr(result))
 
@@ -58,7 +67,7 @@ def require_picture(path: Path) -> None:
     import_extra("matplotlib", "plot")
 
 
-def save_histograms(result: Any, path: Path) -> None:
+def save_histograms(result: Simulation | Comparison, path: Path) -> None:
     """Draw the costs of a simulation or a comparison into a file. No window is opened."""
     from ..plot import histograms
 
@@ -70,7 +79,7 @@ def save_histograms(result: Any, path: Path) -> None:
         write_bytes(path, picture.getvalue())
 
 
-def _strict(value: Any) -> Any:
+def _strict(value: object) -> object:
     """JSON has no infinity, which becomes `"inf"` as in files, and no NaN, which becomes null."""
     if isinstance(value, np.generic | np.ndarray):
         value = value.tolist()

@@ -1,21 +1,22 @@
 """`calibrate`: from a log of inputs and outputs to KL balls for the noise."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.special
-from numpy.typing import ArrayLike
 
 from .._display import Report, Table, figure
 from .._input import as_generator, as_positive, frozen, one_of, warn
 from .._linalg import Array, diagonal, sym
 from .._runtime import quiet, require_memory
+from .._types import Matrix, Seed
 from ..errors import ProblemError
 from ..linear.stationary import stationary_kalman
-from ..model.system import System, as_system
+from ..model.system import System, SystemLike, as_system
 from ..sets.kl import KLBall
 from ..thresholds import FIT_GAIN, FIT_SHRINKAGE, NOISE_FREE, SAFE_PIVOT, TEST_LEVEL
 from .bootstrap import bootstrap_radii, count_resamples
@@ -80,7 +81,7 @@ class Calibration(Report):
 
     def _tables(self) -> list[Table]:
         rows = [
-            (role, form, figure(ball.radius, 3), _listed(diagonal(ball.covariance)))
+            (role, form, figure(float(ball.radius), 3), _listed(diagonal(ball.covariance)))
             for role, form, ball in (
                 ("process", self.process_form, self.process),
                 ("measurement", self.measurement_form, self.measurement),
@@ -106,16 +107,16 @@ class Calibration(Report):
 
 @quiet
 def calibrate(
-    system: System | Any,
-    inputs: ArrayLike,
-    outputs: ArrayLike,
+    system: SystemLike,
+    inputs: Matrix,
+    outputs: Matrix,
     confidence: float = 0.95,
     *,
-    G: ArrayLike | None = None,
+    G: Matrix | None = None,
     process_form: str = "auto",
     measurement_form: str = "auto",
     resamples: int | None = None,
-    seed: int | np.random.Generator | None = 0,
+    seed: Seed = 0,
 ) -> Calibration:
     """Fit `W` and `V` to a log by maximum likelihood, and size KL balls by a bootstrap.
 

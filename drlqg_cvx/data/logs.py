@@ -1,13 +1,11 @@
 """Read and check what `calibrate` is given: the log, and the channels of the process noise."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .._input import as_array, require_shape, shaped
 from .._labels import Names, arranged, picked
 from .._linalg import Array, spectral_radius
+from .._types import Matrix
 from ..errors import ProblemError
 from ..model.system import System, labelled_matrix
 from ..thresholds import GAP_GROWTH, TINY
@@ -17,7 +15,7 @@ _FEWEST_MEASUREMENTS = 20
 """Of one output: as many as the shortest log of the smallest plant has."""
 
 
-def read_log(system: System, inputs: Any, outputs: Any) -> tuple[Array, Array]:
+def read_log(system: System, inputs: object, outputs: object) -> tuple[Array, Array]:
     """The inputs `(N, m)` and the outputs `(N, p)`, which are NaN where they were not measured."""
     if max(system.A.ndim, system.B.ndim, system.C.ndim) > 2:
         raise ProblemError("calibrate needs a time-invariant system, but this one varies with time")
@@ -57,7 +55,7 @@ def read_log(system: System, inputs: Any, outputs: Any) -> tuple[Array, Array]:
     return u, y
 
 
-def read_channels(value: ArrayLike, system: System) -> Array:
+def read_channels(value: Matrix, system: System) -> Array:
     """The `G` of `w = G d`, with independent columns."""
     G, labels = labelled_matrix("G", value, flat="column")
     G = shaped(G, (system.n, 1))
@@ -71,7 +69,7 @@ def read_channels(value: ArrayLike, system: System) -> Array:
     return G
 
 
-def _read_signal(name: str, value: Any, size: int, names: Names) -> Array:
+def _read_signal(name: str, value: object, size: int, names: Names) -> Array:
     signal = as_array(name, picked(name, value, names), missing=True)
     if size == 1 and signal.ndim == 1:
         signal = signal[:, None]

@@ -2,13 +2,13 @@
 
 from contextlib import suppress
 from datetime import datetime
-from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from .._input import warn
 from .._linalg import Array
+from .._types import Frame
 from ..errors import ProblemError
 from ..thresholds import COARSE_CLOCK
 
@@ -21,7 +21,7 @@ _TIME_UNITS = np.array([1 / 10**6, 1 / 1000, 1, 60, 3600, 86400])  # that `dt` m
 _BY_POSITION = "If the rows are successive steps after all, pass frame.to_numpy()"
 
 
-def require_even_steps(name: str, value: Any, dt: float | None) -> None:
+def require_even_steps(name: str, value: object, dt: float | None) -> None:
     """Refuse a series or a frame whose time stamps, or row numbers, skip or repeat a step."""
     found = _stamps(value)
     if found is None:
@@ -67,7 +67,7 @@ def require_even_steps(name: str, value: Any, dt: float | None) -> None:
         )
 
 
-def _stamps(value: Any) -> tuple[Any, Array, bool] | None:
+def _stamps(value: Frame) -> tuple[Frame, Array, bool] | None:
     """The stamps, the same as numbers, and whether those are seconds; `None` without any."""
     index = getattr(value, "index", None)
     if not hasattr(index, "dtype") or len(value) < 2:

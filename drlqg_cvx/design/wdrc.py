@@ -4,6 +4,8 @@ The adversary pays `lambda` times the squared distance of each `w_t` from its no
 each covariance with only the next step's estimation error in view, so the value is no bound.
 """
 
+from __future__ import annotations
+
 import numpy as np
 import scipy.linalg
 import scipy.optimize

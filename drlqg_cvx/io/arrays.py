@@ -5,6 +5,7 @@ import re
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._linalg import Array
 from ..errors import ProblemError
@@ -16,7 +17,7 @@ _NUMBER = re.compile(
 _DECIMAL_COMMA = "write a decimal point, or a space after each comma that separates entries"
 
 
-def read_number(value: Any) -> float:
+def read_number(value: object) -> float:
     """One number, also in quotes; `"inf"` and `"nan"` are how strict JSON spells those."""
     if isinstance(value, str):
         text = value.strip().replace("\u2212", "-")
@@ -32,7 +33,7 @@ def read_number(value: Any) -> float:
         raise ProblemError("a whole number is too large for float64") from None
 
 
-def read_array(value: Any) -> Array:
+def read_array(value: object) -> Array:
     """A number, nested lists, MATLAB text, or a list of such texts, as float64."""
     if isinstance(value, dict) and "shape" in value:
         return _empty(fields(value, ["shape"])["shape"])
@@ -60,12 +61,12 @@ def read_array(value: Any) -> Array:
     return np.array(parts)
 
 
-def is_text_vector(value: Any, array: Array) -> bool:
+def is_text_vector(value: object, array: Array) -> bool:
     """Whether `array` was typed as one row or one column of MATLAB text."""
     return isinstance(value, str) and 1 in array.shape
 
 
-def write_array(array: Any) -> Any:
+def write_array(array: ArrayLike) -> object:
     """What `read_array` turns back into the same bits, in terms that strict JSON has."""
     array = np.asarray(array)
     if array.size == 0:

@@ -1,16 +1,14 @@
 """Find a feedthrough `D` or a mass matrix `E` that a file keeps beside the chosen `A`, `B`, `C`."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from .._input import warn
-from .._linalg import Array
 from ..model.system import System
 from .files import printable
-from .workspace import Workspace
+from .workspace import Variable, Workspace
 
 
 def sure_feedthrough(workspace: Workspace, names: Mapping[str, str]) -> str | None:
@@ -31,17 +29,13 @@ def warn_of_unused(
     n, m, p = system.n, system.m, system.p
     neutral = np.zeros((p, m)) if role == "D" else np.eye(n)
     for name in _like(names, role, workspace):
-        X = workspace.time_first(workspace.matrices[name])
+        X: Variable = workspace.time_first(workspace.matrices[name])
         shape = X.shape
         vector = role == "D" and 1 in (p, m) and np.prod(shape) == max(shape, default=1) == p * m
         fits = shape[-2:] == neutral.shape or vector or (shape == () and neutral.size == 1)
-        if fits and (neutral != _dense(X)).any():
+        if fits and (neutral != (X.toarray() if scipy.sparse.issparse(X) else X)).any():
             warn(printable(f"{place}: the variable {name!r} {_ADVICE[role].format(name=name)}"))
             return
-
-
-def _dense(X: Any) -> Array:
-    return X.toarray() if scipy.sparse.issparse(X) else X
 
 
 _ADVICE = {

@@ -6,7 +6,6 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from ..errors import ProblemError
 
@@ -17,7 +16,7 @@ _MB = 10**6
 PathLike = str | os.PathLike[str]
 
 
-def as_path(path: Any) -> Path:
+def as_path(path: object) -> Path:
     """A path, with `~` expanded."""
     name = os.fspath(path) if isinstance(path, os.PathLike) else path
     if not isinstance(name, str) or not name or "\0" in name:

@@ -12,7 +12,7 @@ import math
 import struct
 import zlib
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import scipy.io
 
@@ -32,7 +32,7 @@ class _Element(NamedTuple):
     content: bytes
 
 
-def mat_variables(data: bytes) -> Iterator[tuple[str, Any]]:
+def mat_variables(data: bytes) -> Iterator[tuple[str, object]]:
     """Each name with its array, or with `None` for text, cells and objects."""
     if data.startswith((b"MATLAB 7.3", b"\x89HDF")) or data[124:128] in (b"\0\2IM", b"\2\0MI"):
         raise ProblemError(
@@ -62,7 +62,7 @@ def mat_variables(data: bytes) -> Iterator[tuple[str, Any]]:
         yield from _variables(element, data[:_HEADER], order)
 
 
-def _read(data: bytes) -> dict[str, Any]:
+def _read(data: bytes) -> dict[str, object]:
     # A newer SciPy warns unless it is told which sparse type to give, and an older one cannot be.
     asks = "spmatrix" in inspect.signature(scipy.io.loadmat).parameters
     return scipy.io.loadmat(io.BytesIO(data), **({"spmatrix": False} if asks else {}))
@@ -115,7 +115,7 @@ def _surplus(data: bytes, first: int, length: int, order: str) -> int:
 
 def _variables(
     matrix: _Element, header: bytes, order: str, name: str = ""
-) -> Iterator[tuple[str, Any]]:
+) -> Iterator[tuple[str, object]]:
     """One variable, or the fields of a struct as `name.field`."""
     if matrix.type != _MATRIX:
         raise ValueError("a variable has an unknown tag")

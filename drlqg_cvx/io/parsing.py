@@ -6,17 +6,17 @@ import re
 import tomllib
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from .._input import one_of
 from .._runtime import require_memory
+from .._types import Record
 from ..errors import ProblemError
 from .files import read_bytes
 
 MAX_DEPTH = 32
 """The deepest nesting of lists and tables. A stack of matrices in a solution reaches 6."""
 
-Document = dict[str, Any]
+Document = Record
 
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
 _MARKS = {
@@ -60,7 +60,7 @@ def read_document(path: Path) -> Document:
     return document
 
 
-def fields(table: Any, required: Sequence[str], optional: Sequence[str] = ()) -> Document:
+def fields(table: object, required: Sequence[str], optional: Sequence[str] = ()) -> Document:
     """The entries of a table that has all the `required` keys and no unknown one.
 
     JSON's `null` counts as left out.
@@ -78,7 +78,7 @@ def fields(table: Any, required: Sequence[str], optional: Sequence[str] = ()) ->
     return given
 
 
-def require_shallow(value: Any, depth: int = 1) -> None:
+def require_shallow(value: object, depth: int = 1) -> None:
     """Refuse nesting beyond `MAX_DEPTH`."""
     if isinstance(value, dict | list):
         if depth > MAX_DEPTH:
@@ -124,7 +124,7 @@ def _decode(data: bytes) -> str:
 
 
 def _parse_json(text: str) -> Document:
-    def table(pairs: list[tuple[str, Any]]) -> Document:
+    def table(pairs: list[tuple[str, object]]) -> Document:
         entries = dict(pairs)
         if len(entries) < len(pairs):
             raise _duplicate_key(text)

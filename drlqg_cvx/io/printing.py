@@ -6,7 +6,6 @@ library writes no TOML, and its indented JSON would put each number on a line of
 
 import json
 import re
-from typing import Any
 
 from ..errors import ProblemError
 from .parsing import Document
@@ -28,7 +27,7 @@ def toml_text(table: Document, header: str = "") -> str:
     return "".join(lines)
 
 
-def _value(value: Any, indent: str, toml: bool) -> str:
+def _value(value: object, indent: str, toml: bool) -> str:
     """One value. A table in JSON, and a list of lists, take a line for each item."""
     deeper = indent + " "
     if isinstance(value, dict) and toml:

@@ -1,7 +1,6 @@
 """The problem file: its keys, in both directions."""
 
 from pathlib import Path
-from typing import Any
 
 from .._input import require_type
 from ..errors import ProblemError
@@ -14,7 +13,7 @@ from .sets import Kinds, read_set, write_set
 from .systems import read_system, write_system
 
 
-def read_problem(table: Any, folder: Path, kinds: Kinds) -> Problem:
+def read_problem(table: object, folder: Path, kinds: Kinds) -> Problem:
     """The problem of a file's tables. A plant's file is looked for in `folder`."""
     required = ["horizon", "system", "cost", "process", "measurement"]
     given = fields(table, required, ["initial", "description"])
@@ -45,14 +44,14 @@ def write_problem(problem: Problem) -> Document:
     }
 
 
-def _horizon(value: Any) -> float:
+def _horizon(value: object) -> float:
     try:
         return value if type(value) is int else read_number(value)
     except ProblemError:
         raise ProblemError(f'expected a number of steps or "inf", got {value!r:.60}') from None
 
 
-def _cost(table: Any, n: int) -> Cost:
+def _cost(table: object, n: int) -> Cost:
     weights = {}
     for key, value in fields(table, ["Q", "R"], ["terminal", "cross"]).items():
         with located(key):

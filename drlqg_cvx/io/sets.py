@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._input import one_of
+from .._types import Record
 from ..errors import ProblemError
 from ..sets.base import AmbiguitySet
 from ..sets.endogenous_kl import EndogenousKLBall
@@ -39,7 +40,7 @@ class InvalidSet(ProblemError):
 
 def known_kinds(sets: UserSets | None) -> Kinds:
     """The classes that a file may name: the built-in ones, and a user's under their own names."""
-    listed: Any = () if sets is None else sets if isinstance(sets, Iterable) else [sets]
+    listed: Iterable = () if sets is None else sets if isinstance(sets, Iterable) else [sets]
     kinds = list(listed.values() if isinstance(listed, Mapping) else listed)
     if not all(isinstance(kind, type) and issubclass(kind, AmbiguitySet) for kind in kinds):
         raise ProblemError(f"sets must be subclasses of AmbiguitySet, got {sets!r:.60}")
@@ -57,7 +58,7 @@ def read_set(table: Any, kinds: Kinds, size: int = 0, inputs: int = 0) -> Ambigu
         return _restored(kind, table, kinds)
     required, optional = _arguments(kind)
     given = fields(table, ["set", *required], optional)
-    arguments = {}
+    arguments: Record = {}
     for key in (key for key in given if key != "set"):
         with located(key):
             arguments[key] = _argument(key, given[key], inputs if key == "E2" else size)
@@ -75,7 +76,7 @@ def write_set(noise_set: AmbiguitySet, depth: int = 0) -> Document:
     name = next((name for name, built_in in BUILT_IN.items() if kind is built_in), None)
     keys = _COMMON if name is None else [key for keys in _arguments(kind) for key in keys]
     values = {key: getattr(noise_set, key) for key in keys}
-    table = {"set": name or kind.__name__}
+    table: Document = {"set": name or kind.__name__}
     table |= {key: write_array(value) for key, value in values.items() if value is not None}
     if name is not None:
         return table
@@ -113,7 +114,7 @@ def _arguments(kind: type) -> tuple[list[str], list[str]]:
     return required, [name for name in names if name not in required]
 
 
-def _argument(key: str, value: Any, size: int) -> Any:
+def _argument(key: str, value: object, size: int) -> object:
     """A typed value as a constructor takes it. MATLAB text has no flat lists, only thin ones."""
     if key not in (*_COMMON, "E1", "E2"):
         is_array = isinstance(value, list) or (isinstance(value, str) and value.startswith("["))
@@ -150,7 +151,7 @@ def _restored(kind: type[AmbiguitySet], table: Document, kinds: Kinds) -> Ambigu
     return noise_set
 
 
-def _write_value(value: Any, depth: int) -> Any:
+def _write_value(value: Any, depth: int) -> object:
     """Plain data as it is, and anything else as a table that says its `type`."""
     if depth > MAX_DEPTH:
         raise ProblemError("cannot be saved: it is nested too deeply, or holds itself")

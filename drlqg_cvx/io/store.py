@@ -1,5 +1,7 @@
 """`save`, `load_problem` and `load_solution`: which kind of file, and which version."""
 
+from __future__ import annotations
+
 import os
 from pathlib import Path
 

@@ -1,15 +1,17 @@
 """The plant: typed into a problem file, or picked from the variables of a .mat or .npz file."""
 
+from __future__ import annotations
+
 import dataclasses
 import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from .._input import as_array, as_period, require_shape, require_type
 from .._linalg import Array, spectral_radius, stack
 from .._runtime import quiet
+from .._types import Matrix
 from ..errors import ProblemError
 from ..model.statespace import Period, zero_order_hold
 from ..model.system import System
@@ -27,11 +29,11 @@ _NAMES = "inputs", "outputs", "states"
 def load_system(
     path: PathLike,
     *,
-    A: Any = "A",
-    B: Any = "B",
-    C: Any = "C",
-    D: Any = None,
-    E: Any = None,
+    A: str | Matrix = "A",
+    B: str | Matrix = "B",
+    C: str | Matrix = "C",
+    D: str | Matrix | None = None,
+    E: str | Matrix | None = None,
     continuous: bool = False,
     dt: Period | str | None = None,
 ) -> System:
@@ -68,7 +70,7 @@ def load_system(
     return system
 
 
-def read_system(table: Any, folder: Path) -> System:
+def read_system(table: object, folder: Path) -> System:
     """The plant of a problem file's `system` table."""
     has_file = isinstance(table, dict) and table.get("file") is not None
     required, rest = (["file"], [*"ABC"]) if has_file else ([*"ABC"], ["file"])
@@ -102,7 +104,13 @@ def write_system(system: System) -> Document:
 
 
 def _plant(
-    A: Any, B: Any, C: Any, continuous: Any, D: Any = None, E: Any = None, dt: Any = None
+    A: Matrix,
+    B: Matrix,
+    C: Matrix,
+    continuous: object,
+    D: object = None,
+    E: object = None,
+    dt: Period | None = None,
 ) -> System:
     """The discrete plant of matrices that may be continuous."""
     if not isinstance(continuous, bool | np.bool_):
@@ -119,15 +127,10 @@ def _plant(
         return system
     if dt is None:
         raise ProblemError("a continuous plant needs dt, the step at which it is sampled")
-    dt, A, B = as_period(dt), system.A, system.B
-    lengths = {len(X) for X in (A, B) if X.ndim == 3}
-    if len(lengths) > 1:
+    A, B = system.A, system.B
+    if A.ndim == B.ndim == 3 and len(A) != len(B):
         raise ProblemError(f"A has {len(A)} steps, but B has {len(B)}")
-    if not lengths:
-        A, B = zero_order_hold(A, B, dt)
-        return dataclasses.replace(system, A=A, B=B)
-    steps = zip(stack(A, *lengths), stack(B, *lengths), strict=True)
-    A, B = zip(*(zero_order_hold(A_t, B_t, dt) for A_t, B_t in steps), strict=True)
+    A, B = zero_order_hold(A, B, as_period(dt))
     return dataclasses.replace(system, A=A, B=B)
 
 

@@ -4,7 +4,7 @@ import io
 import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -14,6 +14,8 @@ from .._linalg import Array
 from ..errors import ProblemError
 from .files import read_bytes, require_size
 from .matlab import mat_variables
+
+Variable: TypeAlias = Any  # an array, or a sparse matrix, for which SciPy ships no types
 
 
 class Workspace:
@@ -38,7 +40,9 @@ class Workspace:
                 "the file is cut short or damaged, or is neither a MATLAB .mat file nor a "
                 f"NumPy .npz file ({type(error).__name__}: {error!s:.80})"
             ) from error
-        self.matrices = {name: X for name, X in variables.items() if _is_numeric(X)}
+        self.matrices: dict[str, Variable] = {
+            name: X for name, X in variables.items() if _is_numeric(X)
+        }
         self.others = [name for name in variables if name not in self.matrices]
 
     def pick(self, names: Mapping[str, str]) -> dict[str, Array]:
@@ -79,12 +83,12 @@ class Workspace:
         return message
 
 
-def _is_numeric(value: Any) -> bool:
+def _is_numeric(value: Variable) -> bool:
     is_array = isinstance(value, np.ndarray) or scipy.sparse.issparse(value)
     return is_array and value.dtype.kind in "fiubc"
 
 
-def _check_indices(X: Any) -> None:
+def _check_indices(X: Variable) -> None:
     """SciPy makes a compressed sparse matrix dense without a look at its indices."""
     if scipy.sparse.issparse(X) and X.format == "csc":
         X.check_format(full_check=True)
@@ -92,7 +96,7 @@ def _check_indices(X: Any) -> None:
             raise ValueError("the columns of a sparse matrix are out of order")
 
 
-def _npz_variables(data: bytes) -> Iterator[tuple[str, Any]]:
+def _npz_variables(data: bytes) -> Iterator[tuple[str, object]]:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         require_size(sum(entry.file_size for entry in archive.infolist()), "the unpacked file")
         for entry in archive.namelist():

@@ -5,16 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .._input import as_matrix, as_period, as_vector, frozen, require_shape, require_type, shaped
 from .._labels import OFFSET, arranged, labelled, names_in, picked, portable
 from .._linalg import Array, matvec, stack
 from .._runtime import import_extra, quiet
-from .._types import Model
+from .._types import Matrix, Model, Record, Vector
 from ..errors import ProblemError
 from ..model.problem import Problem
 from ..model.statespace import Period, library_of
@@ -67,17 +66,17 @@ class Controller:
 
     def __init__(
         self,
-        A: ArrayLike,
-        B: ArrayLike,
-        C: ArrayLike,
-        D: ArrayLike,
-        a: ArrayLike | None = None,
-        c: ArrayLike | None = None,
-        initial_state: ArrayLike | None = None,
+        A: Matrix,
+        B: Matrix,
+        C: Matrix,
+        D: Matrix,
+        a: Vector | None = None,
+        c: Vector | None = None,
+        initial_state: Vector | None = None,
         *,
-        feedback_gain: ArrayLike | None = None,
-        filter_gain: ArrayLike | None = None,
-        predictor_gain: ArrayLike | None = None,
+        feedback_gain: Matrix | None = None,
+        filter_gain: Matrix | None = None,
+        predictor_gain: Matrix | None = None,
         dt: Period | None = None,
         inputs: Sequence[str] | None = None,
         outputs: Sequence[str] | None = None,
@@ -141,9 +140,7 @@ class Controller:
         return purified.dense_policy(realisation(problem, self), problem, purified=True)
 
     @classmethod
-    def from_purified(
-        cls, problem: Problem, U: ArrayLike, q: ArrayLike | None = None
-    ) -> Controller:
+    def from_purified(cls, problem: Problem, U: Matrix, q: Vector | None = None) -> Controller:
         """The controller that plays `u = U eta + q`. Its state holds every past `eta`."""
         return cls(*purified.realise(problem, U, q, purified=True), **labels_of(problem))
 
@@ -154,13 +151,13 @@ class Controller:
 
     @classmethod
     def from_output_feedback(
-        cls, problem: Problem, U: ArrayLike, q: ArrayLike | None = None
+        cls, problem: Problem, U: Matrix, q: Vector | None = None
     ) -> Controller:
         """The controller that plays `u = U y + q`. Its state holds every past `y`."""
         return cls(*purified.realise(problem, U, q, purified=False), **labels_of(problem))
 
     @quiet
-    def to_control(self) -> Any:
+    def to_control(self) -> Model:
         """A discrete python-control `StateSpace` from `y` to `u`, sign included.
 
         Close the loop with `control.feedback(plant, controller, sign=+1)`. A `StateSpace` has
@@ -185,7 +182,7 @@ class Controller:
         return control.ss(self.A, B, self.C, D, dt=self.dt or True, inputs=inputs, outputs=outputs)
 
     @classmethod
-    def from_control(cls, model: Any, dt: Period | None = None) -> Controller:
+    def from_control(cls, model: Model, dt: Period | None = None) -> Controller:
         """The controller of a python-control or SciPy model from `y` to `u`, sign included.
 
         Args:
@@ -219,7 +216,7 @@ class Run:
         self.time = 0
         self.state = controller.initial_state
 
-    def step(self, y: ArrayLike | None = None) -> Array:
+    def step(self, y: Vector | None = None) -> Array:
         """Take the measurement `y_t` and return the input `u_t`. An error changes nothing.
 
         From a series, the entries that the controller names are taken.
@@ -243,7 +240,7 @@ class Run:
         return u
 
 
-def labels_of(problem: Problem) -> dict[str, Any]:
+def labels_of(problem: Problem) -> Record:
     """The period and the signal names that a controller takes from its plant."""
     system = problem.system
     return {"dt": system.dt, "inputs": system.outputs, "outputs": system.inputs}
@@ -277,7 +274,7 @@ def observer_controller(problem: Problem, K: Array, L: Array, k: Array) -> Contr
     return controller
 
 
-def as_controller(controller: Any, measurements: int | None = None) -> Controller:
+def as_controller(controller: ControllerLike, measurements: int | None = None) -> Controller:
     """A `Controller`, also from a `Solution` or a discrete python-control or SciPy model."""
     if library_of(controller) is not None:
         return Controller(**read_controller(controller, None, measurements))
@@ -286,7 +283,7 @@ def as_controller(controller: Any, measurements: int | None = None) -> Controlle
     return controller
 
 
-def realisation(problem: Problem, controller: Any) -> Realisation:
+def realisation(problem: Problem, controller: ControllerLike) -> Realisation:
     """A controller's matrices as stacks, checked against the problem."""
     require_type("problem", problem, Problem)
     controller, system = as_controller(controller, problem.system.p), problem.system

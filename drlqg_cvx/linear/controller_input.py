@@ -1,12 +1,11 @@
 """A controller's matrices and names, from the forms in which a user gives them."""
 
-from typing import Any
-
 import numpy as np
 
 from .._input import as_array, shaped
 from .._labels import OFFSET, Labels
 from .._linalg import Array
+from .._types import Model, Record
 from ..model.statespace import Period, read_model
 from ..model.system import labelled_matrix
 
@@ -28,9 +27,7 @@ def read_matrices(
     return data, labels
 
 
-def read_controller(
-    model: Any, dt: Period | None, measurements: int | None = None
-) -> dict[str, Any]:
+def read_controller(model: Model, dt: Period | None, measurements: int | None = None) -> Record:
     """The arguments of `Controller` for a python-control or SciPy model.
 
     Where the plant gives the number of `measurements`, an input named `offset` is the constant

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-from numpy.typing import ArrayLike
 
 from .._input import as_matrix, as_vector, require_shape, require_type
 from .._linalg import EPS, Array, block, cholesky, psd_factor, psd_solve, stack, sym
 from .._runtime import quiet, require_memory
+from .._types import Matrix, Vector
 from ..bracket import survives
 from ..errors import ProblemError
 from ..model.problem import Blocks, Problem
@@ -134,7 +134,7 @@ def dense_policy(policy: Realisation, problem: Problem, purified: bool) -> tuple
     return dense[:, :-1], dense[:, -1]
 
 
-def realise(problem: Problem, U: ArrayLike, q: ArrayLike | None, purified: bool) -> Realisation:
+def realise(problem: Problem, U: Matrix, q: Vector | None, purified: bool) -> Realisation:
     """A state-space form of `u = U eta + q`, or of `u = U y + q`.
 
     Its state is the noise-free copy of the plant (only if `purified`), then past observations.

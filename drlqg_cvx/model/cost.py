@@ -1,14 +1,14 @@
 """The quadratic cost."""
 
-from dataclasses import dataclass
-from typing import Any
+from __future__ import annotations
 
-from numpy.typing import ArrayLike
+from dataclasses import dataclass
 
 from .._input import as_matrix, frozen, require_shape, shaped, sized
 from .._labels import Labels, arranged, labelled
 from .._linalg import Array, block
 from .._semidefinite import as_psd, semidefinite
+from .._types import Matrix
 from .system import System
 
 
@@ -29,15 +29,15 @@ class Cost:
 
     Q: Array
     R: Array
-    terminal: Any
-    cross: Any
+    terminal: Array
+    cross: Array | None
 
     def __init__(
         self,
-        Q: ArrayLike,
-        R: ArrayLike,
-        terminal: ArrayLike | None = None,
-        cross: ArrayLike | None = None,
+        Q: Matrix,
+        R: Matrix,
+        terminal: Matrix | None = None,
+        cross: Matrix | None = None,
     ) -> None:
         weights: dict[str, Array | None] = {"terminal": None, "cross": None}
         labels: dict[str, Labels] = {}

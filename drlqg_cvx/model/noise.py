@@ -1,11 +1,14 @@
 """One distribution for all the noise of a problem."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from .._input import as_matrix, require_type
 from .._labels import Names
 from .._linalg import Array, stack
+from .._types import Matrix
 from ..errors import ProblemError
 from ..sets.base import AmbiguitySet, fitted
 from ..sets.gaussian import Gaussian, known
@@ -15,7 +18,7 @@ Multipliers: TypeAlias = Blocks[Array] | Array | None
 """Lagrange multipliers for each source; for a decision-dependent set, `tau` at each step."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False)
 class Noise:
     """Independent Gaussian noises: what an adversary plays, or a truth to try a controller on.
 
@@ -30,17 +33,28 @@ class Noise:
             gains `feedback[t] @ (x_t, s_t, v_t)`, where `s` is the controller's state.
     """
 
-    initial: Any = None
-    process: Any = None
-    measurement: Any = None
-    feedback: Array | None = None
+    initial: Gaussian
+    process: Gaussian
+    measurement: Gaussian
+    feedback: Array | None
+
+    def __init__(
+        self,
+        initial: Gaussian | Matrix | None = None,
+        process: Gaussian | Matrix | None = None,
+        measurement: Gaussian | Matrix | None = None,
+        feedback: Matrix | None = None,
+    ) -> None:
+        vars(self).update(
+            initial=initial, process=process, measurement=measurement, feedback=feedback
+        )
 
 
 def as_noise(problem: Problem, noise: Noise | None) -> Noise:
     """`noise` with three full `Gaussian`s that fit the problem; the nominal for `None`."""
     noise = Noise() if noise is None else noise
     require_type("noise", noise, Noise, "write Noise(process=Gaussian(W)), or pass solution.noise")
-    parts: list[Any] = []
+    parts = {}
     for role in ROLES:
         nominal, part = getattr(problem, role), getattr(noise, role)
         if part is None:
@@ -50,11 +64,11 @@ def as_noise(problem: Problem, noise: Noise | None) -> Noise:
         require_type(f"noise.{role}", part, Gaussian, "a noise is one distribution, not a set")
         horizon = None if role == "initial" else problem.horizon
         size, names = nominal.covariance.shape[-1], names_of(problem, role)
-        parts.append(fitted(part, f"noise.{role}", size, horizon, names))
+        parts[role] = fitted(part, f"noise.{role}", size, horizon, names)
     feedback = None if noise.feedback is None else as_matrix("noise.feedback", noise.feedback)
     if feedback is not None and problem.stationary:
         raise ProblemError("noise.feedback is not supported on an infinite horizon")
-    return Noise(parts[0], parts[1], parts[2], feedback)
+    return Noise(**parts, feedback=feedback)
 
 
 def names_of(problem: Problem, role: str) -> Names:
@@ -67,7 +81,7 @@ def noise_of(problem: Problem, covariances: Blocks[Array]) -> Noise:
     X0, W, V = without_time(problem, covariances)
     if problem.stationary:
         X0 = problem.initial.covariance
-    return Noise(*(known(S, s.mean) for S, s in zip((X0, W, V), problem.sets, strict=True)))  # type: ignore[arg-type]
+    return Noise(*(known(S, s.mean) for S, s in zip((X0, W, V), problem.sets, strict=True)))
 
 
 def moments_of(problem: Problem, noise: Noise) -> tuple[Blocks[Array], Blocks[Array]]:

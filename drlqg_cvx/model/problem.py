@@ -1,25 +1,27 @@
 """The game: a plant, a cost, a horizon, and what is known of the noise."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 import numbers
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .._input import as_count, one_of, require_shape, require_type
 from .._labels import Names
 from .._linalg import Array, stack
 from .._runtime import require_memory
+from .._types import Numbers, Record
 from ..errors import ProblemError
 from ..sets.base import AmbiguitySet, fitted
 from ..sets.endogenous_kl import EndogenousKLBall, with_both_gains
 from ..sets.gaussian import Gaussian, known
 from .cost import Cost, fitted_cost
-from .system import System, as_system
+from .system import System, SystemLike, as_system
 
 MAX_HORIZON = 10_000_000
 
@@ -68,7 +70,7 @@ class Problem:
 
     system: System
     cost: Cost
-    horizon: Any
+    horizon: float
     initial: AmbiguitySet
     process: AmbiguitySet
     measurement: AmbiguitySet
@@ -76,7 +78,7 @@ class Problem:
 
     def __init__(
         self,
-        system: System | Any,
+        system: SystemLike,
         cost: Cost,
         horizon: float,
         initial: AmbiguitySet | None = None,
@@ -107,13 +109,14 @@ class Problem:
             names = system.states, system.inputs
             vars(self)["process"] = with_both_gains(self.process, n, m, horizon, *names)
 
-    def replace(self, **changes: Any) -> "Problem":
+    def replace(self, **changes: object) -> Problem:
         """A copy with other arguments, such as `problem.replace(horizon=math.inf)`."""
+        arguments = self.__getstate__()
         for name in changes:
-            one_of("argument of Problem", name, (field.name for field in dataclasses.fields(self)))
-        return dataclasses.replace(self, **changes)
+            one_of("argument of Problem", name, arguments)
+        return type(self)(**{**arguments, **changes})
 
-    def with_radius(self, radius: ArrayLike) -> "Problem":
+    def with_radius(self, radius: Numbers) -> Problem:
         """A copy in which every set has this radius; a `Gaussian` stays as it is."""
         sets = {role: getattr(self, role) for role in ROLES}
         balls = {role: ball for role, ball in sets.items() if not isinstance(ball, Gaussian)}
@@ -164,7 +167,7 @@ class Problem:
         counts = 1, self.steps, self.steps
         return Blocks(*(stack(s.mean, k, rank=1) for s, k in zip(self.sets, counts, strict=True)))
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> Record:
         # The cached stacks are views, which pickling would expand to full size.
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
@@ -173,7 +176,7 @@ class Problem:
         return f"Problem({self.system!r}, horizon={self.horizon}, {sets})"
 
 
-def _as_horizon(horizon: Any, size: int) -> float:
+def _as_horizon(horizon: object, size: int) -> float:
     if isinstance(horizon, numbers.Real) and horizon == math.inf:
         return math.inf
     if isinstance(horizon, str):
@@ -189,7 +192,7 @@ def _as_horizon(horizon: Any, size: int) -> float:
 
 
 def _as_set(
-    role: str, noise_set: Any, size: int, horizon: float | None, names: Names
+    role: str, noise_set: AmbiguitySet | None, size: int, horizon: float | None, names: Names
 ) -> AmbiguitySet:
     hint = "write Gaussian(covariance) for known noise, or KLBall(covariance, radius)"
     if noise_set is None:

@@ -1,14 +1,15 @@
 """Read python-control's and SciPy's linear models, without importing either needlessly."""
 
 import datetime
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from .._input import as_array, as_period
-from .._linalg import Array
+from .._linalg import Array, block
 from .._runtime import import_extra, quiet
+from .._types import Model
 from ..errors import ProblemError
 from ..thresholds import SAME_PERIOD
 from .transfer import realise
@@ -32,7 +33,7 @@ class StateSpace(NamedTuple):
     states: list[str] | None
 
 
-def library_of(model: Any) -> str | None:
+def library_of(model: object) -> str | None:
     """`"control"` or `"scipy"` for one of those libraries' linear models, else `None`."""
     roots = {(cls.__module__.partition(".")[0], cls.__name__) for cls in type(model).__mro__}
     if ("control", "InputOutputSystem") in roots:
@@ -43,15 +44,15 @@ def library_of(model: Any) -> str | None:
 @quiet
 def zero_order_hold(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
     """Sample `x' = A x + B u` exactly, for an input that is held over each step `dt`."""
-    n, m = B.shape
-    held = scipy.linalg.expm(dt * np.block([[A, B], [np.zeros((m, n + m))]]))
+    n, m = B.shape[-2:]
+    held = scipy.linalg.expm(dt * block([[A, B], [np.zeros((m, n + m))]]))
     if not np.isfinite(held).all():
         raise ProblemError(f"sampling with dt={dt:g} overflows; choose a shorter step")
-    return held[:n, :n], held[:n, n:]
+    return held[..., :n, :n], held[..., :n, n:]
 
 
 @quiet
-def read_model(name: str, model: Any, dt: Period | None = None) -> StateSpace:
+def read_model(name: str, model: Model, dt: Period | None = None) -> StateSpace:
     """The discrete matrices of a model; a continuous one is sampled by zero-order hold."""
     library = library_of(model)
     if library is None:
@@ -90,7 +91,7 @@ def read_model(name: str, model: Any, dt: Period | None = None) -> StateSpace:
     return StateSpace(A, B, C, D, dt, inputs, outputs, states)
 
 
-def _matrices(model: Any, library: str) -> tuple[Array, ...]:
+def _matrices(model: Model, library: str) -> tuple[Array, ...]:
     """`A, B, C, D`. The libraries' own conversions drop small coefficients, or need Slycot."""
     if hasattr(model, "A"):
         return model.A, model.B, model.C, model.D

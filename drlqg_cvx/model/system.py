@@ -1,16 +1,17 @@
 """The plant."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .._input import as_matrix, as_period
 from .._labels import Labels, Names, along, arranged, labelled, names_in
 from .._linalg import Array
-from .._types import Model
+from .._types import Matrix, Model
 from ..errors import ProblemError
 from .statespace import Period, library_of, read_model
 
@@ -42,9 +43,9 @@ class System:
 
     def __init__(
         self,
-        A: ArrayLike,
-        B: ArrayLike,
-        C: ArrayLike,
+        A: Matrix,
+        B: Matrix,
+        C: Matrix,
         *,
         dt: Period | None = None,
         inputs: Sequence[str] | None = None,
@@ -79,7 +80,7 @@ class System:
         )
 
     @classmethod
-    def from_control(cls, model: Any, dt: Period | None = None) -> "System":
+    def from_control(cls, model: Model, dt: Period | None = None) -> System:
         """The plant of a python-control or SciPy model, with its period and signal names.
 
         Args:
@@ -118,7 +119,7 @@ class System:
 SystemLike: TypeAlias = System | Model
 
 
-def as_system(system: Any) -> System:
+def as_system(system: SystemLike) -> System:
     """A `System`, also from a discrete python-control or SciPy model."""
     if isinstance(system, System):
         return system
@@ -149,7 +150,7 @@ def labelled_matrix(name: str, value: object, flat: str | None = None) -> tuple[
     return matrix, along(labels, matrix.shape[-2:]) if labels else ((), ())
 
 
-def signal_names(kind: str, names: Any, count: int) -> Names:
+def signal_names(kind: str, names: object, count: int) -> Names:
     """`count` distinct names, or `None`."""
     if names is None:
         return None

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy.linalg
-from numpy.typing import ArrayLike
 
 from .._input import as_array
 from .._linalg import Array
+from .._types import Vector
 from ..thresholds import NEW_DIRECTION, TINY
 
 
-def realise(entries: Sequence[Sequence[tuple[ArrayLike, ArrayLike]]]) -> tuple[Array, ...]:
+def realise(entries: Sequence[Sequence[tuple[Vector, Vector]]]) -> tuple[Array, ...]:
     """`A, B, C, D` for rows of `(numerator, denominator)`, with the highest powers first.
 
     Each denominator of each input gets a controller canonical form, as in SciPy's `tf2ss`.

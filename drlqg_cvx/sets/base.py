@@ -5,9 +5,10 @@ from __future__ import annotations
 import copy
 import dataclasses
 import functools
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from collections.abc import Mapping, Sequence
+from typing import ClassVar, NamedTuple, Self, TypeVar
 
+import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -16,10 +17,8 @@ from .._labels import Labels, Names, arranged, labelled
 from .._linalg import Array, psd_factor
 from .._runtime import quiet
 from .._semidefinite import as_psd
+from .._types import Matrix, Numbers, Vector
 from ..errors import ProblemError
-
-if TYPE_CHECKING:
-    import cvxpy as cp
 
 
 class Response(NamedTuple):
@@ -53,8 +52,8 @@ class AmbiguitySet:
     """
 
     covariance: Array
-    radius: Any
-    mean: Any
+    radius: float | Array
+    mean: Array
 
     per_step: ClassVar[Mapping[str, int]] = {}
     """Attributes of a subclass that may vary with time, each with its axes at one step.
@@ -66,9 +65,7 @@ class AmbiguitySet:
     _labels: Mapping[str, Labels] = {}
     """The labels of those attributes that came with any."""
 
-    def __init__(
-        self, covariance: ArrayLike, radius: ArrayLike, mean: ArrayLike | None = None
-    ) -> None:
+    def __init__(self, covariance: Matrix, radius: Numbers, mean: Vector | None = None) -> None:
         self._store(covariance=covariance, radius=radius, mean=mean)
 
     def constraints(self, sigma: cp.Expression) -> list[cp.Constraint]:
@@ -125,7 +122,7 @@ class AmbiguitySet:
         """A square `H` with `H H' = covariance`."""
         return frozen(psd_factor(self.covariance))
 
-    def at(self, step: Any) -> Self:
+    def at(self, step: int | slice | Sequence[int] | Array) -> Self:
         """The set at one step, or at an array of steps."""
         varying = {
             name: np.asarray(getattr(self, name))[step]
@@ -134,7 +131,7 @@ class AmbiguitySet:
         }
         return self._with(**varying) if varying else self
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         """A copy with another `covariance`, `radius`, `mean` or attribute of a subclass."""
         for name in changes:
             if name not in vars(self):
@@ -143,13 +140,13 @@ class AmbiguitySet:
         other._store(**changes)
         return other
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         if name in ("covariance", "radius", "mean", *self.per_step) and name in vars(self):
             raise AttributeError(f"a set is immutable; use replace({name}=...) for a changed copy")
         super().__setattr__(name, value)
 
     def __repr__(self) -> str:
-        def brief(value: Any) -> str:
+        def brief(value: ArrayLike) -> str:
             small = np.size(value) <= 9
             return repr(np.asarray(value).tolist()) if small else f"<array {np.shape(value)}>"
 
@@ -165,7 +162,7 @@ class AmbiguitySet:
             )
         return {"covariance": 2, "radius": 0, "mean": 1, **own}
 
-    def _store(self, **data: Any) -> None:
+    def _store(self, **data: object) -> None:
         """Check and keep those of `data` that this class knows."""
         kind, fields = type(self).__name__, vars(self)
         if "covariance" in data:
@@ -200,7 +197,7 @@ class AmbiguitySet:
         if labels or name in self._labels:
             vars(self)["_labels"] = {**self._labels, name: labels}
 
-    def _with(self, **checked: Any) -> Self:
+    def _with(self, **checked: object) -> Self:
         """A copy with values that need no checking, and no stale cached property."""
         other = copy.copy(self)
         for name in list(vars(other)):
@@ -211,9 +208,12 @@ class AmbiguitySet:
         return other
 
 
+Kind = TypeVar("Kind", bound=AmbiguitySet)
+
+
 def fitted(
-    noise_set: AmbiguitySet, role: str, size: int, horizon: float | None, names: Names = None
-) -> AmbiguitySet:
+    noise_set: Kind, role: str, size: int, horizon: float | None, names: Names = None
+) -> Kind:
     """The set with full matrices and a mean, for this dimension, horizon and order of names."""
     if "covariance" not in vars(noise_set):
         raise ProblemError(
@@ -255,7 +255,7 @@ def fitted(
     return _by_name(noise_set, role, names) if noise_set._labels else noise_set
 
 
-def _by_name(noise_set: AmbiguitySet, role: str, names: Names) -> AmbiguitySet:
+def _by_name(noise_set: Kind, role: str, names: Names) -> Kind:
     """The set with a labelled covariance and mean in the order of `names`."""
     labels, changes = dict(noise_set._labels), {}
     for key, axes in (("covariance", (names, names)), ("mean", (names,))):
@@ -279,8 +279,9 @@ def _by_name(noise_set: AmbiguitySet, role: str, names: Names) -> AmbiguitySet:
 
 def steps_of(noise_set: AmbiguitySet) -> int:
     """The length of the set's stacks; 1 if it has none."""
-    data = ((getattr(noise_set, name, None), rank) for name, rank in noise_set._ranks().items())
-    return next((len(value) for value, rank in data if np.ndim(value) > rank), 1)  # type: ignore[arg-type]
+    ranks = noise_set._ranks()
+    shapes = {name: np.shape(getattr(noise_set, name, 0)) for name in ranks}
+    return next((shapes[name][0] for name in ranks if len(shapes[name]) > ranks[name]), 1)
 
 
 def varies(noise_set: AmbiguitySet) -> bool:

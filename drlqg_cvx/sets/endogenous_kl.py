@@ -1,16 +1,18 @@
 """The decision-dependent Kullback-Leibler ball."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .._input import as_matrix, at_step, frozen, require_shape, shaped
 from .._labels import Labels, Names, along, arranged, labelled, names_in, order
 from .._linalg import Array, whiten
 from .._semidefinite import as_psd
+from .._types import Matrix, Numbers, Vector
 from ..errors import ProblemError
 from ..thresholds import NEW_DIRECTION
 from .base import AmbiguitySet
@@ -31,28 +33,28 @@ class EndogenousKLBall(AmbiguitySet):
         mean: The nominal mean.
     """
 
-    E1: Any
-    E2: Any
+    E1: Array
+    E2: Array
     per_step: ClassVar[Mapping[str, int]] = {"E1": 2, "E2": 2}
 
     def __init__(
         self,
-        covariance: ArrayLike,
-        radius: ArrayLike,
-        E1: ArrayLike | None = None,
-        E2: ArrayLike | None = None,
-        mean: ArrayLike | None = None,
+        covariance: Matrix,
+        radius: Numbers,
+        E1: Matrix | None = None,
+        E2: Matrix | None = None,
+        mean: Vector | None = None,
     ) -> None:
         self._store(covariance=covariance, radius=radius, mean=mean, E1=E1, E2=E2)
 
     @classmethod
     def covering(
         cls,
-        covariance: ArrayLike,
-        dA: ArrayLike | None = None,
-        dB: ArrayLike | None = None,
-        radius: ArrayLike = 0.0,
-        mean: ArrayLike | None = None,
+        covariance: Matrix,
+        dA: Matrix | None = None,
+        dB: Matrix | None = None,
+        radius: Numbers = 0.0,
+        mean: Vector | None = None,
     ) -> Self:
         """A set that holds every plant whose `A` and `B` are wrong by at most `dA` and `dB`.
 
@@ -95,7 +97,7 @@ class EndogenousKLBall(AmbiguitySet):
             ball._label("assumed", (states,))
         return ball
 
-    def _store(self, **data: Any) -> None:
+    def _store(self, **data: object) -> None:
         super()._store(**data)
         for name in self.per_step.keys() & data.keys():
             E, labels = labelled(name, data[name])

@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
-
+import cvxpy as cp
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import DTypeLike
 
 from .._linalg import Array, inner, stack
+from .._types import Matrix, Vector
 from .base import AmbiguitySet, Response
-
-if TYPE_CHECKING:
-    import cvxpy as cp
 
 
 class Gaussian(AmbiguitySet):
@@ -22,7 +19,7 @@ class Gaussian(AmbiguitySet):
         mean: `(d,)` or `(T, d)`; zero by default.
     """
 
-    def __init__(self, covariance: ArrayLike, mean: ArrayLike | None = None) -> None:
+    def __init__(self, covariance: Matrix, mean: Vector | None = None) -> None:
         super().__init__(covariance, 0.0, mean)
 
     def constraints(self, sigma: cp.Expression) -> list[cp.Constraint]:
@@ -38,7 +35,7 @@ class Gaussian(AmbiguitySet):
         """Zero for the covariance itself, and infinite for any other."""
         return np.where((sigma == self.covariance).all(axis=(-2, -1)), 0.0, np.inf)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         return np.array(self.covariance, dtype=dtype, copy=copy)
 
 

@@ -4,11 +4,12 @@ With the nominal `H H'`, a member is `H X H'` for `tr X - log det X - d <= 2 rad
 inverted, so a singular nominal works: the ball then lives on its range, as it must.
 """
 
+from __future__ import annotations
+
 from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.linalg.blas import dtrsm
 from scipy.linalg.lapack import dpotrf
 
@@ -28,6 +29,7 @@ from .._linalg import (
     sym,
     whiten,
 )
+from .._types import Matrix
 from . import kl_sampling
 from .base import AmbiguitySet, Response
 
@@ -47,7 +49,7 @@ class KLBall(AmbiguitySet):
     """
 
     @classmethod
-    def from_samples(cls, samples: ArrayLike, confidence: float = 0.95) -> "KLBall":
+    def from_samples(cls, samples: Matrix, confidence: float = 0.95) -> KLBall:
         """A zero-mean ball that holds the samples' Gaussian law with this confidence.
 
         The radius is right at every sample size, because the divergence from the true law to

@@ -10,11 +10,11 @@ import math
 
 import numpy as np
 import scipy.special
-from numpy.typing import ArrayLike
 
 from .._input import as_array, as_positive
 from .._linalg import Array, sym, whiten
 from .._runtime import quiet
+from .._types import Matrix
 from ..errors import ProblemError
 from ..thresholds import SAMPLING_LEVEL
 
@@ -22,7 +22,7 @@ MAX_CONFIDENCE = 0.9999
 
 
 @quiet
-def fit(samples: ArrayLike, confidence: float) -> tuple[Array, float]:
+def fit(samples: Matrix, confidence: float) -> tuple[Array, float]:
     """The nominal `X'X / N`, and a radius that holds the samples' law with this confidence.
 
     Args:

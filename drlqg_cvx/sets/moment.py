@@ -1,5 +1,7 @@
 """A ball of covariances in the Frobenius norm: closed form and conic form, side by side."""
 
+from __future__ import annotations
+
 import cvxpy as cp
 import numpy as np
 

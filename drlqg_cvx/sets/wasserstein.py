@@ -4,6 +4,8 @@ With the nominal `H H'`, a member is `(H + r Z)(H + r Z)' + r^2 (Y - Z Z')` for 
 `tr Y <= 1`. Unlike the textbook matrix inequality, this stays well scaled as `r` shrinks.
 """
 
+from __future__ import annotations
+
 import cvxpy as cp
 import numpy as np
 

@@ -1,23 +1,24 @@
 """`compare`: several controllers on common random numbers, as one table."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
 
 from .._display import Report, Table, figure, upper_figure
 from .._input import one_of, require_type
 from .._runtime import quiet
+from .._types import Record, Seed
 from ..design.results import WorstCase
 from ..design.worst_case import worst_case
 from ..errors import ProblemError
 from ..linear.closed_loop import expected_cost
+from ..linear.controller import ControllerLike
 from ..model.noise import Noise
 from ..model.problem import Problem
-from ..model.system import System
+from ..model.system import SystemLike
 from .sampling import Sampler
 from .simulation import TAIL, Simulation, caveats, deviation, setting, simulate_together
 
@@ -53,7 +54,7 @@ class Comparison(Report):
             return ours.mean - theirs.mean, math.nan
         return ours.mean - theirs.mean, deviation(ours.costs - theirs.costs) / math.sqrt(ours.runs)
 
-    def to_dict(self) -> dict[str, dict[str, Any]]:
+    def to_dict(self) -> dict[str, Record]:
         """For each name: `nominal`, `worst_case`, `verified`, and the simulation's own fields."""
         return {
             name: {
@@ -99,11 +100,11 @@ def _with_error(value: float, error: float) -> str:
 @quiet
 def compare(
     problem: Problem,
-    controllers: Mapping[str, Any],
+    controllers: Mapping[str, ControllerLike],
     runs: int = 1000,
-    seed: int | np.random.Generator | None = None,
+    seed: Seed = None,
     noise: Noise | Sampler | str | None = None,
-    system: System | Any = None,
+    system: SystemLike | None = None,
     *,
     steps: int | None = None,
     warmup: int | None = None,

@@ -4,9 +4,10 @@ The worst share `beta` of the runs is a law whose density is at most `1 / beta` 
 nominal's. Its divergence is at most `log(1 / beta)`, so a worst case over that ball bounds CVaR.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from .._linalg import Array, stack, sym
 from .._runtime import quiet
 from ..errors import ProblemError
 from ..linear.closed_loop import ClosedLoop, expected_cost
+from ..linear.controller import ControllerLike
 from ..model.problem import Problem
 from ..thresholds import CVAR_SEARCH
 
@@ -30,7 +32,7 @@ def cvar_radius(beta: float) -> float:
 
 
 @quiet
-def cvar_bound(problem: Problem, controller: Any, beta: float = 0.1) -> float:
+def cvar_bound(problem: Problem, controller: ControllerLike, beta: float = 0.1) -> float:
     """An upper bound on the mean cost of the worst share `beta` of the runs.
 
     It is the worst mean cost over one KL ball on all the noise of a run:
@@ -66,7 +68,7 @@ class _Risk:
     Each step is written over `(z, 1, e)`: the loop's state, a constant, and standard normals.
     """
 
-    def __init__(self, problem: Problem, controller: Any, unit: float) -> None:
+    def __init__(self, problem: Problem, controller: ControllerLike, unit: float) -> None:
         loop, (x0, w, v), T = ClosedLoop(problem, controller), problem.means, problem.steps
         H0, Hw, Hv = (stack(noise_set.factor, T) for noise_set in problem.sets)
         n, (k, p) = problem.system.n, loop.B.shape[1:]

@@ -1,14 +1,13 @@
 """Step many runs of a loop at once. Each run is a column, and only the present is kept."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from .._linalg import Array, stack
 from .._runtime import require_memory
 from ..errors import ProblemError
-from ..linear.controller import realisation
+from ..linear.controller import ControllerLike, realisation
 from ..model.noise import Noise
 from ..model.problem import Problem
 from .sampling import Draws
@@ -32,7 +31,7 @@ class Rollout:
     """
 
     def __init__(
-        self, problem: Problem, controller: Any, law: Noise, record: bool, name: str
+        self, problem: Problem, controller: ControllerLike, law: Noise, record: bool, name: str
     ) -> None:
         self.problem, self.policy = problem, realisation(problem, controller)
         self.feedback = None if law.feedback is None else stack(law.feedback, problem.steps)

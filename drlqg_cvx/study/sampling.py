@@ -4,17 +4,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .._input import as_array, require_shape
 from .._labels import picked
 from .._linalg import Array
 from .._runtime import users_errstate
+from .._types import Matrix
 from ..errors import DRLQGError, ProblemError
 from ..model.noise import Noise, names_of
 from ..model.problem import Problem
 
-Sampler = Callable[[np.random.Generator, str, int, int], ArrayLike | None]
+Sampler = Callable[[np.random.Generator, str, int, int], Matrix | None]
 """A user's noise: `sampler(rng, source, t, runs)` gives `(runs, d)`, or `None` for the nominal."""
 
 

@@ -1,9 +1,11 @@
 """`simulate`: the costs of many runs, and their statistics."""
 
+from __future__ import annotations
+
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import overload
 
 import numpy as np
 
@@ -11,14 +13,16 @@ from .._display import Report, Table, counted, figure
 from .._input import as_array, as_count, as_generator, as_positive, frozen, one_of
 from .._linalg import Array
 from .._runtime import quiet
+from .._types import Numbers, Record, Seed
 from ..design.results import WorstCase
 from ..design.worst_case import worst_case
 from ..errors import ProblemError
 from ..linear.closed_loop import ClosedLoop, expected_cost, on_plant
+from ..linear.controller import ControllerLike
 from ..model.noise import Noise, as_noise
 from ..model.problem import Problem
 from ..model.statespace import library_of
-from ..model.system import System
+from ..model.system import SystemLike
 from ..thresholds import FORGOTTEN
 from .rollout import Rollout, roll_out
 from .sampling import Draws, Sampler
@@ -89,7 +93,11 @@ class Simulation(Report):
         """The standard error of `mean`: `std / sqrt(runs)`."""
         return self.std / math.sqrt(self.runs)
 
-    def quantile(self, q: Any) -> Any:
+    @overload
+    def quantile(self, q: float) -> float: ...
+    @overload
+    def quantile(self, q: Sequence[float] | Array) -> Array: ...
+    def quantile(self, q: Numbers) -> float | Array:
         """The cost that the share `q` of the runs stays below; `q` is one number or several."""
         shares = as_array("q", q)
         if ((shares < 0) | (shares > 1)).any():
@@ -105,7 +113,7 @@ class Simulation(Report):
         weights = np.minimum(count - np.arange(len(worst)), 1.0)  # the last run counts in part
         return float(weights / count @ worst)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Record:
         """The scalar fields under their own names, three quantiles, and `cvar` at `beta`."""
         names = "scenario", "runs", "steps", "warmup", "mean", "standard_error", "expected", "std"
         return {
@@ -159,11 +167,11 @@ def caveats(simulation: Simulation) -> list[str]:
 @quiet
 def simulate(
     problem: Problem,
-    controller: Any,
+    controller: ControllerLike,
     runs: int = 1000,
-    seed: int | np.random.Generator | None = None,
+    seed: Seed = None,
     noise: Noise | Sampler | str | None = None,
-    system: System | Any = None,
+    system: SystemLike | None = None,
     *,
     steps: int | None = None,
     warmup: int | None = None,
@@ -194,11 +202,11 @@ def simulate(
 
 def simulate_together(
     problem: Problem,
-    controllers: Mapping[str, Any],
+    controllers: Mapping[str, ControllerLike],
     runs: int,
-    seed: Any,
-    noise: Any,
-    system: Any,
+    seed: Seed,
+    noise: Noise | Sampler | str | None,
+    system: SystemLike | None,
     steps: int | None,
     warmup: int | None,
     trajectories: bool,
@@ -238,7 +246,7 @@ def simulate_together(
         name: Rollout(problem, controllers[name], laws[name], bool(trajectories), name)
         for name in stable
     }
-    draws = Draws(problem, rng, runs, noise if scenario == "sampler" else None)
+    draws = Draws(problem, rng, runs, noise if callable(noise) else None)
     roll_out(list(rollouts.values()), draws, steps, warmup, starts)
 
     def result(name: str) -> Simulation:
@@ -258,7 +266,7 @@ def simulate_together(
     return {name: result(name) for name in controllers}
 
 
-def _scenario(noise: Any) -> str:
+def _scenario(noise: object) -> str:
     """Which kind of `noise` argument this is; see `Simulation.scenario`."""
     if noise is None or isinstance(noise, str):
         return one_of("noise", "nominal" if noise is None else noise, list(_SCENARIOS)[:3])

@@ -1,5 +1,7 @@
 """`sweep`: solve many problems, here or on any executor, and keep every result."""
 
+from __future__ import annotations
+
 import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Mapping
@@ -7,27 +9,29 @@ from concurrent.futures import Executor, Future
 from contextlib import closing
 from functools import partial
 from queue import SimpleQueue
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from .._input import as_count, require_type
 from .._runtime import progress_bar
+from .._types import Numbers, Record
 from ..design.results import Solution
 from ..design.solve import solve
 from ..errors import ConvergenceError, ProblemError
 from ..model.noise import Noise
 from ..model.problem import Problem
 
-Row = dict[str, Any]
-_Result = tuple[Row, Noise | None]
+Key = TypeVar("Key")
+
+_Result = tuple[Record, Noise | None]
 """A row, and the noise from which the next radius may start."""
 _Task = Callable[[Noise | None], _Result]
 """Solves one row's problem from a start."""
-_Rows = Generator[tuple[int, Row], None, None]
+_Rows = Generator[tuple[int, Record], None, None]
 """Each row with its position, as it is finished."""
 
-_NO_RESULT: Row = {
+_NO_RESULT: Record = {
     **dict.fromkeys(("value", "lower", "upper", "gap"), np.nan),
     "verified": False,
     "method": None,
@@ -39,15 +43,15 @@ _NO_RESULT: Row = {
 
 
 def sweep(
-    problems: Problem | Iterable[Problem] | Mapping[Any, Problem],
-    radii: Iterable[Any] | None = None,
+    problems: Problem | Iterable[Problem] | Mapping[Key, Problem],
+    radii: Iterable[Numbers] | None = None,
     *,
     executor: Executor | None = None,
     chunk_size: int = 8,
     solutions: bool = False,
     progress: bool = False,
-    **options: Any,
-) -> list[Row]:
+    **options: object,
+) -> list[Record]:
     """Solve each problem, at each radius if `radii` is given, and return one row for each.
 
     The rows are in order, and `pandas.DataFrame(rows)` makes a table of them. Each holds
@@ -145,7 +149,7 @@ def _run_on(executor: Executor, tasks: list[_Task], chunks: list[range], keep: b
 
 
 def _solve_row(
-    problem: Problem, radius: Any, keep: bool, options: Row, start: Noise | None
+    problem: Problem, radius: Numbers | None, keep: bool, options: Record, start: Noise | None
 ) -> _Result:
     began, solution, error = time.perf_counter(), None, None
     try:
@@ -158,7 +162,9 @@ def _solve_row(
     return row, solution.noise if solution and solution.method == "fast" else None
 
 
-def _row(solution: Solution | None, error: BaseException | None, seconds: float, keep: bool) -> Row:
+def _row(
+    solution: Solution | None, error: BaseException | None, seconds: float, keep: bool
+) -> Record:
     return {
         **(_NO_RESULT if solution is None else solution.to_dict()),
         "seconds": seconds,

@@ -19,6 +19,7 @@ from cvxpy.reductions.solvers.solving_chain import SolvingChain
 
 from ..._isolation import in_new_process, muted, only_thread
 from ..._runtime import quiet
+from ..._types import Record
 
 _Parts = dict[int, tuple[tuple[int, ...], list[int]]]
 """For the `id` of a semidefinite constraint: its shape, and the `id` of each of its matrices."""
@@ -27,7 +28,7 @@ _Parts = dict[int, tuple[tuple[int, ...], list[int]]]
 class ConicProblem(cp.Problem):
     """A `cvxpy.Problem` whose stacks of matrix inequalities suit every solver."""
 
-    def _construct_chain(self, *args: Any, **kwargs: Any) -> SolvingChain:
+    def _construct_chain(self, *args: object, **kwargs: object) -> SolvingChain:
         chain = super()._construct_chain(*args, **kwargs)
         steps = []
         for step in chain.reductions:
@@ -85,7 +86,7 @@ class _Chain(SolvingChain):
     """Runs each solver so that it leaves the process as it was, and says truly why it stopped."""
 
     @quiet
-    def apply(self, problem: cp.Problem, verbose: bool = False) -> tuple[Any, list[Any]]:
+    def apply(self, problem: cp.Problem, verbose: bool = False) -> tuple[Record, list[object]]:
         data, inverse = super().apply(problem, verbose)
         if self.solver.name() == cp.COPT and data["dims"].psd and data["dims"].exp:
             raise cp.SolverError(
@@ -97,10 +98,10 @@ class _Chain(SolvingChain):
     def solve_via_data(
         self,
         problem: cp.Problem,
-        data: dict[str, Any],
+        data: Record,
         warm_start: bool = False,
         verbose: bool = False,
-        solver_opts: dict[str, Any] | None = None,
+        solver_opts: Record | None = None,
     ) -> Any:
         name, options = self.solver.name(), dict(solver_opts or {})
         run = partial(super().solve_via_data, problem, data, warm_start, verbose)
@@ -128,7 +129,7 @@ def _interrupt() -> NoReturn:
     raise KeyboardInterrupt
 
 
-def _with_true_status(raw: Any, options: dict[str, Any]) -> Any:
+def _with_true_status(raw: Any, options: Record) -> Any:
     """Clarabel's result. It calls a run that a limit stopped near its end "almost" finished."""
     if not str(raw.status).startswith("Almost"):
         return raw
@@ -142,7 +143,7 @@ def _with_true_status(raw: Any, options: dict[str, Any]) -> Any:
     return SimpleNamespace(**{**fields, "status": status})
 
 
-def _keeping_cvxopt_options(run: partial, options: dict[str, Any]) -> Any:
+def _keeping_cvxopt_options(run: partial, options: Record) -> Any:
     """CVXPY sets CVXOPT's global options, and leaves them set if the solver raises."""
     from cvxopt import solvers
 

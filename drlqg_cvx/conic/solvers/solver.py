@@ -4,17 +4,17 @@ import math
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import cvxpy as cp
 
 from ... import thresholds
 from ..._input import one_of
 from ..._runtime import Limits, quiet
+from ..._types import Record, SolverOptions
 from ...errors import ProblemError, SolverError
 from .chain import ConicProblem
 
-_DEFAULTS: dict[str, dict[str, Any]] = {
+_DEFAULTS: dict[str, SolverOptions] = {
     # With accept_unknown, a run that stops making progress still yields its last point.
     "CLARABEL": {
         "accept_unknown": True,
@@ -28,7 +28,7 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
         "max_iters": 20_000,
     },
 }
-RETRIES: dict[str, list[dict[str, Any]]] = {
+RETRIES: dict[str, list[SolverOptions]] = {
     "CLARABEL": [
         {"static_regularization_constant": thresholds.RETRY_REGULARISATION},
         {"max_step_fraction": 0.9},
@@ -88,11 +88,11 @@ class Solver:
     """A solver with its options and its limits."""
 
     name: str = "CLARABEL"
-    options: Mapping[str, Any] = field(default_factory=dict)
+    options: SolverOptions = field(default_factory=dict)
     limits: Limits = field(default_factory=Limits)
 
     @classmethod
-    def named(cls, name: Any, options: Any = None, limits: Limits | None = None) -> "Solver":
+    def named(cls, name: str, options: object = None, limits: Limits | None = None) -> "Solver":
         """A solver from a user's arguments."""
         if options is not None and not isinstance(options, Mapping):
             raise ProblemError(f"solver_options must be a dict, got {type(options).__name__}")
@@ -136,7 +136,7 @@ class Solver:
             remedy = f"the time limit was reached before {what} was solved; raise time_limit"
             raise failure or SolverError(remedy, self.name, "time limit")
 
-    def _options(self, extra: dict[str, Any]) -> dict[str, Any]:
+    def _options(self, extra: SolverOptions) -> Record:
         names = _LIMIT_OPTIONS.get(self.name, (None, None))
         values = self.limits.max_iterations, max(self.limits.seconds_left, thresholds.LEAST_SECONDS)
         pairs = zip(names, values, strict=True)
@@ -144,7 +144,7 @@ class Solver:
         return {**_DEFAULTS.get(self.name, {}), **extra, **limits, **self.options}
 
     @quiet
-    def _compile(self, program: cp.Problem, what: str, options: dict[str, Any]) -> Any:
+    def _compile(self, program: cp.Problem, what: str, options: Record) -> tuple:
         if not isinstance(program, ConicProblem):
             program = ConicProblem(program.objective, program.constraints)
         try:
@@ -158,7 +158,7 @@ class Solver:
             ) from error
 
     @quiet
-    def _solve(self, program: cp.Problem, what: str, compiled: Any, options: dict) -> Outcome:
+    def _solve(self, program: cp.Problem, what: str, compiled: tuple, options: Record) -> Outcome:
         data, chain, inverse = compiled
         status = "no status"
         try:
@@ -214,7 +214,7 @@ def _limit_in(status: str) -> str | None:
     return found and {"iter": "iteration limit", "time": "time limit"}[found[1]]
 
 
-def _native_status(raw: Any) -> str:
+def _native_status(raw: object) -> str:
     if isinstance(raw, Mapping):
         return str(raw.get("info", raw).get("status", ""))
     return str(getattr(raw, "status", ""))

@@ -5,10 +5,9 @@ mean `x <= 0`.
 """
 
 import math
-from typing import Any
 
 import numpy as np
-from flint import arb, arb_mat
+from flint import arb, arb_mat, fmpq
 
 from ..._linalg import Array
 
@@ -75,7 +74,7 @@ def float_below(x: arb) -> float:
     return bound
 
 
-def eliminate(S: list[list[Any]]) -> list[list[Any]] | None:
+def eliminate(S: list[list[arb | fmpq]]) -> list[list[arb | fmpq]] | None:
     """The columns of `L D` in `S = L D L'`, from the diagonal down, if they show `S >= 0`.
 
     The entries are balls or fractions. Each pivot must be positive, or exactly zero together

@@ -1,18 +1,20 @@
 """`prove`: what can be proved, at which precision, and the result."""
 
+from __future__ import annotations
+
 import math
 import threading
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 from ..._display import Report, Table, figure, lower_figure, upper_figure
 from ..._input import require_type
 from ..._isolation import NotSent, in_new_process, only_thread
 from ..._linalg import Array
 from ..._runtime import import_extra, progress_bar, quiet
+from ..._types import Record
 from ...bracket import relative_gap
 from ...design.results import Certificate, Solution
 from ...errors import ProblemError
@@ -54,7 +56,7 @@ class Proof(Report):
         """`(upper - lower) / upper`."""
         return relative_gap(self.lower, self.upper)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Record:
         """The fields under their own names, and `gap`."""
         return {**vars(self), "gap": self.gap, "notes": list(self.notes)}
 

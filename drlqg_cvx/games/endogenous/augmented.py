@@ -1,17 +1,17 @@
 """A problem's data for the state `(x, 1)`, which makes every known mean a linear term."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ..._input import as_array, at_step, require_shape, require_type
 from ..._linalg import Array, block, psd_factor, stack
+from ..._types import Numbers, Record
 from ...conic.source import Source
 from ...errors import ProblemError
-from ...linear.controller import Controller, labels_of, realisation
+from ...linear.controller import Controller, ControllerLike, labels_of, realisation
 from ...model.problem import Problem
+from ...sets.endogenous_kl import EndogenousKLBall
 
 
 class Augmented:
@@ -45,9 +45,8 @@ class Augmented:
         self.terminal = padded(problem.cost.terminal, 1, 1)
         self.rho = np.broadcast_to(process.radius, T)
         self.E: Array = np.zeros((T, 1, n + 1 + m))
-        if problem.endogenous:
-            ball: Any = process
-            self.E = stack(block([[padded(ball.E1, 0, 1), ball.E2]]), T)
+        if isinstance(process, EndogenousKLBall):
+            self.E = stack(block([[padded(process.E1, 0, 1), process.E2]]), T)
 
     @cached_property
     def weight_root(self) -> Array:
@@ -64,20 +63,21 @@ class Augmented:
         weight, x = self.weight[t] + tau * self.E[t].T @ self.E[t], self.n + 1
         return weight[:x, :x], weight[x:, x:], weight[:x, x:]
 
-    def policy_of(self, controller: Any) -> tuple[Array, Array]:
+    def policy_of(self, controller: ControllerLike) -> tuple[Array, Array]:
         """`Theta = [[c, C, D], [a, A, B]]`, which maps `(1, s, y)` to `(u, s+)`, and `s_0`."""
         A, B, C, D, a, c, s0 = realisation(self.problem, controller)
         return block([[c[..., None], C, D], [a[..., None], A, B]]), s0
 
-    def controller(self, Theta: Array, s0: Array, **gains: Any) -> Controller:
+    def controller(self, Theta: Array, s0: Array, **gains: Array | None) -> Controller:
         """The inverse of `policy_of`."""
         if not np.isfinite(Theta).all():
             raise ProblemError("the controller's gains overflow; shorten the horizon or rescale")
         cuts = [1, 1 + len(s0)]
         (c, C, D), (a, A, B) = (np.split(X, cuts, axis=2) for X in np.split(Theta, [self.m], 1))
-        return Controller(A, B, C, D, a[..., 0], c[..., 0], s0, **gains, **labels_of(self.problem))
+        named: Record = labels_of(self.problem) | gains
+        return Controller(A, B, C, D, a[..., 0], c[..., 0], s0, **named)
 
-    def estimator(self, u: Array, following: Array, **gains: Any) -> Controller:
+    def estimator(self, u: Array, following: Array, **gains: Array | None) -> Controller:
         """The controller whose state predicts `x`, from the maps of `(s, 1, y)` to `u` and `s+`."""
         n = self.n
         Theta = np.concatenate([u, following[:, :n]], axis=1)
@@ -88,7 +88,7 @@ class Augmented:
         """The map from `(s, y)` to `x_hat = s + L (y - C s)`."""
         return block([[np.eye(self.n + 1) - L @ self.C, L]])
 
-    def as_tau(self, tau: ArrayLike) -> Array:
+    def as_tau(self, tau: Numbers) -> Array:
         """A user's multipliers as `T` positive numbers."""
         values = as_array("tau", tau, rank=0)
         require_shape("tau", values, (), self.T)

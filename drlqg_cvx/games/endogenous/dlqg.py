@@ -4,6 +4,8 @@ With one budget there is one multiplier `tau`, and the game is a risk-sensitive 
 Its adversary may also perturb `x_0` and `v`, so its value is a true bound.
 """
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

@@ -13,7 +13,6 @@ size under a reference adversary: a change of variables, which leaves the optimu
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -28,6 +27,7 @@ from .upper import Bound, Loop
 from .worst_noise import Play, play
 
 NAME = "the worst-case SDP"
+_Spread = tuple[cp.Expression, cp.Expression, list[cp.Constraint]]
 
 
 def cones_of(loop: Loop) -> list[tuple[int, int]]:
@@ -113,7 +113,7 @@ def _whitening(loop: Loop, H: Array, moves: Play) -> tuple[Array, Array, Array, 
     return roots, root, inverses, idle
 
 
-def _covariances(variances: Array, units: Array) -> tuple[Any, Any, list[cp.Constraint]]:
+def _covariances(variances: Array, units: Array) -> _Spread:
     """Each `Gamma`, and its `tr Gamma - log det Gamma - n` in `units`."""
     small = units < 2 * SMALL_RADIUS
     steps = [np.flatnonzero(mask) for mask in (small, ~small) if mask.any()]
@@ -122,7 +122,7 @@ def _covariances(variances: Array, units: Array) -> tuple[Any, Any, list[cp.Cons
     return Gamma, entropy, [constraint for form in forms for constraint in form[2]]
 
 
-def _log_det(variances: Array, units: Array) -> tuple[Any, Any, list[cp.Constraint]]:
+def _log_det(variances: Array, units: Array) -> _Spread:
     count, n = variances.shape
     X = cp.Variable((count, n, n), symmetric=True, name="Gamma")
     Gamma = cones.congruence(np.eye(n) * np.sqrt(variances)[:, None], X)
@@ -131,7 +131,7 @@ def _log_det(variances: Array, units: Array) -> tuple[Any, Any, list[cp.Constrai
     return Gamma, cp.multiply(1 / units, cones.trace(Gamma) - log_det - n), constraints
 
 
-def _pade(variances: Array, units: Array) -> tuple[Any, Any, list[cp.Constraint]]:
+def _pade(variances: Array, units: Array) -> _Spread:
     """The form that `KLBall` takes below `SMALL_RADIUS`, with the same small error."""
     count, n = variances.shape
     D, Y = (cp.Variable((count, n, n), symmetric=True, name=name) for name in ("D", "entropy"))
