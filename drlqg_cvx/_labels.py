@@ -21,9 +21,7 @@ Labels = tuple[Axis, ...]
 
 Names = tuple[str, ...] | None
 
-OFFSET = "offset"
-"""The name of an exported controller's constant input."""
-
+OFFSET = "offset"  # the name of an exported controller's constant input
 _PLAIN = np.ndarray, float, int, type(None)
 
 _NUMBERED = re.compile(r"[uxy]\[\d+\]")
@@ -56,12 +54,13 @@ def _axes(value: Frame) -> Labels:
     return axes if any(isinstance(label, str) for axis in axes for label in axis) else ()
 
 
-def names_in(axis: Axis) -> Names:
-    """The labels as names, if they are all distinct text."""
-    if not axis:
-        return None
-    names = tuple(dict.fromkeys(label for label in axis if isinstance(label, str)))
-    return names if names and len(names) == len(axis) else None
+def names_in(*axes: Axis) -> Names:
+    """The labels of the first axis whose labels are all distinct text."""
+    for axis in filter(None, axes):
+        names = tuple(dict.fromkeys(label for label in axis if isinstance(label, str)))
+        if len(names) == len(axis):
+            return names
+    return None
 
 
 def portable(names: Sequence[Hashable], reserved: str | None = None) -> list[Hashable]:

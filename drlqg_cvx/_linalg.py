@@ -155,6 +155,11 @@ def psd_part(S: Array, unit: Array | None = None) -> Array:
     return np.where(clean[..., None, None], S, H @ H.mT)
 
 
+def psd_weight(F: Array, S: Array) -> Array:
+    """`psd_part` for a weight on covariances like `S`, whose units are the reciprocals of those."""
+    return psd_part(F, reciprocal(deviations(S)))
+
+
 def spectral_radius(A: Array) -> float:
     """The largest modulus of an eigenvalue of one matrix."""
     return float(np.abs(np.linalg.eigvals(A)).max(initial=0.0))

@@ -1,25 +1,20 @@
 """How a computation runs: its limits, its progress bar, its silence and its extras."""
 
-import ctypes
 import functools
 import importlib
-import itertools
 import math
-import os
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import ContextVar
-from pathlib import Path, PurePosixPath
 from types import ModuleType
 from typing import ParamSpec, TypeVar
 
 import numpy as np
 
 from ._input import as_count, as_positive
-from .errors import MissingExtraError, ProblemError
+from .errors import DRLQGError, MissingExtraError, ProblemError
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
@@ -107,6 +102,18 @@ def users_errstate() -> np.errstate:
     return np.errstate(**(_USERS_ERRSTATE.get() or {}))
 
 
+@contextmanager
+def users_code(name: str, hint: str) -> Iterator[None]:
+    """Around a call to the user's own code: undo `quiet`, and say whose fault an error is."""
+    try:
+        with users_errstate():
+            yield
+    except (DRLQGError, Warning):
+        raise
+    except Exception as error:
+        raise ProblemError(f"{name} raised {type(error).__name__}: {error}. {hint}") from error
+
+
 def import_extra(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or name the extra that brings it."""
     try:
@@ -117,61 +124,3 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f"this needs {package}, which comes with the '{extra}' extra: "
             f'run pip install ".[{extra}]" in a checkout of drlqg-cvx, or pip install {package}'
         ) from error
-
-
-GB = 10**9
-_LIMIT_FILES = "memory.max", "memory.limit_in_bytes"
-
-
-@functools.cache
-def machine_memory() -> float:
-    """The bytes that this machine, or its container, has; 8 GB where that cannot be read."""
-    total = 8 * GB
-    with suppress(AttributeError, ValueError, OSError):
-        total = _physical_memory()
-    return min([total, *_cgroup_limits(Path("/"))])
-
-
-def _physical_memory() -> int:
-    if sys.platform != "win32":
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    # MEMORYSTATUSEX takes eight words. The first starts with its size, and the second is the total.
-    status = (ctypes.c_uint64 * 8)(64)
-    if not ctypes.windll.kernel32.GlobalMemoryStatusEx(ctypes.byref(status)):
-        raise OSError("GlobalMemoryStatusEx failed")
-    return status[1]
-
-
-def _cgroup_limits(root: Path) -> Iterator[int]:
-    """The memory limits of this process's control groups, v1 or v2, and of all above them."""
-
-    def lines(path: Path) -> list[str]:
-        with suppress(OSError):
-            return path.read_text(errors="replace").splitlines()
-        return []
-
-    groups = {"/"}
-    for line in lines(root / "proc/self/cgroup"):
-        _, controllers, group = line.split(":", 2)
-        if not controllers or "memory" in controllers.split(","):
-            groups.add(group)
-    # A mount shows the groups from its `top` down, which in a container is the container's own.
-    mounts = {("/", "/sys/fs/cgroup"), ("/", "/sys/fs/cgroup/memory")}
-    for line in lines(root / "proc/self/mountinfo"):
-        if " - cgroup" in line:
-            top, place = line.split()[3:5]
-            mounts.add((top, place))
-    for (top, place), path in itertools.product(mounts, map(PurePosixPath, groups)):
-        below = path.relative_to(top) if path.is_relative_to(top) else PurePosixPath()
-        for level, name in itertools.product([below, *below.parents], _LIMIT_FILES):
-            limit = lines(root / place.lstrip("/") / level / name)
-            yield from (int(line) for line in limit if line.isdigit())
-
-
-def require_memory(what: str, needed: float, remedy: str) -> None:
-    """Refuse work that needs more than three quarters of the machine's memory."""
-    if needed > 0.75 * machine_memory():
-        raise ProblemError(
-            f"{what} would need about {needed / GB:,.0f} GB of memory, and this machine has "
-            f"{machine_memory() / GB:,.0f} GB; {remedy}"
-        )

@@ -9,7 +9,7 @@ import numpy as np
 
 from ._input import as_array, frozen, warn
 from ._labels import Labels, along, arranged, labelled, names_in
-from ._linalg import EPS, Array, cholesky, diagonal, psd_part, sym
+from ._linalg import EPS, Array, cholesky, deviations, diagonal, outer, psd_part, sym
 from .errors import ProblemError
 from .thresholds import DOUBLE_FAULTS, SINGLE_FAULTS
 
@@ -30,11 +30,8 @@ class _Precision(NamedTuple):
 
 _DOUBLE, _SINGLE = _Precision(*DOUBLE_FAULTS), _Precision(*SINGLE_FAULTS)
 
-_RESIDUE_BITS = 16
-"""The difference of two nearly equal numbers has no more significant bits than this."""
-
-_FEWEST_DIGITS = 4
-"""Entries with fewer digits than MATLAB's short format shows are taken as exact."""
+_RESIDUE_BITS = 16  # the difference of two nearly equal numbers has no more significant bits
+_FEWEST_DIGITS = 4  # entries with fewer than MATLAB's short format shows are taken as exact
 
 
 def as_psd(name: str, value: object) -> tuple[Array, Array | None, Labels]:
@@ -82,9 +79,8 @@ def semidefinite(name: str, S: Array, precision: _Precision = _DOUBLE) -> Array:
         S = np.array(S)
         for step in np.ndindex(bad.shape):
             if bad[step]:
-                S[step] = _excused(
-                    name + f" at step {step[0]}" if step else name, S[step], precision
-                )
+                place = f"{name} at step {step[0]}" if step else name
+                S[step] = _without_residues(place, S[step], precision)
         deficit = _faults(S)[1]
     S = S if np.array_equal(S, S.mT) else 0.5 * S + 0.5 * S.mT
     if (deficit > clean).any():
@@ -110,9 +106,8 @@ def _is_clean(S: Array) -> bool:
 
 def _units(S: Array, zero: float = 1.0) -> Array:
     """`sqrt(|S_ii S_jj|)`, with `zero` as the unit of a row that has no variance."""
-    d = np.sqrt(np.abs(diagonal(S)))
-    d = np.where(d > 0, d, zero)
-    return d[..., :, None] * d[..., None, :]
+    d = deviations(S)
+    return outer(np.where(d > 0, d, zero))
 
 
 def _faults(S: Array) -> tuple[Array, Array]:
@@ -125,7 +120,7 @@ def _faults(S: Array) -> tuple[Array, Array]:
     return np.abs(X - X.mT).max(axis=(-2, -1)), deficit
 
 
-def _excused(name: str, S: Array, precision: _Precision) -> Array:
+def _without_residues(name: str, S: Array, precision: _Precision) -> Array:
     """One matrix whose fault comes from typing or from cancellation, without the residues."""
     skew, deficit = _faults(S)
     if skew <= precision.rounding and deficit <= _typed_rounding(S):

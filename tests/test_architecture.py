@@ -18,7 +18,7 @@ LAYERS = [
     ["errors", "thresholds", "_types"],
     ["_linalg", "bracket"],
     ["_input", "_display", "_cones"],
-    ["_runtime", "_isolation", "_labels"],
+    ["_runtime", "_memory", "_isolation", "_labels"],
     ["_semidefinite"],
     ["sets"],
     ["model"],

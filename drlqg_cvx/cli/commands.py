@@ -22,8 +22,7 @@ from ..study.simulation import Simulation, simulate
 from .output import DONE, FAILED, complain, on_terminal, require_picture, save_histograms, say, show
 from .verdict import verdict_on
 
-STEPS = 1000
-"""The steps of a simulated run on an infinite horizon, unless `--steps` is given."""
+STEPS = 1000  # of a simulated run on an infinite horizon, unless `--steps` is given
 
 
 def run_solve(arguments: Namespace) -> int:
@@ -147,12 +146,7 @@ def _runs(problem: Problem, arguments: Namespace) -> Record:
             "--steps is for an infinite horizon; to change a finite one use --horizon"
         )
     steps = (arguments.steps or STEPS) if problem.stationary else None
-    return {
-        "runs": arguments.runs,
-        "seed": arguments.seed,
-        "noise": arguments.noise,
-        "steps": steps,
-    }
+    return {name: getattr(arguments, name) for name in ("runs", "seed", "noise")} | {"steps": steps}
 
 
 def _require_output(arguments: Namespace) -> None:

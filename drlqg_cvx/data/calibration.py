@@ -12,7 +12,8 @@ import scipy.special
 from .._display import Report, Table, figure
 from .._input import as_generator, as_positive, frozen, one_of, warn
 from .._linalg import Array, diagonal, sym
-from .._runtime import quiet, require_memory
+from .._memory import require_memory
+from .._runtime import quiet
 from .._types import Matrix, Seed
 from ..errors import ProblemError
 from ..linear.stationary import stationary_kalman

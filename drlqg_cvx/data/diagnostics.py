@@ -13,8 +13,7 @@ from ..thresholds import COLLINEAR, OFFSET_LEVEL, TINY
 
 MAX_LAGS = 20
 
-_BATCHES = 20
-"""The parts of a log whose means are nearly independent, even where the innovations are not."""
+_BATCHES = 20  # parts of a log whose means are nearly independent, even if the innovations are not
 
 
 def whiteness(innovations: Array, inputs: Array) -> float:

@@ -167,9 +167,7 @@ class Likelihood:
             expected = -(step * best.gradient[active]).sum(axis=1)
             better = trial.loss <= best.loss[active] - 0.1 * expected
             better &= np.isfinite(trial.information).all(axis=(1, 2))
-            length[active] = np.where(
-                better, np.minimum(1.5 * length[active], 1), length[active] / 2
-            )
+            length[active] = np.minimum(np.where(better, 1.5, 0.5) * length[active], 1)
             for kept, tried in zip(best, trial, strict=True):
                 kept[active[better]] = tried[better]
         return best, found

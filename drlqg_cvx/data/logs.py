@@ -11,8 +11,7 @@ from ..model.system import System, labelled_matrix
 from ..thresholds import GAP_GROWTH, TINY
 from .stamps import require_even_steps
 
-_FEWEST_MEASUREMENTS = 20
-"""Of one output: as many as the shortest log of the smallest plant has."""
+_FEWEST_MEASUREMENTS = 20  # of one output: as many as the shortest log of the smallest plant has
 
 
 def read_log(system: System, inputs: object, outputs: object) -> tuple[Array, Array]:

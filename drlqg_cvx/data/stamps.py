@@ -12,8 +12,7 @@ from .._types import Frame
 from ..errors import ProblemError
 from ..thresholds import COARSE_CLOCK
 
-_CATCH_UP = 5
-"""A stamp that is early or late is jitter if the clock is back on time within so many rows."""
+_CATCH_UP = 5  # an early or late stamp is jitter if the clock is back on time within so many rows
 
 
 _TIME_UNITS = np.array([1 / 10**6, 1 / 1000, 1, 60, 3600, 86400])  # that `dt` may be in, as seconds

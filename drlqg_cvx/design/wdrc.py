@@ -19,7 +19,7 @@ from ..games.endogenous.descent import search
 from ..games.endogenous.linearized import certainty_equivalent
 from ..games.endogenous.tilt import given, modes, tilt
 from ..linear.controller import Controller
-from ..linear.recursions import cost_to_go, feedback_gain, filter_gain
+from ..linear.recursions import cost_to_go, feedback_gain, measurement_update
 from ..linear.regulator import lqg
 from ..model.problem import Problem
 from ..thresholds import COARSE_SEARCH, OFF_SINGULAR, WDRC_GRADIENT, WDRC_VALUE
@@ -63,7 +63,7 @@ class Design:
         self.L, self.W = np.empty(C.mT.shape), np.empty(A.shape)
         predicted = plant.X0[:n, :n]
         for t, root in enumerate(plant.H[:, :n]):
-            self.L[t], E = _update(C[t], V[t], predicted)
+            self.L[t], E = measurement_update(C[t], V[t], predicted)
             if t == 0:
                 value += inner(S[0], E)
             after = min(t + 1, T - 1)  # S_T is zero, so the last measurement does not matter
@@ -76,13 +76,6 @@ class Design:
     def controller(self) -> Controller:
         """`u = -K x_hat`, with the Kalman filter of the adversary's mean and covariance."""
         return certainty_equivalent(self.plant, self.K, self.shift, padded(self.L, 1, 0))
-
-
-def _update(C: Array, V: Array, S: Array) -> tuple[Array, Array]:
-    """The Kalman gain, and the error covariance after the measurement."""
-    L = filter_gain(C, V, S)
-    passed = np.eye(len(S)) - L @ C
-    return L, passed @ S @ passed.T + L @ V @ L.T
 
 
 def _worst_root(
@@ -101,7 +94,7 @@ def _worst_root(
     def loss(X: Array) -> tuple[float, Array]:
         move = stretch @ X.reshape(P.shape)
         Z = root + move
-        L, E = _update(C, V, prior + Z @ Z.T)
+        L, E = measurement_update(C, V, prior + Z @ Z.T)
         F = P + (identity - L @ C).T @ S @ (identity - L @ C)
         gain = np.vdot(P @ Z, Z) + np.vdot(S, E) - penalty * np.vdot(move, move)
         return -gain / scale, -2 * (stretch.T @ (F @ Z - penalty * move)).ravel() / scale

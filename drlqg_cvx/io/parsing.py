@@ -8,13 +8,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from .._input import one_of
-from .._runtime import require_memory
+from .._memory import require_memory
 from .._types import Record
 from ..errors import ProblemError
 from .files import read_bytes
 
-MAX_DEPTH = 32
-"""The deepest nesting of lists and tables. A stack of matrices in a solution reaches 6."""
+MAX_DEPTH = 32  # of nested lists and tables; a stack of matrices in a solution reaches 6
 
 Document = Record
 

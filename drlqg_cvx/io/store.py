@@ -20,8 +20,7 @@ from .problems import read_problem, write_problem
 from .sets import UserSets, known_kinds
 from .solutions import read_solution, write_solution
 
-VERSION = 1
-"""Of the saved format. It rises when an older reader would misread a newer file."""
+VERSION = 1  # of the saved format; it rises when an older reader would misread a newer file
 
 _PROBLEM, _SOLUTION = "drlqg-problem", "drlqg-solution"
 _GAINS = ".mat", ".npz"

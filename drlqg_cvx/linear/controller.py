@@ -86,16 +86,8 @@ class Controller:
         for name, x, size in (("a", a, k), ("c", c, m), ("initial_state", initial_state, k)):
             value, labels[name] = labelled(f"controller {name}", np.zeros(size) if x is None else x)
             data[name] = shaped(as_vector(f"controller {name}", value), (size,))
-        y = (
-            signal_names("inputs", inputs, p)
-            or names_in(labels["D"][1])
-            or names_in(labels["B"][1])
-        )
-        u = (
-            signal_names("outputs", outputs, m)
-            or names_in(labels["D"][0])
-            or names_in(labels["C"][0])
-        )
+        y = signal_names("inputs", inputs, p) or names_in(labels["D"][1], labels["B"][1])
+        u = signal_names("outputs", outputs, m) or names_in(labels["D"][0], labels["C"][0])
         s = names_in(labels["A"][1])
         axes = {"A": (s, s), "B": (s, y), "C": (u, s), "D": (u, y), "c": (u,)}
         for name, X in data.items():

@@ -7,9 +7,7 @@ from .._linalg import EPS, Array, deviations, outer, reciprocal, spectral_radius
 from ..errors import ProblemError
 from ..thresholds import LYAPUNOV_SETTLED, LYAPUNOV_USABLE
 
-_DOUBLINGS = 60
-"""`2^60` terms of the series reach every mode that float64 can tell from the unit circle."""
-
+_DOUBLINGS = 60  # `2^60` terms reach every mode that float64 can tell from the unit circle
 _REFINEMENTS = 12
 
 

@@ -13,7 +13,8 @@ import scipy.linalg
 
 from .._input import as_matrix, as_vector, require_shape, require_type
 from .._linalg import EPS, Array, block, cholesky, psd_factor, psd_solve, stack, sym
-from .._runtime import quiet, require_memory
+from .._memory import require_memory
+from .._runtime import quiet
 from .._types import Matrix, Vector
 from ..bracket import survives
 from ..errors import ProblemError
@@ -189,11 +190,9 @@ def _require_digits(problem: Problem, U: Array, q: Array, purified: bool) -> Non
     def run(U: Array) -> Array:
         x, copy, seen = x0[0], np.zeros(x0[0].shape), np.zeros((T, p, _TRIAL_RUNS))
         signals = np.zeros((T + 1, n + m, _TRIAL_RUNS))
-        for t, (rows, offset) in enumerate(
-            zip(U.reshape(T, m, -1), q.reshape(T, m, 1), strict=True)
-        ):
+        for t, rows in enumerate(U.reshape(T, m, -1)):
             seen[t] = C[t] @ (x - copy) + v[t]
-            u = rows @ seen.reshape(T * p, -1) + offset
+            u = rows @ seen.reshape(T * p, -1) + q.reshape(T, m, 1)[t]
             signals[t] = np.vstack([x, u])
             x, copy = A[t] @ x + B[t] @ u + w[t], A[t] @ copy + B[t] @ u if purified else copy
         signals[T, :n] = x

@@ -93,6 +93,13 @@ def filter_gain(C: Array, V: Array, S: Array) -> Array:
     return _solve(CS @ C.mT + V, CS).mT
 
 
+def measurement_update(C: Array, V: Array, S: Array) -> tuple[Array, Array]:
+    """The Kalman gain, and the error covariance after the measurement."""
+    L = filter_gain(C, V, S)
+    passed = np.eye(len(S)) - L @ C
+    return L, passed @ S @ passed.T + L @ V @ L.T
+
+
 def next_covariance(A: Array, C: Array, W: Array, V: Array, L: Array, S: Array) -> Array:
     """The next prediction error's covariance under any gain `L`, in Joseph's form."""
     AL = A @ L

@@ -8,7 +8,7 @@ unstable; a slightly raised `P` picks a stable one.
 
 import numpy as np
 
-from .._linalg import EPS, Array, cholesky, diagonal, matvec, psd_solve, sym
+from .._linalg import EPS, Array, cholesky, deviations, diagonal, matvec, psd_solve, reciprocal, sym
 from ..errors import ProblemError
 from ..thresholds import GAIN_ERROR_WEIGHT, TIE_BREAK, TIE_BREAK_DRIFT, UNSTABLE_INVERSE
 
@@ -88,7 +88,7 @@ def _stage(
 
 def _unit(S: Array, size: Array) -> Array:
     """The root of the diagonal of `M' S M` if nothing cancelled, for an `M` of this `size`."""
-    return matvec(size.mT, np.sqrt(np.abs(diagonal(S))))
+    return matvec(size.mT, deviations(S))
 
 
 def _growth(closed: Array, P: Array) -> float:
@@ -108,7 +108,7 @@ def _congruence(M: Array, S: Array, size: Array) -> Array:
         return X
     unit = _unit(S, size)
     unit = np.where(diagonal(X) > floor * unit**2, unit, 0.0)
-    inverse = np.divide(1.0, unit, out=np.zeros_like(unit), where=unit > 0)
+    inverse = reciprocal(unit)
     values, U = np.linalg.eigh(X * inverse[..., :, None] * inverse[..., None, :])
     H = unit[..., :, None] * U * np.sqrt(np.where(values > floor, values, 0.0))[..., None, :]
     return H @ H.mT

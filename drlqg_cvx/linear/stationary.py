@@ -112,7 +112,7 @@ def _free_step(A: Array, B: Array, Q: Array, R: Array, N: Array, K: Array) -> tu
 
 
 def _refusal(
-    A: Array, B: Array, Q: Array, R: Array, virtue: str, unreached: str, unseen: str
+    A: Array, B: Array, Q: Array, R: Array, condition: str, unreached: str, unseen: str
 ) -> ProblemError:
     """Why there is no stabilising solution, by the Popov-Belevitch-Hautus test."""
     x, _ = _balancing(A, B, Q, R)
@@ -121,7 +121,7 @@ def _refusal(
     for mode in modes:
         if abs(mode) > 1 - thresholds.NOT_DECAYING and _hidden(A, B, mode):
             return ProblemError(
-                f"the plant is not {virtue}: {unreached} the mode {_show(mode)}, which does not "
+                f"the plant is not {condition}: {unreached} the mode {_show(mode)}, which does not "
                 "decay. No controller stabilises it; a finite horizon still works"
             )
     for mode in modes:
@@ -131,7 +131,7 @@ def _refusal(
                 "the unit circle. Add a small term that does, or use a finite horizon"
             )
     return ProblemError(
-        f"the plant is {virtue}, but the algebraic Riccati equation has no stabilising solution "
+        f"the plant is {condition}, but the algebraic Riccati equation has no stabilising solution "
         "that can be computed accurately. Singular weights or covariances can leave a mode on the "
         "unit circle, and modes that nearly coincide need very high gains. Add a small term to the "
         "weights or covariances, or use a finite horizon"

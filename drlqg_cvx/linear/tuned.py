@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg.blas import dgemm, dsyrk, dtrsm
 from scipy.linalg.lapack import dpotrf
 
-from .._linalg import Array, diagonal, sym
+from .._linalg import Array, diagonal, outer, sym
 from ..thresholds import SHORT_FILTER_PIVOT, SWEEP_PIVOT
 
 UNTHREADED = 64
@@ -122,5 +122,4 @@ def lyapunov_scan(A: Array, W: Array, first: Array) -> Array:
 def agrees(S: Array, stepped: Array, tolerance: float) -> bool:
     """Whether `|S - stepped|_ij <= tolerance sqrt(S_ii S_jj)`, whatever each state's units."""
     unit = np.sqrt(tolerance * np.abs(diagonal(stepped)))
-    within = np.abs(S - stepped) <= unit[..., :, None] * unit[..., None, :]
-    return bool(within.all() and np.isfinite(unit).all())
+    return bool((np.abs(S - stepped) <= outer(unit)).all() and np.isfinite(unit).all())

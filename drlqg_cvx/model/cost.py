@@ -33,11 +33,7 @@ class Cost:
     cross: Array | None
 
     def __init__(
-        self,
-        Q: Matrix,
-        R: Matrix,
-        terminal: Matrix | None = None,
-        cross: Matrix | None = None,
+        self, Q: Matrix, R: Matrix, terminal: Matrix | None = None, cross: Matrix | None = None
     ) -> None:
         weights: dict[str, Array | None] = {"terminal": None, "cross": None}
         labels: dict[str, Labels] = {}

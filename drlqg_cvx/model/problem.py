@@ -14,7 +14,7 @@ import numpy as np
 from .._input import as_count, one_of, require_shape, require_type
 from .._labels import Names
 from .._linalg import Array, stack
-from .._runtime import require_memory
+from .._memory import require_memory
 from .._types import Numbers, Record
 from ..errors import ProblemError
 from ..sets.base import AmbiguitySet, fitted

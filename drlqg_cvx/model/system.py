@@ -66,9 +66,8 @@ class System:
             )
         inputs = signal_names("inputs", inputs, B.shape[-1]) or names_in(b[1])
         outputs = signal_names("outputs", outputs, C.shape[-2]) or names_in(c[0])
-        states = signal_names("states", states, n) or names_in(a[1]) or names_in(a[0])
         # Where only B or C names the states, A is by position, and so in their order.
-        states = states or names_in(b[0]) or names_in(c[1])
+        states = signal_names("states", states, n) or names_in(a[1], a[0], b[0], c[1])
         vars(self).update(
             A=arranged("A", A, a, states, states)[0],
             B=arranged("B", B, b, states, inputs)[0],

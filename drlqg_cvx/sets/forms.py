@@ -7,8 +7,7 @@ import numpy as np
 
 from .._input import as_array, require_shape
 from .._linalg import Array, inner, psd_part, sym
-from .._runtime import users_errstate
-from ..errors import DRLQGError, ProblemError
+from .._runtime import users_code, users_errstate
 from .base import AmbiguitySet, Response
 
 
@@ -70,16 +69,9 @@ def _one_response(noise_set: AmbiguitySet, F: Array) -> Array:
     name = f"{type(noise_set).__name__}.best_response"
     # Against F = 0 every member is a best response, so any direction will do.
     direction = F.copy() if F.any() else np.eye(len(F))
-    try:
-        with users_errstate():
-            answer = noise_set.best_response(direction)
-    except (DRLQGError, Warning):
-        raise
-    except Exception as error:
-        raise ProblemError(
-            f"{name} raised {type(error).__name__}: {error}. It must handle every F >= 0, "
-            'singular ones too; method="conic" does without it'
-        ) from error
+    hint = 'It must handle every F >= 0, singular ones too; method="conic" does without it'
+    with users_code(name, hint):
+        answer = noise_set.best_response(direction)
     covariance = as_array(f"the result of {name}", answer)
     require_shape(f"the result of {name}", covariance, F.shape, None)
     return sym(covariance)

@@ -35,8 +35,7 @@ from .base import AmbiguitySet, Response
 
 _TINY = float(np.finfo(float).tiny)
 
-_LARGE = 8
-"""From this dimension, eigenvalues and a Cholesky factor cost less than eigenvectors."""
+_LARGE = 8  # from this dimension, eigenvalues and a Cholesky factor cost less than eigenvectors
 
 
 class KLBall(AmbiguitySet):

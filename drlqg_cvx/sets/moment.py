@@ -6,18 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from .. import _cones as cones
-from .._linalg import (
-    EPS,
-    Array,
-    deviations,
-    inner,
-    psd_part,
-    reciprocal,
-    soft_threshold,
-    stack,
-    sym,
-    whiten,
-)
+from .._linalg import EPS, Array, inner, psd_weight, soft_threshold, stack, sym, whiten
 from .base import AmbiguitySet, Response
 
 
@@ -41,7 +30,7 @@ class MomentBall(AmbiguitySet):
 
     def best_responses(self, F: Array) -> Response:
         """`covariance + radius F / |F|_F`. The multiplier of the radius is `|F|_F`."""
-        F = psd_part(sym(F), reciprocal(deviations(self.typical())))
+        F = psd_weight(sym(F), self.typical())
         size = np.linalg.norm(F, axis=(1, 2))
         step = self.radius / np.where(size > 0, size, np.inf)
         value = inner(F, self.covariance) + self.radius * size
@@ -51,13 +40,11 @@ class MomentBall(AmbiguitySet):
         """`covariance + radius D` with `|D|_F <= 1`, and positive semidefinite."""
         nominal, radius = stack(self.covariance, count), np.broadcast_to(self.radius, count)
         D = cp.Variable(nominal.shape, symmetric=True, name="D")
-        sigma = nominal + cones.scaled(radius, D)
+        change = cones.scaled(radius, D)
         _, inverse = whiten(stack(self.typical(), count))
         unused = ~inverse.any(axis=2, keepdims=True) * np.eye(nominal.shape[-1])
-        whitened = inverse @ nominal @ inverse.mT + cones.congruence(
-            inverse, cones.scaled(radius, D)
-        )
-        return sigma, [_norms(D) <= 1, whitened + unused >> 0]
+        whitened = inverse @ nominal @ inverse.mT + cones.congruence(inverse, change)
+        return nominal + change, [_norms(D) <= 1, whitened + unused >> 0]
 
     def conic_support(self, F: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
         """`<F, covariance> + radius |F|_F`, which is exact for `F >= 0`."""

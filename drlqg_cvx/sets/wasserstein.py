@@ -12,11 +12,9 @@ import numpy as np
 from .. import _cones as cones
 from .._linalg import (
     Array,
-    deviations,
     inner,
-    psd_part,
+    psd_weight,
     rank_floor,
-    reciprocal,
     scaled_eigh,
     soft_threshold,
     stack,
@@ -77,7 +75,7 @@ class WassersteinBall(AmbiguitySet):
     def _respond(self, F: Array, weight: Array) -> tuple[Response, Array]:
         # Eigenvalues are good only to the rounding of the largest, so in mixed units no small one
         # may multiply a large variance. Here they appear only in `g - l`.
-        F = psd_part(F, reciprocal(deviations(self.typical())))
+        F = psd_weight(F, self.typical())
         values, U = np.linalg.eigh(F)
         top, nominal = values[:, -1], inner(F, self.covariance)
         moves = (top > 0) & (self.radius > TINY_ROOT)
@@ -107,11 +105,8 @@ class WassersteinBall(AmbiguitySet):
         H, r = stack(self.factor, count), np.broadcast_to(self.radius, count)
         Y, Z = cp.Variable(H.shape, symmetric=True, name="Y"), cp.Variable(H.shape, name="Z")
         cross = Z @ H.mT
-        sigma = (
-            stack(self.covariance, count)
-            + cones.scaled(r, cross + cones.transpose(cross))
-            + cones.scaled(r**2, Y)
-        )
+        change = cones.scaled(r, cross + cones.transpose(cross))
+        sigma = stack(self.covariance, count) + change + cones.scaled(r**2, Y)
         above = cones.bmat([[Y, Z], [cones.transpose(Z), cones.identity(count, H.shape[-1])]])
         return sigma, [above >> 0, cones.trace(Y) <= 1]
 

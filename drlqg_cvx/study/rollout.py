@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._linalg import Array, stack
-from .._runtime import require_memory
+from .._memory import require_memory
 from ..errors import ProblemError
 from ..linear.controller import ControllerLike, realisation
 from ..model.noise import Noise

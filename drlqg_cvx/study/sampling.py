@@ -8,9 +8,8 @@ import numpy as np
 from .._input import as_array, require_shape
 from .._labels import picked
 from .._linalg import Array
-from .._runtime import users_errstate
+from .._runtime import users_code
 from .._types import Matrix
-from ..errors import DRLQGError, ProblemError
 from ..model.noise import Noise, names_of
 from ..model.problem import Problem
 
@@ -44,16 +43,8 @@ class Draws:
         if self.sampler is None:
             return None
         name = f"the sampler's {source} noise at step {t}"
-        try:
-            with users_errstate():
-                answer = self.sampler(self.rng, source, t, self.runs)
-        except (DRLQGError, Warning):
-            raise
-        except Exception as error:
-            raise ProblemError(
-                f"{name} raised {type(error).__name__}: {error}. A sampler is called as "
-                "sampler(rng, source, t, runs)"
-            ) from error
+        with users_code(name, "A sampler is called as sampler(rng, source, t, runs)"):
+            answer = self.sampler(self.rng, source, t, self.runs)
         if answer is None:
             return None
         samples = as_array(name, picked(name, answer, names_of(self.problem, source)))

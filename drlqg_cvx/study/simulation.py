@@ -29,9 +29,7 @@ from .sampling import Draws, Sampler
 from .steady import settling_time, steady_state, transient
 from .truth import random_truth
 
-TAIL = 0.1
-"""The share of the runs whose mean the tables show as CVaR."""
-
+TAIL = 0.1  # the share of the runs whose mean the tables show as CVaR
 _SCENARIOS = {
     "nominal": "the nominal noise",
     "worst": "the controller's own worst noise",

@@ -93,11 +93,10 @@ def sweep(
         for i in range(len(named))
         for first in range(0, len(sizes), size)
     ]
-    results = (
-        _run_here(tasks, chunks)
-        if executor is None
-        else _run_on(executor, tasks, chunks, solutions)
-    )
+    if executor is None:
+        results = _run_here(tasks, chunks)
+    else:
+        results = _run_on(executor, tasks, chunks, solutions)
     with progress_bar(progress, "sweep", len(tasks)) as advance, closing(results):
         for index, row in results:
             rows[index].update(row)

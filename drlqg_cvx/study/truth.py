@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._linalg import Array, stack, sym, whiten
+from .._linalg import Array, diagonal, outer, stack, sym, whiten
 from ..conic.source import worst_covariances
 from ..model.noise import Noise
 from ..model.problem import Problem
@@ -45,13 +45,11 @@ def _random_member(noise_set: AmbiguitySet, steps: int, rng: np.random.Generator
 
 def _extreme(noise_set: AmbiguitySet, count: int, rng: np.random.Generator) -> Array:
     """The maximisers of `<f f', Sigma>`, for directions `f` that favour no coordinate's units."""
-    typical = noise_set.typical()
-    d = typical.shape[-1]
-    variances = np.diagonal(typical, axis1=-2, axis2=-1)
+    variances = diagonal(noise_set.typical())
     largest = variances.max(axis=-1, keepdims=True)
     unit = np.sqrt(np.where(variances > 0, variances, np.where(largest > 0, largest, 1.0)))
-    f = rng.standard_normal((count, d)) / unit
-    return worst_covariances(noise_set, f[:, :, None] * f[:, None, :])
+    f = rng.standard_normal((count, unit.shape[-1])) / unit
+    return worst_covariances(noise_set, outer(f))
 
 
 def _shrunk(noise_set: AmbiguitySet, count: int, rng: np.random.Generator) -> Array:

@@ -20,9 +20,8 @@ class Batch:
         self.A = scipy.sparse.block_diag([sparse[id(form)] for form in forms], format="csr")
         self.b = np.concatenate([form.b for form in forms])
         self.cones = ConeProduct.joined([form.cones for form in forms])
-        self.row_starts, self.column_starts = np.cumsum(
-            [(0, 0), *(f.A.shape for f in forms)], axis=0
-        ).T
+        shapes = [form.A.shape for form in forms]
+        self.row_starts, self.column_starts = np.cumsum([(0, 0), *shapes], axis=0).T
         self.origin = np.array([form.origin for form in forms])
         bases = {id(form): scipy.sparse.csr_array(form.basis) for form in forms}
         self.basis = scipy.sparse.block_diag([bases[id(form)] for form in forms], format="csr")

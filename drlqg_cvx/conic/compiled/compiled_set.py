@@ -99,9 +99,8 @@ class CompiledSet:
             points = batch.split_dual(y.value)
             claimed = np.array([form.b @ z for form, z in zip(batch.forms, points, strict=True)])
             least = np.minimum(least, self._repaired_values(points, objectives))
-            if outcome.clean and sizes @ (least - claimed) <= NOISE * abs(
-                sizes @ claimed + sum(constants)
-            ):
+            total = sizes @ claimed + sum(constants)
+            if outcome.clean and sizes @ (least - claimed) <= NOISE * abs(total):
                 break
         checked = np.isfinite(least)
         values = np.maximum(sizes * np.where(checked, least, claimed) + constants, 0.0)
@@ -121,16 +120,14 @@ class CompiledSet:
             reach = cp.Variable((len(target), 1))
             centre = batch.origin + (batch.basis @ start).reshape(target.shape)
             ray = centre + cp.multiply(reach, target - centre) == X
+            walk = cp.Problem(cp.Maximize(cp.sum(reach)), [*constraints, ray, reach <= 2])
             with suppress(SolverError):
-                PRECISE.run(
-                    cp.Problem(cp.Maximize(cp.sum(reach)), [*constraints, ray, reach <= 2]), what
-                )
+                PRECISE.run(walk, what)
                 beyond = np.repeat(np.maximum(reach.value[:, 0], 1), np.diff(batch.column_starts))
                 found.append(self._recover(start + (x.value - start) / beyond))
         if not found or self._apart(sigma, found[0][0]).max() > NOISE:
-            PRECISE.run(
-                cp.Problem(cp.Minimize(cp.sum(cp.norm(X - target, 2, axis=1))), constraints), what
-            )
+            distance = cp.sum(cp.norm(X - target, 2, axis=1))
+            PRECISE.run(cp.Problem(cp.Minimize(distance), constraints), what)
             found.append(self._recover(x.value))
         closer = np.argmin([self._apart(sigma, members) for members, _ in found], axis=0)
         members = np.array([found[which][0][t] for t, which in enumerate(closer)])
@@ -157,7 +154,7 @@ class CompiledSet:
         """For each step, a `y` as deep in the dual cone as can be, with `A'y = 0`."""
         batch = Batch([step.form for step in self._distinct])
         y, depth = cp.Variable(len(batch.b)), cp.Variable(len(batch.forms))
-        inward = batch.cones.center.copy()
+        inward = batch.cones.centre.copy()
         for cone in batch.cones.cones:
             if cone.kind == "exp":
                 inward[cone.rows] = (-1.0, 0.0, 1.0)
@@ -168,15 +165,13 @@ class CompiledSet:
 
     def _recover(self, x: Array) -> tuple[Array, bool]:
         covariances, verified = [], self._certain
-        for t, (step, point) in enumerate(
-            zip(self._steps, self._batch.split_primal(x), strict=True)
-        ):
+        for t, point in enumerate(self._batch.split_primal(x)):
+            step = self._steps[t]
             if step.only_nominal:
                 covariances.append(self.set.at(t).covariance)
                 continue
-            checked = (
-                None if step.interior is None else step.form.repair_primal(point, step.interior)
-            )
+            form, interior = step.form, step.interior
+            checked = None if interior is None else form.repair_primal(point, interior)
             verified &= checked is not None
-            covariances.append(step.form.covariance(point if checked is None else checked))
+            covariances.append(form.covariance(point if checked is None else checked))
         return psd_part(np.array(covariances), deviations(self._batch.units)), verified

@@ -70,13 +70,8 @@ class ConeProduct:
     def joined(cls, products: Sequence["ConeProduct"]) -> "ConeProduct":
         """The product for several vectors laid end to end."""
         starts = np.cumsum([0] + [product.size for product in products])
-        return cls(
-            [
-                cone._replace(rows=cone.rows + start)
-                for product, start in zip(products, starts, strict=False)
-                for cone in product.cones
-            ]
-        )
+        placed = zip(products, starts, strict=False)
+        return cls([c._replace(rows=c.rows + start) for each, start in placed for c in each.cones])
 
     @cached_property
     def equalities(self) -> np.ndarray:
@@ -85,7 +80,7 @@ class ConeProduct:
         return np.concatenate(rows) if rows else np.zeros(0, dtype=int)
 
     @cached_property
-    def center(self) -> Array:
+    def centre(self) -> Array:
         """A point well inside every cone but the zero cone."""
         point = np.zeros(self.size)
         for kind, rows, _ in self._groups:

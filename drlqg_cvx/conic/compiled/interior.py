@@ -135,8 +135,8 @@ def _deepest(forms: list[StandardForm], names: list[str]) -> list[_Deepest]:
     x, (depth, definite) = cp.Variable(batch.A.shape[1]), (cp.Variable(len(forms)) for _ in "ab")
     own = np.zeros(len(batch.b))
     for form, end in zip(forms, batch.row_starts[1:], strict=True):
-        own[end - form.entries : end] = batch.cones.center[end - form.entries : end]
-    slack = batch.b - batch.A @ x - batch.by_rows(batch.cones.center - own) @ depth
+        own[end - form.entries : end] = batch.cones.centre[end - form.entries : end]
+    slack = batch.b - batch.A @ x - batch.by_rows(batch.cones.centre - own) @ depth
     constraints = batch.cones.constraints(slack - batch.by_rows(own) @ definite)
     # If all members are singular, `definite` stays at zero, and `depth` still grows.
     deepest = cp.Maximize(cp.sum(definite + depth / 100))
@@ -156,9 +156,8 @@ def _largest(forms: list[StandardForm], names: list[str]) -> list[Array]:
     try:
         PRECISE.run(cp.Problem(cp.Maximize(trace), members), names[0])
     except NoOptimum as error:
-        raise _fault(
-            "bounded" if error.unbounded else "not empty", _largest, forms, names
-        ) from None
+        fault = "bounded" if error.unbounded else "not empty"
+        raise _fault(fault, _largest, forms, names) from None
     return batch.split_primal(x.value)
 
 

@@ -86,8 +86,8 @@ class StandardForm:
         equal = np.abs(slack[:, rows]).max(axis=1, initial=0.0) <= FEASIBLE * size
         # A set may be confined to singular matrices, whose zero eigenvalues are rounded.
         own = self.cones.cones[-1].rows
-        slack[:, own] += FEASIBLE * self.cones.center[own]
-        feasible = equal & self.cones.contains(slack - 2 * self.rounding * self.cones.center)
+        slack[:, own] += FEASIBLE * self.cones.centre[own]
+        feasible = equal & self.cones.contains(slack - 2 * self.rounding * self.cones.centre)
         return points[feasible.argmax()] if feasible.any() else None
 
     def dual_bound(self, y: Array, c: Array, interior: Array) -> float:

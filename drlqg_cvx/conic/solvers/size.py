@@ -3,7 +3,8 @@
 import math
 from collections.abc import Iterable, Sequence
 
-from ..._runtime import GB, Limits, require_memory
+from ..._memory import GB, require_memory
+from ..._runtime import Limits
 from ...errors import ProblemError
 
 _BYTES_PER_ENTRY = 160
@@ -12,8 +13,7 @@ _BYTES_PER_ENTRY = 160
 CVXPY adds about as much as 100 entries for each cone, however small.
 """
 
-_MOST_WORK = 13 * 10**9
-"""The `cone_work` that one check of a certificate may take by default: a few minutes."""
+_MOST_WORK = 13 * 10**9  # the default `cone_work` for a certificate's check: a few minutes
 
 
 def cone_memory(cones: Iterable[tuple[int, int]]) -> float:

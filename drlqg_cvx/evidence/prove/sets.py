@@ -105,41 +105,37 @@ class Wasserstein(Known):
 
 
 def exact_sets(problem: Problem) -> tuple[Blocks[list[Known]], tuple[str, ...]]:
-    """Each step of each set, and a note for each set whose nominal had to be lifted."""
+    """Each step of each set, and a note for each set whose nominal needed diagonal loading."""
     steps, notes = [], []
     for role, noise_set, nominal in zip(ROLES, problem.sets, problem.nominal, strict=True):
         distinct = {S.tobytes(): S for S in nominal}
         factors = {key: _factor(role, S) for key, S in distinct.items()}
         kind = KL if isinstance(noise_set, KLBall) else Wasserstein
         radii = np.broadcast_to(noise_set.radius, len(nominal)).tolist()
-        steps.append(
-            [
-                (kind if radius else Known)(S, factors[S.tobytes()][0], radius)
-                for S, radius in zip(nominal, radii, strict=True)
-            ]
-        )
-        lift = max(lift for _, lift in factors.values())
-        if lift:
+        pairs = zip(nominal, radii, strict=True)
+        steps.append([(kind if r else Known)(S, factors[S.tobytes()][0], r) for S, r in pairs])
+        load = max(load for _, load in factors.values())
+        if load:
             notes.append(
                 f"Rounding has left the nominal {role} covariance indefinite. The proof is for "
-                f"that matrix with its diagonal raised by up to 2^{math.log2(lift):.0f} "
-                f"(about {lift:.0e}) of its largest entry."
+                f"that matrix with its diagonal raised by up to 2^{math.log2(load):.0f} "
+                f"(about {load:.0e}) of its largest entry."
             )
     return Blocks(*steps), tuple(notes)
 
 
 def _factor(role: str, S: Array) -> tuple[arb_mat, float]:
-    """A square `H` with `H H' = S` exactly, and how far `S` had to be lifted to have one."""
-    columns, lift = eliminate(exact(S).tolist()), 0.0
+    """A square `H` with `H H' = S` exactly, and the diagonal loading that `S` needs to have one."""
+    columns, load = eliminate(exact(S).tolist()), 0.0
     if columns is None:
-        columns, lift = _eliminate_in_fractions(role, S)
+        columns, load = _eliminate_in_fractions(role, S)
     H = arb_mat(*S.shape)
     for j, column in enumerate(columns):
         if column[0] > 0:
             root = arb(column[0]).sqrt()
             for i, entry in enumerate(column, start=j):
                 H[i, j] = arb(entry) / root
-    return H, lift
+    return H, load
 
 
 def _eliminate_in_fractions(role: str, S: Array) -> tuple[list[list[fmpq]], float]:
@@ -149,14 +145,14 @@ def _eliminate_in_fractions(role: str, S: Array) -> tuple[list[list[fmpq]], floa
     raised in proportion, which no choice of units affects, and failing that by a constant.
     """
     own, largest = np.maximum(S.diagonal(), 0.0), np.full(len(S), np.abs(S).max())
-    lifts = [2.0**k for k in range(-54, -39, 2)]
-    for lift, sizes in [(0.0, own), *((x, sizes) for sizes in (own, largest) for x in lifts)]:
-        lifted = [[_fraction(x) for x in row] for row in S.tolist()]
+    loads = [2.0**k for k in range(-54, -39, 2)]
+    for load, sizes in [(0.0, own), *((x, sizes) for sizes in (own, largest) for x in loads)]:
+        loaded = [[_fraction(x) for x in row] for row in S.tolist()]
         for i, size in enumerate(sizes):
-            lifted[i][i] += _fraction(lift) * _fraction(size)
-        columns = eliminate(lifted)
+            loaded[i][i] += _fraction(load) * _fraction(size)
+        columns = eliminate(loaded)
         if columns is not None:
-            return columns, lift
+            return columns, load
     raise ProblemError(f"cannot prove this bracket: the nominal {role} covariance is indefinite")
 
 

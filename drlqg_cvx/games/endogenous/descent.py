@@ -15,12 +15,9 @@ from .tilt import Inadmissible
 
 MAX_ITERATIONS = 1000
 _MEMORY = 10
-_LONG_MEMORY = 100
-"""For `sigma` alone: it is short, and badly conditioned where `tau` is close to its threshold."""
-_WINDOW = 20
-"""Progress is judged over this many iterations."""
-_REFRESH = 10
-"""The preconditioner is renewed after this many iterations."""
+_LONG_MEMORY = 100  # for `sigma` alone, which is short, and badly conditioned near a threshold
+_WINDOW = 20  # progress is judged over this many iterations
+_REFRESH = 10  # the preconditioner is renewed after this many iterations
 
 Preconditioner = Callable[[Array], Array]
 
@@ -148,9 +145,10 @@ def level_start(evaluate: Callable[[Array], Valued], most: Array) -> Array:
     return starts[int(np.argmin([point.value if point else math.inf for point in points]))]
 
 
-def sigma_scaling(gap: Array, budget: Array, slack: Array, value: float) -> Array:
-    """One over the rough curvature in `sigma`, from `tau - threshold` and the budget's terms."""
-    return 1 / (gap * (np.abs(budget) + np.abs(slack)) + LEAST_CURVATURE * value)
+def slope_in_sigma(gap: Array, budget: Array, slack: Array, value: float) -> Slope:
+    """The slope and its rough curvature, from `tau - threshold` and the budget's terms."""
+    scaling = 1 / (gap * (np.abs(budget) + np.abs(slack)) + LEAST_CURVATURE * value)
+    return Slope(gap * slack, lambda: lambda g: scaling * g)
 
 
 def search(

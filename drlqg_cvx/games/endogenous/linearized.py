@@ -15,7 +15,7 @@ from ...linear.controller import Controller
 from ...linear.recursions import cost_to_go, feedback_gain, kalman
 from ...thresholds import COARSE_SEARCH
 from .augmented import Augmented, padded
-from .descent import MAX_ITERATIONS, Descent, Slope, level_start, minimise, search, sigma_scaling
+from .descent import MAX_ITERATIONS, Descent, Slope, level_start, minimise, search, slope_in_sigma
 from .tilt import Modes, Rule, given, modes, overflow, price, relative, spread, tilt
 from .upper import sigma_limit
 
@@ -144,8 +144,7 @@ class Estimate:
             drift = slack[t] * step.tau / top.threshold * np.outer(h, h)
             Y = closed @ known @ closed.T + A @ error @ A.T + W[t] + drift
             Z = A @ filtered @ A.T + W[t] + (drift if top is step.for_spread else 0)
-        scaling = sigma_scaling(gap, budget, slack, self.value)
-        return Slope(gap * slack, lambda: lambda g: scaling * g)
+        return slope_in_sigma(gap, budget, slack, self.value)
 
 
 def kalman_gains(plant: Augmented, W: Array) -> Array:

@@ -21,7 +21,7 @@ import numpy as np
 from ..._linalg import Array, block, inner, sym
 from ..._runtime import Limits
 from ...errors import ProblemError
-from ...linear.recursions import cost_to_go, feedback_gain, filter_gain, riccati
+from ...linear.recursions import cost_to_go, feedback_gain, measurement_update, riccati
 from ...thresholds import ASCENT_SETTLED, LEAST_PULL
 from .augmented import Augmented, padded
 from .tilt import modes, spend
@@ -56,7 +56,7 @@ class LowerBound:
     Attributes:
         value: The cost, which no controller can undercut.
         E: The covariances of `e`, which `Ae = A + H M` and `W = H Gamma H'` drive.
-        news: The covariances of `delta`.
+        correction: The covariances of `delta`.
         on_p: The map from `(p, u_p)` to the next prediction; `u_p = -K p`.
         on_delta: The same for `(delta, u_delta)`; `u_delta = -K_delta delta`.
     """
@@ -74,24 +74,24 @@ class LowerBound:
         A, C, V, E1 = plant.A, plant.C, plant.V, plant.E[..., :x]
         S, steps = plant.X0, []
         for t in range(plant.T):
-            L = filter_gain(C[t], V[t], S)
-            passed = np.eye(x) - L @ C[t]
-            E = sym(passed @ S @ passed.T + L @ V[t] @ L.T)
-            news = L @ (C[t] @ S @ C[t].T + V[t]) @ L.T
+            L, E = measurement_update(C[t], V[t], S)
+            E = sym(E)
+            correction = L @ (C[t] @ S @ C[t].T + V[t]) @ L.T
             budget = 2 * plant.rho[t] + np.vdot(E1[t] @ E, E1[t])
             if self.F is not None:
-                budget += np.vdot(self.F[t] @ news, self.F[t])
+                budget += np.vdot(self.F[t] @ correction, self.F[t])
             values, directions, _ = modes(N[t], plant.H[t], t)
             values, M = np.maximum(values, 0.0), directions.T @ N[t] @ A[t]
-            pulls = np.append(((M @ E) * M).sum(axis=1), a[t] ** 2 + np.vdot(G[t] @ news, G[t]))
+            shared = a[t] ** 2 + np.vdot(G[t] @ correction, G[t])
+            pulls = np.append(((M @ E) * M).sum(axis=1), shared)
             # `a` and `G` count as one more mode, of eigenvalue zero, whose gap is `tau`.
             gaps = spend(np.append(values, 0.0), np.abs(pulls), budget)
             M, variances, tau = M / gaps[:-1, None], 1 + values / gaps[:-1], gaps[-1]
             Ae, W = A[t] + directions @ M, (directions * variances) @ directions.T
             S = sym(Ae @ E @ Ae.T + W)
-            steps.append((L, E, news, tau, M, Ae, W))
+            steps.append((L, E, correction, tau, M, Ae, W))
         stacks = map(np.array, zip(*steps, strict=True))
-        self.L, self.E, self.news, self.tau, self.M, self.Ae, self.W = stacks
+        self.L, self.E, self.correction, self.tau, self.M, self.Ae, self.W = stacks
         self._last_error = S
 
     def _steer(self) -> None:
@@ -109,7 +109,7 @@ class LowerBound:
         self.K_delta = feedback_gain(A, B, R, N, self.P[1:])
 
         played, fresh = (block([[np.eye(x)], [-K]]) for K in (self.K, self.K_delta))
-        self._delta_moments = fresh @ self.news @ fresh.mT
+        self._delta_moments = fresh @ self.correction @ fresh.mT
         closed, added = self.on_p @ played, self.on_delta @ self._delta_moments @ self.on_delta.mT
         Sigma = np.empty((plant.T + 1, x, x))
         Sigma[0] = np.outer(plant.x0, plant.x0)
@@ -170,10 +170,8 @@ def _ascend(plant: Augmented, F: Array | None, limits: Limits) -> LowerBound:
             break
         try:
             pairs = zip(bound.strategy, bound.improved(), strict=True)
-            before, bound = (
-                bound.value,
-                LowerBound(plant, Strategy(*((X + Y) / 2 for X, Y in pairs)), F),
-            )
+            damped = Strategy(*((X + Y) / 2 for X, Y in pairs))
+            before, bound = bound.value, LowerBound(plant, damped, F)
         except (ProblemError, np.linalg.LinAlgError):
             break  # the adversary has made the cost overflow
         if not np.isfinite(bound.value):

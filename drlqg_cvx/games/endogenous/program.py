@@ -18,7 +18,7 @@ import cvxpy as cp
 import numpy as np
 
 from ... import _cones as cones
-from ..._linalg import Array, block
+from ..._linalg import Array, block, reciprocal
 from ...conic.programs.program import Program
 from ...conic.solvers.size import require_room
 from ...thresholds import NEW_DIRECTION, SMALL_RADIUS, ZERO_BUDGET
@@ -66,7 +66,7 @@ def build(reference: Bound) -> tuple[Program, Callable[[], Array]]:
     ahead = inverses @ block([[loop.F @ roots, H * np.sqrt(units)[:, None, None]]])
     following = cones.congruence(ahead, joint) + cones.congruence(inverses @ H, Gamma) + idle
     rows, columns = np.tril_indices(size)
-    per_unit = np.divide(1.0, units, out=np.zeros(T), where=units > 0)
+    per_unit = reciprocal(units)
     z = loop.z @ roots * np.sqrt(per_unit)[:, None, None]
     allowance = np.where(units > 0, 2 * plant.rho * per_unit, 1.0) + cones.inner(z.mT @ z, Z)
     budget = cones.trace(Xi) + entropy <= allowance

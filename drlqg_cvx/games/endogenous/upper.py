@@ -13,7 +13,7 @@ from ..._linalg import Array, block, inner, psd_factor
 from ..._runtime import Limits
 from ...thresholds import BOUND_SETTLED, SIGMA_RANGE
 from .augmented import Augmented, compressed, padded
-from .descent import Descent, Slope, level_start, minimise, sigma_scaling
+from .descent import Descent, Slope, level_start, minimise, slope_in_sigma
 from .tilt import Rule, modes, overflow, price, relative, spread
 
 
@@ -135,9 +135,7 @@ class Bound:
     def sigma_slope(self, moments: Moments | None = None) -> Slope:
         """The derivative of the value in `sigma`."""
         _, budget, slack = moments or self.moments()
-        gap = self.tau - self.threshold
-        scaling = sigma_scaling(gap, budget, slack, self.value)
-        return Slope(gap * slack, lambda: lambda g: scaling * g)
+        return slope_in_sigma(self.tau - self.threshold, budget, slack, self.value)
 
 
 def sigma_limit(plant: Augmented) -> Array:
@@ -153,12 +151,9 @@ def first_bound(loop: Loop) -> Bound:
 
 def least_bound(start: Bound, limits: Limits) -> Descent[Bound]:
     """Minimise over `tau`, as far as rounding allows."""
-    loop = start.loop
-    return minimise(
-        lambda sigma: Bound(loop, relative(sigma)),
-        Bound.sigma_slope,
-        start.sigma,
-        sigma_limit(loop.plant),
-        BOUND_SETTLED,
-        limits,
-    )
+
+    def evaluate(sigma: Array) -> Bound:
+        return Bound(start.loop, relative(sigma))
+
+    most = sigma_limit(start.loop.plant)
+    return minimise(evaluate, Bound.sigma_slope, start.sigma, most, BOUND_SETTLED, limits)

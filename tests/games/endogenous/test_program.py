@@ -46,7 +46,7 @@ def test_the_conic_method_finds_the_same_multipliers_and_a_true_bound():
 
 def test_a_program_that_does_not_fit_is_refused_or_skipped(monkeypatch):
     problem = example2(3)
-    monkeypatch.setattr("drlqg_cvx._runtime.machine_memory", lambda: 1e5)
+    monkeypatch.setattr("drlqg_cvx._memory.machine_memory", lambda: 1e5)
     with pytest.raises(dr.ProblemError, match="GB of memory"):
         dr.worst_case(problem, dr.lqg(problem), "conic")
     certificate = dr.certify(problem)
