@@ -5,12 +5,12 @@ A frame is known by its `index` and `columns`, so that pandas is never imported.
 
 import re
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import numpy as np
 
 from ._input import frozen
 from ._linalg import Array
+from ._types import Frame
 from .errors import ProblemError
 
 Axis = tuple[Hashable, ...]
@@ -21,16 +21,14 @@ Labels = tuple[Axis, ...]
 
 Names = tuple[str, ...] | None
 
-OFFSET = "offset"
-"""The name of an exported controller's constant input."""
-
+OFFSET = "offset"  # the name of an exported controller's constant input
 _PLAIN = np.ndarray, float, int, type(None)
 
 _NUMBERED = re.compile(r"[uxy]\[\d+\]")
 """python-control's default names, some of which any two models share by chance."""
 
 
-def labelled(name: str, value: Any) -> tuple[Any, Labels]:
+def labelled(name: str, value: object) -> tuple[Frame, Labels]:
     """The value and its labels. Series or frames in a list are put in the order of the first."""
     if isinstance(value, _PLAIN):
         return value, ()
@@ -45,7 +43,7 @@ def labelled(name: str, value: Any) -> tuple[Any, Labels]:
     return value, _axes(value)
 
 
-def _axes(value: Any) -> Labels:
+def _axes(value: Frame) -> Labels:
     columns, index = getattr(value, "columns", None), getattr(value, "index", None)
     if columns is None and (index is None or callable(index)):
         return ()
@@ -56,12 +54,13 @@ def _axes(value: Any) -> Labels:
     return axes if any(isinstance(label, str) for axis in axes for label in axis) else ()
 
 
-def names_in(axis: Axis) -> Names:
-    """The labels as names, if they are all distinct text."""
-    if not axis:
-        return None
-    names = tuple(dict.fromkeys(label for label in axis if isinstance(label, str)))
-    return names if names and len(names) == len(axis) else None
+def names_in(*axes: Axis) -> Names:
+    """The labels of the first axis whose labels are all distinct text."""
+    for axis in filter(None, axes):
+        names = tuple(dict.fromkeys(label for label in axis if isinstance(label, str)))
+        if len(names) == len(axis):
+            return names
+    return None
 
 
 def portable(names: Sequence[Hashable], reserved: str | None = None) -> list[Hashable]:

@@ -3,9 +3,9 @@
 import os
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
 
 from .._display import Table, lower_figure, upper_figure
+from .._types import Record
 from ..design.results import Solution
 from ..design.solve import solve
 from ..errors import ConvergenceError, ProblemError
@@ -17,13 +17,12 @@ from ..io.store import load_either
 from ..linear.controller import Controller, realisation
 from ..linear.regulator import lqg
 from ..model.problem import Problem
-from ..study.comparison import compare
-from ..study.simulation import simulate
+from ..study.comparison import Comparison, compare
+from ..study.simulation import Simulation, simulate
 from .output import DONE, FAILED, complain, on_terminal, require_picture, save_histograms, say, show
 from .verdict import verdict_on
 
-STEPS = 1000
-"""The steps of a simulated run on an infinite horizon, unless `--steps` is given."""
+STEPS = 1000  # of a simulated run on an infinite horizon, unless `--steps` is given
 
 
 def run_solve(arguments: Namespace) -> int:
@@ -97,7 +96,7 @@ def _problem(arguments: Namespace) -> tuple[Problem, Solution | None]:
     return problem, loaded if isinstance(loaded, Solution) and problem is original else None
 
 
-def _settings(arguments: Namespace) -> dict[str, Any]:
+def _settings(arguments: Namespace) -> Record:
     """The options for `solve` or `certify`. Those not given keep the library's defaults."""
     names = "method", "tol", "solver", "time_limit", "max_iterations"
     given = {name: x for name in names if (x := getattr(arguments, name, None)) is not None}
@@ -138,7 +137,7 @@ def _saved_controller(problem: Problem, path: str) -> Controller:
     return controller
 
 
-def _runs(problem: Problem, arguments: Namespace) -> dict[str, Any]:
+def _runs(problem: Problem, arguments: Namespace) -> Record:
     """The options for `simulate` or `compare`, checked ahead of the long work."""
     if arguments.plot is not None:
         require_picture(arguments.plot)
@@ -147,12 +146,7 @@ def _runs(problem: Problem, arguments: Namespace) -> dict[str, Any]:
             "--steps is for an infinite horizon; to change a finite one use --horizon"
         )
     steps = (arguments.steps or STEPS) if problem.stationary else None
-    return {
-        "runs": arguments.runs,
-        "seed": arguments.seed,
-        "noise": arguments.noise,
-        "steps": steps,
-    }
+    return {name: getattr(arguments, name) for name in ("runs", "seed", "noise")} | {"steps": steps}
 
 
 def _require_output(arguments: Namespace) -> None:
@@ -174,7 +168,7 @@ def _deliver(result: Solution | Certificate, arguments: Namespace) -> None:
             save(result, arguments.output)
 
 
-def _present(result: Any, arguments: Namespace) -> None:
+def _present(result: Simulation | Comparison, arguments: Namespace) -> None:
     try:
         show(result, arguments.json)
     finally:

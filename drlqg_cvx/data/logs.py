@@ -1,25 +1,20 @@
 """Read and check what `calibrate` is given: the log, and the channels of the process noise."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .._input import as_array, require_shape, shaped
 from .._labels import Names, arranged, picked
 from .._linalg import Array, spectral_radius
+from .._types import Matrix
 from ..errors import ProblemError
 from ..model.system import System, labelled_matrix
+from ..thresholds import GAP_GROWTH, TINY
 from .stamps import require_even_steps
 
-_FEWEST_MEASUREMENTS = 20
-"""Of one output: as many as the shortest log of the smallest plant has."""
-
-_MOST_GROWTH = 1e9
-"""Of a prediction's error over a gap. Beyond it, the next measurement's noise is lost."""
+_FEWEST_MEASUREMENTS = 20  # of one output: as many as the shortest log of the smallest plant has
 
 
-def read_log(system: System, inputs: Any, outputs: Any) -> tuple[Array, Array]:
+def read_log(system: System, inputs: object, outputs: object) -> tuple[Array, Array]:
     """The inputs `(N, m)` and the outputs `(N, p)`, which are NaN where they were not measured."""
     if max(system.A.ndim, system.B.ndim, system.C.ndim) > 2:
         raise ProblemError("calibrate needs a time-invariant system, but this one varies with time")
@@ -51,7 +46,7 @@ def read_log(system: System, inputs: Any, outputs: Any) -> tuple[Array, Array]:
     ends = np.concatenate([[-1], np.flatnonzero(~np.isnan(y).all(axis=1)), [len(y)]])
     k = np.diff(ends).argmax()
     gap = ends[k + 1] - ends[k] - 1
-    if gap and spectral_radius(system.A) > _MOST_GROWTH ** (1 / gap):
+    if gap and spectral_radius(system.A) > GAP_GROWTH ** (1 / gap):
         raise ProblemError(
             f"all outputs are missing for {gap} rows from row {ends[k] + 1}, and no filter can "
             "follow this unstable plant for so long; take the log before or after that gap"
@@ -59,7 +54,7 @@ def read_log(system: System, inputs: Any, outputs: Any) -> tuple[Array, Array]:
     return u, y
 
 
-def read_channels(value: ArrayLike, system: System) -> Array:
+def read_channels(value: Matrix, system: System) -> Array:
     """The `G` of `w = G d`, with independent columns."""
     G, labels = labelled_matrix("G", value, flat="column")
     G = shaped(G, (system.n, 1))
@@ -67,13 +62,13 @@ def read_channels(value: ArrayLike, system: System) -> Array:
     G, _ = arranged("G", G, labels, system.states, None)
     scaled = G
     for axis in (1, 0) * 10:  # neither a state's unit nor a channel's may decide the rank
-        scaled = scaled / np.maximum(np.linalg.norm(scaled, axis=axis, keepdims=True), 1e-300)
+        scaled = scaled / np.maximum(np.linalg.norm(scaled, axis=axis, keepdims=True), TINY)
     if np.linalg.matrix_rank(scaled) < G.shape[1]:
         raise ProblemError("the columns of G must be linearly independent")
     return G
 
 
-def _read_signal(name: str, value: Any, size: int, names: Names) -> Array:
+def _read_signal(name: str, value: object, size: int, names: Names) -> Array:
     signal = as_array(name, picked(name, value, names), missing=True)
     if size == 1 and signal.ndim == 1:
         signal = signal[:, None]

@@ -4,6 +4,8 @@ The adversary pays `lambda` times the squared distance of each `w_t` from its no
 each covariance with only the next step's estimation error in view, so the value is no bound.
 """
 
+from __future__ import annotations
+
 import numpy as np
 import scipy.linalg
 import scipy.optimize
@@ -17,11 +19,10 @@ from ..games.endogenous.descent import search
 from ..games.endogenous.linearized import certainty_equivalent
 from ..games.endogenous.tilt import given, modes, tilt
 from ..linear.controller import Controller
-from ..linear.recursions import cost_to_go, feedback_gain, filter_gain
+from ..linear.recursions import cost_to_go, feedback_gain, measurement_update
 from ..linear.regulator import lqg
 from ..model.problem import Problem
-
-__all__ = ["wdrc"]
+from ..thresholds import COARSE_SEARCH, OFF_SINGULAR, WDRC_GRADIENT, WDRC_VALUE
 
 
 class Design:
@@ -62,7 +63,7 @@ class Design:
         self.L, self.W = np.empty(C.mT.shape), np.empty(A.shape)
         predicted = plant.X0[:n, :n]
         for t, root in enumerate(plant.H[:, :n]):
-            self.L[t], E = _update(C[t], V[t], predicted)
+            self.L[t], E = measurement_update(C[t], V[t], predicted)
             if t == 0:
                 value += inner(S[0], E)
             after = min(t + 1, T - 1)  # S_T is zero, so the last measurement does not matter
@@ -75,13 +76,6 @@ class Design:
     def controller(self) -> Controller:
         """`u = -K x_hat`, with the Kalman filter of the adversary's mean and covariance."""
         return certainty_equivalent(self.plant, self.K, self.shift, padded(self.L, 1, 0))
-
-
-def _update(C: Array, V: Array, S: Array) -> tuple[Array, Array]:
-    """The Kalman gain, and the error covariance after the measurement."""
-    L = filter_gain(C, V, S)
-    passed = np.eye(len(S)) - L @ C
-    return L, passed @ S @ passed.T + L @ V @ L.T
 
 
 def _worst_root(
@@ -100,14 +94,13 @@ def _worst_root(
     def loss(X: Array) -> tuple[float, Array]:
         move = stretch @ X.reshape(P.shape)
         Z = root + move
-        L, E = _update(C, V, prior + Z @ Z.T)
+        L, E = measurement_update(C, V, prior + Z @ Z.T)
         F = P + (identity - L @ C).T @ S @ (identity - L @ C)
         gain = np.vdot(P @ Z, Z) + np.vdot(S, E) - penalty * np.vdot(move, move)
         return -gain / scale, -2 * (stretch.T @ (F @ Z - penalty * move)).ravel() / scale
 
-    # A zero column of Z is stationary, so the search starts just off a singular root.
-    start = 1e-3 * identity.ravel() * np.tile(~root.any(axis=0), len(P))
-    options = {"ftol": 1e-15, "gtol": 1e-9}
+    start = OFF_SINGULAR * identity.ravel() * np.tile(~root.any(axis=0), len(P))
+    options = {"ftol": WDRC_VALUE, "gtol": WDRC_GRADIENT}
     found = scipy.optimize.minimize(loss, start, jac=True, method="L-BFGS-B", options=options)
     return -found.fun * scale, root + stretch @ found.x.reshape(P.shape)
 
@@ -115,7 +108,7 @@ def _worst_root(
 def best_penalty(plant: Augmented, theta: float) -> float:
     """The `lambda` of least value."""
     start = float(max(np.abs(plant.weight).max(), np.abs(plant.terminal).max())) or 1.0
-    penalty = search(lambda penalty: Design(plant, theta, penalty).value, start, tol=1e-5)
+    penalty = search(lambda penalty: Design(plant, theta, penalty).value, start, tol=COARSE_SEARCH)
     if penalty is None:
         raise ProblemError("W-DRC's cost-to-go is unbounded at every penalty; shorten the horizon")
     return penalty

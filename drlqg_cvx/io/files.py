@@ -6,17 +6,17 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from ..errors import ProblemError
 
 MAX_BYTES = 1_000_000_000
 """The largest file that is read or written, and the most that a compressed one may expand to."""
 
+_MB = 10**6
 PathLike = str | os.PathLike[str]
 
 
-def as_path(path: Any) -> Path:
+def as_path(path: object) -> Path:
     """A path, with `~` expanded."""
     name = os.fspath(path) if isinstance(path, os.PathLike) else path
     if not isinstance(name, str) or not name or "\0" in name:
@@ -43,7 +43,7 @@ def require_size(size: float, what: str = "the file") -> None:
     """Refuse more than `MAX_BYTES`."""
     if size > MAX_BYTES:
         raise ProblemError(
-            f"{what} is too large: {size / 1e6:,.0f} MB, and the limit is {MAX_BYTES / 1e6:,.0f} MB"
+            f"{what} is too large: {size / _MB:,.0f} MB, and the limit is {MAX_BYTES / _MB:,.0f} MB"
         )
 
 

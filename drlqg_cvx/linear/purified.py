@@ -10,18 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-from numpy.typing import ArrayLike
 
 from .._input import as_matrix, as_vector, require_shape, require_type
 from .._linalg import EPS, Array, block, cholesky, psd_factor, psd_solve, stack, sym
-from .._runtime import quiet, require_memory
+from .._memory import require_memory
+from .._runtime import quiet
+from .._types import Matrix, Vector
 from ..bracket import survives
 from ..errors import ProblemError
 from ..model.problem import Blocks, Problem
+from ..thresholds import ACAUSAL
 from .recursions import require_finite
-
-_ACAUSAL = 1e-12
-"""Above the diagonal of `U`, entries up to this share of the others are rounding."""
 
 _TRIAL_RUNS = 8
 
@@ -136,7 +135,7 @@ def dense_policy(policy: Realisation, problem: Problem, purified: bool) -> tuple
     return dense[:, :-1], dense[:, -1]
 
 
-def realise(problem: Problem, U: ArrayLike, q: ArrayLike | None, purified: bool) -> Realisation:
+def realise(problem: Problem, U: Matrix, q: Vector | None, purified: bool) -> Realisation:
     """A state-space form of `u = U eta + q`, or of `u = U y + q`.
 
     Its state is the noise-free copy of the plant (only if `purified`), then past observations.
@@ -147,7 +146,7 @@ def realise(problem: Problem, U: ArrayLike, q: ArrayLike | None, purified: bool)
     require_shape("q", q, (m * T,), None)
     # Each pair of an input and an output has a unit of its own.
     size = np.tile(np.abs(U).reshape(T, m, T, p).max(axis=(0, 2)), (T, T))
-    ahead = ~_causal(T, m, p) & (np.abs(U) > _ACAUSAL * size)
+    ahead = ~_causal(T, m, p) & (np.abs(U) > ACAUSAL * size)
     if ahead.any():
         row, column = np.unravel_index(ahead.argmax(), U.shape)
         raise ProblemError(
@@ -191,11 +190,9 @@ def _require_digits(problem: Problem, U: Array, q: Array, purified: bool) -> Non
     def run(U: Array) -> Array:
         x, copy, seen = x0[0], np.zeros(x0[0].shape), np.zeros((T, p, _TRIAL_RUNS))
         signals = np.zeros((T + 1, n + m, _TRIAL_RUNS))
-        for t, (rows, offset) in enumerate(
-            zip(U.reshape(T, m, -1), q.reshape(T, m, 1), strict=True)
-        ):
+        for t, rows in enumerate(U.reshape(T, m, -1)):
             seen[t] = C[t] @ (x - copy) + v[t]
-            u = rows @ seen.reshape(T * p, -1) + offset
+            u = rows @ seen.reshape(T * p, -1) + q.reshape(T, m, 1)[t]
             signals[t] = np.vstack([x, u])
             x, copy = A[t] @ x + B[t] @ u + w[t], A[t] @ copy + B[t] @ u if purified else copy
         signals[T, :n] = x

@@ -4,22 +4,23 @@ With the nominal `H H'`, a member is `(H + r Z)(H + r Z)' + r^2 (Y - Z Z')` for 
 `tr Y <= 1`. Unlike the textbook matrix inequality, this stays well scaled as `r` shrinks.
 """
 
+from __future__ import annotations
+
 import cvxpy as cp
 import numpy as np
 
 from .. import _cones as cones
 from .._linalg import (
     Array,
-    deviations,
     inner,
-    psd_part,
+    psd_weight,
     rank_floor,
-    reciprocal,
     scaled_eigh,
     soft_threshold,
     stack,
     whiten,
 )
+from ..thresholds import SECULAR_RESIDUAL, TINY, TINY_ROOT, TINY_START
 from .base import AmbiguitySet, Response
 
 
@@ -74,10 +75,10 @@ class WassersteinBall(AmbiguitySet):
     def _respond(self, F: Array, weight: Array) -> tuple[Response, Array]:
         # Eigenvalues are good only to the rounding of the largest, so in mixed units no small one
         # may multiply a large variance. Here they appear only in `g - l`.
-        F = psd_part(F, reciprocal(deviations(self.typical())))
+        F = psd_weight(F, self.typical())
         values, U = np.linalg.eigh(F)
         top, nominal = values[:, -1], inner(F, self.covariance)
-        moves = (top > 0) & (self.radius > 1e-150)  # a smaller radius has no square
+        moves = (top > 0) & (self.radius > TINY_ROOT)
         r, size = np.where(moves, self.radius, 1.0), np.where(moves, top, np.inf)
 
         # From here on, F is in units of its largest eigenvalue, and lengths are in radii.
@@ -104,11 +105,8 @@ class WassersteinBall(AmbiguitySet):
         H, r = stack(self.factor, count), np.broadcast_to(self.radius, count)
         Y, Z = cp.Variable(H.shape, symmetric=True, name="Y"), cp.Variable(H.shape, name="Z")
         cross = Z @ H.mT
-        sigma = (
-            stack(self.covariance, count)
-            + cones.scaled(r, cross + cones.transpose(cross))
-            + cones.scaled(r**2, Y)
-        )
+        change = cones.scaled(r, cross + cones.transpose(cross))
+        sigma = stack(self.covariance, count) + change + cones.scaled(r**2, Y)
         above = cones.bmat([[Y, Z], [cones.transpose(Z), cones.identity(count, H.shape[-1])]])
         return sigma, [above >> 0, cones.trace(Y) <= 1]
 
@@ -152,13 +150,13 @@ def _margin(pulls: Array, rest: Array, share: Array) -> Array:
 
     One over the root of that sum is concave in `x`, so Newton's method rises to the answer.
     """
-    x = np.maximum((np.maximum(pulls, share) - rest).max(axis=1), 1e-100)
+    x = np.maximum((np.maximum(pulls, share) - rest).max(axis=1), TINY_START)
     for _ in range(100):
         gaps = x[:, None] + rest
         moved, spread = (pulls / gaps) ** 2, share / gaps
         spent = (moved + spread).sum(axis=1)
         over = np.maximum(np.sqrt(spent) - 1, 0.0)
-        if not over.max() > 1e-15:
+        if not over.max() > SECULAR_RESIDUAL:
             break
-        x = x + over * spent / np.maximum(((moved + spread / 2) / gaps).sum(axis=1), 1e-300)
+        x = x + over * spent / np.maximum(((moved + spread / 2) / gaps).sum(axis=1), TINY)
     return x

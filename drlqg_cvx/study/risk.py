@@ -4,9 +4,10 @@ The worst share `beta` of the runs is a law whose density is at most `1 / beta` 
 nominal's. Its divergence is at most `log(1 / beta)`, so a worst case over that ball bounds CVaR.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,9 @@ from .._runtime import quiet
 from ..design.expected_cost import expected_cost
 from ..errors import ProblemError
 from ..linear.closed_loop import ClosedLoop
+from ..linear.controller import ControllerLike
 from ..model.problem import Problem
+from ..thresholds import CVAR_SEARCH
 
 
 def cvar_radius(beta: float) -> float:
@@ -30,7 +33,7 @@ def cvar_radius(beta: float) -> float:
 
 
 @quiet
-def cvar_bound(problem: Problem, controller: Any, beta: float = 0.1) -> float:
+def cvar_bound(problem: Problem, controller: ControllerLike, beta: float = 0.1) -> float:
     """An upper bound on the mean cost of the worst share `beta` of the runs.
 
     It is the worst mean cost over one KL ball on all the noise of a run:
@@ -66,7 +69,7 @@ class _Risk:
     Each step is written over `(z, 1, e)`: the loop's state, a constant, and standard normals.
     """
 
-    def __init__(self, problem: Problem, controller: Any, unit: float) -> None:
+    def __init__(self, problem: Problem, controller: ControllerLike, unit: float) -> None:
         loop, (x0, w, v), T = ClosedLoop(problem, controller), problem.means, problem.steps
         H0, Hw, Hv = (stack(noise_set.factor, T) for noise_set in problem.sets)
         n, (k, p) = problem.system.n, loop.B.shape[1:]
@@ -106,7 +109,7 @@ def _least(f: Callable[[float], float], low: float, high: float) -> float:
     ratio = (math.sqrt(5) - 1) / 2
     a, b = high - ratio * (high - low), low + ratio * (high - low)
     f_a, f_b = f(a), f(b)
-    while high - low > 1e-6:
+    while high - low > CVAR_SEARCH:
         if f_a < f_b:
             high, b, f_b, a = b, a, f_a, b - ratio * (b - low)
             f_a = f(a)

@@ -1,18 +1,20 @@
 """`prove`: what can be proved, at which precision, and the result."""
 
+from __future__ import annotations
+
 import math
 import threading
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 from ..._display import Report, Table, figure, lower_figure, upper_figure
 from ..._input import require_type
 from ..._isolation import NotSent, in_new_process, only_thread
 from ..._linalg import Array
 from ..._runtime import import_extra, progress_bar, quiet
+from ..._types import Record
 from ...bracket import relative_gap
 from ...design.results import Solution
 from ...errors import ProblemError
@@ -23,6 +25,7 @@ from ...model.problem import ROLES, Blocks, Problem
 from ...sets.gaussian import Gaussian
 from ...sets.kl import KLBall
 from ...sets.wasserstein import WassersteinBall
+from ...thresholds import PROOF_SETTLED
 from ..certify import Certificate
 
 PRECISIONS = 128, 256, 512, 1024, 2048, 4096
@@ -54,7 +57,7 @@ class Proof(Report):
         """`(upper - lower) / upper`."""
         return relative_gap(self.lower, self.upper)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Record:
         """The fields under their own names, and `gap`."""
         return {**vars(self), "gap": self.gap, "notes": list(self.notes)}
 
@@ -154,4 +157,4 @@ def _require_supported(problem: Problem) -> None:
 def _settled(before: Proof, after: Proof) -> bool:
     """Whether doubling the precision changed next to nothing."""
     pairs = (before.lower, after.lower), (before.upper, after.upper)
-    return all(math.isfinite(x) and math.isclose(x, y, rel_tol=1e-13) for x, y in pairs)
+    return all(math.isfinite(x) and math.isclose(x, y, rel_tol=PROOF_SETTLED) for x, y in pairs)

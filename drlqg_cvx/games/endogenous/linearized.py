@@ -13,8 +13,9 @@ from ..._linalg import Array, block, inner, sym
 from ..._runtime import Limits, progress_bar
 from ...linear.controller import Controller
 from ...linear.recursions import cost_to_go, feedback_gain, kalman
+from ...thresholds import COARSE_SEARCH
 from .augmented import Augmented, padded
-from .descent import MAX_ITERATIONS, Descent, Slope, level_start, minimise, search, sigma_scaling
+from .descent import MAX_ITERATIONS, Descent, Slope, level_start, minimise, search, slope_in_sigma
 from .tilt import Modes, Rule, given, modes, overflow, price, relative, spread, tilt
 from .upper import sigma_limit
 
@@ -143,8 +144,7 @@ class Estimate:
             drift = slack[t] * step.tau / top.threshold * np.outer(h, h)
             Y = closed @ known @ closed.T + A @ error @ A.T + W[t] + drift
             Z = A @ filtered @ A.T + W[t] + (drift if top is step.for_spread else 0)
-        scaling = sigma_scaling(gap, budget, slack, self.value)
-        return Slope(gap * slack, lambda: lambda g: scaling * g)
+        return slope_in_sigma(gap, budget, slack, self.value)
 
 
 def kalman_gains(plant: Augmented, W: Array) -> Array:
@@ -200,5 +200,5 @@ def _best_along(estimate: Estimate, t: int) -> Estimate:
         tau = np.append(estimate.tau[:t], tau_t)
         return Estimate(estimate.scheme, given(tau), estimate.steps[t + 1 :])
 
-    best = search(lambda tau_t: moved(tau_t).value, estimate.tau[t], factor=1.05, tol=1e-5)
+    best = search(lambda tau_t: moved(tau_t).value, estimate.tau[t], factor=1.05, tol=COARSE_SEARCH)
     return estimate if best is None else moved(best)

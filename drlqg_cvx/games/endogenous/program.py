@@ -1,4 +1,4 @@
-"""A controller's worst case as a log-det semidefinite program: the dual of `bound.py`.
+"""A controller's worst case as a log-det semidefinite program: the dual of `upper.py`.
 
 The unknowns are second moments. With `Z = E zeta zeta'` and `Y = E omega zeta'`, the move
 `omega` has a mean of second moment `Xi` and a covariance `Gamma` around it:
@@ -13,21 +13,21 @@ size under a reference adversary: a change of variables, which leaves the optimu
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from ... import _cones as cones
-from ..._linalg import Array, block
+from ..._linalg import Array, block, reciprocal
 from ...conic.programs.program import Program
 from ...conic.solvers.size import require_room
-from ...sets.kl import SMALL_RADIUS
+from ...thresholds import NEW_DIRECTION, SMALL_RADIUS, ZERO_BUDGET
 from .augmented import padded
 from .upper import Bound, Loop
 from .worst_noise import Play, play
 
 NAME = "the worst-case SDP"
+_Spread = tuple[cp.Expression, cp.Expression, list[cp.Constraint]]
 
 
 def cones_of(loop: Loop) -> list[tuple[int, int]]:
@@ -48,8 +48,7 @@ def build(reference: Bound) -> tuple[Program, Callable[[], Array]]:
     """
     loop, plant, moves = reference.loop, reference.loop.plant, play(reference)
     T, n, p, size = plant.T, plant.n, plant.p, loop.size
-    # What rounding leaves of a budget of zero is no unit.
-    units = np.where(moves.budgets > 1e-24, moves.budgets, 0.0)
+    units = np.where(moves.budgets > ZERO_BUDGET, moves.budgets, 0.0)
     H = padded(reference.directions, size - n - 1, 0)
     roots, last_root, inverses, idle = _whitening(loop, H, moves)
 
@@ -67,7 +66,7 @@ def build(reference: Bound) -> tuple[Program, Callable[[], Array]]:
     ahead = inverses @ block([[loop.F @ roots, H * np.sqrt(units)[:, None, None]]])
     following = cones.congruence(ahead, joint) + cones.congruence(inverses @ H, Gamma) + idle
     rows, columns = np.tril_indices(size)
-    per_unit = np.divide(1.0, units, out=np.zeros(T), where=units > 0)
+    per_unit = reciprocal(units)
     z = loop.z @ roots * np.sqrt(per_unit)[:, None, None]
     allowance = np.where(units > 0, 2 * plant.rho * per_unit, 1.0) + cones.inner(z.mT @ z, Z)
     budget = cones.trace(Xi) + entropy <= allowance
@@ -107,14 +106,14 @@ def _whitening(loop: Loop, H: Array, moves: Play) -> tuple[Array, Array, Array, 
         d = np.linalg.norm(np.hstack([np.abs(closed) @ np.abs(roots[t]), wide]), axis=1)
         d = np.where(d > 0, d, 1.0)
         U, singular, _ = np.linalg.svd(wide / d[:, None], full_matrices=False)
-        kept = singular > 1e-10
+        kept = singular > NEW_DIRECTION
         root = d[:, None] * U * np.where(kept, singular, 0.0)
         inverses[t, kept] = (U[:, kept] / singular[kept]).T / d
         idle[t] = np.diag(~kept)
     return roots, root, inverses, idle
 
 
-def _covariances(variances: Array, units: Array) -> tuple[Any, Any, list[cp.Constraint]]:
+def _covariances(variances: Array, units: Array) -> _Spread:
     """Each `Gamma`, and its `tr Gamma - log det Gamma - n` in `units`."""
     small = units < 2 * SMALL_RADIUS
     steps = [np.flatnonzero(mask) for mask in (small, ~small) if mask.any()]
@@ -123,7 +122,7 @@ def _covariances(variances: Array, units: Array) -> tuple[Any, Any, list[cp.Cons
     return Gamma, entropy, [constraint for form in forms for constraint in form[2]]
 
 
-def _log_det(variances: Array, units: Array) -> tuple[Any, Any, list[cp.Constraint]]:
+def _log_det(variances: Array, units: Array) -> _Spread:
     count, n = variances.shape
     X = cp.Variable((count, n, n), symmetric=True, name="Gamma")
     Gamma = cones.congruence(np.eye(n) * np.sqrt(variances)[:, None], X)
@@ -132,7 +131,7 @@ def _log_det(variances: Array, units: Array) -> tuple[Any, Any, list[cp.Constrai
     return Gamma, cp.multiply(1 / units, cones.trace(Gamma) - log_det - n), constraints
 
 
-def _pade(variances: Array, units: Array) -> tuple[Any, Any, list[cp.Constraint]]:
+def _pade(variances: Array, units: Array) -> _Spread:
     """The form that `KLBall` takes below `SMALL_RADIUS`, with the same small error."""
     count, n = variances.shape
     D, Y = (cp.Variable((count, n, n), symmetric=True, name=name) for name in ("D", "entropy"))
