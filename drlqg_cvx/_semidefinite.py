@@ -56,9 +56,11 @@ def as_psd(name: str, value: object) -> tuple[Array, Array | None, Labels]:
         rows, columns = along(labels, S.shape[-2:])
         axis = columns if names_in(columns) else rows
         S, labels = arranged(name, S, labels, axis, axis)[0], (axis, axis)
-    symmetric = not np.count_nonzero(S.mT != S)
-    factor = cholesky(S) if symmetric else None
-    if factor is None and not (symmetric and _is_clean(S)):
+    skew = S - S.mT
+    if skew.any() and (np.abs(skew) <= _clean(S) * _units(S, zero=0.0)).all():
+        S, skew = 0.5 * S + 0.5 * S.mT, 0 * skew  # the usual case, which needs no eigenvalues
+    factor = None if skew.any() else cholesky(S)
+    if factor is None and S.any() and (skew.any() or not _is_clean(S)):
         single = getattr(value, "dtype", None) == np.float32
         S = semidefinite(name, S, _SINGLE if single else _DOUBLE)
         factor = cholesky(S)

@@ -1,5 +1,7 @@
 """Every error that the toolkit raises."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 
@@ -39,3 +41,18 @@ class SolverError(DRLQGError):
         super().__init__(message)
         self.solver = solver
         self.status = status
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put `place`, a file, a key or a name, ahead of the message of any `ProblemError`."""
+    try:
+        yield
+    except ProblemError as error:
+        error.args = (printable(f"{place}: {error}"),)
+        raise
+
+
+def printable(message: str) -> str:
+    """The message, escaped: names from a file must not break the line or steer a terminal."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in message)

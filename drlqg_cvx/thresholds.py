@@ -13,6 +13,11 @@ REFUTATION = 1e-10  # checked points that beat a closed form by more than roundi
 NEGLIGIBLE_COST = 1e-6  # a step that costs less of the others, or of its terms, is scaled by those
 TIE = 1e-13  # a bound or a divergence that is off by this share has only been rounded
 LEAST_MIXING = 1e-9  # the fast iteration has stalled if a step this short lowers its bound
+ROUNDED_GAINS = 10  # gains that divide by rounding cost up to so many times their payoff's rounding
+CANCELLATION = 1e3  # where a step's terms are so many times their sum, a closed loop takes factors
+FAST_DYNAMICS = 1e-9, 1e-8  # RK45's tolerance, and the gap that it then resolves
+CONIC_DYNAMICS = 1e-4, 1e-5  # a conic response is noisy at 1e-5, and RK45 must not chase that noise
+SMALL_ENTRY = 1e-3  # RK45 holds an entry below this share of its matrix to an absolute tolerance
 
 # Floors, which keep a quotient, a square or a logarithm in the range of float64
 TINY = 1e-300  # stands for a zero size in a divisor or a logarithm
@@ -84,6 +89,8 @@ FAR = 1e6  # a variable that nothing bounds has no centre, and is held to about 
 DEPENDENT = 1e-12  # equations, or variables, this close to dependent count as dependent
 FEASIBLE = 1e-13  # the rounding that is left in an equation after a projection onto it
 DUAL_REACH = 1e3  # a dual cone has no bound, so a repair may go this far along its interior ray
+EXACT_OUTPUT = 1e-9  # a noise-free output that sees a direction more faintly does not reveal it
+FREE_ERROR = 1e-6  # an error with a lower price is a solver's noise, so its gain is not read off
 
 # Decision-dependent sets
 # The most that `|sigma|` may be in `tau = threshold (1 + e^sigma)`. There one term of the recursion

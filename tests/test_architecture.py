@@ -69,7 +69,7 @@ def files_with(pattern):
 
 
 def test_only_the_judge_decides_verified():
-    """Others pass its verdict on. A sweep's failed row and a broken file have no bracket."""
+    """Others pass its verdict on. Only a file without a bracket is unverified without it."""
     assert files_with(r"\bVerdict\(") == {"bracket.py"}
     assert files_with(r"\bverified( [&|]?= |=(?!\w+\.verified\b))") <= {"cli/verdict.py"}
 

@@ -8,11 +8,11 @@ from .._display import Table, lower_figure, upper_figure
 from .._types import Record
 from ..design.results import Solution
 from ..design.solve import solve
-from ..errors import ConvergenceError, ProblemError
+from ..errors import ConvergenceError, ProblemError, located
 from ..evidence.certify import Certificate, certify
 from ..io import load_problem, load_solution, save
 from ..io.bundled import example_names, example_path
-from ..io.files import located, require_writable
+from ..io.files import require_writable
 from ..io.store import load_either
 from ..linear.controller import Controller, realisation
 from ..linear.regulator import lqg

@@ -12,8 +12,8 @@ import numpy as np
 from .._input import one_of
 from .._runtime import import_extra
 from .._types import Record
-from ..errors import ProblemError
-from ..io.files import located, require_writable, write_bytes
+from ..errors import ProblemError, located
+from ..io.files import require_writable, write_bytes
 from ..study.comparison import Comparison
 from ..study.simulation import Simulation
 

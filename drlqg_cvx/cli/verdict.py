@@ -3,9 +3,9 @@
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import Any
 
 from .._display import Table
+from .._types import Record
 from ..errors import ProblemError
 from ..evidence.prove import Proof, prove
 from ..evidence.verify import Verification, verify
@@ -21,7 +21,7 @@ class ProvedVerification(Verification):
 
     proof: Proof
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Record:
         """As for a verification, and `proof`."""
         return {**super().to_dict(), "proof": self.proof.to_dict()}
 

@@ -15,10 +15,10 @@ from .source import Source
 
 MEND = 'Mend the closed form or the constraints; method="conic" uses the constraints alone'
 
-_MOST_STEPS, _MOST_WORK, _SAMPLED_STEPS = 2000, 2e9, 50
+_MOST_STEPS, _MOST_WORK, _SAMPLED_STEPS = 2000, 2 * 10**9, 50
 """Beyond so many steps, or so much `cone_work`, `solve` tests a closed form at only a sample."""
 
-_BATCH_MEMORY = 4e8
+_BATCH_MEMORY = 4 * 10**8
 """Steps are independent, so they are solved in batches of about this many bytes."""
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from .._display import Report, Table, counted, figure, lower_figure, upper_figure
 from .._linalg import Array
+from .._types import Record
 from ..bracket import judge, relative_gap
 from ..games import game_of
 from ..games.base import Design
@@ -80,7 +81,7 @@ class Solution(Report):
         """`A L`, which is what python-control's `dlqe` returns."""
         return self.controller.predictor_gain
 
-    def to_dict(self) -> dict[str, object]:
+    def to_dict(self) -> Record:
         """The scalar fields, under their own names."""
         names = "value", "lower", "upper", "gap", "verified", "method", "status", "iterations"
         return {name: getattr(self, name) for name in (*names, "estimate", "reason")}
@@ -127,7 +128,7 @@ class WorstCase(Report):
     reason: str = ""
     method: str
 
-    def to_dict(self) -> dict[str, object]:
+    def to_dict(self) -> Record:
         """The scalar fields, under their own names."""
         return {name: getattr(self, name) for name in ("value", "verified", "method", "reason")}
 

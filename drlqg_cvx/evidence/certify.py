@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from .._display import Report, Table, figure, lower_figure, upper_figure
 from .._input import as_positive
 from .._runtime import Limits, progress_bar, quiet
-from .._types import SolverOptions
+from .._types import Record, SolverOptions
 from ..conic.solvers.solver import Solver
 from ..design.results import Solution, solution_of, unverified
 from ..games import game_of
@@ -60,7 +60,7 @@ class Certificate(Report):
         ran = [check for check in self.checks if check.ran]
         return all(check.passed for check in ran) and any(check.solver for check in ran)
 
-    def to_dict(self) -> dict[str, object]:
+    def to_dict(self) -> Record:
         """The scalar fields under their own names, and the checks."""
         names = "holds", "lower", "upper", "verified", "lower_conic", "upper_conic", "fast"
         scalars = {name: getattr(self, name) for name in (*names, "reason")}

@@ -19,7 +19,7 @@ from ..games.checks import Check, check_table
 from ..sets.base import AmbiguitySet, fitted, steps_of
 from ..sets.endogenous_kl import EndogenousKLBall
 from ..sets.forms import has_closed_form, offers
-from ..thresholds import CONIC_GAP
+from ..thresholds import CONIC_GAP, TINY
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -90,8 +90,8 @@ def check_set(
     ]
     if not interior:
         note = (
-            f"{name} has no interior that a solver can find, so bounds from its constraints have "
-            "verified=False. Write equalities with ==, and use Gaussian for a set with one member"
+            f"{name} has no interior that a solver can find, so bounds from its constraints "
+            "are not verified. Write equalities with ==, and use Gaussian for a set with one member"
         )
         checks[-2] = replace(checks[-2], error=None, note=note)
     elif offers(noise_set, "conic_form") and len(repeated.free):
@@ -109,7 +109,7 @@ def _nominal_check(source: Source, tol: float) -> Check:
 def _conic_form_check(source: Source, F: Array, tol: float) -> Check:
     _, batched, _ = source.maximise(F, Solver())
     plain = source.bound(F, closed_form=False)[0].value
-    error = float((np.abs(batched - plain) / np.maximum(plain, 1e-300)).max())
+    error = float((np.abs(batched - plain) / np.maximum(plain, TINY)).max())
     note = f"{source.name}.conic_form describes another set than its constraints; mend one of them"
     return Check("conic_form matches", error, tol, note=note * (error > tol))
 

@@ -26,8 +26,9 @@ from ..linear.purified import Purified
 from ..model.noise import Noise, noise_of
 from ..model.problem import Blocks, Problem
 from ..sets.forms import respond
+from ..thresholds import CONIC_DYNAMICS, FAST_DYNAMICS
 
-_MOST_WORK = 1e9
+_MOST_WORK = 10**9
 """The largest `T^3 (n + p) (n + m)^2` that is taken: the work of one dense best response."""
 
 
@@ -140,8 +141,7 @@ def best_response_dynamics(
     U = controller(sigma)
     if fast:
         require_sound_closed_forms(sources, dense.sensitivities(U), adversary(U))
-    # A conic best response is noisy at about 1e-5, and RK45 must not chase that noise.
-    rtol, accuracy = (1e-9, 1e-8) if fast else (1e-4, 1e-5)
+    rtol, accuracy = FAST_DYNAMICS if fast else CONIC_DYNAMICS
     path = trajectory(controller, adversary, U, sigma, times, rtol)
     verdicts, offset = [], estimation.constant
     with progress_bar(progress, "best-response dynamics", len(times)) as advance:

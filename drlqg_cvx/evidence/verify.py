@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from .._display import Report, Table, lower_figure, upper_figure
 from .._input import require_type
 from .._runtime import quiet
+from .._types import Record
 from ..bracket import allowance, judge, relative_gap
 from ..design.results import Solution, unverified
 from ..games import game_of
@@ -37,7 +38,7 @@ class Verification(Report):
         """Whether every check that ran passed."""
         return all(check.passed for check in self.checks if check.ran)
 
-    def to_dict(self) -> dict[str, object]:
+    def to_dict(self) -> Record:
         """The scalar fields under their own names, and the checks."""
         scalars = {
             name: getattr(self, name) for name in ("holds", "lower", "upper", "verified", "reason")

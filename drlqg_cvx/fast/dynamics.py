@@ -14,6 +14,7 @@ from scipy.integrate import RK45
 from .._linalg import Array
 from ..errors import ConvergenceError
 from ..model.problem import Blocks
+from ..thresholds import SMALL_ENTRY
 
 
 def trajectory(
@@ -46,7 +47,7 @@ def trajectory(
         max(abs(x).max(), abs(y).max()) or 1.0
         for x, y in zip(parts, [U, *adversary(U)], strict=True)
     ]
-    atol = 1e-3 * rtol * np.repeat(sizes, [part.size for part in parts])
+    atol = SMALL_ENTRY * rtol * np.repeat(sizes, [part.size for part in parts])
     integrator = RK45(field, times[0], flat(U, sigma), times[-1], rtol=rtol, atol=atol)
     yield U, sigma
     for time in times[1:]:

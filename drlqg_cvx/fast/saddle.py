@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from .._linalg import Array, inner, stack
+from .._linalg import EPS, Array, inner, stack
 from .._runtime import Limits, progress_bar
 from ..bracket import relative_gap
 from ..errors import ProblemError
@@ -28,7 +28,7 @@ from ..linear.incumbent import Incumbent, Lower, Upper
 from ..model.problem import Blocks
 from ..sets.base import AmbiguitySet
 from ..sets.forms import can_smooth, respond, respond_smoothly
-from ..thresholds import LEAST_MIXING, TIE
+from ..thresholds import DEPENDENT, LEAST_MIXING, TIE
 
 MEMORY = 10
 MAX_ITERATIONS = 2000
@@ -231,7 +231,7 @@ class _Steps:
             share = sigma / (now.lower or 1.0)
             cost = np.maximum(inner(now.F[i], share), inner(now.average[i], share))
             residuals[:-1] -= residuals[1:]
-            weighted = (share / np.sqrt(np.maximum(cost, 1e-30))[:, None, None]) @ residuals
+            weighted = (share / np.sqrt(np.maximum(cost, EPS**2))[:, None, None]) @ residuals
             gram += weighted.reshape(count, -1).dot(weighted.mT.reshape(count, -1).T)
         weights = _least_mix(gram)
         mixed = {
@@ -247,7 +247,7 @@ def _least_mix(gram: Array) -> Array:
     weights[-1] = 1.0
     if count > 1:
         normal = gram[:-1, :-1].copy()
-        normal.flat[::count] *= 1 + 1e-12
+        normal.flat[::count] *= 1 + DEPENDENT
         _, gamma, failed = dposv(normal, gram[:-1, -1])
         if not failed:
             weights[:-1] -= gamma

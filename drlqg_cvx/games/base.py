@@ -1,12 +1,12 @@
 """What a kind of game supplies. It gathers evidence, and leaves every verdict to the judge."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 from .._linalg import Array
-from .._types import Numbers
+from .._types import Numbers, Record
 from ..bracket import Bracket
 from ..conic.solvers.solver import Solver
 from ..linear.closed_loop import ClosedLoop
@@ -91,7 +91,7 @@ class Game(ABC):
 
     @abstractmethod
     def designs(
-        self, method: str, tol: float | None, solver: Solver, options: Mapping[str, object]
+        self, method: str, tol: float | None, solver: Solver, options: Record
     ) -> Iterator[Design]:
         """The method's design, and then, as long as none has converged, those that may follow."""
 

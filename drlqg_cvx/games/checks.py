@@ -8,11 +8,12 @@ from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
 from .._display import Table, figure
+from .._types import Record
 from ..bracket import relative_gap
 from ..conic.programs.program import Program
 from ..conic.solvers.size import allowed_work, why_left_out
 from ..conic.solvers.solver import Outcome, Solver
-from ..errors import SolverError
+from ..errors import ProblemError, SolverError
 
 Result = TypeVar("Result")
 
@@ -48,7 +49,7 @@ class Check:
         """Whether the error is within the tolerance; `None` if the check did not run."""
         return None if self.error is None else bool(self.error <= self.tolerance)
 
-    def to_dict(self) -> dict[str, object]:
+    def to_dict(self) -> Record:
         """The fields, with `ran` and `passed`."""
         return {**vars(self), "ran": self.ran, "passed": self.passed}
 
@@ -94,13 +95,13 @@ class Comparison(NamedTuple):
     solver: str = ""
 
     def run(self) -> Check:
-        """A solver that fails is a failed check, and not an error."""
+        """A solver that fails, or a cost that overflows, is a failed check, and not an error."""
         try:
             error, status, note = self.compare()
         except NotRun as reason:
             return Check(self.name, None, self.tolerance, note=str(reason))
-        except SolverError as failure:
-            error, status, note = math.inf, failure.status, str(failure)
+        except (SolverError, ProblemError) as failure:
+            error, status, note = math.inf, getattr(failure, "status", ""), str(failure)
         return Check(self.name, error, self.tolerance, self.solver, status, note)
 
 

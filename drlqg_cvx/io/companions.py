@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse
 
 from .._input import warn
+from ..errors import printable
 from ..model.system import System
-from .files import printable
 from .workspace import Variable, Workspace
 
 

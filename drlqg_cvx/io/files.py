@@ -24,21 +24,6 @@ def as_path(path: object) -> Path:
     return Path(os.path.expanduser(name))
 
 
-@contextmanager
-def located(place: object) -> Iterator[None]:
-    """Put `place`, a file or a key, ahead of the message of any `ProblemError`."""
-    try:
-        yield
-    except ProblemError as error:
-        error.args = (printable(f"{place}: {error}"),)
-        raise
-
-
-def printable(message: str) -> str:
-    """The message, escaped: names from a file must not break the line or steer a terminal."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in message)
-
-
 def require_size(size: float, what: str = "the file") -> None:
     """Refuse more than `MAX_BYTES`."""
     if size > MAX_BYTES:

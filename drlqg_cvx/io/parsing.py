@@ -15,8 +15,6 @@ from .files import read_bytes
 
 MAX_DEPTH = 32  # of nested lists and tables; a stack of matrices in a solution reaches 6
 
-Document = Record
-
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -39,7 +37,7 @@ _HINTS = {
 }
 
 
-def read_document(path: Path) -> Document:
+def read_document(path: Path) -> Record:
     """The tables of a file. It is JSON if it starts with a brace or is named so, else TOML."""
     data = read_bytes(path)
     require_memory("reading the file", 12.0 * len(data), "give constant matrices only once")
@@ -59,7 +57,7 @@ def read_document(path: Path) -> Document:
     return document
 
 
-def fields(table: object, required: Sequence[str], optional: Sequence[str] = ()) -> Document:
+def fields(table: object, required: Sequence[str], optional: Sequence[str] = ()) -> Record:
     """The entries of a table that has all the `required` keys and no unknown one.
 
     JSON's `null` counts as left out.
@@ -88,7 +86,7 @@ def require_shallow(value: object, depth: int = 1) -> None:
                 require_shallow(item, depth + 1)
 
 
-def _misplaced(missing: list[str], given: Document) -> str:
+def _misplaced(missing: list[str], given: Record) -> str:
     """A hint where a missing key was typed below a TOML table's header, and so belongs to it."""
     for name, inner in given.items():
         for key in missing:
@@ -122,8 +120,8 @@ def _decode(data: bytes) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _parse_json(text: str) -> Document:
-    def table(pairs: list[tuple[str, object]]) -> Document:
+def _parse_json(text: str) -> Record:
+    def table(pairs: list[tuple[str, object]]) -> Record:
         entries = dict(pairs)
         if len(entries) < len(pairs):
             raise _duplicate_key(text)
@@ -163,7 +161,7 @@ def _duplicate_key(text: str) -> ProblemError:
     return ProblemError(f"line {line}: duplicate key {key!r:.60}; give it only once")
 
 
-def _parse_toml(text: str) -> Document:
+def _parse_toml(text: str) -> Record:
     # Dotted keys nest without recursion, and cost the parser the square of their length.
     if re.search(rf"""(?:\.[\w"'-]++){{{MAX_DEPTH}}}""", text):
         raise ProblemError(_TOO_DEEP)

@@ -7,16 +7,16 @@ library writes no TOML, and its indented JSON would put each number on a line of
 import json
 import re
 
+from .._types import Record
 from ..errors import ProblemError
-from .parsing import Document
 
 
-def json_text(document: Document) -> str:
+def json_text(document: Record) -> str:
     """Strict JSON in ASCII."""
     return _value(document, "", toml=False) + "\n"
 
 
-def toml_text(table: Document, header: str = "") -> str:
+def toml_text(table: Record, header: str = "") -> str:
     """TOML, with a section for each table."""
     lines = [f"\n[{header}]\n"] if header else []
     inner = {key: value for key, value in table.items() if isinstance(value, dict)}

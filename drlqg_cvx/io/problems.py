@@ -3,12 +3,12 @@
 from pathlib import Path
 
 from .._input import require_type
-from ..errors import ProblemError
+from .._types import Record
+from ..errors import ProblemError, located
 from ..model.cost import Cost
 from ..model.problem import ROLES, Problem
 from .arrays import is_text_vector, read_array, read_number, write_array
-from .files import located
-from .parsing import Document, fields
+from .parsing import fields
 from .sets import Kinds, read_set, write_set
 from .systems import read_system, write_system
 
@@ -32,7 +32,7 @@ def read_problem(table: object, folder: Path, kinds: Kinds) -> Problem:
     return Problem(system, cost, horizon, **sets, description=description)
 
 
-def write_problem(problem: Problem) -> Document:
+def write_problem(problem: Problem) -> Record:
     """The tables that `read_problem` turns back into the same problem."""
     weights = {key: getattr(problem.cost, key) for key in ("Q", "R", "terminal", "cross")}
     return {

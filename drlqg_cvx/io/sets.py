@@ -9,7 +9,7 @@ import numpy as np
 
 from .._input import one_of
 from .._types import Record
-from ..errors import ProblemError
+from ..errors import ProblemError, located
 from ..sets.base import AmbiguitySet
 from ..sets.endogenous_kl import EndogenousKLBall
 from ..sets.gaussian import Gaussian
@@ -17,8 +17,7 @@ from ..sets.kl import KLBall
 from ..sets.moment import MomentBall
 from ..sets.wasserstein import WassersteinBall
 from .arrays import is_text_vector, read_array, read_number, write_array
-from .files import located
-from .parsing import MAX_DEPTH, Document, fields
+from .parsing import MAX_DEPTH, fields
 
 Kinds = Mapping[str, type[AmbiguitySet]]
 UserSets = type[AmbiguitySet] | Iterable[type[AmbiguitySet]] | Kinds
@@ -70,13 +69,13 @@ def read_set(table: Any, kinds: Kinds, size: int = 0, inputs: int = 0) -> Ambigu
         raise ProblemError(f"{kind.__name__} raised {type(error).__name__}: {error}") from error
 
 
-def write_set(noise_set: AmbiguitySet, depth: int = 0) -> Document:
+def write_set(noise_set: AmbiguitySet, depth: int = 0) -> Record:
     """The table of a set. A user's set also keeps every attribute that it has."""
     kind = type(noise_set)
     name = next((name for name, built_in in BUILT_IN.items() if kind is built_in), None)
     keys = _COMMON if name is None else [key for keys in _arguments(kind) for key in keys]
     values = {key: getattr(noise_set, key) for key in keys}
-    table: Document = {"set": name or kind.__name__}
+    table: Record = {"set": name or kind.__name__}
     table |= {key: write_array(value) for key, value in values.items() if value is not None}
     if name is not None:
         return table
@@ -89,7 +88,7 @@ def write_set(noise_set: AmbiguitySet, depth: int = 0) -> Document:
     return {**table, "attributes": attributes}
 
 
-def _kind(table: Document, kinds: Kinds) -> type[AmbiguitySet]:
+def _kind(table: Record, kinds: Kinds) -> type[AmbiguitySet]:
     name = table["set"]
     if isinstance(name, str) and name not in kinds:
         if "attributes" in table:
@@ -129,7 +128,7 @@ def _argument(key: str, value: object, size: int) -> object:
     return array.squeeze()
 
 
-def _restored(kind: type[AmbiguitySet], table: Document, kinds: Kinds) -> AmbiguitySet:
+def _restored(kind: type[AmbiguitySet], table: Record, kinds: Kinds) -> AmbiguitySet:
     """A user's set as it was saved. Its constructor is not run: it may change its arguments."""
     given = fields(table, ["set", "covariance", "radius", "attributes"], ["mean"])
     noise_set = object.__new__(kind)

@@ -6,36 +6,34 @@ bound or least favourable covariance comes back as it stands in the file.
 
 import dataclasses
 from pathlib import Path
-from typing import Any
 
 from .._input import as_array, as_count, frozen, require_shape, require_type
 from .._linalg import Array
+from .._types import Numbers, Record
 from ..design.results import Solution
+from ..errors import located
 from ..games import game_of
 from ..linear.controller import Controller, realisation
 from ..model.noise import Multipliers, Noise, as_noise
 from ..model.problem import ROLES, Blocks, Problem
 from ..sets.gaussian import Gaussian, known
 from .arrays import read_array, read_number, write_array
-from .files import located
-from .parsing import Document, fields
+from .parsing import fields
 from .problems import read_problem, write_problem
 from .sets import Kinds
 
 _NUMBERS = "lower", "upper", "estimate"
 _LABELS = {"verified": bool, "method": str, "status": str}
+_CONTROLLER = [field.name for field in dataclasses.fields(Controller)]
 _NAMES = "inputs", "outputs"
 
 
-def write_solution(solution: Solution) -> Document:
+def write_solution(solution: Solution) -> Record:
     """The tables that `read_solution` turns back into the same solution."""
     noise = as_noise(solution.problem, solution.noise)
     parts = {role: getattr(noise, role) for role in ROLES}
     laws = {role: _arrays(covariance=x.covariance, mean=x.mean) for role, x in parts.items()}
-    controller = {
-        field.name: getattr(solution.controller, field.name)
-        for field in dataclasses.fields(Controller)
-    }
+    controller = {key: getattr(solution.controller, key) for key in _CONTROLLER}
     names = {key: list(signals) for key in _NAMES if (signals := controller.pop(key))}
     multipliers = solution.multipliers
     return {
@@ -54,7 +52,7 @@ def write_solution(solution: Solution) -> Document:
     }
 
 
-def read_solution(table: Document, folder: Path, kinds: Kinds) -> Solution:
+def read_solution(table: Record, folder: Path, kinds: Kinds) -> Solution:
     """The solution of a file's tables."""
     required = ["lower", "upper", *_LABELS, "iterations", "problem", "controller", "noise"]
     given = fields(table, required, ["multipliers", "estimate", "reason"])
@@ -67,35 +65,31 @@ def read_solution(table: Document, folder: Path, kinds: Kinds) -> Solution:
             given[key] = read_number(given[key])
     with located("problem"):
         given["problem"] = problem = read_problem(given["problem"], folder, kinds)
-    for key, read in (
-        ("controller", _controller),
-        ("noise", _noise),
-        ("multipliers", _multipliers),
-    ):
+    readers = {"controller": _controller, "noise": _noise, "multipliers": _multipliers}
+    for key, read in readers.items():
         with located(key):
             given[key] = read(given[key], problem) if key in given else None
     return Solution(**given)
 
 
-def _arrays(**values: Any) -> Document:
+def _arrays(**values: Numbers | None) -> Record:
     return {key: write_array(value) for key, value in values.items() if value is not None}
 
 
-def _array(table: Document, key: str) -> Array:
+def _array(table: Record, key: str) -> Array:
     with located(key):
         return frozen(read_array(table[key]))
 
 
-def _controller(table: Any, problem: Problem) -> Controller:
-    optional = [field.name for field in dataclasses.fields(Controller) if field.name not in "ABCD"]
-    given = fields(table, [*"ABCD"], optional)
-    arrays: Document = {key: _array(given, key)[()] for key in given if key not in _NAMES}
+def _controller(table: object, problem: Problem) -> Controller:
+    given = fields(table, _CONTROLLER[:4], _CONTROLLER[4:])
+    arrays: Record = {key: _array(given, key)[()] for key in given if key not in _NAMES}
     controller = Controller(**(given | arrays))
     realisation(problem, controller)
     return controller
 
 
-def _noise(table: Any, problem: Problem) -> Noise:
+def _noise(table: object, problem: Problem) -> Noise:
     given = fields(table, ROLES, ["feedback"])
     laws = {}
     for role in ROLES:
@@ -105,7 +99,7 @@ def _noise(table: Any, problem: Problem) -> Noise:
     return as_noise(problem, Noise(**laws, feedback=feedback))
 
 
-def _law(table: Any) -> Gaussian:
+def _law(table: object) -> Gaussian:
     given = fields(table, ["covariance", "mean"])
     return known(**{key: as_array(key, _array(given, key)) for key in given})
 

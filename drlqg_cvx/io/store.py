@@ -7,15 +7,16 @@ from pathlib import Path
 
 from .._input import as_count, one_of
 from .._runtime import quiet
+from .._types import Record
 from ..design.results import Solution
-from ..errors import ProblemError
+from ..errors import ProblemError, located
 from ..evidence.certify import Certificate
 from ..linear.controller import Controller, as_controller
 from ..model.problem import Problem
 from .bundled import example_names, example_path
-from .files import PathLike, as_path, located, require_size, write_bytes
+from .files import PathLike, as_path, require_size, write_bytes
 from .gains import gains_file
-from .parsing import Document, read_document, require_shallow
+from .parsing import read_document, require_shallow
 from .printing import json_text, toml_text
 from .problems import read_problem, write_problem
 from .sets import UserSets, known_kinds
@@ -105,13 +106,13 @@ def load_either(path: PathLike) -> Problem | Solution:
         return read(document, file.parent, known_kinds(None))
 
 
-def _document(thing: Problem | Solution) -> Document:
+def _document(thing: Problem | Solution) -> Record:
     if isinstance(thing, Problem):
         return {"format": _PROBLEM, "version": VERSION, **write_problem(thing)}
     return {"format": _SOLUTION, "version": VERSION, **write_solution(thing)}
 
 
-def _contents(file: Path) -> tuple[str, Document]:
+def _contents(file: Path) -> tuple[str, Record]:
     """The kind of a file, and its other keys. A typed problem file need not state its kind."""
     document = read_document(file)
     kind = one_of("format", document.pop("format", _PROBLEM), (_PROBLEM, _SOLUTION))

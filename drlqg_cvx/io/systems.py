@@ -11,15 +11,15 @@ import numpy as np
 from .._input import as_array, as_period, require_shape, require_type
 from .._linalg import Array, spectral_radius, stack
 from .._runtime import quiet
-from .._types import Matrix
-from ..errors import ProblemError
+from .._types import Matrix, Record
+from ..errors import ProblemError, located
 from ..model.statespace import Period, zero_order_hold
 from ..model.system import System
 from ..thresholds import SINGULAR_MASS
 from .arrays import is_text_vector, read_array, read_number, write_array
 from .companions import sure_feedthrough, warn_of_unused
-from .files import PathLike, as_path, located
-from .parsing import Document, fields
+from .files import PathLike, as_path
+from .parsing import fields
 from .workspace import Workspace
 
 _NAMES = "inputs", "outputs", "states"
@@ -62,7 +62,7 @@ def load_system(
         names = {key: x for key, x in wanted.items() if isinstance(x, str)}
         if D is None and (sure := sure_feedthrough(workspace, names)):
             names["D"] = sure
-        given: Document = wanted | workspace.pick(names)
+        given: Record = wanted | workspace.pick(names)
         system = _plant(**given, continuous=continuous)
     for role in "DE":
         if given[role] is None:
@@ -75,7 +75,7 @@ def read_system(table: object, folder: Path) -> System:
     has_file = isinstance(table, dict) and table.get("file") is not None
     required, rest = (["file"], [*"ABC"]) if has_file else ([*"ABC"], ["file"])
     given = fields(table, required, [*rest, "D", "E", "continuous", "dt", *_NAMES])
-    data: Document = {"continuous": given.get("continuous", False)}
+    data: Record = {"continuous": given.get("continuous", False)}
     for key in (key for key in (*"ABCDE", "dt") if key in given):
         value = given[key]
         is_name = has_file and isinstance(value, str) and re.match(r"[^\W\d]", value)
@@ -96,7 +96,7 @@ def read_system(table: object, folder: Path) -> System:
     return System(system.A, system.B, system.C, dt=system.dt, **names)
 
 
-def write_system(system: System) -> Document:
+def write_system(system: System) -> Record:
     """The table that `read_system` turns back into the same plant."""
     names = {key: list(getattr(system, key)) for key in _NAMES if getattr(system, key)}
     period = {} if system.dt is None else {"dt": system.dt}

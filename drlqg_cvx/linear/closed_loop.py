@@ -21,16 +21,13 @@ from .._linalg import (
 )
 from ..errors import ProblemError
 from ..model.problem import Blocks, Problem
+from ..thresholds import CANCELLATION
 from .controller import ControllerLike, realisation
 from .costs import payoff, payoff_rounding, run_cost
 from .lyapunov import equilibrium, rough_lyapunov, stationary_lyapunov
 from .recursions import lyapunov
 
-_MOST_STEPS = 20_000
-"""The longest finite horizon that may stand in for an infinite one."""
-
-_MOST_CANCELLATION = 1e3
-"""Where the terms of a step are more than this times their sum, the pass takes factors."""
+_MOST_STEPS = 20_000  # the longest finite horizon that may stand in for an infinite one
 
 
 class ClosedLoop:
@@ -183,4 +180,4 @@ class ClosedLoop:
 def _cancels(M: Array, P: Array, result: Array) -> bool:
     """Whether a `result` that includes `M' P M` is far smaller than its terms, as at high gains."""
     terms = matvec(abs(M.mT), deviations(P)) ** 2
-    return bool((terms > _MOST_CANCELLATION * diagonal(result)).any())
+    return bool((terms > CANCELLATION * diagonal(result)).any())

@@ -7,10 +7,8 @@ from .._linalg import Array
 from ..bracket import relative_gap, survives
 from ..model.problem import Blocks
 from ..sets.base import Response
+from ..thresholds import ROUNDED_GAINS
 from .costs import payoff, payoff_rounding
-
-_GAIN_ERROR = 10
-"""Gains that divide by rounding cost up to this many times the rounding of their payoff."""
 
 
 class Lower(NamedTuple):
@@ -27,7 +25,7 @@ class Lower(NamedTuple):
         value, lost = payoff(F, covariances), payoff_rounding(F, covariances)
         if not survives(value, lost):
             return cls(0.0, covariances, doubt=doubt)
-        return cls(value, covariances, _GAIN_ERROR * lost, doubt)
+        return cls(value, covariances, ROUNDED_GAINS * lost, doubt)
 
 
 class Upper(NamedTuple):

@@ -8,6 +8,7 @@ from .._input import require_type
 from .._linalg import EPS, Array, matvec, whiten
 from .._runtime import quiet
 from ..model.problem import Problem
+from ..thresholds import GAIN_ERROR_WEIGHT
 from .controller import Controller, observer_controller
 from .costs import run_cost
 from .estimation import Estimation
@@ -73,7 +74,8 @@ class Regulator:
         for t in range(len(A)):
             x[t + 1] = closed[t] @ x[t] + drive[t]
         u = -matvec(K, x[:-1]) - self.k
-        reached = np.abs(x[1:]) + 1e-4 * (matvec(abs(A), abs(x[:-1])) + matvec(abs(B), abs(u)))
+        moves = matvec(abs(A), abs(x[:-1])) + matvec(abs(B), abs(u))
+        reached = np.abs(x[1:]) + GAIN_ERROR_WEIGHT * moves
         terms = np.vdot(reached, matvec(abs(P), reached)) + np.vdot(abs(u), matvec(abs(R), abs(u)))
         return run_cost(problem, x, u), EPS * float(terms)
 

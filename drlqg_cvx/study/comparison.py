@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import dataclass
 
 from .._display import Report, Table, figure, upper_figure
@@ -14,7 +13,7 @@ from .._types import Record, Seed
 from ..design.expected_cost import expected_cost
 from ..design.results import WorstCase
 from ..design.worst_case import worst_case
-from ..errors import ProblemError
+from ..errors import ProblemError, located
 from ..linear.controller import ControllerLike
 from ..model.noise import Noise
 from ..model.problem import Problem
@@ -133,7 +132,7 @@ def compare(
         )
     nominal, worst = {}, {}
     for name, controller in controllers.items():
-        with _blaming(name):
+        with located(f"controller {name!r}"):
             nominal[name] = expected_cost(problem, controller)
             worst[name] = worst_case(problem, controller)
 
@@ -141,12 +140,3 @@ def compare(
     known = worst if system is None else None
     simulations = simulate_together(problem, controllers, *arguments, known)
     return Comparison(nominal=nominal, worst=worst, simulations=simulations)
-
-
-@contextmanager
-def _blaming(name: str) -> Iterator[None]:
-    """Say which of the controllers a `ProblemError` is about."""
-    try:
-        yield
-    except ProblemError as error:
-        raise ProblemError(f"controller {name!r}: {error}") from None

@@ -7,7 +7,6 @@ nominal's. Its divergence is at most `log(1 / beta)`, so a worst case over that 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from .._linalg import Array, stack, sym
 from .._runtime import quiet
 from ..design.expected_cost import expected_cost
 from ..errors import ProblemError
+from ..games.endogenous.descent import search
 from ..linear.closed_loop import ClosedLoop
 from ..linear.controller import ControllerLike
 from ..model.problem import Problem
@@ -55,9 +55,11 @@ def cvar_bound(problem: Problem, controller: ControllerLike, beta: float = 0.1) 
     if mean == 0:
         return 0.0
     risk = _Risk(problem, controller, unit=mean)
-    # Past this tau the tilted law is inside the ball, so the bound only grows.
-    top = math.log(4 + 4 / math.sqrt(radius))
-    bound = mean * _least(lambda s: 2 * math.exp(s) * radius + risk(math.exp(s)), top - 50, top)
+    # From this tau on, the tilted law is inside the ball, so the search starts where all is finite.
+    tau = search(
+        lambda tau: 2 * tau * radius + risk(tau), 4 + 4 / math.sqrt(radius), tol=CVAR_SEARCH
+    )
+    bound = math.inf if tau is None else mean * (2 * tau * radius + risk(tau))
     if not math.isfinite(bound):
         raise ProblemError("the bound on the CVaR overflows: it exceeds 1e308; rescale the cost")
     return bound
@@ -102,18 +104,3 @@ class _Risk:
             P = sym(M[:k, :k] + coupling / (tau - values) @ coupling.T)
             price -= tau * np.log1p(-values / tau).sum()
         return float(price + P[-1, -1])
-
-
-def _least(f: Callable[[float], float], low: float, high: float) -> float:
-    """Golden-section search, for a unimodal `f` that may be infinite toward `low`."""
-    ratio = (math.sqrt(5) - 1) / 2
-    a, b = high - ratio * (high - low), low + ratio * (high - low)
-    f_a, f_b = f(a), f(b)
-    while high - low > CVAR_SEARCH:
-        if f_a < f_b:
-            high, b, f_b, a = b, a, f_a, b - ratio * (b - low)
-            f_a = f(a)
-        else:
-            low, a, f_a, b = a, b, f_b, a + ratio * (high - a)
-            f_b = f(b)
-    return min(f_a, f_b)

@@ -18,7 +18,7 @@ from ..design.expected_cost import expected_cost, on_plant
 from ..design.results import WorstCase
 from ..design.worst_case import worst_case
 from ..errors import ProblemError
-from ..linear.closed_loop import ClosedLoop
+from ..games import game_of
 from ..linear.controller import ControllerLike
 from ..model.noise import Noise, as_noise
 from ..model.problem import Problem
@@ -226,7 +226,8 @@ def simulate_together(
     else:
         shared = as_noise(problem, noise if isinstance(noise, Noise) else None)
         laws = dict.fromkeys(controllers, shared)
-    loops = {name: ClosedLoop(problem, controllers[name], laws[name].feedback) for name in laws}
+    game = game_of(problem)
+    loops = {name: game.closed_loop(controllers[name], laws[name].feedback) for name in laws}
     stable = [name for name, loop in loops.items() if not loop.diverges]
     if trajectories and len(stable) < len(loops):
         raise ProblemError(

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._linalg import Array, scaled_eigh, spectral_radius
 from ..linear.closed_loop import ClosedLoop
-from ..linear.lyapunov import stationary_lyapunov
+from ..linear.lyapunov import equilibrium, stationary_lyapunov
 from ..model.noise import Noise
 from ..thresholds import FORGOTTEN
 
@@ -25,7 +25,7 @@ def steady_state(loop: ClosedLoop, law: Noise) -> tuple[Array, Array]:
     drive[:n] += law.process.mean
     spread[:n, :n] += law.process.covariance
     unit, values, U = scaled_eigh(stationary_lyapunov(A.T, spread))
-    return np.linalg.solve(np.eye(len(A)) - A, drive), unit[:, None] * U * np.sqrt(values) @ U.T
+    return equilibrium(A, drive), unit[:, None] * U * np.sqrt(values) @ U.T
 
 
 def settling_time(loop: ClosedLoop) -> int:

@@ -164,7 +164,7 @@ class CompiledSet:
         return batch.split_dual(y.value) * (len(self._steps) // len(self._distinct))
 
     def _recover(self, x: Array) -> tuple[Array, bool]:
-        covariances, verified = [], self._certain
+        covariances, all_checked = [], self._certain
         for t, point in enumerate(self._batch.split_primal(x)):
             step = self._steps[t]
             if step.only_nominal:
@@ -172,6 +172,6 @@ class CompiledSet:
                 continue
             form, interior = step.form, step.interior
             checked = None if interior is None else form.repair_primal(point, interior)
-            verified &= checked is not None
+            all_checked &= checked is not None
             covariances.append(form.covariance(point if checked is None else checked))
-        return psd_part(np.array(covariances), deviations(self._batch.units)), verified
+        return psd_part(np.array(covariances), deviations(self._batch.units)), all_checked

@@ -1,8 +1,9 @@
 """A `cvxpy.Problem` that knows what its parts mean."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
 
 import cvxpy as cp
 
@@ -38,12 +39,12 @@ class Program(ConicProblem):
         self.named, self.unit, self.offset = dict(named), unit, offset
         self.cost = offset + unit * objective.expr
 
-    def subject_to(self, *constraints: cp.Constraint) -> "Program":
+    def subject_to(self, *constraints: cp.Constraint) -> Program:
         """The same program with more constraints."""
         extended = [*self.constraints, *constraints]
         return Program(self.objective, extended, self.named, self.unit, self.offset)
 
-    def solve(self, solver: str = "CLARABEL", **options: Any) -> Any:
+    def solve(self, solver: str = "CLARABEL", **options: object) -> float:
         """CVXPY's `solve`, with Clarabel and a backend that compiles stacks by default.
 
         Where the solver fails, the other settings that `certify` would try are tried too.

@@ -13,6 +13,7 @@ from ..._linalg import Array, block, psd_solve, whiten
 from ...linear.costs import payoff
 from ...linear.estimation import Estimation
 from ...model.problem import Blocks
+from ...thresholds import EXACT_OUTPUT, FREE_ERROR, TINY
 
 
 class Scaling:
@@ -38,9 +39,9 @@ class Scaling:
 
         # The error lives where the state is uncertain and no noise-free output reveals it.
         exact = (np.eye(p) - Hv @ noise) @ C @ Hs * no_noise.any(axis=(1, 2), keepdims=True)
-        exact /= np.maximum(np.linalg.norm(C @ Hs, axis=2, keepdims=True), 1e-300)
+        exact /= np.maximum(np.linalg.norm(C @ Hs, axis=2, keepdims=True), TINY)
         _, strength, directions = np.linalg.svd(exact, full_matrices=False)
-        revealed = directions * (strength > 1e-9)[:, :, None]
+        revealed = directions * (strength > EXACT_OUTPUT)[:, :, None]
         settled = no_state + revealed.mT @ revealed
 
         left, ratio, right = np.linalg.svd(noise @ C @ Hs @ (np.eye(n) - settled))
@@ -64,6 +65,6 @@ class Scaling:
         nothing. There the reference gain stays.
         """
         Y, innovation = self.coupling.mT @ Y, self._innovation
-        price = np.linalg.pinv(Y @ self.coupling, rcond=1e-6, hermitian=True)
+        price = np.linalg.pinv(Y @ self.coupling, rcond=FREE_ERROR, hermitian=True)
         per_innovation = psd_solve(innovation @ innovation.mT, innovation).mT
         return self._gain - self.error @ price @ Y @ per_innovation

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._input import as_array, at_step, require_shape, require_type
 from ..._linalg import Array, block, psd_factor, stack
-from ..._types import Numbers, Record
+from ..._types import Record
 from ...conic.source import Source
 from ...errors import ProblemError
 from ...linear.controller import Controller, ControllerLike, labels_of, realisation
@@ -88,7 +88,7 @@ class Augmented:
         """The map from `(s, y)` to `x_hat = s + L (y - C s)`."""
         return block([[np.eye(self.n + 1) - L @ self.C, L]])
 
-    def as_tau(self, tau: Numbers) -> Array:
+    def as_tau(self, tau: object) -> Array:
         """A user's multipliers as `T` positive numbers."""
         values = as_array("tau", tau, rank=0)
         require_shape("tau", values, (), self.T)

@@ -1,12 +1,12 @@
 """The game against an `EndogenousKLBall`."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import cached_property, partial
 
 from ..._input import as_positive, frozen, one_of
 from ..._runtime import Limits
-from ..._types import Numbers
+from ..._types import Numbers, Record
 from ...bracket import Bracket, End, relative_gap
 from ...conic.solvers.solver import Outcome, Solver
 from ...errors import ProblemError
@@ -50,7 +50,7 @@ class EndogenousGame(Game):
         return (self.problem.steps,)
 
     def designs(
-        self, method: str, tol: float | None, solver: Solver, options: Mapping[str, object]
+        self, method: str, tol: float | None, solver: Solver, options: Record
     ) -> Iterator[Design]:
         plant, limits = self.plant, solver.limits
         if "start" in options:
@@ -155,7 +155,7 @@ class EndogenousGame(Game):
         return [Comparison(name, each, DESCENT_AGREEMENT) for name, each in compare.items()]
 
     def _linearized(
-        self, tol: float, limits: Limits, options: Mapping[str, object]
+        self, tol: float, limits: Limits, options: Record
     ) -> Descent[linearized.Estimate]:
         timing, linearization, descent = (
             one_of(name, options.get(name, choices[0]), choices)

@@ -29,7 +29,7 @@ from ...fast.saddle import solve_fast
 from ...linear.incumbent import Incumbent
 from ...sets.forms import checks_itself, has_closed_form
 from ...thresholds import FAST_GAP
-from ..base import Case, Design
+from ..base import Case
 from ..checks import Answer, Comparison, Finding, NotRun, closest, difference, require_small
 
 if TYPE_CHECKING:
@@ -40,174 +40,151 @@ _LITERAL_STATES, _LITERAL_SIZE = 6, 1500
 
 
 def case(game: ExogenousGame, solver: Solver, tol: float) -> Case:
-    """Solve by the fast path, by (L) and by (U). Neither program sees the fast answer."""
-    bounds, fast = game.bounds, None
-    if game.takes_closed_forms("auto"):
-        fast = solve_fast(
-            bounds.estimation,
-            game.problem.sets,
-            min(FAST_GAP, tol / 10),
-            Limits.until(solver.limits),
-        )
-
-    def programs() -> Sandwich:
-        if fast is not None:
-            require_small("each of (L) and (U)", sandwich_cones(*bounds[:2]), solver)
-        return Sandwich(bounds, solver, tol)
-
-    def block_checks(found: Incumbent) -> list[Answer[Discrepancy]]:
-        pairs = zip(bounds.sources, found.upper.F, strict=True)
-        return [Answer(partial(_cross_check, source, F, solver)) for source, F in pairs]
-
-    blocks, sandwich = block_checks(fast) if fast else [], Answer(programs)
-    lower, upper = (
-        Answer(lambda: sandwich().solve_lower()),
-        Answer(lambda: sandwich().solve_upper()),
-    )
-    conic = sandwich().best if fast is None or lower.result or upper.result else None
-    blocks = blocks or block_checks(sandwich().best)
-    trusted, found, method = _trusted(bounds, fast, conic, [block.result for block in blocks], tol)
-    design = game.design(found, method, tol)
-
+    """The comparisons of a certificate, by name."""
+    work = _Solved(game, solver, tol)
+    blocks = zip(game.sources, work.blocks, strict=True)
     by_solver: dict[str, Callable[[], Finding]] = {
-        "(L) = (U)": lambda: _between(lower(), upper(), found),
-        "(L) = fast": partial(_against_fast, fast, lower, tol),
-        "(U) = fast": partial(_against_fast, fast, upper, tol),
-        "literal (U) = upper": partial(_literal, game, design, solver, tol),
-        **{
-            f"{source.role}: conic = closed form": partial(_closed_form, source, block, tol)
-            for source, block in zip(bounds.sources, blocks, strict=True)
-        },
-        "controller: SDP = Kalman": partial(_controller, game, design, found, solver, tol),
+        "(L) = (U)": work.between_programs,
+        "(L) = fast": partial(work.against_fast, work.lower),
+        "(U) = fast": partial(work.against_fast, work.upper),
+        "literal (U) = upper": work.literal,
+        **{f"{s.role}: conic = closed form": partial(work.closed_form, s, b) for s, b in blocks},
+        "controller: SDP = Kalman": work.controller,
     }
     comparisons = [
         *(Comparison(name, compare, tol, solver.name) for name, compare in by_solver.items()),
-        Comparison("closed loop = upper", partial(_closed_loop, game, design, trusted), tol),
-        Comparison("lower = upper", lambda: Finding(abs(found.gap)), tol),
+        Comparison("closed loop = upper", work.closed_loop, tol),
+        Comparison("lower = upper", lambda: Finding(abs(work.found.gap)), tol),
     ]
-    constant = bounds.estimation.constant
-    L, U = (x.result.objective + constant if x.result else None for x in (lower, upper))
-    return Case(design, comparisons, L, U, fast.upper.value + constant if fast else None)
+    constant, programs = work.bounds.estimation.constant, (work.lower.result, work.upper.result)
+    lower, upper = (outcome.objective + constant if outcome else None for outcome in programs)
+    fast = work.fast.upper.value + constant if work.fast else None
+    return Case(work.design, comparisons, lower, upper, fast)
 
 
-def _trusted(
-    bounds: Bounds,
-    fast: Incumbent | None,
-    conic: Incumbent | None,
-    blocks: list[Discrepancy | None],
-    tol: float,
-) -> tuple[Bounds, Incumbent, str]:
-    """The best ends that rest on no closed form that is in doubt, and the method behind them.
+class _Solved:
+    """The game, solved by the fast path, by (L) and by (U). Neither program sees the fast answer.
 
-    A user's closed form is in doubt until it is confirmed; ours, once it is contradicted.
+    The comparisons only read this, so none depends on another.
     """
-    pairs = [(s, block) for s, block in zip(bounds.sources, blocks, strict=True) if len(s.free)]
-    users = [block for s, block in pairs if not checks_itself(s.set)]
-    contradicted = any(
-        b and b.error > tol and not b.stopped for s, b in pairs if checks_itself(s.set)
-    )
-    confirmed = not contradicted and all(b and b.error <= tol and not b.refuted for b in users)
-    bounds = bounds._replace(closed_form=not contradicted)
 
-    def again(found: Incumbent) -> Incumbent:
+    def __init__(self, game: ExogenousGame, solver: Solver, tol: float) -> None:
+        self.game, self.solver, self.tol, self.bounds = game, solver, tol, game.bounds
+        (estimation, sources, _), self.fast = self.bounds, None
+        if game.takes_closed_forms("auto"):
+            gap, clock = min(FAST_GAP, tol / 10), Limits.until(solver.limits)
+            self.fast = solve_fast(estimation, game.problem.sets, gap, clock)
+
+        def programs() -> Sandwich:
+            if self.fast:
+                require_small("each of (L) and (U)", sandwich_cones(estimation, sources), solver)
+            return Sandwich(self.bounds, solver, tol)
+
+        def block_checks(found: Incumbent) -> list[Answer[Discrepancy]]:
+            pairs = zip(sources, found.upper.F, strict=True)
+            return [Answer(partial(self._cross_check, source, F)) for source, F in pairs]
+
+        blocks, sandwich = block_checks(self.fast) if self.fast else [], Answer(programs)
+        self.lower = Answer(lambda: sandwich().solve_lower())
+        self.upper = Answer(lambda: sandwich().solve_upper())
+        conic = sandwich().best if not self.fast or self.lower.result or self.upper.result else None
+        self.blocks = blocks or block_checks(sandwich().best)
+        self.bounds, self.found, method = self._trusted(self.fast, conic)
+        self.design = game.design(self.found, method, tol)
+
+    def between_programs(self) -> Finding:
+        lower, upper = self.lower(), self.upper()
+        status = ", ".join(dict.fromkeys([lower.status, upper.status]))
+        if self.found.upper.value == 0:
+            return Finding(abs(upper.objective - lower.objective), status)
+        return Finding(difference(lower.objective, upper.objective), status)
+
+    def against_fast(self, program: Answer[Outcome]) -> Finding:
+        if (fast := self.fast) is None:
+            raise NotRun("a set has no closed form")
+        outcome, value, note = program(), fast.upper.value, ""
+        if fast.gap > self.tol:  # a stalled iteration has a bracket but no value
+            value = float(np.clip(outcome.objective, fast.lower.value, fast.upper.value))
+            note = f"the fast path stopped at a gap of {fast.gap:.2g}; compared with its bracket"
+        return Finding(difference(outcome.objective, value), outcome.status, note)
+
+    def literal(self) -> Finding:
+        problem, (T, n, m) = self.game.problem, self.game.problem.stages.B.shape
+        if problem.stationary:
+            raise NotRun("it needs a finite horizon")
+        if n > _LITERAL_STATES or n * m * problem.system.p * T * (T + 1) / 2 > _LITERAL_SIZE:
+            raise NotRun("it is dense, and runs only for a few states and steps")
         try:
-            return bounds.again(found)
-        except (ProblemError, SolverError):
-            return found.doubted(CONTRADICTED)
+            program = literal_problem(problem, self.game.sources)
+        except ProblemError as refusal:
+            raise NotRun(str(refusal)) from None
+        expected = self.design.bracket.upper.value - program.offset
+        return closest(program, "the literal (U)", expected, self.solver, self.tol)[1]
 
-    if fast and not confirmed:
-        fast = again(fast)
-    elif fast and any(block and block.sampled for block in users):
-        fast = fast.doubted(SAMPLED)
-    if fast and (not conic or (confirmed and fast.stop == "converged")):
-        return bounds, fast, "fast"
-    assert conic is not None
-    conic = again(conic) if contradicted else conic
-    if fast:
-        conic.improve(fast.lower, fast.upper)
-    return bounds, conic, "conic"
+    def closed_form(self, source: Source, block: Answer[Discrepancy]) -> Finding:
+        found, notes = block(), []
+        if found.error > self.tol and not found.stopped:
+            notes.append(found.finding)
+        elif found.error <= self.tol and found.refuted:
+            notes.append("it is a little off, so the bracket comes from the constraints")
+        if found.sampled:
+            notes.append(f"{found.sampled} of {source.count} steps were checked")
+        return Finding(found.error, found.outcome.status if found.outcome else "", "; ".join(notes))
 
+    def controller(self) -> Finding:
+        problem, what = self.game.problem, "the controller's SDP"
+        require_small(what, [(problem.steps, problem.system.n + problem.system.p)], self.solver)
+        program = controller_program(problem, self.design.noise)
+        return closest(program, what, self.found.lower.value, self.solver, self.tol)[1]
 
-def _cross_check(source: Source, F: Array, solver: Solver) -> Discrepancy:
-    if not has_closed_form(source.set):
-        raise NotRun("the set has no closed form")
-    if not len(source.free):
-        raise NotRun("the set has one member, so there is nothing to optimise")
-    one_step = [(1, side) for _, side in source.cone_sizes]
-    # A block is coupled to no other, so its cones cost a solver several times less.
-    require_small("one block's conic program", one_step, solver, ease=2)
-    affordable = min(source.count, allowed_work(solver.limits) / cone_work(one_step))
-    return cross_check(source, F, solver, spread(source.count, max(int(affordable), 1)))
-
-
-def _closed_form(source: Source, block: Answer[Discrepancy], tol: float) -> Finding:
-    found = block()
-    notes = {
-        found.finding: found.error > tol and not found.stopped,
-        "it is a little off, so the bracket comes from the constraints": found.error <= tol
-        and found.refuted,
-        f"{found.sampled} of {source.count} steps were checked": found.sampled,
-    }
-    status = found.outcome.status if found.outcome else ""
-    return Finding(
-        found.error, status, "; ".join(note for note, applies in notes.items() if applies)
-    )
-
-
-def _between(lower: Outcome, upper: Outcome, found: Incumbent) -> Finding:
-    status = ", ".join(dict.fromkeys([lower.status, upper.status]))
-    if found.upper.value == 0:
-        return Finding(abs(upper.objective - lower.objective), status)
-    return Finding(difference(lower.objective, upper.objective), status)
-
-
-def _against_fast(fast: Incumbent | None, program: Answer[Outcome], tol: float) -> Finding:
-    if fast is None:
-        raise NotRun("a set has no closed form")
-    outcome, value, note = program(), fast.upper.value, ""
-    if fast.gap > tol:  # a stalled iteration has a bracket but no value
-        value = float(np.clip(outcome.objective, fast.lower.value, fast.upper.value))
-        note = f"the fast path stopped at a gap of {fast.gap:.2g}; compared with its bracket"
-    return Finding(difference(outcome.objective, value), outcome.status, note)
-
-
-def _literal(game: ExogenousGame, design: Design, solver: Solver, tol: float) -> Finding:
-    problem, system, T = game.problem, game.problem.system, game.problem.steps
-    if problem.stationary:
-        raise NotRun("it needs a finite horizon")
-    if (
-        system.m * system.p * T * (T + 1) / 2 * system.n > _LITERAL_SIZE
-        or system.n > _LITERAL_STATES
-    ):
-        raise NotRun("it is dense, and runs only for a few states and steps")
-    try:
-        program = literal_problem(problem, game.sources)
-    except ProblemError as refusal:
-        raise NotRun(str(refusal)) from None
-    return closest(
-        program, "the literal (U)", design.bracket.upper.value - program.offset, solver, tol
-    )[1]
-
-
-def _controller(
-    game: ExogenousGame, design: Design, found: Incumbent, solver: Solver, tol: float
-) -> Finding:
-    problem, what = game.problem, "the controller's SDP"
-    require_small(what, [(problem.steps, problem.system.n + problem.system.p)], solver)
-    return closest(controller_program(problem, design.noise), what, found.lower.value, solver, tol)[
-        1
-    ]
-
-
-def _closed_loop(game: ExogenousGame, design: Design, bounds: Bounds) -> Finding:
-    """The returned controller, taken as a black box, must have the worst case `upper`."""
-    try:
-        loop = game.closed_loop(design.controller)
+    def closed_loop(self) -> Finding:
+        """The returned controller, taken as a black box, must have the worst case `upper`."""
+        loop = self.game.closed_loop(self.design.controller)
         if loop.diverges:
             return Finding(math.inf)
-        value, _, _ = support(bounds.sources, loop.sensitivities(), bounds.closed_form)
-    except ProblemError as refusal:
-        return Finding(math.inf, note=str(refusal))
-    return Finding(
-        difference(loop.mean_cost(game.problem.means) + value, design.bracket.upper.value)
-    )
+        value, _, _ = support(self.bounds.sources, loop.sensitivities(), self.bounds.closed_form)
+        value += loop.mean_cost(self.game.problem.means)
+        return Finding(difference(value, self.design.bracket.upper.value))
+
+    def _cross_check(self, source: Source, F: Array) -> Discrepancy:
+        if not has_closed_form(source.set):
+            raise NotRun("the set has no closed form")
+        if not len(source.free):
+            raise NotRun("the set has one member, so there is nothing to optimise")
+        one_step = [(1, side) for _, side in source.cone_sizes]
+        # A block is coupled to no other, so its cones cost a solver several times less.
+        require_small("one block's conic program", one_step, self.solver, ease=2)
+        affordable = min(source.count, allowed_work(self.solver.limits) / cone_work(one_step))
+        return cross_check(source, F, self.solver, spread(source.count, max(int(affordable), 1)))
+
+    def _trusted(
+        self, fast: Incumbent | None, conic: Incumbent | None
+    ) -> tuple[Bounds, Incumbent, str]:
+        """The best ends that rest on no closed form that is in doubt, and their method.
+
+        A user's closed form is in doubt until it is confirmed; ours, once it is contradicted.
+        """
+        pairs = list(zip(self.bounds.sources, (block.result for block in self.blocks), strict=True))
+        ours = [b for s, b in pairs if b and checks_itself(s.set)]
+        users = [b for s, b in pairs if len(s.free) and not checks_itself(s.set)]
+        sound = all(b.error <= self.tol or b.stopped for b in ours)
+        confirmed = sound and all(b and b.error <= self.tol and not b.refuted for b in users)
+        bounds = self.bounds._replace(closed_form=sound)
+
+        def again(found: Incumbent) -> Incumbent:
+            try:
+                return bounds.again(found)
+            except (ProblemError, SolverError):
+                return found.doubted(CONTRADICTED)
+
+        if fast and not confirmed:
+            fast = again(fast)
+        elif fast and any(block and block.sampled for block in users):
+            fast = fast.doubted(SAMPLED)
+        if fast and (not conic or (confirmed and fast.stop == "converged")):
+            return bounds, fast, "fast"
+        assert conic is not None
+        conic = conic if sound else again(conic)
+        if fast:
+            conic.improve(fast.lower, fast.upper)
+        return bounds, conic, "conic"

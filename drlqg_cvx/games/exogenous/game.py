@@ -1,7 +1,7 @@
 """The game against a set of covariances for each noise."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -10,7 +10,7 @@ import numpy as np
 from ..._input import one_of
 from ..._linalg import Array
 from ..._runtime import Limits, progress_bar
-from ..._types import Numbers
+from ..._types import Numbers, Record
 from ...bracket import NO_INTERIOR, SAMPLED, Bracket, End
 from ...conic.bounds import Bounds, nominal_cost
 from ...conic.cross_check import require_sound_closed_forms
@@ -24,7 +24,7 @@ from ...linear.costs import payoff, total
 from ...linear.incumbent import Incumbent
 from ...linear.regulator import Regulator
 from ...linear.rounding import design_rounding
-from ...model.noise import as_noise, moments_of, noise_of, without_time
+from ...model.noise import Noise, as_noise, moments_of, noise_of, without_time
 from ...model.problem import Blocks
 from ...sets.base import Response
 from ...sets.forms import checks_itself, has_closed_form, respond
@@ -69,7 +69,7 @@ class ExogenousGame(Game):
         return method != "conic" and not lacking
 
     def designs(
-        self, method: str, tol: float | None, solver: Solver, options: Mapping[str, object]
+        self, method: str, tol: float | None, solver: Solver, options: Record
     ) -> Iterator[Design]:
         if method in ("guaranteed", "linearized"):
             raise ProblemError(f"method {method!r} needs an EndogenousKLBall as the process noise")
@@ -154,7 +154,7 @@ class ExogenousGame(Game):
     def case(self, solver: Solver, tol: float) -> Case:
         return certificate.case(self, solver, tol)
 
-    def _fast(self, tol: float, limits: Limits, start: object) -> Incumbent:
+    def _fast(self, tol: float, limits: Limits, start: Noise | None) -> Incumbent:
         problem = self.problem
         guess = None if start is None else moments_of(problem, as_noise(problem, start))[0]
         found = solve_fast(self.regulator.estimation, problem.sets, tol, limits, guess)
