@@ -63,10 +63,8 @@ def scatter(
 ) -> cp.Expression:
     """Matrices with `values[:, j]` at `(rows[j], columns[j])`, and zero elsewhere."""
     count, entries = values.shape
-    place = scipy.sparse.csr_array(
-        (np.ones(entries), (np.arange(entries), np.ravel_multi_index((rows, columns), shape))),
-        shape=(entries, shape[0] * shape[1]),
-    )
+    where = np.arange(entries), np.ravel_multi_index((rows, columns), shape)
+    place = scipy.sparse.csr_array((np.ones(entries), where), (entries, shape[0] * shape[1]))
     return cp.reshape(values @ place, (count, *shape), order="C")
 
 

@@ -58,9 +58,8 @@ def as_array(name: str, value: Frame, rank: int | None = None, missing: bool = F
         ) from None
     if raw.dtype.kind == "c":
         raise ProblemError(f"{name} must be real, but it holds complex numbers")
-    numeric = raw.dtype.kind in "fiub" or (
-        raw.dtype.kind == "O" and all(isinstance(x, numbers.Real) for x in raw.flat)
-    )
+    kind = raw.dtype.kind
+    numeric = kind in "fiub" or (kind == "O" and all(isinstance(x, numbers.Real) for x in raw.flat))
     if not numeric or isinstance(value, bool | np.bool_):
         raise ProblemError(f"{name} must hold numbers, but got {_brief(value)}")
     try:
@@ -158,11 +157,8 @@ def as_count(name: str, value: object, least: int = 1) -> int:
 
 def as_positive(name: str, value: object, below: float = math.inf) -> float:
     """A number strictly between 0 and `below`."""
-    if (
-        isinstance(value, bool | np.timedelta64)
-        or not isinstance(value, numbers.Real)
-        or not 0 < float(value) < below
-    ):
+    no_number = isinstance(value, bool | np.timedelta64)
+    if no_number or not isinstance(value, numbers.Real) or not 0 < float(value) < below:
         wanted = "a positive number" if below == math.inf else f"between 0 and {below:g}"
         raise ProblemError(f"{name} must be {wanted}, got {_brief(value)}")
     return float(value)

@@ -32,9 +32,8 @@ class Limits:
         unlimited = time_limit is None or time_limit == math.inf
         seconds = math.inf if unlimited else as_positive("time_limit", time_limit)
         self._deadline = time.monotonic() + seconds
-        self.max_iterations = (
-            None if max_iterations is None else as_count("max_iterations", max_iterations)
-        )
+        capped = max_iterations is not None
+        self.max_iterations = as_count("max_iterations", max_iterations) if capped else None
         self.progress = progress
 
     @classmethod

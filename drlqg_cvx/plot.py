@@ -98,9 +98,7 @@ def histograms(result: Simulation | Comparison, ax: Axes | None = None) -> Axes:
     if logarithmic:
         _log_x(ax)
     problem = next(iter(simulations.values())).problem
-    return _labelled(
-        ax, f"{_cost_name(problem)} of a run", "share of the runs", legend="upper right"
-    )
+    return _labelled(ax, f"{_cost_name(problem)} of a run", "share of the runs", "upper right")
 
 
 @quiet
@@ -243,9 +241,8 @@ def trajectories(
     ax = _axes(ax)
     for i, (label, (low, median, high)) in enumerate(series.items()):
         ax.plot(median, label=label, **_style(i))
-        ax.fill_between(
-            range(len(median)), low, high, alpha=0.15, linewidth=0, color=_style(i)["color"]
-        )
+        steps, colour = range(len(median)), _style(i)["color"]
+        ax.fill_between(steps, low, high, alpha=0.15, linewidth=0, color=colour)
         ax.plot(np.transpose([low, high]), linewidth=0.6, **_style(i))
     _whole_steps(ax)
     return _labelled(ax, "step", f"{signal}: median and {100 * band:g}% band")

@@ -2,7 +2,7 @@
 
 import argparse
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from importlib.metadata import version
 from typing import NoReturn
 
@@ -57,9 +57,8 @@ def parser() -> argparse.ArgumentParser:
     _method(command(commands.run_solve, summary, *solving))
 
     summary = "check that the conic programs and the closed form agree"
-    command(commands.run_certify, summary, *solving)(
-        "--tol", type=_positive, help="the relative difference that passes (default: 1e-5)"
-    )
+    add = command(commands.run_certify, summary, *solving)
+    add("--tol", type=_positive, help="the relative difference that passes (default: 1e-5)")
 
     add = command(commands.run_verify, "recompute the bracket of a saved solution", _json)
     add("solution", metavar="SOLUTION", help="a file that --output wrote")
@@ -67,22 +66,13 @@ def parser() -> argparse.ArgumentParser:
 
     add = command(commands.run_simulate, "run a controller in closed loop many times", *running)
     _method(add)
-    add(
-        "--controller",
-        default="robust",
-        metavar="WHICH",
-        help="robust (the default), lqg, or the file of a saved solution",
-    )
+    text = "robust (the default), lqg, or the file of a saved solution"
+    add("--controller", default="robust", metavar="WHICH", help=text)
 
     add = command(commands.run_compare, "run LQG and DR-LQG on common random numbers", *running)
     _method(add)
-    add(
-        "--controller",
-        action="append",
-        default=[],
-        metavar="FILE",
-        help="add the controller of a saved solution; may be repeated",
-    )
+    text = "add the controller of a saved solution; may be repeated"
+    add("--controller", action="append", default=[], metavar="FILE", help=text)
 
     add = command(commands.run_example, "print a commented problem file to start from")
     names = ", ".join(example_names())
@@ -99,37 +89,23 @@ def _problem(sub: argparse.ArgumentParser) -> None:
 
 def _method(add: _Add) -> None:
     methods = "auto", "fast", "conic", "guaranteed", "linearized"
-    add(
-        "--method",
-        type=_checked(lambda text: one_of("method", text, methods)),
-        help="auto (the default), fast or conic; for an endogenous set, guaranteed or linearized",
-    )
+    text = "auto (the default), fast or conic; for an endogenous set, guaranteed or linearized"
+    add("--method", type=_choice("method", methods), help=text)
     add("--tol", type=_positive, help="the relative gap to reach (fast: 1e-9, conic: 1e-5)")
 
 
 def _solver(sub: argparse.ArgumentParser) -> None:
     add = sub.add_argument_group("solver and limits").add_argument
     add("--solver", metavar="NAME", help="the conic solver's CVXPY name (default: CLARABEL)")
-    add(
-        "--solver-option",
-        type=_checked(_option),
-        action="append",
-        default=[],
-        metavar="KEY=VALUE",
-        help="passed to the conic solver; may be repeated",
-    )
+    text, pair = "passed to the conic solver; may be repeated", _checked(_option)
+    add("--solver-option", type=pair, action="append", default=[], metavar="KEY=VALUE", help=text)
     add("--time-limit", type=_positive, metavar="SECONDS", help="stop solving after this long")
     add("--max-iterations", type=_count(1), metavar="N", help="stop after this many")
 
 
 def _output(sub: argparse.ArgumentParser) -> None:
-    sub.add_argument(
-        "-o",
-        "--output",
-        type=_checked(as_path),
-        metavar="FILE",
-        help="save the solution (.json, .toml), or export its gains (.mat, .npz)",
-    )
+    text = "save the solution (.json, .toml), or export its gains (.mat, .npz)"
+    sub.add_argument("-o", "--output", type=_checked(as_path), metavar="FILE", help=text)
 
 
 def _json(sub: argparse.ArgumentParser) -> None:
@@ -140,24 +116,12 @@ def _runs(sub: argparse.ArgumentParser) -> None:
     add, noises = sub.add_argument_group("runs").add_argument, ("nominal", "worst", "random")
     add("--runs", type=_count(1), default=1000, metavar="N", help="how many (default: 1000)")
     add("--seed", type=_count(0), default=0, metavar="N", help="of the noise (default: 0)")
-    add(
-        "--noise",
-        type=_checked(lambda text: one_of("noise", text, noises)),
-        default="nominal",
-        help="nominal (the default); worst, each controller's own; or random, from the sets",
-    )
-    add(
-        "--steps",
-        type=_count(1),
-        metavar="N",
-        help=f"of each run on an infinite horizon (default: {commands.STEPS})",
-    )
-    add(
-        "--plot",
-        type=_checked(as_path),
-        metavar="FILE",
-        help="draw the costs into a .png, .pdf or .svg file (needs the 'plot' extra)",
-    )
+    text = "nominal (the default); worst, each controller's own; or random, from the sets"
+    add("--noise", type=_choice("noise", noises), default="nominal", help=text)
+    text = f"of each run on an infinite horizon (default: {commands.STEPS})"
+    add("--steps", type=_count(1), metavar="N", help=text)
+    text = "draw the costs into a .png, .pdf or .svg file (needs the 'plot' extra)"
+    add("--plot", type=_checked(as_path), metavar="FILE", help=text)
 
 
 def _checked(convert: Callable[[str], object]) -> Callable[[str], object]:
@@ -170,6 +134,10 @@ def _checked(convert: Callable[[str], object]) -> Callable[[str], object]:
             raise argparse.ArgumentTypeError(str(error)) from None
 
     return checked
+
+
+def _choice(name: str, choices: Iterable[str]) -> Callable[[str], object]:
+    return _checked(lambda text: one_of(name, text, choices))
 
 
 def _count(least: int) -> Callable[[str], object]:

@@ -64,9 +64,8 @@ def verdict_on(path: str, rigorous: bool, progress: bool) -> Verification:
 
 def _no_bracket(error: ProblemError) -> Verification:
     failure = Check("the bracket can be recomputed", math.inf, 0.0, note=str(error))
-    return Verification(
-        lower=-math.inf, upper=math.inf, verified=False, reason=str(error), checks=(failure,)
-    )
+    ends = {"lower": -math.inf, "upper": math.inf}
+    return Verification(**ends, verified=False, reason=str(error), checks=(failure,))
 
 
 def _excess(a: float, b: float) -> float:

@@ -51,9 +51,8 @@ def cross_check(
     closed = respond(source.set, F)
     # A step that costs next to nothing is compared at the scale of the others, and of its terms.
     terms = inner(np.abs(F), np.abs(closed.covariance))
-    scale = np.maximum(
-        np.abs(closed.value), NEGLIGIBLE_COST * np.maximum(np.abs(closed.value).max(), terms)
-    )
+    size = np.abs(closed.value)
+    scale = np.maximum(size, NEGLIGIBLE_COST * np.maximum(size.max(), terms))
     batches = cone_memory(source.cone_sizes) * len(steps) / source.count / _BATCH_MEMORY
     worst, proven = Discrepancy(0.0, "", None), 0.0
     for batch in np.array_split(steps, min(int(batches) + 1, len(steps))):

@@ -116,9 +116,8 @@ class Source:
         require_room(what, self.cone_sizes, "use the closed form, or reduce the model")
         sigma, constraints, recover = self.covariances()
         # Each step is a program of its own, so each is scaled to matter equally.
-        sizes = np.maximum(
-            inner(F, self.typical), NEGLIGIBLE_COST * inner(abs(F), abs(self.typical))
-        )
+        terms = inner(abs(F), abs(self.typical))
+        sizes = np.maximum(inner(F, self.typical), NEGLIGIBLE_COST * terms)
         weighted = F / np.where(sizes > 0, sizes, 1.0)[:, None, None]
         program = cp.Problem(cp.Maximize(cp.sum(cones.inner(weighted, sigma))), constraints)
         for outcome in solver.attempts(program, what):
@@ -150,9 +149,8 @@ class Source:
         members, _ = self.feasible(sigma)
         unit = np.maximum.reduce([deviations(X) for X in (sigma, members, self.typical)])
         change = np.abs(sigma - members)
-        return np.where(outer(unit) > 0, change * outer(reciprocal(unit)), change > 0).max(
-            axis=(1, 2)
-        )
+        shares = np.where(outer(unit) > 0, change * outer(reciprocal(unit)), change > 0)
+        return shares.max(axis=(1, 2))
 
     def resolvable(self, tol: float) -> float:
         """`tol`, or more for a set so thin that a solver's own error would count as a fault."""
@@ -177,9 +175,8 @@ class Source:
             if not outside.any():
                 return members, True
             # Half the share that convexity allows is often enough, and it loses half as much.
-            shrink = np.where(
-                room > 0, room ** (0.5 if attempt == 0 else 1), 1 - 2.0 ** (attempt - 30)
-            )
+            power = 0.5 if attempt == 0 else 1
+            shrink = np.where(room > 0, room**power, 1 - 2.0 ** (attempt - 30))
             share = np.where(outside, share * np.maximum(shrink - 2.0 ** (attempt - 50), 0), share)
         return np.where(outside[:, None, None], nominal, members), True
 

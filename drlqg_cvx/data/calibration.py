@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.special
@@ -81,12 +82,11 @@ class Calibration(Report):
         return self.normality >= TEST_LEVEL
 
     def _tables(self) -> list[Table]:
+        balls = self.process, self.measurement
+        forms = {"process": self.process_form, "measurement": self.measurement_form}
         rows = [
             (role, form, figure(float(ball.radius), 3), _listed(diagonal(ball.covariance)))
-            for role, form, ball in (
-                ("process", self.process_form, self.process),
-                ("measurement", self.measurement_form, self.measurement),
-            )
+            for (role, form), ball in zip(forms.items(), balls, strict=True)
         ]
         void = "The confidence does not hold."
         notes = [
@@ -213,9 +213,8 @@ def _start(model: Likelihood, e: Array, Hw: Array, Hv: Array) -> Point | None:
     p, n = model.C.shape
     if model.unknowns > n * p + p * (p + 1) // 2:  # all that the outputs' law has: K and Sigma
         return None
-    require_memory(
-        "this calibration", 64.0 * model.unknowns * n * n, "narrow process_form, or give G"
-    )
+    needed = 64.0 * model.unknowns * n * n
+    require_memory("this calibration", needed, "narrow process_form, or give G")
     factors = (
         diagonal(H).min() * np.eye(len(H)) if form == "scalar" else H
         for H, form in zip((Hw, Hv), model.forms, strict=True)
@@ -245,9 +244,8 @@ def _reference(
     v = np.where(v > 0, v, 1.0)
     for _ in range(4):
         K = A @ stationary_kalman(A, C, G * w @ G.T, np.diag(v))[1]
-        model = (
-            Likelihood(A, C, G, K) if seen.all() else IncompleteLikelihood(A, C, G, K, seen=seen)
-        )
+        kind = Likelihood if seen.all() else partial(IncompleteLikelihood, seen=seen)
+        model = kind(A, C, G, K)
         e = model.log_of(u @ system.B.T, y)
         _, errors = model.residuals(e, *(X[None] for X in (np.diag(w**0.5), np.diag(v**0.5), K)))
         v = np.nansum(np.square(errors), axis=0) / seen.sum(axis=0) / 2

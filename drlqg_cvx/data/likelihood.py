@@ -177,10 +177,8 @@ class Likelihood:
         dW = GH[:, None] @ self.process_basis @ GH.mT[:, None]
         dV = Hv[:, None] @ self.measurement_basis @ Hv.mT[:, None]
         before, after = dW.shape[1], dV.shape[1]
-        return (
-            np.pad(dW, ((0, 0), (0, after), (0, 0), (0, 0))),
-            np.pad(dV, ((0, 0), (before, 0), (0, 0), (0, 0))),
-        )
+        rest = (0, 0), (0, 0)
+        return np.pad(dW, ((0, 0), (0, after), *rest)), np.pad(dV, ((0, 0), (before, 0), *rest))
 
     def _filter(self, W: Array, V: Array, K: Array) -> tuple[Array, Array]:
         """The steady-state predictor gain and innovation covariance, by Newton's method."""

@@ -81,9 +81,8 @@ class IncompleteLikelihood(Likelihood):
         gradient = (inner(dW, by_W[:, None]) + inner(dV, by_V[:, None])) / 2
 
         # Filter the outputs that each direction would make of the smoothed noises.
-        w, v = (
-            np.einsum("lkij,tlj->tlik", X, x[..., 0], optimize=True) for X, x in ((dW, r), (dV, s))
-        )
+        w = np.einsum("lkij,tlj->tlik", dW, r[..., 0], optimize=True)
+        v = np.einsum("lkij,tlj->tlik", dV, s[..., 0], optimize=True)
         f = v + C @ _scan(steps.F, w - steps.K @ v)
         information = sym((f.mT @ steps.inverse @ f).sum(axis=0)) / 2
         return Point(Hw, Hv, K, Sigma, loss, gradient, information)

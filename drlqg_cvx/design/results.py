@@ -9,7 +9,7 @@ from .._linalg import Array
 from .._types import Record
 from ..bracket import judge, relative_gap
 from ..games import game_of
-from ..games.base import Design
+from ..games.base import Design, Evidence
 from ..linear.controller import Controller
 from ..model.noise import Multipliers, Noise
 from ..model.problem import Problem
@@ -134,6 +134,12 @@ class WorstCase(Report):
 
     def _tables(self) -> list[Table]:
         rows = [("value", upper_figure(self.value))]
-        return [
-            Table(f"Worst case ({self.method})", rows, notes=unverified(self.verified, self.reason))
-        ]
+        notes = unverified(self.verified, self.reason)
+        return [Table(f"Worst case ({self.method})", rows, notes=notes)]
+
+
+def worst_case_of(found: Evidence) -> WorstCase:
+    """A controller's worst case as the user sees it, once it has been judged."""
+    _, value, _, verified, reason = judge(found.bracket)
+    fields = {name: getattr(found, name) for name in ("noise", "multipliers", "method")}
+    return WorstCase(value=value, verified=verified, reason=reason, **fields)

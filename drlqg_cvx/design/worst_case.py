@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from .._runtime import quiet
 from .._types import Numbers, SolverOptions
-from ..bracket import judge
 from ..conic.solvers.solver import Solver
 from ..games import game_of
 from ..linear.controller import ControllerLike
 from ..model.problem import Problem
-from .results import WorstCase
+from .results import WorstCase, worst_case_of
 
 
 @quiet
@@ -34,15 +33,5 @@ def worst_case(
         solver_options: Passed to that solver.
         tau: Only for an `EndogenousKLBall`: the multipliers to use, instead of the best.
     """
-    found = game_of(problem).worst_case(
-        controller, method, Solver.named(solver, solver_options), tau
-    )
-    verdict = judge(found.bracket)
-    return WorstCase(
-        value=verdict.upper,
-        noise=found.noise,
-        multipliers=found.multipliers,
-        verified=verdict.verified,
-        reason=verdict.reason,
-        method=found.method,
-    )
+    game, backend = game_of(problem), Solver.named(solver, solver_options)
+    return worst_case_of(game.worst_case(controller, method, backend, tau))

@@ -84,9 +84,8 @@ class Certificate(Report):
         verdict = "DOES NOT HOLD" + ", as no conic check could run" * (not failed)
         title = "Certificate: " + ("holds" if self.holds else verdict)
         title += f" ({skipped} of {len(self.checks)} checks not run)" if skipped else ""
-        notes = [f"{game.remark} Here 'holds' means that the cross-checks agree."] * (
-            not game.closes
-        )
+        meaning = "Here 'holds' means that the cross-checks agree."
+        notes = [] if game.closes else [f"{game.remark} {meaning}"]
         notes += unverified(self.verified, self.reason)
         return [Table(title, shown), check_table("", self.checks, notes)]
 
@@ -125,10 +124,5 @@ def certify(
         for comparison in comparisons:
             advance(comparison.name)
             checks.append(comparison.run())
-    return Certificate(
-        lower_conic=lower_conic,
-        upper_conic=upper_conic,
-        fast=fast,
-        checks=tuple(checks),
-        solution=solution_of(problem, design),
-    )
+    values = {"lower_conic": lower_conic, "upper_conic": upper_conic, "fast": fast}
+    return Certificate(**values, checks=tuple(checks), solution=solution_of(problem, design))

@@ -70,15 +70,9 @@ class Dynamics(Report):
         return bool((self.gaps <= allowed).all())
 
     def _tables(self) -> list[Table]:
-        rows = [
-            (
-                figure(self.times[i], 4),
-                figure(self.lower[i]),
-                figure(self.upper[i]),
-                figure(self.gaps[i], 7),
-            )
-            for i in spread(len(self.times), 5).tolist()
-        ]
+        columns = (self.times, 4), (self.lower, 10), (self.upper, 10), (self.gaps, 7)
+        shown = spread(len(self.times), 5).tolist()
+        rows = [[figure(values[i], digits) for values, digits in columns] for i in shown]
         notes = [f"gap(t) <= exp(-t) gap(0): {'holds' if self.holds else 'DOES NOT HOLD'}"]
         notes += unverified(self.verified, self.reason)
         title = f"Best-response dynamics ({self.method})"
@@ -124,11 +118,10 @@ def best_response_dynamics(
     dense.square_root()  # refuses a plant whose growth the dense form cannot represent
 
     def controller(sigma: Blocks[Array]) -> Array:
-        gains = (
-            estimation.filter(sigma)[1]
-            if fast
-            else conic_gains(estimation, sigma, problem.nominal, solver)
-        )
+        if fast:
+            gains = estimation.filter(sigma)[1]
+        else:
+            gains = conic_gains(estimation, sigma, problem.nominal, solver)
         return game.regulator.controller(gains).to_purified(problem)[0]
 
     def adversary(U: Array) -> Blocks[Array]:

@@ -40,19 +40,16 @@ class Verification(Report):
 
     def to_dict(self) -> Record:
         """The scalar fields under their own names, and the checks."""
-        scalars = {
-            name: getattr(self, name) for name in ("holds", "lower", "upper", "verified", "reason")
-        }
+        names = "holds", "lower", "upper", "verified", "reason"
+        scalars = {name: getattr(self, name) for name in names}
         return {**scalars, "checks": [check.to_dict() for check in self.checks]}
 
     def _tables(self) -> list[Table]:
         ends = {"lower": lower_figure(self.lower), "upper": upper_figure(self.upper)}
         rows = [(name, text, "recomputed") for name, text in ends.items()]
         title = "Verification: " + ("holds" if self.holds else "DOES NOT HOLD")
-        return [
-            Table(title, rows),
-            check_table("", self.checks, unverified(self.verified, self.reason)),
-        ]
+        notes = unverified(self.verified, self.reason)
+        return [Table(title, rows), check_table("", self.checks, notes)]
 
 
 @quiet
@@ -66,20 +63,11 @@ def verify(solution: Solution) -> Verification:
     game = game_of(solution.problem)
     bracket, checks, tol = game.recompute(Claim(*(getattr(solution, x) for x in Claim._fields)))
     verdict, tol = judge(bracket), max(tol, allowance(bracket.lower), allowance(bracket.upper))
-    excess = [
-        relative_gap(verdict.lower, solution.lower),
-        relative_gap(solution.upper, verdict.upper),
-    ]
+    below = relative_gap(verdict.lower, solution.lower)
+    above = relative_gap(solution.upper, verdict.upper)
     if not game.closes and solution.status == "time limit":
-        excess = [max(x, 0.0) for x in excess]  # a search that was cut short claims less
-    return Verification(
-        lower=verdict.lower,
-        upper=verdict.upper,
-        verified=verdict.verified,
-        reason=verdict.reason,
-        checks=(
-            *checks,
-            Check("stored lower = recomputed", abs(excess[0]), tol),
-            Check("stored upper = recomputed", abs(excess[1]), tol),
-        ),
-    )
+        below, above = max(below, 0.0), max(above, 0.0)  # a search that was cut short claims less
+    checks += (Check("stored lower = recomputed", abs(below), tol),)
+    checks += (Check("stored upper = recomputed", abs(above), tol),)
+    lower, upper, _, verified, reason = verdict
+    return Verification(lower=lower, upper=upper, verified=verified, reason=reason, checks=checks)

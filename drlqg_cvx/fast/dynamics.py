@@ -33,9 +33,8 @@ def trajectory(
         return np.concatenate([part.ravel() for part in (U, *sigma)])
 
     def pair(z: Array) -> tuple[Array, Blocks[Array]]:
-        U, *sigma = (
-            x.reshape(part.shape) for x, part in zip(np.split(z, ends), parts, strict=True)
-        )
+        pieces = zip(np.split(z, ends), parts, strict=True)
+        U, *sigma = (x.reshape(part.shape) for x, part in pieces)
         return U, Blocks(*sigma)
 
     def field(_: float, z: Array) -> Array:
@@ -43,10 +42,8 @@ def trajectory(
         return flat(controller(sigma), adversary(U)) - z
 
     # The absolute tolerance follows each part's own size, so that units do not matter.
-    sizes = [
-        max(abs(x).max(), abs(y).max()) or 1.0
-        for x, y in zip(parts, [U, *adversary(U)], strict=True)
-    ]
+    pairs = zip(parts, [U, *adversary(U)], strict=True)
+    sizes = [max(abs(x).max(), abs(y).max()) or 1.0 for x, y in pairs]
     atol = SMALL_ENTRY * rtol * np.repeat(sizes, [part.size for part in parts])
     integrator = RK45(field, times[0], flat(U, sigma), times[-1], rtol=rtol, atol=atol)
     yield U, sigma

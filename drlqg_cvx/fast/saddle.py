@@ -70,9 +70,9 @@ def solve_fast(
     """
     definite = sets.measurement.factor[..., 0].any(axis=-1).all()  # no zero first column
     plain, steps = definite and not estimation.stationary, len(estimation.A)
-    start = start or Blocks(
-        *map(stack, (s.covariance if plain else s.typical() for s in sets), (1, steps, steps))
-    )
+    if start is None:
+        guesses = (s.covariance if plain else s.typical() for s in sets)
+        start = Blocks(*map(stack, guesses, (1, steps, steps)))
     with progress_bar(limits.progress, "saddle point") as advance:
         search = _Search(estimation.respond, sets, tol, limits, advance)
         search.begin(start)
@@ -123,13 +123,10 @@ class _Search:
         whole = total(Blocks(*gains))
         if not whole:
             return "stalled"
-        self.average = self.upper.F
+        self.average, sizes = self.upper.F, [F.shape[-1] for F in self.upper.F]
         cost, stop, failures = min(whole, 100 * self.gap * self.upper.value), "stalled", 0
         while stop == "stalled" and failures < 2 and cost > TIE * self.upper.value:
-            weights = [
-                cost / whole * gain / F.shape[-1]
-                for gain, F in zip(gains, self.upper.F, strict=True)
-            ]
+            weights = [cost / whole * gain / size for gain, size in zip(gains, sizes, strict=True)]
             reply = partial(_smoothed, self.sets, weights)
             stop = self._iterate(reply, partial(_smoothed_gap, reply), _CENTRED * cost)
             failures = failures + 1 if stop == "stalled" else 0
@@ -234,10 +231,8 @@ class _Steps:
             weighted = (share / np.sqrt(np.maximum(cost, EPS**2))[:, None, None]) @ residuals
             gram += weighted.reshape(count, -1).dot(weighted.mT.reshape(count, -1).T)
         weights = _least_mix(gram)
-        mixed = {
-            i: weights.dot(X.reshape(count, -1)).reshape(X.shape[1:]) for i, X in targets.items()
-        }
-        return Blocks(*(mixed.get(i, F) for i, F in enumerate(now.F)))
+        mixed = {i: weights.dot(X.reshape(count, -1)) for i, X in targets.items()}
+        return Blocks(*(mixed.get(i, F).reshape(F.shape) for i, F in enumerate(now.F)))
 
 
 def _least_mix(gram: Array) -> Array:

@@ -56,22 +56,18 @@ class Check:
 
 def check_table(title: str, checks: tuple[Check, ...], notes: list[str]) -> Table:
     """Checks as a table, with their own notes ahead of `notes`."""
-    verdicts = {True: "pass", False: "FAIL", None: "not run"}
-    rows = [
-        (
-            check.name,
-            verdicts[check.passed],
-            figure(check.error, 2),
-            figure(check.tolerance, 2),
-            f"{check.solver} {check.status}".strip(),
-        )
-        for check in checks
-    ]
     by_note: dict[str, list[str]] = {}
     for check in checks:
         by_note.setdefault(check.note, []).append(check.name)
     own = [f"{'; '.join(names)}: {note}" for note, names in by_note.items() if note]
-    return Table(title, rows, ("check", "result", "error", "tolerance", "solver"), own + notes)
+    header = "check", "result", "error", "tolerance", "solver"
+    return Table(title, list(map(_row, checks)), header, own + notes)
+
+
+def _row(check: Check) -> tuple[str, ...]:
+    verdict = {True: "pass", False: "FAIL", None: "not run"}[check.passed]
+    solver = f"{check.solver} {check.status}".strip()
+    return check.name, verdict, figure(check.error, 2), figure(check.tolerance, 2), solver
 
 
 class NotRun(Exception):

@@ -20,9 +20,8 @@ def toml_text(table: Record, header: str = "") -> str:
     """TOML, with a section for each table."""
     lines = [f"\n[{header}]\n"] if header else []
     inner = {key: value for key, value in table.items() if isinstance(value, dict)}
-    lines += [
-        f"{_key(k)} = {_value(x, '', toml=True)}\n" for k, x in table.items() if k not in inner
-    ]
+    plain = {key: value for key, value in table.items() if key not in inner}
+    lines += [f"{_key(key)} = {_value(value, '', toml=True)}\n" for key, value in plain.items()]
     lines += [toml_text(x, f"{header}.{_key(k)}".lstrip(".")) for k, x in inner.items()]
     return "".join(lines)
 

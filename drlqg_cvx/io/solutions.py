@@ -35,7 +35,8 @@ def write_solution(solution: Solution) -> Record:
     laws = {role: _arrays(covariance=x.covariance, mean=x.mean) for role, x in parts.items()}
     controller = {key: getattr(solution.controller, key) for key in _CONTROLLER}
     names = {key: list(signals) for key in _NAMES if (signals := controller.pop(key))}
-    multipliers = solution.multipliers
+    tau = solution.multipliers
+    by_block = {"multipliers": _arrays(**tau._asdict())} if isinstance(tau, Blocks) else None
     return {
         **_arrays(**{key: getattr(solution, key) for key in _NUMBERS}),
         **{key: kind(getattr(solution, key)) for key, kind in _LABELS.items()},
@@ -44,11 +45,7 @@ def write_solution(solution: Solution) -> Record:
         "problem": write_problem(solution.problem),
         "controller": _arrays(**controller) | names,
         "noise": laws | _arrays(feedback=noise.feedback),
-        **(
-            {"multipliers": _arrays(**multipliers._asdict())}
-            if isinstance(multipliers, Blocks)
-            else _arrays(multipliers=multipliers)
-        ),
+        **(by_block or _arrays(multipliers=tau)),
     }
 
 

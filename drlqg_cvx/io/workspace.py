@@ -40,9 +40,7 @@ class Workspace:
                 "the file is cut short or damaged, or is neither a MATLAB .mat file nor a "
                 f"NumPy .npz file ({type(error).__name__}: {error!s:.80})"
             ) from error
-        self.matrices: dict[str, Variable] = {
-            name: X for name, X in variables.items() if _is_numeric(X)
-        }
+        self.matrices: Record = {name: X for name, X in variables.items() if _is_numeric(X)}
         self.others = [name for name in variables if name not in self.matrices]
 
     def pick(self, names: Mapping[str, str]) -> dict[str, Array]:
@@ -66,10 +64,8 @@ class Workspace:
         def listed(items: list[str]) -> str:
             return ", ".join(items[:200]) + (", ..." if items[200:] else "")
 
-        shapes = [
-            f"{name} ({' x '.join(map(str, X.shape)) or 'a number'})"
-            for name, X in self.matrices.items()
-        ]
+        sizes = {name: " x ".join(map(str, X.shape)) for name, X in self.matrices.items()}
+        shapes = [f"{name} ({size or 'a number'})" for name, size in sizes.items()]
         message = (
             f"there is no matrix named {' or '.join(map(repr, missing.values()))}. Say which "
             f"""variable is which, with {", ".join(f'{role}="..."' for role in missing)}. """

@@ -23,6 +23,7 @@ from . import purified
 from .controller_input import read_controller, read_matrices
 from .purified import Realisation
 
+_GAINS = "feedback_gain", "filter_gain", "predictor_gain"
 _RANKS = {"A": 2, "B": 2, "C": 2, "D": 2, "a": 1, "c": 1}
 
 
@@ -101,18 +102,9 @@ class Controller:
             require_shape(f"controller {name}", data[name], shape, steps, why)
             if steps is not None:
                 data[name] = stack(data[name], steps, len(shape))
-        gains = {
-            "feedback_gain": feedback_gain,
-            "filter_gain": filter_gain,
-            "predictor_gain": predictor_gain,
-        }
-        vars(self).update(
-            data,
-            **{name: None if K is None else as_matrix(name, K) for name, K in gains.items()},
-            dt=None if dt is None else as_period(dt),
-            inputs=y,
-            outputs=u,
-        )
+        for name, K in zip(_GAINS, (feedback_gain, filter_gain, predictor_gain), strict=True):
+            vars(self)[name] = None if K is None else as_matrix(name, K)
+        vars(self).update(data, dt=None if dt is None else as_period(dt), inputs=y, outputs=u)
 
     @property
     def horizon(self) -> float:
@@ -186,9 +178,8 @@ class Controller:
 
     def __repr__(self) -> str:
         k, (m, p) = self.A.shape[-1], self.D.shape[-2:]
-        return (
-            f"Controller({p} measurement(s) to {m} input(s), {k} state(s), horizon={self.horizon})"
-        )
+        sizes = f"{p} measurement(s) to {m} input(s), {k} state(s)"
+        return f"Controller({sizes}, horizon={self.horizon})"
 
 
 ControllerLike: TypeAlias = Controller | Model
@@ -252,17 +243,12 @@ def observer_controller(problem: Problem, K: Array, L: Array, k: Array) -> Contr
         "D": -K @ L,
         "a": w - matvec(B, k) - matvec(closed, bias),
         "c": matvec(K, bias) - k,
-        "feedback_gain": K,
-        "filter_gain": L,
-        "predictor_gain": A @ L,
+        **dict(zip(_GAINS, (K, L, A @ L), strict=True)),
     }
     # These arrays fit by construction, so the checks on a user's input are skipped.
     controller = Controller.__new__(Controller)
-    vars(controller).update(
-        {name: frozen(X[0] if problem.stationary else X) for name, X in data.items()},
-        initial_state=problem.initial.mean,
-        **labels_of(problem),
-    )
+    data = {name: frozen(X[0] if problem.stationary else X) for name, X in data.items()}
+    vars(controller).update(data, initial_state=problem.initial.mean, **labels_of(problem))
     return controller
 
 

@@ -106,9 +106,8 @@ class Purified:
     def _blocks(self, x: Array, u: Array, d: int) -> Array:
         """The diagonal `d x d` blocks of `x'Q x + u'R u + 2 x'N u`."""
         weighted = np.vstack([self.Q @ x + self.N @ u, self.N.T @ x + self.R @ u])
-        left, right = (
-            Y.reshape(len(Y), -1, d).swapaxes(0, 1) for Y in (np.vstack([x, u]), weighted)
-        )
+        sides = np.vstack([x, u]), weighted
+        left, right = (Y.reshape(len(Y), -1, d).swapaxes(0, 1) for Y in sides)
         return sym(left.mT @ right)
 
 

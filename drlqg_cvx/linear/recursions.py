@@ -134,11 +134,8 @@ def require_finite(what: str, X: Array, backward: bool = False) -> None:
 
 def _quick(A: Array, C: Array, W: Array, V: Array, N: Array | None, first: Array) -> Array | None:
     """The filter's covariances by a tuned path, or `None` where neither is accurate."""
-    if (
-        tuned.scan_pays(len(A), A.shape[-1])
-        and (N is None or not N.any())
-        and cholesky(V) is not None
-    ):
+    independent = N is None or not N.any()
+    if tuned.scan_pays(len(A), A.shape[-1]) and independent and cholesky(V) is not None:
         with suppress(np.linalg.LinAlgError):
             S = sym(tuned.riccati_scan(A, W, C.mT @ np.linalg.solve(V, C), first))
             stepped = next_covariance(A, C, W, V, filter_gain(C, V, S[:-1]), S[:-1])

@@ -33,13 +33,10 @@ def design_rounding(
         apart = max(sum(abs(x).sum() for x in map(inner, misses, noise)) for noise in noises)
         apart += abs(loop.mean_cost(means) - regulator.estimation.constant)
         # The worst noise moves with `F`, so a difference at one noise is counted twice.
-        return own + 2 * float(apart) + loop.rounding(Blocks(*map(_mean, *noises)), means)
+        between = Blocks(*(np.mean(parts, axis=0) for parts in zip(*noises, strict=True)))
+        return own + 2 * float(apart) + loop.rounding(between, means)
     except ProblemError:  # the loop's cost overflows, or its equation cannot be solved
         return math.inf
-
-
-def _mean(*parts: Array) -> Array:
-    return np.mean(parts, axis=0)
 
 
 def _amplification(regulator: Regulator, L: Array, F: Blocks[Array]) -> float:

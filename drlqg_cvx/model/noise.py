@@ -45,9 +45,8 @@ class Noise:
         measurement: Gaussian | Matrix | None = None,
         feedback: Matrix | None = None,
     ) -> None:
-        vars(self).update(
-            initial=initial, process=process, measurement=measurement, feedback=feedback
-        )
+        laws = {"initial": initial, "process": process, "measurement": measurement}
+        vars(self).update(laws, feedback=feedback)
 
 
 def as_noise(problem: Problem, noise: Noise | None) -> Noise:
@@ -87,10 +86,8 @@ def noise_of(problem: Problem, covariances: Blocks[Array]) -> Noise:
 def moments_of(problem: Problem, noise: Noise) -> tuple[Blocks[Array], Blocks[Array]]:
     """The covariances and the means of a result of `as_noise`, as stacks."""
     parts = (noise.initial, 1), (noise.process, problem.steps), (noise.measurement, problem.steps)
-    return (
-        Blocks(*(stack(part.covariance, count) for part, count in parts)),
-        Blocks(*(stack(part.mean, count, rank=1) for part, count in parts)),
-    )
+    covariances = Blocks(*(stack(part.covariance, count) for part, count in parts))
+    return covariances, Blocks(*(stack(part.mean, count, rank=1) for part, count in parts))
 
 
 def without_time(problem: Problem, blocks: Blocks[Array]) -> Blocks[Array]:

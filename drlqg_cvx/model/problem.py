@@ -151,9 +151,8 @@ class Problem:
     def sets(self) -> Blocks[AmbiguitySet]:
         """The sets that the adversary plays from. An average cost forgets the initial state."""
         forgotten = known(np.zeros_like(self.initial.covariance), self.initial.mean)
-        return Blocks(
-            forgotten if self.stationary else self.initial, self.process, self.measurement
-        )
+        initial = forgotten if self.stationary else self.initial
+        return Blocks(initial, self.process, self.measurement)
 
     @cached_property
     def nominal(self) -> Blocks[Array]:

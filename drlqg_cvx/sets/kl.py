@@ -92,9 +92,8 @@ class KLBall(AmbiguitySet):
         H, radius, (count, d, _) = self.factor, self.radius, F.shape
         if self._single:
             weights = inner(F, self.covariance)
-            return Response(
-                stack(self.covariance, count), weights, np.where(weights > 0, np.inf, 0.0)
-            )
+            tau = np.where(weights > 0, np.inf, 0.0)
+            return Response(stack(self.covariance, count), weights, tau)
         whitened, U = H.mT @ F @ H, None
         if d == 1:
             spectrum, U = whitened[:, 0], np.ones((1, 1))
@@ -128,19 +127,16 @@ class KLBall(AmbiguitySet):
     def conic_form(self, count: int) -> tuple[cp.Expression, list[cp.Constraint]]:
         """`H X H'` with `tr X - log det X <= 2 radius + rank`."""
         H, groups = self._range(), self._by_size(count)
-        forms = [
-            (_small_ball if small else _ball)(radius, H.shape[-1]) for small, _, radius in groups
-        ]
+        d = H.shape[-1]
+        forms = [(_small_ball if small else _ball)(radius, d) for small, _, radius in groups]
         X = cones.interleave([X for X, _ in forms], [steps for _, steps, _ in groups])
         return cones.congruence(H, X), [c for _, constraints in forms for c in constraints]
 
     def conic_support(self, F: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
         """The least `tau radius - (tau / 2) log det(I - 2 H' F H / tau)` over `tau`."""
         whitened, groups = cones.congruence(self._range().mT, F), self._by_size(F.shape[0])
-        forms = [
-            (_small_support if small else _support)(whitened[steps], radius)
-            for small, steps, radius in groups
-        ]
+        support = {True: _small_support, False: _support}
+        forms = [support[small](whitened[steps], radius) for small, steps, radius in groups]
         values = cones.interleave([value for value, _ in forms], [steps for _, steps, _ in groups])
         return values, [c for _, constraints in forms for c in constraints]
 

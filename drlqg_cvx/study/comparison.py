@@ -55,29 +55,20 @@ class Comparison(Report):
 
     def to_dict(self) -> dict[str, Record]:
         """For each name: `nominal`, `worst_case`, `verified`, and the simulation's own fields."""
-        return {
-            name: {
-                "nominal": self.nominal[name],
-                "worst_case": self.worst[name].value,
-                "verified": self.worst[name].verified,
-                **simulation.to_dict(),
-            }
-            for name, simulation in self.simulations.items()
-        }
+        return {name: self._exact(name) | self[name].to_dict() for name in self}
+
+    def _exact(self, name: str) -> Record:
+        nominal, worst = self.nominal[name], self.worst[name]
+        return {"nominal": nominal, "worst_case": worst.value, "verified": worst.verified}
+
+    def _row(self, name: str) -> tuple[str, ...]:
+        exact = figure(self.nominal[name], 5), upper_figure(self.worst[name].value, 5)
+        runs = self[name]
+        spread = (figure(x, 4) for x in (runs.std, runs.quantile(0.95), runs.cvar()))
+        return name, *exact, _with_error(runs.mean, runs.standard_error), *spread
 
     def _tables(self) -> list[Table]:
-        first, *others = self
-        rows = [
-            (
-                name,
-                figure(self.nominal[name], 5),
-                upper_figure(self.worst[name].value, 5),
-                _with_error(simulation.mean, simulation.standard_error),
-                *(figure(x, 4) for x in (simulation.std, simulation.quantile(0.95))),
-                figure(simulation.cvar(), 4),
-            )
-            for name, simulation in self.simulations.items()
-        ]
+        (first, *others), rows = self, list(map(self._row, self))
         header = "", "nominal", "worst case", "simulated mean", "deviation", "95% quantile"
         notes = [
             f"{name} less {first}, run by run: {_with_error(*self.difference(name))}"

@@ -56,9 +56,8 @@ def cvar_bound(problem: Problem, controller: ControllerLike, beta: float = 0.1) 
         return 0.0
     risk = _Risk(problem, controller, unit=mean)
     # From this tau on, the tilted law is inside the ball, so the search starts where all is finite.
-    tau = search(
-        lambda tau: 2 * tau * radius + risk(tau), 4 + 4 / math.sqrt(radius), tol=CVAR_SEARCH
-    )
+    start = 4 + 4 / math.sqrt(radius)
+    tau = search(lambda tau: 2 * tau * radius + risk(tau), start, tol=CVAR_SEARCH)
     bound = math.inf if tau is None else mean * (2 * tau * radius + risk(tau))
     if not math.isfinite(bound):
         raise ProblemError("the bound on the CVaR overflows: it exceeds 1e308; rescale the cost")

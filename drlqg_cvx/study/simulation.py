@@ -242,10 +242,8 @@ def simulate_together(
         else:
             starts = [steady_state(loops[name], laws[name]) for name in stable]
     warms_up, warmup = warmup is not None, int(warmup or 0)
-    rollouts = {
-        name: Rollout(problem, controllers[name], laws[name], bool(trajectories), name)
-        for name in stable
-    }
+    keep = bool(trajectories)
+    rollouts = {key: Rollout(problem, controllers[key], laws[key], keep, key) for key in stable}
     draws = Draws(problem, rng, runs, noise if callable(noise) else None)
     roll_out(list(rollouts.values()), draws, steps, warmup, starts)
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Generator, Iterable, Mapping
 from concurrent.futures import Executor, Future
 from contextlib import closing
 from functools import partial
+from itertools import product
 from queue import SimpleQueue
 from typing import TypeVar
 
@@ -78,16 +79,12 @@ def sweep(
     if radii is not None and (isinstance(radii, str) or not np.iterable(radii)):
         raise ProblemError(f"radii must be a sequence of radii, got {radii!r}")
     if executor is not None:
-        require_type(
-            "executor", executor, Executor, "for a Dask client, pass client.get_executor()"
-        )
+        hint = "for a Dask client, pass client.get_executor()"
+        require_type("executor", executor, Executor, hint)
     sizes, size = [None] if radii is None else list(radii), as_count("chunk_size", chunk_size)
     rows = [{"problem": name, "radius": radius} for name in named for radius in sizes]
-    tasks: list[_Task] = [
-        partial(_solve_row, problem, radius, solutions, options)
-        for problem in named.values()
-        for radius in sizes
-    ]
+    cases = product(named.values(), sizes)
+    tasks: list[_Task] = [partial(_solve_row, x, radius, solutions, options) for x, radius in cases]
     chunks = [
         range(i * len(sizes), (i + 1) * len(sizes))[first : first + size]
         for i in range(len(named))

@@ -23,10 +23,8 @@ def random_truth(problem: Problem, rng: np.random.Generator) -> tuple[System, No
     if isinstance(process, EndogenousKLBall):
         system = _random_plant(system, process, rng)
         process = KLBall(process.covariance, process.radius, process.mean)
-    X0, W, V = (
-        known(_random_member(noise_set, problem.steps, rng), noise_set.mean)
-        for noise_set in (initial, process, measurement)
-    )
+    sets = initial, process, measurement
+    X0, W, V = (known(_random_member(s, problem.steps, rng), s.mean) for s in sets)
     return system, Noise(None if problem.stationary else X0, W, V)
 
 

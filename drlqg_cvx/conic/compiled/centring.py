@@ -53,16 +53,11 @@ class Centring:
         ]
         reach = np.abs(self._origin) + np.linalg.norm(self._basis, axis=1)
         terms = np.abs(self._rows) @ (np.abs(given.b) + np.abs(given.A) @ reach)
-        self.form = replace(
-            given,
-            A=rows @ self._basis,
-            b=self._rows @ (given.b - given.A @ self._origin),
-            cones=ConeProduct(cones),
-            origin=given.origin + given.basis @ self._origin,
-            basis=given.basis @ self._basis,
-            rounding=EPS
-            * np.concatenate([np.full(len(c.rows), np.linalg.norm(terms[c.rows])) for c in cones]),
-        )
+        sizes = [np.full(len(cone.rows), np.linalg.norm(terms[cone.rows])) for cone in cones]
+        A, b = rows @ self._basis, self._rows @ (given.b - given.A @ self._origin)
+        origin, basis = given.origin + given.basis @ self._origin, given.basis @ self._basis
+        form = replace(given, A=A, b=b, cones=ConeProduct(cones), origin=origin, basis=basis)
+        self.form = replace(form, rounding=EPS * np.concatenate(sizes))
         return self.form
 
 
@@ -74,9 +69,8 @@ def analytic_centre(form: StandardForm) -> Array:
         roots, pulls = zip(*(_barrier(cone, slack[cone.rows]) for cone in cones), strict=True)
         rows = [root @ form.A[cone.rows] for root, cone in zip(roots, cones, strict=True)]
         system = np.vstack([*rows, np.eye(len(x)) / FAR])
-        step = -scipy.linalg.lstsq(
-            system, np.concatenate([*pulls, x / FAR]), lapack_driver="gelsy"
-        )[0]
+        target = np.concatenate([*pulls, x / FAR])
+        step = -scipy.linalg.lstsq(system, target, lapack_driver="gelsy")[0]
         length = max(np.linalg.norm(part @ step) for part in rows)
         x = x + step / (1 + 2 * length)
         if length < CENTRAL:

@@ -64,9 +64,8 @@ def find_interiors(sets: list[AmbiguitySet], name: str) -> list[Step]:
             # The set may only be far larger than its nominal: in some directions, or in all.
             top = variances.max(axis=1, keepdims=True)
             skewed = (variances < top).any() and attempt < _ROUNDS - 3
-            variances = (
-                np.minimum(variances * UNIT_GROWTH**2, top) if skewed else variances * UNIT_GROWTH
-            )
+            grown = variances * UNIT_GROWTH
+            variances = np.minimum(grown * UNIT_GROWTH, top) if skewed else grown
             continue
         members = [
             f.form.covariance((f.point + x) / 2) for f, x in zip(found, largest, strict=True)

@@ -186,9 +186,8 @@ def _balanced(cone: Cone, rows: Array) -> Array:
         return rows / (root[i] * root[j])[:, None]
     if cone.kind == "exp":
         x, y, z = rows
-        return (
-            np.array([x + np.log(sizes[1] / sizes[2]) * y, y, z * sizes[1] / sizes[2]]) / sizes[1]
-        )
+        ratio = sizes[1] / sizes[2]
+        return np.array([x + np.log(ratio) * y, y, z * ratio]) / sizes[1]
     if cone.kind == "soc" and len(rows) > 2:  # as u v >= |w|^2, where u and v may differ in size
         u, v = rows[0] + rows[1], rows[0] - rows[1]
         a, b = np.abs(u).max(), np.abs(v).max()
@@ -238,9 +237,8 @@ def compile_set(step: AmbiguitySet, name: str) -> StandardForm:
     # The objective numbers sigma's entries, which shows the columns that CVXPY gave them.
     numbering = np.zeros((d, d))
     numbering[np.triu_indices(d)] = np.arange(1, entries + 1)
-    probe = cp.Problem(
-        cp.Minimize(cp.sum(cp.multiply(numbering, sigma))), constraints or [cp.Variable() == 0]
-    )
+    objective = cp.Minimize(cp.sum(cp.multiply(numbering, sigma)))
+    probe = cp.Problem(objective, constraints or [cp.Variable() == 0])
     # CVXPY writes a finite set with integer variables, which appear only on compiling.
     if probe.is_mixed_integer() or any(isinstance(c, cp.FiniteSet) for c in constraints):
         raise SetError(

@@ -14,7 +14,7 @@ from ...linear.controller import ControllerLike
 from ...linear.costs import payoff
 from ...linear.regulator import Regulator
 from ...model.noise import Noise, as_noise
-from ...model.problem import Problem
+from ...model.problem import ROLES, Problem
 from ..solvers.size import require_room
 from ..source import sources_of, typical_of
 from .literal import literal_problem
@@ -65,9 +65,7 @@ def controller_program(problem: Problem, noise: Noise | None = None) -> Program:
     noise = as_noise(problem, noise)
     if noise.feedback is not None:
         raise ProblemError("the controller's best response needs noise without feedback")
-    known = problem.replace(
-        initial=noise.initial, process=noise.process, measurement=noise.measurement
-    )
+    known = problem.replace(**{role: getattr(noise, role) for role in ROLES})
     return _sandwich(upper_problem, known, "the controller's best response")
 
 
@@ -88,13 +86,10 @@ def adversary_program(problem: Problem, controller: ControllerLike) -> Program:
     unit = payoff(F, typical_of(sources)) / problem.steps or 1.0
     X0, W, V = (member.sigma for member in members)
     terms = zip(F, (X0, W, V), strict=True)
-    return Program(
-        cp.Maximize(sum(cp.sum(cones.inner(part / unit, sigma)) for part, sigma in terms)),
-        [constraint for member in members for constraint in member.constraints],
-        {"X0": X0[0], "W": W, "V": V},
-        unit,
-        loop.mean_cost(problem.means),
-    )
+    objective = cp.Maximize(sum(cp.sum(cones.inner(part / unit, sigma)) for part, sigma in terms))
+    constraints = [constraint for member in members for constraint in member.constraints]
+    named = {"X0": X0[0], "W": W, "V": V}
+    return Program(objective, constraints, named, unit, loop.mean_cost(problem.means))
 
 
 def _sandwich(build: Callable[..., tuple[Program, object]], problem: Problem, what: str) -> Program:

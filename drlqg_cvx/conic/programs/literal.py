@@ -77,15 +77,8 @@ def literal_problem(problem: Problem, sources: Blocks[Source]) -> Program:
     F_state = constant / unit + blocks(seen, miss_w, state)
     F = F_state[:1], F_state[1:], blocks(innovations, miss_v, sources.measurement.typical)
     supports = [source.support(part) for source, part in zip(sources, F, strict=True)]
-    return Program(
-        cp.Minimize(sum(cp.sum(value) for value, _ in supports)),
-        constraints + [c for _, extra in supports for c in extra],
-        {
-            "U": np.linalg.inv(Delta) @ (center + np.sqrt(unit) * Y) @ innovations,
-            "F_x0": unit * F[0][0],
-            "F_w": unit * F[1],
-            "F_v": unit * F[2],
-        },
-        unit,
-        dense.mean_cost(),
-    )
+    objective = cp.Minimize(sum(cp.sum(value) for value, _ in supports))
+    constraints += [c for _, extra in supports for c in extra]
+    U = np.linalg.inv(Delta) @ (center + np.sqrt(unit) * Y) @ innovations
+    named = {"U": U, "F_x0": unit * F[0][0], "F_w": unit * F[1], "F_v": unit * F[2]}
+    return Program(objective, constraints, named, unit, dense.mean_cost())

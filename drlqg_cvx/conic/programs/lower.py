@@ -52,20 +52,16 @@ def lower_problem(
         carried = cones.congruence(J[now] @ A[before] @ He[before], E[before])
         S.append(carried + cones.congruence(J[now], W[before]))
     gap = np.zeros((T, n, p))
-    prior = cones.bmat(
-        [[cp.concatenate(S, axis=0), gap], [gap.mT, cones.congruence(scaling.noise, V)]]
-    )
+    noise = cones.congruence(scaling.noise, V)
+    prior = cones.bmat([[cp.concatenate(S, axis=0), gap], [gap.mT, noise]])
     inequality = prior + scaling.unused - cones.congruence(scaling.coupling, E)
 
     price = He.mT @ estimation.error_price @ He / scaling.unit
     terms = (P[:1] / scaling.unit, X0), (P[1:] / scaling.unit, W), (price, E)
-    program = Program(
-        cp.Maximize(sum(cp.sum(cones.inner(weight, X)) for weight, X in terms)),
-        [inequality >> 0, *(c for member in members for c in member.constraints)],
-        {"X0": X0[0], "W": W, "V": V, "E": cones.congruence(He, E)},
-        scaling.unit,
-        estimation.constant,
-    )
+    objective = cp.Maximize(sum(cp.sum(cones.inner(weight, X)) for weight, X in terms))
+    constraints = [inequality >> 0, *(c for member in members for c in member.constraints)]
+    named = {"X0": X0[0], "W": W, "V": V, "E": cones.congruence(He, E)}
+    program = Program(objective, constraints, named, scaling.unit, estimation.constant)
     return program, Blocks(*(member.recover for member in members))
 
 

@@ -33,9 +33,8 @@ class Scaling:
         p, n = C.shape[1:]
         S, self._gain = estimation.filter(reference)
         (Hs, state), (Hv, noise) = whiten(S), whiten(reference.measurement)
-        no_state, no_noise = (
-            ~np.any(H, axis=1, keepdims=True) * np.eye(H.shape[1]) for H in (Hs, Hv)
-        )
+        no_state = ~np.any(Hs, axis=1, keepdims=True) * np.eye(Hs.shape[1])
+        no_noise = ~np.any(Hv, axis=1, keepdims=True) * np.eye(Hv.shape[1])
 
         # The error lives where the state is uncertain and no noise-free output reveals it.
         exact = (np.eye(p) - Hv @ noise) @ C @ Hs * no_noise.any(axis=(1, 2), keepdims=True)
@@ -52,9 +51,8 @@ class Scaling:
         self.state, self.noise, self.error = right @ state, left.mT @ noise, Hs @ kept
         self.coupling = block([[kept], [-np.eye(p, n) * ratio * cosine]])
         gap = np.zeros((n, p))
-        self.unused = block(
-            [[right @ no_state @ right.mT, gap], [gap.T, left.mT @ no_noise @ left]]
-        )
+        no_state, no_noise = right @ no_state @ right.mT, left.mT @ no_noise @ left
+        self.unused = block([[no_state, gap], [gap.T, no_noise]])
         self.unit = payoff(estimation.sensitivities(self._gain), reference) / len(C) or 1.0
         self._innovation = block([[C @ Hs, Hv]])
 

@@ -47,13 +47,11 @@ def upper_problem(
     supports = [source.support(part) for source, part in zip(sources, F, strict=True)]
     mismatch = cones.congruence(scaling.coupling.mT, Y) - He.mT @ price @ He - ahead(A @ He)
     idle = cp.sum(cones.inner(unused, Y))  # holds unused entries at zero
-    program = Program(
-        cp.Minimize(sum(cp.sum(value) for value, _ in supports) + idle),
-        [Y >> 0, cones.triangle(mismatch) == 0, *(c for _, extra in supports for c in extra)],
-        {"F_x0": unit * F[0][0], "F_w": unit * F[1], "F_v": unit * F[2], "Y": Y},
-        unit,
-        estimation.constant,
-    )
+    objective = cp.Minimize(sum(cp.sum(value) for value, _ in supports) + idle)
+    duals = [c for _, extra in supports for c in extra]
+    constraints = [Y >> 0, cones.triangle(mismatch) == 0, *duals]
+    named = {"F_x0": unit * F[0][0], "F_w": unit * F[1], "F_v": unit * F[2], "Y": Y}
+    program = Program(objective, constraints, named, unit, estimation.constant)
     return program, lambda: scaling.recover_gain(Y.value)
 
 

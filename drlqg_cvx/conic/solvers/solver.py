@@ -148,9 +148,8 @@ class Solver:
         if not isinstance(program, ConicProblem):
             program = ConicProblem(program.objective, program.constraints)
         try:
-            return program.get_problem_data(
-                self.name, canon_backend="SCIPY", ignore_dpp=True, solver_opts=dict(options)
-            )
+            settings = {"canon_backend": "SCIPY", "ignore_dpp": True, "solver_opts": dict(options)}
+            return program.get_problem_data(self.name, **settings)
         except cp.SolverError as error:
             raise ProblemError(
                 f"solver {self.name} cannot take {what}, which needs semidefinite and perhaps "
@@ -203,9 +202,8 @@ class Solver:
         if limit := _limit_in(status):
             argument = "time_limit" if limit == "time limit" else "max_iterations"
             remedy = f"It reached its {limit} before it had a point; raise {argument}"
-        return SolverError(
-            f"{self.name} failed on {what} with status {status}. {remedy}", self.name, status
-        )
+        message = f"{self.name} failed on {what} with status {status}. {remedy}"
+        return SolverError(message, self.name, status)
 
 
 def _limit_in(status: str) -> str | None:

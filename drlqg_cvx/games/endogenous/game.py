@@ -133,9 +133,8 @@ class EndogenousGame(Game):
             Comparison("SDP = upper", lambda: sdp()[1], tol, solver.name),
             *self._comparisons(design.controller, design.noise, design.bracket),
         ]
-        return Case(
-            design, comparisons, upper_conic=sdp.result[0].objective if sdp.result else None
-        )
+        objective = sdp.result[0].objective if sdp.result else None
+        return Case(design, comparisons, upper_conic=objective)
 
     def _comparisons(
         self, controller: Controller, noise: Noise, bracket: Bracket
@@ -145,10 +144,9 @@ class EndogenousGame(Game):
         def excess(cost: float) -> Finding:
             return Finding(max(relative_gap(bracket.upper.value, cost), 0.0))
 
+        budget = partial(budget_violation, self.problem, controller, noise)
         compare = {
-            "noise keeps the budget": lambda: Finding(
-                budget_violation(self.problem, controller, noise)
-            ),
+            "noise keeps the budget": lambda: Finding(budget()),
             "noise's cost <= upper": lambda: excess(self._cost(controller, noise)),
             "lower <= upper": lambda: excess(bracket.lower.value),
         }
@@ -157,10 +155,8 @@ class EndogenousGame(Game):
     def _linearized(
         self, tol: float, limits: Limits, options: Record
     ) -> Descent[linearized.Estimate]:
-        timing, linearization, descent = (
-            one_of(name, options.get(name, choices[0]), choices)
-            for name, choices in _CHOICES.items()
-        )
+        chosen = (one_of(name, options.get(name, x[0]), x) for name, x in _CHOICES.items())
+        timing, linearization, descent = chosen
         scheme = linearized.Scheme(self.plant, timing == "predictor", linearization == "crude")
         if options.get("tau") is None:
             if descent == "coordinate":

@@ -76,10 +76,8 @@ def build(reference: Bound) -> tuple[Program, Callable[[], Array]]:
     stage, terminal = loop.stage @ roots, loop.terminal @ last_root
     running = cp.sum(cones.inner(stage.mT @ stage / scale, Z))
     last = cp.sum(cp.multiply(terminal.T @ terminal / scale, Sigma[-1]))
-    named = {
-        "moments": cones.congruence(np.delete(loop.played @ roots, n, axis=1), Z),
-        "W": cones.congruence(H[:, :n], Gamma),
-    }
+    moments = cones.congruence(np.delete(loop.played @ roots, n, axis=1), Z)
+    named = {"moments": moments, "W": cones.congruence(H[:, :n], Gamma)}
 
     def multipliers() -> Array:
         duals = scale * np.maximum(np.ravel(budget.dual_value), 0.0)

@@ -44,9 +44,8 @@ def conic_bound(loop: Loop, solver: Solver) -> Bound:
             tau = (1 + margin) * multipliers()
             if bound := attempt(lambda tau: Bound(loop, at_least(tau, most)), tau):
                 bounds.append(bound)
-        if any(
-            difference(sdp.unit * outcome.objective, bound.value) <= CONIC_GAP for bound in bounds
-        ):
+        objective = sdp.unit * outcome.objective
+        if any(difference(objective, bound.value) <= CONIC_GAP for bound in bounds):
             break
     if not bounds:
         raise SolverError(

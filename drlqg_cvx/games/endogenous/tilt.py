@@ -93,9 +93,8 @@ def spend(values: Array, pulls: Array, budget: float) -> Array:
         return math.log(spent / budget + thresholds.TINY)
 
     # At the narrow end one mode overspends alone; the wide end uses e - log(1 + e) <= e^2.
-    narrow = max(
-        top / (2 * budget + 3), (np.sqrt(pulls) / math.sqrt(4 * budget) - (top - values)).max()
-    )
+    by_mean = (np.sqrt(pulls) / math.sqrt(4 * budget) - (top - values)).max()
+    narrow = max(top / (2 * budget + 3), by_mean)
     ends = math.log(narrow), math.log(2 * size / math.sqrt(budget))
     log_gap = scipy.optimize.brentq(overspent, *ends, xtol=thresholds.SPENDING_ERROR)
     return top - values + math.exp(log_gap + thresholds.SPENDING_MARGIN)

@@ -106,12 +106,9 @@ class ExogenousGame(Game):
             tol,
             found.stop,
         )
-        noise, multipliers = (
-            noise_of(problem, lower.covariances),
-            without_time(problem, multipliers),
-        )
+        noise, tau = noise_of(problem, lower.covariances), without_time(problem, multipliers)
         controller = self.regulator.controller(upper.gains)
-        return Design(bracket, method, noise, multipliers, controller, found.iterations)
+        return Design(bracket, method, noise, tau, controller, found.iterations)
 
     def worst_case(
         self, controller: ControllerLike, method: str, solver: Solver, tau: Numbers | None
@@ -158,9 +155,8 @@ class ExogenousGame(Game):
         problem = self.problem
         guess = None if start is None else moments_of(problem, as_noise(problem, start))[0]
         found = solve_fast(self.regulator.estimation, problem.sets, tol, limits, guess)
-        complete, refuted = require_sound_closed_forms(
-            self.sources, found.upper.F, found.lower.covariances
-        )
+        F, sigma = found.upper.F, found.lower.covariances
+        complete, refuted = require_sound_closed_forms(self.sources, F, sigma)
         if not complete:
             return found.doubted(SAMPLED)
         return self.bounds.again(found) if refuted else found

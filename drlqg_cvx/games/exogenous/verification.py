@@ -26,9 +26,8 @@ if TYPE_CHECKING:
 def recompute(game: ExogenousGame, claim: Claim) -> Recomputed:
     """The optimal cost against the stored noise, and the worst case of the stored controller."""
     problem, sources, estimation = game.problem, game.sources, game.regulator.estimation
-    tol = max(
-        AGREEMENT if checks_itself(s.set) else s.resolvable(SOLVER_AGREEMENT) for s in sources
-    )
+    solved = [source for source in sources if not checks_itself(source.set)]
+    tol = max([AGREEMENT, *(source.resolvable(SOLVER_AGREEMENT) for source in solved)])
     controller, noise = claim.controller, as_noise(problem, claim.noise)
     covariances, means = moments_of(problem, noise)
     if problem.stationary:
@@ -57,13 +56,10 @@ def recompute(game: ExogenousGame, claim: Claim) -> Recomputed:
         lost = design_rounding(game.regulator, L, own, end.covariances, worst)
     else:
         lost = loop.rounding(end.covariances, problem.means)
-    lower, upper = (
-        lower._replace(rounding=max(lost, end.rounding)),
-        End(constant + value, lost, doubt),
-    )
-    return Recomputed(
-        Bracket(lower, upper, constant + nominal_cost(sources, F, value)), checks, tol
-    )
+    lower = lower._replace(rounding=max(lost, end.rounding))
+    upper = End(constant + value, lost, doubt)
+    nominal = constant + nominal_cost(sources, F, value)
+    return Recomputed(Bracket(lower, upper, nominal), checks, tol)
 
 
 def _gain_error(problem: Problem, controller: Controller) -> float | None:
