@@ -59,8 +59,8 @@ def reciprocal(x: Array) -> Array:
     return np.divide(1.0, x, out=np.zeros(np.shape(x)), where=x != 0)
 
 
-def soft_threshold(X: Array, allowance: Array) -> Array:
-    """Each entry moved toward zero by its allowance."""
+def shrink(X: Array, allowance: Array) -> Array:
+    """Soft thresholding: each entry moved toward zero by its allowance."""
     return X - np.clip(X, -allowance, allowance)
 
 

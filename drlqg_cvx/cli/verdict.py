@@ -1,8 +1,7 @@
 """What `drlqg verify` reports: the verification, and on request the proof beside it."""
 
-import dataclasses
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .._display import Table
 from .._types import Record
@@ -51,15 +50,13 @@ def verdict_on(path: str, rigorous: bool, progress: bool) -> Verification:
         if verification.holds:
             raise
         skipped = Check("proof", None, AGREEMENT, note=str(error))
-        return dataclasses.replace(verification, checks=(*verification.checks, skipped))
+        return replace(verification, checks=(*verification.checks, skipped))
     # A stored end is plain floating point, and may lie inside a proved one by its own rounding.
     tol = verification.checks[-1].tolerance
-    checks = (
-        *verification.checks,
-        Check("stored lower <= proved", _excess(solution.lower, proof.lower), tol),
-        Check("proved upper <= stored", _excess(proof.upper, solution.upper), tol),
-    )
-    return ProvedVerification(**vars(dataclasses.replace(verification, checks=checks)), proof=proof)
+    lower = Check("stored lower <= proved", _excess(solution.lower, proof.lower), tol)
+    upper = Check("proved upper <= stored", _excess(proof.upper, solution.upper), tol)
+    checks = *verification.checks, lower, upper
+    return ProvedVerification(**vars(replace(verification, checks=checks)), proof=proof)
 
 
 def _no_bracket(error: ProblemError) -> Verification:

@@ -9,7 +9,7 @@ from ..linear.estimation import Estimation
 from ..linear.incumbent import Incumbent, Lower, Upper
 from ..model.problem import Blocks
 from ..sets.base import Response
-from .compiled.interior import NOISE
+from ..thresholds import NOISE
 from .source import Source
 
 

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -31,7 +30,6 @@ _NOT_WHITE = (
     "NOT WHITE: the past predicts the innovations, so the model is wrong, or the noise is "
     "coloured, biased or not of the assumed form."
 )
-
 _OFFSET = (
     "the prediction errors of output {} do not average to zero, so the log seems to be taken about "
     "an operating point, or has a bias. The model is linear: subtract the operating point from the "
@@ -164,7 +162,7 @@ def calibrate(
     widest, wider = (choices["process"][0], choices["measurement"][0]), None
     while True:
         forms = choices["process"][0], choices["measurement"][0]
-        model = dataclasses.replace(reference, forms=forms)
+        model = replace(reference, forms=forms)
         start = _start(model, e, Hw, Hv)
         if start is None:
             weakest, refusal = "process", _never(model)
@@ -215,10 +213,8 @@ def _start(model: Likelihood, e: Array, Hw: Array, Hv: Array) -> Point | None:
         return None
     needed = 64.0 * model.unknowns * n * n
     require_memory("this calibration", needed, "narrow process_form, or give G")
-    factors = (
-        diagonal(H).min() * np.eye(len(H)) if form == "scalar" else H
-        for H, form in zip((Hw, Hv), model.forms, strict=True)
-    )
+    pairs = zip((Hw, Hv), model.forms, strict=True)
+    factors = (diagonal(H).min() * np.eye(len(H)) if form == "scalar" else H for H, form in pairs)
     start = model.at(e, *(X[None] for X in (*factors, model.K0)))
     curvatures = np.linalg.eigvalsh(start.information[0])
     return start if curvatures[0] > SAFE_PIVOT * curvatures[-1] else None

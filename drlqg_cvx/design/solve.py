@@ -54,9 +54,8 @@ def solve(
         solution = solution_of(problem, design)
         if solution.status == "converged" or not design.must_converge:
             return solution
-    raise ConvergenceError(
-        _shortfall(solution, design.bracket.tol if game.closes else None), solution
-    )
+    message = _shortfall(solution, design.bracket.tol if game.closes else None)
+    raise ConvergenceError(message, solution)
 
 
 def _shortfall(solution: Solution, tol: float | None) -> str:

@@ -68,17 +68,15 @@ class Certificate(Report):
 
     def _tables(self) -> list[Table]:
         game, objective = game_of(self.solution.problem), "the solver's objective"
-        between = [
-            ("(L)", self.lower_conic, objective),
-            ("fast", self.fast, "closed form"),
-            (game.upper_program, self.upper_conic, objective),
-        ]
         bound = "valid bound" if self.verified else "not verified"
-        shown = [
+        rows = [
             ("lower", lower_figure(self.lower), bound),
-            *((name, figure(value), what) for name, value, what in between if value is not None),
+            ("(L)", figure(self.lower_conic), objective),
+            ("fast", figure(self.fast), "closed form"),
+            (game.upper_program, figure(self.upper_conic), objective),
             ("upper", upper_figure(self.upper), bound),
         ]
+        shown = [row for row in rows if row[1] != figure(None)]
         skipped = sum(not check.ran for check in self.checks)
         failed = any(check.passed is False for check in self.checks)
         verdict = "DOES NOT HOLD" + ", as no conic check could run" * (not failed)

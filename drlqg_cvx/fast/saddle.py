@@ -40,8 +40,6 @@ _SHRINK, _CENTRED = 5.0, 0.3
 
 
 _Reply = Callable[[Blocks[Array]], tuple[Blocks[Array], float]]
-
-
 ControllerResponse = Callable[[Blocks[Array]], tuple[Array, Blocks[Array]]]
 """Covariances to the best gains against them, and those gains' sensitivities."""
 

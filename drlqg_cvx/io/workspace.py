@@ -11,6 +11,7 @@ import scipy.sparse
 
 from .._input import as_array
 from .._linalg import Array
+from .._types import Record
 from ..errors import ProblemError
 from .files import read_bytes, require_size
 from .matlab import mat_variables

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Generic, NamedTuple, TypeVar
 
@@ -168,7 +167,7 @@ class Problem:
 
     def __getstate__(self) -> Record:
         # The cached stacks are views, which pickling would expand to full size.
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def __repr__(self) -> str:
         sets = ", ".join(f"{role}={type(getattr(self, role)).__name__}" for role in ROLES)

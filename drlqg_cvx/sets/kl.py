@@ -16,25 +16,12 @@ from scipy.linalg.lapack import dpotrf
 from .. import _cones as cones
 from .. import thresholds
 from .._labels import labelled
-from .._linalg import (
-    EPS,
-    Array,
-    deviations,
-    inner,
-    matvec,
-    outer,
-    rank_floor,
-    soft_threshold,
-    stack,
-    sym,
-    whiten,
-)
+from .._linalg import EPS, Array, deviations, inner, outer, rank_floor, shrink, stack, sym, whiten
 from .._types import Matrix
 from . import kl_sampling
 from .base import AmbiguitySet, Response
 
 _TINY = float(np.finfo(float).tiny)
-
 _LARGE = 8  # from this dimension, eigenvalues and a Cholesky factor cost less than eigenvectors
 
 
@@ -79,7 +66,8 @@ class KLBall(AmbiguitySet):
         change, unit = sigma - self.covariance, deviations(sigma + self.covariance)
         excess = sym(inverse @ change @ inverse.mT)  # X - I
         outside = np.abs(change - H @ excess @ H.mT) > 4 * rank_floor(H.shape[-1]) * outer(unit)
-        e = np.linalg.eigvalsh(soft_threshold(excess, 2 * EPS * outer(matvec(abs(inverse), unit))))
+        rounding = 2 * EPS * abs(inverse) @ outer(unit) @ abs(inverse).mT
+        e = np.linalg.eigvalsh(shrink(excess, rounding))
         finite = (e[..., 0] > -1) & ~outside.any(axis=(-2, -1))
         return np.where(finite, gap_to_log(np.where(e > -1, e, 0.0)).sum(axis=-1) / 2, np.inf)
 

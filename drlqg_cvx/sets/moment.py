@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from .. import _cones as cones
-from .._linalg import EPS, Array, inner, psd_weight, soft_threshold, stack, sym, whiten
+from .._linalg import EPS, Array, inner, psd_weight, shrink, stack, sym, whiten
 from .base import AmbiguitySet, Response
 
 
@@ -25,7 +25,7 @@ class MomentBall(AmbiguitySet):
 
     def divergence(self, sigma: Array) -> Array:
         """`|sigma - covariance|_F`, less what the rounding of `sigma` could have added."""
-        change = soft_threshold(sigma - self.covariance, EPS * np.abs(sigma))
+        change = shrink(sigma - self.covariance, EPS * np.abs(sigma))
         return np.linalg.norm(change, axis=(-2, -1))
 
     def best_responses(self, F: Array) -> Response:

@@ -10,16 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from .. import _cones as cones
-from .._linalg import (
-    Array,
-    inner,
-    psd_weight,
-    rank_floor,
-    scaled_eigh,
-    soft_threshold,
-    stack,
-    whiten,
-)
+from .._linalg import Array, inner, psd_weight, rank_floor, scaled_eigh, shrink, stack, whiten
 from ..thresholds import SECULAR_RESIDUAL, TINY, TINY_ROOT, TINY_START
 from .base import AmbiguitySet, Response
 
@@ -93,11 +84,9 @@ class WassersteinBall(AmbiguitySet):
         U = r[:, None, None] * U
         K, root = self.factor + U @ (pull / gaps[:, :, None]), U * np.sqrt(spread)[:, None, :]
         gain = top * r**2 * (1 + margin + (pulls**2 / gaps).sum(axis=1))
-        response = Response(
-            np.where(moves[:, None, None], K @ K.mT + root @ root.mT, self.covariance),
-            nominal + np.where(moves, gain, 0.0),
-            np.where(moves, top * (1 + margin), np.where(top > 0, np.inf, 0.0)),
-        )
+        sigma = np.where(moves[:, None, None], K @ K.mT + root @ root.mT, self.covariance)
+        multiplier = np.where(moves, top * (1 + margin), np.where(top > 0, np.inf, 0.0))
+        response = Response(sigma, nominal + np.where(moves, gain, 0.0), multiplier)
         return response, weight * np.log(np.where(share > 0, spread, 1.0)).sum(axis=1)
 
     def conic_form(self, count: int) -> tuple[cp.Expression, list[cp.Constraint]]:
@@ -142,7 +131,7 @@ def displacement(H: Array, sigma: Array) -> Array:
     left, _, right = np.linalg.svd(Rh @ Rg.mT)
     rotation, floor = Qh @ left @ right @ Qg.mT, rank_floor(G.shape[-1])
     allowance = d[..., :, None] * (2 * floor / np.sqrt(values + floor))[..., None, :]
-    return soft_threshold(G - H @ rotation, allowance) @ rotation.mT
+    return shrink(G - H @ rotation, allowance) @ rotation.mT
 
 
 def _margin(pulls: Array, rest: Array, share: Array) -> Array:

@@ -102,17 +102,13 @@ def compare(
 ) -> Comparison:
     """Each controller's nominal cost, worst case, and runs on common random numbers.
 
+    The arguments are those of `simulate`, with these differences.
+
     Args:
-        problem: As in `simulate`.
         controllers: A name for each controller, such as `{"LQG": lqg(problem), "DR": solution}`.
-        runs: As in `simulate`.
-        seed: As in `simulate`.
-        noise: As in `simulate`. With `"worst"`, each controller meets its own worst noise, made
-            from the same standard normal numbers.
+        noise: With `"worst"`, each controller meets its own worst noise, made from the same
+            standard normal numbers.
         system: Another plant for the runs. The nominal and the worst case stay the problem's.
-        steps: As in `simulate`.
-        warmup: As in `simulate`.
-        trajectories: As in `simulate`.
     """
     require_type("problem", problem, Problem)
     named = isinstance(controllers, Mapping) and all(isinstance(x, str) for x in controllers)

@@ -47,10 +47,8 @@ class Centring:
         self._basis = basis @ directions[used].T / lengths[used]
 
         ends = np.cumsum([len(cone.rows) for cone in kept])
-        cones = [
-            cone._replace(rows=np.arange(end - len(cone.rows), end))
-            for cone, end in zip(kept, ends, strict=True)
-        ]
+        places = np.split(np.arange(len(rows)), ends[:-1])
+        cones = [cone._replace(rows=place) for cone, place in zip(kept, places, strict=True)]
         reach = np.abs(self._origin) + np.linalg.norm(self._basis, axis=1)
         terms = np.abs(self._rows) @ (np.abs(given.b) + np.abs(given.A) @ reach)
         sizes = [np.full(len(cone.rows), np.linalg.norm(terms[cone.rows])) for cone in cones]

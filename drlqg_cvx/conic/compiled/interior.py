@@ -67,9 +67,8 @@ def find_interiors(sets: list[AmbiguitySet], name: str) -> list[Step]:
             grown = variances * UNIT_GROWTH
             variances = np.minimum(grown * UNIT_GROWTH, top) if skewed else grown
             continue
-        members = [
-            f.form.covariance((f.point + x) / 2) for f, x in zip(found, largest, strict=True)
-        ]
+        pairs = zip(found, largest, strict=True)
+        members = [each.form.covariance((each.point + x) / 2) for each, x in pairs]
         sizes = (nominal + np.diagonal(members, axis1=1, axis2=2)) / (2 * variances)
         top = np.maximum(sizes.max(axis=1, keepdims=True), NOISE)
         sizes = np.where((nominal > 0) | (sizes > NOISE * np.maximum(top, 1.0)), sizes, top)

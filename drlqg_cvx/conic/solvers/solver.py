@@ -14,19 +14,12 @@ from ..._types import Record, SolverOptions
 from ...errors import ProblemError, SolverError
 from .chain import ConicProblem
 
+_GAP = "tol_gap_abs", "tol_gap_rel"
+# With accept_unknown, a run that stops making progress still yields its last point.
+_CLARABEL = {"accept_unknown": True, "input_sparse_dropzeros": True}
 _DEFAULTS: dict[str, SolverOptions] = {
-    # With accept_unknown, a run that stops making progress still yields its last point.
-    "CLARABEL": {
-        "accept_unknown": True,
-        "tol_gap_abs": thresholds.CLARABEL_GAP,
-        "tol_gap_rel": thresholds.CLARABEL_GAP,
-        "input_sparse_dropzeros": True,
-    },
-    "SCS": {
-        "eps_abs": thresholds.SCS_RESIDUAL,
-        "eps_rel": thresholds.SCS_RESIDUAL,
-        "max_iters": 20_000,
-    },
+    "CLARABEL": {**_CLARABEL, **dict.fromkeys(_GAP, thresholds.CLARABEL_GAP)},
+    "SCS": {"max_iters": 20_000, **dict.fromkeys(("eps_abs", "eps_rel"), thresholds.SCS_RESIDUAL)},
 }
 RETRIES: dict[str, list[SolverOptions]] = {
     "CLARABEL": [
@@ -39,11 +32,7 @@ RETRIES: dict[str, list[SolverOptions]] = {
     ],
 }
 _LARGE_SIDE = 12
-_QUICK = {
-    "iterative_refinement_enable": False,
-    "tol_gap_abs": thresholds.QUICK_GAP,
-    "tol_gap_rel": thresholds.QUICK_GAP,
-}
+_QUICK = {"iterative_refinement_enable": False, **dict.fromkeys(_GAP, thresholds.QUICK_GAP)}
 """Tried first where a cone is large and time matters; it saves about a third."""
 
 _LIMIT_OPTIONS = {

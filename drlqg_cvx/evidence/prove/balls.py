@@ -21,11 +21,6 @@ def exact(X: Array) -> arb_mat:
     return arb_mat(*X.shape, X.ravel().tolist())
 
 
-def identity(size: int) -> arb_mat:
-    """The identity matrix."""
-    return exact(np.eye(size))
-
-
 def midpoints(X: arb_mat) -> Array:
     """Floats near the balls: good for making a choice, never for a bound."""
     return np.array([float(x) for x in X.entries()]).reshape(X.nrows(), X.ncols())

@@ -15,17 +15,7 @@ from ...errors import ProblemError
 from ...model.problem import ROLES, Blocks, Problem
 from ...sets.kl import KLBall
 from ...sets.wasserstein import WassersteinBall, displacement
-from .balls import (
-    Undecided,
-    congruence,
-    eliminate,
-    exact,
-    identity,
-    inner,
-    inverse_form,
-    log_det,
-    midpoints,
-)
+from .balls import Undecided, congruence, eliminate, exact, inner, inverse_form, log_det, midpoints
 
 
 @dataclass(frozen=True)
@@ -56,7 +46,7 @@ class KL(Known):
         d = F.nrows()
         guess = KLBall(np.eye(d), self.radius).best_responses(midpoints(whitened)[None])
         for tau in _rising_from(guess.multiplier[0]):
-            volume = log_det(identity(d) - whitened * (2 / tau))
+            volume = log_det(exact(np.eye(d)) - whitened * (2 / tau))
             if volume is not None:
                 return scale * tau * (self.radius - volume / 2)
         raise Undecided(f"no multiplier was found for a KLBall of radius {self.radius:g}")
@@ -68,7 +58,7 @@ class KL(Known):
         # Along a nearly singular direction the hint's last bits would use up the budget.
         rounding = 4 * EPS * np.abs(inverse) @ np.abs(hint) @ np.abs(inverse).T
         excess = np.where(np.abs(excess) > np.maximum(rounding, rounding.T), excess, 0.0)
-        E, eye = congruence(exact(inverse) * self.H, exact(excess)), identity(len(hint))
+        E, eye = congruence(exact(inverse) * self.H, exact(excess)), exact(np.eye(len(hint)))
         volume = log_det(eye + E)
         if volume is None:
             return super().member(hint)
@@ -88,7 +78,7 @@ class Wasserstein(Known):
         ball = WassersteinBall(self.covariance, self.radius)._with(factor=midpoints(self.H))
         for g in _rising_from(ball.best_responses(midpoints(F)[None]).multiplier[0]):
             try:
-                moved = inverse_form(identity(F.nrows()) * g - F, F * self.H, "g I - F")
+                moved = inverse_form(exact(np.eye(F.nrows())) * g - F, F * self.H, "g I - F")
             except Undecided:
                 continue
             return scale * (g * arb(self.radius) ** 2 + super().support(F) + moved.trace())

@@ -48,11 +48,8 @@ def conic_bound(loop: Loop, solver: Solver) -> Bound:
         if any(difference(objective, bound.value) <= CONIC_GAP for bound in bounds):
             break
     if not bounds:
-        raise SolverError(
-            f'{solver.name} gave multipliers at which the cost overflows; use method="fast"',
-            solver.name,
-            outcome.status,
-        )
+        message = f'{solver.name} gave multipliers at which the cost overflows; use method="fast"'
+        raise SolverError(message, solver.name, outcome.status)
     return min(bounds, key=lambda bound: bound.value)
 
 

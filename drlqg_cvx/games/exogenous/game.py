@@ -8,18 +8,18 @@ from functools import cached_property
 import numpy as np
 
 from ..._input import one_of
-from ..._linalg import Array
+from ..._linalg import Array, stack
 from ..._runtime import Limits, progress_bar
 from ..._types import Numbers, Record
 from ...bracket import NO_INTERIOR, SAMPLED, Bracket, End
-from ...conic.bounds import Bounds, nominal_cost
+from ...conic.bounds import Bounds, nominal_cost, support
 from ...conic.cross_check import require_sound_closed_forms
 from ...conic.sandwich import Sandwich
 from ...conic.solvers.solver import Solver
 from ...conic.source import Source, sources_of
 from ...errors import ProblemError, SolverError
 from ...fast.saddle import solve_fast
-from ...linear.controller import ControllerLike
+from ...linear.controller import ControllerLike, gain_error
 from ...linear.costs import payoff, total
 from ...linear.incumbent import Incumbent
 from ...linear.regulator import Regulator
@@ -28,10 +28,10 @@ from ...model.noise import Noise, as_noise, moments_of, noise_of, without_time
 from ...model.problem import Blocks
 from ...sets.base import Response
 from ...sets.forms import checks_itself, has_closed_form, respond
-from ...thresholds import CONIC_GAP, FAST_GAP, SOLVER_AGREEMENT
+from ...thresholds import AGREEMENT, CONIC_GAP, FAST_GAP, SOLVER_AGREEMENT
 from ..base import Case, Claim, Design, Evidence, Game, Recomputed, Shape
-from ..checks import Answer
-from . import certificate, verification
+from ..checks import Answer, Check, difference
+from . import certificate
 
 
 class ExogenousGame(Game):
@@ -99,13 +99,10 @@ class ExogenousGame(Game):
         covariances, _, multipliers = (Blocks(*x) for x in zip(*upper.worst, strict=True))
         lost = design_rounding(self.regulator, upper.gains, upper.F, lower.covariances, covariances)
         constant = self.regulator.estimation.constant
-        bracket = Bracket(
-            End(constant + lower.value, max(lost, lower.rounding), lower.doubt),
-            End(constant + upper.value, lost, upper.doubt),
-            constant + nominal_cost(self.sources, upper.F, upper.value),
-            tol,
-            found.stop,
-        )
+        below = End(constant + lower.value, max(lost, lower.rounding), lower.doubt)
+        above = End(constant + upper.value, lost, upper.doubt)
+        nominal = constant + nominal_cost(self.sources, upper.F, upper.value)
+        bracket = Bracket(below, above, nominal, tol, found.stop)
         noise, tau = noise_of(problem, lower.covariances), without_time(problem, multipliers)
         controller = self.regulator.controller(upper.gains)
         return Design(bracket, method, noise, tau, controller, found.iterations)
@@ -122,11 +119,10 @@ class ExogenousGame(Game):
             return Evidence(unbounded, name, noise_of(problem, problem.nominal), None)
 
         F = loop.sensitivities()
+        closed = [fast or (method == "auto" and checks_itself(s)) for s in problem.sets]
         answers = [
-            (respond(source.set, part), True)
-            if fast or (method == "auto" and checks_itself(source.set))
-            else _conic_response(source, part, solver)
-            for source, part in zip(self.sources, F, strict=True)
+            (respond(source.set, part), True) if own else _conic_response(source, part, solver)
+            for source, part, own in zip(self.sources, F, closed, strict=True)
         ]
         responses, checked = zip(*answers, strict=True)
         covariances, values, multipliers = (Blocks(*x) for x in zip(*responses, strict=True))
@@ -137,16 +133,49 @@ class ExogenousGame(Game):
                 return self.worst_case(controller, "conic", solver, None)
             doubt = SAMPLED * (not complete)
         constant, lost = loop.mean_cost(problem.means), loop.rounding(covariances, problem.means)
-        bracket = Bracket(
-            End(constant + payoff(F, covariances), lost),
-            End(constant + total(values), lost, doubt),
-            constant + nominal_cost(self.sources, F, total(values)),
-        )
+        below = End(constant + payoff(F, covariances), lost)
+        above = End(constant + total(values), lost, doubt)
+        bracket = Bracket(below, above, constant + nominal_cost(self.sources, F, total(values)))
         noise = noise_of(problem, covariances)
         return Evidence(bracket, name, noise, without_time(problem, multipliers))
 
     def recompute(self, claim: Claim) -> Recomputed:
-        return verification.recompute(self, claim)
+        """The optimal cost against the stored noise, and the stored controller's worst case."""
+        problem, sources, estimation = self.problem, self.sources, self.regulator.estimation
+        solved = [source for source in sources if not checks_itself(source.set)]
+        tol = max([AGREEMENT, *(source.resolvable(SOLVER_AGREEMENT) for source in solved)])
+        controller, noise = claim.controller, as_noise(problem, claim.noise)
+        covariances, means = moments_of(problem, noise)
+        if problem.stationary:
+            covariances = covariances._replace(initial=problem.nominal.initial)
+        outside = max(float(s.distance(S).max()) for s, S in zip(sources, covariances, strict=True))
+        if noise.feedback is not None or not all(map(np.array_equal, means, problem.means)):
+            outside = math.inf
+        gains = Check("gains are the controller's", gain_error(problem, controller), AGREEMENT)
+        checks = Check("noise is in the sets", outside, tol), gains
+
+        end, _ = self.bounds.lower_near(covariances)
+        lower = End(estimation.constant + end.value, end.rounding, end.doubt)
+        loop = self.closed_loop(controller)
+        if loop.diverges:
+            return Recomputed(Bracket(lower, End(math.inf)), checks, tol)
+        F, constant = loop.sensitivities(), loop.mean_cost(problem.means)
+        value, answers, doubt = support(sources, F)
+        if gains.passed:  # the stored ends came from the recursions, which round in their own way
+            L = stack(np.asarray(controller.filter_gain), problem.steps)
+            own = estimation.sensitivities(L)
+            if difference(constant + value, claim.upper) > tol > AGREEMENT:
+                # A solver's checked bound is tight by chance, so the stored one's is tried too.
+                both = (value, answers, doubt), support(sources, own)
+                value, answers, doubt = min(both, key=lambda x: abs(constant + x[0] - claim.upper))
+            worst = Blocks(*(answer.covariance for answer in answers))
+            lost = design_rounding(self.regulator, L, own, end.covariances, worst)
+        else:
+            lost = loop.rounding(end.covariances, problem.means)
+        lower = lower._replace(rounding=max(lost, end.rounding))
+        upper = End(constant + value, lost, doubt)
+        nominal = constant + nominal_cost(sources, F, value)
+        return Recomputed(Bracket(lower, upper, nominal), checks, tol)
 
     def case(self, solver: Solver, tol: float) -> Case:
         return certificate.case(self, solver, tol)
