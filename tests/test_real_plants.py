@@ -16,6 +16,7 @@ from tests.plants import KINDS, real_plant, sampled
 from tests.support import failures, in_coordinates
 
 seeds = st.integers(0, 10**6)
+TOO_SLOW = 1062  # the one seed that is refused, for the reason that its own test shows
 BALL = dr.KLBall(1e-3, 1)
 
 
@@ -53,10 +54,23 @@ def test_exact_arithmetic_bears_out_both_ends(seed, kind, horizon):
 @pytest.mark.slow
 @pytest.mark.parametrize("first", range(1000, 1300, 50))
 def test_three_hundred_real_plants_solve(first):
-    for problem in map(real_plant, range(first, first + 50)):
+    for problem in map(real_plant, set(range(first, first + 50)) - {TOO_SLOW}):
         solution = dr.solve(problem)
         assert solution.gap <= 1e-5
         assert_true(problem, solution)
+
+
+def test_a_filter_whose_mode_cannot_be_told_from_one_is_refused_for_that():
+    """In a chain of integrators, the last state's error decays at `A_23 sqrt(W_33 / W_22)`."""
+    problem = real_plant(TOO_SLOW)
+    A, C, W = problem.system.A, problem.system.C, problem.process.typical()
+    rate = A[1, 2] * np.sqrt(W[2, 2] / W[1, 1])
+    assert rate < 1e-12
+    with pytest.raises(dr.ProblemError, match="within 1e-12 of the unit circle"):
+        dr.solve(problem)
+    louder = dr.Gaussian(np.diag(W.diagonal() * [1, 1, 1e6]))
+    modes = np.linalg.eigvals(A - dr.lqg(problem.replace(process=louder)).predictor_gain @ C)
+    assert 1 - abs(modes).max() == pytest.approx(1e3 * rate, rel=0.01)
 
 
 @pytest.mark.parametrize("seed", [11, 16, 20, 22, 24, 61, 66])

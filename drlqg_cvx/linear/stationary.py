@@ -132,9 +132,10 @@ def _refusal(
             )
     return ProblemError(
         f"the plant is {condition}, but the algebraic Riccati equation has no stabilising solution "
-        "that can be computed accurately. Singular weights or covariances can leave a mode on the "
-        "unit circle, and modes that nearly coincide need very high gains. Add a small term to the "
-        "weights or covariances, or use a finite horizon"
+        "that can be computed accurately. Weights or covariances that are singular, or far apart "
+        f"in size, can leave a mode within {thresholds.STABILITY_MARGIN:g} of the unit circle, and "
+        "modes that nearly coincide need very high gains. Add a small term to the weights or "
+        "covariances, or use a finite horizon"
     )
 
 
