@@ -140,6 +140,6 @@ class WorstCase(Report):
 
 def worst_case_of(found: Evidence) -> WorstCase:
     """A controller's worst case as the user sees it, once it has been judged."""
-    _, value, _, verified, reason = judge(found.bracket)
-    fields = {name: getattr(found, name) for name in ("noise", "multipliers", "method")}
-    return WorstCase(value=value, verified=verified, reason=reason, **fields)
+    verdict = judge(found.bracket)
+    rest = {name: getattr(found, name) for name in ("noise", "multipliers", "method")}
+    return WorstCase(value=verdict.upper, verified=verdict.verified, reason=verdict.reason, **rest)

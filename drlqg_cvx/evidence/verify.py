@@ -69,5 +69,5 @@ def verify(solution: Solution) -> Verification:
         below, above = max(below, 0.0), max(above, 0.0)  # a search that was cut short claims less
     checks += (Check("stored lower = recomputed", abs(below), tol),)
     checks += (Check("stored upper = recomputed", abs(above), tol),)
-    lower, upper, _, verified, reason = verdict
-    return Verification(lower=lower, upper=upper, verified=verified, reason=reason, checks=checks)
+    fields = {name: getattr(verdict, name) for name in ("lower", "upper", "verified", "reason")}
+    return Verification(**fields, checks=checks)

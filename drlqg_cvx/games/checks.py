@@ -1,5 +1,7 @@
 """Named comparisons, each of which passes, fails or does not run, whatever the others do."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

@@ -152,7 +152,5 @@ def _variables(
 
 
 def _packed(elements: list[_Element], order: str) -> bytes:
-    return b"".join(
-        struct.pack(order + "II", kind, len(content)) + content + bytes(-len(content) % 8)
-        for kind, content in elements
-    )
+    tag = struct.Struct(order + "II").pack
+    return b"".join(tag(kind, len(data)) + data + bytes(-len(data) % 8) for kind, data in elements)

@@ -2,6 +2,7 @@
 
 import json
 import struct
+import warnings
 
 import numpy as np
 import pytest
@@ -170,7 +171,9 @@ def test_files_as_their_authors_saved_them(name, variables, sizes):
     )
     system = dr.load_system(path, **names)
     assert (system.n, system.m, system.p) == sizes
-    stored = scipy.io.loadmat(path, variable_names=names.values())
+    with warnings.catch_warnings():  # SciPy 1.18 announces another type of sparse matrix
+        warnings.filterwarnings("ignore", "The default value for `spmatrix`")
+        stored = scipy.io.loadmat(path, variable_names=names.values())
     for key, variable in names.items():
         X = stored[variable]
         assert_same(
