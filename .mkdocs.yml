@@ -20,6 +20,7 @@ nav:
       - Simulation and plots: simulation.md
   - Evidence:
       - Reading a certificate: certificate.md
+      - The programs: programs.md
       - Proofs: proofs.md
       - The mathematics: mathematics.md
       - Departures from the paper: departures.md

@@ -6,6 +6,7 @@ from typing import TypeAlias
 import cvxpy as cp
 import numpy as np
 import scipy.sparse
+from cvxpy.atoms.affine.trace import Trace
 
 from ._linalg import Array
 
@@ -40,6 +41,11 @@ def triangle(X: cp.Expression) -> cp.Expression:
 def trace(X: cp.Expression) -> cp.Expression:
     """The traces, `(k,)`."""
     return cp.sum(diagonal(X), axis=1)
+
+
+def trace_of(X: cp.Expression) -> cp.Expression:
+    """The trace of one matrix. `cp.trace` would rewrite a product, and print as something else."""
+    return Trace(X)
 
 
 def inner(M: Array, X: cp.Expression) -> cp.Expression:

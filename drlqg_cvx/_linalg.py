@@ -44,6 +44,16 @@ def block(rows: list[list[Array]]) -> Array:
     return np.block([[np.broadcast_to(X, lead + X.shape[-2:]) for X in row] for row in rows])
 
 
+def block_diagonal(*parts: Array) -> Array:
+    """`diag(parts)` for stacks."""
+
+    def zero(X: Array, Y: Array) -> Array:
+        return np.zeros((X.shape[-2], Y.shape[-1]))
+
+    numbered = list(enumerate(parts))
+    return block([[X if i == j else zero(X, Y) for j, Y in numbered] for i, X in numbered])
+
+
 def deviations(S: Array) -> Array:
     """`sqrt |S_ii|`: the unit in which row and column `i` of a semidefinite matrix are measured."""
     return np.sqrt(np.abs(diagonal(S)))

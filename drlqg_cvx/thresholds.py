@@ -15,6 +15,7 @@ TIE = 1e-13  # a bound or a divergence that is off by this share has only been r
 LEAST_MIXING = 1e-9  # the fast iteration has stalled if a step this short lowers its bound
 ROUNDED_GAINS = 10  # gains that divide by rounding cost up to so many times their payoff's rounding
 CANCELLATION = 1e3  # where a step's terms are so many times their sum, a closed loop takes factors
+CARRIED_ROUNDING = 1e-3  # a constraint's size includes this share of the largest earlier step's
 FAST_DYNAMICS = 1e-9, 1e-8  # RK45's tolerance, and the gap that it then resolves
 CONIC_DYNAMICS = 1e-4, 1e-5  # a conic response is noisy at 1e-5, and RK45 must not chase that noise
 SMALL_ENTRY = 1e-3  # RK45 holds an entry below this share of its matrix to an absolute tolerance
@@ -65,6 +66,7 @@ SMALL_RADIUS = 1e-4
 LOG_SERIES = 1e-3  # below this `e - log(1 + e)` cancels, and four terms of its series are better
 SERIES_BUDGET = 1e-5  # only a KL budget below this, in nats, is worth the time of that series
 MODERATE_GROWTH = 1e3  # up to this growth of a variance, a Cholesky factor is as good as `eigh`
+ADMISSIBLE = 1e-10  # a dual function keeps its multiplier this far from a pole, which is rounded
 SECULAR_RESIDUAL = 1e-15  # Newton's method on a secular equation has reached rounding
 
 # Conic solvers

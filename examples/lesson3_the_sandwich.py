@@ -9,8 +9,8 @@
 # first, it can only rise: the upper problem (U). So (L) $\le$ value $\le$ (U), and both are convex
 # programs. If they meet, the game is solved.
 #
-# Both start from the Riccati recursion, which no noise changes. $P_t$ prices the state, and $G_t$
-# prices the error of its estimate. Every nominal covariance here is the identity.
+# Both start from the Riccati recursion, which no noise changes. $P_t$ prices the state, and
+# $\Theta_t$ prices the error of its estimate. Every nominal covariance here is the identity.
 
 # %%
 import cvxpy as cp
@@ -23,19 +23,20 @@ A, B, C = np.array([[1.1, 0.1], [0, 0.95]]), np.array([[0.2], [1]]), np.array([[
 Q, R, T, radius = np.eye(2), np.array([[0.1]]), 6, 1.0
 n, p = 2, 1
 
-P, G = {T: Q}, {}
+P, Theta = {T: Q}, {}
 for t in reversed(range(T)):
     curvature = R + B.T @ P[t + 1] @ B
     K = np.linalg.solve(curvature, B.T @ P[t + 1] @ A)
-    G[t] = K.T @ curvature @ K
-    P[t] = Q + A.T @ P[t + 1] @ A - G[t]
+    Theta[t] = K.T @ curvature @ K
+    P[t] = Q + A.T @ P[t + 1] @ A - Theta[t]
 
 # %% [markdown]
 # ## The lower problem
 #
 # Against known Gaussian noise the best controller is LQG, and it costs
 #
-# $$\langle P_0, X_0 \rangle + \sum_t \langle P_{t+1}, W_t \rangle + \langle G_t, E_t \rangle,$$
+# $$\langle P_0, X_0 \rangle + \sum_t \langle P_{t+1}, W_t \rangle
+# + \langle \Theta_t, E_t \rangle,$$
 #
 # where $E_t = S_t - S_t C^\top (C S_t C^\top + V_t)^{-1} C S_t$ is the Kalman filter's error and
 # $S_{t+1} = A E_t A^\top + W_t$. The adversary wants $E_t$ large, so "=" may become "$\preceq$",
@@ -56,7 +57,7 @@ cost = cp.trace(P[0] @ S)
 for t in range(T):
     W, V, E = member(n, constraints), member(p, constraints), cp.Variable((n, n), symmetric=True)
     constraints.append(cp.bmat([[S - E, S @ C.T], [C @ S, C @ S @ C.T + V]]) >> 0)
-    cost += cp.trace(P[t + 1] @ W) + cp.trace(G[t] @ E)
+    cost += cp.trace(P[t + 1] @ W) + cp.trace(Theta[t] @ E)
     S = A @ E @ A.T + W
 lower = cp.Problem(cp.Maximize(cost), constraints).solve(cp.CLARABEL)
 
@@ -64,8 +65,9 @@ lower = cp.Problem(cp.Maximize(cost), constraints).solve(cp.CLARABEL)
 # ## The upper problem
 #
 # With filter gains $L_t$, the cost is $\sum_i \langle F_i, \Sigma_i \rangle$ over the noises. From
-# $N_T = 0$, let $M_t = G_t + A^\top N_{t+1} A$ and $N_t = (I - L_t C)^\top M_t (I - L_t C)$. Then
-# $F$ is $P_0 + N_0$ for $x_0$, $P_{t+1} + N_{t+1}$ for $w_t$, and $L_t^\top M_t L_t$ for $v_t$.
+# $N_T = 0$, let $M_t = \Theta_t + A^\top N_{t+1} A$ and $N_t = (I - L_t C)^\top M_t (I - L_t C)$.
+# Then $F$ is $P_0 + N_0$ for $x_0$, $P_{t+1} + N_{t+1}$ for $w_t$,
+# and $L_t^\top M_t L_t$ for $v_t$.
 #
 # All of these are linear in $Y_t = [I, -L_t]^\top M_t [I, -L_t]$, which we relax to any
 # $Y_t \succeq 0$ with $M_t$ in its corner. Each noise then takes its worst value, which by duality
@@ -85,7 +87,7 @@ def worst(F, constraints):
 constraints, cost, N = [], 0, np.zeros((n, n))
 for t in reversed(range(T)):
     Y = cp.Variable((n + p, n + p), PSD=True)
-    constraints.append(Y[:n, :n] == G[t] + A.T @ N @ A)
+    constraints.append(Y[:n, :n] == Theta[t] + A.T @ N @ A)
     cost += worst(P[t + 1] + N, constraints) + worst(Y[n:, n:], constraints)
     N = np.hstack([np.eye(n), C.T]) @ Y @ np.vstack([np.eye(n), C])
 cost += worst(P[0] + N, constraints)

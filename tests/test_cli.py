@@ -1,5 +1,6 @@
 """The `drlqg` program, as a user calls it."""
 
+import dataclasses
 import json
 import math
 import os
@@ -8,6 +9,7 @@ import subprocess
 import sys
 from typing import NamedTuple
 
+import numpy as np
 import pytest
 
 import drlqg_cvx as dr
@@ -62,9 +64,36 @@ def test_help_and_version_and_every_option_is_in_the_manual(drlqg):
 
 def test_solve_prints_and_saves_what_the_library_gives(drlqg):
     solution = dr.solve(dr.load_problem("example1"))
-    assert drlqg("solve example1") == (0, f"{solution}\n", "")
+    status, out, err = drlqg("solve example1")
+    assert (status, err) == (0, "") and out.startswith(f"{solution}\n")
+    assert "at step 0 of 20" in out and f"{solution.feedback_gain[0, 0, 1]:.6g}" in out
     assert drlqg("solve example1 --json --output s.json").json == solution.to_dict()
     assert_same(dr.load_solution("s.json"), solution)
+
+
+def test_solve_shows_constant_gains_and_the_poles(drlqg):
+    solution = dr.solve(dr.load_problem("example1").replace(horizon=math.inf))
+    (A, B, C), K, L = solution.problem.stages[:3], solution.feedback_gain, solution.filter_gain
+    poles = np.linalg.eigvals(np.concatenate([A - B @ K, A - A @ L @ C]))
+    out = drlqg("solve example1 --horizon inf").out
+    assert all(f"{x:.6g}" in out for x in [*K.flat, *L.flat, *poles.real.flat])
+
+
+def test_solve_shows_a_corner_of_large_gains_by_name(drlqg):
+    names = [f"tank{i}" for i in range(15)]
+    system = dr.System(0.5 * np.eye(15), np.ones(15), np.ones(15), states=names)
+    noise = {"process": dr.KLBall(1, 0.1), "measurement": dr.Gaussian(1)}
+    dr.save(dr.Problem(system, dr.Cost(1, 1), math.inf, **noise), "p.json")
+    out = drlqg("solve p.json").out
+    assert "tank11" in out and "tank12" not in out and "corner of 15 x 1" in out
+
+
+def test_certify_takes_a_saved_solution_as_it_is(drlqg):
+    solution = dr.solve(dr.load_problem("example1").replace(horizon=3))
+    dr.save(solution, "s.json")
+    dr.save(dataclasses.replace(solution, upper=0.99 * solution.upper), "low.json")
+    assert drlqg("certify s.json --json").json["upper"] == solution.upper
+    assert drlqg("certify low.json").status == 1
 
 
 def test_options_change_the_problem_and_the_method(drlqg):

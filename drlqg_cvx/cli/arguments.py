@@ -53,7 +53,7 @@ def parser() -> argparse.ArgumentParser:
         return sub.add_argument
 
     solving, running = (_problem, _solver, _output, _json), (_problem, _runs, _solver, _json)
-    summary = "find the robust controller, and a bracket on its cost"
+    summary = "find the robust controller: its gains, and a bracket on its cost"
     _method(command(commands.run_solve, summary, *solving))
 
     summary = "check that the conic programs and the closed form agree"

@@ -9,7 +9,7 @@ from .._types import Record
 from ..design.results import Solution
 from ..design.solve import solve
 from ..errors import ConvergenceError, ProblemError, located
-from ..evidence.certify import Certificate, certify
+from ..evidence.certify import certify
 from ..io import load_problem, load_solution, save
 from ..io.bundled import example_names, example_path
 from ..io.files import require_writable
@@ -19,7 +19,18 @@ from ..linear.regulator import lqg
 from ..model.problem import Problem
 from ..study.comparison import Comparison, compare
 from ..study.simulation import Simulation, simulate
-from .output import DONE, FAILED, complain, on_terminal, require_picture, save_histograms, say, show
+from .design import ShownDesign
+from .output import (
+    DONE,
+    FAILED,
+    Result,
+    complain,
+    on_terminal,
+    require_picture,
+    save_histograms,
+    say,
+    show,
+)
 from .verdict import verdict_on
 
 STEPS = 1000  # of a simulated run on an infinite horizon, unless `--steps` is given
@@ -29,15 +40,16 @@ def run_solve(arguments: Namespace) -> int:
     """`drlqg solve`."""
     _require_output(arguments)
     solution, status = _solved(_problem(arguments)[0], arguments)
-    _deliver(solution, arguments)
+    _deliver(ShownDesign(solution), solution, arguments)
     return status
 
 
 def run_certify(arguments: Namespace) -> int:
     """`drlqg certify`."""
     _require_output(arguments)
-    certificate = certify(_problem(arguments)[0], **_settings(arguments))
-    _deliver(certificate, arguments)
+    problem, stored = _problem(arguments)
+    certificate = certify(stored or problem, **_settings(arguments))
+    _deliver(certificate, certificate.solution, arguments)
     return DONE if certificate.holds else FAILED
 
 
@@ -159,13 +171,13 @@ def _require_output(arguments: Namespace) -> None:
                 raise ProblemError("--output would overwrite the problem file; choose another name")
 
 
-def _deliver(result: Solution | Certificate, arguments: Namespace) -> None:
+def _deliver(result: Result, solution: Solution, arguments: Namespace) -> None:
     """Print and save. The work is not lost if one of the two fails."""
     try:
         show(result, arguments.json)
     finally:
         if arguments.output is not None:
-            save(result, arguments.output)
+            save(solution, arguments.output)
 
 
 def _present(result: Simulation | Comparison, arguments: Namespace) -> None:

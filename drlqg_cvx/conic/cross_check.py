@@ -92,7 +92,7 @@ def require_sound_closed_forms(
             affordable = source.count <= _MOST_STEPS and cone_work(source.cone_sizes) <= _MOST_WORK
             steps = spread(source.count, source.count if affordable else _SAMPLED_STEPS)
             found, sample = cross_check(source, part, Solver(), steps), source.part(steps)
-            tol = sample.resolvable(CONIC_GAP)
+            tol = sample.resolvable(CONIC_GAP) if sample.needs_solver else CONIC_GAP
             if not found.error <= tol:
                 raise ProblemError(f"{found.finding}. {MEND}")
             if sample.distance(sigma[steps]).max() > tol:
@@ -103,7 +103,7 @@ def require_sound_closed_forms(
 
 def _proven_error(source: Source, F: Array, claimed: Array, members: Array) -> float:
     """By how much the claimed maxima are below a member's cost, or above a checked dual bound."""
-    if not len(source.free) or not source.compiled.has_interior:
+    if not len(source.free) or (source.needs_solver and not source.compiled.has_interior):
         return 0.0
     bound, checked = source.bound(F, closed_form=False)
     nearest = np.clip(claimed, inner(F, members), bound.value if checked else np.inf)

@@ -1,9 +1,11 @@
 """One source of noise as the conic programs see it, by whichever forms its set offers."""
 
+from contextlib import suppress
 from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms import PSD_ATOMS
 
 from .. import _cones as cones
 from .._linalg import Array, deviations, inner, outer, psd_part, reciprocal, stack, sym
@@ -13,6 +15,7 @@ from ..sets.base import AmbiguitySet, Response
 from ..sets.forms import checks_itself, has_closed_form, offers, respond
 from ..thresholds import NEGLIGIBLE_COST, TIE
 from .compiled.compiled_set import CompiledSet, Covariances
+from .compiled.standard_form import constraints_of
 from .solvers.size import require_room
 from .solvers.solver import Outcome, Solver
 
@@ -67,12 +70,22 @@ class Source:
         count, d = len(self.free), self.nominal.shape[-1]
         if not count:
             return []
-        if not self._batched:
-            return [(count, 2 * d)]
-        _, constraints = self.set.at(self.free[:1]).conic_form(1)
+        if self._batched:
+            _, constraints = self.set.at(self.free[:1]).conic_form(1)
+        else:
+            sigma = cp.Variable((d, d), symmetric=True)
+            constraints = constraints_of(self.set.at(self.free[0]), sigma, self.name)
         sides = [c.shape[-1] for c in constraints if isinstance(c, cp.PSD)]
+        if any(atom in PSD_ATOMS for c in constraints for atom in c.atoms()):
+            sides.append(2 * d)  # as for `log_det`, or a nuclear norm
         # The map from a set's variables to its covariance is as dense as one more cone.
         return [(count, side) for side in (*sides, d)]
+
+    @property
+    def needs_solver(self) -> bool:
+        """Whether a solver finds the points behind a checked bound or a checked member."""
+        dual = offers(self.set, "divergence") and offers(self.set, "dual_function")
+        return not (dual or checks_itself(self.set))
 
     def part(self, steps: np.ndarray) -> "Source":
         """Some of the steps."""
@@ -132,6 +145,27 @@ class Source:
         """
         if closed_form and checks_itself(self.set):
             return respond(self.set, F), True
+        dual = self.dual_bound(F, np.full(self.count, np.nan))
+        return (dual, True) if dual else self.conic_bound(F)
+
+    def dual_bound(self, F: Array, multiplier: Array) -> Response | None:
+        """`bound` by the set's dual function, if it has one that is finite at these multipliers.
+
+        Any multiplier gives a bound, so one that is NaN may come from a closed form in doubt.
+        """
+        if not offers(self.set, "dual_function"):
+            return None
+        values = inner(F, self.nominal)
+        if np.isnan(multiplier).any():
+            with suppress(NotImplementedError):
+                suggested = self.set.best_responses(F).multiplier
+                multiplier = np.where(np.isnan(multiplier), suggested, multiplier)
+        if len(self.free):
+            values[self.free] = self._moving.dual_function(F[self.free], multiplier[self.free])
+        return Response(self.nominal, values, multiplier) if np.isfinite(values).all() else None
+
+    def conic_bound(self, F: Array) -> tuple[Response, bool]:
+        """`bound` from the set's constraints alone, by a checked dual point."""
         values, checked = inner(F, self.nominal), True
         if len(self.free):
             values[self.free], checked = self.compiled.bound(F[self.free])

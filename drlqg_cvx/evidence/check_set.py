@@ -108,7 +108,7 @@ def _nominal_check(source: Source, tol: float) -> Check:
 
 def _conic_form_check(source: Source, F: Array, tol: float) -> Check:
     _, batched, _ = source.maximise(F, Solver())
-    plain = source.bound(F, closed_form=False)[0].value
+    plain = source.conic_bound(F)[0].value
     error = float((np.abs(batched - plain) / np.maximum(plain, TINY)).max())
     note = f"{source.name}.conic_form describes another set than its constraints; mend one of them"
     return Check("conic_form matches", error, tol, note=note * (error > tol))

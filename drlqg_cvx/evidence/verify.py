@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from .._display import Report, Table, lower_figure, upper_figure
+from .._display import Report, Table, figure, lower_figure, upper_figure
 from .._input import require_type
 from .._runtime import quiet
 from .._types import Record
 from ..bracket import allowance, judge, relative_gap
 from ..design.results import Solution, unverified
 from ..games import game_of
-from ..games.base import Claim
+from ..games.base import Claim, Recomputed
 from ..games.checks import Check, check_table
 
 
@@ -60,14 +60,26 @@ def verify(solution: Solution) -> Verification:
     stored gains are the controller's. The arithmetic is floating point; `prove` is rigorous.
     """
     require_type("solution", solution, Solution, "read a file with load_solution")
-    game = game_of(solution.problem)
-    bracket, checks, tol = game.recompute(Claim(*(getattr(solution, x) for x in Claim._fields)))
+    return verification_of(solution, game_of(solution.problem).recompute(claim_of(solution)))
+
+
+def claim_of(solution: Solution) -> Claim:
+    """What a game may read of a solution."""
+    return Claim(*(getattr(solution, name) for name in Claim._fields))
+
+
+def verification_of(solution: Solution, recomputed: Recomputed) -> Verification:
+    """A solution's stored ends against recomputed ones."""
+    game, (bracket, checks, tol) = game_of(solution.problem), recomputed
     verdict, tol = judge(bracket), max(tol, allowance(bracket.lower), allowance(bracket.upper))
     below = relative_gap(verdict.lower, solution.lower)
     above = relative_gap(solution.upper, verdict.upper)
     if not game.closes and solution.status == "time limit":
         below, above = max(below, 0.0), max(above, 0.0)  # a search that was cut short claims less
-    checks += (Check("stored lower = recomputed", abs(below), tol),)
-    checks += (Check("stored upper = recomputed", abs(above), tol),)
+    for name, miss in (("lower", below), ("upper", above)):
+        stored, fresh = (figure(getattr(each, name)) for each in (solution, verdict))
+        note = f"the solution says {stored}, but its points give {fresh}. Solve the problem again"
+        failed = not abs(miss) <= tol
+        checks += (Check(f"stored {name} = recomputed", abs(miss), tol, note=note * failed),)
     fields = {name: getattr(verdict, name) for name in ("lower", "upper", "verified", "reason")}
     return Verification(**fields, checks=checks)

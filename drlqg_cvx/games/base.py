@@ -1,5 +1,7 @@
 """What a kind of game supplies. It gathers evidence, and leaves every verdict to the judge."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,12 +9,13 @@ from typing import ClassVar, NamedTuple
 
 from .._linalg import Array
 from .._types import Numbers, Record
-from ..bracket import Bracket
+from ..bracket import Bracket, judge
 from ..conic.solvers.solver import Solver
 from ..linear.closed_loop import ClosedLoop
 from ..linear.controller import Controller, ControllerLike
 from ..model.noise import Multipliers, Noise
 from ..model.problem import Blocks, Problem
+from .budget import Budget
 from .checks import Check, Comparison
 
 Shape = tuple[int, ...]
@@ -37,14 +40,22 @@ class Design(Evidence):
     estimate: float | None = None
     must_converge: bool = True
 
+    @property
+    def claim(self) -> Claim:
+        """What the design says, once it has been judged."""
+        lower, upper, status, *_ = judge(self.bracket)
+        return Claim(self.controller, self.noise, self.multipliers, lower, upper, status)
+
 
 class Claim(NamedTuple):
-    """What `recompute` may read of a stored solution."""
+    """What `recompute` and `case` may read of a solution."""
 
     controller: Controller
     noise: Noise
     multipliers: Multipliers
+    lower: float
     upper: float
+    status: str
 
 
 class Recomputed(NamedTuple):
@@ -56,13 +67,18 @@ class Recomputed(NamedTuple):
 
 
 class Case(NamedTuple):
-    """A design, the comparisons that would certify it, and other computations of its value."""
+    """The comparisons that would certify a solution, and other computations of its value.
 
-    design: Design
+    It has a `design` if it found the solution itself, and `recomputed` if that was given.
+    """
+
     comparisons: list[Comparison]
     lower_conic: float | None = None
     upper_conic: float | None = None
     fast: float | None = None
+    evaluated: tuple[str, ...] = ()
+    design: Design | None = None
+    recomputed: Recomputed | None = None
 
 
 class Game(ABC):
@@ -106,5 +122,5 @@ class Game(ABC):
         """A solution's bracket again, trusting none of its figures."""
 
     @abstractmethod
-    def case(self, solver: Solver, tol: float) -> Case:
-        """Solve the game in every way that there is, for a certificate."""
+    def case(self, budget: Budget, tol: float, given: Claim | None) -> Case:
+        """Solve the game in every way that there is time for, to certify a solution."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
@@ -11,9 +11,15 @@ from .._display import Table, figure
 from .._types import Record
 from ..bracket import relative_gap
 from ..conic.programs.program import Program
-from ..conic.solvers.size import allowed_work, why_left_out
 from ..conic.solvers.solver import Outcome, Solver
 from ..errors import ProblemError, SolverError
+
+EVALUATED, SOLVED = "evaluated", "solved"
+
+SOLVER_ADVICE = (
+    "If the solver stopped short, raise max_iterations or time_limit, or try another solver; if it "
+    "is only a little off, raise tol"
+)
 
 Result = TypeVar("Result")
 
@@ -29,7 +35,10 @@ class Check:
         tolerance: The largest error that passes.
         solver: The conic solver behind the check, if there is one.
         status: That solver's native status.
-        note: Why the check did not run, or what went wrong.
+        note: Why the check did not run, or what disagreed and what to try.
+        kind: `"solved"` if a solver found a program's optimum afresh; `"evaluated"` if the program
+            was only evaluated at the solution's own points; empty if there is no program.
+        applies: False if this problem has no such check. It then did not run, and is not missed.
     """
 
     name: str
@@ -38,6 +47,8 @@ class Check:
     solver: str = ""
     status: str = ""
     note: str = ""
+    kind: str = ""
+    applies: bool = True
 
     @property
     def ran(self) -> bool:
@@ -55,88 +66,106 @@ class Check:
 
 
 def check_table(title: str, checks: tuple[Check, ...], notes: list[str]) -> Table:
-    """Checks as a table, with their own notes ahead of `notes`."""
+    """The checks that apply as a table, with their own notes ahead of `notes`."""
+    shown = [check for check in checks if check.applies]
     by_note: dict[str, list[str]] = {}
-    for check in checks:
+    for check in shown:
         by_note.setdefault(check.note, []).append(check.name)
     own = [f"{'; '.join(names)}: {note}" for note, names in by_note.items() if note]
-    header = "check", "result", "error", "tolerance", "solver"
-    return Table(title, list(map(_row, checks)), header, own + notes)
+    header = "check", "result", "error", "tolerance", "how"
+    return Table(title, list(map(_row, shown)), header, own + notes)
 
 
 def _row(check: Check) -> tuple[str, ...]:
     verdict = {True: "pass", False: "FAIL", None: "not run"}[check.passed]
-    solver = f"{check.solver} {check.status}".strip()
-    return check.name, verdict, figure(check.error, 2), figure(check.tolerance, 2), solver
+    how = ": ".join(filter(None, [check.kind, f"{check.solver} {check.status}".strip()]))
+    return check.name, verdict, figure(check.error, 2), figure(check.tolerance, 2), how
 
 
 class NotRun(Exception):
-    """A check does not apply, or is too large. The message is the reason."""
+    """A check is too large, or there is no time left for it. The message is the reason."""
+
+
+class DoesNotApply(NotRun):
+    """This problem has no such check."""
 
 
 class Finding(NamedTuple):
-    """A relative difference, with the native status of the solver behind it, and a note."""
+    """A relative difference, with the native status of the solver behind it, and a note.
+
+    `fault` says what disagreed, and `advice` what to try. They are shown only if the check fails.
+    """
 
     error: float
     status: str = ""
     note: str = ""
+    fault: str = ""
+    advice: str = ""
 
 
 class Comparison(NamedTuple):
-    """A check that is yet to run. `solver` names the conic solver behind it, if there is one."""
+    """A check that is yet to run. `advice` serves where its finding has none."""
 
     name: str
     compare: Callable[[], Finding]
     tolerance: float
     solver: str = ""
+    kind: str = ""
+    advice: str = ""
 
     def run(self) -> Check:
         """A solver that fails, or a cost that overflows, is a failed check, and not an error."""
         try:
-            error, status, note = self.compare()
+            error, status, note, fault, advice = self.compare()
         except NotRun as reason:
-            return Check(self.name, None, self.tolerance, note=str(reason))
+            applies = not isinstance(reason, DoesNotApply)
+            return Check(self.name, None, self.tolerance, note=str(reason), applies=applies)
         except (SolverError, ProblemError) as failure:
             error, status, note = math.inf, getattr(failure, "status", ""), str(failure)
-        return Check(self.name, error, self.tolerance, self.solver, status, note)
+        else:
+            if not error <= self.tolerance:
+                note = ". ".join(filter(None, [fault, advice or self.advice, note]))
+        return Check(self.name, error, self.tolerance, self.solver, status, note, self.kind)
 
 
 class Answer(Generic[Result]):
     """Work that is done once and that several comparisons read. If it failed, so does each."""
 
-    def __init__(self, work: Callable[[], Result]) -> None:
+    def __init__(self, work: Callable[[], Result], *also: type[Exception]) -> None:
+        caught: tuple[type[Exception], ...] = (NotRun, SolverError, *also)
         self.result: Result | None = None
+        self.failure: Exception | None = None
         try:
             self.result = work()
-        except (NotRun, SolverError) as failure:
-            self._failure = failure
+        except caught as failure:
+            self.failure = failure
 
     def __call__(self) -> Result:
         if self.result is None:
-            raise self._failure
+            raise self.failure or AssertionError
         return self.result
 
 
-def require_small(
-    what: str, cones: Sequence[tuple[int, int]], solver: Solver, ease: float = 1
-) -> None:
-    """Leave out a check whose cones are more than `ease` times what the solver's limits allow."""
-    if reason := why_left_out(what, cones, ease * allowed_work(solver.limits)):
-        raise NotRun(reason)
-
-
 def closest(
-    program: Program, what: str, expected: float, solver: Solver, tol: float
+    program: Program, what: str, name: str, expected: float, solver: Solver, tol: float
 ) -> tuple[Outcome, Finding]:
     """The solver's attempt whose objective is nearest to `expected`, and how near that is."""
-    tried = []
+    tried, offset = [], program.offset
     for outcome in solver.attempts(program, what):
         outcome = outcome.in_units(program.unit)
-        error = difference(outcome.objective, expected, program.unit)
-        tried.append((outcome, Finding(error, outcome.status)))
-        if error <= tol:
+        finding = compared(what, outcome.objective, name, expected, program.unit, offset)
+        tried.append((outcome, finding._replace(status=outcome.status)))
+        if finding.error <= tol:
             break
-    return min(tried, key=lambda pair: pair[1])
+    return min(tried, key=lambda pair: pair[1].error)
+
+
+def compared(
+    first: str, x: float, second: str, y: float, unit: float = 1.0, offset: float = 0.0
+) -> Finding:
+    """The `difference` of two named values, which leave out a common `offset`."""
+    fault = f"{first} gives {figure(x + offset)}, but {second} gives {figure(y + offset)}"
+    return Finding(difference(x, y, unit), fault=fault)
 
 
 def difference(first: float, second: float, unit: float = 1.0) -> float:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import Array, spectral_radius
+from .._linalg import Array, spectral_radius, sym
 from ..errors import ProblemError
 from ..model.problem import Blocks
 from .lyapunov import stationary_lyapunov
@@ -44,26 +44,38 @@ class Estimation(NamedTuple):
         S, L = kalman(self.A, self.C, X0[0], W, V)
         return S[:-1], L
 
-    def sensitivities(self, L: Array) -> Blocks[Array]:
-        """The `F_i` of filter gains, from the whole price `M` of the error after a measurement:
+    def error_covariances(self, covariances: Blocks[Array]) -> Array:
+        """The Kalman filter's `E_t`, after each measurement."""
+        (S, L), V = self.filter(covariances), covariances.measurement
+        passed = np.eye(S.shape[-1]) - L @ self.C
+        return sym(passed @ S @ passed.mT + L @ V @ L.mT)
+
+    def whole_price(self, L: Array) -> Array:
+        """The price `M` of the error after a measurement, with what that error costs later on:
 
         M = error_price + A' N+ A      N = (I - L C)' M (I - L C),   N_T = 0
-        F[x0] = P_0 + N_0              F[w_t] = P_{t+1} + N_{t+1}
-        F[v_t] = L' M L
         """
-        A, price = self.A, self.error_price
-        passed, state = np.eye(A.shape[-1]) - L @ self.C, self.noise_price.copy()
-        if not self.stationary:
-            M = lyapunov(passed[1:] @ A[:-1], price[:-1], price[-1])
-            state[:-1] += passed.mT @ M @ passed
-        elif spectral_radius(passed[0] @ A[0]) < 1:
-            M = stationary_lyapunov(passed[0] @ A[0], price[0])[None]
-            state[1:] += passed.mT @ M @ passed
-        else:
-            raise ProblemError("the filter is unstable, so the average cost is infinite")
+        return self._whole_price(np.eye(self.A.shape[-1]) - L @ self.C)
+
+    def sensitivities(self, L: Array) -> Blocks[Array]:
+        """The `F_i` of filter gains:
+
+        F[x0] = P_0 + N_0      F[w_t] = P_{t+1} + N_{t+1}      F[v_t] = L' M L
+        """
+        passed, state = np.eye(self.A.shape[-1]) - L @ self.C, self.noise_price.copy()
+        M = self._whole_price(passed)
+        state[slice(1, None) if self.stationary else slice(-1)] += passed.mT @ M @ passed
         return Blocks(state[:1], state[1:], L.mT @ M @ L)
 
     def respond(self, covariances: Blocks[Array]) -> tuple[Array, Blocks[Array]]:
         """The best response: the Kalman gains, and their sensitivities."""
         _, L = self.filter(covariances)
         return L, self.sensitivities(L)
+
+    def _whole_price(self, passed: Array) -> Array:
+        A, price = self.A, self.error_price
+        if not self.stationary:
+            return lyapunov(passed[1:] @ A[:-1], price[:-1], price[-1])
+        if not spectral_radius(passed[0] @ A[0]) < 1:
+            raise ProblemError("the filter is unstable, so the average cost is infinite")
+        return stationary_lyapunov(passed[0] @ A[0], price[0])[None]

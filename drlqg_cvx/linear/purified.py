@@ -47,6 +47,8 @@ class Purified:
         M: `R + H'Q H + H'N + N'H`.
         X: `(H'Q + N') G`.
         causal: Where `U` may be non-zero.
+        mean_noise: The mean of `w`.
+        mean_observation: The mean of `eta`.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -68,6 +70,8 @@ class Purified:
         self.M = sym(self.R + weighted @ self.H + self.H.T @ self.N)
         self.X = weighted @ self.G
         self.causal = _causal(T, m, p)
+        self.mean_noise = np.concatenate(problem.means[:2]).ravel()
+        self.mean_observation = self.D @ self.mean_noise + problem.means.measurement.ravel()
 
     def sensitivities(self, U: Array) -> Blocks[Array]:
         """The diagonal blocks of the paper's `F(U)`."""
@@ -81,14 +85,14 @@ class Purified:
 
     def mean_cost(self) -> float:
         """The least cost of the run in which every noise equals its mean."""
-        w = self._mean()
+        w = self.mean_noise[:, None]
         u = -psd_solve(self.M, self.X @ w)
         return float(self._blocks(self.H @ u + self.G @ w, u, 1)[0, 0, 0])
 
     def offset(self, U: Array) -> Array:
         """The `q` that makes the mean input optimal for the known means."""
-        w, v = self._mean(), self.problem.means.measurement.reshape(-1, 1)
-        return (-psd_solve(self.M, self.X @ w) - U @ (self.D @ w + v))[:, 0]
+        best = -psd_solve(self.M, self.X @ self.mean_noise[:, None])[:, 0]
+        return best - U @ self.mean_observation
 
     def square_root(self) -> Array:
         """The lower triangular `Delta` with `M = Delta' Delta`."""
@@ -99,9 +103,6 @@ class Purified:
                 "is singular, or the open loop grows too much over the horizon. Use solve instead"
             )
         return reversed_factor.T[::-1, ::-1]
-
-    def _mean(self) -> Array:
-        return np.concatenate(self.problem.means[:2]).reshape(-1, 1)
 
     def _blocks(self, x: Array, u: Array, d: int) -> Array:
         """The diagonal `d x d` blocks of `x'Q x + u'R u + 2 x'N u`."""

@@ -39,8 +39,8 @@ class AmbiguitySet:
     """All distributions with a given mean whose covariance lies in a convex set.
 
     A subclass writes `constraints`, and nothing else is needed. `best_response` switches the
-    fast path on. The other methods are optional forms that treat all steps at once; in them,
-    and only in them, `covariance` and `radius` may be stacks.
+    fast path on. The other methods are optional. Those that take a stack treat all steps at
+    once; in them, and only in them, `covariance` and `radius` may be stacks.
 
     Args:
         covariance: The nominal covariance: a matrix, a stack `(T, d, d)`, a flat list (a
@@ -76,6 +76,13 @@ class AmbiguitySet:
         """
         raise NotImplementedError("write the method constraints(self, sigma)")
 
+    def support_function(self, F: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
+        """Optional: an expression whose least under the constraints is `max <F, Sigma>`.
+
+        It is the dual of `constraints`, at one step, as (U) prints it with `scaled=False`.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no support function")
+
     @quiet
     def best_response(self, F: Array) -> Array:
         """Optional: the `Sigma` in the set that maximises `<F, Sigma>`, for one `F >= 0`.
@@ -94,6 +101,14 @@ class AmbiguitySet:
         It, or its square, must be convex and zero at the nominal.
         """
         raise NotImplementedError(f"{type(self).__name__} has no closed-form divergence")
+
+    def dual_function(self, F: Array, multiplier: Array) -> Array:
+        """Optional: the Lagrange dual of `max <F, Sigma>` for a stack, at given multipliers.
+
+        It must be an upper bound whatever the multipliers are. It lets `certify` evaluate (U)
+        without a solver, and is asked only for steps with a positive radius.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no dual function")
 
     def conic_form(self, count: int) -> tuple[cp.Expression, list[cp.Constraint]]:
         """Optional: `count` covariances `(count, d, d)`, and constraints that hold them in.

@@ -53,9 +53,31 @@ class KLBall(AmbiguitySet):
 
     def constraints(self, sigma: cp.Expression) -> list[cp.Constraint]:
         """`sigma = H X H'` with `tr X - log det X <= 2 radius + d`."""
-        H, d = self.factor, len(self.factor)
-        X = cp.Variable((d, d), symmetric=True)
+        H, d = cp.Constant(self.factor, name="H"), len(self.factor)
+        X = cp.Variable((d, d), symmetric=True, name="X")
         return [sigma == H @ X @ H.T, cp.trace(X) - cp.log_det(X) <= 2 * self.radius + d]
+
+    def support_function(self, F: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
+        """`tau radius - (tau / 2) log det(I - 2 H' F H / tau)`.
+
+        The product of the diagonal of the triangular `Z` is at most `det(tau I - 2 H' F H)`.
+        """
+        H, d = cp.Constant(self.factor, name="H"), len(self.factor)
+        tau, price = cp.Variable(name="tau"), cp.Variable(name="price")
+        Z, z = cp.Variable((d, d), name="Z"), cp.Variable(d, name="z")
+        tilted = tau * cp.Constant(np.eye(d), name="I") - 2 * (H.T @ F @ H)
+        return self.radius * tau + price, [
+            cp.PSD(cp.bmat([[tilted, Z], [Z.T, cp.diag(z)]])),
+            *([cp.upper_tri(Z) == 0, cp.diag(Z) == z] if d > 1 else [z == Z]),
+            cp.sum(cp.rel_entr(tau, z)) / 2 <= price,
+        ]
+
+    def dual_function(self, F: Array, multiplier: Array) -> Array:
+        """`support_function` at a given `tau`, or at the least admissible one."""
+        weights = np.linalg.eigvalsh(self.factor.mT @ F @ self.factor)
+        least = 2 * weights[:, -1] * (1 + thresholds.ADMISSIBLE)
+        tau = np.maximum(multiplier, np.maximum(least, _TINY))
+        return tau * (self.radius - np.log1p(-2 * weights / tau[:, None]).sum(axis=1) / 2)
 
     def divergence(self, sigma: Array) -> Array:
         """`(tr X - log det X - d) / 2` for `sigma = H X H'`; infinite off the nominal's range.

@@ -21,7 +21,16 @@ class MomentBall(AmbiguitySet):
 
     def constraints(self, sigma: cp.Expression) -> list[cp.Constraint]:
         """`|sigma - covariance|_F <= radius`."""
-        return [cp.norm(sigma - self.covariance, "fro") <= self.radius]
+        return [cp.norm(sigma - cp.Constant(self.covariance, "nominal"), "fro") <= self.radius]
+
+    def support_function(self, F: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
+        """`<F, covariance> + radius |F|_F`, which is exact for `F >= 0`."""
+        nominal = cp.Constant(self.covariance, name="nominal")
+        return cones.trace_of(nominal @ F) + self.radius * cp.norm(F, "fro"), []
+
+    def dual_function(self, F: Array, multiplier: Array) -> Array:
+        """`support_function`, in which the multiplier has been minimised out."""
+        return inner(F, self.covariance) + self.radius * np.linalg.norm(F, axis=(1, 2))
 
     def divergence(self, sigma: Array) -> Array:
         """`|sigma - covariance|_F`, less what the rounding of `sigma` could have added."""
@@ -47,7 +56,7 @@ class MomentBall(AmbiguitySet):
         return nominal + change, [_norms(D) <= 1, whitened + unused >> 0]
 
     def conic_support(self, F: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
-        """`<F, covariance> + radius |F|_F`, which is exact for `F >= 0`."""
+        """`support_function`, for all steps at once."""
         radius = np.broadcast_to(self.radius, F.shape[0])
         return cones.inner(self.covariance, F) + _norms(cones.scaled(radius, F)), []
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from .. import _cones as cones
 from .._linalg import Array, inner, psd_weight, rank_floor, scaled_eigh, shrink, stack, whiten
-from ..thresholds import SECULAR_RESIDUAL, TINY, TINY_ROOT, TINY_START
+from ..thresholds import ADMISSIBLE, SECULAR_RESIDUAL, TINY, TINY_ROOT, TINY_START
 from .base import AmbiguitySet, Response
 
 
@@ -29,13 +29,30 @@ class WassersteinBall(AmbiguitySet):
 
     def constraints(self, sigma: cp.Expression) -> list[cp.Constraint]:
         """`sigma = nominal + r (H Z' + Z H') + r^2 Y` with `Y >= Z Z'` and `tr Y <= 1`."""
-        H, r, d = self.factor, self.radius, len(self.factor)
-        Y, Z = cp.Variable((d, d), symmetric=True), cp.Variable((d, d))
+        H, r, d = cp.Constant(self.factor, name="H"), self.radius, len(self.factor)
+        Y, Z = cp.Variable((d, d), symmetric=True, name="Y"), cp.Variable((d, d), name="Z")
+        nominal, identity = cp.Constant(self.covariance, "nominal"), cp.Constant(np.eye(d), "I")
         return [
-            sigma == self.covariance + r * (H @ Z.T + Z @ H.T) + r**2 * Y,
-            cp.bmat([[Y, Z], [Z.T, np.eye(d)]]) >> 0,
+            sigma == nominal + r * (H @ Z.T + Z @ H.T) + r**2 * Y,
+            cp.PSD(cp.bmat([[Y, Z], [Z.T, identity]])),
             cp.trace(Y) <= 1,
         ]
+
+    def support_function(self, F: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
+        """`<F, nominal> + g r^2 + tr M` with `M >= H' F (g I - F)^-1 F H`."""
+        H, d = cp.Constant(self.factor, name="H"), len(self.factor)
+        g, M = cp.Variable(name="g"), cp.Variable((d, d), symmetric=True, name="M")
+        room = g * cp.Constant(np.eye(d), name="I") - F
+        value = cp.trace(H.T @ F @ H + M) + self.radius**2 * g
+        return value, [cp.PSD(cp.bmat([[room, F @ H], [H.T @ F, M]]))]
+
+    def dual_function(self, F: Array, multiplier: Array) -> Array:
+        """`support_function` at a given `g`, or at the least admissible one."""
+        values, U = np.linalg.eigh(F)
+        g = np.maximum(multiplier, np.maximum(values[:, -1] * (1 + ADMISSIBLE), TINY))
+        pulls = np.linalg.norm(U.mT @ (F @ self.factor), axis=2)
+        gain = g * self.radius**2 + (pulls / (g[:, None] - values) * pulls).sum(axis=1)
+        return inner(F, self.covariance) + np.where(np.isfinite(g), gain, 0.0)
 
     def divergence(self, sigma: Array) -> Array:
         """The least `|G - H O|_F` over rotations `O`, where `sigma = G G'`.

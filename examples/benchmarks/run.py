@@ -119,9 +119,10 @@ def methods():
 
 def certificates():
     """All of `certify`, and the largest error among its checks."""
-    yield "Problem", "`certify`", "Holds", "Checks run", "Largest error"
+    yield "Problem", "`certify`", "Holds", "(L) and (U)", "Checks run", "Largest error"
     problems = [(f"Example 1, T = {T:,}", example1(T)) for T in (20, 100, 1000)]
     problems += [(f"chain, n = {n}, T = 20", chain(n, 20, 0.1)) for n in (5, 10, 15, 20, 40)]
+    problems += [("chain, n = 100, T = 100", chain(100, 100, 0.5))]
     for name, build in problems:
         seconds, certificate = timed(dr.certify, build())
         errors = [check.error for check in certificate.checks if check.ran]
@@ -129,7 +130,8 @@ def certificates():
             name,
             show(seconds),
             "yes" if certificate.holds else "NO",
-            f"{len(errors)} of {len(certificate.checks)}",
+            "evaluated" if certificate.evaluated else "evaluated and solved",
+            f"{len(errors)} of {sum(check.applies for check in certificate.checks)}",
             f"{max(errors):.0e}",
         )
 

@@ -1,10 +1,13 @@
 import dataclasses
 import json
+import math
 
 import numpy as np
 import pytest
 
 import drlqg_cvx as dr
+from drlqg_cvx.conic.solvers.solver import Solver
+from drlqg_cvx.games import budget
 from drlqg_cvx.linear.regulator import Regulator
 from tests import user_sets
 from tests.support import (
@@ -45,8 +48,7 @@ def test_example1(capsys):
 def sized_cases():
     for name in shared_cases() if SHARED.is_dir() else []:
         problem = shared_case(name)[0]
-        if problem.system.n <= 11:
-            yield pytest.param(name, marks=[pytest.mark.slow] * (problem.system.n > 9))
+        yield pytest.param(name, marks=[pytest.mark.slow] * (problem.system.n > 9))
 
 
 @needs_shared
@@ -162,20 +164,45 @@ def chain(n, horizon, process):
     return dr.Problem(system, dr.Cost(1, 1), horizon, dr.Gaussian(1), process, dr.KLBall(1, 0.1))
 
 
-def test_a_large_problem_gets_the_block_checks_and_says_what_it_left_out():
+def test_a_large_problem_has_both_programs_evaluated_and_says_what_it_left_out():
     certificate = dr.certify(chain(120, 5, dr.KLBall(1, 0.1)))
     checks = {check.name: check for check in certificate.checks}
-    assert checks["measurement: conic = closed form"].passed
-    assert certificate.lower_conic is None
-    assert checks["(L) = (U)"].passed is None
+    assert certificate.holds and certificate.evaluated == ("(L)", "(U)")
+    assert checks["measurement: conic = closed form"].kind == "solved"
+    assert checks["(L) = (U)"].passed and checks["(L) = (U)"].kind == "evaluated"
     assert "GB" in checks["(L) = (U)"].note
-    assert "checks not run" in str(certificate)
+    assert checks["process: conic = closed form"].passed is None
+    assert certificate.lower_conic == pytest.approx(certificate.lower, rel=1e-12)
+    assert certificate.upper_conic == pytest.approx(certificate.upper, rel=1e-12)
+    assert "but not solved afresh" in str(certificate)
 
 
-def test_a_certificate_without_a_conic_check_does_not_hold():
-    certificate = dr.certify(chain(120, 5, dr.KLBall(1, 0.1)).replace(measurement=dr.Gaussian(1)))
-    assert not certificate.holds
-    assert "no conic check could run" in str(certificate)
+def test_a_time_limit_replaces_the_budget(monkeypatch):
+    monkeypatch.setattr(budget, "DEFAULT_SECONDS", 1e-9)
+    problem = example1(horizon=4)
+    hurried, patient = dr.certify(problem), dr.certify(problem, time_limit=math.inf)
+    assert hurried.holds and hurried.evaluated and not any(c.solver for c in hurried.checks)
+    assert patient.holds and not patient.evaluated
+
+
+def test_a_solver_that_runs_out_of_time_is_no_failure(monkeypatch):
+    run = Solver._solve
+
+    def slowly(solver, *arguments):
+        solver.limits._deadline = 0.0
+        return run(solver, *arguments)
+
+    monkeypatch.setattr(Solver, "_solve", slowly)
+    certificate = dr.certify(example1(horizon=4))
+    assert certificate.holds and certificate.evaluated and "time ran out" in str(certificate)
+
+
+def test_a_check_that_does_not_apply_is_not_missed():
+    certificate = dr.certify(example1(horizon=math.inf))
+    assert "literal (U) = upper" in [c.name for c in certificate.checks if not c.applies]
+    assert all(check.ran == check.applies for check in certificate.checks)
+    assert "not run" not in str(certificate)
+    assert str(certificate).startswith("Certificate: holds. This controller's average cost")
 
 
 def test_a_users_set_has_a_valid_bracket_even_if_no_program_ran():

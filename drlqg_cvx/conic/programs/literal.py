@@ -1,8 +1,13 @@
-"""The paper's (U) as printed: a dense causal `U` on purified observations.
+"""The paper's (U) word for word: a dense causal policy `u = U eta + q` on purified observations.
 
 It assumes neither Riccati's recursion nor the separation principle, so it is the check on all
-the other programs. Its size grows with the square of the horizon.
+the other programs, and the one to add constraints to. Its size grows with the square of the
+horizon.
 """
+
+from __future__ import annotations
+
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -10,45 +15,156 @@ import scipy.linalg
 
 from ... import _cones as cones
 from ..._linalg import Array, cholesky, whiten
+from ..._runtime import quiet
+from ..._types import Vector
 from ...errors import ProblemError
+from ...linear.controller import Controller
 from ...linear.purified import Purified
 from ...model.problem import Blocks, Problem
 from ..solvers.size import require_room
 from ..source import Source
-from .program import Program
+from .form import SENSITIVITIES, Layout, Stacked, Stepwise
+from .program import Program, by_name
+from .signal import Signal
+from .steps import Steps, stacked
+from .upper import worst_cost
 
 
-def literal_problem(problem: Problem, sources: Blocks[Source]) -> Program:
+class LiteralProgram(Program):
+    """The paper's (U), in which every state and input is affine in the variables."""
+
+    _dense: Purified
+    _sources: Blocks[Source]
+    _reference: Array
+
+    @quiet
+    def signal(self, x: Vector | None = None, u: Vector | None = None) -> Signal:
+        """The scalar `z_t = x @ x_t + u @ u_t`, for constraints on its mean and its spread.
+
+        Args:
+            x: A weight for each state; zero by default.
+            u: A weight for each input. Without it the signal also has a last step, `t = T`.
+        """
+        policy = self.named["U"], self.named["q"], self._reference
+        return Signal(self._dense, self._sources, policy, x, u)
+
+
+class _Square(NamedTuple):
+    """The cost with its square completed. With `M = Delta' Delta`, it is
+
+        |Delta u + Psi w|^2 + w' F* w
+
+    where `w' F* w` is the cost of the input that knows all the noise in advance.
+    """
+
+    Delta: Array
+    Psi: Array
+    F_star: Array
+
+
+class _Terms(NamedTuple):
+    """The policy, the `F_i(U)` and the cost of the means, as expressions in some variables.
+
+    `reference` is a `U` that gives signals their size.
+    """
+
+    U: cp.Expression
+    q: cp.Expression
+    F: Blocks[Steps]
+    constraints: list[cp.Constraint]
+    mean_miss: cp.Expression
+    unit: float
+    reference: Array
+
+
+def literal_cones(problem: Problem) -> list[tuple[int, int]]:
+    """`(count, side)` of the Schur complements, at their mean size."""
+    T, system = problem.steps, problem.system
+    return [(T, d + system.m * T // 2) for d in (system.n, system.p)]
+
+
+def literal_problem(
+    problem: Problem, sources: Blocks[Source], scaled: bool = True
+) -> LiteralProgram:
     """Minimise the sum of the sets' support functions at the diagonal blocks of `F(U)`.
 
-    Completing the square, with `M = Delta' Delta`, the cost is `|Delta (u - u*)|^2` plus the
-    cost of `u*`, the input that knows all the noise in advance. So `F_i(U)` is a constant plus
-    `Gamma_i' Gamma_i` with `Gamma_i` affine in `U`, which is one Schur complement.
+    `F_i(U)` is a constant plus `Gamma_i' Gamma_i`, where `Gamma_i` holds noise `i`'s columns of
+    `[Delta U D + Psi, Delta U]`. That is affine in `U`, so each block is one Schur complement.
     """
-    T, n, m, p = problem.steps, problem.system.n, problem.system.m, problem.system.p
     if not problem.stationary:
-        sizes = [(T, n + m * T // 2), (T, p + m * T // 2)]
-        require_room("the paper's literal (U)", sizes, "use upper_program, which is linear in T")
+        remedy = "use upper_program, which is linear in T"
+        require_room("the paper's literal (U)", literal_cones(problem), remedy)
     dense = Purified(problem)
     Delta = dense.square_root()
-    foresight = np.linalg.solve(Delta.T, dense.X)  # -Delta u*
-    constant = dense.costs_of(-np.linalg.solve(Delta, foresight))
+    Psi = np.linalg.solve(Delta.T, dense.X)
+    square = _Square(Delta, Psi, dense.costs_of(-np.linalg.solve(Delta, Psi)))
+    terms = _whitened(dense, square, sources) if scaled else _printed(dense, square)
+    layout: Layout = Stacked() if scaled else Stepwise()
+    F = Blocks(*map(stacked, terms.F)) if scaled else terms.F
+    worst, duals = worst_cost(layout, sources, F)
+    extra = cp.Variable(name="cost_of_offset")  # a quadratic objective makes solvers fail more
+    objective = cp.Minimize(worst + extra)
+    named = {"U": terms.U, "q": terms.q, **by_name(SENSITIVITIES, F, terms.unit)}
+    constraints = [*terms.constraints, cp.sum_squares(terms.mean_miss) <= extra, *duals]
+    program = LiteralProgram(objective, constraints, named, terms.unit, dense.mean_cost())
+    program._dense, program._sources, program._reference = dense, sources, terms.reference
+    program._controller = lambda: Controller.from_purified(
+        problem, terms.U.value * dense.causal, terms.q.value
+    )
+    return program
 
-    # The variable is Delta U, over whitened innovations and less its optimum at the typical
-    # noise. Both factors are lower triangular, so it is causal exactly if U is.
-    state = np.concatenate([sources.initial.typical, sources.process.typical])
-    W, V = scipy.linalg.block_diag(*state), scipy.linalg.block_diag(*sources.measurement.typical)
+
+def _gram_below(Phi: cp.Expression, Gamma: cp.Expression) -> cp.Constraint:
+    """`Gamma' Gamma <= Phi`."""
+    return cp.PSD(cp.bmat([[Phi, Gamma.T], [Gamma, cp.Constant(np.eye(Gamma.shape[0]), name="I")]]))
+
+
+def _printed(dense: Purified, square: _Square) -> _Terms:
+    """The variables are `U`, `q` and the `F_i` themselves."""
+    problem, layout, (inputs, seen) = dense.problem, Stepwise(), dense.causal.shape
+    T, n, m, p = problem.steps, problem.system.n, problem.system.m, problem.system.p
+    U, q = cp.Variable((inputs, seen), name="U"), cp.Variable(inputs, name="q")
+    constraints = [U[m * t : m * (t + 1), p * (t + 1) :] == 0 for t in range(T - 1)]
+    Delta = cp.Constant(square.Delta, name="Delta")
+    F = Blocks(*map(layout.variable, SENSITIVITIES, (1, T, T), (n, n, p)))
+    D, Psi = (_columns(X, n) for X in (dense.D, square.Psi))
+    data = (layout.constant(*pair) for pair in (("D", D), ("Psi", Psi), ("F*", square.F_star)))
+
+    def bound(F_i: cp.Variable, excess: cp.Expression, columns: cp.Expression) -> None:
+        Gamma = cp.Variable(columns.shape, name=f"Gamma[{F_i.name()}]")
+        constraints.extend([Gamma == columns, _gram_below(excess, Gamma)])
+
+    for F_i, D_i, Psi_i, least in zip([*F.initial, *F.process], *data, strict=True):
+        bound(F_i, F_i - least, Delta @ U @ D_i + Psi_i)
+    for t, F_i in enumerate(F.measurement):
+        bound(F_i, F_i, Delta @ U[:, p * t : p * (t + 1)])
+    mean_input = U @ cp.Constant(dense.mean_observation, name="mean_eta") + q
+    miss = Delta @ mean_input + cp.Constant(square.Psi @ dense.mean_noise, name="Psi @ mean_w")
+    return _Terms(U, q, F, constraints, miss, 1.0, np.zeros(U.shape))
+
+
+def _whitened(dense: Purified, square: _Square, sources: Blocks[Source]) -> _Terms:
+    """The variable is `Delta U`, over whitened innovations, less its optimum at typical noise.
+
+    Both factors are lower triangular, so it is causal exactly if `U` is.
+    """
+    (Delta, Psi, F_star), T, m = square, dense.problem.steps, dense.problem.system.m
+    W, V = (
+        scipy.linalg.block_diag(*(S for source in part for S in source.typical))
+        for part in (sources[:2], sources[2:])
+    )
     root = cholesky(dense.D @ W @ dense.D.T + V)
     if root is None:
         raise ProblemError(
             "the paper's literal (U) needs observations whose covariance is definite in floating "
             "point; here it is singular, or the open loop grows too much over the horizon"
         )
-    innovations = scipy.linalg.solve_triangular(root, np.eye(p * T), lower=True)
+    innovations = scipy.linalg.solve_triangular(root, np.eye(len(root)), lower=True)
     seen = innovations @ dense.D
-    center = np.where(dense.causal, -foresight @ W @ seen.T, 0.0)
-    miss_w, miss_v = center @ seen + foresight, center @ innovations
-    reference = np.sum(miss_w @ W * miss_w) + np.sum(miss_v @ V * miss_v) + np.sum(constant * state)
+    center = np.where(dense.causal, -Psi @ W @ seen.T, 0.0)
+    miss_w, miss_v = center @ seen + Psi, center @ innovations
+    state = np.concatenate([sources.initial.typical, sources.process.typical])
+    reference = np.sum(miss_w @ W * miss_w) + np.sum(miss_v @ V * miss_v) + np.sum(F_star * state)
     unit = reference / T or 1.0
 
     rows, columns = np.nonzero(dense.causal)
@@ -56,29 +172,29 @@ def literal_problem(problem: Problem, sources: Blocks[Source]) -> Program:
     Y = cones.scatter(free, rows, columns, dense.causal.shape)[0]
     constraints: list[cp.Constraint] = []
 
-    def sensitivity(gain: Array, miss: Array, typical: Array, step: int) -> cp.Expression:
+    def gram(gain: Array, miss: Array, typical: Array, step: int) -> cp.Expression:
         """`Gamma' Gamma / unit` from above, for a noise that inputs see from `step` on."""
         H, inverse = whiten(typical)
         early, late = miss[: m * step] / np.sqrt(unit), miss[m * step :] / np.sqrt(unit)
         if not (len(late) and H.any()):
             return cp.Constant(miss.T @ miss / unit)
         H, inverse = H[:, H.any(axis=0)], inverse[H.any(axis=0)]
-        Gamma = Y[m * step :] @ (gain @ H) + late @ H
         Phi = cp.Variable((H.shape[1], H.shape[1]), symmetric=True, name="Phi")
-        constraints.append(cp.bmat([[Phi, Gamma.T], [Gamma, np.eye(len(late))]]) >> 0)
+        constraints.append(_gram_below(Phi, Y[m * step :] @ (gain @ H) + late @ H))
         return early.T @ early + inverse.T @ Phi @ inverse
 
-    def blocks(gain: Array, miss: Array, typical: Array) -> cp.Expression:
-        d = typical.shape[-1]
-        parts = [slice(d * t, d * (t + 1)) for t in range(len(typical))]
-        each = [sensitivity(gain[:, s], miss[:, s], typical[t], t) for t, s in enumerate(parts)]
-        return cp.concatenate([cp.reshape(F, (1, d, d), order="C") for F in each], axis=0)
+    def grams(gain: Array, miss: Array, typical: Array) -> Steps:
+        gains, misses = (_columns(X, typical.shape[-1]) for X in (gain, miss))
+        return Steps(map(gram, gains, misses, typical, range(len(typical))))
 
-    F_state = constant / unit + blocks(seen, miss_w, state)
-    F = F_state[:1], F_state[1:], blocks(innovations, miss_v, sources.measurement.typical)
-    supports = [source.support(part) for source, part in zip(sources, F, strict=True)]
-    objective = cp.Minimize(sum(cp.sum(value) for value, _ in supports))
-    constraints += [c for _, extra in supports for c in extra]
-    U = np.linalg.inv(Delta) @ (center + np.sqrt(unit) * Y) @ innovations
-    named = {"U": U, "F_x0": unit * F[0][0], "F_w": unit * F[1], "F_v": unit * F[2]}
-    return Program(objective, constraints, named, unit, dense.mean_cost())
+    F_state = grams(seen, miss_w, state) + Steps(F_star / unit)
+    F = Blocks(F_state[:1], F_state[1:], grams(innovations, miss_v, sources.measurement.typical))
+    inverse, miss = np.linalg.inv(Delta), cp.Variable(len(Delta), name="mean_miss")
+    U = inverse @ (center + np.sqrt(unit) * Y) @ innovations
+    q = inverse @ (np.sqrt(unit) * miss - Psi @ dense.mean_noise) - U @ dense.mean_observation
+    return _Terms(U, q, F, constraints, miss, unit, inverse @ center @ innovations)
+
+
+def _columns(X: Array, d: int) -> Array:
+    """The stack of a matrix's blocks of `d` columns."""
+    return X.reshape(len(X), -1, d).swapaxes(0, 1)

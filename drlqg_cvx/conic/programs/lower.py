@@ -6,16 +6,15 @@ On an infinite horizon it is the same program with one step, which follows itsel
 from collections.abc import Callable
 
 import cvxpy as cp
-import numpy as np
 
-from ... import _cones as cones
 from ..._linalg import Array
 from ...linear.estimation import Estimation
 from ...model.problem import Blocks
 from ..solvers.size import require_room
 from ..source import Source
-from .program import Program
-from .scaling import Scaling
+from .form import COVARIANCES, Data, Form
+from .program import Program, by_name
+from .steps import Matrices, above, block_diagonal, congruence, joined, priced, total
 
 
 def sandwich_cones(estimation: Estimation, sources: Blocks[Source]) -> list[tuple[int, int]]:
@@ -30,43 +29,35 @@ def require_room_for_sandwich(estimation: Estimation, sources: Blocks[Source]) -
     require_room("the conic programs (L) and (U)", sandwich_cones(estimation, sources), remedy)
 
 
-def lower_problem(
-    estimation: Estimation, sources: Blocks[Source], scaling: Scaling
-) -> tuple[Program, Blocks[Callable[[], tuple[Array, bool]]]]:
-    """(L), and for each source a function that makes the solver's covariances feasible.
+def lower_statement(
+    data: Data, covariances: Blocks[Matrices], E: Matrices
+) -> tuple[cp.Expression, Matrices, Matrices]:
+    """The objective of (L), and the two sides of its inequality.
 
-    maximise  <P_0, X0> + sum <P_{t+1}, W_t> + sum <error_price_t, E_t>
+    maximise  <P_0, X0> + sum <P_{t+1}, W_t> + sum <Theta_t, E_t>
     subject to  diag(S_t, V_t) >= [I; -C] E_t [I; -C]'
                 S_0 = X0,  S_{t+1} = A E_t A' + W_t,  X0, W_t, V_t in their sets
     """
-    A, P, (T, p, n) = estimation.A, estimation.noise_price, estimation.C.shape
-    He, J = scaling.error, scaling.state
-    members = [source.covariances() for source in sources]
-    X0, W, V = (member.sigma for member in members)
-    E = cp.Variable((T, n, n), symmetric=True, name="E")  # whitened by He
+    (X0, W, V), entry, t = covariances, data.entry, data.before
+    S, terms = [], [(data.P.process, W), (data.Theta, E)]
+    if not data.stationary:
+        S, terms = [congruence(entry.initial, X0)], [(data.P.initial, X0), *terms]
+    if len(data.A):
+        S.append(congruence(data.A, E[t]) + congruence(entry.process, W[t]))
+    prior = block_diagonal(joined(S), congruence(entry.measurement, V))
+    return total(priced(*term) for term in terms), prior, congruence(data.coupling, E)
 
-    # S is whitened term by term, so that CVXPY never multiplies out a long chain.
-    now, before = successive(estimation)
-    S = [] if estimation.stationary else [cones.congruence(J[:1], X0)]
-    if len(J[now]):
-        carried = cones.congruence(J[now] @ A[before] @ He[before], E[before])
-        S.append(carried + cones.congruence(J[now], W[before]))
-    gap = np.zeros((T, n, p))
-    noise = cones.congruence(scaling.noise, V)
-    prior = cones.bmat([[cp.concatenate(S, axis=0), gap], [gap.mT, noise]])
-    inequality = prior + scaling.unused - cones.congruence(scaling.coupling, E)
 
-    price = He.mT @ estimation.error_price @ He / scaling.unit
-    terms = (P[:1] / scaling.unit, X0), (P[1:] / scaling.unit, W), (price, E)
-    objective = cp.Maximize(sum(cp.sum(cones.inner(weight, X)) for weight, X in terms))
-    constraints = [inequality >> 0, *(c for member in members for c in member.constraints)]
-    named = {"X0": X0[0], "W": W, "V": V, "E": cones.congruence(He, E)}
-    program = Program(objective, constraints, named, scaling.unit, estimation.constant)
+def lower_problem(
+    estimation: Estimation, sources: Blocks[Source], form: Form
+) -> tuple[Program, Blocks[Callable[[], tuple[Array, bool]]]]:
+    """(L), and for each source a function that makes the solver's covariances feasible."""
+    T, _, n = estimation.C.shape
+    members = list(map(form.layout.covariances, sources, COVARIANCES))
+    covariances, E = Blocks(*(x.sigma for x in members)), form.layout.variable("E", T, n)
+    objective, prior, posterior = lower_statement(form.data, covariances, E)
+    constraints = above(prior if form.unused is None else prior + form.unused, posterior)
+    constraints += [c for member in members for c in member.constraints]
+    named = {**by_name(COVARIANCES, covariances), "E": form.error_covariance(E)}
+    program = Program(cp.Maximize(objective), constraints, named, form.unit, estimation.constant)
     return program, Blocks(*(member.recover for member in members))
-
-
-def successive(estimation: Estimation) -> tuple[slice, slice]:
-    """The steps that have a predecessor, and those predecessors."""
-    if estimation.stationary:
-        return slice(0, 1), slice(0, 1)
-    return slice(1, None), slice(0, len(estimation.A) - 1)

@@ -2,30 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from typing import Self, TypeVar
 
 import cvxpy as cp
 
 from ..._input import require_type
+from ..._runtime import quiet
 from ...errors import ProblemError
-from ...model.problem import Problem
+from ...linear.controller import Controller
+from ...model.noise import Noise
+from ...model.problem import Blocks, Problem
 from ..solvers.chain import ConicProblem
 from ..solvers.solver import RETRIES
+from .steps import Matrices, stacked
+
+Found = TypeVar("Found")
 
 
 class Program(ConicProblem):
     """An unsolved `cvxpy.Problem`, with its quantities by name.
 
-    The objective and the variables are scaled for the solver. After `solve()`, read
-    `cost.value`, not `value`. It is a solver's objective, so it is not a bound.
+    After `solve()`, read `cost.value`. It is a solver's objective, so it is not a bound. CVXPY's
+    own `value` is the same number only for a program that was built with `scaled=False`.
 
     Attributes:
         named: The program's quantities in the problem's own units, as CVXPY expressions.
         cost: The objective in the problem's own units: `offset + unit * objective`.
         unit: The scale of the objective.
-        offset: The cost of the known means, which no variable changes.
+        offset: The cost of the known means, where the objective leaves that out.
     """
+
+    _controller: Callable[[], Controller] | None = None
+    _noise: Callable[[], Noise] | None = None
 
     def __init__(
         self,
@@ -39,10 +49,17 @@ class Program(ConicProblem):
         self.named, self.unit, self.offset = dict(named), unit, offset
         self.cost = offset + unit * objective.expr
 
-    def subject_to(self, *constraints: cp.Constraint) -> Program:
+    def subject_to(self, *constraints: cp.Constraint) -> Self:
         """The same program with more constraints."""
-        extended = [*self.constraints, *constraints]
-        return Program(self.objective, extended, self.named, self.unit, self.offset)
+        return self._with(self.objective, [*self.constraints, *constraints], self.offset)
+
+    def controller(self) -> Controller:
+        """The controller that a solved upper problem found. `worst_case` bounds its cost."""
+        return self._found(self._controller, "controller", "upper_program")
+
+    def noise(self) -> Noise:
+        """The noise that a solved lower problem found, moved just inside the sets."""
+        return self._found(self._noise, "noise", "lower_program")
 
     def solve(self, solver: str = "CLARABEL", **options: object) -> float:
         """CVXPY's `solve`, with Clarabel and a backend that compiles stacks by default.
@@ -56,6 +73,30 @@ class Program(ConicProblem):
             with suppress(cp.SolverError):
                 return super().solve(**settings)
         return super().solve(**attempts[-1])
+
+    def _with(
+        self, objective: cp.Minimize | cp.Maximize, constraints: list[cp.Constraint], offset: float
+    ) -> Self:
+        other = object.__new__(type(self))
+        other.__dict__ = dict(self.__dict__)
+        Program.__init__(other, objective, constraints, self.named, self.unit, offset)
+        return other
+
+    @quiet
+    def _found(self, read: Callable[[], Found] | None, what: str, builder: str) -> Found:
+        if read is None:
+            raise ProblemError(f"this program does not choose the {what}; use {builder} for that")
+        if self.status not in cp.settings.SOLUTION_PRESENT:
+            state = f"its status is {self.status}" if self.status else "call its solve() first"
+            raise ProblemError(f"the program has found no {what}: {state}")
+        self.unpack(self.solution)  # a program from `subject_to` shares these variables
+        return read()
+
+
+def by_name(names: Blocks[str], parts: Blocks[Matrices], unit: float = 1.0) -> dict[str, Matrices]:
+    """One matrix for the initial state, and a stack for each of the other sources."""
+    initial, process, measurement = (unit * stacked(part) for part in parts)
+    return dict(zip(names, (initial[0], process, measurement), strict=True))
 
 
 def require_exogenous(problem: Problem, what: str) -> None:

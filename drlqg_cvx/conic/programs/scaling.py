@@ -7,23 +7,26 @@ on making `C` diagonal: that keeps the programs sparse. The reference changes no
 provided that it has the range of the sets' members.
 """
 
+import cvxpy as cp
 import numpy as np
 
-from ..._linalg import Array, block, psd_solve, whiten
+from ... import _cones as cones
+from ..._linalg import Array, block, block_diagonal, psd_solve, whiten
 from ...linear.costs import payoff
 from ...linear.estimation import Estimation
 from ...model.problem import Blocks
 from ...thresholds import EXACT_OUTPUT, FREE_ERROR, TINY
+from .form import Data, Layout, Stacked
 
 
 class Scaling:
-    """The change of coordinates at reference covariances. All data are stacks.
+    """The `Form` that is scaled at reference covariances. All data are stacks.
+
+    With the references `S = Hs Hs'`, `V = Hv Hv'` and `E = He He'`, the data's `coupling` is
+    `[Hs^+; -Hv^+ C] He`, which has a cosine and a sine in each column.
 
     Attributes:
-        state: `Hs^+`, where `Hs Hs'` is the reference `S`, the covariance before a measurement.
-        noise: `Hv^+`, where `Hv Hv'` is the reference `V`.
-        error: `He`, where `He He'` is the reference `E`, the covariance after the measurement.
-        coupling: `[Hs^+; -Hv^+ C] He`: a cosine and a sine in each column.
+        root: `diag(Hs, Hv)`.
         unused: The projector on the directions in which `S` or `V` is singular.
         unit: The reference cost per step, in which objectives are measured.
     """
@@ -48,13 +51,29 @@ class Scaling:
         cosine = 1 / np.hypot(1, ratio)
         kept = (np.eye(n) - right @ settled @ right.mT) * cosine
         Hs, Hv = Hs @ right.mT, Hv @ left
-        self.state, self.noise, self.error = right @ state, left.mT @ noise, Hs @ kept
-        self.coupling = block([[kept], [-np.eye(p, n) * ratio * cosine]])
-        gap = np.zeros((n, p))
+        state, noise, self._error = right @ state, left.mT @ noise, Hs @ kept
         no_state, no_noise = right @ no_state @ right.mT, left.mT @ no_noise @ left
-        self.unused = block([[no_state, gap], [gap.T, no_noise]])
+        self.root, self._inverse = block_diagonal(Hs, Hv), block_diagonal(state, noise)
+        self.unused: Array | None = block_diagonal(no_state, no_noise)
         self.unit = payoff(estimation.sensitivities(self._gain), reference) / len(C) or 1.0
         self._innovation = block([[C @ Hs, Hv]])
+
+        # Each term of S is whitened by itself, so that CVXPY never multiplies out a long chain.
+        plain, He = Data.of(estimation), self._error
+        self.layout: Layout = Stacked()
+        self.data = plain._replace(
+            A=state[plain.after] @ plain.A @ He[plain.before],
+            coupling=block([[kept], [-np.eye(p, n) * ratio * cosine]]),
+            P=Blocks(plain.P.initial / self.unit, plain.P.process / self.unit, None),
+            Theta=He.mT @ plain.Theta @ He / self.unit,
+            entry=Blocks(state[:1], state[plain.after], noise),
+        )
+
+    def error_covariance(self, E: cp.Expression) -> cp.Expression:
+        return cones.congruence(self._error, E)
+
+    def dual_matrix(self, Y: cp.Expression) -> cp.Expression:
+        return self.unit * cones.congruence(self._inverse.mT, Y)
 
     def recover_gain(self, Y: Array) -> Array:
         """The filter gains from the scaled variable of (U), as a correction to the reference.
@@ -62,7 +81,7 @@ class Scaling:
         The price `M` of the error is singular near the horizon, where part of the error costs
         nothing. There the reference gain stays.
         """
-        Y, innovation = self.coupling.mT @ Y, self._innovation
-        price = np.linalg.pinv(Y @ self.coupling, rcond=FREE_ERROR, hermitian=True)
+        Y, innovation = self.data.coupling.mT @ Y, self._innovation
+        price = np.linalg.pinv(Y @ self.data.coupling, rcond=FREE_ERROR, hermitian=True)
         per_innovation = psd_solve(innovation @ innovation.mT, innovation).mT
-        return self._gain - self.error @ price @ Y @ per_innovation
+        return self._gain - self._error @ price @ Y @ per_innovation

@@ -3,56 +3,59 @@
 from collections.abc import Callable
 
 import cvxpy as cp
-import numpy as np
 
-from ... import _cones as cones
 from ..._linalg import Array
 from ...linear.estimation import Estimation
 from ...model.problem import Blocks
 from ...sets.gaussian import known
 from ..solvers.solver import Solver
 from ..source import Source
-from .lower import successive
-from .program import Program
+from .form import COVARIANCES, SENSITIVITIES, Data, Form, Layout, Support
+from .program import Program, by_name
 from .scaling import Scaling
+from .steps import Matrices, above, adjoint, equal, joined, priced, stacked, total
 
 
-def upper_problem(
-    estimation: Estimation, sources: Blocks[Source], scaling: Scaling
-) -> tuple[Program, Callable[[], Array]]:
-    """(U), and a function that reads the filter gains off its solution.
+def upper_statement(data: Data, Y: Matrices, n: int) -> tuple[Blocks[Matrices], Matrices, Matrices]:
+    """The sensitivities in (U), and the two sides of its equation.
 
     minimise  the sum of the sets' support functions at F[x0], F[w_t], F[v_t]
     subject to  Y_t = [[N_t, .], [., F[v_t]]] >= 0
-                [I; -C]' Y_t [I; -C] = error_price_t + A' N_{t+1} A
+                [I; -C]' Y_t [I; -C] = Theta_t + A' N_{t+1} A
                 F[x0] = P_0 + N_0,  F[w_t] = P_{t+1} + N_{t+1}
     """
-    A, unit, (T, _, n) = estimation.A, scaling.unit, estimation.C.shape
-    P, price = estimation.noise_price / unit, estimation.error_price / unit
-    He, J, unused = scaling.error, scaling.state, scaling.unused
-    Y = cp.Variable(unused.shape, symmetric=True, name="Y")  # whitened, as (L)'s inequality is
-    N = Y[:, :n, :n]
+    N, entry, P = Y[:, :n, :n], data.entry, data.P
 
-    def ahead(maps: Array) -> cp.Expression:
-        """`maps_t' N_{t+1} maps_t` for each step, where `N_T = 0`."""
-        now, before = successive(estimation)
-        parts = [cones.congruence((J[now] @ maps[before]).mT, N[now])] if len(J[now]) else []
-        last = [] if estimation.stationary else [cp.Constant(np.zeros((1, n, n)))]
-        return cp.concatenate(parts + last, axis=0)
+    def ahead(own: Matrices, maps: Matrices | None) -> Matrices:
+        """`own_t + maps_t' N_{t+1} maps_t`, where `N_T = 0`."""
+        early = [own[data.before] + adjoint(maps, N[data.after])] if len(data.A) else []
+        return joined([*early, own[len(data.A) :]])
 
-    first = (
-        cp.Constant(P[:1]) if estimation.stationary else P[:1] + cones.congruence(J[:1].mT, N[:1])
-    )
-    F = first, P[1:] + ahead(cones.identity(T, n)), cones.congruence(scaling.noise.mT, Y[:, n:, n:])
-    supports = [source.support(part) for source, part in zip(sources, F, strict=True)]
-    mismatch = cones.congruence(scaling.coupling.mT, Y) - He.mT @ price @ He - ahead(A @ He)
-    idle = cp.sum(cones.inner(unused, Y))  # holds unused entries at zero
-    objective = cp.Minimize(sum(cp.sum(value) for value, _ in supports) + idle)
-    duals = [c for _, extra in supports for c in extra]
-    constraints = [Y >> 0, cones.triangle(mismatch) == 0, *duals]
-    named = {"F_x0": unit * F[0][0], "F_w": unit * F[1], "F_v": unit * F[2], "Y": Y}
-    program = Program(objective, constraints, named, unit, estimation.constant)
-    return program, lambda: scaling.recover_gain(Y.value)
+    first = joined([P.initial]) if data.stationary else P.initial + adjoint(entry.initial, N[:1])
+    F = Blocks(first, ahead(P.process, entry.process), adjoint(entry.measurement, Y[:, n:, n:]))
+    return F, adjoint(data.coupling, Y), ahead(data.Theta, data.A)
+
+
+def upper_problem(
+    estimation: Estimation, sources: Blocks[Source], form: Form
+) -> tuple[Program, Callable[[], Array]]:
+    """(U), and a function that reads the filter gains off its solution."""
+    T, p, n = estimation.C.shape
+    Y = form.layout.variable("Y", T, n + p)
+    F, seen, price = upper_statement(form.data, Y, n)
+    objective, duals = worst_cost(form.layout, sources, F)
+    if form.unused is not None:  # which holds unused entries at zero
+        objective += priced(form.unused, Y)
+    constraints = [*above(Y), *equal(seen, price), *duals]
+    named = {**by_name(SENSITIVITIES, F, form.unit), "Y": form.dual_matrix(Y)}
+    program = Program(cp.Minimize(objective), constraints, named, form.unit, estimation.constant)
+    return program, lambda: form.recover_gain(stacked(Y).value)
+
+
+def worst_cost(layout: Layout, sources: Blocks[Source], F: Blocks[Matrices]) -> Support:
+    """The sum of the sets' support functions."""
+    supports = list(map(layout.support, sources, F, COVARIANCES))
+    return total(value for value, _ in supports), [c for _, own in supports for c in own]
 
 
 def conic_gains(

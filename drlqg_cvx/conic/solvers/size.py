@@ -1,11 +1,8 @@
 """What a program will cost, from its semidefinite cones `(count, side)`, before it is built."""
 
-import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
-from ..._memory import GB, require_memory
-from ..._runtime import Limits
-from ...errors import ProblemError
+from ..._memory import require_memory
 
 _BYTES_PER_ENTRY = 160
 """Clarabel's measured memory for each entry of a semidefinite cone's dense Hessian.
@@ -13,7 +10,8 @@ _BYTES_PER_ENTRY = 160
 CVXPY adds about as much as 100 entries for each cone, however small.
 """
 
-_MOST_WORK = 13 * 10**9  # the default `cone_work` for a certificate's check: a few minutes
+_SECONDS = {0: 300 / 10**6, 2: 3 / 10**6, 3: 1 / 10**9}
+"""Clarabel's measured time on (L), for these powers of a cone's entries; good to a factor of 3."""
 
 
 def cone_memory(cones: Iterable[tuple[int, int]]) -> float:
@@ -27,25 +25,12 @@ def cone_work(cones: Iterable[tuple[int, int]]) -> float:
     return sum(count * (side * (side + 1) / 2) ** 3 for count, side in cones)
 
 
+def cone_seconds(cones: Iterable[tuple[int, int]]) -> float:
+    """About how long one core takes to solve a program with these cones."""
+    sizes = [(count, side * (side + 1) / 2) for count, side in cones]
+    return sum(count * t * size**power for count, size in sizes for power, t in _SECONDS.items())
+
+
 def require_room(what: str, cones: Iterable[tuple[int, int]], remedy: str) -> None:
     """Refuse, before it is built, a program whose cones will not fit in memory."""
     require_memory(what, cone_memory(cones), remedy)
-
-
-def allowed_work(limits: Limits) -> float:
-    """The `cone_work` for one check. A time limit replaces the default."""
-    return _MOST_WORK if limits.seconds_left == math.inf else math.inf
-
-
-def why_left_out(what: str, cones: Sequence[tuple[int, int]], work: float) -> str | None:
-    """Why a certificate should do without this program, if it should."""
-    try:
-        require_room(what, cones, "left out")
-    except ProblemError as refusal:
-        return str(refusal)
-    if cone_work(cones) <= work:
-        return None
-    return (
-        f"{what} would take many minutes and about {cone_memory(cones) / GB:.1f} GB; "
-        "left out. Give a time_limit to try it"
-    )

@@ -14,7 +14,8 @@ from ...linear.controller import Controller, ControllerLike
 from ...model.noise import Noise, as_noise, moments_of
 from ...thresholds import DESCENT_AGREEMENT, DESCENT_PROGRESS, SOLVER_AGREEMENT
 from ..base import Case, Claim, Design, Evidence, Game, Recomputed, Shape
-from ..checks import Answer, Check, Comparison, Finding, closest, require_small
+from ..budget import Budget
+from ..checks import SOLVED, SOLVER_ADVICE, Answer, Check, Comparison, Finding, closest
 from . import linearized, program
 from .augmented import Augmented, augmented_endogenous
 from .budget import budget_violation
@@ -103,43 +104,50 @@ class EndogenousGame(Game):
 
     def recompute(self, claim: Claim) -> Recomputed:
         """The lower end depends on the problem alone, and the stored `tau` is a point to try."""
-        controller, loop = claim.controller, self._loop(claim.controller)
-        try:
-            tried = Bound(loop, given(self.plant.as_tau(claim.multipliers)))
-        except ProblemError:
-            tried = first_bound(loop)
+        controller, tried = claim.controller, self._stored_bound(claim)
         bound = least_bound(tried, Limits()).point
         bracket = self._bracket(controller, best_lower_bound(self.plant, Limits()).value, bound)
         # A run that was cut short stored the noise of its own tau, which is not the best one.
         costs = [self._cost(controller, worst_noise(other)) for other in (tried, bound)]
         stored = self._cost(controller, claim.noise)
         miss = min(abs(relative_gap(stored, cost)) for cost in costs)
-        checks = [each.run() for each in self._comparisons(controller, claim.noise, bracket)]
+        checks = [each.run() for each in self._comparisons(claim, bracket)]
         worst = Check("noise is the worst case", miss, DESCENT_AGREEMENT)
         return Recomputed(bracket, (*checks, worst), SOLVER_AGREEMENT)
 
-    def case(self, solver: Solver, tol: float) -> Case:
-        """The `"guaranteed"` design, with its upper bound checked against the SDP."""
-        design = next(self.designs("guaranteed", None, solver, {}))
-        bound = Bound(self._loop(design.controller), given(self.plant.as_tau(design.multipliers)))
+    def case(self, budget: Budget, tol: float, given: Claim | None) -> Case:
+        """A solution, by default the `"guaranteed"` one, with its bound checked by the SDP."""
+        solver, comparisons, design, recomputed = budget.solver, [], None, None
+        if given is None:
+            design = next(self.designs("guaranteed", None, solver, {}))
+            stop = Finding(math.inf, fault=f"it reached its {design.bracket.stop}")
+            unfinished = Comparison("the design finished", lambda: stop, 0.0, advice="Raise it")
+            comparisons = [unfinished] * design.must_converge
+            claim, rest = design.claim, self._comparisons(design.claim, design.bracket)
+        else:
+            claim, recomputed, rest = given, self.recompute(given), []
 
         def solve_sdp() -> tuple[Outcome, Finding]:
-            require_small(program.NAME, program.cones_of(bound.loop), solver)
-            return closest(program.build(bound)[0], program.NAME, bound.value, solver, tol)
+            bound = self._stored_bound(claim)
+            budget.require(program.NAME, program.cones_of(bound.loop))
+            return closest(program.build(bound)[0], program.NAME, "upper", claim.upper, solver, tol)
 
-        sdp, unfinished = Answer(solve_sdp), partial(Finding, math.inf, note=design.bracket.stop)
-        comparisons = [
-            *[Comparison("the design finished", unfinished, 0.0)] * design.must_converge,
-            Comparison("SDP = upper", lambda: sdp()[1], tol, solver.name),
-            *self._comparisons(design.controller, design.noise, design.bracket),
-        ]
+        sdp = Answer(solve_sdp)
+        meets = Comparison("SDP = upper", lambda: sdp()[1], tol, solver.name, SOLVED, SOLVER_ADVICE)
         objective = sdp.result[0].objective if sdp.result else None
-        return Case(design, comparisons, upper_conic=objective)
+        return Case([*comparisons, meets, *rest], None, objective, None, (), design, recomputed)
 
-    def _comparisons(
-        self, controller: Controller, noise: Noise, bracket: Bracket
-    ) -> list[Comparison]:
+    def _stored_bound(self, claim: Claim) -> Bound:
+        """The bound at a solution's own `tau`, or at a first one if that is not admissible."""
+        loop = self._loop(claim.controller)
+        try:
+            return Bound(loop, given(self.plant.as_tau(claim.multipliers)))
+        except ProblemError:
+            return first_bound(loop)
+
+    def _comparisons(self, claim: Claim, bracket: Bracket) -> list[Comparison]:
         """Those that need no conic solver."""
+        controller, noise = claim.controller, claim.noise
 
         def excess(cost: float) -> Finding:
             return Finding(max(relative_gap(bracket.upper.value, cost), 0.0))

@@ -1,36 +1,39 @@
-"""The value of the game in independent ways, and the comparisons between them.
-
-The values here leave out the `constant` that all of them share.
-"""
+"""A certificate's comparisons: a solution against (L) and (U), and those against each other."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..._linalg import Array
-from ..._runtime import Limits
-from ...bracket import CONTRADICTED, SAMPLED
-from ...conic.bounds import Bounds, support
-from ...conic.cross_check import Discrepancy, cross_check, spread
+from ..._linalg import stack
+from ...conic.bounds import support
+from ...conic.cross_check import MEND, Discrepancy
+from ...conic.evaluation import Evaluation, evaluate_lower, evaluate_upper
 from ...conic.programs.builders import controller_program
-from ...conic.programs.literal import literal_problem
-from ...conic.programs.lower import sandwich_cones
-from ...conic.sandwich import Sandwich
-from ...conic.solvers.size import allowed_work, cone_work
+from ...conic.programs.literal import literal_cones, literal_problem
 from ...conic.solvers.solver import Outcome, Solver
 from ...conic.source import Source
-from ...errors import ProblemError, SolverError
-from ...fast.saddle import solve_fast
-from ...linear.incumbent import Incumbent
-from ...sets.forms import checks_itself, has_closed_form
-from ...thresholds import FAST_GAP
-from ..base import Case
-from ..checks import Answer, Comparison, Finding, NotRun, closest, difference, require_small
+from ...errors import ProblemError
+from ...model.problem import Blocks
+from ..base import Case, Claim
+from ..budget import Budget
+from ..checks import (
+    EVALUATED,
+    SOLVED,
+    SOLVER_ADVICE,
+    Answer,
+    Comparison,
+    DoesNotApply,
+    Finding,
+    NotRun,
+    closest,
+    compared,
+)
+from .solved import Solved
 
 if TYPE_CHECKING:
     from .game import ExogenousGame
@@ -38,153 +41,192 @@ if TYPE_CHECKING:
 _LITERAL_STATES, _LITERAL_SIZE = 6, 1500
 """The literal (U) runs up to so many states, and states times free entries of `U`."""
 
-
-def case(game: ExogenousGame, solver: Solver, tol: float) -> Case:
-    """The comparisons of a certificate, by name."""
-    work = _Solved(game, solver, tol)
-    blocks = zip(game.sources, work.blocks, strict=True)
-    by_solver: dict[str, Callable[[], Finding]] = {
-        "(L) = (U)": work.between_programs,
-        "(L) = fast": partial(work.against_fast, work.lower),
-        "(U) = fast": partial(work.against_fast, work.upper),
-        "literal (U) = upper": work.literal,
-        **{f"{s.role}: conic = closed form": partial(work.closed_form, s, b) for s, b in blocks},
-        "controller: SDP = Kalman": work.controller,
-    }
-    comparisons = [
-        *(Comparison(name, compare, tol, solver.name) for name, compare in by_solver.items()),
-        Comparison("closed loop = upper", work.closed_loop, tol),
-        Comparison("lower = upper", lambda: Finding(abs(work.found.gap)), tol),
-    ]
-    constant, programs = work.bounds.estimation.constant, (work.lower.result, work.upper.result)
-    lower, upper = (outcome.objective + constant if outcome else None for outcome in programs)
-    fast = work.fast.upper.value + constant if work.fast else None
-    return Case(work.design, comparisons, lower, upper, fast)
+_AFRESH = "Solve the problem again; if that changes nothing, run check_set on its sets"
+_CLOSED_FORM = "A closed form may be wrong: run check_set on each set"
 
 
-class _Solved:
-    """The game, solved by the fast path, by (L) and by (U). Neither program sees the fast answer.
+def case(game: ExogenousGame, budget: Budget, tol: float, given: Claim | None) -> Case:
+    """The comparisons that would certify a given solution, or the best one that is found."""
+    solved = Solved(game, budget, tol, given and game.covariances_of(given.noise))
+    if given is None:
+        design = game.design(*solved.best(), tol)
+        return _Comparisons(game, solved, design.claim).case()._replace(design=design)
+    recomputed = game.recompute(given, solved.bounds.closed_form)
+    return _Comparisons(game, solved, given).case()._replace(recomputed=recomputed)
 
-    The comparisons only read this, so none depends on another.
-    """
 
-    def __init__(self, game: ExogenousGame, solver: Solver, tol: float) -> None:
-        self.game, self.solver, self.tol, self.bounds = game, solver, tol, game.bounds
-        (estimation, sources, _), self.fast = self.bounds, None
-        if game.takes_closed_forms("auto"):
-            gap, clock = min(FAST_GAP, tol / 10), Limits.until(solver.limits)
-            self.fast = solve_fast(estimation, game.problem.sets, gap, clock)
+class _Objective(NamedTuple):
+    """A program's objective: the solver's where there was time for one, or else the evaluated."""
 
-        def programs() -> Sandwich:
-            if self.fast:
-                require_small("each of (L) and (U)", sandwich_cones(estimation, sources), solver)
-            return Sandwich(self.bounds, solver, tol)
+    name: str
+    solved: Answer[Outcome]
+    evaluated: Answer[Evaluation]
 
-        def block_checks(found: Incumbent) -> list[Answer[Discrepancy]]:
-            pairs = zip(sources, found.upper.F, strict=True)
-            return [Answer(partial(self._cross_check, source, F)) for source, F in pairs]
+    @property
+    def kind(self) -> str:
+        return EVALUATED if isinstance(self.solved.failure, NotRun) else SOLVED
 
-        blocks, sandwich = block_checks(self.fast) if self.fast else [], Answer(programs)
-        self.lower = Answer(lambda: sandwich().solve_lower())
-        self.upper = Answer(lambda: sandwich().solve_upper())
-        conic = sandwich().best if not self.fast or self.lower.result or self.upper.result else None
-        self.blocks = blocks or block_checks(sandwich().best)
-        self.bounds, self.found, method = self._trusted(self.fast, conic)
-        self.design = game.design(self.found, method, tol)
+    def __call__(self) -> float:
+        return (self.solved() if self.kind == SOLVED else self.evaluated()).objective
 
-    def between_programs(self) -> Finding:
-        lower, upper = self.lower(), self.upper()
-        status = ", ".join(dict.fromkeys([lower.status, upper.status]))
-        if self.found.upper.value == 0:
-            return Finding(abs(upper.objective - lower.objective), status)
-        return Finding(difference(lower.objective, upper.objective), status)
 
-    def against_fast(self, program: Answer[Outcome]) -> Finding:
-        if (fast := self.fast) is None:
-            raise NotRun("a set has no closed form")
-        outcome, value, note = program(), fast.upper.value, ""
+class _Comparisons:
+    """They only read what was solved and evaluated, so none depends on another."""
+
+    def __init__(self, game: ExogenousGame, solved: Solved, claim: Claim) -> None:
+        self.game, self.problem, self.solved, self.claim = game, game.problem, solved, claim
+        self.tol, self.constant = solved.tol, solved.bounds.estimation.constant
+        self.covariances = game.covariances_of(claim.noise)
+        at_noise = partial(evaluate_lower, *solved.bounds[:2], self.covariances)
+        self.lower = _Objective("(L)", solved.lower, Answer(at_noise, ProblemError))
+        self.upper = _Objective("(U)", solved.upper, Answer(self._at_gains, ProblemError))
+
+    def case(self) -> Case:
+        tol, solver = self.tol, self.solved.budget.solver.name
+        L, U, claim = self.lower, self.upper, self.claim
+
+        def evaluated(program: _Objective, name: str, end: float) -> list[Comparison]:
+            feasible = partial(self.feasible, program), max(tol, self.game.agreement)
+            meets = partial(self.meets, program, name, end), tol
+            return [
+                Comparison(f"{program.name} evaluated{label}", *test, "", EVALUATED, _AFRESH)
+                for label, test in ((": feasible", feasible), (f" = {name}", meets))
+            ]
+
+        def either(name: str, compare: Callable[..., Finding], *some: _Objective) -> Comparison:
+            kinds = dict.fromkeys(program.kind for program in some)
+            by, advice = (solver, SOLVER_ADVICE) if SOLVED in kinds else ("", _AFRESH)
+            return Comparison(name, partial(compare, *some), tol, by, ", ".join(kinds), advice)
+
+        def afresh(name: str, compare: Callable[[], Finding], advice: str) -> Comparison:
+            return Comparison(name, compare, tol, solver, SOLVED, advice)
+
+        blocks = zip(self.game.sources, self.solved.blocks, strict=True)
+        comparisons = [
+            *evaluated(L, "lower", claim.lower),
+            *evaluated(U, "upper", claim.upper),
+            either("(L) = (U)", self.between_programs, L, U),
+            either("(L) = fast", self.against_fast, L),
+            either("(U) = fast", self.against_fast, U),
+            afresh("literal (U) = upper", self.literal, SOLVER_ADVICE),
+            *(
+                afresh(f"{s.role}: conic = closed form", partial(self.closed_form, s, block), MEND)
+                for s, block in blocks
+            ),
+            afresh("controller: SDP = Kalman", self.controller, SOLVER_ADVICE),
+            Comparison("closed loop = upper", self.closed_loop, tol, advice=_AFRESH),
+            Comparison("lower = upper", self.gap, tol, advice=_open_advice(claim.status)),
+        ]
+        found = (program.solved.result or program.evaluated.result for program in (L, U))
+        lower, upper = (each and self.constant + each.objective for each in found)
+        fast = self.constant + self.solved.fast.upper.value if self.solved.fast else None
+        unsolved = tuple(x.name for x in (L, U) if x.evaluated.result and not x.solved.result)
+        return Case(comparisons, lower, upper, fast, unsolved)
+
+    def feasible(self, program: _Objective) -> Finding:
+        _, violation, constraint = program.evaluated()
+        return Finding(violation, fault=f"it breaks {constraint}, by {violation:.2g} of its size")
+
+    def meets(self, program: _Objective, name: str, end: float) -> Finding:
+        return compared(program.name, self.constant + program.evaluated().objective, name, end)
+
+    def between_programs(self, lower: _Objective, upper: _Objective) -> Finding:
+        finding = self._compared("(L)", lower(), "(U)", upper())
+        if self.claim.upper == self.constant:  # two solvers' zeros have no relative difference
+            finding = finding._replace(error=abs(upper() - lower()))
+        return _with_origin(finding, lower, upper)
+
+    def against_fast(self, program: _Objective) -> Finding:
+        if (fast := self.solved.fast) is None:
+            raise DoesNotApply("a set has no closed form")
+        objective, value, note = program(), fast.upper.value, ""
         if fast.gap > self.tol:  # a stalled iteration has a bracket but no value
-            value = float(np.clip(outcome.objective, fast.lower.value, fast.upper.value))
+            value = float(np.clip(objective, fast.lower.value, fast.upper.value))
             note = f"the fast path stopped at a gap of {fast.gap:.2g}; compared with its bracket"
-        return Finding(difference(outcome.objective, value), outcome.status, note)
+        finding = self._compared(program.name, objective, "the fast path", value)
+        advice = "" if self.solved.bounds.closed_form else _CLOSED_FORM
+        return _with_origin(finding._replace(note=note, advice=advice), program)
 
     def literal(self) -> Finding:
-        problem, (T, n, m) = self.game.problem, self.game.problem.stages.B.shape
+        problem, (T, n, m), what = self.problem, self.problem.stages.B.shape, "the literal (U)"
         if problem.stationary:
-            raise NotRun("it needs a finite horizon")
+            raise DoesNotApply("it needs a finite horizon")
         if n > _LITERAL_STATES or n * m * problem.system.p * T * (T + 1) / 2 > _LITERAL_SIZE:
-            raise NotRun("it is dense, and runs only for a few states and steps")
-        try:
-            program = literal_problem(problem, self.game.sources)
-        except ProblemError as refusal:
-            raise NotRun(str(refusal)) from None
-        expected = self.design.bracket.upper.value - program.offset
-        return closest(program, "the literal (U)", expected, self.solver, self.tol)[1]
+            raise DoesNotApply("it is dense, and is meant for a few states and steps")
+
+        def work(solver: Solver) -> Finding:
+            try:
+                program = literal_problem(problem, self.game.sources)
+            except ProblemError as refusal:
+                raise DoesNotApply(str(refusal)) from None
+            expected = self.claim.upper - program.offset
+            return closest(program, what, "upper", expected, solver, self.tol)[1]
+
+        return self.solved.budget.try_to(work, what, literal_cones(problem), effort=0.5)
 
     def closed_form(self, source: Source, block: Answer[Discrepancy]) -> Finding:
         found, notes = block(), []
-        if found.error > self.tol and not found.stopped:
-            notes.append(found.finding)
-        elif found.error <= self.tol and found.refuted:
+        if found.error <= self.tol and found.refuted:
             notes.append("it is a little off, so the bracket comes from the constraints")
         if found.sampled:
             notes.append(f"{found.sampled} of {source.count} steps were checked")
-        return Finding(found.error, found.outcome.status if found.outcome else "", "; ".join(notes))
+        status = found.outcome.status if found.outcome else ""
+        if found.stopped:
+            return Finding(found.error, status, "; ".join(notes), "", "Raise max_iterations")
+        return Finding(found.error, status, "; ".join(notes), found.finding)
 
     def controller(self) -> Finding:
-        problem, what = self.game.problem, "the controller's SDP"
-        require_small(what, [(problem.steps, problem.system.n + problem.system.p)], self.solver)
-        program = controller_program(problem, self.design.noise)
-        return closest(program, what, self.found.lower.value, self.solver, self.tol)[1]
+        problem, what = self.problem, "the controller's SDP"
+
+        def work(solver: Solver) -> Finding:
+            program = controller_program(problem, self.claim.noise)
+            expected = self.lower.evaluated().objective
+            return closest(program, what, "the Kalman filter", expected, solver, self.tol)[1]
+
+        cones = [(problem.steps, problem.system.n + problem.system.p)]
+        return self.solved.budget.try_to(work, what, cones)
 
     def closed_loop(self) -> Finding:
-        """The returned controller, taken as a black box, must have the worst case `upper`."""
-        loop = self.game.closed_loop(self.design.controller)
+        """The controller, taken as a black box, must have the worst case `upper`."""
+        loop, bounds = self.game.closed_loop(self.claim.controller), self.solved.bounds
         if loop.diverges:
-            return Finding(math.inf)
-        value, _, _ = support(self.bounds.sources, loop.sensitivities(), self.bounds.closed_form)
-        value += loop.mean_cost(self.game.problem.means)
-        return Finding(difference(value, self.design.bracket.upper.value))
+            return Finding(math.inf, fault="the controller does not stabilise the plant")
+        try:
+            self.solved.require_bounds()
+        except NotRun as reason:  # without it nothing bears out `upper`
+            return Finding(math.inf, fault=str(reason), advice="Or give the set a dual_function")
+        value, _, _ = support(bounds.sources, loop.sensitivities(), bounds.closed_form)
+        value += loop.mean_cost(self.problem.means)
+        return compared("the controller's worst case", value, "upper", self.claim.upper)
 
-    def _cross_check(self, source: Source, F: Array) -> Discrepancy:
-        if not has_closed_form(source.set):
-            raise NotRun("the set has no closed form")
-        if not len(source.free):
-            raise NotRun("the set has one member, so there is nothing to optimise")
-        one_step = [(1, side) for _, side in source.cone_sizes]
-        # A block is coupled to no other, so its cones cost a solver several times less.
-        require_small("one block's conic program", one_step, self.solver, ease=2)
-        affordable = min(source.count, allowed_work(self.solver.limits) / cone_work(one_step))
-        return cross_check(source, F, self.solver, spread(source.count, max(int(affordable), 1)))
+    def gap(self) -> Finding:
+        lower, upper, status = self.claim.lower, self.claim.upper, self.claim.status
+        finding = compared("lower", lower, "upper", upper)
+        return finding._replace(status=status * (status != "converged"))
 
-    def _trusted(
-        self, fast: Incumbent | None, conic: Incumbent | None
-    ) -> tuple[Bounds, Incumbent, str]:
-        """The best ends that rest on no closed form that is in doubt, and their method.
+    def _at_gains(self) -> Evaluation:
+        L, (T, p, n) = self.claim.controller.filter_gain, self.problem.stages.C.shape
+        if L is None or L.shape not in ((n, p), (T, n, p)):
+            raise DoesNotApply("the controller has no filter gain, from which Y is made")
+        self.solved.require_bounds()
+        stored = self.claim.multipliers
+        taus = stored if isinstance(stored, tuple) else [np.nan] * 3
+        multipliers = Blocks(*map(np.broadcast_to, taus, (1, T, T)))
+        estimation, sources, closed_form = self.solved.bounds
+        return evaluate_upper(estimation, sources, stack(L, T), multipliers, closed_form)
 
-        A user's closed form is in doubt until it is confirmed; ours, once it is contradicted.
-        """
-        pairs = list(zip(self.bounds.sources, (block.result for block in self.blocks), strict=True))
-        ours = [b for s, b in pairs if b and checks_itself(s.set)]
-        users = [b for s, b in pairs if len(s.free) and not checks_itself(s.set)]
-        sound = all(b.error <= self.tol or b.stopped for b in ours)
-        confirmed = sound and all(b and b.error <= self.tol and not b.refuted for b in users)
-        bounds = self.bounds._replace(closed_form=sound)
+    def _compared(self, first: str, x: float, second: str, y: float) -> Finding:
+        return compared(first, x, second, y, offset=self.constant)
 
-        def again(found: Incumbent) -> Incumbent:
-            try:
-                return bounds.again(found)
-            except (ProblemError, SolverError):
-                return found.doubted(CONTRADICTED)
 
-        if fast and not confirmed:
-            fast = again(fast)
-        elif fast and any(block and block.sampled for block in users):
-            fast = fast.doubted(SAMPLED)
-        if fast and (not conic or (confirmed and fast.stop == "converged")):
-            return bounds, fast, "fast"
-        assert conic is not None
-        conic = conic if sound else again(conic)
-        if fast:
-            conic.improve(fast.lower, fast.upper)
-        return bounds, conic, "conic"
+def _with_origin(finding: Finding, *programs: _Objective) -> Finding:
+    """The finding with the solver's statuses, and with why a program was not solved."""
+    statuses = dict.fromkeys(x.solved.result.status for x in programs if x.solved.result)
+    reasons = dict.fromkeys(str(x.solved.failure) for x in programs if x.kind == EVALUATED)
+    note = "; ".join(filter(None, [finding.note, *(f"not solved afresh, as {x}" for x in reasons)]))
+    return finding._replace(status=", ".join(statuses), note=note)
+
+
+def _open_advice(status: str) -> str:
+    remedy = {"time limit": "Raise time_limit", "iteration limit": "Raise max_iterations"}
+    return remedy.get(status, 'Solve with a smaller tol or with method="conic"') + ", or raise tol"

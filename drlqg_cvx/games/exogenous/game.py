@@ -30,8 +30,14 @@ from ...sets.base import Response
 from ...sets.forms import checks_itself, has_closed_form, respond
 from ...thresholds import AGREEMENT, CONIC_GAP, FAST_GAP, SOLVER_AGREEMENT
 from ..base import Case, Claim, Design, Evidence, Game, Recomputed, Shape
+from ..budget import Budget
 from ..checks import Answer, Check, difference
 from . import certificate
+
+_OUTSIDE = (
+    "a covariance is outside its set, or a mean is not the problem's. Solve the problem again"
+)
+_OTHER_GAINS = "the controller is not the observer that its gains describe. Solve the problem again"
 
 
 class ExogenousGame(Game):
@@ -56,6 +62,19 @@ class ExogenousGame(Game):
     def multiplier_shapes(self) -> Blocks[Shape]:
         steps = () if self.problem.stationary else (self.problem.steps,)
         return Blocks((), steps, steps)
+
+    @property
+    def agreement(self) -> float:
+        """The share by which two sound computations may differ; more where a solver has a part."""
+        solved = [source for source in self.sources if source.needs_solver]
+        return max([AGREEMENT, *(source.resolvable(SOLVER_AGREEMENT) for source in solved)])
+
+    def covariances_of(self, noise: Noise) -> Blocks[Array]:
+        """A noise's covariances, as stacks. An average cost forgets the initial state."""
+        problem = self.problem
+        covariances = moments_of(problem, as_noise(problem, noise))[0]
+        forgotten = covariances._replace(initial=problem.nominal.initial)
+        return forgotten if problem.stationary else covariances
 
     def takes_closed_forms(self, method: str) -> bool:
         """Whether `method` goes by closed forms; `"fast"` is refused where a set has none."""
@@ -139,20 +158,17 @@ class ExogenousGame(Game):
         noise = noise_of(problem, covariances)
         return Evidence(bracket, name, noise, without_time(problem, multipliers))
 
-    def recompute(self, claim: Claim) -> Recomputed:
+    def recompute(self, claim: Claim, closed_form: bool = True) -> Recomputed:
         """The optimal cost against the stored noise, and the stored controller's worst case."""
         problem, sources, estimation = self.problem, self.sources, self.regulator.estimation
-        solved = [source for source in sources if not checks_itself(source.set)]
-        tol = max([AGREEMENT, *(source.resolvable(SOLVER_AGREEMENT) for source in solved)])
-        controller, noise = claim.controller, as_noise(problem, claim.noise)
-        covariances, means = moments_of(problem, noise)
-        if problem.stationary:
-            covariances = covariances._replace(initial=problem.nominal.initial)
+        controller, noise, tol = claim.controller, as_noise(problem, claim.noise), self.agreement
+        covariances, means = self.covariances_of(noise), moments_of(problem, noise)[1]
         outside = max(float(s.distance(S).max()) for s, S in zip(sources, covariances, strict=True))
         if noise.feedback is not None or not all(map(np.array_equal, means, problem.means)):
             outside = math.inf
         gains = Check("gains are the controller's", gain_error(problem, controller), AGREEMENT)
-        checks = Check("noise is in the sets", outside, tol), gains
+        gains = replace(gains, applies=gains.ran, note=_OTHER_GAINS * (gains.passed is False))
+        checks = Check("noise is in the sets", outside, tol, note=_OUTSIDE * (outside > tol)), gains
 
         end, _ = self.bounds.lower_near(covariances)
         lower = End(estimation.constant + end.value, end.rounding, end.doubt)
@@ -160,13 +176,13 @@ class ExogenousGame(Game):
         if loop.diverges:
             return Recomputed(Bracket(lower, End(math.inf)), checks, tol)
         F, constant = loop.sensitivities(), loop.mean_cost(problem.means)
-        value, answers, doubt = support(sources, F)
+        value, answers, doubt = support(sources, F, closed_form)
         if gains.passed:  # the stored ends came from the recursions, which round in their own way
             L = stack(np.asarray(controller.filter_gain), problem.steps)
             own = estimation.sensitivities(L)
             if difference(constant + value, claim.upper) > tol > AGREEMENT:
                 # A solver's checked bound is tight by chance, so the stored one's is tried too.
-                both = (value, answers, doubt), support(sources, own)
+                both = (value, answers, doubt), support(sources, own, closed_form)
                 value, answers, doubt = min(both, key=lambda x: abs(constant + x[0] - claim.upper))
             worst = Blocks(*(answer.covariance for answer in answers))
             lost = design_rounding(self.regulator, L, own, end.covariances, worst)
@@ -177,8 +193,8 @@ class ExogenousGame(Game):
         nominal = constant + nominal_cost(sources, F, value)
         return Recomputed(Bracket(lower, upper, nominal), checks, tol)
 
-    def case(self, solver: Solver, tol: float) -> Case:
-        return certificate.case(self, solver, tol)
+    def case(self, budget: Budget, tol: float, given: Claim | None) -> Case:
+        return certificate.case(self, budget, tol, given)
 
     def _fast(self, tol: float, limits: Limits, start: Noise | None) -> Incumbent:
         problem = self.problem
@@ -208,7 +224,7 @@ class ExogenousGame(Game):
 
 def _conic_response(source: Source, F: Array, solver: Solver) -> tuple[Response, bool]:
     """A solver's member with a checked dual bound; the closed form's bound if that is not tight."""
-    bound, checked = source.bound(F, closed_form=False)
+    bound, checked = source.conic_bound(F)
     sigma = source.maximise(F, solver)[0]
     tight = bound.value.sum() <= (1 + SOLVER_AGREEMENT) * np.vdot(F, sigma)
     if checks_itself(source.set) and not (checked and tight):

@@ -1,0 +1,69 @@
+"""What `drlqg solve` prints: the bracket, and the design behind it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._display import Report, Table, figure
+from .._labels import Names
+from .._linalg import Array
+from .._types import Record
+from ..design.results import Solution
+from ..games import game_of
+
+_MOST_ROWS, _MOST_COLUMNS, _DIGITS = 12, 8, 6
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ShownDesign(Report):
+    """A solution with its gains, and on an infinite horizon its closed loop's poles."""
+
+    solution: Solution
+
+    def to_dict(self) -> Record:
+        """As for the solution. `--output` saves the gains."""
+        return self.solution.to_dict()
+
+    def _tables(self) -> list[Table]:
+        solution, problem = self.solution, self.solution.problem
+        system, K, L = problem.system, solution.feedback_gain, solution.filter_gain
+        x = _named(system.states, "x", system.n)
+        u, y = _named(system.inputs, "u", system.m), _named(system.outputs, "y", system.p)
+        if K is None or L is None:
+            gains = [_gain("Direct gain D, of u = C s + D y + c", solution.controller.D, u, y)]
+        else:
+            gains = [
+                _gain("Feedback gain K, of u = -K x_hat", K, u, x),
+                _gain("Filter gain L, of x_hat = s + L (y - C s)", L, x, y),
+            ]
+        return [*solution._tables(), *gains, *([self._poles()] if problem.stationary else [])]
+
+    def _poles(self) -> Table:
+        loop = game_of(self.solution.problem).closed_loop(self.solution.controller)
+        poles = sorted((z for z in np.linalg.eigvals(loop.A[0]) if z.imag >= 0), key=abs)[::-1]
+        rows = [
+            (figure(z.real, _DIGITS) + f" +- {figure(z.imag, _DIGITS)}j" * bool(z.imag), _size(z))
+            for z in poles[:_MOST_ROWS]
+        ]
+        notes = [f"Only the {_MOST_ROWS} slowest are shown."] * (len(poles) > _MOST_ROWS)
+        return Table("Poles of the closed loop, slowest first", rows, ("pole", "modulus"), notes)
+
+
+def _size(pole: complex) -> str:
+    """The modulus, with digits enough to tell it from one."""
+    return figure(abs(pole), _DIGITS + int(max(0.0, -np.log10(abs(1 - abs(pole)) or 1.0))))
+
+
+def _named(names: Names, letter: str, count: int) -> list[str]:
+    return list(names or (f"{letter}[{i}]" for i in range(count)))
+
+
+def _gain(title: str, gain: Array, rows: list[str], columns: list[str]) -> Table:
+    if gain.ndim == 3:
+        title, gain = f"{title}, at step 0 of {len(gain):,}", gain[0]
+    corner = gain[:_MOST_ROWS, :_MOST_COLUMNS] + 0.0  # which turns -0 into 0
+    body = [
+        (name, *(figure(x, _DIGITS) for x in row)) for name, row in zip(rows, corner, strict=False)
+    ]
+    note = f"This is a corner of {len(rows)} x {len(columns)} entries; --output saves them all."
+    return Table(title, body, ("", *columns[:_MOST_COLUMNS]), [note] * (corner.size < gain.size))
