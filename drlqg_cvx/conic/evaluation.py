@@ -86,7 +86,8 @@ def _value(X: cp.Expression | Array) -> Array:
 
 def _absolute(data: Data) -> Data:
     """Data with which a statement gives the size of its terms."""
-    return data._replace(A=abs(data.A), coupling=abs(data.coupling), Theta=abs(data.Theta))
+    entry = Blocks(*(None if X is None else abs(X) for X in data.entry))
+    return Data(data.stationary, abs(data.A), abs(data.coupling), data.P, abs(data.Theta), entry)
 
 
 def _relative(X: Array, size: Array) -> Array:

@@ -130,6 +130,7 @@ def calibrate(
         outputs: `y_0 .. y_{N-1}`, `(N, p)`, likewise. NaN is a missing measurement.
         confidence: The chance with which both balls should hold the truth.
         G: `(n, q)`, where the process noise is known to be `w = G d`; the identity by default.
+            The ball is then about `w`. With a `G` in the system instead, it is about `d`.
         process_form: What is known of the covariance of `d`: `"full"`, `"diagonal"` or `"scalar"`
             (a multiple of the identity). `"auto"` takes the first that the log can determine,
             unless the log contradicts it, and the result says if that was not `"full"`.
@@ -147,7 +148,10 @@ def calibrate(
     one_of("process_form", process_form, ("auto", *FORMS))
     one_of("measurement_form", measurement_form, ("auto", *FORMS))
     u, y = read_log(system, inputs, outputs)
-    G = np.eye(system.n) if G is None else read_channels(G, system)
+    if G is not None and system.G is not None:
+        raise ProblemError("the system has a G of its own; give G in one place only")
+    given = system.G if G is None else G
+    G = np.eye(system.n) if given is None else read_channels(given, system)
 
     reference, e, Hw, Hv, errors = _reference(system, G, u, y)
     offset = offsets(errors)
@@ -185,7 +189,7 @@ def calibrate(
 
     if biased:
         warn(biased)
-    W, V = (sym(H @ H.T) for H in (G @ fit.Hw[0], fit.Hv[0]))
+    W, V = (sym(H @ H.T) for H in (G @ fit.Hw[0] if system.G is None else fit.Hw[0], fit.Hv[0]))
     return Calibration(
         process=KLBall(W, radii[0]),
         measurement=KLBall(V, radii[1]),

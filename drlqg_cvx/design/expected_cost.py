@@ -59,8 +59,9 @@ def expected_cost(
     cost = loop.cost(covariances, means)
     # A cost of zero has no digits to keep, so it is judged beside one step's noise.
     weights = np.maximum(diagonal(problem.stages.Q).max(axis=0), diagonal(problem.cost.terminal))
-    variances = sum(diagonal(S).max(axis=0) for S in covariances[:2])
-    one_step = weights @ (variances + (np.vstack(means[:2]) ** 2).max(axis=0))
+    W, w = problem.channel.covariance(covariances.process), problem.channel.vector(means.process)
+    variances = sum(diagonal(S).max(axis=0) for S in (covariances.initial, W))
+    one_step = weights @ (variances + (np.vstack([means.initial, w]) ** 2).max(axis=0))
     if not loop.rounding(covariances, means) <= LEAST_DIGITS * max(cost, AGREEMENT * one_step):
         raise ProblemError(
             f"{LOST}: the closed loop has very high gains, or lets a mode grow that the cost does "

@@ -36,39 +36,40 @@ class Design:
 
     Attributes:
         value: `x0' P_0 x0 + <P_0, X0> + <S_0, E_0> + sum z + lambda T theta^2`.
-        W: The adversary's covariances `Z Z'`.
+        W: The adversary's covariances `G Z Z' G'`.
         shift: The maps from `(x_hat, 1)` to its change of the mean.
     """
 
     def __init__(self, plant: Augmented, theta: float, penalty: float) -> None:
         A, B, C, V, T, n = plant.A, plant.B, plant.C, plant.V, plant.T, plant.n
-        rule, identity = given(np.full(T, penalty)), np.eye(n + 1, n)
+        rule, G = given(np.full(T, penalty)), plant.problem.channel.stacked(T, n)
         P, S = np.zeros((2, T + 1, n + 1, n + 1))
         self.plant, self.K, self.shift = plant, np.empty(B.mT.shape), np.empty(A.shape)
         P[T] = plant.terminal
         for t in reversed(range(T)):
-            mode, (Q, R, N) = modes(P[t + 1], identity, t), plant.penalised(t, 0.0)
+            mode, (Q, R, N) = modes(P[t + 1], padded(G[t], 1, 0), t), plant.penalised(t, 0.0)
             tilted, mean = tilt(P[t + 1], mode, rule(t, mode.threshold))
             K = self.K[t] = feedback_gain(A[t], B[t], R, N, tilted)
             P[t] = sym(cost_to_go(A[t], B[t], Q, R, N, K, tilted))
             S[t] = Q + A[t].T @ P[t + 1] @ A[t] - P[t]
             self.shift[t] = mode.directions @ mean @ (A[t] - B[t] @ K)
             # In directions that no output sees, the noise goes into the error undiminished.
-            unseen = scipy.linalg.null_space(C[min(t + 1, T - 1), :, :n])
+            unseen = scipy.linalg.null_space(C[min(t + 1, T - 1), :, :n] @ G[t])
             if unseen.size:
-                rule(t, modes(P[t + 1] + S[t + 1], unseen, t).threshold)
+                rule(t, modes(P[t + 1] + S[t + 1], G[t] @ unseen, t).threshold)
 
         value = plant.x0 @ P[0] @ plant.x0 + inner(P[0], plant.X0) + penalty * T * theta**2
         A, C, P, S = A[:, :n, :n], C[..., :n], P[:, :n, :n], S[:, :n, :n]
         self.L, self.W = np.empty(C.mT.shape), np.empty(A.shape)
         predicted = plant.X0[:n, :n]
-        for t, root in enumerate(plant.H[:, :n]):
+        for t, root in enumerate(plant.root):
             self.L[t], E = measurement_update(C[t], V[t], predicted)
             if t == 0:
                 value += inner(S[0], E)
             after = min(t + 1, T - 1)  # S_T is zero, so the last measurement does not matter
             prior = A[t] @ E @ A[t].T
-            gain, Z = _worst_root(P[t + 1], S[t + 1], C[after], V[after], prior, root, penalty)
+            ahead = P[t + 1], S[t + 1], C[after], V[after]
+            gain, Z = _worst_root(*ahead, prior, G[t], root, penalty)
             self.W[t] = Z @ Z.T
             value, predicted = value + gain, prior + self.W[t]
         self.value = float(value)
@@ -79,13 +80,13 @@ class Design:
 
 
 def _worst_root(
-    P: Array, S: Array, C: Array, V: Array, prior: Array, root: Array, penalty: float
+    P: Array, S: Array, C: Array, V: Array, prior: Array, G: Array, root: Array, penalty: float
 ) -> tuple[float, Array]:
-    """`z` and its `Z`. Any square `root` of `W` serves, as rotating it rotates `Z` with it.
+    """`z` and its `G Z`. Any square `root` of `W` serves, as rotating it rotates `Z` with it.
 
-    The gradient is `2 F Z - 2 lambda (Z - root)`, with `F = P + (I - L C)' S (I - L C)`.
+    The gradient is `2 F Z - 2 lambda (Z - root)`, with `F = G' (P + (I - L C)' S (I - L C)) G`.
     """
-    identity = np.eye(len(P))
+    identity, P = np.eye(len(root)), G.T @ P @ G
     unit = float(np.linalg.norm(root) or np.sqrt(np.trace(prior)) or 1.0)
     # In these coordinates the part of the objective that does not involve S is a unit sphere.
     values, U = np.linalg.eigh(identity - P / penalty)
@@ -94,15 +95,16 @@ def _worst_root(
     def loss(X: Array) -> tuple[float, Array]:
         move = stretch @ X.reshape(P.shape)
         Z = root + move
-        L, E = measurement_update(C, V, prior + Z @ Z.T)
-        F = P + (identity - L @ C).T @ S @ (identity - L @ C)
+        L, E = measurement_update(C, V, prior + G @ Z @ Z.T @ G.T)
+        passed = G - L @ C @ G
+        F = P + passed.T @ S @ passed
         gain = np.vdot(P @ Z, Z) + np.vdot(S, E) - penalty * np.vdot(move, move)
         return -gain / scale, -2 * (stretch.T @ (F @ Z - penalty * move)).ravel() / scale
 
     start = OFF_SINGULAR * identity.ravel() * np.tile(~root.any(axis=0), len(P))
     options = {"ftol": WDRC_VALUE, "gtol": WDRC_GRADIENT}
     found = scipy.optimize.minimize(loss, start, jac=True, method="L-BFGS-B", options=options)
-    return -found.fun * scale, root + stretch @ found.x.reshape(P.shape)
+    return -found.fun * scale, G @ (root + stretch @ found.x.reshape(P.shape))
 
 
 def best_penalty(plant: Augmented, theta: float) -> float:

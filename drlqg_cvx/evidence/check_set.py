@@ -70,7 +70,7 @@ def check_set(
     rng, name = np.random.default_rng(as_count("seed", seed, 0)), type(noise_set).__name__
     shape = np.shape(getattr(noise_set, "covariance", 0)) or np.shape(getattr(noise_set, "mean", 0))
     steps, d = steps_of(noise_set), shape[-1] if shape else 2
-    source = Source(fitted(noise_set, name, d, steps), steps)
+    source = Source(fitted(noise_set, name, steps, d), steps)
 
     questions = ["convex", "not empty", "bounded"]
     try:

@@ -26,9 +26,11 @@ def read_problem(table: object, folder: Path, kinds: Kinds) -> Problem:
     with located("cost"):
         cost = _cost(given["cost"], system.n)
     sets = {}
-    for role, size in zip(ROLES, (system.n, system.n, system.p), strict=True):
+    for role, size in zip(ROLES, (system.n, system.q, system.p), strict=True):
         with located(role):
-            sets[role] = read_set(given[role], kinds, size, system.m) if role in given else None
+            sets[role] = (
+                read_set(given[role], kinds, size, system.n, system.m) if role in given else None
+            )
     return Problem(system, cost, horizon, **sets, description=description)
 
 

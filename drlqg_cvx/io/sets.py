@@ -47,8 +47,10 @@ def known_kinds(sets: UserSets | None) -> Kinds:
     return {**BUILT_IN, **dict(zip(names, kinds, strict=True))}
 
 
-def read_set(table: Any, kinds: Kinds, size: int = 0, inputs: int = 0) -> AmbiguitySet:
-    """The set of one table. The sizes of its noise and of the input orient typed vectors."""
+def read_set(
+    table: Any, kinds: Kinds, size: int = 0, states: int = 0, inputs: int = 0
+) -> AmbiguitySet:
+    """The set of one table. The sizes of its noise and of the signals orient typed vectors."""
     if not isinstance(table, dict) or table.get("set") is None:
         with located(f"set must be one of {', '.join(kinds)}"):
             fields(table, ["set"], [*_COMMON, "E1", "E2"])
@@ -60,7 +62,7 @@ def read_set(table: Any, kinds: Kinds, size: int = 0, inputs: int = 0) -> Ambigu
     arguments: Record = {}
     for key in (key for key in given if key != "set"):
         with located(key):
-            arguments[key] = _argument(key, given[key], inputs if key == "E2" else size)
+            arguments[key] = _argument(key, given[key], {"E1": states, "E2": inputs}.get(key, size))
     try:
         return kind(**arguments)
     except ProblemError as error:

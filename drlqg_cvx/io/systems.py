@@ -22,7 +22,7 @@ from .files import PathLike, as_path
 from .parsing import fields
 from .workspace import Workspace
 
-_NAMES = "inputs", "outputs", "states"
+_NAMES = "inputs", "outputs", "states", "disturbances"
 
 
 @quiet
@@ -32,6 +32,7 @@ def load_system(
     A: str | Matrix = "A",
     B: str | Matrix = "B",
     C: str | Matrix = "C",
+    G: str | Matrix | None = None,
     D: str | Matrix | None = None,
     E: str | Matrix | None = None,
     continuous: bool = False,
@@ -47,6 +48,8 @@ def load_system(
         A: The name of a variable, such as `"Ag"` or the field `"plant.A"`, or the matrix itself.
         B: Likewise.
         C: Likewise.
+        G: Likewise: the channels of the noise, if the plant has any. Sampling holds the noise
+            over each step, as it does the input.
         D: Likewise; it must be zero. By default a `D` that stands beside `B` and `C` is checked,
             and one that only seems to go with them gives a warning. `D=0` ignores it.
         E: Likewise: the invertible mass matrix of `E x' = A x + B u`, or of `E x+ = A x + B u`.
@@ -58,7 +61,7 @@ def load_system(
     path = as_path(path)
     with located(path):
         workspace = Workspace(path)
-        wanted = {"A": A, "B": B, "C": C, "D": D, "E": E, "dt": dt}
+        wanted = {"A": A, "B": B, "C": C, "G": G, "D": D, "E": E, "dt": dt}
         names = {key: x for key, x in wanted.items() if isinstance(x, str)}
         if D is None and (sure := sure_feedthrough(workspace, names)):
             names["D"] = sure
@@ -74,16 +77,16 @@ def read_system(table: object, folder: Path) -> System:
     """The plant of a problem file's `system` table."""
     has_file = isinstance(table, dict) and table.get("file") is not None
     required, rest = (["file"], [*"ABC"]) if has_file else ([*"ABC"], ["file"])
-    given = fields(table, required, [*rest, "D", "E", "continuous", "dt", *_NAMES])
+    given = fields(table, required, [*rest, "G", "D", "E", "continuous", "dt", *_NAMES])
     data: Record = {"continuous": given.get("continuous", False)}
-    for key in (key for key in (*"ABCDE", "dt") if key in given):
+    for key in (key for key in (*"ABCDEG", "dt") if key in given):
         value = given[key]
         is_name = has_file and isinstance(value, str) and re.match(r"[^\W\d]", value)
         with located(key):
             data[key] = value if is_name else (read_number if key == "dt" else read_array)(value)
     # With one state a row of B, or a column of C, is already the matrix that it looks like.
     if np.shape(data.get("A", 0))[-1:] not in ((), (1,)) or has_file:
-        for key, axis in (("B", 0), ("C", 1)):
+        for key, axis in (("B", 0), ("C", 1), ("G", 0)):
             X = data.get(key)
             if isinstance(X, np.ndarray) and is_text_vector(given[key], X) and X.shape[axis] == 1:
                 data[key] = X.T
@@ -92,15 +95,16 @@ def read_system(table: object, folder: Path) -> System:
         system = load_system(folder / as_path(given["file"].replace("\\", "/")), **data)
     else:
         system = _plant(**data)
-    names = {key: given.get(key) for key in _NAMES}
-    return System(system.A, system.B, system.C, dt=system.dt, **names)
+    names: Record = {key: given.get(key) for key in _NAMES}
+    return dataclasses.replace(system, **names)
 
 
 def write_system(system: System) -> Record:
     """The table that `read_system` turns back into the same plant."""
     names = {key: list(getattr(system, key)) for key in _NAMES if getattr(system, key)}
     period = {} if system.dt is None else {"dt": system.dt}
-    return {key: write_array(getattr(system, key)) for key in "ABC"} | period | names
+    matrices = {key: X for key in "ABCG" if (X := getattr(system, key)) is not None}
+    return {key: write_array(X) for key, X in matrices.items()} | period | names
 
 
 def _plant(
@@ -108,6 +112,7 @@ def _plant(
     B: Matrix,
     C: Matrix,
     continuous: object,
+    G: Matrix | None = None,
     D: object = None,
     E: object = None,
     dt: Period | None = None,
@@ -120,30 +125,39 @@ def _plant(
             "the plant has a non-zero D, but here y = C x + v. Subtract D u from the "
             "measurements, and say so with D=0"
         )
-    system = System(A, B, C, dt=dt)
+    system = System(A, B, C, G=G, dt=dt)
     if E is not None:
         system = _without_mass(system, as_array("E", E, rank=2))
     if not continuous:
         return system
     if dt is None:
         raise ProblemError("a continuous plant needs dt, the step at which it is sampled")
-    A, B = system.A, system.B
-    if A.ndim == B.ndim == 3 and len(A) != len(B):
-        raise ProblemError(f"A has {len(A)} steps, but B has {len(B)}")
-    A, B = zero_order_hold(A, B, as_period(dt))
-    return dataclasses.replace(system, A=A, B=B)
+    sampled: Record = {}
+    for name, X in _inputs(system).items():
+        if system.A.ndim == X.ndim == 3 and len(system.A) != len(X):
+            raise ProblemError(f"A has {len(system.A)} steps, but {name} has {len(X)}")
+        A, sampled[name] = zero_order_hold(system.A, X, as_period(dt))
+        sampled.setdefault("A", A)
+    return dataclasses.replace(system, **sampled)
+
+
+def _inputs(system: System) -> Record:
+    """`B`, and `G` if there is one."""
+    return {"B": system.B} | ({} if system.G is None else {"G": system.G})
 
 
 def _without_mass(system: System, E: Array) -> System:
-    """The plant `E^-1 A`, `E^-1 B`. As for a weight, `E` may be a number or a diagonal."""
+    """`E^-1` times the plant. As for a weight, `E` may be a number or a diagonal."""
     n = system.n
     if E.size == 0:  # MATLAB's models keep an empty E for the identity
         return system
     if E.ndim < 3 and E.size in (1, n) and E.size == max(E.shape, default=1):
         E = E.ravel() * np.eye(n)
-    steps = next((len(X) for X in (system.A, system.B, E) if X.ndim == 3), None)
-    for name, X, size in (("E", E, n), ("A", system.A, n), ("B", system.B, system.m)):
-        require_shape(name, X, (n, size), steps)
+    matrices = {"A": system.A, **_inputs(system)}
+    steps = next((len(X) for X in (*matrices.values(), E) if X.ndim == 3), None)
+    require_shape("E", E, (n, n), steps)
+    for name, X in matrices.items():
+        require_shape(name, X, X.shape[-2:], steps)
     rows = np.maximum(np.abs(E).max(axis=-1, keepdims=True), np.finfo(float).tiny)
     E = E / rows
     try:
@@ -156,5 +170,5 @@ def _without_mass(system: System, E: Array) -> System:
             "E is singular, so the model has algebraic equations, which are not supported; "
             "eliminate them first"
         )
-    A, B = (np.linalg.solve(E, X / rows) for X in (system.A, system.B))
-    return dataclasses.replace(system, A=A, B=B)
+    solved: Record = {name: np.linalg.solve(E, X / rows) for name, X in matrices.items()}
+    return dataclasses.replace(system, **solved)

@@ -33,7 +33,7 @@ _MOST_STEPS = 20_000  # the longest finite horizon that may stand in for an infi
 class ClosedLoop:
     """The plant and a controller together, with the state `z = (x, s)`. All data are stacks.
 
-        z+ = A z + B v + (w, 0) + a        u = C z + D v + c
+        z+ = A z + B v + (G w, 0) + a        u = C z + D v + c
 
     Args:
         problem: Gives the plant and the cost.
@@ -54,7 +54,9 @@ class ClosedLoop:
         if feedback is not None:
             n, (size, p) = problem.system.n, self.B.shape[1:]
             why = "a column for each state of the plant and of the controller, and each output"
-            require_shape("noise.feedback", feedback, (n, size + p), problem.horizon, why)
+            shape = problem.system.q, size + p
+            require_shape("noise.feedback", feedback, shape, problem.horizon, why)
+            feedback = problem.channel.factor(feedback)
             self.A[:, :n] += feedback[..., :size]
             self.B[:, :n] += feedback[..., size:]
 
@@ -65,9 +67,8 @@ class ClosedLoop:
 
     def sensitivities(self) -> Blocks[Array]:
         """The `F_i` for which the cost is `mean_cost + sum <F_i, Sigma_i>`."""
-        (P, measurement, _), n = self._backward, self.problem.system.n
-        state = sym(P[:, :n, :n])
-        return Blocks(state[:1] * (not self.problem.stationary), state[1:], sym(measurement))
+        F = self._at_the_state()
+        return F._replace(process=self.problem.channel.price(F.process))
 
     def mean_cost(self, means: Blocks[Array]) -> float:
         """The cost of the run in which every noise equals its mean."""
@@ -106,7 +107,14 @@ class ClosedLoop:
         if not factored:
             ahead[:, : Z.shape[-1]] *= not problem.stationary  # refinement has restored these
             lost += ((ahead + stage) ** 2 * variances).sum()  # the means do not go through P
-        return float(EPS * lost) + payoff_rounding(self.sensitivities(), covariances)
+        entered = covariances._replace(process=problem.channel.covariance(covariances.process))
+        return float(EPS * lost) + payoff_rounding(self._at_the_state(), entered)
+
+    def _at_the_state(self) -> Blocks[Array]:
+        """`sensitivities`, for a process noise that enters each state."""
+        (P, measurement, _), n = self._backward, self.problem.system.n
+        state = sym(P[:, :n, :n])
+        return Blocks(state[:1] * (not self.problem.stationary), state[1:], sym(measurement))
 
     @cached_property
     def _backward(self) -> tuple[Array, Array, bool]:
@@ -157,7 +165,7 @@ class ClosedLoop:
         """The covariances of `z_0 .. z_T`, to about one digit."""
         (X0, W, V), n, size = covariances, self.problem.system.n, self.A.shape[-1]
         drive = self.B @ V @ self.B.mT
-        drive[:, :n, :n] += W
+        drive[:, :n, :n] += self.problem.channel.covariance(W)
         if self.problem.stationary:
             return np.array([rough_lyapunov(self.A[0].T, drive[0])] * 2)
         return lyapunov(self.A.mT[::-1], drive[::-1], np.pad(X0[0], (0, size - n)))[::-1]
@@ -166,7 +174,7 @@ class ClosedLoop:
         """`z_0 .. z_T` and the inputs, where every noise equals its mean."""
         (x0, w, v), n = means, self.problem.system.n
         drive = self.a + matvec(self.B, v)
-        drive[:, :n] += w
+        drive[:, :n] += self.problem.channel.vector(w)
         z = np.zeros((len(drive) + 1, drive.shape[1]))
         z[0] = np.concatenate([x0[0], self.initial_state])
         if self.problem.stationary:

@@ -232,9 +232,9 @@ def labels_of(problem: Problem) -> Record:
 def observer_controller(problem: Problem, K: Array, L: Array, k: Array) -> Controller:
     """The controller whose state `s` predicts `x`, with the known means `w` and `v`:
 
-    x_hat = s + L (y - v - C s)      u = -K x_hat - k      s+ = A x_hat + B u + w
+    x_hat = s + L (y - v - C s)      u = -K x_hat - k      s+ = A x_hat + B u + G w
     """
-    (A, B, C, *_), (_, w, v) = problem.stages, problem.means
+    (A, B, C, *_), w, v = problem.stages, problem.drift, problem.means.measurement
     closed, passed, bias = A - B @ K, np.eye(A.shape[-1]) - L @ C, matvec(L, v)
     data = {
         "A": closed @ passed,

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._linalg import Array, spectral_radius, sym
 from ..errors import ProblemError
+from ..model.channel import Channel
 from ..model.problem import Blocks
 from .lyapunov import stationary_lyapunov
 from .recursions import kalman, lyapunov
@@ -17,15 +18,16 @@ from .stationary import stationary_kalman
 
 
 class Estimation(NamedTuple):
-    """Estimate the state of `x+ = A x + w` from `y = C x + v`, at the least cost.
+    """Estimate the state of `x+ = A x + G w` from `y = C x + v`, at the least cost.
 
     Attributes:
         A: A stack, like all the data. On an infinite horizon its one step follows itself.
         C: Likewise.
         stationary: Whether the horizon is infinite.
-        noise_price: `P_0 .. P_T`: what `x_0` and each `w_t` would cost if they were seen at once.
+        noise_price: `P_0 .. P_T`: what a change of each state would cost if it were seen at once.
         error_price: The weight on the estimation error after each measurement.
         constant: The part of the cost that no covariance changes.
+        channel: `G`.
     """
 
     A: Array
@@ -34,10 +36,12 @@ class Estimation(NamedTuple):
     noise_price: Array
     error_price: Array
     constant: float = 0.0
+    channel: Channel = Channel()
 
     def filter(self, covariances: Blocks[Array]) -> tuple[Array, Array]:
         """The Kalman filter for these covariances: `S_t` before each measurement, and `L_t`."""
         X0, W, V = covariances
+        W = self.channel.covariance(W)
         if self.stationary:
             S, L = stationary_kalman(self.A[0], self.C[0], W[0], V[0])
             return S[None], L[None]
@@ -60,12 +64,12 @@ class Estimation(NamedTuple):
     def sensitivities(self, L: Array) -> Blocks[Array]:
         """The `F_i` of filter gains:
 
-        F[x0] = P_0 + N_0      F[w_t] = P_{t+1} + N_{t+1}      F[v_t] = L' M L
+        F[x0] = P_0 + N_0      F[w_t] = G' (P_{t+1} + N_{t+1}) G      F[v_t] = L' M L
         """
         passed, state = np.eye(self.A.shape[-1]) - L @ self.C, self.noise_price.copy()
         M = self._whole_price(passed)
         state[slice(1, None) if self.stationary else slice(-1)] += passed.mT @ M @ passed
-        return Blocks(state[:1], state[1:], L.mT @ M @ L)
+        return Blocks(state[:1], self.channel.price(state[1:]), L.mT @ M @ L)
 
     def respond(self, covariances: Blocks[Array]) -> tuple[Array, Blocks[Array]]:
         """The best response: the Kalman gains, and their sensitivities."""

@@ -2,8 +2,9 @@
 
     x = H u + G w        eta = D w + v        u = U eta + q
 
-Here `w` stacks `x_0` and every `w_t`. The purified observation `eta` is `y` less the output of
-a noise-free copy of the plant, so it does not depend on `u`, and the cost is convex in `U`.
+Here `w` stacks `x_0` and what each process noise adds to the state. The purified observation
+`eta` is `y` less the output of a noise-free copy of the plant, so it does not depend on `u`, and
+the cost is convex in `U`.
 """
 
 from typing import NamedTuple
@@ -70,14 +71,14 @@ class Purified:
         self.M = sym(self.R + weighted @ self.H + self.H.T @ self.N)
         self.X = weighted @ self.G
         self.causal = _causal(T, m, p)
-        self.mean_noise = np.concatenate(problem.means[:2]).ravel()
+        self.mean_noise = np.concatenate([problem.means.initial, problem.drift]).ravel()
         self.mean_observation = self.D @ self.mean_noise + problem.means.measurement.ravel()
 
     def sensitivities(self, U: Array) -> Blocks[Array]:
         """The diagonal blocks of the paper's `F(U)`."""
         state = self.costs_of(U @ self.D)
         measurement = self._blocks(self.H @ U, U, self.problem.system.p)
-        return Blocks(state[:1], state[1:], measurement)
+        return Blocks(state[:1], self.problem.channel.price(state[1:]), measurement)
 
     def costs_of(self, inputs: Array) -> Array:
         """The diagonal `n x n` blocks of the cost as a form in `w`, where `u = inputs w`."""
@@ -186,6 +187,7 @@ def _require_digits(problem: Problem, U: Array, q: Array, purified: bool) -> Non
         @ rng.standard_normal((*mean.shape, _TRIAL_RUNS))
         for s, mean in zip(problem.sets, problem.means, strict=True)
     )
+    w = problem.channel.factor(w)
 
     def run(U: Array) -> Array:
         x, copy, seen = x0[0], np.zeros(x0[0].shape), np.zeros((T, p, _TRIAL_RUNS))

@@ -41,7 +41,9 @@ class Regulator:
         has_means = problem.initial.mean.any() or problem.process.mean.any()
         constant, self.mean_rounding = self._follow_means() if has_means else (0.0, 0.0)
         error_price = self.K.mT @ (R + B.mT @ self.P[1:] @ B) @ self.K
-        self.estimation = Estimation(A, C, problem.stationary, self.P, error_price, constant)
+        self.estimation = Estimation(
+            A, C, problem.stationary, self.P, error_price, constant, problem.channel
+        )
 
     def controller(self, L: Array) -> Controller:
         """The controller with these filter gains."""
@@ -56,7 +58,7 @@ class Regulator:
         This is `p = (A - B K)' h`, in the form that is the cost of the computed `K` and `k`.
         """
         problem, P, K = self.problem, self.P[1:], self.K
-        (A, B, _, _, R, N), w = problem.stages, problem.means.process
+        (A, B, _, _, R, N), w = problem.stages, problem.drift
         closed, h = A - B @ K, matvec(P, w)
         PB, stage, (_, root) = P @ B, K.mT @ R - N, whiten(curvature(B, R, P))
         if problem.stationary:

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._linalg import EPS, Array, cholesky, deviations, diagonal, inner, matvec
 from ..errors import ProblemError
+from ..model.channel import Channel
 from ..model.problem import Blocks
 from ..thresholds import AGREEMENT
 from .closed_loop import ClosedLoop
@@ -22,8 +23,12 @@ def design_rounding(
     closed loop, which shares no recursion with `F`.
     """
     problem, means = regulator.problem, regulator.problem.means
-    own = max(payoff_rounding(F, noise) for noise in noises) + regulator.mean_rounding
-    if (share := _amplification(regulator, L, F) * EPS) <= AGREEMENT / 10:
+    # The terms of a cost cancel in the state's coordinates, whatever channel the noise takes.
+    channel, direct = problem.channel, regulator.estimation._replace(channel=Channel())
+    whole = F if channel.G is None else direct.sensitivities(L)
+    entered = (noise._replace(process=channel.covariance(noise.process)) for noise in noises)
+    own = max(payoff_rounding(whole, noise) for noise in entered) + regulator.mean_rounding
+    if (share := _amplification(regulator, L, whole) * EPS) <= AGREEMENT / 10:
         return own + share * (regulator.estimation.constant + payoff(F, noises[0]))
     try:
         loop = ClosedLoop(problem, regulator.controller(L))

@@ -12,7 +12,7 @@ from .._types import Matrix
 from ..errors import ProblemError
 from ..sets.base import AmbiguitySet, fitted
 from ..sets.gaussian import Gaussian, known
-from .problem import ROLES, Blocks, Problem
+from .problem import ROLES, Blocks, Problem, entries_of
 
 Multipliers: TypeAlias = Blocks[Array] | Array | None
 """Lagrange multipliers for each source; for a decision-dependent set, `tau` at each step."""
@@ -29,7 +29,7 @@ class Noise:
         initial: The law of `x_0`.
         process: The law of each `w_t`.
         measurement: The law of each `v_t`.
-        feedback: Only for a decision-dependent adversary: `(T, n, n + k + p)`. The mean of `w_t`
+        feedback: Only for a decision-dependent adversary: `(T, q, n + k + p)`. The mean of `w_t`
             gains `feedback[t] @ (x_t, s_t, v_t)`, where `s` is the controller's state.
     """
 
@@ -62,8 +62,7 @@ def as_noise(problem: Problem, noise: Noise | None) -> Noise:
             part = Gaussian(part, nominal.mean)
         require_type(f"noise.{role}", part, Gaussian, "a noise is one distribution, not a set")
         horizon = None if role == "initial" else problem.horizon
-        size, names = nominal.covariance.shape[-1], names_of(problem, role)
-        parts[role] = fitted(part, f"noise.{role}", size, horizon, names)
+        parts[role] = fitted(part, f"noise.{role}", horizon, *entries_of(problem.system, role))
     feedback = None if noise.feedback is None else as_matrix("noise.feedback", noise.feedback)
     if feedback is not None and problem.stationary:
         raise ProblemError("noise.feedback is not supported on an infinite horizon")
@@ -72,7 +71,7 @@ def as_noise(problem: Problem, noise: Noise | None) -> Noise:
 
 def names_of(problem: Problem, role: str) -> Names:
     """The names of the entries of one source of noise."""
-    return problem.system.outputs if role == "measurement" else problem.system.states
+    return entries_of(problem.system, role)[1]
 
 
 def noise_of(problem: Problem, covariances: Blocks[Array]) -> Noise:

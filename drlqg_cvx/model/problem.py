@@ -19,6 +19,7 @@ from ..errors import ProblemError
 from ..sets.base import AmbiguitySet, fitted
 from ..sets.endogenous_kl import EndogenousKLBall, with_both_gains
 from ..sets.gaussian import Gaussian, known
+from .channel import Channel
 from .cost import Cost, fitted_cost
 from .system import System, SystemLike, as_system
 
@@ -62,7 +63,7 @@ class Problem:
         cost: A `Cost`.
         horizon: The number of steps `T`, or `math.inf` for the average cost per step.
         initial: The set for `x_0`. An infinite horizon may leave it out.
-        process: The set for each `w_t`.
+        process: The set for each `w_t`, which has an entry for each column of the system's `G`.
         measurement: The set for each `v_t`.
         description: Free text, which is kept in saved files.
     """
@@ -90,7 +91,7 @@ class Problem:
         require_type("description", description, str)
         n, m, p = system.n, system.m, system.p
         horizon = _as_horizon(horizon, n + m + p)
-        for name in "ABC":
+        for name in "ABC" if system.G is None else "ABCG":
             matrix = getattr(system, name)
             require_shape(name, matrix, matrix.shape[-2:], horizon)
         if initial is None and horizon == math.inf:
@@ -99,9 +100,9 @@ class Problem:
             system=system,
             cost=fitted_cost(cost, system, horizon),
             horizon=horizon,
-            initial=_as_set("initial", initial, n, None, system.states),
-            process=_as_set("process", process, n, horizon, system.states),
-            measurement=_as_set("measurement", measurement, p, horizon, system.outputs),
+            initial=_as_set("initial", initial, system, None),
+            process=_as_set("process", process, system, horizon),
+            measurement=_as_set("measurement", measurement, system, horizon),
             description=description,
         )
         if isinstance(self.process, EndogenousKLBall):
@@ -147,6 +148,16 @@ class Problem:
         return Stages(*(stack(matrix, self.steps) for matrix in matrices))
 
     @cached_property
+    def channel(self) -> Channel:
+        """The way by which the process noise enters the state."""
+        return Channel(self.system.G)
+
+    @cached_property
+    def drift(self) -> Array:
+        """What the known mean of the process noise adds to the state, as a stack."""
+        return self.channel.vector(self.means.process)
+
+    @cached_property
     def sets(self) -> Blocks[AmbiguitySet]:
         """The sets that the adversary plays from. An average cost forgets the initial state."""
         forgotten = known(np.zeros_like(self.initial.covariance), self.initial.mean)
@@ -190,7 +201,7 @@ def _as_horizon(horizon: object, size: int) -> float:
 
 
 def _as_set(
-    role: str, noise_set: AmbiguitySet | None, size: int, horizon: float | None, names: Names
+    role: str, noise_set: AmbiguitySet | None, system: System, horizon: float | None
 ) -> AmbiguitySet:
     hint = "write Gaussian(covariance) for known noise, or KLBall(covariance, radius)"
     if noise_set is None:
@@ -198,4 +209,13 @@ def _as_set(
     require_type(role, noise_set, AmbiguitySet, hint)
     if isinstance(noise_set, EndogenousKLBall) and role != "process":
         raise ProblemError(f"{role} cannot be an EndogenousKLBall; only the process noise can")
-    return fitted(noise_set, role, size, horizon, names)
+    return fitted(noise_set, role, horizon, *entries_of(system, role))
+
+
+def entries_of(system: System, role: str) -> tuple[int, Names, str]:
+    """The size of one source of noise, the names of its entries, and the reason for that size."""
+    if role == "measurement":
+        return system.p, system.outputs, f"the system has {system.p} output(s)"
+    if role == "initial" or system.G is None:
+        return system.n, system.states, f"the system has {system.n} state(s)"
+    return system.q, system.disturbances, f"the system's G has {system.q} column(s)"

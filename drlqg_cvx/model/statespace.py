@@ -52,8 +52,13 @@ def zero_order_hold(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
 
 
 @quiet
-def read_model(name: str, model: Model, dt: Period | None = None) -> StateSpace:
-    """The discrete matrices of a model; a continuous one is sampled by zero-order hold."""
+def read_model(
+    name: str, model: Model, dt: Period | None = None, G: Array | None = None
+) -> StateSpace:
+    """The discrete matrices of a model; a continuous one is sampled by zero-order hold.
+
+    `G` takes the place of the model's own `B`.
+    """
     library = library_of(model)
     if library is None:
         raise ProblemError(
@@ -67,6 +72,8 @@ def read_model(name: str, model: Model, dt: Period | None = None) -> StateSpace:
     A, B, C, D = (as_array(f"{name}'s {k}", X) for k, X in zip("ABCD", (A, B, C, D), strict=True))
     if library == "scipy" and len(A) == 1 and not (A.any() or B.any() or C.any()):
         A, B, C = A[:0, :0], B[:0], C[:, :0]  # SciPy gives a static gain an idle state
+
+    B = B if G is None else G
 
     # For "continuous" SciPy says None; python-control says 0, and None for "either".
     period = 0 if library == "scipy" and model.dt is None else model.dt

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TypeAlias
+from dataclasses import dataclass, replace
+from typing import TypeAlias, cast
 
 import numpy as np
 
-from .._input import as_matrix, as_period
+from .._input import as_matrix, as_period, one_of
 from .._labels import Labels, Names, along, arranged, labelled, names_in
 from .._linalg import Array
 from .._types import Matrix, Model
@@ -18,7 +18,7 @@ from .statespace import Period, library_of, read_model
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class System:
-    """The plant `x+ = A x + B u + w`, `y = C x + v`.
+    """The plant `x+ = A x + B u + G w`, `y = C x + v`.
 
     Each matrix is given once, or as a stack `(T, rows, columns)`. Data frames are matched by
     their labels, which also serve as the names where none are given.
@@ -27,10 +27,13 @@ class System:
         A: `(n, n)`.
         B: `(n, m)`; a flat list is a column, or with one state a row.
         C: `(p, n)`; a flat list is a row, or with one state a column.
+        G: `(n, q)`: the channels by which `q` noises enter; a flat list is a column. By default
+            each state has a noise of its own.
         dt: The sampling period: a number, or a `timedelta`. It only labels exported controllers.
         inputs: A name for each input.
         outputs: A name for each output.
         states: A name for each state.
+        disturbances: A name for each column of `G`.
     """
 
     A: Array
@@ -40,6 +43,8 @@ class System:
     inputs: tuple[str, ...] | None
     outputs: tuple[str, ...] | None
     states: tuple[str, ...] | None
+    G: Array | None
+    disturbances: tuple[str, ...] | None
 
     def __init__(
         self,
@@ -47,10 +52,12 @@ class System:
         B: Matrix,
         C: Matrix,
         *,
+        G: Matrix | None = None,
         dt: Period | None = None,
         inputs: Sequence[str] | None = None,
         outputs: Sequence[str] | None = None,
         states: Sequence[str] | None = None,
+        disturbances: Sequence[str] | None = None,
     ) -> None:
         A, a = labelled_matrix("A", A)
         n = A.shape[-1]
@@ -68,7 +75,20 @@ class System:
         outputs = signal_names("outputs", outputs, C.shape[-2]) or names_in(c[0])
         # Where only B or C names the states, A is by position, and so in their order.
         states = signal_names("states", states, n) or names_in(a[1], a[0], b[0], c[1])
+        if G is not None:
+            G, g = labelled_matrix("G", G, "column" if n > 1 else "row")
+            if G.shape[-2] != n or not G.size:
+                raise ProblemError(
+                    f"G must have {n} rows, as A is {A.shape}, and a column for each noise, but "
+                    f"has shape {G.shape}"
+                )
+            disturbances = signal_names("disturbances", disturbances, G.shape[-1]) or names_in(g[1])
+            G = arranged("G", G, g, states, disturbances)[0]
+        elif disturbances is not None:
+            raise ProblemError("disturbances names the columns of G, but there is no G")
         vars(self).update(
+            G=G,
+            disturbances=disturbances,
             A=arranged("A", A, a, states, states)[0],
             B=arranged("B", B, b, states, inputs)[0],
             C=arranged("C", C, c, outputs, states)[0],
@@ -79,13 +99,20 @@ class System:
         )
 
     @classmethod
-    def from_control(cls, model: Model, dt: Period | None = None) -> System:
+    def from_control(
+        cls, model: Model, dt: Period | None = None, *, G: Matrix | Sequence[str] | None = None
+    ) -> System:
         """The plant of a python-control or SciPy model, with its period and signal names.
 
         Args:
             model: A linear model with `D = 0`.
             dt: The step at which a continuous model is sampled, by zero-order hold.
+            G: The names of the model's inputs that are noise; or a matrix, which then counts as
+                more columns of the model's `B`. Sampling holds the noise over each step.
         """
+        noises = [G] if isinstance(G, str) else G
+        by_name = isinstance(noises, list | tuple) and all(isinstance(x, str) for x in noises)
+        extra = None if by_name else G
         A, B, C, D, dt, inputs, outputs, states = read_model("the plant", model, dt)
         if D.any():
             raise ProblemError(
@@ -93,7 +120,10 @@ class System:
                 "y = C x + v. Subtract D u from the measurements; if bilinear sampling made "
                 "it, pass the continuous model and dt instead"
             )
-        return cls(A, B, C, dt=dt, inputs=inputs, outputs=outputs, states=states)
+        system = cls(A, B, C, G=extra, dt=dt, inputs=inputs, outputs=outputs, states=states)
+        if system.G is not None:
+            return replace(system, G=read_model("the plant", model, dt, system.G).B)
+        return _with_noisy_inputs(system, cast(Sequence[str], noises)) if by_name else system
 
     @property
     def n(self) -> int:
@@ -110,9 +140,28 @@ class System:
         """The number of outputs."""
         return self.C.shape[-2]
 
+    @property
+    def q(self) -> int:
+        """The number of process noises."""
+        return self.n if self.G is None else self.G.shape[-1]
+
     def __repr__(self) -> str:
+        noises = "" if self.G is None else f", q={self.q}"
         period = "" if self.dt is None else f", dt={self.dt:g}"
-        return f"System(n={self.n}, m={self.m}, p={self.p}{period})"
+        return f"System(n={self.n}, m={self.m}, p={self.p}{noises}{period})"
+
+
+def _with_noisy_inputs(system: System, noises: Sequence[str]) -> System:
+    """The plant in which the inputs of these names are noise."""
+    names = system.inputs
+    if names is None:
+        raise ProblemError("this model's inputs have no names; give G as a matrix")
+    noisy = [names.index(one_of("input for G", name, names)) for name in noises]
+    rest = [i for i in range(system.m) if i not in noisy]
+    if not rest:
+        raise ProblemError("G names every input of the model, and leaves none to control it with")
+    B, G, inputs = system.B[:, rest], system.B[:, noisy], [names[i] for i in rest]
+    return replace(system, B=B, G=G, inputs=tuple(inputs), disturbances=tuple(noises))
 
 
 SystemLike: TypeAlias = System | Model
@@ -131,13 +180,17 @@ def as_system(system: SystemLike) -> System:
 
 
 def in_order_of(system: System, other: System) -> System:
-    """`system` with its signals in the order, and under the names, of `other`."""
+    """`system` in the order and under the names of `other`, whose `G` it takes if it has none."""
     x, u, y = (own or () for own in (system.states, system.inputs, system.outputs))
     A, _ = arranged("the system's states", system.A, (x, x), other.states, other.states)
     B, _ = arranged("the system's inputs", system.B, (x, u), other.states, other.inputs)
     C, _ = arranged("the system's outputs", system.C, (y, x), other.outputs, other.states)
     names = {k: getattr(other, k) or getattr(system, k) for k in ("inputs", "outputs", "states")}
-    return System(A, B, C, dt=system.dt, **names)
+    G, noises = other.G, other.disturbances
+    if system.G is not None:
+        own = x, system.disturbances or ()
+        G, _ = arranged("the system's disturbances", system.G, own, other.states, noises)
+    return System(A, B, C, G=G, disturbances=noises, dt=system.dt, **names)
 
 
 def labelled_matrix(name: str, value: object, flat: str | None = None) -> tuple[Array, Labels]:

@@ -227,9 +227,12 @@ Kind = TypeVar("Kind", bound=AmbiguitySet)
 
 
 def fitted(
-    noise_set: Kind, role: str, size: int, horizon: float | None, names: Names = None
+    noise_set: Kind, role: str, horizon: float | None, size: int, names: Names = None, why: str = ""
 ) -> Kind:
-    """The set with full matrices and a mean, for this dimension, horizon and order of names."""
+    """The set with full matrices and a mean, for this dimension, horizon and order of names.
+
+    `why` gives the reason for the size, for an error.
+    """
     if "covariance" not in vars(noise_set):
         raise ProblemError(
             f"{role}: {type(noise_set).__name__}.__init__ must call "
@@ -248,7 +251,6 @@ def fitted(
                 f"{role}: {type(noise_set).__name__}.per_step names {name!r}, which is not an "
                 "attribute; set it in __init__"
             )
-    why = f"the system has {size} {'output' if role.endswith('measurement') else 'state'}(s)"
     changes = {}
     covariance = sized(f"{role} covariance", noise_set.covariance, size, horizon, why)
     if covariance is not noise_set.covariance:

@@ -73,15 +73,15 @@ class _Risk:
     def __init__(self, problem: Problem, controller: ControllerLike, unit: float) -> None:
         loop, (x0, w, v), T = ClosedLoop(problem, controller), problem.means, problem.steps
         H0, Hw, Hv = (stack(noise_set.factor, T) for noise_set in problem.sets)
-        n, (k, p) = problem.system.n, loop.B.shape[1:]
-        identity = np.eye(k + 1 + n + p)
-        z, one, e_w, e_v = np.split(identity, np.cumsum([k, 1, n]))
+        n, q, (k, p) = problem.system.n, problem.system.q, loop.B.shape[1:]
+        identity = np.eye(k + 1 + max(n, q) + p)
+        z, one, e_w, e_v = np.split(identity, np.cumsum([k, 1, max(n, q)]))
         x, noise = z[:n], v[..., None] @ one + Hv @ e_v
         u = loop.C @ z + loop.D @ noise + loop.c[..., None] @ one
         following = loop.A @ z + loop.B @ noise + loop.a[..., None] @ one
-        following[:, :n] += w[..., None] @ one + Hw @ e_w
+        following[:, :n] += problem.channel.factor(w[..., None] @ one + Hw @ e_w[:q])
         first = np.append(x0, loop.initial_state)[:, None] @ one
-        first[:n] += H0[0] @ e_w
+        first[:n] += H0[0] @ e_w[:n]
         _, _, _, Q, R, N = problem.stages
         # Drawing the initial state is one more step, which costs nothing.
         self.moves = np.insert(np.insert(following, 0, first, axis=0), k, one, axis=1)

@@ -35,6 +35,7 @@ class Rollout:
     ) -> None:
         self.problem, self.policy = problem, realisation(problem, controller)
         self.feedback = None if law.feedback is None else stack(law.feedback, problem.steps)
+        self.G = None if problem.system.G is None else stack(problem.system.G, problem.steps)
         self.law, self.record, self.name = law, record, name
         self.signals: dict[str, Array] = {}
 
@@ -42,7 +43,10 @@ class Rollout:
         """About how many numbers one run keeps in memory."""
         system = self.problem.system
         signals = system.n + system.m + system.p
-        return 4 * (signals + len(self.policy.initial_state)) + self.record * (steps + 1) * signals
+        return (
+            4 * (signals + len(self.policy.initial_state) + system.q)
+            + self.record * (steps + 1) * signals
+        )
 
     def start(self, z: Array, steps: int) -> None:
         """Begin from the plant's states `(n, runs)`, or from those above the controller's."""
@@ -66,7 +70,7 @@ class Rollout:
         u = policy.C[now] @ s + policy.D[now] @ y + policy.c[now][:, None]
         if self.feedback is not None:
             w = w + self.feedback[now] @ np.concatenate([x, s, v])
-        self.x = A @ x + B @ u + w
+        self.x = A @ x + B @ u + (w if self.G is None else self.G[now] @ w)
         self.s = policy.A[now] @ s + policy.B[now] @ y + policy.a[now][:, None]
         if t >= 0:
             self._charge(t, _dot(x, Q @ x) + _dot(u, R @ u + 2 * N.T @ x))

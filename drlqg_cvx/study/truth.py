@@ -1,9 +1,12 @@
 """A truth drawn at random from a problem's sets."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._linalg import Array, diagonal, outer, stack, sym, whiten
 from ..conic.source import worst_covariances
+from ..model.channel import Channel
 from ..model.noise import Noise
 from ..model.problem import Problem
 from ..model.system import System
@@ -65,11 +68,10 @@ def _shrunk(noise_set: AmbiguitySet, count: int, rng: np.random.Generator) -> Ar
 
 
 def _random_plant(system: System, ball: EndogenousKLBall, rng: np.random.Generator) -> System:
-    """`A + H D E1` and `B + H D E2` for a random `|D| <= 1`, where `H H'` is the nominal.
+    """`A + G H D E1` and `B + G H D E2` for a random `|D| <= 1`, where `H H'` is the nominal.
 
     That moves the mean of `w` by `H D z`, which takes at most `|z|^2 / 2` of the budget.
     """
-    D = rng.standard_normal((system.n, ball.E1.shape[-2]))
-    shift = ball.factor @ (D * rng.random() / np.linalg.norm(D, 2))
-    labels = {name: getattr(system, name) for name in ("dt", "inputs", "outputs", "states")}
-    return System(system.A + shift @ ball.E1, system.B + shift @ ball.E2, system.C, **labels)
+    D = rng.standard_normal((system.q, ball.E1.shape[-2]))
+    shift = Channel(system.G).factor(ball.factor @ (D * rng.random() / np.linalg.norm(D, 2)))
+    return replace(system, A=system.A + shift @ ball.E1, B=system.B + shift @ ball.E2)

@@ -42,16 +42,17 @@ class Data(NamedTuple):
     coupling: Matrices
     P: Blocks[Matrices]
     Theta: Matrices
-    entry: Blocks[Matrices | None] = Blocks(None, None, None)
+    entry: Blocks[Matrices | None]
 
     @classmethod
     def of(cls, estimation: Estimation) -> Data:
         """The data in the problem's own units."""
         (A, C, stationary), P = estimation[:3], estimation.noise_price
         coupling, carried = block([[np.eye(A.shape[-1])], [-C]]), A if stationary else A[:-1]
-        return cls(
-            stationary, carried, coupling, Blocks(P[:1], P[1:], None), estimation.error_price
-        )
+        channel = estimation.channel
+        G = None if channel.G is None else channel.stacked(len(A), len(P[0]))[: len(carried)]
+        prices, entry = Blocks(P[:1], channel.price(P[1:]), None), Blocks(None, G, None)
+        return cls(stationary, carried, coupling, prices, estimation.error_price, entry)
 
     @property
     def before(self) -> slice:

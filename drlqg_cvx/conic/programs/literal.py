@@ -26,7 +26,7 @@ from ..source import Source
 from .form import SENSITIVITIES, Layout, Stacked, Stepwise
 from .program import Program, by_name
 from .signal import Signal
-from .steps import Steps, stacked
+from .steps import Steps, adjoint, stacked
 from .upper import worst_cost
 
 
@@ -101,6 +101,9 @@ def literal_problem(
     terms = _whitened(dense, square, sources) if scaled else _printed(dense, square)
     layout: Layout = Stacked() if scaled else Stepwise()
     F = Blocks(*map(stacked, terms.F)) if scaled else terms.F
+    if problem.system.G is not None:
+        G = layout.constant("G", problem.channel.stacked(problem.steps, problem.system.n))
+        F = F._replace(process=adjoint(G, F.process))
     worst, duals = worst_cost(layout, sources, F)
     extra = cp.Variable(name="cost_of_offset")  # a quadratic objective makes solvers fail more
     objective = cp.Minimize(worst + extra)
@@ -149,10 +152,9 @@ def _whitened(dense: Purified, square: _Square, sources: Blocks[Source]) -> _Ter
     Both factors are lower triangular, so it is causal exactly if `U` is.
     """
     (Delta, Psi, F_star), T, m = square, dense.problem.steps, dense.problem.system.m
-    W, V = (
-        scipy.linalg.block_diag(*(S for source in part for S in source.typical))
-        for part in (sources[:2], sources[2:])
-    )
+    entered = dense.problem.channel.covariance(sources.process.typical)
+    state = np.concatenate([sources.initial.typical, entered])
+    W, V = scipy.linalg.block_diag(*state), scipy.linalg.block_diag(*sources.measurement.typical)
     root = cholesky(dense.D @ W @ dense.D.T + V)
     if root is None:
         raise ProblemError(
@@ -163,7 +165,6 @@ def _whitened(dense: Purified, square: _Square, sources: Blocks[Source]) -> _Ter
     seen = innovations @ dense.D
     center = np.where(dense.causal, -Psi @ W @ seen.T, 0.0)
     miss_w, miss_v = center @ seen + Psi, center @ innovations
-    state = np.concatenate([sources.initial.typical, sources.process.typical])
     reference = np.sum(miss_w @ W * miss_w) + np.sum(miss_v @ V * miss_v) + np.sum(F_star * state)
     unit = reference / T or 1.0
 

@@ -34,9 +34,9 @@ def lower_statement(
 ) -> tuple[cp.Expression, Matrices, Matrices]:
     """The objective of (L), and the two sides of its inequality.
 
-    maximise  <P_0, X0> + sum <P_{t+1}, W_t> + sum <Theta_t, E_t>
+    maximise  <P_0, X0> + sum <G' P_{t+1} G, W_t> + sum <Theta_t, E_t>
     subject to  diag(S_t, V_t) >= [I; -C] E_t [I; -C]'
-                S_0 = X0,  S_{t+1} = A E_t A' + W_t,  X0, W_t, V_t in their sets
+                S_0 = X0,  S_{t+1} = A E_t A' + G W_t G',  X0, W_t, V_t in their sets
     """
     (X0, W, V), entry, t = covariances, data.entry, data.before
     S, terms = [], [(data.P.process, W), (data.Theta, E)]

@@ -21,10 +21,13 @@ class Printed:
         stepwise, plain = Stepwise(), Data.of(estimation)
         self.layout: Layout = stepwise
         named = stepwise.constant
+        G = plain.entry.process
+        price = named("P" if G is None else "(G.T P G)", plain.P.process, first=1)
         self.data = plain._replace(
             A=named("A", plain.A),
             coupling=named("[I; -C]", plain.coupling),
-            P=Blocks(named("P_0", plain.P.initial), named("P", plain.P.process, first=1), None),
+            P=Blocks(named("P_0", plain.P.initial), price, None),
+            entry=Blocks(None, None if G is None else named("G", G), None),
             Theta=named("Theta", plain.Theta),
         )
 

@@ -60,13 +60,14 @@ class Scaling:
 
         # Each term of S is whitened by itself, so that CVXPY never multiplies out a long chain.
         plain, He = Data.of(estimation), self._error
+        ahead, G = state[plain.after], plain.entry.process
         self.layout: Layout = Stacked()
         self.data = plain._replace(
-            A=state[plain.after] @ plain.A @ He[plain.before],
+            A=ahead @ plain.A @ He[plain.before],
             coupling=block([[kept], [-np.eye(p, n) * ratio * cosine]]),
             P=Blocks(plain.P.initial / self.unit, plain.P.process / self.unit, None),
             Theta=He.mT @ plain.Theta @ He / self.unit,
-            entry=Blocks(state[:1], state[plain.after], noise),
+            entry=Blocks(state[:1], ahead if G is None else ahead @ G, noise),
         )
 
     def error_covariance(self, E: cp.Expression) -> cp.Expression:

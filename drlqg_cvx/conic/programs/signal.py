@@ -6,6 +6,7 @@ from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
+import scipy.linalg
 from cvxpy.transforms.partial_optimize import partial_optimize
 
 from ... import _cones as cones
@@ -64,8 +65,11 @@ class Signal:
     def _gains(self, U: cp.Expression | Array, t: int) -> Blocks[cp.Expression | Array]:
         """The `g_i'` of the noises that have acted by step `t`, one in each row."""
         system, seen = self._dense.problem.system, self._by_input[t] @ U
-        state = (seen @ self._dense.D + self._by_noise[t]).reshape((-1, system.n), order="C")
-        return Blocks(state[:1], state[1:], seen.reshape((-1, system.p), order="C"))
+        state = seen @ self._dense.D + self._by_noise[t]
+        G = self._dense.problem.channel.stacked(self._dense.problem.steps, system.n)
+        parts = state[: system.n], state[system.n :] @ scipy.linalg.block_diag(*G), seen
+        sizes = system.n, system.q, system.p
+        return Blocks(*(g.reshape((-1, d), order="C") for g, d in zip(parts, sizes, strict=True)))
 
     @quiet
     def _worst(self, t: int, root: bool) -> cp.Expression:

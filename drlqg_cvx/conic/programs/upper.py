@@ -22,7 +22,7 @@ def upper_statement(data: Data, Y: Matrices, n: int) -> tuple[Blocks[Matrices], 
     minimise  the sum of the sets' support functions at F[x0], F[w_t], F[v_t]
     subject to  Y_t = [[N_t, .], [., F[v_t]]] >= 0
                 [I; -C]' Y_t [I; -C] = Theta_t + A' N_{t+1} A
-                F[x0] = P_0 + N_0,  F[w_t] = P_{t+1} + N_{t+1}
+                F[x0] = P_0 + N_0,  F[w_t] = G' (P_{t+1} + N_{t+1}) G
     """
     N, entry, P = Y[:, :n, :n], data.entry, data.P
 

@@ -27,7 +27,8 @@ def upper_bound(
     With `z = (x, s, 1)`, the cost from step `t` on is at most `z'P z` plus the worst that each
     later noise can add. One step is a quadratic form `M` in `z` and the centred noise `v`:
 
-        (z, v)' M (z, v) = stage cost + z+' P+ z+        P = M_zz    F[v] = M_vv    F[w] = P+_xx
+        (z, v)' M (z, v) = stage cost + z+' P+ z+
+        P = M_zz    F[v] = M_vv    F[w] = G' P+_xx G
     """
     n, m, p, k = problem.system.n, problem.system.m, problem.system.p, policy.A.shape[-1]
     size, (x0, w_mean, v_mean) = n + k + 1, problem.means
@@ -38,14 +39,14 @@ def upper_bound(
 
     P, total = exact(np.pad(problem.cost.terminal, (0, k + 1))), arb(0)
     for t in reversed(range(problem.steps)):
-        A, B, C = (exact(X[t]) for X in problem.stages[:3])
+        A, B, C, G = *(exact(X[t]) for X in problem.stages[:3]), _channel(problem, t)
         y = C * x + _column(v_mean[t]) * one + v
         u = exact(policy.C[t]) * s + exact(policy.D[t]) * y + _column(policy.c[t]) * one
-        x_next = A * x + B * u + _column(w_mean[t]) * one
+        x_next = A * x + B * u + G * _column(w_mean[t]) * one
         s_next = exact(policy.A[t]) * s + exact(policy.B[t]) * y + _column(policy.a[t]) * one
         z_next = to_x * x_next + to_s * s_next + to_one * one
         M = congruence(pair_x * x + pair_u * u, exact(_weight(problem, t))) + congruence(z_next, P)
-        total += sets.process[t].support(part(P, slice(n)))
+        total += sets.process[t].support(congruence(G, part(P, slice(n))))
         total += sets.measurement[t].support(part(M, slice(size, None)))
         P = above(part(M, slice(size)))
         advance("upper")
@@ -60,49 +61,54 @@ def lower_bound(
 
     That is the LQG cost, where `E` is the Kalman filter's error covariance:
 
-        z0' P_0 z0 + <P_0, X0> + sum (<P+, W> + <G, E>)
-        E = S - S C' (C S C' + V)^-1 C S        S+ = A E A' + W
+        z0' P_0 z0 + <P_0, X0> + sum (<P+, G W G'> + <Theta, E>)
+        E = S - S C' (C S C' + V)^-1 C S        S+ = A E A' + G W G'
     """
     state = slice(problem.system.n)
-    P, G = _riccati(problem, advance)
+    P, Theta = _riccati(problem, advance)
     S = sets.initial[0].member(hints.initial[0])
     z0 = _column(np.append(problem.initial.mean, 1.0))
     total = congruence(z0, P[0])[0, 0] + inner(part(P[0], state), S)
     for t in range(problem.steps):
         A, C = exact(problem.stages.A[t]), exact(problem.stages.C[t])
-        W = sets.process[t].member(hints.process[t])
+        W = congruence(_channel(problem, t).transpose(), sets.process[t].member(hints.process[t]))
         V = sets.measurement[t].member(hints.measurement[t])
         name = f"the innovation covariance C S C' + V at step {t}"
         E = S - inverse_form(C * S * C.transpose() + V, C * S, name)
-        total += inner(part(P[t + 1], state), W) + inner(part(G[t], state), E)
+        total += inner(part(P[t + 1], state), W) + inner(part(Theta[t], state), E)
         S = below(A * E * A.transpose() + W)
         advance("lower")
     return total
 
 
 def _riccati(problem: Problem, advance: Advance) -> tuple[list[arb_mat], list[arb_mat]]:
-    """`P_0 .. P_T` and `G_t`, on `z = (x, 1)`, by completing the square in `u`:
+    """`P_0 .. P_T` and `Theta_t`, on `z = (x, 1)`, by completing the square in `u`:
 
-    (z, u)' M (z, u) = stage cost + z+' P+ z+      G = M_zu M_uu^-1 M_uz      P = M_zz - G
+    (z, u)' M (z, u) = stage cost + z+' P+ z+      Theta = M_zu M_uu^-1 M_uz      P = M_zz - Theta
     """
     n, m = problem.system.n, problem.system.m
     z, u = slice(n + 1), slice(n + 1, None)
-    pair = exact(np.delete(np.eye(n + 1 + m), n, axis=0))
-    P, G = [exact(np.pad(problem.cost.terminal, (0, 1)))], []
+    pair, one = exact(np.delete(np.eye(n + 1 + m), n, axis=0)), np.eye(1, n + 1 + m, n)
+    P, Theta = [exact(np.pad(problem.cost.terminal, (0, 1)))], []
     for t in reversed(range(problem.steps)):
         A, B, w_mean = problem.stages.A[t], problem.stages.B[t], problem.means.process[t]
-        z_next = exact(np.vstack([np.column_stack([A, w_mean, B]), np.eye(1, n + 1 + m, n)]))
+        z_next = exact(np.vstack([np.column_stack([A, np.zeros(n), B]), one]))
+        z_next += exact(np.eye(n + 1, n)) * _channel(problem, t) * _column(w_mean) * exact(one)
         M = congruence(pair, exact(_weight(problem, t))) + congruence(z_next, P[-1])
-        G.append(inverse_form(part(M, u), part(M, u, z), f"R + B'P B at step {t}"))
-        P.append(below(part(M, z) - G[-1]))
+        Theta.append(inverse_form(part(M, u), part(M, u, z), f"R + B'P B at step {t}"))
+        P.append(below(part(M, z) - Theta[-1]))
         advance("lower")
-    return P[::-1], G[::-1]
+    return P[::-1], Theta[::-1]
 
 
 def _weight(problem: Problem, t: int) -> Array:
     """The stage cost as a quadratic form in `(x, u)`."""
     Q, R, N = (X[t] for X in problem.stages[3:])
     return np.block([[Q, N], [N.T, R]])
+
+
+def _channel(problem: Problem, t: int) -> arb_mat:
+    return exact(problem.channel.stacked(problem.steps, problem.system.n)[t])
 
 
 def _column(vector: Array) -> arb_mat:

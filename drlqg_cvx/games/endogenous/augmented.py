@@ -22,7 +22,8 @@ class Augmented:
 
     Attributes:
         n: The number of the plant's own states, without the constant.
-        H: `(T, n + 1, n)`, with `H H'` the nominal covariance of `w`.
+        root: `(T, q, q)`: a factor of the nominal covariance of `w`.
+        H: `(T, n + 1, q)`: `G root`.
         weight: `[[Q, N], [N', R]]`, on `(x, u)`.
         E: `[E1, 0, E2]`, so that `z = E (x, u)`. It is zero unless the set is endogenous.
         rho: The radii, `(T,)`.
@@ -33,12 +34,16 @@ class Augmented:
         if problem.stationary:
             raise ProblemError("this design needs a finite horizon, but the problem's is infinite")
         A, B, C, Q, R, N = problem.stages
-        (x0, w, v), process = problem.means, problem.process
+        (x0, _, v), w, process = problem.means, problem.drift, problem.process
         T, n, m = B.shape
         self.problem, self.T, self.n, self.m, self.p = problem, T, n, m, C.shape[1]
         self.A = block([[A, w[..., None]], [np.zeros((1, n)), np.ones((1, 1))]])
         self.B, self.C = padded(B, 1, 0), block([[C, v[..., None]]])
-        self.H, self.V = padded(stack(process.factor, T), 1, 0), problem.nominal.measurement
+        self.root, self.q = stack(process.factor, T), problem.system.q
+        self.H, self.V = (
+            padded(problem.channel.factor(self.root), 1, 0),
+            problem.nominal.measurement,
+        )
         self.x0, self.X0 = np.append(x0[0], 1.0), padded(problem.initial.covariance, 1, 1)
         N = padded(N, 1, 0)
         self.weight = block([[padded(Q, 1, 1), N], [N.mT, R]])

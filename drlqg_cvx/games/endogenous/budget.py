@@ -20,13 +20,14 @@ def spending(problem: Problem, controller: Controller, noise: Noise) -> tuple[Ar
     loop, n, p = ClosedLoop(problem, controller, noise.feedback), plant.n, plant.p
     (X0, W, V), (x0, w, v) = moments_of(problem, noise)
     size, E = loop.A.shape[-1], np.delete(plant.E, n, axis=2)
-    feedback = stack(np.zeros((n, size + p)) if noise.feedback is None else noise.feedback, plant.T)
+    channel, still = problem.channel, np.zeros((problem.system.q, size + p))
+    feedback = stack(still if noise.feedback is None else noise.feedback, plant.T)
 
     # Each signal is a map of (x, s, v - its mean, 1).
     def affine(of_state: Array, of_v: Array, constant: Array) -> Array:
         return block([[of_state, of_v, (matvec(of_v, v) + constant)[..., None]]])
 
-    drive = loop.a + np.pad(w, ((0, 0), (0, size - n)))
+    drive = loop.a + np.pad(channel.vector(w), ((0, 0), (0, size - n)))
     following, u = affine(loop.A, loop.B, drive), affine(loop.C, loop.D, loop.c)
     z = E @ block([[np.eye(n, size + p + 1)], [u]])
     shift = affine(feedback[..., :size], feedback[..., size:], w - problem.means.process)
@@ -36,7 +37,8 @@ def spending(problem: Problem, controller: Controller, noise: Noise) -> tuple[Ar
     budget = 2 * np.array(plant.rho)
     mean = np.concatenate([x0[0], loop.initial_state])
     root = padded(psd_factor(X0[0]), size - n, size - n)
-    for t, (W_root, V_root) in enumerate(zip(psd_factor(W), psd_factor(V), strict=True)):
+    roots = zip(channel.factor(psd_factor(W)), psd_factor(V), strict=True)
+    for t, (W_root, V_root) in enumerate(roots):
         factor = padded(root, p + 1, p + 1)
         factor[size:-1, size:-1], factor[:size, -1], factor[-1, -1] = V_root, mean, 1.0
         moved = shift[t] @ factor

@@ -111,7 +111,7 @@ class Estimate:
         mean = (tau W^-1 - P+)^-1 P+ (A - B K) x_hat      W* = (W^-1 - (P+ + N+) / tau)^-1
         """
         shift = np.array([step.for_mean.directions @ step.mean for step in self.steps])
-        values, directions, _ = map(np.array, zip(*(s.for_spread for s in self.steps), strict=True))
+        values, directions = (np.array([s.for_spread[i] for s in self.steps]) for i in (0, 1))
         return shift, (directions * spread(values, self.tau)[0][:, None]) @ directions.mT
 
     def controller(self) -> Controller:

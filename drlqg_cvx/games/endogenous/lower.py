@@ -33,7 +33,7 @@ class Strategy(NamedTuple):
     """What the adversary's moves follow from. Any values with `|D| <= 1` give a valid bound.
 
     Attributes:
-        D: `(T, n, q + 1)`.
+        D: `(T, q, len(z) + 1)`.
         N: What the adversary takes to be the price of the next prediction error.
         a: `tau a`, `(T,)`.
         G: `tau G`.
@@ -80,7 +80,7 @@ class LowerBound:
             budget = 2 * plant.rho[t] + np.vdot(E1[t] @ E, E1[t])
             if self.F is not None:
                 budget += np.vdot(self.F[t] @ correction, self.F[t])
-            values, directions, _ = modes(N[t], plant.H[t], t)
+            values, directions, *_ = modes(N[t], plant.H[t], t)
             values, M = np.maximum(values, 0.0), directions.T @ N[t] @ A[t]
             shared = a[t] ** 2 + np.vdot(G[t] @ correction, G[t])
             pulls = np.append(((M @ E) * M).sum(axis=1), shared)
@@ -162,8 +162,8 @@ def best_lower_bound(plant: Augmented, limits: Limits) -> LowerBound:
 
 
 def _ascend(plant: Augmented, F: Array | None, limits: Limits) -> LowerBound:
-    T, n = plant.T, plant.n
-    shapes = (T, n, plant.E.shape[1] + 1), plant.A.shape, (T,), (T, n, n + 1)
+    T, n, q = plant.T, plant.n, plant.q
+    shapes = (T, q, plant.E.shape[1] + 1), plant.A.shape, (T,), (T, q, n + 1)
     best = bound = LowerBound(plant, Strategy(*map(np.zeros, shapes)), F)
     for _ in range(_PASSES):
         if limits.seconds_left <= 0:

@@ -33,7 +33,7 @@ _Spread = tuple[cp.Expression, cp.Expression, list[cp.Constraint]]
 def cones_of(loop: Loop) -> list[tuple[int, int]]:
     """`(count, side)` of the semidefinite cones."""
     plant = loop.plant
-    return [(plant.T, loop.size + plant.p + plant.n), (plant.T, 2 * plant.n)]
+    return [(plant.T, loop.size + plant.p + plant.q), (plant.T, 2 * plant.q)]
 
 
 def require_fit(loop: Loop) -> None:
@@ -54,8 +54,8 @@ def build(reference: Bound) -> tuple[Program, Callable[[], Array]]:
 
     # The mean of omega is in units of sqrt(budget), and zeta is whitened.
     Sigma = cp.Variable((T, size, size), symmetric=True, name="Sigma")  # at steps 1 .. T
-    Y = cp.Variable((T, n, size + p), name="Y")
-    Xi = cp.Variable((T, n, n), symmetric=True, name="Xi")
+    Y = cp.Variable((T, plant.q, size + p), name="Y")
+    Xi = cp.Variable((T, plant.q, plant.q), symmetric=True, name="Xi")
     first = cones.identity(1, size)
     now = cp.concatenate([first, Sigma[:-1]], axis=0) if T > 1 else cp.Constant(first)
     gap = np.zeros((T, size, p))
@@ -77,7 +77,7 @@ def build(reference: Bound) -> tuple[Program, Callable[[], Array]]:
     running = cp.sum(cones.inner(stage.mT @ stage / scale, Z))
     last = cp.sum(cp.multiply(terminal.T @ terminal / scale, Sigma[-1]))
     moments = cones.congruence(np.delete(loop.played @ roots, n, axis=1), Z)
-    named = {"moments": moments, "W": cones.congruence(H[:, :n], Gamma)}
+    named = {"moments": moments, "W": cones.congruence(plant.root @ reference.rotation, Gamma)}
 
     def multipliers() -> Array:
         duals = scale * np.maximum(np.ravel(budget.dual_value), 0.0)

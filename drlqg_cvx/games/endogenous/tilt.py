@@ -35,11 +35,13 @@ class Modes(NamedTuple):
         values: The eigenvalues, in rising order.
         directions: `H U`.
         threshold: The largest eigenvalue, or zero, plus a margin for rounding.
+        rotation: `U`.
     """
 
     values: Array
     directions: Array
     threshold: float
+    rotation: Array
 
 
 def modes(P: Array, H: Array, t: int) -> Modes:
@@ -51,7 +53,7 @@ def modes(P: Array, H: Array, t: int) -> Modes:
         raise overflow(t + 1)
     values, U = np.linalg.eigh(whitened)
     threshold = max(values[-1], 0.0) + thresholds.EIGENVALUE_ROUNDING * size + thresholds.TINY_ROOT
-    return Modes(values, H @ U, threshold)
+    return Modes(values, H @ U, threshold, U)
 
 
 def tilt(P: Array, mode: Modes, tau: float) -> tuple[Array, Array]:

@@ -94,7 +94,8 @@ class Bound:
             steps.append((*mode, tau, tilted, pull / gaps, whole[:, size:]))
             root = compressed(whole[:, :size].T).T
         stacks = map(np.array, zip(*reversed(steps), strict=True))
-        self.values, self.directions, self.threshold, self.tau, self.tilted, self.means, v = stacks
+        self.values, self.directions, self.threshold, self.rotation, *rest = stacks
+        self.tau, self.tilted, self.means, v = rest
         value = np.square(root @ loop.start).sum() + np.square(v @ plant.V_root).sum()
         value += price(self.values, self.tau) + 2 * self.tau @ plant.rho
         if not math.isfinite(value):

@@ -17,8 +17,8 @@ class Play(NamedTuple):
     """An adversary's moves against one loop, along the `directions` of its bound.
 
     Attributes:
-        means: The maps from `zeta` to the mean, `(T, n, len(zeta))`.
-        variances: `(T, n)`.
+        means: The maps from `zeta` to the mean, `(T, q, len(zeta))`.
+        variances: `(T, q)`.
         budgets: `2 rho + E |z|^2` under these moves.
     """
 
@@ -52,7 +52,7 @@ def play(bound: Bound) -> Play:
 def worst_noise(bound: Bound) -> Noise:
     """The moves of `play` in the problem's own terms."""
     plant, moves = bound.loop.plant, play(bound)
-    problem, n, directions = plant.problem, plant.n, bound.directions[:, :-1]
+    problem, n, directions = plant.problem, plant.n, plant.root @ bound.rotation
     shift = directions @ moves.means
     feedback = np.delete(shift, n, axis=2)
     _, w, v = problem.means

@@ -1,0 +1,36 @@
+"""The way by which the process noise enters the state."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._linalg import Array, matvec, stack, sym
+
+
+class Channel(NamedTuple):
+    """`G` of `x+ = A x + B u + G w`: one matrix or a stack, or `None` for the identity.
+
+    Sets, noises and sensitivities have the size of `w`. These methods go to and from the state.
+    """
+
+    G: Array | None = None
+
+    def vector(self, w: Array) -> Array:
+        """`G w`."""
+        return w if self.G is None else matvec(self.G, w)
+
+    def factor(self, H: Array) -> Array:
+        """`G H`."""
+        return H if self.G is None else self.G @ H
+
+    def covariance(self, W: Array) -> Array:
+        """`G W G'`."""
+        return W if self.G is None else sym(self.G @ W @ self.G.mT)
+
+    def price(self, F: Array) -> Array:
+        """`G' F G`: what `w` costs, where the state costs `F`."""
+        return F if self.G is None else sym(self.G.mT @ F @ self.G)
+
+    def stacked(self, steps: int, n: int) -> Array:
+        """`G` as a stack, also where it is the identity."""
+        return stack(np.eye(n) if self.G is None else self.G, steps)
