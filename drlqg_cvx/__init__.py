@@ -26,10 +26,14 @@ from .model.noise import Noise
 from .model.problem import Problem
 from .model.system import System
 from .sets.base import AmbiguitySet, Response
+from .sets.divergence import DivergenceBall
 from .sets.endogenous_kl import EndogenousKLBall
 from .sets.gaussian import Gaussian
+from .sets.intersection import Intersection
 from .sets.kl import KLBall
 from .sets.moment import MomentBall
+from .sets.product import Product
+from .sets.sinkhorn import SinkhornBall
 from .sets.wasserstein import WassersteinBall
 from .study.comparison import Comparison, compare
 from .study.risk import cvar_bound, cvar_radius
@@ -48,20 +52,24 @@ __all__ = [
     "ConvergenceError",
     "Cost",
     "DRLQGError",
+    "DivergenceBall",
     "Dynamics",
     "EndogenousKLBall",
     "Gaussian",
+    "Intersection",
     "KLBall",
     "MissingExtraError",
     "MomentBall",
     "Noise",
     "Problem",
     "ProblemError",
+    "Product",
     "Proof",
     "Response",
     "Run",
     "SetReport",
     "Simulation",
+    "SinkhornBall",
     "Solution",
     "SolverError",
     "System",

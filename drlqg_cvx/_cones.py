@@ -23,6 +23,16 @@ def bmat(rows: Sequence[Sequence[Operand]]) -> cp.Expression:
     return cp.concatenate([cp.concatenate(list(row), axis=2) for row in rows], axis=1)
 
 
+def block_diagonal(*parts: Operand) -> cp.Expression:
+    """A stack of block diagonal matrices."""
+
+    def zero(X: Operand, Y: Operand) -> Array:
+        return np.zeros((*X.shape[:2], Y.shape[2]))
+
+    numbered = list(enumerate(parts))
+    return bmat([[X if i == j else zero(X, Y) for j, Y in numbered] for i, X in numbered])
+
+
 def _rows(X: cp.Expression) -> cp.Expression:
     return cp.reshape(X, (X.shape[0], X.shape[1] * X.shape[2]), order="C")
 

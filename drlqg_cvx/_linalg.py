@@ -170,6 +170,19 @@ def psd_weight(F: Array, S: Array) -> Array:
     return psd_part(F, reciprocal(deviations(S)))
 
 
+def product_svd(H: Array, G: Array) -> tuple[Array, Array, Array]:
+    """The singular value decomposition of `H' G`, where the rows have units of their own.
+
+    In the product the largest row would swamp the others. So both first become triangles, largest
+    row first, which keeps each row's digits apart.
+    """
+    H, G = np.broadcast_arrays(H, G)
+    order = np.argsort(-(H * H + G * G).sum(axis=-1))[..., None]
+    (Qh, Rh), (Qg, Rg) = (np.linalg.qr(np.take_along_axis(X, order, -2).mT) for X in (H, G))
+    left, values, right = np.linalg.svd(Rh @ Rg.mT)
+    return Qh @ left, values, right @ Qg.mT
+
+
 def spectral_radius(A: Array) -> float:
     """The largest modulus of an eigenvalue of one matrix."""
     return float(np.abs(np.linalg.eigvals(A)).max(initial=0.0))

@@ -69,6 +69,14 @@ MODERATE_GROWTH = 1e3  # up to this growth of a variance, a Cholesky factor is a
 ADMISSIBLE = 1e-10  # a dual function keeps its multiplier this far from a pole, which is rounded
 SECULAR_RESIDUAL = 1e-15  # Newton's method on a secular equation has reached rounding
 
+# A divergence that is known only by the values of its `phi`
+CHORD_SAG = 2e-10  # of a value: a table this fine leaves the fast path's gap within its default
+SHORTEST_CELL = 1e-15  # a few units of rounding, below which a cell cannot be halved
+LARGEST_FACTOR = 1e30  # a ball in which a variance can grow by more counts as unbounded
+NARROWEST_FLAT = 1e-6  # a smooth `phi` exceeds its rounding here, so a zero is a dead zone
+SMALL_GROWTH = 1e-2  # below this growth of a variance, chords beat a solver's own curve
+PROBE_STEP = 1e-8  # the root of rounding, at which a difference quotient is best
+
 # Conic solvers
 CLARABEL_GAP = 1e-9  # a tenth of its default, since repairing a point costs some of the accuracy
 SCS_RESIDUAL = 1e-8  # its default is far too loose for a bracket

@@ -113,3 +113,25 @@ class TooTimid(Frobenius):
 class TooBold(dr.KLBall):
     def best_response(self, F):
         return 1.05 * super().best_response(F)
+
+
+class PhiKL(dr.DivergenceBall):
+    def phi(self, x):
+        return (x - 1 - cp.log(x)) / 2
+
+
+class Jeffreys(dr.DivergenceBall):
+    def phi(self, x):
+        return (x + cp.inv_pos(x) - 2) / 2
+
+
+class Renyi(dr.DivergenceBall):
+    """A parameter of its own, and a pole."""
+
+    def __init__(self, covariance, radius, mean=None, order=2.0):
+        super().__init__(covariance, radius, mean)
+        self.order = order
+
+    def phi(self, x):
+        a = self.order
+        return -cp.log(x) / 2 - cp.log(a + (1 - a) * x) / (2 * (a - 1))

@@ -28,7 +28,8 @@ class Bounds(NamedTuple):
 
     def lower_near(self, covariances: Blocks[Array]) -> tuple[Lower, Array]:
         """`lower` at members of the sets that are at or near any covariances."""
-        return self.lower(Blocks(*map(Source.feasible, self.sources, covariances)))
+        pairs = zip(self.sources, covariances, strict=True)
+        return self.lower(Blocks(*(source.feasible(sigma) for source, sigma in pairs)))
 
     def upper(self, gains: Array) -> Upper:
         """A true bound on the worst case of filter gains."""

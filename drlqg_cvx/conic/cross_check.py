@@ -53,7 +53,7 @@ def cross_check(
     terms = inner(np.abs(F), np.abs(closed.covariance))
     size = np.abs(closed.value)
     scale = np.maximum(size, NEGLIGIBLE_COST * np.maximum(size.max(), terms))
-    batches = cone_memory(source.cone_sizes) * len(steps) / source.count / _BATCH_MEMORY
+    batches = cone_memory(source.response_cones) * len(steps) / _BATCH_MEMORY
     worst, proven = Discrepancy(0.0, "", None), 0.0
     for batch in np.array_split(steps, min(int(batches) + 1, len(steps))):
         part = source.part(batch)
@@ -89,7 +89,8 @@ def require_sound_closed_forms(
     complete, refuted = True, False
     for source, part, sigma in zip(sources, F, played, strict=True):
         if not checks_itself(source.set):
-            affordable = source.count <= _MOST_STEPS and cone_work(source.cone_sizes) <= _MOST_WORK
+            work = source.count * cone_work(source.response_cones)
+            affordable = source.count <= _MOST_STEPS and work <= _MOST_WORK
             steps = spread(source.count, source.count if affordable else _SAMPLED_STEPS)
             found, sample = cross_check(source, part, Solver(), steps), source.part(steps)
             tol = sample.resolvable(CONIC_GAP) if sample.needs_solver else CONIC_GAP
@@ -103,7 +104,7 @@ def require_sound_closed_forms(
 
 def _proven_error(source: Source, F: Array, claimed: Array, members: Array) -> float:
     """By how much the claimed maxima are below a member's cost, or above a checked dual bound."""
-    if not len(source.free) or (source.needs_solver and not source.compiled.has_interior):
+    if not len(source.free) or (source.needs_solver and not source.has_interior):
         return 0.0
     bound, checked = source.bound(F, closed_form=False)
     nearest = np.clip(claimed, inner(F, members), bound.value if checked else np.inf)

@@ -17,7 +17,8 @@ from .programs.program import Program
 from .programs.scaling import Scaling
 from .programs.upper import upper_problem
 from .solvers.solver import Outcome, Solver
-from .source import Source, typical_of
+from .source import Source
+from .sources import typical_of
 
 Reader = TypeVar("Reader")
 

@@ -1,5 +1,6 @@
 """One source of noise as the conic programs see it, by whichever forms its set offers."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 
@@ -9,10 +10,8 @@ from cvxpy.atoms import PSD_ATOMS
 
 from .. import _cones as cones
 from .._linalg import Array, deviations, inner, outer, psd_part, reciprocal, stack, sym
-from .._runtime import quiet
-from ..model.problem import ROLES, Blocks, Problem
 from ..sets.base import AmbiguitySet, Response
-from ..sets.forms import checks_itself, has_closed_form, offers, respond
+from ..sets.forms import checks_itself, offers, respond
 from ..thresholds import NEGLIGIBLE_COST, TIE
 from .compiled.compiled_set import CompiledSet, Covariances
 from .compiled.standard_form import constraints_of
@@ -21,12 +20,17 @@ from .solvers.solver import Outcome, Solver
 
 
 class Source:
-    """`count` steps of a set. Steps at which it is a single point need no cone."""
+    """`count` steps of a set. Steps at which it is a single point need no cone.
+
+    That point is its `centre`, which is the nominal for every set that is a ball about its nominal.
+    """
 
     def __init__(self, noise_set: AmbiguitySet, count: int, role: str = "") -> None:
         self.set, self.count, self.role = noise_set, count, role
         self.name = type(noise_set).__name__ + (f" ({role})" if role else "")
-        self.nominal = stack(noise_set.covariance, count)
+        self.nominal, self.centre = (
+            stack(S, count) for S in (noise_set.covariance, noise_set._centre())
+        )
 
     @cached_property
     def free(self) -> Array:
@@ -34,7 +38,7 @@ class Source:
         # Only a set with a divergence or a batched form has said what its radius means.
         moves = np.ones(self.count, dtype=bool)
         if offers(self.set, "divergence") or self._batched:
-            moves &= self.set.radius > 0
+            moves &= self.set._moves()
         if self._batched:
             moves &= self.set.typical().any(axis=(-2, -1))
         return np.flatnonzero(moves)
@@ -54,20 +58,20 @@ class Source:
 
     @cached_property
     def fixed(self) -> bool:
-        """Whether the programs may take the nominal for the whole set."""
+        """Whether the programs may take the centre for the whole set."""
         return not len(self.free) or (not self._batched and self.compiled.only_nominal)
 
     @cached_property
     def typical(self) -> Array:
         """Covariances with the size and the range of the set's members."""
         if self.fixed:
-            return self.nominal
+            return self.centre
         return self._filled(self._moving.typical() if self._batched else self.compiled.typical)
 
     @cached_property
     def cone_sizes(self) -> list[tuple[int, int]]:
         """`(count, side)` of the semidefinite cones; an estimate that compiles nothing."""
-        count, d = len(self.free), self.nominal.shape[-1]
+        count, d = len(self.free), self.centre.shape[-1]
         if not count:
             return []
         if self._batched:
@@ -82,6 +86,16 @@ class Source:
         return [(count, side) for side in (*sides, d)]
 
     @property
+    def response_cones(self) -> list[tuple[int, int]]:
+        """The same, of `maximise` at one step."""
+        return [(1, side) for _, side in self.cone_sizes]
+
+    @property
+    def has_interior(self) -> bool:
+        """Whether points that a solver finds from the set's constraints can be checked."""
+        return not len(self.free) or self.compiled.has_interior
+
+    @property
     def needs_solver(self) -> bool:
         """Whether a solver finds the points behind a checked bound or a checked member."""
         dual = offers(self.set, "divergence") and offers(self.set, "dual_function")
@@ -90,58 +104,53 @@ class Source:
     def part(self, steps: np.ndarray) -> "Source":
         """Some of the steps."""
         whole = len(steps) == self.count
-        return self if whole else Source(self.set.at(steps), len(steps), self.role)
+        return self if whole else type(self)(self.set.at(steps), len(steps), self.role)
 
     def covariances(self) -> Covariances:
         """A member of the set for each step."""
         if self.fixed:
-            return Covariances(cp.Constant(self.nominal), [], lambda: (self.nominal, True))
-        if self._batched:
-            sigma, constraints = self._moving.conic_form(len(self.free))
-            moving = Covariances(sigma, constraints, lambda: self._inside(sym(sigma.value)))
-        else:
-            moving = self.compiled.covariances()
+            return Covariances(cp.Constant(self.centre), [], lambda: (self.centre, True))
+        moving = self._members()
 
         def recover() -> tuple[Array, bool]:
             covariances, checked = moving.recover()
             return self._filled(covariances), checked
 
-        merged = self._merged(moving.sigma, self.nominal[self._points])
+        merged = self._merged(moving.sigma, self.centre[self._points])
         return Covariances(merged, moving.constraints, recover)
 
     def support(self, F: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
         """Values, one for each step, whose least under the constraints is `max <F, Sigma>`."""
         if self.fixed:
-            return cones.inner(self.nominal, F), []
-        native = offers(self.set, "conic_support")
-        support = self._moving.conic_support if native else self.compiled.support
+            return cones.inner(self.centre, F), []
         if not len(self._points):
-            return support(F)
-        values, constraints = support(F[self.free])
-        at_points = cones.inner(self.nominal[self._points], F[self._points])
+            return self._support(F)
+        values, constraints = self._support(F[self.free])
+        at_points = cones.inner(self.centre[self._points], F[self._points])
         return self._merged(values, at_points), constraints
 
     def maximise(self, F: Array, solver: Solver) -> tuple[Array, Array, Outcome | None]:
         """The conic best response: feasible covariances, and the solver's own `<F, Sigma>`."""
         if self.fixed:
-            return self.nominal, inner(F, self.nominal), None
+            return self.centre, inner(F, self.centre), None
         what = f"the best response of {self.name}"
-        require_room(what, self.cone_sizes, "use the closed form, or reduce the model")
-        sigma, constraints, recover = self.covariances()
+        needed = [(self.count * k, side) for k, side in self.response_cones]
+        require_room(what, needed, "use the closed form, or reduce the model")
         # Each step is a program of its own, so each is scaled to matter equally.
         terms = inner(abs(F), abs(self.typical))
         sizes = np.maximum(inner(F, self.typical), NEGLIGIBLE_COST * terms)
         weighted = F / np.where(sizes > 0, sizes, 1.0)[:, None, None]
-        program = cp.Problem(cp.Maximize(cp.sum(cones.inner(weighted, sigma))), constraints)
-        for outcome in solver.attempts(program, what):
+        objective, constraints, read = self._response(weighted)
+        for outcome in solver.attempts(cp.Problem(cp.Maximize(objective), constraints), what):
             if outcome.clean:
                 break
-        return recover()[0], inner(F, sigma.value), outcome
+        found, members = read()
+        return members, inner(F, found), outcome
 
     def bound(self, F: Array, closed_form: bool = True) -> tuple[Response, bool]:
         """An upper bound on `max <F, Sigma>` at each step, and whether it was checked.
 
-        Without a closed form that checks itself, the response's covariances are the nominal.
+        Without a closed form that checks itself, the response's covariances are the centre.
         """
         if closed_form and checks_itself(self.set):
             return respond(self.set, F), True
@@ -153,28 +162,28 @@ class Source:
 
         Any multiplier gives a bound, so one that is NaN may come from a closed form in doubt.
         """
-        if not offers(self.set, "dual_function"):
+        if len(self.free) and not offers(self.set, "dual_function"):
             return None
-        values = inner(F, self.nominal)
-        if np.isnan(multiplier).any():
+        values = inner(F, self.centre)
+        if len(self.free) and np.isnan(multiplier).any():
             with suppress(NotImplementedError):
                 suggested = self.set.best_responses(F).multiplier
                 multiplier = np.where(np.isnan(multiplier), suggested, multiplier)
         if len(self.free):
             values[self.free] = self._moving.dual_function(F[self.free], multiplier[self.free])
-        return Response(self.nominal, values, multiplier) if np.isfinite(values).all() else None
+        return Response(self.centre, values, multiplier) if np.isfinite(values).all() else None
 
     def conic_bound(self, F: Array) -> tuple[Response, bool]:
         """`bound` from the set's constraints alone, by a checked dual point."""
-        values, checked = inner(F, self.nominal), True
+        values, checked = inner(F, self.centre), True
         if len(self.free):
             values[self.free], checked = self.compiled.bound(F[self.free])
-        return Response(self.nominal, values, np.full(self.count, np.nan)), checked
+        return Response(self.centre, values, np.full(self.count, np.nan)), checked
 
     def feasible(self, sigma: Array) -> tuple[Array, bool]:
         """Members at or near `sigma`, and whether they were checked."""
         if not len(self.free):
-            return self.nominal, True
+            return self.centre, True
         members, checked = self._inside(sigma[self.free])
         return self._filled(members), checked
 
@@ -186,6 +195,11 @@ class Source:
         shares = np.where(outer(unit) > 0, change * outer(reciprocal(unit)), change > 0)
         return shares.max(axis=(1, 2))
 
+    def nominal_distance(self) -> float:
+        """How far the nominal is from the set that its constraints describe."""
+        free = self.free
+        return float(self.compiled.distance(self.nominal[free]).max()) if len(free) else 0.0
+
     def resolvable(self, tol: float) -> float:
         """`tol`, or more for a set so thin that a solver's own error would count as a fault."""
         return max(tol, self.compiled.resolution) if len(self.free) else tol
@@ -194,17 +208,36 @@ class Source:
     def _batched(self) -> bool:
         return offers(self.set, "conic_form")
 
+    def _members(self) -> Covariances:
+        """`covariances`, at the steps that are not points."""
+        if not self._batched:
+            return self.compiled.covariances()
+        sigma, constraints = self._moving.conic_form(len(self.free))
+        return Covariances(sigma, constraints, lambda: self._inside(sym(sigma.value)))
+
+    def _support(self, F: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
+        """`support`, likewise."""
+        native = offers(self.set, "conic_support")
+        return self._moving.conic_support(F) if native else self.compiled.support(F)
+
+    def _response(
+        self, F: Array
+    ) -> tuple[cp.Expression, list[cp.Constraint], Callable[[], tuple[Array, Array]]]:
+        """`max sum <F, Sigma>`, and a reader of the solver's own point and of members near it."""
+        sigma, constraints, recover = self.covariances()
+        return cp.sum(cones.inner(F, sigma)), constraints, lambda: (sigma.value, recover()[0])
+
     def _inside(self, sigma: Array) -> tuple[Array, bool]:
-        """Shrink toward the nominal until the set's own divergence is within the radius."""
+        """Shrink toward the centre until the set's own divergence is within the radius."""
         noise_set = self._moving
         if not offers(noise_set, "divergence"):
             return self.compiled.nearest(sigma)
-        nominal = self.nominal[self.free]
+        centre = self.centre[self.free]
         sigma = psd_part(sigma, np.maximum(deviations(sigma), deviations(noise_set.typical())))
         share = np.ones(len(sigma))
         for attempt in range(60):
-            members = sigma + (1 - share[:, None, None]) * (nominal - sigma)
-            room = noise_set.radius / noise_set.divergence(members)
+            members = sigma + (1 - share[:, None, None]) * (centre - sigma)
+            room = 1 / noise_set._share(members)
             outside = ~(room >= 1 - TIE)
             if not outside.any():
                 return members, True
@@ -212,10 +245,10 @@ class Source:
             power = 0.5 if attempt == 0 else 1
             shrink = np.where(room > 0, room**power, 1 - 2.0 ** (attempt - 30))
             share = np.where(outside, share * np.maximum(shrink - 2.0 ** (attempt - 50), 0), share)
-        return np.where(outside[:, None, None], nominal, members), True
+        return np.where(outside[:, None, None], centre, members), True
 
     def _filled(self, moving: Array) -> Array:
-        full = np.array(self.nominal)
+        full = np.array(self.centre)
         full[self.free] = moving
         return full
 
@@ -223,21 +256,3 @@ class Source:
         if not len(self._points):
             return moving
         return cones.interleave([moving, points], [self.free, self._points])
-
-
-def sources_of(problem: Problem) -> Blocks[Source]:
-    """The problem's three sources."""
-    return Blocks(*map(Source, problem.sets, (1, problem.steps, problem.steps), ROLES))
-
-
-def typical_of(sources: Blocks[Source]) -> Blocks[Array]:
-    """Covariances with the size and the range of the sets' members."""
-    return Blocks(*(source.typical for source in sources))
-
-
-@quiet
-def worst_covariances(noise_set: AmbiguitySet, F: Array) -> Array:
-    """Members that maximise `<F, Sigma>` for a stack `F`, by closed form or conic program."""
-    if has_closed_form(noise_set):
-        return respond(noise_set, F).covariance
-    return Source(noise_set, len(F)).maximise(F, Solver())[0]

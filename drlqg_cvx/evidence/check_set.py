@@ -12,13 +12,18 @@ from .._linalg import Array, psd_factor
 from .._runtime import quiet
 from ..conic.compiled.standard_form import SetError
 from ..conic.cross_check import MEND, cross_check, spread
+from ..conic.product_source import source_of
 from ..conic.solvers.solver import Solver
 from ..conic.source import Source
 from ..errors import DRLQGError, ProblemError
 from ..games.checks import Check, check_table
-from ..sets.base import AmbiguitySet, fitted, steps_of
+from ..sets.base import AmbiguitySet, fitted, leaves, steps_of
 from ..sets.endogenous_kl import EndogenousKLBall
 from ..sets.forms import has_closed_form, offers
+from ..sets.intersection import Intersection
+from ..sets.phi import NoDivergence
+from ..sets.product import Product
+from ..sets.sinkhorn import SinkhornBall
 from ..thresholds import CONIC_GAP, TINY
 
 
@@ -64,23 +69,34 @@ def check_set(
             resolve so finely, it grows to at most 1e-3; each check shows the one it used.
     """
     require_type("noise_set", noise_set, AmbiguitySet, "pass an instance, such as MySet(W, 0.1)")
-    if isinstance(noise_set, EndogenousKLBall):
+    if any(isinstance(part, EndogenousKLBall) for part in leaves(noise_set)):
         raise ProblemError("check_set does not apply to an EndogenousKLBall: its mean may move")
     directions, tol = as_count("directions", directions), as_positive("tol", tol)
     rng, name = np.random.default_rng(as_count("seed", seed, 0)), type(noise_set).__name__
-    shape = np.shape(getattr(noise_set, "covariance", 0)) or np.shape(getattr(noise_set, "mean", 0))
-    steps, d = steps_of(noise_set), shape[-1] if shape else 2
-    source = Source(fitted(noise_set, name, steps, d), steps)
+    if isinstance(noise_set, Product):
+        reports = [check_set(part, directions, seed, tol) for part in noise_set.parts]
+        labelled = ((f"part {k}, {x.name}", c) for k, x in enumerate(reports) for c in x.checks)
+        each = tuple(replace(check, name=f"{part}: {check.name}") for part, check in labelled)
+        return SetReport(name, noise_set.covariance.shape[-1], each)
+    data = (
+        getattr(x, key, 0) for x in leaves(noise_set) for key in ("covariance", "mean", "prior")
+    )
+    sizes = (np.shape(x)[-1] for x in (getattr(noise_set, "covariance", 0), *data) if np.ndim(x))
+    steps, d = steps_of(noise_set), next(sizes, 2)
+    try:
+        source = source_of(fitted(noise_set, name, steps, d), steps)
+    except NoDivergence as refusal:
+        return SetReport(name, d, (Check("phi is a divergence", np.inf, 0.0, note=str(refusal)),))
 
     questions = ["convex", "not empty", "bounded"]
     try:
-        interior = not len(source.free) or source.compiled.has_interior
+        interior = source.has_interior
     except SetError as refusal:
         passed = [Check(x, 0.0, 0.0) for x in questions[: questions.index(refusal.fault)]]
         return SetReport(name, d, (*passed, Check(refusal.fault, np.inf, 0.0, note=str(refusal))))
 
     tol, sample = source.resolvable(tol), np.repeat(spread(steps, 8), directions)
-    repeated = Source(source.set.at(sample), len(sample))
+    repeated = source_of(source.set.at(sample), len(sample))
     F = _directions(rng, source.typical[sample])
     checks = [
         *(Check(question, 0.0, 0.0) for question in questions),
@@ -100,8 +116,9 @@ def check_set(
 
 
 def _nominal_check(source: Source, tol: float) -> Check:
-    free = source.free
-    away = float(source.compiled.distance(source.nominal[free]).max()) if len(free) else 0.0
+    if isinstance(source.set, SinkhornBall | Intersection):
+        return Check("holds its nominal", None, tol, note="this kind need not", applies=False)
+    away = source.nominal_distance()
     note = f"{source.name} does not hold its nominal. Check the signs, or centre it there"
     return Check("holds its nominal", away, tol, note=note * (away > tol))
 

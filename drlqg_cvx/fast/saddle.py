@@ -116,7 +116,7 @@ class _Search:
         # At these weights, the barriers cost about all that the adversary gains.
         blocks = list(zip(self.sets, self.upper.F, self.upper.worst, strict=True))
         gains = [
-            can_smooth(s) * np.maximum(x.value - inner(F, s.covariance), 0) for s, F, x in blocks
+            can_smooth(s) * np.maximum(x.value - inner(F, s._centre()), 0) for s, F, x in blocks
         ]
         whole = total(Blocks(*gains))
         if not whole:

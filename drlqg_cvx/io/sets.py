@@ -7,14 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from .._input import one_of
+from .._input import one_of, require_type
 from .._types import Record
 from ..errors import ProblemError, located
 from ..sets.base import AmbiguitySet
 from ..sets.endogenous_kl import EndogenousKLBall
 from ..sets.gaussian import Gaussian
+from ..sets.intersection import Intersection
 from ..sets.kl import KLBall
 from ..sets.moment import MomentBall
+from ..sets.product import Product
+from ..sets.sinkhorn import SinkhornBall
 from ..sets.wasserstein import WassersteinBall
 from .arrays import is_text_vector, read_array, read_number, write_array
 from .parsing import MAX_DEPTH, fields
@@ -27,9 +30,13 @@ BUILT_IN: Kinds = {
     "kl": KLBall,
     "wasserstein": WassersteinBall,
     "moment": MomentBall,
+    "sinkhorn": SinkhornBall,
     "endogenous-kl": EndogenousKLBall,
+    "product": Product,
+    "intersection": Intersection,
 }
 _COMMON = "covariance", "radius", "mean"
+_ARRAYS = *_COMMON, "E1", "E2"
 _DTYPES = sorted({np.dtype(code).name for code in "?bhiqBHIQefd"})
 
 
@@ -53,10 +60,18 @@ def read_set(
     """The set of one table. The sizes of its noise and of the signals orient typed vectors."""
     if not isinstance(table, dict) or table.get("set") is None:
         with located(f"set must be one of {', '.join(kinds)}"):
-            fields(table, ["set"], [*_COMMON, "E1", "E2"])
+            fields(table, ["set"], [*_ARRAYS, "epsilon", "prior", "parts"])
     kind = _kind(table, kinds)
     if "attributes" in table and kind not in BUILT_IN.values():
         return _restored(kind, table, kinds)
+    if kind in (Product, Intersection):
+        parts = fields(table, ["set", "parts"])["parts"]
+        require_type("parts", parts, list, "write a list of tables, one for each set")
+        sets, own = [], size if kind is Intersection else 0
+        for number, part in enumerate(parts):
+            with located(f"parts[{number}]"):
+                sets.append(read_set(part, kinds, own, states, inputs))
+        return kind(*sets)  # type: ignore[arg-type]
     required, optional = _arguments(kind)
     given = fields(table, ["set", *required], optional)
     arguments: Record = {}
@@ -75,6 +90,8 @@ def write_set(noise_set: AmbiguitySet, depth: int = 0) -> Record:
     """The table of a set. A user's set also keeps every attribute that it has."""
     kind = type(noise_set)
     name = next((name for name, built_in in BUILT_IN.items() if kind is built_in), None)
+    if kind in (Product, Intersection):
+        return {"set": name, "parts": [write_set(part, depth) for part in noise_set._parts]}
     keys = _COMMON if name is None else [key for keys in _arguments(kind) for key in keys]
     values = {key: getattr(noise_set, key) for key in keys}
     table: Record = {"set": name or kind.__name__}
@@ -117,7 +134,7 @@ def _arguments(kind: type) -> tuple[list[str], list[str]]:
 
 def _argument(key: str, value: object, size: int) -> object:
     """A typed value as a constructor takes it. MATLAB text has no flat lists, only thin ones."""
-    if key not in (*_COMMON, "E1", "E2"):
+    if key not in _ARRAYS:
         is_array = isinstance(value, list) or (isinstance(value, str) and value.startswith("["))
         return read_array(value) if is_array else value
     array = read_array(value)

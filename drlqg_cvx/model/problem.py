@@ -16,7 +16,7 @@ from .._linalg import Array, stack
 from .._memory import require_memory
 from .._types import Numbers, Record
 from ..errors import ProblemError
-from ..sets.base import AmbiguitySet, fitted
+from ..sets.base import AmbiguitySet, fitted, leaves
 from ..sets.endogenous_kl import EndogenousKLBall, with_both_gains
 from ..sets.gaussian import Gaussian, known
 from .channel import Channel
@@ -119,7 +119,7 @@ class Problem:
     def with_radius(self, radius: Numbers) -> Problem:
         """A copy in which every set has this radius; a `Gaussian` stays as it is."""
         sets = {role: getattr(self, role) for role in ROLES}
-        balls = {role: ball for role, ball in sets.items() if not isinstance(ball, Gaussian)}
+        balls = {role: ball for role, ball in sets.items() if not _is_known(ball)}
         if not balls:
             raise ProblemError("the problem has no radius to change: all its noise is Gaussian")
         return self.replace(**{role: ball.replace(radius=radius) for role, ball in balls.items()})
@@ -185,6 +185,10 @@ class Problem:
         return f"Problem({self.system!r}, horizon={self.horizon}, {sets})"
 
 
+def _is_known(noise_set: AmbiguitySet) -> bool:
+    return all(isinstance(part, Gaussian) for part in leaves(noise_set))
+
+
 def _as_horizon(horizon: object, size: int) -> float:
     if isinstance(horizon, numbers.Real) and horizon == math.inf:
         return math.inf
@@ -207,7 +211,7 @@ def _as_set(
     if noise_set is None:
         raise ProblemError(f"{role} is missing; {hint}")
     require_type(role, noise_set, AmbiguitySet, hint)
-    if isinstance(noise_set, EndogenousKLBall) and role != "process":
+    if any(isinstance(x, EndogenousKLBall) for x in leaves(noise_set)) and role != "process":
         raise ProblemError(f"{role} cannot be an EndogenousKLBall; only the process noise can")
     return fitted(noise_set, role, horizon, *entries_of(system, role))
 

@@ -18,7 +18,7 @@ from .._linalg import Array, psd_factor
 from .._runtime import quiet
 from .._semidefinite import as_psd
 from .._types import Matrix, Numbers, Vector
-from ..errors import ProblemError
+from ..errors import ProblemError, located
 
 
 class Response(NamedTuple):
@@ -64,6 +64,9 @@ class AmbiguitySet:
 
     _labels: Mapping[str, Labels] = {}
     """The labels of those attributes that came with any."""
+
+    _parts: tuple[AmbiguitySet, ...] = ()
+    """The sets that a combination is made of."""
 
     def __init__(self, covariance: Matrix, radius: Numbers, mean: Vector | None = None) -> None:
         self._store(covariance=covariance, radius=radius, mean=mean)
@@ -153,7 +156,13 @@ class AmbiguitySet:
                 raise ProblemError(f"{type(self).__name__} has no {name!r} to replace")
         other = self._with(**changes)
         other._store(**changes)
+        other._check()
         return other
+
+    def __and__(self, other: AmbiguitySet) -> AmbiguitySet:
+        from .intersection import Intersection  # which is itself a set
+
+        return Intersection(self, other) if isinstance(other, AmbiguitySet) else NotImplemented
 
     def __setattr__(self, name: str, value: object) -> None:
         if name in ("covariance", "radius", "mean", *self.per_step) and name in vars(self):
@@ -167,6 +176,22 @@ class AmbiguitySet:
 
         shown = (f"{name}={brief(getattr(self, name))}" for name in self._ranks())
         return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _centre(self) -> Array:
+        """The member from which `divergence` grows."""
+        return self.covariance
+
+    def _moves(self) -> Array:
+        """Whether there is any other member, for a set that has said what its radius means."""
+        return np.asarray(self.radius) > 0
+
+    def _share(self, sigma: Array) -> Array:
+        """The share of the way from the centre to the radius that `sigma` has spent."""
+        spent = self.divergence(sigma)
+        return np.where(spent == 0, 0.0, spent / self.radius)
+
+    def _check(self) -> None:
+        """Refuse data that are each valid, but make no set together."""
 
     def _ranks(self) -> dict[str, int]:
         own = self.per_step
@@ -233,6 +258,8 @@ def fitted(
 
     `why` gives the reason for the size, for an error.
     """
+    if noise_set._parts:
+        return noise_set._fitted(role, horizon, size, names, why)  # type: ignore[attr-defined]
     if "covariance" not in vars(noise_set):
         raise ProblemError(
             f"{role}: {type(noise_set).__name__}.__init__ must call "
@@ -269,13 +296,17 @@ def fitted(
         if value.ndim > rank:
             require_shape(f"{role} {name}", value, value.shape[value.ndim - rank :], horizon)
     noise_set = noise_set._with(**changes) if changes else noise_set
+    with located(role):
+        noise_set._check()
     return _by_name(noise_set, role, names) if noise_set._labels else noise_set
 
 
 def _by_name(noise_set: Kind, role: str, names: Names) -> Kind:
     """The set with a labelled covariance and mean in the order of `names`."""
     labels, changes = dict(noise_set._labels), {}
-    for key, axes in (("covariance", (names, names)), ("mean", (names,))):
+    matched = {"covariance": (names, names), "mean": (names,)}
+    matched |= {"prior": (names, names)} if labels.get("prior") else {}
+    for key, axes in matched.items():
         given = getattr(noise_set, key)
         array, labels[key] = arranged(f"{role} {key}", given, labels.get(key, ()), *axes)
         if array is not given:
@@ -283,8 +314,9 @@ def _by_name(noise_set: Kind, role: str, names: Names) -> Kind:
     other = noise_set._with(**changes, _labels=labels)
     # What a subclass keeps beside the covariance may be in either order.
     for key, value in vars(other).items() if "covariance" in changes else ():
-        own = key not in ("covariance", "radius", "mean", "E1", "E2", "_labels")
-        plain = np.isscalar(value) or value is None or other.per_step.get(key) == 0
+        own = key not in (*matched, "radius", "E1", "E2", "_labels")
+        number = np.isscalar(value) or (isinstance(value, np.ndarray) and not value.ndim)
+        plain = number or value is None or other.per_step.get(key) == 0
         if own and not plain:
             raise ProblemError(
                 f"the labels of {role} covariance are in another order than {list(names or ())}, "
@@ -298,10 +330,17 @@ def steps_of(noise_set: AmbiguitySet) -> int:
     """The length of the set's stacks; 1 if it has none."""
     ranks = noise_set._ranks()
     shapes = {name: np.shape(getattr(noise_set, name, 0)) for name in ranks}
-    return next((shapes[name][0] for name in ranks if len(shapes[name]) > ranks[name]), 1)
+    own = next((shapes[name][0] for name in ranks if len(shapes[name]) > ranks[name]), 1)
+    return max([own, *map(steps_of, noise_set._parts)])
+
+
+def leaves(noise_set: AmbiguitySet) -> list[AmbiguitySet]:
+    """The sets that a set is made of, down to those that are made of no others."""
+    return [x for part in noise_set._parts for x in leaves(part)] or [noise_set]
 
 
 def varies(noise_set: AmbiguitySet) -> bool:
     """Whether the set of covariances differs from step to step."""
     ranks = noise_set._ranks()
-    return any(np.ndim(getattr(noise_set, name)) > ranks[name] for name in ranks if name != "mean")
+    own = (np.ndim(getattr(noise_set, name)) > ranks[name] for name in ranks if name != "mean")
+    return any(own) or any(map(varies, noise_set._parts))

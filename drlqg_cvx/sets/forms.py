@@ -33,11 +33,14 @@ def offers(noise_set: AmbiguitySet, method: str) -> bool:
 
 def has_closed_form(noise_set: AmbiguitySet) -> bool:
     """Whether the fast path applies."""
-    return offers(noise_set, "best_responses") or offers(noise_set, "best_response")
+    own = offers(noise_set, "best_responses") or offers(noise_set, "best_response")
+    return own and all(map(has_closed_form, noise_set._parts))
 
 
 def checks_itself(noise_set: AmbiguitySet) -> bool:
     """Whether closed forms alone give both a dual bound and a test of membership."""
+    if noise_set._parts:
+        return has_closed_form(noise_set) and all(map(checks_itself, noise_set._parts))
     return offers(noise_set, "best_responses") and offers(noise_set, "divergence")
 
 
@@ -55,6 +58,8 @@ def respond(noise_set: AmbiguitySet, F: Array) -> Response:
 def can_smooth(noise_set: AmbiguitySet) -> bool:
     """Whether the best response may jump, and comes with a smoothed version that does not."""
     kind: type = type(noise_set)
+    if noise_set._parts:
+        return any(map(can_smooth, noise_set._parts))
     return checks_itself(noise_set) and _depth(kind, "_smoothed") == _depth(kind, "best_responses")
 
 

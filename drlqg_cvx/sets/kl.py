@@ -16,10 +16,11 @@ from scipy.linalg.lapack import dpotrf
 from .. import _cones as cones
 from .. import thresholds
 from .._labels import labelled
-from .._linalg import EPS, Array, deviations, inner, outer, rank_floor, shrink, stack, sym, whiten
+from .._linalg import Array, inner, stack
 from .._types import Matrix
 from . import kl_sampling
 from .base import AmbiguitySet, Response
+from .relative import relative_excess
 
 _TINY = float(np.finfo(float).tiny)
 _LARGE = 8  # from this dimension, eigenvalues and a Cholesky factor cost less than eigenvectors
@@ -77,20 +78,16 @@ class KLBall(AmbiguitySet):
         weights = np.linalg.eigvalsh(self.factor.mT @ F @ self.factor)
         least = 2 * weights[:, -1] * (1 + thresholds.ADMISSIBLE)
         tau = np.maximum(multiplier, np.maximum(least, _TINY))
-        return tau * (self.radius - np.log1p(-2 * weights / tau[:, None]).sum(axis=1) / 2)
+        value = tau * (self.radius - np.log1p(-2 * weights / tau[:, None]).sum(axis=1) / 2)
+        return np.where(least > 0, value, 0.0)
 
     def divergence(self, sigma: Array) -> Array:
         """`(tr X - log det X - d) / 2` for `sigma = H X H'`; infinite off the nominal's range.
 
         What the rounding of `sigma`'s entries could have added is left out.
         """
-        H, inverse = whiten(self.covariance)
-        change, unit = sigma - self.covariance, deviations(sigma + self.covariance)
-        excess = sym(inverse @ change @ inverse.mT)  # X - I
-        outside = np.abs(change - H @ excess @ H.mT) > 4 * rank_floor(H.shape[-1]) * outer(unit)
-        rounding = 2 * EPS * abs(inverse) @ outer(unit) @ abs(inverse).mT
-        e = np.linalg.eigvalsh(shrink(excess, rounding))
-        finite = (e[..., 0] > -1) & ~outside.any(axis=(-2, -1))
+        e, reached = relative_excess(self.covariance, sigma)
+        finite = reached & (e[..., 0] > -1)
         return np.where(finite, gap_to_log(np.where(e > -1, e, 0.0)).sum(axis=-1) / 2, np.inf)
 
     def best_responses(self, F: Array) -> Response:

@@ -10,7 +10,17 @@ import cvxpy as cp
 import numpy as np
 
 from .. import _cones as cones
-from .._linalg import Array, inner, psd_weight, rank_floor, scaled_eigh, shrink, stack, whiten
+from .._linalg import (
+    Array,
+    inner,
+    product_svd,
+    psd_weight,
+    rank_floor,
+    scaled_eigh,
+    shrink,
+    stack,
+    whiten,
+)
 from ..thresholds import ADMISSIBLE, SECULAR_RESIDUAL, TINY, TINY_ROOT, TINY_START
 from .base import AmbiguitySet, Response
 
@@ -52,7 +62,7 @@ class WassersteinBall(AmbiguitySet):
         g = np.maximum(multiplier, np.maximum(values[:, -1] * (1 + ADMISSIBLE), TINY))
         pulls = np.linalg.norm(U.mT @ (F @ self.factor), axis=2)
         gain = g * self.radius**2 + (pulls / (g[:, None] - values) * pulls).sum(axis=1)
-        return inner(F, self.covariance) + np.where(np.isfinite(g), gain, 0.0)
+        return inner(F, self.covariance) + np.where(np.isfinite(g) & (values[:, -1] > 0), gain, 0.0)
 
     def divergence(self, sigma: Array) -> Array:
         """The least `|G - H O|_F` over rotations `O`, where `sigma = G G'`.
@@ -141,12 +151,8 @@ def displacement(H: Array, sigma: Array) -> Array:
     """
     d, values, U = scaled_eigh(sigma)
     H, G = np.broadcast_arrays(H, d[..., :, None] * U * np.sqrt(values)[..., None, :])
-    # This is the orthogonal Procrustes problem. In `H' G` the largest row would swamp the others,
-    # so both first become triangles, largest row first, which keeps each row's digits apart.
-    order = np.argsort(-(H * H + G * G).sum(axis=-1))[..., None]
-    (Qh, Rh), (Qg, Rg) = (np.linalg.qr(np.take_along_axis(X, order, -2).mT) for X in (H, G))
-    left, _, right = np.linalg.svd(Rh @ Rg.mT)
-    rotation, floor = Qh @ left @ right @ Qg.mT, rank_floor(G.shape[-1])
+    left, _, right = product_svd(H, G)  # this is the orthogonal Procrustes problem
+    rotation, floor = left @ right, rank_floor(G.shape[-1])
     allowance = d[..., :, None] * (2 * floor / np.sqrt(values + floor))[..., None, :]
     return shrink(G - H @ rotation, allowance) @ rotation.mT
 

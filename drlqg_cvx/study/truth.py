@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._linalg import Array, diagonal, outer, stack, sym, whiten
-from ..conic.source import worst_covariances
+from .._linalg import Array, block_diagonal, diagonal, outer, stack, sym, whiten
+from ..conic.sources import worst_covariances
 from ..model.channel import Channel
 from ..model.noise import Noise
 from ..model.problem import Problem
@@ -15,6 +15,7 @@ from ..sets.endogenous_kl import EndogenousKLBall
 from ..sets.forms import offers
 from ..sets.gaussian import known
 from ..sets.kl import KLBall
+from ..sets.product import Product
 
 
 def random_truth(problem: Problem, rng: np.random.Generator) -> tuple[System, Noise]:
@@ -37,6 +38,8 @@ def _random_member(noise_set: AmbiguitySet, steps: int, rng: np.random.Generator
     One end is the worst covariance in a random direction. The other lies below the nominal, or,
     where the set cannot test membership, is a second worst covariance.
     """
+    if isinstance(noise_set, Product):
+        return block_diagonal(*(_random_member(part, steps, rng) for part in noise_set.parts))
     count = steps if varies(noise_set) else 1
     first = _extreme(noise_set, count, rng)
     second = (_shrunk if offers(noise_set, "divergence") else _extreme)(noise_set, count, rng)
@@ -55,12 +58,12 @@ def _extreme(noise_set: AmbiguitySet, count: int, rng: np.random.Generator) -> A
 
 def _shrunk(noise_set: AmbiguitySet, count: int, rng: np.random.Generator) -> Array:
     """`nominal - H M H'` for a random `0 <= M < I`, pulled back until it is in the set."""
-    nominal, H = stack(noise_set.covariance, count), whiten(noise_set.covariance)[0]
+    nominal, H = stack(noise_set._centre(), count), whiten(noise_set._centre())[0]
     U, _ = np.linalg.qr(rng.standard_normal(nominal.shape))
     G = H @ U * np.sqrt(rng.random((count, 1, len(U[0]))))
     loss = sym(G @ G.mT)
     for _ in range(60):
-        outside = ~(noise_set.divergence(nominal - loss) <= noise_set.radius)
+        outside = ~(noise_set._share(nominal - loss) <= 1)
         if not outside.any():
             return nominal - loss
         loss[outside] /= 2

@@ -18,6 +18,7 @@ import sys
 import time
 from importlib.metadata import version
 
+import cvxpy as cp
 from baselines import frank_wolfe, textbook_lqg
 from problems import chain, example1, wrong_plant
 
@@ -136,6 +137,25 @@ def certificates():
         )
 
 
+class PhiKL(dr.DivergenceBall):
+    def phi(self, x):
+        return (x - 1 - cp.log(x)) / 2
+
+
+def divergences():
+    """KL written as a `phi`, against `KLBall`, on the chain with T = 20; medians."""
+    yield "States", "`KLBall`", "First solve", "Later solves"
+    for n in (100, 10, 2):
+        # Another factor makes another function, whose table is yet to be made.
+        kind = type("Fresh", (PhiKL,), {"phi": lambda ball, x, n=n: n * PhiKL.phi(ball, x)})
+        theirs, ours = chain(n, 20, 0.5), chain(n, 20, 0.5 * n, kind)
+        design(theirs)
+        first = timed(design, ours)[0]
+        pairs = [(timed(design, theirs)[0], timed(design, ours)[0]) for _ in range(9)]
+        unit, later = map(statistics.median, zip(*pairs, strict=True))
+        yield n, show(unit), *(f"{show(x)}, {x / unit:.1f} times" for x in (first, later))
+
+
 def studies():
     """The other calls that users wait for."""
     yield "Call", "Time", "Result"
@@ -183,7 +203,8 @@ def studies():
 
 
 def main():
-    tables = {table.__name__: table for table in (units, memory, methods, certificates, studies)}
+    every = units, memory, methods, certificates, divergences, studies
+    tables = {table.__name__: table for table in every}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("tables", nargs="*", help=f"any of: {', '.join(tables)}")
     names = parser.parse_args().tables or list(tables)

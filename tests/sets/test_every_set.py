@@ -24,6 +24,7 @@ SETS = [
     mine.WeightedTrace,
     mine.PowerCone,
     mine.TraceLimitedKL,
+    mine.Jeffreys,
 ]
 every_set = pytest.mark.parametrize("kind", SETS)
 

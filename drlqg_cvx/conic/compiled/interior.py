@@ -143,7 +143,7 @@ def _deepest(forms: list[StandardForm], names: list[str]) -> list[_Deepest]:
         if definite.value.min() > -10 * NOISE:
             points = batch.split_primal(x.value)
             return list(map(_Deepest, forms, points, depth.value.tolist(), definite.value))
-    raise _fault("not empty", _deepest, forms, names)
+    return _one_by_one("not empty", _deepest, forms, names)
 
 
 def _largest(forms: list[StandardForm], names: list[str]) -> list[Array]:
@@ -155,16 +155,15 @@ def _largest(forms: list[StandardForm], names: list[str]) -> list[Array]:
         PRECISE.run(cp.Problem(cp.Maximize(trace), members), names[0])
     except NoOptimum as error:
         fault = "bounded" if error.unbounded else "not empty"
-        raise _fault(fault, _largest, forms, names) from None
+        return _one_by_one(fault, _largest, forms, names)
     return batch.split_primal(x.value)
 
 
-def _fault(fault: str, test: Callable, forms: list[StandardForm], names: list[str]) -> SetError:
-    """The error of the first step that fails a `test`, which all of them have failed together."""
-    if len(forms) > 1:
-        for form, name in zip(forms, names, strict=True):
-            test([form], [name])
-    return SetError(f"{names[0]} {_FAULTS[fault]}", fault)
+def _one_by_one(fault: str, test: Callable, forms: list[StandardForm], names: list[str]) -> list:
+    """After the steps have failed a `test` together: each alone, or the error of one that fails."""
+    if len(forms) == 1:
+        raise SetError(f"{names[0]} {_FAULTS[fault]}", fault) from None
+    return [test([form], [name])[0] for form, name in zip(forms, names, strict=True)]
 
 
 _TOO_THIN = (

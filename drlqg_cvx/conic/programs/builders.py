@@ -18,7 +18,8 @@ from ...linear.regulator import Regulator
 from ...model.noise import Noise, as_noise, noise_of
 from ...model.problem import ROLES, Blocks, Problem
 from ..solvers.size import require_room
-from ..source import Source, sources_of, typical_of
+from ..source import Source
+from ..sources import sources_of, typical_of
 from .form import COVARIANCES, SENSITIVITIES, Form, Layout, Stacked, Stepwise
 from .literal import LiteralProgram, literal_problem
 from .lower import lower_problem, require_room_for_sandwich

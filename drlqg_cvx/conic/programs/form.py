@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple, Protocol
 
 import cvxpy as cp
@@ -15,8 +16,9 @@ from ...model.problem import Blocks
 from ...sets.forms import offers
 from ..compiled.compiled_set import Covariances
 from ..compiled.standard_form import constraints_of
+from ..product_source import ProductSource
 from ..source import Source
-from .steps import Matrices, Steps, total
+from .steps import Matrices, Steps, block_diagonal, stacked, total
 
 Support = tuple[cp.Expression, list[cp.Constraint]]
 """An expression whose least, under the constraints, is `sum max <F_t, Sigma_t>`."""
@@ -111,41 +113,58 @@ class Stepwise:
         return Steps.constants(names, values)
 
     def covariances(self, source: Source, name: str) -> Covariances:
+        if isinstance(source, ProductSource):
+            members = [self.covariances(x, f"{name}[{k}]") for k, x in enumerate(source.parts)]
+            sigma = reduce(block_diagonal, (member.sigma for member in members))
+            return _recovering(source, sigma, [c for x in members for c in x.constraints])
         matrices, constraints = [], []
         for t, label in enumerate(_numbered(name, source.count)):
             if t not in source.free:
-                matrices.append(cp.Constant(source.nominal[t], name=label))
+                matrices.append(cp.Constant(source.centre[t], name=label))
                 continue
-            sigma = cp.Variable(source.nominal[t].shape, symmetric=True, name=label)
+            sigma = cp.Variable(source.centre[t].shape, symmetric=True, name=label)
             own = constraints_of(source.set.at(t), sigma, source.name)
             _name_after(label, own, sigma)
             matrices.append(sigma)
             constraints += [cp.PSD(sigma), *own]
-
-        def recover() -> tuple[Array, bool]:
-            return source.feasible(sym(np.array([sigma.value for sigma in matrices])))
-
-        return Covariances(Steps(matrices), constraints, recover)
+        return _recovering(source, Steps(matrices), constraints)
 
     def support(self, source: Source, F: Steps, name: str) -> Support:
+        if isinstance(source, ProductSource):
+            groups = enumerate(source.groups)
+            each = [self.support(part, F[:, i, i], f"{name}[{k}]") for k, (part, i) in groups]
+            return total(value for value, _ in each), [c for _, own in each for c in own]
         values, constraints = [], []
         for t, (label, F_t) in enumerate(zip(_numbered(name, source.count), F, strict=True)):
             if t not in source.free:
-                values.append(cones.trace_of(cp.Constant(source.nominal[t], name=label) @ F_t))
+                values.append(cones.trace_of(cp.Constant(source.centre[t], name=label) @ F_t))
                 continue
             if offers(source.set, "support_function"):
                 value, own = source.set.at(t).support_function(F_t)
             else:
-                value, own = Stacked().support(source.part(np.array([t])), F_t[None], name)
+                value, own = Stacked().support(
+                    source.part(np.array([t])), stacked(F[t : t + 1]), name
+                )
             _name_after(label, [value, *own], F_t)
             values.append(value)
             constraints += own
         return total(values), constraints
 
 
+def _recovering(source: Source, sigma: Steps, constraints: list[cp.Constraint]) -> Covariances:
+    def recover() -> tuple[Array, bool]:
+        return source.feasible(sym(np.array([matrix.value for matrix in sigma])))
+
+    return Covariances(sigma, constraints, recover)
+
+
 def _numbered(name: str, count: int, first: int = 0) -> list[str]:
     """`W_0, W_1, ...`. What belongs to the initial state has its number already."""
-    return [name] if name.endswith("0") else [f"{name}_{t}" for t in range(first, first + count)]
+    return (
+        [name]
+        if "0" in name.partition("[")[0]
+        else [f"{name}_{t}" for t in range(first, first + count)]
+    )
 
 
 def _name_after(label: str, parts: Sequence[cp.Expression], given: cp.Expression) -> None:

@@ -74,8 +74,7 @@ def block_diagonal(X: Matrices, Y: Matrices) -> Matrices:
         zero = np.zeros((X.matrices[0].shape[0], Y.matrices[0].shape[0]))
         above, below = (cp.Constant(Z, name="0") for Z in (zero, zero.T))
         return Steps(cp.bmat([[X_t, above], [below, Y_t]]) for X_t, Y_t in zip(X, Y, strict=True))
-    zero = np.zeros((*X.shape[:2], Y.shape[1]))
-    return cones.bmat([[X, zero], [zero.mT, Y]])
+    return cones.block_diagonal(X, Y)
 
 
 def joined(parts: Sequence[Matrices]) -> Matrices:
@@ -87,7 +86,9 @@ def joined(parts: Sequence[Matrices]) -> Matrices:
 
 def stacked(X: Matrices) -> cp.Expression:
     """One expression `(T, k, k)`."""
-    return joined([X_t[None] for X_t in X]) if isinstance(X, Steps) else X
+    if isinstance(X, Steps):  # CVXPY cannot print an index of `None`
+        return joined([cp.reshape(X_t, (1, *X_t.shape), order="C") for X_t in X])
+    return X
 
 
 def priced(M: Matrices, X: Matrices) -> cp.Expression:

@@ -209,9 +209,11 @@ class _Comparisons:
         if L is None or L.shape not in ((n, p), (T, n, p)):
             raise DoesNotApply("the controller has no filter gain, from which Y is made")
         self.solved.require_bounds()
-        stored = self.claim.multipliers
-        taus = stored if isinstance(stored, tuple) else [np.nan] * 3
-        multipliers = Blocks(*map(np.broadcast_to, taus, (1, T, T)))
+        stored, multipliers = self.claim.multipliers, Blocks(*map(np.full, (1, T, T), [np.nan] * 3))
+        if isinstance(stored, Blocks):  # which have no time axis where there is only one step
+            timed = False, not self.problem.stationary, not self.problem.stationary
+            pairs = zip(map(np.asarray, stored), timed, strict=True)
+            multipliers = Blocks(*(tau if has_time else tau[None] for tau, has_time in pairs))
         estimation, sources, closed_form = self.solved.bounds
         return evaluate_upper(estimation, sources, stack(L, T), multipliers, closed_form)
 

@@ -16,7 +16,8 @@ from ...conic.bounds import Bounds, nominal_cost, support
 from ...conic.cross_check import require_sound_closed_forms
 from ...conic.sandwich import Sandwich
 from ...conic.solvers.solver import Solver
-from ...conic.source import Source, sources_of
+from ...conic.source import Source
+from ...conic.sources import sources_of
 from ...errors import ProblemError, SolverError
 from ...fast.saddle import solve_fast
 from ...linear.controller import ControllerLike, gain_error
@@ -28,6 +29,7 @@ from ...model.noise import Noise, as_noise, moments_of, noise_of, without_time
 from ...model.problem import Blocks
 from ...sets.base import Response
 from ...sets.forms import checks_itself, has_closed_form, respond
+from ...sets.product import Product
 from ...thresholds import AGREEMENT, CONIC_GAP, FAST_GAP, SOLVER_AGREEMENT
 from ..base import Case, Claim, Design, Evidence, Game, Recomputed, Shape
 from ..budget import Budget
@@ -61,7 +63,8 @@ class ExogenousGame(Game):
     @property
     def multiplier_shapes(self) -> Blocks[Shape]:
         steps = () if self.problem.stationary else (self.problem.steps,)
-        return Blocks((), steps, steps)
+        each = ((len(x.parts),) if isinstance(x, Product) else () for x in self.problem.sets)
+        return Blocks(*(lead + last for lead, last in zip(((), steps, steps), each, strict=True)))
 
     @property
     def agreement(self) -> float:
@@ -79,7 +82,8 @@ class ExogenousGame(Game):
     def takes_closed_forms(self, method: str) -> bool:
         """Whether `method` goes by closed forms; `"fast"` is refused where a set has none."""
         one_of("method", method, ("auto", "fast", "conic"))
-        lacking = [type(s).__name__ for s in self.problem.sets if not has_closed_form(s)]
+        sets = (x for s in self.problem.sets for x in (s.parts if isinstance(s, Product) else [s]))
+        lacking = [type(s).__name__ for s in sets if not has_closed_form(s)]
         if method == "fast" and lacking:
             raise ProblemError(
                 f'method "fast" needs a closed form, and {lacking[0]} has no best_response(F) '

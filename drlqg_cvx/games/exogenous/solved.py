@@ -8,6 +8,8 @@ from __future__ import annotations
 from functools import partial
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from ..._linalg import Array
 from ..._runtime import Limits
 from ...bracket import CONTRADICTED, SAMPLED
@@ -21,6 +23,7 @@ from ...errors import ProblemError, SolverError
 from ...fast.saddle import solve_fast
 from ...linear.incumbent import Incumbent
 from ...model.problem import Blocks
+from ...sets.base import leaves
 from ...sets.forms import checks_itself, has_closed_form, offers
 from ...thresholds import AGREEMENT, FAST_GAP
 from ..budget import Budget
@@ -92,7 +95,10 @@ class Solved:
         """Leave out a bound that needs a conic program at every step, if those are too large."""
         for source in self.bounds.sources:
             trusted = self.bounds.closed_form and checks_itself(source.set)
-            if self.fast and not (trusted or offers(source.set, "dual_function")):
+            dual = all(
+                offers(x, "dual_function") or not np.any(x.radius) for x in leaves(source.set)
+            )
+            if self.fast and not (trusted or dual):
                 self.budget.require(f"the dual of {source.name}", source.cone_sizes, _BLOCK_EFFORT)
 
     def _programs(self, solver: Solver) -> Sandwich:
@@ -122,7 +128,7 @@ class Solved:
             raise DoesNotApply("the set has no closed form")
         if not len(source.free):
             raise DoesNotApply("the set has one member, so there is nothing to optimise")
-        one_step = [(1, side) for _, side in source.cone_sizes]
+        one_step = source.response_cones
         affordable = _BLOCK_SHARE * self.budget.seconds / (_BLOCK_EFFORT * cone_seconds(one_step))
         steps = spread(source.count, max(int(min(source.count, affordable)), 1))
         work = partial(cross_check, source, F, steps=steps)

@@ -1,0 +1,28 @@
+"""The sources of a problem."""
+
+from .._linalg import Array
+from .._runtime import quiet
+from ..model.problem import ROLES, Blocks, Problem
+from ..sets.base import AmbiguitySet
+from ..sets.forms import has_closed_form, respond
+from .product_source import source_of
+from .solvers.solver import Solver
+from .source import Source
+
+
+def sources_of(problem: Problem) -> Blocks[Source]:
+    """The problem's three sources."""
+    return Blocks(*map(source_of, problem.sets, (1, problem.steps, problem.steps), ROLES))
+
+
+def typical_of(sources: Blocks[Source]) -> Blocks[Array]:
+    """Covariances with the size and the range of the sets' members."""
+    return Blocks(*(source.typical for source in sources))
+
+
+@quiet
+def worst_covariances(noise_set: AmbiguitySet, F: Array) -> Array:
+    """Members that maximise `<F, Sigma>` for a stack `F`, by closed form or conic program."""
+    if has_closed_form(noise_set):
+        return respond(noise_set, F).covariance
+    return source_of(noise_set, len(F)).maximise(F, Solver())[0]
