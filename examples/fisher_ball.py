@@ -7,6 +7,22 @@ import scipy.optimize
 import drlqg_cvx as dr
 
 
+class Fisher(dr.DivergenceBall):
+    def phi(self, x):
+        return x + cp.inv_pos(x) - 2
+
+
+nominal = dr.load_problem("example1")
+
+
+def with_set(kind, radius):
+    return nominal.replace(process=kind(1e-3, radius), measurement=kind(1e-3, radius))
+
+
+certificate = dr.certify(with_set(Fisher, 1.0))
+print(certificate.holds, certificate.solution.method, f"{certificate.upper:.6f}")
+
+
 class FisherBall(dr.AmbiguitySet):
     def constraints(self, sigma):
         H = self.factor  # covariance = H H'
@@ -20,16 +36,8 @@ class FisherBall(dr.AmbiguitySet):
 
 
 print(dr.check_set(FisherBall([[2, 1], [1, 3]], radius=0.5)))
-
-nominal = dr.load_problem("example1")
-
-
-def with_set(kind, radius):
-    return nominal.replace(process=kind(1e-3, radius), measurement=kind(1e-3, radius))
-
-
-certificate = dr.certify(with_set(FisherBall, 1.0))
-assert certificate.holds and certificate.verified
+conic = dr.solve(with_set(FisherBall, 1.0))
+assert conic.lower <= certificate.upper and certificate.lower <= conic.upper
 
 
 class FastFisherBall(FisherBall):
@@ -55,9 +63,10 @@ solution = dr.solve(with_set(FastFisherBall, 1.0))
 assert solution.method == "fast"
 assert certificate.lower <= solution.upper and solution.lower <= certificate.upper
 
+
 for radius in (0.01, 0.1, 1.0):
     kl = dr.solve(with_set(dr.KLBall, radius)).value
-    fisher = dr.solve(with_set(FastFisherBall, 4 * radius)).value
+    fisher = dr.solve(with_set(Fisher, 4 * radius)).value
     print(f"KL radius {radius}: KL {kl:.4f}, Fisher {fisher:.4f}")
 
 

@@ -1,16 +1,19 @@
 # %% [markdown]
 # # Lesson 5: Your own ambiguity set
 #
-# **Question.** A lab reports a covariance with error bars, not a number of nats. Can we design for
-# exactly what it reports?
+# **Question.** What we know of a noise is seldom a number of nats. Can we design for exactly what
+# we know?
 #
 # A linear controller's cost depends only on the covariance. So any closed, bounded, convex set of
-# covariances makes a game that the sandwich of lesson 3 solves. Ours lets each entry be off by the
-# share $r$ of its natural scale:
+# covariances makes a game that the sandwich of lesson 3 solves. We climb a ladder of three ways to
+# write one.
 #
-# $$|\Sigma_{ij} - \hat\Sigma_{ij}| \le r \sqrt{\hat\Sigma_{ii} \hat\Sigma_{jj}}.$$
+# ## First rung: one line
 #
-# One method says so. The toolkit adds that $\Sigma$ is symmetric and positive semidefinite.
+# Let $x_i$ be the factors by which the variances have changed, along the axes of the change. Say
+# that these errors add up to at most $r$:
+#
+# $$\sum_i \varphi(x_i) \le r, \qquad \varphi(x) = |x - 1|.$$
 
 # %%
 import cvxpy as cp
@@ -21,13 +24,44 @@ import drlqg_cvx as dr
 from drlqg_cvx import plot
 
 
+class TotalError(dr.DivergenceBall):
+    def phi(self, x):
+        return cp.abs(x - 1)
+
+
+W = np.array([[1.0, 0.0], [0.0, 0.5]])
+problem = dr.Problem(
+    dr.System([[1.1, 0.1], [0, 0.95]], [0.2, 1], [1, 0]),
+    dr.Cost(1, 0.1),
+    horizon=10,
+    initial=dr.Gaussian(1.0),
+    process=TotalError(W, 0.8),
+    measurement=dr.Gaussian(1.0),
+)
+first = dr.solve(problem)
+factors = np.sort(np.linalg.eigvals(first.noise.process.covariance[3] @ np.linalg.inv(W)))
+print(f"{first}\nat step 3 the variances grow by the factors {factors.round(4)}")
+assert first.verified and np.allclose(factors, [1, 1.8], atol=1e-4)
+
+# %% [markdown]
+# Each unit of error has the same price, so the adversary spends all of it in one direction.
+#
+# ## Second rung: constraints
+#
+# A lab reports an error bar for each entry, which no $\varphi$ describes:
+#
+# $$|\Sigma_{ij} - \hat\Sigma_{ij}| \le r \sqrt{\hat\Sigma_{ii} \hat\Sigma_{jj}}.$$
+#
+# One method says so. The toolkit adds that $\Sigma$ is symmetric and positive semidefinite.
+
+
+# %%
 class ErrorBars(dr.AmbiguitySet):
     def constraints(self, sigma):
         deviations = np.sqrt(np.diag(self.covariance))
         return [cp.abs(sigma - self.covariance) <= self.radius * np.outer(deviations, deviations)]
 
 
-W = np.array([[1.0, 0.0], [0.0, 0.5]])
 report = dr.check_set(ErrorBars(W, 0.8))
 print(report)
 assert report.holds
@@ -36,14 +70,7 @@ assert report.holds
 # Everything else now works with it.
 
 # %%
-problem = dr.Problem(
-    dr.System([[1.1, 0.1], [0, 0.95]], [0.2, 1], [1, 0]),
-    dr.Cost(1, 0.1),
-    horizon=10,
-    initial=dr.Gaussian(1.0),
-    process=ErrorBars(W, 0.8),
-    measurement=dr.Gaussian(1.0),
-)
+problem = problem.replace(process=ErrorBars(W, 0.8))
 certificate = dr.certify(problem)
 controllers = {"LQG": dr.lqg(problem), "robust": certificate.solution}
 comparison = dr.compare(problem, controllers, runs=5000, seed=0, noise="worst")
@@ -66,15 +93,12 @@ assert certificate.solution.filter_gain[4, 1, 0] < 0 < controllers["LQG"].filter
 # correlation that the nominal does not have. That misleads LQG, which raises its estimate of the
 # second state whenever the sensor reads high. In the robust filter that gain changes sign.
 #
-# ## Exercise 1
+# ## Third rung: a closed form
 #
-# Write the set "the nominal noise, plus an independent disturbance of power at most $r$ in any
-# direction". Then give it a closed-form `best_response`, and have it checked.
-#
-# **Answer.** The set is $\Sigma \succeq \hat\Sigma$ with $\operatorname{tr}(\Sigma - \hat\Sigma)
-# \le r$. The most of $\operatorname{tr}(F \Sigma)$ puts all the power along the top eigenvector of
-# $F$. `check_set` compares a closed form with the constraints, so it catches the tempting mistake
-# of spreading the power in proportion to $F$.
+# Constraints need a conic solver, which suits about 20 states. A formula for the worst member
+# switches the fast path on. Take "the nominal noise, plus an independent disturbance of power at
+# most $r$": $\Sigma \succeq \hat\Sigma$ with $\operatorname{tr}(\Sigma - \hat\Sigma) \le r$.
+# The most of $\operatorname{tr}(F \Sigma)$ puts all the power along the top eigenvector of $F$.
 
 
 # %%
@@ -87,6 +111,17 @@ class ExtraPower(dr.AmbiguitySet):
         return self.covariance + self.radius * np.outer(top, top)
 
 
+assert dr.solve(problem.replace(process=ExtraPower(W, 1.0))).method == "fast"
+
+# %% [markdown]
+# ## Exercise 1
+#
+# It is tempting to spread the power in proportion to $F$. Would that mistake be noticed?
+#
+# **Answer.** Yes: `check_set` compares a closed form with the constraints, and so does `solve`.
+
+
+# %%
 class Tempting(ExtraPower):
     def best_response(self, F):
         return self.covariance + self.radius * F / np.trace(F)

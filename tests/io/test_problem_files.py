@@ -253,3 +253,32 @@ def test_a_horizon_typed_at_the_end_of_a_toml_file_is_found(tmp_path):
     path.write_text(path.read_text().replace("horizon = 20\n", "") + "horizon = 20\n")
     with pytest.raises(dr.ProblemError, match="'horizon' stands under 'measurement'"):
         dr.load_problem(path)
+
+
+def test_a_typed_file_with_a_channel_and_combined_sets(tmp_path):
+    (tmp_path / "p.toml").write_text("""
+        horizon = 3
+        system = {A = "[1.1 0.1; 0 0.95]", B = [0.2, 1], C = [1, 0], G = "[0.2 1; 1 0]"}
+        cost = {Q = 1, R = 0.1}
+        initial = {set = "sinkhorn", covariance = 1, radius = 2, epsilon = 0.5, prior = "[1 2]"}
+        measurement = {set = "gaussian", covariance = 1}
+        [process]
+        set = "product"
+        [[process.parts]]
+        set = "gaussian"
+        covariance = 0.5
+        [[process.parts]]
+        set = "intersection"
+        parts = [
+            {set = "kl", covariance = 1, radius = 1},
+            {set = "moment", covariance = 1, radius = 1},
+        ]
+    """)
+    typed = dr.load_problem(tmp_path / "p.toml")
+    process = dr.Product(dr.Gaussian(0.5), dr.KLBall(1, 1) & dr.MomentBall(1, 1))
+    assert repr(typed.process) == repr(process) and typed.system.G.tolist() == [[0.2, 1], [1, 0]]
+    assert typed.initial.prior.tolist() == [[1, 0], [0, 2]]
+    text = (tmp_path / "p.toml").read_text().replace('"moment", covariance = 1,', '"moment",')
+    (tmp_path / "p.toml").write_text(text)
+    with pytest.raises(dr.ProblemError, match=r"process: parts\[1\]: parts\[1\]: .*covariance"):
+        dr.load_problem(tmp_path / "p.toml")
