@@ -28,8 +28,8 @@ class Noise:
         initial: The law of `x_0`.
         process: The law of each `w_t`.
         measurement: The law of each `v_t`.
-        feedback: Only for a decision-dependent adversary: `(T, q, n + k + p)`, or one such
-            matrix. The mean of `w_t` gains `feedback[t] @ (x_t, s_t, v_t)`, where `s` is the controller's state.
+        feedback: Only for a decision-dependent adversary: `(q, n + k + p)`, or a stack of them. The
+            mean of `w_t` gains `feedback @ (x_t, s_t, v_t)`, where `s` is the controller's state.
     """
 
     initial: Gaussian

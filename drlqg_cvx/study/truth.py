@@ -1,6 +1,5 @@
 """A truth drawn at random from a problem's sets."""
 
-
 import numpy as np
 
 from .._linalg import Array, block_diagonal, diagonal, outer, stack, sym, whiten

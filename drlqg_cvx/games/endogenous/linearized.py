@@ -88,7 +88,8 @@ class Scheme:
 class Estimate:
     """The backward pass, and its value:
 
-        x0' P_0 x0 + <P_0 + N_0, X0> + sum [price(P+ + N+) + <P+ + N+, W0> + <L' M L, V> + 2 tau rho]
+        x0' P_0 x0 + <P_0 + N_0, X0>
+        + sum [price(P+ + N+) + <P+ + N+, W0> + <L' M L, V> + 2 tau rho]
 
     Args:
         scheme: The recursions.

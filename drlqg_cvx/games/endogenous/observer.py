@@ -17,13 +17,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._linalg import Array, block, diagonal, sym
+from ..._linalg import Array, block, deviations, outer, reciprocal, sym
 from ...linear.controller import Controller
 from ...linear.recursions import cost_to_go, feedback_gain
-from ...thresholds import PRECONDITIONER_FLOOR
+from ...thresholds import GAIN_DAMPING
 from .augmented import Augmented
 from .descent import Preconditioner
-from .tilt import modes, tilt
 
 
 class Feedback(NamedTuple):
@@ -44,12 +43,13 @@ class Feedback(NamedTuple):
 
 def feedback(plant: Augmented, t: int, later: Array, tau: float) -> Feedback:
     """From `P+`, at a `tau` that is admissible for it."""
-    (Q, R, X), A, B = plant.penalised(t, tau), plant.A[t], plant.B[t]
-    mode = modes(later, plant.H[t], t)
-    tilted, mean = tilt(later, mode, tau)
+    (Q, R, X), A, B, H = plant.penalised(t, tau), plant.A[t], plant.B[t], plant.H[t]
+    pull = H.T @ later
+    mean = np.linalg.solve(tau * np.eye(plant.q) - pull @ H, pull)
+    tilted = later + pull.T @ mean
     K = feedback_gain(A, B, R, X, tilted)
     P, price = sym(cost_to_go(A, B, Q, R, X, K, tilted)), K.T @ (R + B.T @ tilted @ B) @ K
-    return Feedback(P, K, tilted, price, mode.rotation @ mean @ (A - B @ K))
+    return Feedback(P, K, tilted, price, mean @ (A - B @ K))
 
 
 def certainty_equivalent(
@@ -67,16 +67,15 @@ def certainty_equivalent(
     )
 
 
-def gain_scaling(M: Array, Y: Array) -> Preconditioner:
+def gain_scaling(M: Array, Y: Array, damping: float) -> Preconditioner:
     """Nearly the inverse of `2 M (x) Y`, the Hessian in `L`, where `Y = C S C' + V`."""
-    left, right = _inverse(M) / 2, _inverse(Y)
+    left, right = _inverse(M, damping) / 2, _inverse(Y, min(damping, GAIN_DAMPING[1]))
     return lambda g: (left @ g.reshape(*M.shape[:-1], -1) @ right).ravel()
 
 
-def _inverse(S: Array) -> Array:
+def _inverse(S: Array, damping: float) -> Array:
     """A definite stand-in for the inverse of `S`, in the units of its diagonal."""
-    unit = np.abs(diagonal(S))
-    d = np.divide(1.0, np.sqrt(unit), out=np.zeros_like(unit), where=unit > 0)
-    values, U = np.linalg.eigh(S * d[..., :, None] * d[..., None, :])
+    d = reciprocal(deviations(S))
+    values, U = np.linalg.eigh(S * outer(d))
     U = d[..., :, None] * U
-    return (U / (np.abs(values) + PRECONDITIONER_FLOOR)[..., None, :]) @ U.mT
+    return (U / (np.abs(values) + damping)[..., None, :]) @ U.mT

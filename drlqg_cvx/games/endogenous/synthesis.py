@@ -5,6 +5,7 @@ The problem is not convex in `tau`, so the minimum is a local one; but every ite
 
 import math
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
@@ -12,14 +13,24 @@ from ..._linalg import Array, sym
 from ..._runtime import Limits
 from ...errors import ProblemError
 from ...linear.controller import Controller
-from ...thresholds import START_SEARCH
+from ...thresholds import GAIN_DAMPING, START_SEARCH
 from .augmented import Augmented, padded
-from .descent import Descent, Preconditioner, Slope, level_start, minimise, slope_in_sigma
+from .descent import (
+    MAX_ITERATIONS,
+    Descent,
+    Preconditioner,
+    Slope,
+    level_start,
+    minimise,
+    slope_in_sigma,
+)
 from .dlqg import best_design
 from .linearized import kalman_gains
 from .observer import certainty_equivalent, feedback, gain_scaling
 from .tilt import Rule, at_least, modes, overflow, price, relative, spread, tilt
 from .upper import sigma_limit
+
+_STAGE = 200  # the most iterations at each damping but the last
 
 
 class Observer:
@@ -55,7 +66,7 @@ class Observer:
         """The observer and its state feedback."""
         return certainty_equivalent(self.plant, self.K, self.plant.H @ self.mean, self.L)
 
-    def slope(self) -> Slope:
+    def slope(self, damping: float = 0.0) -> Slope:
         """The derivative in `(sigma, L)`, by the adjoint pass. In `L` it is `2 M (L Y - S C')`.
 
         `S` and `known`, the derivatives in `Z` and `P`, act as the second moments of the
@@ -88,21 +99,32 @@ class Observer:
         Y = plant.C[..., :-1] @ seen + self.V
 
         def preconditioner() -> Preconditioner:
-            in_sigma, in_L = sigma.preconditioner(), gain_scaling(M, Y)
+            in_sigma, in_L = sigma.preconditioner(), gain_scaling(M, Y, damping)
             return lambda g: np.concatenate([in_sigma(g[:T]), in_L(g[T:])])
 
         return Slope(np.append(sigma.gradient, 2 * M @ (L[:, :-1] @ Y - seen)), preconditioner)
 
 
 def synthesise(plant: Augmented, tol: float, limits: Limits) -> Descent[Observer]:
-    """Descend from the better of D-LQG and LQG."""
-    start, T = _start(plant, limits), plant.T
+    """Descend from the better of D-LQG and LQG, with less and less damping."""
+    point, T, done = _start(plant, limits), plant.T, 0
 
     def evaluate(x: Array) -> Observer:
         return Observer(plant, padded(x[T:].reshape(T, plant.n, -1), 1, 0), relative(x[:T]))
 
-    x = np.append(np.log(start.tau / start.threshold - 1), start.L[:, :-1])
-    return minimise(evaluate, Observer.slope, x, sigma_limit(plant), tol, limits)
+    for damping in GAIN_DAMPING:
+        last, stage = damping == GAIN_DAMPING[-1], Limits.until(limits)
+        left = (limits.max_iterations or MAX_ITERATIONS) - done
+        stage.max_iterations, stage.progress = left if last else min(left, _STAGE), limits.progress
+        x = np.append(np.log(point.tau / point.threshold - 1), point.L[:, :-1])
+        slope, enough = partial(Observer.slope, damping=damping), max(tol, (damping / 30) ** 2)
+        point, stop, steps = minimise(
+            evaluate, slope, x, sigma_limit(plant), tol if last else enough, stage
+        )
+        done += steps
+        if not last and (limit := limits.reached(done, MAX_ITERATIONS)):
+            return Descent(point, limit, done)
+    return Descent(point, stop, done)
 
 
 def _start(plant: Augmented, limits: Limits) -> Observer:

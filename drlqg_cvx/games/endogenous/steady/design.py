@@ -1,4 +1,4 @@
-"""The best controller at one `tau`: the equations of `observer.py`, with each step like the last."""
+"""The best controller at one `tau`: the equations of `observer.py` in their steady state."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from ....errors import ProblemError
 from ....linear.controller import Controller
 from ....linear.recursions import filter_gain
 from ....linear.stationary import balancing
-from ....thresholds import GAIN_PROGRESS, RICCATI_SETTLED
+from ....thresholds import GAIN_DAMPING, GAIN_PROGRESS, RICCATI_SETTLED
 from ..augmented import Augmented, padded
 from ..descent import Slope, minimise
 from ..observer import certainty_equivalent, feedback, gain_scaling
@@ -39,7 +39,7 @@ class Control:
 
     def __init__(self, plant: Augmented, tau: float, K: Array) -> None:
         self.plant, self.tau, n, H = plant, tau, plant.n, plant.H[0]
-        weight, last = plant.weight[0] + tau * plant.E[0].T @ plant.E[0], math.inf
+        weight, last = plant.weight[0] + tau * plant.E[0].T @ plant.E[0], np.array(np.inf)
         for _ in range(30):
             played, F = np.vstack([np.eye(n + 1), -K]), plant.A[0] - plant.B[0] @ K
             M = played.T @ weight @ played
@@ -85,8 +85,9 @@ class SteadyObserver:
         F_v = (L.T @ self.M @ L)[None]
         _, (self.V,), slack = plant.worst(0 * Z, F_v)
         noise = np.vdot(F_v, self.V) + slack + np.vdot(Z, plant.W0[0, :n, :n])
-        self.spread_cost = noise + price(mode.values, tau)
-        self.value = float(self.spread_cost + control.constant + 2 * tau * plant.rho[0])
+        self.value = float(
+            noise + price(mode.values, tau) + control.constant + 2 * tau * plant.rho[0]
+        )
 
     def controller(self) -> Controller:
         """The observer and its state feedback."""
@@ -100,7 +101,7 @@ class SteadyObserver:
         S = _series((self.A @ self.passed).T, leak @ self.V @ leak.T + self.W)
         Y = C @ S @ C.T + self.V
         gradient = 2 * self.M @ (self.L @ Y - S @ C.T)
-        return Slope(gradient.ravel(), lambda: gain_scaling(self.M, Y))
+        return Slope(gradient.ravel(), lambda: gain_scaling(self.M, Y, GAIN_DAMPING[1]))
 
 
 def _series(F: Array, M: Array) -> Array:

@@ -6,7 +6,7 @@ an LQG one, and its cost is
 
     h(t) = <Q(t), S - D> + <P2(t), [[D, D], [D, D]]> + t (2 rho - 2 E KL),
 
-where `D` is the covariance of a correction of the estimate, and `P2` the cost-to-go of `(x_hat, r)`.
+where `D` is the covariance of an estimate's correction, and `P2` the cost-to-go of `(x_hat, r)`.
 No bound at the multiplier `t` is below `h(t)`. It is concave, and touches the design's own bound.
 """
 

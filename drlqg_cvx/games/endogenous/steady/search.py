@@ -1,9 +1,9 @@
 """The search over `tau`: designs lower the upper end, and their frozen noises raise the lower one.
 
 Between two designs `a < b` with the geometric mean `c`, no bound is below the least of `h_a(a)`,
-`h_a(c)`, `h_b(c)` and `h_b(b)`. Below the first design `h(0)` serves, and above the last the nominal
-noise's `h`, which rises. The piece with the lowest such bound is split, until that meets the best
-design. A design that fails proves nothing; only adversaries raise the bound.
+`h_a(c)`, `h_b(c)` and `h_b(b)`. Below the first design `h(0)` serves, and above the last the
+nominal noise's `h`, which rises. The piece with the lowest such bound is split, until that meets
+the best design. A design that fails proves nothing; only adversaries raise the bound.
 """
 
 from __future__ import annotations
