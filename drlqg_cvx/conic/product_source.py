@@ -49,6 +49,10 @@ class ProductSource(Source):
         return any(part.needs_solver for part in self.parts)
 
     @property
+    def least_unit(self) -> Array:
+        return np.concatenate([part.least_unit for part in self.parts], axis=-1)
+
+    @property
     def has_interior(self) -> bool:
         return all(part.has_interior for part in self.parts)
 

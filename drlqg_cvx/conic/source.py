@@ -12,7 +12,7 @@ from .. import _cones as cones
 from .._linalg import Array, deviations, inner, outer, psd_part, reciprocal, stack, sym
 from ..sets.base import AmbiguitySet, Response
 from ..sets.forms import checks_itself, offers, respond
-from ..thresholds import NEGLIGIBLE_COST, TIE
+from ..thresholds import NEGLIGIBLE_COST, NOISE, TIE
 from .compiled.compiled_set import CompiledSet, Covariances
 from .compiled.standard_form import constraints_of
 from .solvers.size import require_room
@@ -89,6 +89,15 @@ class Source:
     def response_cones(self) -> list[tuple[int, int]]:
         """The same, of `maximise` at one step."""
         return [(1, side) for _, side in self.cone_sizes]
+
+    @property
+    def least_unit(self) -> Array:
+        """A solver's unit for each entry without any variance, where it leaves only a residue."""
+        unit = np.zeros(self.centre.shape[:-1])
+        if len(self.free) and not offers(self.set, "divergence"):
+            own = self.compiled.unit
+            unit[self.free] = own * (deviations(self.typical[self.free]) ** 2 < NOISE * own**2)
+        return unit
 
     @property
     def has_interior(self) -> bool:
@@ -191,7 +200,7 @@ class Source:
         """How far `sigma` is from the set at each step, with each entry in its own unit."""
         members, _ = self.feasible(sigma)
         unit = np.maximum.reduce([deviations(X) for X in (sigma, members, self.typical)])
-        change = np.abs(sigma - members)
+        unit, change = np.maximum(unit, self.least_unit), np.abs(sigma - members)
         shares = np.where(outer(unit) > 0, change * outer(reciprocal(unit)), change > 0)
         return shares.max(axis=(1, 2))
 

@@ -81,7 +81,8 @@ def check_set(
     data = (
         getattr(x, key, 0) for x in leaves(noise_set) for key in ("covariance", "mean", "prior")
     )
-    sizes = (np.shape(x)[-1] for x in (getattr(noise_set, "covariance", 0), *data) if np.ndim(x))
+    wholes = (getattr(x, "covariance", 0) for x in (noise_set, *noise_set._parts))
+    sizes = (np.shape(x)[-1] for x in (*wholes, *data) if np.ndim(x))
     steps, d = steps_of(noise_set), next(sizes, 2)
     try:
         source = source_of(fitted(noise_set, name, steps, d), steps)

@@ -63,7 +63,7 @@ def _require(what: str, cones: Cones, seconds: float, allowed: float) -> None:
         raise NotRun(str(refusal)) from None
     if seconds > allowed:
         about = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:,.0f} minutes"
-        raise NotRun(
-            f"{what} would take {f'about {about}' if seconds >= 1 else 'more time'}, "
-            "which is more than is left; give a larger time_limit to try it"
+        takes = (
+            f"take about {about}, more than is left" if seconds >= 1 else "not fit in the time left"
         )
+        raise NotRun(f"{what} would {takes}; give a larger time_limit to try it")

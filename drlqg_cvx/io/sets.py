@@ -75,9 +75,12 @@ def read_set(
     required, optional = _arguments(kind)
     given = fields(table, ["set", *required], optional)
     arguments: Record = {}
+    arrays = optional + required if kind in BUILT_IN.values() else _ARRAYS
     for key in (key for key in given if key != "set"):
         with located(key):
-            arguments[key] = _argument(key, given[key], {"E1": states, "E2": inputs}.get(key, size))
+            arguments[key] = _argument(
+                key, given[key], {"E1": states, "E2": inputs}.get(key, size), arrays
+            )
     try:
         return kind(**arguments)
     except ProblemError as error:
@@ -132,9 +135,9 @@ def _arguments(kind: type) -> tuple[list[str], list[str]]:
     return required, [name for name in names if name not in required]
 
 
-def _argument(key: str, value: object, size: int) -> object:
+def _argument(key: str, value: object, size: int, arrays: Iterable[str]) -> object:
     """A typed value as a constructor takes it. MATLAB text has no flat lists, only thin ones."""
-    if key not in _ARRAYS:
+    if key not in arrays:
         is_array = isinstance(value, list) or (isinstance(value, str) and value.startswith("["))
         return read_array(value) if is_array else value
     array = read_array(value)

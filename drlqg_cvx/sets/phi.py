@@ -50,6 +50,8 @@ class Phi:
             )
         if any(variable is not x for variable in value.variables()):
             raise NoDivergence(f"{self.name} must have no variable but x")
+        if any(parameter.value is None for parameter in value.parameters()):
+            raise NoDivergence(f"{self.name} has a Parameter without a value")
         return value
 
     @quiet
@@ -83,7 +85,9 @@ class Phi:
 
     def chords(self, radius: float) -> Chords:
         """A table for this radius. Near radii share one, and no result depends on what is kept."""
-        return _chords(self, 16.0 ** np.ceil(np.log(max(radius, 1.0)) / np.log(16)))
+        now = Phi(self._build, self.name.removesuffix(".phi"))  # what it reads may have changed
+        _check(now)
+        return _chords(now, 16.0 ** np.ceil(np.log(max(radius, 1.0)) / np.log(16)))
 
     def _at(self, points: Array) -> cp.Expression:
         x = cp.Variable(points.size, nonneg=True)
@@ -103,6 +107,11 @@ def _check(phi: Phi) -> None:
     steps = np.geomspace(SHORTEST_CELL, 0.99, 80)
     x = np.concatenate([[1.0], 1 + steps[::-1], 1 - steps[::-1]])
     values, slack = phi(x), _SLACK * phi.rounding(x)
+    if not np.allclose(phi(x[1::7]), values[1::7], rtol=PROBE_STEP, atol=np.nanmin(slack)):
+        raise NoDivergence(
+            f"{phi.name} must act on each entry of x alone, but its values depend on the other "
+            "entries or on their number. Put a factor such as the dimension into the radius"
+        )
     if not (np.isfinite(values[0]) and abs(values[0]) <= slack[0]):
         raise NoDivergence(
             f"{phi.name} must be zero at x = 1, which is the nominal, but is {values[0]:.6g}"
@@ -113,7 +122,7 @@ def _check(phi: Phi) -> None:
             f"{phi.name} must not be negative, but is {values[i]:.3g} at x = {x[i]:.6g}. Subtract "
             "its tangent at x = 1"
         )
-    phi.chords(1.0)
+    _chords(phi, 1.0)
 
 
 @functools.lru_cache(maxsize=8)

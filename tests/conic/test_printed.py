@@ -163,3 +163,18 @@ def test_a_signal_needs_weights_that_fit():
     with pytest.raises(dr.ProblemError, match="one weight for each state"):
         program.signal(x=[1, 0, 0])
     assert isinstance(program.signal(u=1).variance, cp.Expression)
+
+
+def test_the_noise_of_a_singular_ball_is_the_solvers():
+    problem = example1(horizon=3, process=dr.KLBall([1e-3, 0], 1))
+    solution, noise = dr.solve(problem), solved(conic.lower_program(problem, scaled=False)).noise()
+    assert dr.expected_cost(problem, solution, noise) == pytest.approx(solution.value, rel=1e-5)
+
+
+def test_a_constraint_that_is_none_or_is_not_convex_is_refused():
+    program = conic.literal_upper_program(example1(horizon=2))
+    z = program.signal(x=[1, 0])
+    with pytest.raises(dr.ProblemError, match="only be bounded from above"):
+        program.subject_to(z.mean - 3 * z.deviation <= 1)
+    with pytest.raises(dr.ProblemError, match="one by one"):
+        program.subject_to([z.mean <= 1])

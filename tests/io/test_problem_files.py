@@ -260,7 +260,7 @@ def test_a_typed_file_with_a_channel_and_combined_sets(tmp_path):
         horizon = 3
         system = {A = "[1.1 0.1; 0 0.95]", B = [0.2, 1], C = [1, 0], G = "[0.2 1; 1 0]"}
         cost = {Q = 1, R = 0.1}
-        initial = {set = "sinkhorn", covariance = 1, radius = 2, epsilon = 0.5, prior = "[1 2]"}
+        initial = {set = "sinkhorn", covariance = 1, radius = 2, epsilon = ".5", prior = "[1 2]"}
         measurement = {set = "gaussian", covariance = 1}
         [process]
         set = "product"

@@ -1,5 +1,6 @@
 """Products and intersections, against the same sets written by hand."""
 
+import dataclasses
 import math
 
 import cvxpy as cp
@@ -152,3 +153,15 @@ KL = dr.KLBall(1e-3, 1)
 def test_bad_input(make, reason):
     with pytest.raises(dr.ProblemError, match=reason):
         make()
+
+
+def test_an_intersection_with_a_zero_variance_verifies():
+    both = dr.KLBall([1e-3, 0], 1) & dr.MomentBall([1e-3, 0], 1e-3)
+    solution = dr.solve(example1(horizon=3, process=both))
+    assert failures(dr.certify(solution)) == []
+    outside = dr.Noise(process=np.diag([1e-3, 1e-5]))
+    assert not dr.verify(dataclasses.replace(solution, noise=outside)).holds
+
+
+def test_a_product_gives_an_intersection_its_size():
+    assert dr.check_set(KL & dr.Product(KL, KL)).holds

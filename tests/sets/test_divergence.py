@@ -97,6 +97,14 @@ def test_each_value_of_a_parameter_has_its_own_table():
         assert ball.best_response([[1.0]])[0, 0] == pytest.approx(top, rel=1e-9)
 
 
+def test_a_table_follows_a_value_that_changes():
+    weight = cp.Parameter(nonneg=True, value=1.0)
+    ball = ball_of(lambda x: weight * cp.square(x - 1))([[1.0]], 1)
+    assert ball.best_response([[1.0]])[0, 0] == pytest.approx(2)
+    weight.value = 0.25
+    assert ball.best_response([[1.0]])[0, 0] == pytest.approx(3)
+
+
 def test_straight_pieces_finish_on_the_conic_programs():
     solution = dr.solve(example1(ball_of(SHAPES["kinks"])))
     assert solution.verified and solution.gap <= 1e-5
@@ -120,6 +128,9 @@ def test_a_large_ball_needs_no_semidefinite_cone():
         (lambda x: cp.pos(1 - x), "unbounded"),
         (lambda x: cp.sum_squares(x - 1), "one entry for each"),
         (lambda x: np.log(x), "CVXPY's functions"),
+        (lambda x: cp.square(x - 1) / x.size, "each entry of x alone"),
+        (lambda x: cp.cumsum(cp.square(x - 1)), "each entry of x alone"),
+        (lambda x: cp.Parameter(nonneg=True) * cp.square(x - 1), "without a value"),
         (lambda x: 0.0, "CVXPY expression"),
     ],
 )

@@ -47,6 +47,7 @@ class CompiledSet:
         self._distinct = find_interiors(distinct, name)
         self._steps = self._distinct * (count // len(distinct))
         self._certain = not any(step.assumed for step in self._distinct)
+        self.unit = np.array([step.form.unit for step in self._steps])
         self.typical = np.array([step.typical for step in self._steps])
 
     @property

@@ -172,7 +172,8 @@ _TOO_THIN = (
 )
 _FAULTS = {
     "not empty": (
-        "is empty: no positive semidefinite matrix meets its constraints. Check their signs and "
+        "is empty: no positive semidefinite matrix meets its constraints. For an intersection, "
+        "widen its parts until they overlap. Otherwise check the signs and "
         "the radius; note that `sigma >> 1` compares with the all-ones matrix, not the identity"
     ),
     "bounded": (

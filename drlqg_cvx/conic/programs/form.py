@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from ... import _cones as cones
-from ..._linalg import Array, block, sym
+from ..._linalg import Array, block, sym, whiten
 from ...linear.estimation import Estimation
 from ...model.problem import Blocks
 from ...sets.forms import offers
@@ -153,7 +153,10 @@ class Stepwise:
 
 def _recovering(source: Source, sigma: Steps, constraints: list[cp.Constraint]) -> Covariances:
     def recover() -> tuple[Array, bool]:
-        return source.feasible(sym(np.array([matrix.value for matrix in sigma])))
+        # A solver's residue outside the range of a singular set would count as infinitely far.
+        H, inverse = whiten(source.typical)
+        change = inverse @ (np.array([matrix.value for matrix in sigma]) - source.centre)
+        return source.feasible(source.centre + sym(H @ change @ inverse.mT @ H.mT))
 
     return Covariances(sigma, constraints, recover)
 

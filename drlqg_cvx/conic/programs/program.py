@@ -51,6 +51,14 @@ class Program(ConicProblem):
 
     def subject_to(self, *constraints: cp.Constraint) -> Self:
         """The same program with more constraints."""
+        for number, constraint in enumerate(constraints, 1):
+            hint = "pass them one by one, as in subject_to(*constraints)"
+            require_type(f"constraint {number}", constraint, cp.Constraint, hint)
+            if not constraint.is_dcp():
+                raise ProblemError(
+                    f"constraint {number} is not convex by CVXPY's rules. A signal's variance and "
+                    "deviation may only be bounded from above"
+                )
         return self._with(self.objective, [*self.constraints, *constraints], self.offset)
 
     def controller(self) -> Controller:

@@ -119,7 +119,8 @@ class _Comparisons:
         ]
         found = (program.solved.result or program.evaluated.result for program in (L, U))
         lower, upper = (each and self.constant + each.objective for each in found)
-        fast = self.constant + self.solved.fast.upper.value if self.solved.fast else None
+        ends = self.solved.fast
+        fast = self.constant + ends.upper.value if ends and ends.stop != "time limit" else None
         unsolved = tuple(x.name for x in (L, U) if x.evaluated.result and not x.solved.result)
         return Case(comparisons, lower, upper, fast, unsolved)
 
@@ -139,6 +140,8 @@ class _Comparisons:
     def against_fast(self, program: _Objective) -> Finding:
         if (fast := self.solved.fast) is None:
             raise DoesNotApply("a set has no closed form")
+        if fast.stop == "time limit":
+            raise NotRun("the time ran out on the fast path; raise time_limit")
         objective, value, note = program(), fast.upper.value, ""
         if fast.gap > self.tol:  # a stalled iteration has a bracket but no value
             value = float(np.clip(objective, fast.lower.value, fast.upper.value))
