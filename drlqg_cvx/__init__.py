@@ -9,6 +9,7 @@ from .design.results import Solution, WorstCase
 from .design.solve import solve
 from .design.wdrc import wdrc
 from .design.worst_case import worst_case
+from .design.worst_plant import WorstPlant, worst_plant
 from .errors import ConvergenceError, DRLQGError, MissingExtraError, ProblemError, SolverError
 from .evidence.certify import Certificate, certify
 from .evidence.check_set import SetReport, check_set
@@ -76,6 +77,7 @@ __all__ = [
     "Verification",
     "WassersteinBall",
     "WorstCase",
+    "WorstPlant",
     "best_response_dynamics",
     "calibrate",
     "certify",
@@ -100,4 +102,5 @@ __all__ = [
     "wdrc",
     "worst_case",
     "worst_case_sdp",
+    "worst_plant",
 ]

@@ -113,13 +113,18 @@ ZERO_BUDGET = 1e-24  # what rounding leaves of a budget of zero, in nats, which 
 LEAST_PULL = 1e-3  # a vanishing move of the mean keeps this size, or it could never grow
 ASCENT_SETTLED = 1e-7  # the lower bound has stopped rising
 BOUND_SETTLED = 1e-10  # a controller's bound has fallen as far as rounding allows
+STEADY_GAP = 1e-6  # the default on an infinite horizon, where the bracket closes
+GAIN_PROGRESS = 1e-7  # a filter gain at one `tau` is good enough once it gains less
+NARROWEST_PIECE = 1e-10  # two values of `tau` this close have the same design, to rounding
+FACTOR_SEARCH = 1e-5  # five digits of the largest factor on a set that is too large
 
 # Minimisers
 ARMIJO = 1e-4  # the customary share of its predicted gain that a step must achieve
 NO_PROMISE = 1e-4  # a descent ends at once where a step promises this share of the tolerance
 LEAST_CURVATURE = 1e-9  # of the value: keeps the scaling of a flat `sigma` finite
-VARIANCE_FLOOR = 1e-10  # of a second moment: less is what removing a large mean leaves
-PRECONDITIONER_FLOOR = 3e-4  # measured: with eigenvalues from 1e-6, a descent takes twice the steps
+# A descent on filter gains adds these to its Hessian's unit diagonal, one after the other. Far from
+# the optimum, a direction that seems free is not: undamped, a large set takes ten times the steps.
+GAIN_DAMPING = 3e-1, 1e-2, 1e-3, 1e-5
 FLAT = 1e-14  # a smaller fall in the value is rounding, and does not move a line search's bracket
 FINE_SEARCH = 1e-7  # on `log tau`; the value's error is its square, which is rounding
 CVAR_SEARCH = 1e-6  # likewise, for twelve digits of a bound that holds at every `tau`

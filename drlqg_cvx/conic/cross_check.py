@@ -1,12 +1,12 @@
 """Hold a set's closed form against its constraints."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .._linalg import Array, inner
 from ..errors import ProblemError
-from ..model.problem import Blocks
 from ..sets.forms import checks_itself, respond
 from ..thresholds import CONIC_GAP, NEGLIGIBLE_COST, REFUTATION
 from .solvers.size import cone_memory, cone_work
@@ -79,7 +79,7 @@ def cross_check(
 
 
 def require_sound_closed_forms(
-    sources: Blocks[Source], F: Blocks[Array], played: Blocks[Array]
+    sources: Sequence[Source], F: Sequence[Array], played: Sequence[Array]
 ) -> tuple[bool, bool]:
     """Raise unless closed forms that cannot check themselves agree with the constraints.
 

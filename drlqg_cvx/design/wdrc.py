@@ -11,12 +11,12 @@ import scipy.linalg
 import scipy.optimize
 
 from .._input import as_array
-from .._linalg import Array, inner, sym
+from .._linalg import Array, inner, stack, sym
 from .._runtime import quiet
 from ..errors import ProblemError
 from ..games.endogenous.augmented import Augmented, padded
 from ..games.endogenous.descent import search
-from ..games.endogenous.linearized import certainty_equivalent
+from ..games.endogenous.observer import certainty_equivalent
 from ..games.endogenous.tilt import given, modes, tilt
 from ..linear.controller import Controller
 from ..linear.recursions import cost_to_go, feedback_gain, measurement_update
@@ -62,7 +62,7 @@ class Design:
         A, C, P, S = A[:, :n, :n], C[..., :n], P[:, :n, :n], S[:, :n, :n]
         self.L, self.W = np.empty(C.mT.shape), np.empty(A.shape)
         predicted = plant.X0[:n, :n]
-        for t, root in enumerate(plant.root):
+        for t, root in enumerate(stack(plant.problem.process.factor, T)):
             self.L[t], E = measurement_update(C[t], V[t], predicted)
             if t == 0:
                 value += inner(S[0], E)
@@ -125,7 +125,7 @@ def wdrc(problem: Problem, theta: float) -> Controller:
         theta: The 2-Wasserstein radius of the process noise, the same at every step. At zero
             the controller is LQG.
     """
-    plant, radius = Augmented(problem), as_array("theta", theta)
+    plant, radius = Augmented(problem).finite("W-DRC"), as_array("theta", theta)
     if radius.ndim or radius < 0:
         raise ProblemError(f"theta must be one number from 0 up, got {radius.tolist()}")
     if radius == 0:

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
+import numpy as np
+
 from .._linalg import Array
 from .._types import Numbers, Record
 from ..bracket import Bracket, judge
@@ -116,6 +118,10 @@ class Game(ABC):
         self, controller: ControllerLike, method: str, solver: Solver, tau: Numbers | None
     ) -> Evidence:
         """A bracket on the worst case of any linear controller."""
+
+    def costliest_plant(self, controller: ControllerLike, rng: np.random.Generator) -> Problem:
+        """The problem on the plant that was found to cost most, with the sets that this leaves."""
+        return self.problem
 
     @abstractmethod
     def recompute(self, claim: Claim) -> Recomputed:

@@ -41,7 +41,7 @@ def _stabilising(A: Array, B: Array, Q: Array, R: Array, N: Array) -> tuple[Arra
 
     Where SciPy fails, as it may for singular weights, any stabilising gain is a start.
     """
-    (n, m), (x, u) = B.shape, _balancing(A, B, Q, R)
+    (n, m), (x, u) = B.shape, balancing(A, B, Q, R)
     a, b = A * x / x[:, None], B * u / x[:, None]
     weights = Q * outer(x), R * outer(u), N * np.outer(x, u)
     for q, r, s in (weights, (np.eye(n), np.eye(m), 0 * N)):
@@ -55,7 +55,7 @@ def _stabilising(A: Array, B: Array, Q: Array, R: Array, N: Array) -> tuple[Arra
     return None
 
 
-def _balancing(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array]:
+def balancing(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array]:
     """Units for the states and the inputs, in which a state is as easy to reach as to see.
 
     The balanced data are the same whatever units they came in. Powers of two round nothing.
@@ -115,7 +115,7 @@ def _refusal(
     A: Array, B: Array, Q: Array, R: Array, condition: str, unreached: str, unseen: str
 ) -> ProblemError:
     """Why there is no stabilising solution, by the Popov-Belevitch-Hautus test."""
-    x, _ = _balancing(A, B, Q, R)
+    x, _ = balancing(A, B, Q, R)
     A, B, Q = A * x / x[:, None], B / x[:, None], Q * outer(x)
     modes = sorted(np.linalg.eigvals(A), key=abs, reverse=True)
     for mode in modes:

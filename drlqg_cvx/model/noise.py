@@ -9,7 +9,6 @@ from .._input import as_matrix, require_type
 from .._labels import Names
 from .._linalg import Array, stack
 from .._types import Matrix
-from ..errors import ProblemError
 from ..sets.base import AmbiguitySet, fitted
 from ..sets.gaussian import Gaussian, known
 from .problem import ROLES, Blocks, Problem, entries_of
@@ -29,8 +28,8 @@ class Noise:
         initial: The law of `x_0`.
         process: The law of each `w_t`.
         measurement: The law of each `v_t`.
-        feedback: Only for a decision-dependent adversary: `(T, q, n + k + p)`. The mean of `w_t`
-            gains `feedback[t] @ (x_t, s_t, v_t)`, where `s` is the controller's state.
+        feedback: Only for a decision-dependent adversary: `(q, n + k + p)`, or a stack of them. The
+            mean of `w_t` gains `feedback @ (x_t, s_t, v_t)`, where `s` is the controller's state.
     """
 
     initial: Gaussian
@@ -64,8 +63,6 @@ def as_noise(problem: Problem, noise: Noise | None) -> Noise:
         horizon = None if role == "initial" else problem.horizon
         parts[role] = fitted(part, f"noise.{role}", horizon, *entries_of(problem.system, role))
     feedback = None if noise.feedback is None else as_matrix("noise.feedback", noise.feedback)
-    if feedback is not None and problem.stationary:
-        raise ProblemError("noise.feedback is not supported on an infinite horizon")
     return Noise(**parts, feedback=feedback)
 
 

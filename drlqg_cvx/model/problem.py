@@ -19,6 +19,7 @@ from ..errors import ProblemError
 from ..sets.base import AmbiguitySet, fitted, leaves
 from ..sets.endogenous_kl import EndogenousKLBall, with_both_gains
 from ..sets.gaussian import Gaussian, known
+from ..sets.product import Product
 from .channel import Channel
 from .cost import Cost, fitted_cost
 from .system import System, SystemLike, as_system
@@ -105,9 +106,8 @@ class Problem:
             measurement=_as_set("measurement", measurement, system, horizon),
             description=description,
         )
-        if isinstance(self.process, EndogenousKLBall):
-            names = system.states, system.inputs
-            vars(self)["process"] = with_both_gains(self.process, n, m, horizon, *names)
+        if self.endogenous:
+            vars(self)["process"] = _with_gains(self.process, system, horizon)
 
     def replace(self, **changes: object) -> Problem:
         """A copy with other arguments, such as `problem.replace(horizon=math.inf)`."""
@@ -132,7 +132,7 @@ class Problem:
     @property
     def endogenous(self) -> bool:
         """Whether the process noise's set depends on the state and the input."""
-        return isinstance(self.process, EndogenousKLBall)
+        return any(isinstance(part, EndogenousKLBall) for part in leaves(self.process))
 
     @property
     def steps(self) -> int:
@@ -183,6 +183,27 @@ class Problem:
     def __repr__(self) -> str:
         sets = ", ".join(f"{role}={type(getattr(self, role)).__name__}" for role in ROLES)
         return f"Problem({self.system!r}, horizon={self.horizon}, {sets})"
+
+
+def decision_dependent(process: AmbiguitySet) -> tuple[EndogenousKLBall, slice]:
+    """The decision-dependent part of the process noise, and the entries of `w` that it covers."""
+    whole = [(process, slice(0, process.covariance.shape[-1]))]
+    groups = process.groups() if isinstance(process, Product) else whole
+    return next((part, i) for part, i in groups if isinstance(part, EndogenousKLBall))
+
+
+def _with_gains(process: AmbiguitySet, system: System, horizon: float) -> AmbiguitySet:
+    """The process noise, with a full `E1` and `E2` in its decision-dependent part."""
+    (ball, entries), parts = decision_dependent(process), process._parts or (process,)
+    if len(others := [part for part in parts if not isinstance(part, Gaussian)]) > 1:
+        raise ProblemError(
+            "process may have one EndogenousKLBall, and beside it only Gaussian parts, but has "
+            + " and ".join(type(part).__name__ for part in others)
+        )
+    G = np.eye(system.n) if system.G is None and len(parts) > 1 else system.G
+    sizes, names = (system.n, system.m, horizon), (system.states, system.inputs)
+    full = with_both_gains(ball, None if G is None else G[..., entries], *sizes, *names)
+    return Product(*(full if part is ball else part for part in parts)) if process._parts else full
 
 
 def _is_known(noise_set: AmbiguitySet) -> bool:

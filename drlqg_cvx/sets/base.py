@@ -314,7 +314,7 @@ def _by_name(noise_set: Kind, role: str, names: Names) -> Kind:
     other = noise_set._with(**changes, _labels=labels)
     # What a subclass keeps beside the covariance may be in either order.
     for key, value in vars(other).items() if "covariance" in changes else ():
-        own = key not in (*matched, "radius", "E1", "E2", "_labels")
+        own = key not in (*matched, "radius", "E1", "E2", "_labels", "_covers")
         number = np.isscalar(value) or (isinstance(value, np.ndarray) and not value.ndim)
         plain = number or value is None or other.per_step.get(key) == 0
         if own and not plain:

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from typing import ClassVar, Self
 
 import numpy as np
 
-from .._input import as_matrix, at_step, frozen, require_shape, shaped
+from .._input import as_matrix, at_step, frozen, require_shape, shaped, sized
 from .._labels import Labels, Names, along, arranged, labelled, names_in, order
 from .._linalg import Array, whiten
 from .._semidefinite import as_psd
@@ -22,8 +21,9 @@ class EndogenousKLBall(AmbiguitySet):
     """Process noise whose KL budget is `radius + |E1 x + E2 u|^2 / 2`; its mean may move.
 
     With the nominal covariance `W`, the set holds every plant whose matrices are off by
-    `[dA, dB] = W^(1/2) Delta_t [E1, E2]` with `|Delta_t| <= 1`. The budget is taken in
-    expectation over `x` and `u`, which admits more than a budget on each path.
+    `[dA, dB] = G W^(1/2) Delta_t [E1, E2]` with `|Delta_t| <= 1`, where `G` holds the channels by
+    which this noise enters. The budget is taken in expectation over `x` and `u`, which admits more
+    than a budget on each path. In a `Product`, the other parts must be `Gaussian`.
 
     Args:
         covariance: The nominal covariance, as for every set.
@@ -55,6 +55,8 @@ class EndogenousKLBall(AmbiguitySet):
         dB: Matrix | None = None,
         radius: Numbers = 0.0,
         mean: Vector | None = None,
+        *,
+        G: Matrix | None = None,
     ) -> Self:
         """A set that holds every plant whose `A` and `B` are wrong by at most `dA` and `dB`.
 
@@ -63,6 +65,10 @@ class EndogenousKLBall(AmbiguitySet):
         With `k` such columns, Cauchy's inequality gives `[E1, E2] = sqrt(k) diag(g)`. The set
         is not the smallest that would do, and the errors may change at every step.
 
+        Where the noise enters through channels, `W` stands for `G W G'`. A channel that moves
+        several states together carries only errors along it: a column of bounds must then be a
+        multiple of it, as `dB = 0.2 abs(B)` is for `G = B`, and the set holds those errors.
+
         Args:
             covariance: The nominal `W`. Each state with an error must have noise of its own.
             dA: A bound on the error in each entry of `A`: `(n, n)` or `(T, n, n)`.
@@ -70,8 +76,14 @@ class EndogenousKLBall(AmbiguitySet):
             radius: A budget for the noise itself, on top of the errors'. For a change of the
                 noise's covariance the two add exactly.
             mean: The nominal mean.
+            G: The columns of the system's `G` that this ball drives. A `Problem` takes them from
+                its system, so they are needed here only if `covariance` is a smaller matrix.
         """
         W, _, labels = as_psd(f"{cls.__name__} covariance", covariance)
+        if G is not None:
+            G = as_matrix("G", G, flat="column")
+            W = sized("covariance", W, G.shape[-1], len(W) if W.ndim == 3 else None, "as G has")
+            W, labels = G @ W @ G.mT, ()
         bounds, axes = _read_bounds(dA, dB, W)
         n = W.shape[-1] if W.ndim else next(iter(bounds.values())).shape[-2]
         # The bounds meet the covariance here, before any system gives the order of the states.
@@ -83,14 +95,10 @@ class EndogenousKLBall(AmbiguitySet):
         if len({len(X) for X in (W, *bounds.values()) if X.ndim == 3}) > 1:
             shapes = ", ".join(f"{k} {X.shape}" for k, X in {"covariance": W, **bounds}.items())
             raise ProblemError(f"the stacks differ in their number of steps: {shapes}")
-        gains = {name: _column_gains(name, bound, W) for name, bound in bounds.items()}
-        columns = sum((g > 0).sum(axis=-1) for g in gains.values())
-        q, first, E = sum(g.shape[-1] for g in gains.values()), 0, {}
-        for name, g in gains.items():
-            place = np.eye(q, g.shape[-1], -first)
-            E[name] = place * (np.sqrt(columns)[..., None] * g)[..., None, :]
-            first += g.shape[-1]
+        E = _covering_gains(bounds, W, G)
         ball = cls(covariance, radius, E.get("dA"), E.get("dB"), mean)
+        vars(ball)["_covers"] = bounds, axes, G is not None
+        q = next(iter(E.values())).shape[-2]
         for name, key in (("dA", "E1"), ("dB", "E2")):
             ball._label(key, ((None,) * q, axes[name][1]) if axes.get(name) else ())
         if states and not all(row and set(row) == set(states) for row in rows):
@@ -99,6 +107,8 @@ class EndogenousKLBall(AmbiguitySet):
 
     def _store(self, **data: object) -> None:
         super()._store(**data)
+        if data.keys() & {"covariance", "E1", "E2"}:
+            vars(self).pop("_covers", None)
         for name in self.per_step.keys() & data.keys():
             E, labels = labelled(name, data[name])
             vars(self)[name] = None if E is None else as_matrix(name, E, flat="row")
@@ -106,11 +116,20 @@ class EndogenousKLBall(AmbiguitySet):
 
 
 def with_both_gains(
-    ball: EndogenousKLBall, n: int, m: int, horizon: float, states: Names, inputs: Names
+    ball: EndogenousKLBall, G: Array | None, n: int, m: int, horizon: float, *signals: Names
 ) -> EndogenousKLBall:
-    """The ball with a full `E1` and `E2`, whose columns are in the order of the names."""
-    if horizon == math.inf:
-        raise ProblemError("an EndogenousKLBall is not supported on an infinite horizon")
+    """The ball with a full `E1` and `E2`, whose columns are in the order of the names.
+
+    `G` holds the columns by which it enters the state, unless it is all the noise of each state.
+    `signals` are the names of the states and of the inputs.
+    """
+    ball, (states, inputs) = ball._with(), signals
+    bounds, axes, along_G = vars(ball).pop("_covers", (None, None, False))
+    if bounds and (along_G or G is not None):  # only now is it known how the noise enters
+        rows = {key: arranged(key, X, axes[key], states, None)[0] for key, X in bounds.items()}
+        W = ball.covariance if G is None else G @ ball.covariance @ G.mT
+        covers = _covering_gains(rows, W, G)
+        vars(ball).update(E1=covers.get("dA"), E2=covers.get("dB"))
     for assumed in ball._labels.get("assumed", ()):
         if order("process", assumed, states) not in (None, list(range(n))):
             raise ProblemError(
@@ -127,7 +146,7 @@ def with_both_gains(
     # A gain that is zero takes the other's rows, so that either can be replaced alone.
     live = [E.shape[-2] for E in gains.values() if E.any()]
     q = live[0] if live else max(E.shape[-2] for E in gains.values())
-    ball, rows = ball._with(), None
+    order_of_z = None
     for name, size, names, why in (
         ("E1", n, states, "a column for each state"),
         ("E2", m, inputs, "the rows of E1, and a column for each input"),
@@ -135,9 +154,9 @@ def with_both_gains(
         E = gains[name]
         E = frozen(np.zeros((q, size))) if E.shape[-2] != q and not E.any() else E
         require_shape(name, E, (q, size), horizon, why)
-        vars(ball)[name], labels = arranged(name, E, ball._labels.get(name, ()), rows, names)
+        vars(ball)[name], labels = arranged(name, E, ball._labels.get(name, ()), order_of_z, names)
         ball._label(name, labels)
-        rows = labels[0] if labels else None
+        order_of_z = labels[0] if labels else None
     return ball
 
 
@@ -161,13 +180,26 @@ def _read_bounds(dA: object, dB: object, W: Array) -> tuple[dict[str, Array], di
     return bounds, {k: x and along(x, bounds[k].shape[-2:]) for k, x in axes.items()}
 
 
-def _column_gains(name: str, bound: Array, W: Array) -> Array:
+def _covering_gains(bounds: dict[str, Array], W: Array, G: Array | None) -> dict[str, Array]:
+    """`E1` for `dA` and `E2` for `dB`, where the noise gives the state the covariance `W`."""
+    gains = {name: _column_gains(name, bound, W, G) for name, bound in bounds.items()}
+    columns = sum((g > 0).sum(axis=-1) for g in gains.values())
+    q, first, E = sum(g.shape[-1] for g in gains.values()), 0, {}
+    for name, g in gains.items():
+        place = np.eye(q, g.shape[-1], -first)
+        E[name] = frozen(place * (np.sqrt(columns)[..., None] * g)[..., None, :])
+        first += g.shape[-1]
+    return E
+
+
+def _column_gains(name: str, bound: Array, W: Array, G: Array | None) -> Array:
     """`sqrt(b' |W^-1| b)` for each column `b` of `bound`."""
     n = W.shape[-1]
     if bound.shape[-2] != n or (name == "dA" and bound.shape[-1] != n):
         wanted = f"be {n} x {n}" if name == "dA" else f"have {n} row(s)"
         raise ProblemError(
             f"{name} must {wanted}, like the covariance, but has shape {bound.shape}"
+            + "; for noise that enters through channels, give G" * (G is None)
         )
     if (bound < 0).any():
         raise ProblemError(
@@ -177,11 +209,19 @@ def _column_gains(name: str, bound: Array, W: Array) -> Array:
     H, inverse = whiten(W)
     # This diagonal is 1 just where a state's own axis lies in the range of W.
     reached = np.abs((H * inverse.mT).sum(axis=-1) - 1) < NEW_DIRECTION
-    missed = bound.any(axis=-1) & ~reached
-    if missed.any():
+    missed = (bound > 0) & ~reached[..., None]
+    for channel in () if G is None else np.moveaxis(G, -1, 0):
+        error = np.where(channel < 0, -1.0, 1.0)[..., None] * bound * ~reached[..., None]
+        rest, size = error - H @ (inverse @ error), abs(error) + abs(H) @ abs(inverse) @ abs(error)
+        missed = missed & (abs(rest) > NEW_DIRECTION * size).any(axis=-2, keepdims=True)
+    if (rows := missed.any(axis=-1)).any():
+        cause = "the covariance is singular and cannot move that state alone"
+        remedy = "add a little noise to that state"
+        if G is not None:
+            cause = "the channel cannot carry that error"
+            remedy = "make each column of bounds a multiple of a channel, or add a channel"
         raise ProblemError(
-            f"{name}{at_step(missed.any(axis=-1))} allows an error in row "
-            f"{np.argwhere(missed)[0][-1]}, but the covariance is singular and cannot move that "
-            "state alone, so no KL budget covers it; add a little noise to that state"
+            f"{name}{at_step(rows.any(axis=-1))} allows an error in row "
+            f"{np.argwhere(rows)[0][-1]}, but {cause}, so no KL budget covers it; {remedy}"
         )
     return np.sqrt((bound * (np.abs(inverse.mT @ inverse) @ bound)).sum(axis=-2))

@@ -20,6 +20,7 @@ from ..design.worst_case import worst_case
 from ..errors import ProblemError
 from ..games import game_of
 from ..linear.controller import ControllerLike
+from ..linear.steady import steady_state
 from ..model.noise import Noise, as_noise
 from ..model.problem import Problem
 from ..model.statespace import library_of
@@ -27,7 +28,7 @@ from ..model.system import SystemLike
 from ..thresholds import FORGOTTEN
 from .rollout import Rollout, roll_out
 from .sampling import Draws, Sampler
-from .steady import settling_time, steady_state, transient
+from .steady import settling_time, transient
 from .truth import random_truth
 
 TAIL = 0.1  # the share of the runs whose mean the tables show as CVaR

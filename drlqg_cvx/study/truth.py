@@ -1,20 +1,16 @@
 """A truth drawn at random from a problem's sets."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from .._linalg import Array, block_diagonal, diagonal, outer, stack, sym, whiten
 from ..conic.sources import worst_covariances
-from ..model.channel import Channel
+from ..games.endogenous.plants import plant_with, with_fixed_mean
 from ..model.noise import Noise
-from ..model.problem import Problem
+from ..model.problem import Problem, decision_dependent
 from ..model.system import System
 from ..sets.base import AmbiguitySet, varies
-from ..sets.endogenous_kl import EndogenousKLBall
 from ..sets.forms import offers
 from ..sets.gaussian import known
-from ..sets.kl import KLBall
 from ..sets.product import Product
 
 
@@ -24,10 +20,11 @@ def random_truth(problem: Problem, rng: np.random.Generator) -> tuple[System, No
     The plant is the problem's own, unless the process noise's set is decision-dependent.
     """
     system, (initial, process, measurement) = problem.system, problem.sets
-    if isinstance(process, EndogenousKLBall):
-        system = _random_plant(system, process, rng)
-        process = KLBall(process.covariance, process.radius, process.mean)
-    sets = initial, process, measurement
+    if problem.endogenous:
+        ball, _ = decision_dependent(process)
+        D = rng.standard_normal((ball.covariance.shape[-1], ball.E1.shape[-2]))
+        system = plant_with(problem, D * rng.random() / np.linalg.norm(D, 2))
+    sets = initial, with_fixed_mean(process), measurement
     X0, W, V = (known(_random_member(s, problem.steps, rng), s.mean) for s in sets)
     return system, Noise(None if problem.stationary else X0, W, V)
 
@@ -68,13 +65,3 @@ def _shrunk(noise_set: AmbiguitySet, count: int, rng: np.random.Generator) -> Ar
             return nominal - loss
         loss[outside] /= 2
     return nominal - loss * ~outside[:, None, None]
-
-
-def _random_plant(system: System, ball: EndogenousKLBall, rng: np.random.Generator) -> System:
-    """`A + G H D E1` and `B + G H D E2` for a random `|D| <= 1`, where `H H'` is the nominal.
-
-    That moves the mean of `w` by `H D z`, which takes at most `|z|^2 / 2` of the budget.
-    """
-    D = rng.standard_normal((system.q, ball.E1.shape[-2]))
-    shift = Channel(system.G).factor(ball.factor @ (D * rng.random() / np.linalg.norm(D, 2)))
-    return replace(system, A=system.A + shift @ ball.E1, B=system.B + shift @ ball.E2)

@@ -1,67 +1,98 @@
 """A problem's data for the state `(x, 1)`, which makes every known mean a linear term."""
 
 from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from ..._input import as_array, at_step, require_shape, require_type
-from ..._linalg import Array, block, psd_factor, stack
+from ..._linalg import Array, block, psd_factor, stack, sym
 from ..._types import Record
-from ...conic.source import Source
+from ...conic.sources import sources_of
 from ...errors import ProblemError
 from ...linear.controller import Controller, ControllerLike, labels_of, realisation
-from ...model.problem import Problem
-from ...sets.endogenous_kl import EndogenousKLBall
+from ...model.problem import Problem, decision_dependent
+from ...sets.forms import has_closed_form, respond
+from .tilt import overflow
+
+
+class Ordinary(NamedTuple):
+    """The worst `x_0` and `v` for some prices, and the most by which a bound exceeds their cost."""
+
+    X0: Array
+    V: Array
+    slack: float
 
 
 class Augmented:
-    """The plant `x+ = A x + B u + H omega`, `y = C x + v`, where the last entry of `x` is 1.
+    """The plant `x+ = A x + B u + H omega + w0`, `y = C x + v`, where the last entry of `x` is 1.
 
-    Nominally `omega` is standard normal, and `v` has mean zero. All data are stacks over time,
-    but for `terminal`, `x0` and `X0`.
+    Nominally `omega` is standard normal, and `v` has mean zero. The noise `w0` of the other
+    channels is known. All data are stacks over time, but for `terminal`, `x0` and `X0`; on an
+    infinite horizon they have one step.
 
     Attributes:
         n: The number of the plant's own states, without the constant.
-        root: `(T, q, q)`: a factor of the nominal covariance of `w`.
+        q: The size of `omega`.
+        root: `(T, len(w), q)`: takes `omega` to `w`.
         H: `(T, n + 1, q)`: `G root`.
+        H0: A factor of `W0`, the covariance of `w0`.
         weight: `[[Q, N], [N', R]]`, on `(x, u)`.
         E: `[E1, 0, E2]`, so that `z = E (x, u)`. It is zero unless the set is endogenous.
         rho: The radii, `(T,)`.
+        X0: The nominal covariance of `x_0`.
+        V: That of `v`.
+        sources: The sets of `x_0` and of `v`.
     """
 
     def __init__(self, problem: Problem) -> None:
         require_type("problem", problem, Problem)
-        if problem.stationary:
-            raise ProblemError("this design needs a finite horizon, but the problem's is infinite")
         A, B, C, Q, R, N = problem.stages
         (x0, _, v), w, process = problem.means, problem.drift, problem.process
         T, n, m = B.shape
         self.problem, self.T, self.n, self.m, self.p = problem, T, n, m, C.shape[1]
         self.A = block([[A, w[..., None]], [np.zeros((1, n)), np.ones((1, 1))]])
         self.B, self.C = padded(B, 1, 0), block([[C, v[..., None]]])
-        self.root, self.q = stack(process.factor, T), problem.system.q
-        self.H, self.V = (
-            padded(problem.channel.factor(self.root), 1, 0),
-            problem.nominal.measurement,
-        )
-        self.x0, self.X0 = np.append(x0[0], 1.0), padded(problem.initial.covariance, 1, 1)
+        self.x0, self.X0 = np.append(x0[0], 1.0), padded(problem.nominal.initial[0], 1, 1)
+        self.V, self.sources = problem.nominal.measurement, sources_of(problem)[::2]
         N = padded(N, 1, 0)
         self.weight = block([[padded(Q, 1, 1), N], [N.mT, R]])
         self.terminal = padded(problem.cost.terminal, 1, 1)
-        self.rho = np.broadcast_to(process.radius, T)
+
         self.E: Array = np.zeros((T, 1, n + 1 + m))
-        if isinstance(process, EndogenousKLBall):
-            self.E = stack(block([[padded(process.E1, 0, 1), process.E2]]), T)
+        ball, entries, known = process, slice(None), np.array(problem.nominal.process)
+        if problem.endogenous:
+            ball, entries = decision_dependent(process)
+            self.E = stack(block([[padded(ball.E1, 0, 1), ball.E2]]), T)
+        known[:, entries, entries], self.rho = 0.0, np.broadcast_to(ball.radius, T)
+        self.root = np.eye(problem.system.q)[:, entries] @ stack(ball.factor, T)
+        H0 = psd_factor(known)
+        roots = self.root, H0[..., H0.any(axis=(0, 1))]
+        self.H, self.H0 = (padded(problem.channel.factor(root), 1, 0) for root in roots)
+        self.q, self.W0 = self.H.shape[-1], self.H0 @ self.H0.mT
+
+    def finite(self, what: str) -> Self:
+        """The plant, or an error if its horizon is infinite."""
+        if self.problem.stationary:
+            raise ProblemError(f"{what} needs a finite horizon, but the problem's is infinite")
+        return self
+
+    def worst(self, F_x0: Array, F_v: Array) -> Ordinary:
+        """The answer to the price of the initial state, and to a stack of those of `v`."""
+        if not any(len(source.free) for source in self.sources):
+            return Ordinary(self.sources[0].centre[0], self.sources[1].centre, 0.0)
+        prices = sym(F_x0[None, : self.n, : self.n]), sym(F_v)
+        if not all(np.isfinite(F).all() for F in prices):
+            raise overflow(0)
+        answers = [respond(source.set, F) for source, F in zip(self.sources, prices, strict=True)]
+        pairs = zip(answers, prices, strict=True)
+        slack = sum(max(x.value.sum() - np.vdot(F, x.covariance), 0.0) for x, F in pairs)
+        return Ordinary(answers[0].covariance[0], answers[1].covariance, float(slack))
 
     @cached_property
     def weight_root(self) -> Array:
         """A factor of each `weight`."""
         return psd_factor(self.weight)
-
-    @cached_property
-    def V_root(self) -> Array:
-        """A factor of each `V`."""
-        return psd_factor(self.V)
 
     def penalised(self, t: int, tau: float) -> tuple[Array, Array, Array]:
         """`Q, R, N` of the stage cost plus `tau |z|^2`."""
@@ -79,8 +110,10 @@ class Augmented:
             raise ProblemError("the controller's gains overflow; shorten the horizon or rescale")
         cuts = [1, 1 + len(s0)]
         (c, C, D), (a, A, B) = (np.split(X, cuts, axis=2) for X in np.split(Theta, [self.m], 1))
-        named: Record = labels_of(self.problem) | gains
-        return Controller(A, B, C, D, a[..., 0], c[..., 0], s0, **named)
+        now = 0 if self.problem.stationary else slice(None)
+        named: Record = {name: X if X is None else X[now] for name, X in gains.items()}
+        A, B, C, D, a, c = (X[now] for X in (A, B, C, D, a[..., 0], c[..., 0]))
+        return Controller(A, B, C, D, a, c, s0, **labels_of(self.problem), **named)
 
     def estimator(self, u: Array, following: Array, **gains: Array | None) -> Controller:
         """The controller whose state predicts `x`, from the maps of `(s, 1, y)` to `u` and `s+`."""
@@ -96,7 +129,7 @@ class Augmented:
     def as_tau(self, tau: object) -> Array:
         """A user's multipliers as `T` positive numbers."""
         values = as_array("tau", tau, rank=0)
-        require_shape("tau", values, (), self.T)
+        require_shape("tau", values, (), self.problem.horizon)
         if (values <= 0).any():
             raise ProblemError(
                 f"tau{at_step(values <= 0)} is not admissible: it must be positive, "
@@ -106,19 +139,19 @@ class Augmented:
 
 
 def augmented_endogenous(problem: Problem) -> Augmented:
-    """The `Augmented` of a problem whose only ambiguity is an `EndogenousKLBall`."""
+    """The `Augmented` of a problem whose process noise has an `EndogenousKLBall`."""
     require_type("problem", problem, Problem)
     if not problem.endogenous:
         kind = type(problem.process).__name__
         raise ProblemError(f"process must be an EndogenousKLBall here, got {kind}")
-    for role, steps in (("initial", 1), ("measurement", problem.steps)):
-        other = getattr(problem, role)
-        if len(Source(other, steps).free):
+    plant = Augmented(problem)
+    for source in plant.sources:
+        if len(source.free) and not has_closed_form(source.set):
             raise ProblemError(
-                f"{role} is a {type(other).__name__}, but ambiguity there is not supported beside "
-                f"an EndogenousKLBall; write {role}=Gaussian(covariance)"
+                f"{source.role} is a {type(source.set).__name__}, which has no closed form, and "
+                "beside an EndogenousKLBall a set needs one; write best_response(F) for it"
             )
-    return Augmented(problem)
+    return plant
 
 
 def padded(X: Array, rows: int, columns: int) -> Array:

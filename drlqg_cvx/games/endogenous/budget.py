@@ -5,10 +5,12 @@ import math
 import numpy as np
 
 from ..._linalg import Array, block, matvec, psd_factor, stack, whiten
+from ...conic.sources import sources_of
 from ...linear.closed_loop import ClosedLoop
 from ...linear.controller import Controller
+from ...linear.steady import steady_state
 from ...model.noise import Noise, as_noise, moments_of
-from ...model.problem import Problem
+from ...model.problem import Problem, decision_dependent
 from ...sets.kl import KLBall
 from ...thresholds import OUT_OF_RANGE
 from .augmented import Augmented, compressed, padded
@@ -32,11 +34,16 @@ def spending(problem: Problem, controller: Controller, noise: Noise) -> tuple[Ar
     z = E @ block([[np.eye(n, size + p + 1)], [u]])
     shift = affine(feedback[..., :size], feedback[..., size:], w - problem.means.process)
 
-    H, inverse = whiten(problem.nominal.process)
-    spent = 2 * KLBall(problem.nominal.process, 0.0).divergence(W)
+    ball, i = decision_dependent(problem.process)
+    H, inverse = whiten(plant.root @ plant.root.mT)
+    spent = 2 * KLBall(ball.covariance, 0.0).divergence(W[:, i, i])
     budget = 2 * np.array(plant.rho)
     mean = np.concatenate([x0[0], loop.initial_state])
     root = padded(psd_factor(X0[0]), size - n, size - n)
+    if problem.stationary:
+        if loop.diverges:
+            return np.array([math.inf]), budget
+        mean, root = steady_state(loop, noise)
     roots = zip(channel.factor(psd_factor(W)), psd_factor(V), strict=True)
     for t, (W_root, V_root) in enumerate(roots):
         factor = padded(root, p + 1, p + 1)
@@ -60,10 +67,15 @@ def budget_violation(problem: Problem, controller: Controller, noise: Noise) -> 
     over `sqrt(budget)` where that exceeds one.
     """
     covariances, means = moments_of(problem, as_noise(problem, noise))
-    for role in ("initial", "measurement"):
-        pairs = (covariances, problem.nominal), (means, problem.means)
-        if not all(np.array_equal(getattr(X, role), getattr(Y, role)) for X, Y in pairs):
-            return math.inf
+    (X0, W, V), (_, i) = covariances, decision_dependent(problem.process)
+    others = np.array(W - problem.nominal.process)
+    others[:, i, i] = 0.0
+    if others.any() or not all(map(np.array_equal, means[::2], problem.means[::2])):
+        return math.inf
+    initial, _, measurement = sources_of(problem)
+    outside = max(
+        measurement.distance(V).max(), 0 if problem.stationary else initial.distance(X0)[0]
+    )
     spent, budget = np.sqrt(spending(problem, controller, noise))
     excess = (spent - budget) / np.maximum(budget, 1.0)
-    return float(np.where(np.isnan(excess), math.inf, excess).max(initial=0.0))
+    return float(np.where(np.isnan(excess), math.inf, excess).max(initial=outside))

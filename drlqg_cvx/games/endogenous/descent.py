@@ -85,8 +85,8 @@ def minimise(
             last = x, g
             promise = scaled_at * (g @ scaling(g))
             settled = iterations >= _WINDOW and values[-1 - _WINDOW] <= point.value * (1 + tol)
-            if settled or promise <= NO_PROMISE * tol:
-                return Descent(point, "converged", iterations)
+            if settled or promise <= NO_PROMISE * tol:  # slow progress alone is no convergence
+                return Descent(point, "converged" if promise**2 <= tol else "stalled", iterations)
             if status := limits.reached(iterations, MAX_ITERATIONS):
                 return Descent(point, status, iterations)
             found = None

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from ..._linalg import Array, psd_factor, sym
+from ..._linalg import Array, block, psd_factor, sym
 from ..._runtime import quiet
 from ...errors import ProblemError
 from ...linear.controller import Controller
@@ -34,10 +34,12 @@ class Design:
 
     Attributes:
         value: `2 tau (sum rho + log E exp((J + tau sum |z|^2) / (2 tau)))`.
+        gains: Each `L`.
     """
 
     def __init__(self, plant: Augmented, tau: float) -> None:
-        A, B, C, H, V, T = plant.A, plant.B, plant.C, plant.H, plant.V, plant.T
+        A, B, C, V, T = plant.A, plant.B, plant.C, plant.V, plant.T
+        H, V_root = block([[plant.H, plant.H0]]), psd_factor(V)
         rule, identity = given(np.full(T + 1, tau)), np.eye(plant.n + 1)
         weights = [plant.penalised(t, tau) for t in range(T)]
 
@@ -56,11 +58,11 @@ class Design:
 
         root = psd_factor(plant.X0)
         value = plant.x0 @ tilt(P[0], admitted(P[0], root, 0), tau)[0] @ plant.x0
-        self._L, self._u, self._next = np.empty(C.mT.shape), np.empty_like(K), np.empty_like(A)
+        self.gains, self._u, self._next = np.empty(C.mT.shape), np.empty_like(K), np.empty_like(A)
         for t, (Q, _, N) in enumerate(weights):
             value += price(admitted(P[t], root, t).values, tau)
-            L = self._L[t] = filter_gain(C[t], V[t], root @ root.T)
-            root = compressed(root - L @ C[t] @ root, L @ plant.V_root[t])  # of E
+            L = self.gains[t] = filter_gain(C[t], V[t], root @ root.T)
+            root = compressed(root - L @ C[t] @ root, L @ V_root[t])  # of E
             ahead, now = admitted(P[t], root, t), admitted(Q, root, t)
             value += price(now.values, tau) - price(ahead.values, tau)
             u = self._u[t] = -K[t] @ (identity + ahead.directions @ tilt(P[t], ahead, tau)[1])
@@ -74,7 +76,7 @@ class Design:
 
     def controller(self) -> Controller:
         """The controller, whose state is `s`."""
-        x_hat = self.plant.filtered(self._L)
+        x_hat = self.plant.filtered(self.gains)
         return self.plant.estimator(self._u @ x_hat, self._next @ x_hat)
 
 
@@ -99,6 +101,7 @@ def dlqg(problem: Problem) -> Controller:
     It pools the budgets of all steps, and lets the adversary spend them on any noise at any time.
 
     Args:
-        problem: A problem whose process noise is an `EndogenousKLBall`.
+        problem: A problem whose process noise is an `EndogenousKLBall`. Of the sets of `x_0` and
+            `v`, only the nominal is used.
     """
-    return best_design(augmented_endogenous(problem)).controller()
+    return best_design(augmented_endogenous(problem).finite("D-LQG")).controller()

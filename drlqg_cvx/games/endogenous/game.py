@@ -1,17 +1,23 @@
-"""The game against an `EndogenousKLBall`."""
+"""The game against an `EndogenousKLBall`. An infinite horizon has a subclass in `steady/`."""
 
 import math
 from collections.abc import Iterator
 from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
 
 from ..._input import as_positive, frozen, one_of
+from ..._linalg import Array
 from ..._runtime import Limits
 from ..._types import Numbers, Record
-from ...bracket import Bracket, End, relative_gap
+from ...bracket import CONTRADICTED, SAMPLED, Bracket, End, relative_gap
+from ...conic.cross_check import require_sound_closed_forms
 from ...conic.solvers.solver import Outcome, Solver
 from ...errors import ProblemError
 from ...linear.controller import Controller, ControllerLike
 from ...model.noise import Noise, as_noise, moments_of
+from ...model.problem import Problem
 from ...thresholds import DESCENT_AGREEMENT, DESCENT_PROGRESS, SOLVER_AGREEMENT
 from ..base import Case, Claim, Design, Evidence, Game, Recomputed, Shape
 from ..budget import Budget
@@ -21,10 +27,12 @@ from .augmented import Augmented, augmented_endogenous
 from .budget import budget_violation
 from .descent import Descent
 from .lower import best_lower_bound
-from .sdp_bound import conic_bound
+from .plants import costliest_errors, plant_with, with_fixed_mean
+from .sdp_bound import conic_multipliers
+from .steady.bound import AnyBound, Unbounded
 from .synthesis import synthesise
-from .tilt import given
-from .upper import Bound, Loop, first_bound, least_bound
+from .tilt import at_least, given
+from .upper import Bound, Loop, first_bound, least_bound, sigma_limit
 from .worst_noise import worst_noise
 
 _CHOICES = {
@@ -53,7 +61,6 @@ class EndogenousGame(Game):
     def designs(
         self, method: str, tol: float | None, solver: Solver, options: Record
     ) -> Iterator[Design]:
-        plant, limits = self.plant, solver.limits
         if "start" in options:
             raise ProblemError("start does not apply to an EndogenousKLBall")
         if method in ("fast", "conic"):
@@ -62,28 +69,33 @@ class EndogenousGame(Game):
                 'use "guaranteed" or "linearized"'
             )
         method = one_of("method", method, ("auto", "guaranteed", "linearized"))
-        tol = DESCENT_PROGRESS if tol is None else as_positive("tol", tol, below=1.0)
+        tol = None if tol is None else as_positive("tol", tol, below=1.0)
         for name in options:
             one_of("option", name, (*_CHOICES, "tau"))
             if method != "linearized":
                 raise ProblemError(f'the option {name} applies only to method="linearized"')
+        yield self._design(method, tol, solver.limits, options)
 
+    def _design(self, method: str, tol: float | None, limits: Limits, options: Record) -> Design:
+        plant, estimate, tol = self.plant, None, tol or DESCENT_PROGRESS
         if method == "linearized":
             point, stop, iterations = self._linearized(tol, limits, options)
             estimate, controller = point.value, point.controller()
             start = first_bound(self._loop(controller))
         else:
-            start, stop, iterations = synthesise(plant, tol, limits)
-            method, estimate = "guaranteed", None
-            controller = plant.controller(start.loop.Theta, start.loop.s0)
+            observer, stop, iterations = synthesise(plant, tol, limits)
+            method, controller = "guaranteed", observer.controller()
+            start = Bound(self._loop(controller), at_least(observer.tau, sigma_limit(plant)))
         # The cap on iterations is the design's; tightening its two bounds shares only the clock.
         bound = least_bound(start, Limits.until(limits)).point
         lower = best_lower_bound(plant, Limits.until(limits)).value
         stop = "time limit" if limits.seconds_left <= 0 else stop
         cut_short = stop == "time limit" or (stop == "iteration limit" and limits.max_iterations)
         bracket = self._bracket(controller, lower, bound)._replace(stop=stop)
-        noise, tau = worst_noise(bound), frozen(bound.tau)
-        yield Design(bracket, method, noise, tau, controller, iterations, estimate, bool(cut_short))
+        noise, tau = worst_noise(bound), self._multipliers(bound)
+        return Design(
+            bracket, method, noise, tau, controller, iterations, estimate, bool(cut_short)
+        )
 
     def worst_case(
         self, controller: ControllerLike, method: str, solver: Solver, tau: Numbers | None
@@ -94,19 +106,27 @@ class EndogenousGame(Game):
         if tau is not None and conic:
             raise ProblemError('give tau or method="conic", not both: the SDP chooses its own tau')
         if tau is not None:
-            bound = Bound(loop, given(self.plant.as_tau(tau)))
+            bound = self._bound_at(loop, tau)
         elif conic:
-            bound = conic_bound(loop, solver)
+            bound = self._conic_bound(loop, solver)
         else:
-            bound = least_bound(first_bound(loop), solver.limits).point
+            bound = self._least_bound(loop, None, solver.limits)
         bracket, name = self._bracket(controller, 0.0, bound), "conic" if conic else "fast"
-        return Evidence(bracket, name, worst_noise(bound), frozen(bound.tau))
+        return Evidence(bracket, name, worst_noise(bound), self._multipliers(bound))
+
+    def costliest_plant(self, controller: ControllerLike, rng: np.random.Generator) -> Problem:
+        problem, Delta = self.problem, costliest_errors(self._loop(controller), rng)
+        system = plant_with(problem, Delta[0] if problem.stationary else Delta)
+        return problem.replace(system=system, process=with_fixed_mean(problem.process))
 
     def recompute(self, claim: Claim) -> Recomputed:
         """The lower end depends on the problem alone, and the stored `tau` is a point to try."""
-        controller, tried = claim.controller, self._stored_bound(claim)
-        bound = least_bound(tried, Limits()).point
-        bracket = self._bracket(controller, best_lower_bound(self.plant, Limits()).value, bound)
+        try:
+            controller, tried = claim.controller, self._stored_bound(claim)
+        except Unbounded:
+            return Recomputed(Bracket(End(0.0), End(math.inf)), (), SOLVER_AGREEMENT)
+        bound = self._least_bound(tried.loop, tried, Limits())
+        bracket = self._bracket(controller, self._lower(claim), bound)
         # A run that was cut short stored the noise of its own tau, which is not the best one.
         costs = [self._cost(controller, worst_noise(other)) for other in (tried, bound)]
         stored = self._cost(controller, claim.noise)
@@ -120,9 +140,11 @@ class EndogenousGame(Game):
         solver, comparisons, design, recomputed = budget.solver, [], None, None
         if given is None:
             design = next(self.designs("guaranteed", None, solver, {}))
-            stop = Finding(math.inf, fault=f"it reached its {design.bracket.stop}")
-            unfinished = Comparison("the design finished", lambda: stop, 0.0, advice="Raise it")
-            comparisons = [unfinished] * design.must_converge
+            if design.must_converge and not self.closes:
+                stop = Finding(
+                    math.inf, fault=f"it reached its {design.bracket.stop}", advice="Raise that"
+                )
+                comparisons.append(Comparison("the design finished", lambda: stop, 0.0))
             claim, rest = design.claim, self._comparisons(design.claim, design.bracket)
         else:
             claim, recomputed, rest = given, self.recompute(given), []
@@ -132,18 +154,44 @@ class EndogenousGame(Game):
             budget.require(program.NAME, program.cones_of(bound.loop))
             return closest(program.build(bound)[0], program.NAME, "upper", claim.upper, solver, tol)
 
-        sdp = Answer(solve_sdp)
+        sdp = Answer(solve_sdp, Unbounded)
         meets = Comparison("SDP = upper", lambda: sdp()[1], tol, solver.name, SOLVED, SOLVER_ADVICE)
         objective = sdp.result[0].objective if sdp.result else None
-        return Case([*comparisons, meets, *rest], None, objective, None, (), design, recomputed)
+        comparisons += [meets, *rest, *self._closing(claim, tol)]
+        return Case(comparisons, None, objective, None, (), design, recomputed)
 
-    def _stored_bound(self, claim: Claim) -> Bound:
-        """The bound at a solution's own `tau`, or at a first one if that is not admissible."""
+    def _stored_bound(self, claim: Claim) -> AnyBound:
+        """The bound at a solution's own `tau`, or at the best one if that is not admissible."""
         loop = self._loop(claim.controller)
         try:
-            return Bound(loop, given(self.plant.as_tau(claim.multipliers)))
+            return self._bound_at(loop, claim.multipliers)
         except ProblemError:
-            return first_bound(loop)
+            return self._least_bound(loop, None, Limits())
+
+    def _bound_at(self, loop: Loop, tau: Any) -> AnyBound:
+        return Bound(loop, given(self.plant.as_tau(tau)))
+
+    def _least_bound(self, loop: Loop, start: Any, limits: Limits) -> AnyBound:
+        return least_bound(start or first_bound(loop), limits).point
+
+    def _conic_bound(self, loop: Loop, solver: Solver) -> AnyBound:
+        program.require_fit(loop)
+        reference, most = self._least_bound(loop, None, Limits()), sigma_limit(loop.plant)
+        return conic_multipliers(reference, lambda tau: Bound(loop, at_least(tau, most)), solver)
+
+    def _lower(self, claim: Claim) -> float:
+        return best_lower_bound(self.plant, Limits()).value
+
+    def _rounding(self, bound: Any) -> float:
+        """That of a bound itself. Here `tau` costs half the digits."""
+        return DESCENT_AGREEMENT * bound.value / 2
+
+    def _closing(self, claim: Claim, tol: float) -> list[Comparison]:
+        """The comparison of the two ends, where they must meet."""
+        return []
+
+    def _multipliers(self, bound: AnyBound) -> Array:
+        return frozen(bound.tau.reshape(self.multiplier_shapes))
 
     def _comparisons(self, claim: Claim, bracket: Bracket) -> list[Comparison]:
         """Those that need no conic solver."""
@@ -175,11 +223,22 @@ class EndogenousGame(Game):
         tau = self.plant.as_tau(options["tau"])
         return Descent(linearized.Estimate(scheme, given(tau)), "converged", 0)
 
-    def _bracket(self, controller: ControllerLike, lower: float, upper: Bound) -> Bracket:
-        """Two bounds with the rounding of the loop behind them. `tau` costs half the digits."""
-        loop, nominal = self.closed_loop(controller), (self.problem.nominal, self.problem.means)
-        lost = loop.rounding(*nominal) + DESCENT_AGREEMENT * upper.value / 2
-        return Bracket(End(lower, lost), End(upper.value, lost), loop.cost(*nominal))
+    def _bracket(self, controller: ControllerLike, lower: float, upper: AnyBound) -> Bracket:
+        """Two bounds, with the rounding of the loop behind them and with what is in doubt."""
+        problem, (X0, V, _), (F_x0, F_v) = self.problem, upper.ordinary, upper.prices
+        played = (X0[None], V)
+        complete, refuted = require_sound_closed_forms(
+            self.plant.sources, (F_x0[None], F_v), played
+        )
+        doubt = CONTRADICTED if refuted else SAMPLED * (not complete)
+        loop, mild = (
+            self.closed_loop(controller),
+            problem.nominal._replace(initial=played[0], measurement=V),
+        )
+        lost = loop.rounding(mild, problem.means) + self._rounding(upper)
+        return Bracket(
+            End(lower, lost), End(upper.value, lost, doubt), loop.cost(mild, problem.means)
+        )
 
     def _cost(self, controller: Controller, noise: Noise) -> float:
         noise = as_noise(self.problem, noise)

@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._linalg import Array, block, inner, sym
+from ..._linalg import Array, inner, sym
 from ..._runtime import Limits, progress_bar
 from ...linear.controller import Controller
 from ...linear.recursions import cost_to_go, feedback_gain, kalman
 from ...thresholds import COARSE_SEARCH
 from .augmented import Augmented, padded
 from .descent import MAX_ITERATIONS, Descent, Slope, level_start, minimise, search, slope_in_sigma
+from .observer import certainty_equivalent
 from .tilt import Modes, Rule, given, modes, overflow, price, relative, spread, tilt
 from .upper import sigma_limit
 
@@ -54,7 +55,7 @@ class Scheme:
     """
 
     def __init__(self, plant: Augmented, predictor: bool = False, crude: bool = False) -> None:
-        self.plant, self.predictor = plant, predictor
+        self.plant, self.predictor = plant.finite('method "linearized"'), predictor
         self.L = np.zeros(plant.C.mT.shape) if crude else kalman_gains(plant, plant.H @ plant.H.mT)
         self.passed = np.eye(plant.n + 1) - self.L @ plant.C
         self.leak = self.L @ plant.V @ self.L.mT
@@ -77,6 +78,7 @@ class Scheme:
         K = feedback_gain(A, B, R, X, tilted)
         now = sym(cost_to_go(A, B, Q, R, X, K, tilted))
         S = Q + A.T @ P @ A - now
+        rest += np.vdot(P + N, plant.W0[t])
         M = A.T @ N @ A + (0 if self.predictor else S)
         N = sym(self.passed[t].T @ M @ self.passed[t] + (S if self.predictor else 0))
         rest += price(for_spread.values, tau) + np.vdot(M, self.leak[t]) + 2 * tau * plant.rho[t]
@@ -86,7 +88,8 @@ class Scheme:
 class Estimate:
     """The backward pass, and its value:
 
-        x0' P_0 x0 + <P_0 + N_0, X0> + sum [price(P+ + N+) + <L' M L, V> + 2 tau rho]
+        x0' P_0 x0 + <P_0 + N_0, X0>
+        + sum [price(P+ + N+) + <P+ + N+, W0> + <L' M L, V> + 2 tau rho]
 
     Args:
         scheme: The recursions.
@@ -127,7 +130,7 @@ class Estimate:
         of the prediction error.
         """
         scheme, plant, (shift, W) = self.scheme, self.scheme.plant, self.worst()
-        x = plant.n + 1
+        x, W = plant.n + 1, W + plant.W0
         Y, Z = np.outer(plant.x0, plant.x0) + plant.X0, plant.X0
         gap, budget, slack = np.empty((3, plant.T))
         for t, step in enumerate(self.steps):
@@ -148,24 +151,9 @@ class Estimate:
 
 
 def kalman_gains(plant: Augmented, W: Array) -> Array:
-    """The filter gains for the process covariances `W`, both padded for the constant."""
+    """The filter gains where `H omega` has the covariances `W`, both padded for the constant."""
     A, _, C, *_ = plant.problem.stages
-    return padded(kalman(A, C, plant.X0[:-1, :-1], W[:, :-1, :-1], plant.V)[1], 1, 0)
-
-
-def certainty_equivalent(
-    plant: Augmented, K: Array, shift: Array, L: Array, predictor: bool = False
-) -> Controller:
-    """`u = -K r` and `s+ = A x_hat + B u + shift r`, with `r = x_hat`; a predictor has `r = s`."""
-    n, x_hat = plant.n, plant.filtered(L)
-    acted_on = block([[np.eye(n + 1), np.zeros((n + 1, plant.p))]]) if predictor else x_hat
-    return plant.estimator(
-        -K @ acted_on,
-        plant.A @ x_hat + (shift - plant.B @ K) @ acted_on,
-        feedback_gain=K[..., :n],
-        filter_gain=None if predictor else L[:, :n],
-        predictor_gain=(plant.A @ L)[:, :n],
-    )
+    return padded(kalman(A, C, plant.X0[:-1, :-1], (W + plant.W0)[:, :-1, :-1], plant.V)[1], 1, 0)
 
 
 def gradient_descent(scheme: Scheme, tol: float, limits: Limits) -> Descent[Estimate]:

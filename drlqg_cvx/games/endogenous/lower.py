@@ -37,12 +37,16 @@ class Strategy(NamedTuple):
         N: What the adversary takes to be the price of the next prediction error.
         a: `tau a`, `(T,)`.
         G: `tau G`.
+        F_x0: What it takes to be the price of `x_0`.
+        F_v: And of each `v`.
     """
 
     D: Array
     N: Array
     a: Array
     G: Array
+    F_x0: Array
+    F_v: Array
 
 
 class LowerBound:
@@ -70,9 +74,9 @@ class LowerBound:
 
     def _estimate(self) -> None:
         """The Kalman filter, with each `tau` chosen so that the shared budget is spent."""
-        plant, (_, N, a, G), x = self.plant, self.strategy, self.plant.n + 1
-        A, C, V, E1 = plant.A, plant.C, plant.V, plant.E[..., :x]
-        S, steps = plant.X0, []
+        plant, (_, N, a, G, *prices), x = self.plant, self.strategy, self.plant.n + 1
+        A, C, E1, (X0, V, _) = plant.A, plant.C, plant.E[..., :x], plant.worst(*prices)
+        S, steps = padded(X0, 1, 1), []
         for t in range(plant.T):
             L, E = measurement_update(C[t], V[t], S)
             E = sym(E)
@@ -88,7 +92,7 @@ class LowerBound:
             gaps = spend(np.append(values, 0.0), np.abs(pulls), budget)
             M, variances, tau = M / gaps[:-1, None], 1 + values / gaps[:-1], gaps[-1]
             Ae, W = A[t] + directions @ M, (directions * variances) @ directions.T
-            S = sym(Ae @ E @ Ae.T + W)
+            S = sym(Ae @ E @ Ae.T + W + plant.W0[t])
             steps.append((L, E, correction, tau, M, Ae, W))
         stacks = map(np.array, zip(*steps, strict=True))
         self.L, self.E, self.correction, self.tau, self.M, self.Ae, self.W = stacks
@@ -137,16 +141,18 @@ class LowerBound:
             P_delta += tau * (self.F.mT @ self.F - self.G.mT @ self.G)
             moments, G = self._p_moments, HP @ (A - B @ self.K_delta)
         stage, passed = Q + tau * (E1.mT @ E1 - self.M.mT @ self.M), np.eye(x) - self.L @ plant.C
-        N = np.array(self.P)
+        N, F_v = np.array(self.P), np.empty(plant.V.shape)
         for t in reversed(range(plant.T)):
             P_e = stage[t] + self.Ae[t].T @ N[t + 1] @ self.Ae[t]
             N[t] = P_delta[t] + passed[t].T @ (P_e - P_delta[t]) @ passed[t]
+            F_v[t] = self.L[t].T @ (P_e - P_delta[t]) @ self.L[t]
 
         gain, z = HP @ self.on_p @ moments, self.z.copy()
         z[:, -1, x - 1] = np.maximum(z[:, -1, x - 1], LEAST_PULL * np.sqrt(plant.rho))
         U, _, Vt = np.linalg.svd(gain @ z.mT, full_matrices=False)
         D = U @ Vt
-        return Strategy(D, sym(N[1:]), np.abs((D[..., -1] * gain[..., x - 1]).sum(axis=1)), G)
+        a = np.abs((D[..., -1] * gain[..., x - 1]).sum(axis=1))
+        return Strategy(D, sym(N[1:]), a, G, N[0], F_v)
 
 
 def best_lower_bound(plant: Augmented, limits: Limits) -> LowerBound:
@@ -164,7 +170,8 @@ def best_lower_bound(plant: Augmented, limits: Limits) -> LowerBound:
 def _ascend(plant: Augmented, F: Array | None, limits: Limits) -> LowerBound:
     T, n, q = plant.T, plant.n, plant.q
     shapes = (T, q, plant.E.shape[1] + 1), plant.A.shape, (T,), (T, q, n + 1)
-    best = bound = LowerBound(plant, Strategy(*map(np.zeros, shapes)), F)
+    still = Strategy(*map(np.zeros, (*shapes, plant.X0.shape, plant.V.shape)))
+    best = bound = LowerBound(plant, still, F)
     for _ in range(_PASSES):
         if limits.seconds_left <= 0:
             break

@@ -5,7 +5,7 @@ The unknowns are second moments. With `Z = E zeta zeta'` and `Y = E omega zeta'`
 
     maximise    sum <stage' stage, Z> + <terminal' terminal, Sigma_T>
     subject to  Z = diag(Sigma, V)        [[Z, Y'], [Y, Xi]] >= 0
-                Sigma+ = [F, H] [[Z, Y'], [Y, Xi + Gamma]] [F, H]'
+                Sigma+ = [F, H] [[Z, Y'], [Y, Xi + Gamma]] [F, H]' + W0
                 tr Xi + tr Gamma - log det Gamma - n <= 2 rho + <z'z, Z>
 
 As written, no solver gets more than a few digits. So every unknown is measured against its
@@ -18,12 +18,14 @@ import cvxpy as cp
 import numpy as np
 
 from ... import _cones as cones
-from ..._linalg import Array, block, reciprocal
+from ..._linalg import Array, block, reciprocal, whiten
 from ...conic.programs.program import Program
 from ...conic.solvers.size import require_room
+from ...conic.source import Source
 from ...thresholds import NEW_DIRECTION, SMALL_RADIUS, ZERO_BUDGET
 from .augmented import padded
-from .upper import Bound, Loop
+from .steady.bound import AnyBound
+from .upper import Loop
 from .worst_noise import Play, play
 
 NAME = "the worst-case SDP"
@@ -33,7 +35,8 @@ _Spread = tuple[cp.Expression, cp.Expression, list[cp.Constraint]]
 def cones_of(loop: Loop) -> list[tuple[int, int]]:
     """`(count, side)` of the semidefinite cones."""
     plant = loop.plant
-    return [(plant.T, loop.size + plant.p + plant.q), (plant.T, 2 * plant.q)]
+    sets = [size for source in plant.sources for size in source.cone_sizes]
+    return [(plant.T, loop.size + plant.p + plant.q), (plant.T, 2 * plant.q), *sets]
 
 
 def require_fit(loop: Loop) -> None:
@@ -41,7 +44,7 @@ def require_fit(loop: Loop) -> None:
     require_room(NAME, cones_of(loop), 'use method="fast", whose value is a true bound without it')
 
 
-def build(reference: Bound) -> tuple[Program, Callable[[], Array]]:
+def build(reference: AnyBound) -> tuple[Program, Callable[[], Array]]:
     """The program for the loop of `reference`, and a function that reads `tau` off its solution.
 
     It is scaled by the adversary that goes with `reference`.
@@ -50,20 +53,26 @@ def build(reference: Bound) -> tuple[Program, Callable[[], Array]]:
     T, n, p, size = plant.T, plant.n, plant.p, loop.size
     units = np.where(moves.budgets > ZERO_BUDGET, moves.budgets, 0.0)
     H = padded(reference.directions, size - n - 1, 0)
-    roots, last_root, inverses, idle = _whitening(loop, H, moves)
+    roots, last_root, inverses, idle = _whitening(reference, H, moves)
 
     # The mean of omega is in units of sqrt(budget), and zeta is whitened.
     Sigma = cp.Variable((T, size, size), symmetric=True, name="Sigma")  # at steps 1 .. T
     Y = cp.Variable((T, plant.q, size + p), name="Y")
     Xi = cp.Variable((T, plant.q, plant.q), symmetric=True, name="Xi")
-    first = cones.identity(1, size)
-    now = cp.concatenate([first, Sigma[:-1]], axis=0) if T > 1 else cp.Constant(first)
-    gap = np.zeros((T, size, p))
-    Z = cones.bmat([[now, gap], [gap.mT, cones.identity(T, p)]])
-    joint = cones.bmat([[Z, cones.transpose(Y)], [Y, Xi]])
+    (X0, in_X0), (V, in_V) = map(_member, plant.sources, reference.ordinary[:2])
     Gamma, entropy, constraints = _covariances(moves.variances, units)
+    if plant.problem.stationary:  # its one step follows itself, which leaves the constant free
+        now, one = Sigma, last_root[n]
+        constraints += [one @ Sigma[0] @ one == 1, *in_V]
+    else:
+        first = cones.block_diagonal(X0, cones.identity(1, size - n))
+        now = cp.concatenate([first, Sigma[:-1]], axis=0) if T > 1 else first
+        constraints += in_X0 + in_V
+    Z = cones.block_diagonal(now, V)
+    joint = cones.bmat([[Z, cones.transpose(Y)], [Y, Xi]])
 
     ahead = inverses @ block([[loop.F @ roots, H * np.sqrt(units)[:, None, None]]])
+    idle += inverses @ loop.known @ (inverses @ loop.known).mT
     following = cones.congruence(ahead, joint) + cones.congruence(inverses @ H, Gamma) + idle
     rows, columns = np.tril_indices(size)
     per_unit = reciprocal(units)
@@ -73,11 +82,13 @@ def build(reference: Bound) -> tuple[Program, Callable[[], Array]]:
     constraints += [joint >> 0, (Sigma - following)[:, rows, columns] == 0, budget]
 
     scale = reference.value / T or 1.0
-    stage, terminal = loop.stage @ roots, loop.terminal @ last_root
+    stage, terminal = loop.stage @ roots, loop.terminal @ last_root * (not plant.problem.stationary)
     running = cp.sum(cones.inner(stage.mT @ stage / scale, Z))
     last = cp.sum(cp.multiply(terminal.T @ terminal / scale, Sigma[-1]))
     moments = cones.congruence(np.delete(loop.played @ roots, n, axis=1), Z)
-    named = {"moments": moments, "W": cones.congruence(plant.root @ reference.rotation, Gamma)}
+    others = plant.problem.nominal.process - plant.root @ plant.root.mT
+    W = others + cones.congruence(plant.root @ reference.rotation, Gamma)
+    named = {"moments": moments, "W": W}
 
     def multipliers() -> Array:
         duals = scale * np.maximum(np.ravel(budget.dual_value), 0.0)
@@ -86,20 +97,35 @@ def build(reference: Bound) -> tuple[Program, Callable[[], Array]]:
     return Program(cp.Maximize(running + last), constraints, named, scale), multipliers
 
 
-def _whitening(loop: Loop, H: Array, moves: Play) -> tuple[Array, Array, Array, Array]:
+def _reference(source: Source, worst: Array) -> tuple[Array, Array]:
+    """A factor of covariances with the size and the range of a set's members, and its inverse."""
+    return whiten((source.typical + worst) / 2)
+
+
+def _member(source: Source, worst: Array) -> tuple[cp.Expression, list[cp.Constraint]]:
+    """A whitened covariance in an ordinary set for each step, with 1 where it has no variance."""
+    if source.fixed:
+        return cp.Constant(cones.identity(*source.centre.shape[:2])), []
+    (sigma, constraints, _), (_, inverse) = source.covariances(), _reference(source, worst)
+    unused = ~inverse.any(axis=2, keepdims=True) * np.eye(inverse.shape[-1])
+    return cones.congruence(inverse, sigma) + unused, constraints
+
+
+def _whitening(bound: AnyBound, H: Array, moves: Play) -> tuple[Array, Array, Array, Array]:
     """Factors of the reference moments of each `zeta` and of `xi_T`, and each `xi+`'s inverse.
 
     No adversary changes the range of a moment. Outside it, the last result puts a unit variance
     that affects nothing, so that the program keeps an interior.
     """
-    plant, size = loop.plant, loop.size
-    roots = loop.with_noise(np.zeros((plant.T, size, size)), plant.V_root)
+    loop, plant, size = bound.loop, bound.loop.plant, bound.loop.size
+    (X0_root, _), (V_root, _) = map(_reference, plant.sources, bound.ordinary[:2])
+    roots = loop.with_noise(np.zeros((plant.T, size, size)), V_root)
     inverses, idle = np.zeros((2, plant.T, size, size))
-    root = loop.start
+    root = bound.start if plant.problem.stationary else loop.start(X0_root[0])
     for t in range(plant.T):
         roots[t, :size, :size] = root
         closed = loop.F[t] + H[t] @ moves.means[t]
-        wide = np.hstack([closed @ roots[t], H[t] * np.sqrt(moves.variances[t])])
+        wide = np.hstack([closed @ roots[t], H[t] * np.sqrt(moves.variances[t]), loop.known[t]])
         # Rows are measured before their terms cancel, so that rounding is not taken for a signal.
         d = np.linalg.norm(np.hstack([np.abs(closed) @ np.abs(roots[t]), wide]), axis=1)
         d = np.where(d > 0, d, 1.0)
@@ -108,6 +134,8 @@ def _whitening(loop: Loop, H: Array, moves: Play) -> tuple[Array, Array, Array, 
         root = d[:, None] * U * np.where(kept, singular, 0.0)
         inverses[t, kept] = (U[:, kept] / singular[kept]).T / d
         idle[t] = np.diag(~kept)
+    if plant.problem.stationary:
+        roots[0, :size, :size] = root
     return roots, root, inverses, idle
 
 

@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
+from ..._linalg import Array
 from ..._runtime import Limits, quiet
 from ...conic.programs.program import Program
 from ...conic.solvers.solver import Solver
 from ...errors import SolverError
 from ...linear.controller import ControllerLike
 from ...model.problem import Problem
-from ...thresholds import CONIC_GAP
+from ...thresholds import CONIC_GAP, TINY
 from ..checks import difference
 from . import program
 from .augmented import augmented_endogenous
-from .descent import attempt
-from .tilt import at_least
-from .upper import Bound, Loop, first_bound, least_bound, sigma_limit
+from .descent import Point, attempt
+from .steady.bound import AnyBound, least_steady_bound
+from .upper import Loop, first_bound, least_bound
 
 
 @quiet
@@ -31,18 +34,23 @@ def worst_case_sdp(problem: Problem, controller: ControllerLike) -> Program:
         controller: Any linear controller.
     """
     plant = augmented_endogenous(problem)
-    return program.build(_reference(Loop(plant, *plant.policy_of(controller))))[0]
+    loop = Loop(plant, *plant.policy_of(controller))
+    program.require_fit(loop)
+    if problem.stationary:
+        return program.build(least_steady_bound(loop))[0]
+    return program.build(least_bound(first_bound(loop), Limits()).point)[0]
 
 
-def conic_bound(loop: Loop, solver: Solver) -> Bound:
-    """The recursion at the SDP's multipliers."""
-    (sdp, multipliers), bounds = program.build(_reference(loop)), []
-    most = sigma_limit(loop.plant)
+def conic_multipliers(
+    reference: AnyBound, bound_at: Callable[[Array], Point], solver: Solver
+) -> Point:
+    """The bound at the multipliers of the SDP, which the adversary of `reference` scales."""
+    (sdp, multipliers), bounds = program.build(reference), []
     for outcome in solver.attempts(sdp, program.NAME):
         # Next to a threshold, a solver's error on the low side costs far more than on the high.
         for margin in (0.0, *np.logspace(-8, -1, 8)):
-            tau = (1 + margin) * multipliers()
-            if bound := attempt(lambda tau: Bound(loop, at_least(tau, most)), tau):
+            tau = np.where(np.isinf(multipliers()), reference.tau, (1 + margin) * multipliers())
+            if bound := attempt(bound_at, np.maximum(tau, TINY)):
                 bounds.append(bound)
         objective = sdp.unit * outcome.objective
         if any(difference(objective, bound.value) <= CONIC_GAP for bound in bounds):
@@ -51,9 +59,3 @@ def conic_bound(loop: Loop, solver: Solver) -> Bound:
         message = f'{solver.name} gave multipliers at which the cost overflows; use method="fast"'
         raise SolverError(message, solver.name, outcome.status)
     return min(bounds, key=lambda bound: bound.value)
-
-
-def _reference(loop: Loop) -> Bound:
-    """The bound whose adversary scales the program."""
-    program.require_fit(loop)
-    return least_bound(first_bound(loop), Limits()).point

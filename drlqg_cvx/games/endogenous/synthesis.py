@@ -1,94 +1,145 @@
-"""`method="guaranteed"`: minimise the true bound over the controller and `tau` together.
+"""`method="guaranteed"` on a finite horizon: minimise the observer's bound over `tau` and `L`.
 
-The problem is not convex, so the minimum is a local one; but every iterate is a valid bound.
+The problem is not convex in `tau`, so the minimum is a local one; but every iterate is a bound.
 """
 
+import math
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
-from ..._linalg import Array, block, diagonal
+from ..._linalg import Array, sym
 from ..._runtime import Limits
 from ...errors import ProblemError
-from ...linear.regulator import lqg
-from ...thresholds import PRECONDITIONER_FLOOR, START_SEARCH, VARIANCE_FLOOR
-from .augmented import Augmented
-from .descent import Descent, Preconditioner, Slope, minimise
+from ...linear.controller import Controller
+from ...thresholds import GAIN_DAMPING, START_SEARCH
+from .augmented import Augmented, padded
+from .descent import (
+    MAX_ITERATIONS,
+    Descent,
+    Preconditioner,
+    Slope,
+    level_start,
+    minimise,
+    slope_in_sigma,
+)
 from .dlqg import best_design
-from .tilt import at_least, relative
-from .upper import Bound, Loop, first_bound, sigma_limit
+from .linearized import kalman_gains
+from .observer import certainty_equivalent, feedback, gain_scaling
+from .tilt import Rule, at_least, modes, overflow, price, relative, spread, tilt
+from .upper import sigma_limit
+
+_STAGE = 200  # the most iterations at each damping but the last
 
 
-def synthesise(plant: Augmented, tol: float, limits: Limits) -> Descent[Bound]:
-    """Descend from the better of D-LQG and LQG."""
-    start, T = _start(plant, limits), plant.T
-    Theta, s0 = start.loop.Theta, start.loop.s0
+class Observer:
+    """The backward pass of `observer.py` from `P = Z = Q_T`, with `x0' P x0 + <Z, X0>` added.
 
-    def evaluate(x: Array) -> Bound:
-        return Bound(Loop(plant, x[T:].reshape(Theta.shape), s0), relative(x[:T]))
+    Attributes:
+        push: The maps from the estimation error to the adversary's mean, along `directions`.
+    """
 
-    x = np.concatenate([start.sigma, Theta.ravel()])
-    return minimise(evaluate, slope, x, sigma_limit(plant), tol, limits)
+    def __init__(self, plant: Augmented, L: Array, rule: Rule) -> None:
+        self.plant, self.L, self.passed = plant, L, np.eye(plant.n + 1) - L @ plant.C
+        P = Z = plant.terminal
+        value, steps = 0.0, []
+        for t in reversed(range(plant.T)):
+            mode, A, J = modes(Z, plant.H[t], t), plant.A[t], self.passed[t]
+            tau = rule(t, mode.threshold)
+            step, (tilted, mean) = feedback(plant, t, P, tau), tilt(Z, mode, tau)
+            M = step.price + A.T @ (tilted - step.tilted) @ A
+            value += np.vdot(Z, plant.W0[t])
+            P, Z = step.P, step.P + sym(J.T @ M @ J)
+            steps.append((*mode[:3], tau, step.K, step.mean, mean @ A, M))
+        stacks = list(map(np.array, zip(*reversed(steps), strict=True)))
+        self.values, self.directions, self.threshold, self.tau = stacks[:4]
+        self.K, self.mean, self.push, self.M = stacks[4:]
+        F_v, n = L.mT @ self.M @ L, plant.n
+        self.X0, self.V, slack = plant.worst(Z, F_v)
+        value += plant.x0 @ P @ plant.x0 + np.vdot(Z[:n, :n], self.X0) + np.vdot(F_v, self.V)
+        self.value = float(value + slack + price(self.values, self.tau) + 2 * self.tau @ plant.rho)
+        if not math.isfinite(self.value):
+            raise overflow(0)
+
+    def controller(self) -> Controller:
+        """The observer and its state feedback."""
+        return certainty_equivalent(self.plant, self.K, self.plant.H @ self.mean, self.L)
+
+    def slope(self, damping: float = 0.0) -> Slope:
+        """The derivative in `(sigma, L)`, by the adjoint pass. In `L` it is `2 M (L Y - S C')`.
+
+        `S` and `known`, the derivatives in `Z` and `P`, act as the second moments of the
+        prediction's error and of the estimate. The threshold carries `tau` with it, as in `Bound`.
+        """
+        plant, L, J, x = self.plant, self.L, self.passed, self.plant.n + 1
+        variances, spent = spread(self.values, self.tau)
+        noise = (self.directions * variances[:, None]) @ self.directions.mT + plant.W0
+        h = self.directions[..., -1:]
+        drift = (self.tau / self.threshold)[:, None, None] * h @ h.mT
+        A_error = plant.A + self.directions @ self.push
+        A_known = plant.A - plant.B @ self.K + plant.H @ self.mean
+        z_error, z_known = plant.E[..., :x], plant.E[..., :x] - plant.E[..., x:] @ self.K
+        earned = z_error.mT @ z_error, z_known.mT @ z_known
+        paid, leak = (self.push.mT @ self.push, self.mean.mT @ self.mean), L @ self.V @ L.mT
+
+        budget, S = 2 * np.array(plant.rho), np.empty((plant.T + 1, x, x))
+        S[0], predicted = padded(self.X0, 1, 1), np.outer(plant.x0, plant.x0)
+        for t in range(plant.T):
+            error = J[t] @ S[t] @ J[t].T + leak[t]
+            known = predicted + S[t] - error
+            budget[t] += np.vdot(earned[0][t], error) + np.vdot(earned[1][t], known)
+            spent[t] += np.vdot(paid[0][t], error) + np.vdot(paid[1][t], known)
+            S[t + 1] = (
+                A_error[t] @ error @ A_error[t].T + noise[t] + (budget[t] - spent[t]) * drift[t]
+            )
+            predicted = A_known[t] @ known @ A_known[t].T
+        sigma = slope_in_sigma(self.tau - self.threshold, budget, budget - spent, self.value)
+        seen, M, T = (S[:-1] @ plant.C.mT)[:, :-1], self.M[:, :-1, :-1], plant.T
+        Y = plant.C[..., :-1] @ seen + self.V
+
+        def preconditioner() -> Preconditioner:
+            in_sigma, in_L = sigma.preconditioner(), gain_scaling(M, Y, damping)
+            return lambda g: np.concatenate([in_sigma(g[:T]), in_L(g[T:])])
+
+        return Slope(np.append(sigma.gradient, 2 * M @ (L[:, :-1] @ Y - seen)), preconditioner)
 
 
-def _start(plant: Augmented, limits: Limits) -> Bound:
-    starts, nominal = [], Loop(plant, *plant.policy_of(lqg(plant.problem)))
+def synthesise(plant: Augmented, tol: float, limits: Limits) -> Descent[Observer]:
+    """Descend from the better of D-LQG and LQG, with less and less damping."""
+    point, T, done = _start(plant, limits), plant.T, 0
+
+    def evaluate(x: Array) -> Observer:
+        return Observer(plant, padded(x[T:].reshape(T, plant.n, -1), 1, 0), relative(x[:T]))
+
+    for damping in GAIN_DAMPING:
+        last, stage = damping == GAIN_DAMPING[-1], Limits.until(limits)
+        left = (limits.max_iterations or MAX_ITERATIONS) - done
+        stage.max_iterations, stage.progress = left if last else min(left, _STAGE), limits.progress
+        x = np.append(np.log(point.tau / point.threshold - 1), point.L[:, :-1])
+        slope, enough = partial(Observer.slope, damping=damping), max(tol, (damping / 30) ** 2)
+        point, stop, steps = minimise(
+            evaluate, slope, x, sigma_limit(plant), tol if last else enough, stage
+        )
+        done += steps
+        if not last and (limit := limits.reached(done, MAX_ITERATIONS)):
+            return Descent(point, limit, done)
+    return Descent(point, stop, done)
+
+
+def _start(plant: Augmented, limits: Limits) -> Observer:
+    starts, most, L = [], sigma_limit(plant), kalman_gains(plant, plant.H @ plant.H.mT)
     if limits.seconds_left > 0:
         # One multiplier for all steps may not exist, where one for each step always does.
         with suppress(ProblemError):
             design = best_design(plant, tol=START_SEARCH)
-            loop = Loop(plant, *plant.policy_of(design.controller()))
-            starts.append(Bound(loop, at_least(np.full(plant.T, design.tau), sigma_limit(plant))))
+            starts.append(
+                Observer(plant, design.gains, at_least(np.full(plant.T, design.tau), most))
+            )
     try:
-        starts.append(first_bound(nominal))
+        sigma = level_start(lambda sigma: Observer(plant, L, relative(sigma)), most)
+        starts.append(Observer(plant, L, relative(sigma)))
     except ProblemError:
         if not starts:
             raise
-    return min(starts, key=lambda bound: bound.value)
-
-
-def slope(bound: Bound) -> Slope:
-    """The derivative of the bound in `(sigma, Theta)`.
-
-    The bound is nearly quadratic in one `Theta_t`, with the Hessian `2 H (x) Y`. Here `Y` is the
-    second moment of what the controller sees, and `H` the weight on what it gives out:
-
-        H = diag(B, I)' tilt(P+) diag(B, I) + diag(R + tau E2'E2, 0)
-    """
-    loop, plant, moments = bound.loop, bound.loop.plant, bound.moments()
-    T, n, m, k = plant.T, plant.n, plant.m, len(loop.s0)
-    sigma = bound.sigma_slope(moments)
-    into = block([[plant.B, np.zeros((n + 1, k))], [np.zeros((k, m)), np.eye(k)]])
-    on_u = plant.weight[:, n + 1 :] + bound.tau[:, None, None] * plant.E[..., n + 1 :].mT @ plant.E
-    ahead = bound.tilted @ into
-    pull = ahead.mT @ (bound.tilted @ loop.F)
-    pull[:, :m] += on_u @ loop.played
-    correlation = moments.Z @ loop.seen.mT
-
-    def preconditioner() -> Preconditioner:
-        H, raw = ahead.mT @ ahead, loop.seen @ correlation
-        H[:, :m, :m] += on_u[..., n + 1 :]
-        # Large means would hide the variances, so they are taken out before inverting.
-        centre = np.tile(np.eye(raw.shape[-1]), (T, 1, 1))
-        centre[:, 1:, 0] = -raw[:, 1:, 0]
-        Y = centre @ raw @ centre.mT
-        H_unit = np.abs(diagonal(H))
-        Y_unit = np.abs(diagonal(Y)) + VARIANCE_FLOOR * np.abs(diagonal(raw))
-        # `s` estimates `x`, which lends it a unit where its own entries vanish.
-        H_unit[:, m:] += np.square(bound.tilted[..., :n]).sum(axis=1)
-        Y_unit[:, 1 : 1 + k] += np.abs(diagonal(moments.Z) - moments.Z[:, n] ** 2)[:, :n]
-        left, right = _inverse(H, H_unit) / 2, centre.mT @ _inverse(Y, Y_unit) @ centre
-        scale_sigma = sigma.preconditioner()
-        return lambda g: np.concatenate(
-            [scale_sigma(g[:T]), (left @ g[T:].reshape(loop.Theta.shape) @ right).ravel()]
-        )
-
-    return Slope(np.concatenate([sigma.gradient, 2 * (pull @ correlation).ravel()]), preconditioner)
-
-
-def _inverse(S: Array, unit: Array) -> Array:
-    """A definite stand-in for the inverse of `S`, whose diagonal is of the size of `unit`."""
-    d = np.divide(1.0, np.sqrt(unit), out=np.zeros_like(unit), where=unit > 0)
-    values, U = np.linalg.eigh(S * d[:, :, None] * d[:, None, :])
-    U = d[:, :, None] * U
-    return (U / (np.abs(values) + PRECONDITIONER_FLOOR)[:, None, :]) @ U.mT
+    return min(starts, key=lambda start: start.value)

@@ -5,7 +5,6 @@ Its gain is a bound at every admissible `tau`, and is convex in `tau`.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -27,7 +26,7 @@ class Loop:
         z: To `z`.
         stage: To a vector whose squared length is the stage cost.
         terminal: The same for the terminal cost, from `xi`.
-        start: A square factor of the second moment of `xi_0`.
+        known: A factor of the covariance that `w0` adds to `xi+`.
     """
 
     def __init__(self, plant: Augmented, Theta: Array, s0: Array) -> None:
@@ -42,8 +41,13 @@ class Loop:
         self.z = plant.E @ self.played
         self.stage = plant.weight_root.mT @ self.played
         self.terminal = padded(psd_factor(plant.terminal[:n, :n]).T, 1 + k, 1 + k)
-        self.start = padded(psd_factor(plant.X0[:n, :n]), 1 + k, 1 + k)
-        self.start[:, n] = np.concatenate([plant.x0, s0])
+        self.known = padded(plant.H0, k, 0)
+
+    def start(self, root: Array) -> Array:
+        """A square factor of the second moment of `xi_0`, from one of the covariance of `x_0`."""
+        start = padded(root, 1 + len(self.s0), 1 + len(self.s0))
+        start[:, self.plant.n] = np.concatenate([self.plant.x0, self.s0])
+        return start
 
     def with_noise(self, Sigma: Array, V: Array) -> Array:
         """The second moment of `zeta`, from those of `xi` and of `v`."""
@@ -52,38 +56,27 @@ class Loop:
         return Z
 
 
-class Moments(NamedTuple):
-    """The derivatives of a bound. At the best `tau`, they describe the worst case.
-
-    Attributes:
-        Z: The second moments of `zeta`.
-        budget: `2 rho + E |z|^2`.
-        slack: The budget less `2 E KL`: the derivative in `tau`.
-    """
-
-    Z: Array
-    budget: Array
-    slack: Array
-
-
 class Bound:
     """The backward pass, from the terminal weight:
 
         P = stage' stage + tau z'z + F' tilt(P+) F      (its block on xi; the block on v is P_v)
-        value = E xi_0' P_0 xi_0 + sum [<P_v, V> + price(P+) + 2 tau rho]
+        value = E xi_0' P_0 xi_0 + sum [<P_v, V> + <P+, W0> + price(P+) + 2 tau rho]
+
+    where `x_0` and `v` have their worst covariances.
 
     It carries a factor of `P`, so the value is a sum of squares. With `P` itself, a large state
     that is estimated well loses twice the digits, and a minimiser would profit from the error.
 
     Attributes:
         tau: The multipliers that `rule` chose, each above its `threshold`.
-        tilted: Each `tilt(P+)`, as `tilted' tilted`.
         means: The maps from `F zeta` to the adversary's mean, along `directions`.
+        prices: Those of `x_0` and of each `v`.
+        ordinary: Their worst covariances, of which `start` and `V_root` have factors.
     """
 
     def __init__(self, loop: Loop, rule: Rule) -> None:
         plant, size, x = loop.plant, loop.size, loop.plant.n + 1
-        root = loop.terminal
+        root, value = loop.terminal, 0.0
         steps: list[tuple] = []
         for t in reversed(range(plant.T)):
             mode = modes(root[:, :x].T @ root[:, :x], plant.H[t], t)
@@ -91,12 +84,16 @@ class Bound:
             pull, gaps = (root[:, :x] @ mode.directions).T @ root, (tau - mode.values)[:, None]
             tilted = np.concatenate([root, pull / np.sqrt(gaps)])
             whole = np.concatenate([loop.stage[t], math.sqrt(tau) * loop.z[t], tilted @ loop.F[t]])
-            steps.append((*mode, tau, tilted, pull / gaps, whole[:, size:]))
+            steps.append((*mode, tau, pull / gaps, whole[:, size:]))
+            value += np.square(root @ loop.known[t]).sum()
             root = compressed(whole[:, :size].T).T
         stacks = map(np.array, zip(*reversed(steps), strict=True))
         self.values, self.directions, self.threshold, self.rotation, *rest = stacks
-        self.tau, self.tilted, self.means, v = rest
-        value = np.square(root @ loop.start).sum() + np.square(v @ plant.V_root).sum()
+        self.tau, self.means, v = rest
+        self.prices = root[:, : plant.n].T @ root[:, : plant.n], v.mT @ v
+        self.ordinary = X0, V, slack = plant.worst(*self.prices)
+        self.start, self.V_root = loop.start(psd_factor(X0)), psd_factor(V)
+        value += np.square(root @ self.start).sum() + np.square(v @ self.V_root).sum() + slack
         value += price(self.values, self.tau) + 2 * self.tau @ plant.rho
         if not math.isfinite(value):
             raise overflow(0)
@@ -109,8 +106,11 @@ class Bound:
         """The `sigma` of `tau = threshold (1 + e^sigma)`."""
         return np.log(self.tau / self.threshold - 1)
 
-    def moments(self) -> Moments:
-        """The adjoint pass, with `sigma` held fixed.
+    def sigma_slope(self) -> Slope:
+        """The derivative of the value in `sigma`, by the adjoint pass.
+
+        It carries the second moments `Z` of `zeta`. The derivative in `tau` is the `slack`: the
+        budget `2 rho + E |z|^2`, less `2 E KL`.
 
         A change of `P+` moves the threshold, and `tau` with it. That adds
         `slack (tau / threshold) h h'` to the next moment, where `h` is the top direction.
@@ -120,22 +120,18 @@ class Bound:
         mean = self.means @ loop.F
         closed = loop.F + directions @ mean
         variances, spent = spread(self.values, self.tau)
-        noise = (directions * variances[:, None]) @ directions.mT
+        noise = (directions * variances[:, None]) @ directions.mT + loop.known @ loop.known.mT
         h = directions[..., -1:]
         drift = (self.tau / self.threshold)[:, None, None] * h @ h.mT
         earned = loop.z.mT @ loop.z
         net, slack = earned - mean.mT @ mean, 2 * plant.rho - spent
-        Z = loop.with_noise(np.zeros((plant.T, size, size)), plant.V)
-        Sigma = loop.start @ loop.start.T
+        Z = loop.with_noise(np.zeros((plant.T, size, size)), self.ordinary.V)
+        Sigma = self.start @ self.start.T
         for t in range(plant.T):
             Z[t, :size, :size] = Sigma
             slack[t] += np.vdot(net[t], Z[t])
             Sigma = closed[t] @ Z[t] @ closed[t].T + noise[t] + slack[t] * drift[t]
-        return Moments(Z, 2 * plant.rho + inner(earned, Z), slack)
-
-    def sigma_slope(self, moments: Moments | None = None) -> Slope:
-        """The derivative of the value in `sigma`."""
-        _, budget, slack = moments or self.moments()
+        budget = 2 * plant.rho + inner(earned, Z)
         return slope_in_sigma(self.tau - self.threshold, budget, slack, self.value)
 
 

@@ -1,0 +1,81 @@
+"""The observer form of the `"guaranteed"` controller, one step at a time, and its true bound.
+
+With weights that include `tau |z|^2`, `J = I - L C`, and `tilt` as in `tilt.py`:
+
+    K = (R + B' tilt(P+) B)^-1 (B' tilt(P+) A + X')      P = Q + A' tilt(P+) (A - B K) - X K
+    M = Q + A' tilt(Z+) A - P                            Z = P + J' M J
+    x_hat = s + L (y - C s)      u = -K x_hat            s+ = (I - W P+ / tau)^-1 (A - B K) x_hat
+
+`P` prices the state and `Z` the error of its prediction. A step costs at most
+
+    price(Z+) + <Z+, W0> + <L' M L, V> + 2 tau rho.
+
+Where the gradient in `L` vanishes, no controller of any order has a lower bound at these `tau`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._linalg import Array, block, deviations, outer, reciprocal, sym
+from ...linear.controller import Controller
+from ...linear.recursions import cost_to_go, feedback_gain
+from ...thresholds import GAIN_DAMPING
+from .augmented import Augmented
+from .descent import Preconditioner
+
+
+class Feedback(NamedTuple):
+    """The controller's step, if it knew the state.
+
+    Attributes:
+        tilted: `tilt(P+)`.
+        price: `Q + A' tilt(P+) A - P`: what not knowing the state costs at once.
+        mean: The map from `x_hat` to the mean of `omega` that the controller expects.
+    """
+
+    P: Array
+    K: Array
+    tilted: Array
+    price: Array
+    mean: Array
+
+
+def feedback(plant: Augmented, t: int, later: Array, tau: float) -> Feedback:
+    """From `P+`, at a `tau` that is admissible for it."""
+    (Q, R, X), A, B, H = plant.penalised(t, tau), plant.A[t], plant.B[t], plant.H[t]
+    pull = H.T @ later
+    mean = np.linalg.solve(tau * np.eye(plant.q) - pull @ H, pull)
+    tilted = later + pull.T @ mean
+    K = feedback_gain(A, B, R, X, tilted)
+    P, price = sym(cost_to_go(A, B, Q, R, X, K, tilted)), K.T @ (R + B.T @ tilted @ B) @ K
+    return Feedback(P, K, tilted, price, mean @ (A - B @ K))
+
+
+def certainty_equivalent(
+    plant: Augmented, K: Array, shift: Array, L: Array, predictor: bool = False
+) -> Controller:
+    """`u = -K r` and `s+ = A x_hat + B u + shift r`, with `r = x_hat`; a predictor has `r = s`."""
+    n, x_hat = plant.n, plant.filtered(L)
+    acted_on = block([[np.eye(n + 1), np.zeros((n + 1, plant.p))]]) if predictor else x_hat
+    return plant.estimator(
+        -K @ acted_on,
+        plant.A @ x_hat + (shift - plant.B @ K) @ acted_on,
+        feedback_gain=K[..., :n],
+        filter_gain=None if predictor else L[:, :n],
+        predictor_gain=(plant.A @ L)[:, :n],
+    )
+
+
+def gain_scaling(M: Array, Y: Array, damping: float) -> Preconditioner:
+    """Nearly the inverse of `2 M (x) Y`, the Hessian in `L`, where `Y = C S C' + V`."""
+    left, right = _inverse(M, damping) / 2, _inverse(Y, min(damping, GAIN_DAMPING[1]))
+    return lambda g: (left @ g.reshape(*M.shape[:-1], -1) @ right).ravel()
+
+
+def _inverse(S: Array, damping: float) -> Array:
+    """A definite stand-in for the inverse of `S`, in the units of its diagonal."""
+    d = reciprocal(deviations(S))
+    values, U = np.linalg.eigh(S * outer(d))
+    U = d[..., :, None] * U
+    return (U / (np.abs(values) + damping)[..., None, :]) @ U.mT

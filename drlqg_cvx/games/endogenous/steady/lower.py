@@ -1,0 +1,106 @@
+"""A lower bound that closes: a design's worst noise, frozen as a law, against every controller.
+
+The frozen adversary keeps its own estimate `r` of the state, which no input changes, and plays
+`omega = push e + mean r`. The best controller for the cost plus `t (|z|^2 + 2 rho - 2 KL)` is then
+an LQG one, and its cost is
+
+    h(t) = <Q(t), S - D> + <P2(t), [[D, D], [D, D]]> + t (2 rho - 2 E KL),
+
+where `D` is the covariance of an estimate's correction, and `P2` the cost-to-go of `(x_hat, r)`.
+No bound at the multiplier `t` is below `h(t)`. It is concave, and touches the design's own bound.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._linalg import EPS, Array, psd_solve, sym
+from ....errors import ProblemError
+from ....linear.lyapunov import equilibrium, stationary_lyapunov
+from ....linear.stationary import stationary_kalman, stationary_riccati
+from ..augmented import Augmented
+from .design import SteadyObserver
+
+_ALLOWANCE = 100  # times the rounding of a sum of terms, each of which solves an equation
+
+
+class Regulated(NamedTuple):
+    """The LQR solution for the stage cost plus `t |z|^2`."""
+
+    t: float
+    weight: Array
+    P: Array
+    K: Array
+
+
+def regulated(plant: Augmented, t: float) -> Regulated | None:
+    """`None` where there is no stabilising solution."""
+    n, (Q, R, X) = plant.n, plant.penalised(0, t)
+    with suppress(ProblemError):
+        solution = stationary_riccati(plant.A[0, :n, :n], plant.B[0, :n], Q[:n, :n], R, X[:n])
+        return Regulated(t, np.block([[Q, X], [X.T, R]]), *solution)
+    return None
+
+
+class Law:
+    """A design's worst noise, or with `moves=False` only its worst `v` beside the nominal `w`."""
+
+    def __init__(self, design: SteadyObserver, moves: bool = True) -> None:
+        self.plant = plant = design.control.plant
+        n, step, H = plant.n, design.control.step, plant.H[0, :-1]
+        A, W, C = design.A, design.W, plant.C[0, :, :n]
+        if not moves:
+            A, W = plant.A[0, :n, :n], H @ H.T + plant.W0[0, :n, :n]
+        S, L = stationary_kalman(A, C, W, design.V)
+        passed = np.eye(n) - L @ C
+        self.E = passed @ S @ passed.T + L @ design.V @ L.T
+        self.D = sym(L @ (C @ S @ C.T + design.V) @ L.T)
+        closed = (plant.A[0] - plant.B[0] @ step.K + plant.H[0] @ step.mean)[:n]
+        mean = step.mean * moves
+        self.F, self.pull = closed[:, :n], H @ mean[:, :n]
+        self.moment = stationary_lyapunov(self.F.T, self.D)
+        level = mean @ np.append(equilibrium(self.F, closed[:, n]), 1.0)  # the mean of omega
+        self.drive = plant.A[0, :n, n] + H @ level
+        paid = np.vdot(mean[:, :n] @ self.moment, mean[:, :n]) + level @ level
+        self.spent = paid + moves * (np.vdot(design.push @ self.E, design.push) + design.entropy)
+
+    def __call__(self, lqr: Regulated | None) -> float:
+        """`h(t)`, less its rounding. Without a regulator, it is only known not to be negative."""
+        if lqr is None:
+            return -np.inf
+        (t, weight, P, K), plant, n = lqr, self.plant, self.plant.n
+        A, B, R = plant.A[0, :n, :n], plant.B[0, :n], weight[n + 1 :, n + 1 :]
+        closed, curvature = A - B @ K, R + B.T @ P @ B
+        # `cross` prices `x_hat` against `r`, and the input answers `r` as it would a known mean.
+        cross = _sylvester(closed.T, self.F, closed.T @ P @ self.pull)
+        ahead = P @ self.pull + cross @ self.F
+        saved = ahead.T @ B @ psd_solve(curvature, B.T @ ahead)
+        coupled = self.pull.T @ (ahead + cross @ self.F)
+        p = equilibrium(closed.T, P @ self.drive)
+        terms = np.array(
+            [
+                np.vdot(weight[:n, :n], self.E),
+                np.vdot(P, self.D),
+                2 * np.vdot(cross, self.D),
+                np.vdot(coupled, self.moment),
+                -np.vdot(saved, self.moment),
+                self.drive @ (2 * p - P @ self.drive),
+                -p @ B @ psd_solve(curvature, B.T @ p[:, None])[:, 0],
+                2 * t * plant.rho[0],
+                -t * self.spent,
+            ]
+        )
+        return float(terms.sum() - _ALLOWANCE * EPS * np.abs(terms).sum())
+
+
+def _sylvester(left: Array, right: Array, M: Array) -> Array:
+    """The solution of `X = M + left X right`, for two stable matrices, by doubling."""
+    for step in range(60):
+        more = left @ M @ right
+        M, left, right = M + more, left @ left, right @ right
+        if 2**step > len(M) and (np.abs(more) <= EPS * np.abs(M)).all():
+            break
+    return M
