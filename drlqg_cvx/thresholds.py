@@ -114,7 +114,7 @@ LEAST_PULL = 1e-3  # a vanishing move of the mean keeps this size, or it could n
 ASCENT_SETTLED = 1e-7  # the lower bound has stopped rising
 BOUND_SETTLED = 1e-10  # a controller's bound has fallen as far as rounding allows
 STEADY_GAP = 1e-6  # the default on an infinite horizon, where the bracket closes
-GAIN_PROGRESS = 1e-7  # a filter gain at one `tau` is good enough once it gains less
+GAIN_PROGRESS = 1e-9  # a filter gain at one `tau` is good enough once it gains less
 NARROWEST_PIECE = 1e-10  # two values of `tau` this close have the same design, to rounding
 FACTOR_SEARCH = 1e-5  # five digits of the largest factor on a set that is too large
 

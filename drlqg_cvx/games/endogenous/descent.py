@@ -67,7 +67,7 @@ def minimise(
     T, x = len(most), x.copy()
     x[:T] = np.clip(x[:T], -SIGMA_RANGE, most)
     point, values = evaluate(x), []
-    pairs: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY if len(x) > T else _LONG_MEMORY)
+    pairs: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY if len(x) > T > 0 else _LONG_MEMORY)
     last: tuple[Array, Array] | None = None
     with progress_bar(limits.progress, "descent") as advance:
         while point.value > 0:

@@ -1,11 +1,15 @@
 """Decision-dependent problems, and ways to judge a bound that do not use its recursion."""
 
+import dataclasses
 import functools
+import math
+import re
 
 import numpy as np
 from hypothesis import given, settings, strategies
 
 import drlqg_cvx as dr
+from tests.plants import real_plant, sampled
 from tests.support import random_game, random_psd
 
 BOX = np.array([[0.047, 0.03], [0.0, 0.047]])
@@ -59,6 +63,66 @@ def random_endogenous(seed, states=3, steps=5, means=None):
         process=dr.EndogenousKLBall(W, ball.radius * (rng.random() < 0.7), E1, E2, ball.mean),
         measurement=dr.Gaussian(base.measurement.covariance, base.measurement.mean),
     )
+
+
+def doyle(error=0.2):
+    """Doyle's plant (1978), sampled, with an input gain that may be off by this share."""
+    A, B = sampled(np.array([[1.0, 1.0], [0.0, 1.0]]), np.array([[0.0], [1.0]]), 0.1)
+    return dr.Problem(
+        dr.System(A, B, [1, 0], G=np.hstack([B, np.ones((2, 1))])),
+        dr.Cost(100 * np.ones((2, 2)), 1),
+        math.inf,
+        process=dr.Product(dr.EndogenousKLBall(1, 0, E2=error), dr.Gaussian(10)),
+        measurement=dr.Gaussian(10),
+    )
+
+
+def random_steady(seed):
+    """A seeded plant of 2 to 6 states, stable or not, with errors of no particular size."""
+    rng = np.random.default_rng([seed, 2])
+    n, (m, p), rows = rng.integers(2, 7), rng.integers(1, 4, 2), rng.integers(1, 4)
+    A = rng.standard_normal((n, n))
+    A *= rng.uniform(0.5, 1.3) / max(abs(np.linalg.eigvals(A)))
+    E1, E2 = rng.standard_normal((rows, n)), rng.standard_normal((rows, m)) * (rng.random() < 0.5)
+    radius = 10 ** rng.uniform(-3, 0) * (rng.random() < 0.7)
+    return dr.Problem(
+        dr.System(A, rng.standard_normal((n, m)), rng.standard_normal((p, n))),
+        dr.Cost(random_psd(rng, n), random_psd(rng, m)),
+        math.inf,
+        process=dr.EndogenousKLBall(random_psd(rng, n), radius, E1, E2),
+        measurement=dr.Gaussian(random_psd(rng, p)),
+    )
+
+
+def real_steady(seed, decades=6):
+    """A sampled plant in mixed units, whose one channel of noise also carries the errors."""
+    base, rng = real_plant(seed, dr.KLBall, math.inf, decades), np.random.default_rng([seed, 3])
+    plain = real_plant(seed, dr.KLBall, math.inf, 0).system  # the same plant in its own units
+    B, W = base.system.B, base.process.covariance
+    units = np.abs(B[:, 0] / plain.B[:, 0])  # of the states, over that of the first input
+    E1 = rng.standard_normal(len(B)) / units * (rng.random() < 0.7)
+    E2 = np.eye(B.shape[1])[0] * (rng.random() < 0.5 or not E1.any())
+    variance = W[-1, -1] / B[-1, 0] ** 2
+    ball = dr.EndogenousKLBall(
+        variance, base.process.radius, *(E / variance**0.5 for E in (E1, E2))
+    )
+    return base.replace(system=dataclasses.replace(base.system, G=B[:, :1]), process=ball)
+
+
+def scaled_errors(problem, factor):
+    ball = problem.process
+    return problem.replace(process=ball.replace(E1=factor * ball.E1, E2=factor * ball.E2))
+
+
+def largest_factor(problem, far=1e3):
+    """The largest factor on `E1` and `E2` that works, as the error for `far` reports it."""
+    try:
+        dr.solve(scaled_errors(problem, far), max_iterations=1)
+    except dr.ConvergenceError:
+        pass
+    except dr.ProblemError as error:
+        return far * float(re.search(r"that worked is ([^;]+);", str(error))[1])
+    return far
 
 
 def random_controller(problem, seed, states=2):

@@ -16,7 +16,7 @@ from ....thresholds import SPENDING_ERROR, TINY_ROOT
 from ..augmented import padded
 from ..tilt import Inadmissible, modes, price, spread, tilt
 from ..upper import Bound, Loop
-from .riccati import admitted, tilted_lyapunov, with_constant
+from .riccati import admitted, polished, tilted_lyapunov, with_constant
 
 _RANGE = 60.0  # `tau` is sought within so many e-folds of the nominal loop's threshold
 
@@ -42,11 +42,10 @@ class SteadyBound:
         plant, size, n = loop.plant, loop.size, loop.plant.n
         self.loop, self.tau, self._rest = loop, np.array([tau]), np.delete(np.arange(size), n)
         F, H = loop.F[0], padded(plant.H[0], size - n - 1, 0)
-        weight, own = (
-            loop.stage[0].T @ loop.stage[0] + tau * loop.z[0].T @ loop.z[0],
-            np.ix_(self._rest, self._rest),
-        )
-        P = tilted_lyapunov(F[own], weight[own], H[self._rest], tau)
+        weight = loop.stage[0].T @ loop.stage[0] + tau * loop.z[0].T @ loop.z[0]
+        own = np.ix_(self._rest, self._rest)
+        equation = F[own], weight[own], H[self._rest], tau
+        P = polished(tilted_lyapunov(*equation), *equation)
         P, constant = with_constant(P, F[:, :size], weight[:size, :size], H, tau, n)
         mode = admitted(P, H, tau)
         tilted, mean = tilt(P, mode, tau)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 import scipy.linalg
@@ -14,14 +15,14 @@ from ....errors import ProblemError
 from ....linear.controller import Controller
 from ....linear.recursions import filter_gain
 from ....linear.stationary import balancing
-from ....thresholds import GAIN_DAMPING, GAIN_PROGRESS, RICCATI_SETTLED
+from ....thresholds import GAIN_DAMPING, GAIN_PROGRESS, RICCATI_SETTLED, START_SEARCH
 from ..augmented import Augmented, padded
-from ..descent import Slope, minimise
+from ..descent import Descent, Slope, minimise
 from ..observer import certainty_equivalent, feedback, gain_scaling
 from ..tilt import Inadmissible, price, spread, tilt
 from .riccati import admitted, tilted_lyapunov, with_constant
 
-_SENSORS = 10.0 ** -np.arange(0, 13, 2)
+_SENSORS = 10.0 ** -np.arange(0, 25, 3)
 """The shares of the sensor's noise for which an H-infinity filter is tried as a start."""
 
 _FAILURES = ProblemError, np.linalg.LinAlgError, ValueError
@@ -60,7 +61,7 @@ class Control:
 
 
 class SteadyObserver:
-    """The filter gain `L` beside a `Control`, and their bound.
+    """The filter gain `L` beside a `Control`, and their bound if `v` had a `share` of its variance.
 
     Attributes:
         push: The map from the estimation error to the mean of `omega`.
@@ -69,7 +70,7 @@ class SteadyObserver:
         entropy: The `2 KL` of that covariance.
     """
 
-    def __init__(self, control: Control, L: Array) -> None:
+    def __init__(self, control: Control, L: Array, share: float = 1.0) -> None:
         plant, tau, n = control.plant, control.tau, control.plant.n
         self.control, self.L, self.tau = control, L, tau
         self.passed = J = np.eye(n) - L @ plant.C[0, :, :n]
@@ -83,8 +84,9 @@ class SteadyObserver:
         self.push, self.A = mode.rotation @ mean @ A, A + mode.directions @ mean @ A
         self.W = (mode.directions * variances) @ mode.directions.T + plant.W0[0, :n, :n]
         F_v = (L.T @ self.M @ L)[None]
-        _, (self.V,), slack = plant.worst(0 * Z, F_v)
-        noise = np.vdot(F_v, self.V) + slack + np.vdot(Z, plant.W0[0, :n, :n])
+        _, (V,), slack = plant.worst(0 * Z, F_v)
+        self.V = share * V
+        noise = np.vdot(F_v, self.V) + share * slack + np.vdot(Z, plant.W0[0, :n, :n])
         self.value = float(
             noise + price(mode.values, tau) + control.constant + 2 * tau * plant.rho[0]
         )
@@ -122,20 +124,35 @@ def design_at(
     else:
         return None
 
-    def evaluate(x: Array) -> SteadyObserver:
-        return SteadyObserver(control, x.reshape(plant.n, plant.p))
-
-    for L in _filter_starts(control, near):
-        try:
-            start = evaluate(L)
+    found: list[SteadyObserver] = []
+    for L, share in _filter_starts(control, near):
+        with suppress(*_FAILURES):
+            start = SteadyObserver(control, L)
             if limits is None:
                 return start
-            return minimise(
-                evaluate, SteadyObserver.slope, L.ravel(), np.zeros(0), GAIN_PROGRESS, limits
-            ).point
-        except _FAILURES:
-            continue
-    return None
+            point, status, _ = _descend(start, share, limits)
+            found.append(point)
+            if status != "stalled" or len(found) > 1:  # a stall earns one more start
+                break
+    return min(found, key=lambda design: design.value, default=None)
+
+
+def _descend(point: SteadyObserver, share: float, limits: Limits) -> Descent[SteadyObserver]:
+    """Minimise over `L`, while the sensor's noise grows from the share that the start was made for.
+
+    With all of it at once, the descent would run into the edge of the admissible gains, and creep.
+    """
+    control, shape = point.control, point.L.shape
+    for stage in _SENSORS[_SENSORS >= share][::-1]:
+
+        def evaluate(x: Array, stage: float = stage) -> SteadyObserver:
+            return SteadyObserver(control, x.reshape(shape), stage)
+
+        tol = GAIN_PROGRESS if stage == 1 else START_SEARCH
+        x, no_sigma = point.L.ravel(), np.zeros(0)
+        descent = minimise(evaluate, SteadyObserver.slope, x, no_sigma, tol, limits)
+        point = descent.point
+    return descent
 
 
 def _feedback_starts(plant: Augmented, tau: float, near: SteadyObserver | None) -> Iterator[Array]:
@@ -151,17 +168,17 @@ def _feedback_starts(plant: Augmented, tau: float, near: SteadyObserver | None) 
             return
 
 
-def _filter_starts(control: Control, near: SteadyObserver | None) -> Iterator[Array]:
+def _filter_starts(control: Control, near: SteadyObserver | None) -> Iterator[tuple[Array, float]]:
     """A neighbour's gain, then H-infinity filters that trust the sensor more and more."""
     if near is not None:
-        yield near.L
+        yield near.L, 1.0
     plant, n = control.plant, control.plant.n
     C, V, W0 = plant.C[0, :, :n], plant.sources[1].typical[0], plant.W0[0, :n, :n]
     costly = psd_factor(control.step.price[:n, :n] / control.tau)
     for share in _SENSORS:
         W = control.root @ control.root.T + share * W0
         if (S := _game_riccati(control.A.T, C.T, costly, W, share * V, 0 * C.T)) is not None:
-            yield filter_gain(C, share * V, S)
+            yield filter_gain(C, share * V, S), share
 
 
 def _game_riccati(A: Array, B: Array, H: Array, Q: Array, R: Array, X: Array) -> Array | None:

@@ -1,9 +1,12 @@
 """The algebraic equation `P = M + F' tilt(P) F` of an adversary who pays for its moves."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from ...._linalg import EPS, Array, sym
-from ....linear.lyapunov import equilibrium
+from ....errors import ProblemError
+from ....linear.lyapunov import equilibrium, stationary_lyapunov
 from ....thresholds import RICCATI_USABLE
 from ..tilt import Inadmissible, Modes, modes, tilt
 
@@ -31,6 +34,16 @@ def tilted_lyapunov(F: Array, M: Array, H: Array, tau: float) -> Array:
         if settled and np.abs(F * F.T).sum() < RICCATI_USABLE:
             return P
     raise Inadmissible(f"tau = {tau:.6g} is not admissible: the adversary's gain is unbounded")
+
+
+def polished(P: Array, F: Array, M: Array, H: Array, tau: float) -> Array:
+    """Two steps of Newton's method. Doubling loses digits in a loop with slow modes or high gains."""
+    with suppress(ProblemError):
+        for _ in range(2):
+            mode = admitted(P, H, tau)
+            move = tilt(P, mode, tau)[1] @ F
+            P = stationary_lyapunov(F + mode.directions @ move, sym(M - tau * move.T @ move))
+    return P
 
 
 def admitted(P: Array, H: Array, tau: float) -> Modes:

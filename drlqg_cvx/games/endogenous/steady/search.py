@@ -11,6 +11,7 @@ from __future__ import annotations
 import copy
 import functools
 import math
+from contextlib import suppress
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -25,10 +26,14 @@ from ....model.channel import Channel
 from ....thresholds import FACTOR_SEARCH, NARROWEST_PIECE, TINY_ROOT
 from ..augmented import Augmented
 from ..tilt import modes
+from ..upper import Loop
+from .bound import SteadyBound
 from .design import SteadyObserver, design_at
 from .lower import Law, regulated
 
 _MOST_DESIGNS = 200
+_TRIES = 2  # a piece in which more designs have failed is given up
+_NEARER = 3  # a design that failed is tried again from a start that is so many times nearer
 _STRIDE = 4.0  # the factor by which the designs spread out
 _RISES = 16.0 ** np.arange(10)  # of `tau`, until a first design is found
 
@@ -42,49 +47,93 @@ class Found(NamedTuple):
     iterations: int
 
 
-def search(plant: Augmented, tol: float, limits: Limits) -> Found:
-    """Close the relative gap to `tol`."""
-    clock, first = Limits.until(limits), _first_design(plant)
-    if first is None:
-        raise _too_large(plant)
-    designs = {first.tau: design_at(plant, first.tau, first, clock) or first}
-    failed: list[float] = []
-    lqr = functools.cache(lambda t: regulated(plant, t))
-    law = functools.cache(lambda tau, moves: _law(designs[tau], moves))
+class _Designs:
+    """The designs so far, by their `tau`, and the two ends that they give."""
 
-    @functools.cache
-    def h(tau: float, t: float, moves: bool = True) -> float:
-        frozen = law(tau, moves)
-        return frozen(lqr(t)) if frozen else -math.inf
+    def __init__(self, plant: Augmented, first: SteadyObserver, limits: Limits) -> None:
+        self.plant, self.limits, self.best, self.upper = plant, limits, first, math.inf
+        self.found: dict[float, SteadyObserver] = {}
+        self.failed: dict[float, float] = {}  # and the design that each was started from
+        self.count = 1
+        self._lqr = functools.cache(functools.partial(regulated, plant))
+        self._law = functools.cache(lambda tau, moves: _law(self.found[tau], moves))
+        self.h = functools.cache(self._h)
+        self._keep(design_at(plant, first.tau, None, limits) or first)
 
-    def floor(a: float, b: float) -> float:
-        if b == math.inf:
-            return h(a, a, False)
+    def add(self, tau: float) -> None:
+        """Try a design, from the next one above."""
+        above = min((t for t in self.found if t > tau), default=max(self.found))
+        self.count, self.failed[tau] = self.count + 1, above
+        if design := design_at(self.plant, tau, self.found[above], self.limits):
+            del self.failed[tau]
+            self._keep(design)
+
+    def _keep(self, design: SteadyObserver) -> None:
+        """Next to the least admissible `tau`, a design's own value is not to be trusted."""
+        self.found[design.tau] = design
+        if design.value < self.upper:
+            with suppress(ProblemError, np.linalg.LinAlgError):
+                loop = Loop(self.plant, *self.plant.policy_of(design.controller()))
+                if (value := SteadyBound(loop, design.tau).value) < self.upper:
+                    self.best, self.upper = design, value
+
+    def _h(self, tau: float, t: float, moves: bool = True) -> float:
+        law = self._law(tau, moves)
+        return law(self._lqr(t)) if law else -math.inf
+
+    def pieces(self) -> list[tuple[float, float, float]]:
+        """Each `(least, a, b)`, where no bound between `a` and `b` is below `least`; lowest first."""
+        ends = [0.0, *sorted(self.found), math.inf]
+        return sorted((self._floor(a, b), a, b) for a, b in pairwise(ends))
+
+    def _floor(self, a: float, b: float) -> float:
+        h = self.h
         if a == 0:
             return min(h(b, 0.0), h(b, b))
-        c = math.sqrt(a * b)
-        return min(h(a, a), h(a, c), h(b, c), h(b, b))
+        rising, c = max(h(a, a, False), 2 * a * self.plant.rho[0]), math.sqrt(a * b)
+        if b == math.inf:
+            return rising
+        halves = (max(min(h(x, t), h(x, c)) for x in (a, b)) for t in (a, b))
+        return max(rising, min(halves))
 
+    def split(self, a: float, b: float, tol: float) -> float | None:
+        """The next `tau` to try between two designs, unless none can help."""
+        tried = [tau for tau in self.failed if a < tau < b]
+        if b == math.inf:
+            return None if len(tried) > _TRIES else max([a, *tried]) * _STRIDE
+        if a and (len(tried) > _TRIES or self._at_an_end(a, b, tol)):
+            return None
+        a = max([a, *tried])
+        if a == 0:
+            return b / _STRIDE
+        if tried and self.failed[a] / a > (b / a) ** _NEARER:
+            return a
+        return math.sqrt(a * b) if b > a * (1 + NARROWEST_PIECE) else None
+
+    def _at_an_end(self, a: float, b: float, tol: float) -> bool:
+        """Whether a piece is held down by a design's own gap, which no new one would close."""
+        return self._floor(a, b) >= min(self.h(a, a), self.h(b, b)) * (1 - tol / 2)
+
+
+def search(plant: Augmented, tol: float, limits: Limits) -> Found:
+    """Close the relative gap to `tol`."""
+    if (first := _first_design(plant)) is None:
+        raise _too_large(plant)
+    designs = _Designs(plant, first, Limits.until(limits))
     with progress_bar(limits.progress, "multiplier") as advance:
         while True:
-            best, ends = (
-                min(designs.values(), key=lambda x: x.value),
-                [0.0, *sorted(designs), math.inf],
-            )
-            pieces = sorted((floor(a, b), a, b) for a, b in pairwise(ends))
-            lower, count = max(pieces[0][0], 0.0), len(designs) + len(failed)
-            advance(f"gap {relative_gap(lower, best.value):.1e}")
+            pieces, count = designs.pieces(), designs.count
+            lower = max(pieces[0][0], 0.0)
+            gap = relative_gap(lower, designs.upper)
+            advance(f"gap {gap:.1e}")
             # Where the lowest piece can be split no more, the others may still improve the design.
-            open_ = ((a, b) for least, a, b in pieces if least < best.value * (1 - tol))
-            tau, b = next(((t, b) for a, b in open_ if (t := _inside(a, b, failed))), (None, 0.0))
-            stop = "converged" if relative_gap(lower, best.value) <= tol else None
-            if stop := stop or limits.reached(count, _MOST_DESIGNS) or ("" if tau else "stalled"):
-                return Found(best, lower, stop, count)
-            assert tau is not None
-            if design := design_at(plant, tau, designs.get(b, designs[ends[-2]]), clock):
-                designs[tau] = design
-            else:
-                failed.append(tau)
+            low = ((a, b) for least, a, b in pieces if least < designs.upper * (1 - tol))
+            tau = next(filter(None, (designs.split(a, b, tol) for a, b in low)), None)
+            limit = limits.reached(count, _MOST_DESIGNS)
+            if limit or tau is None:
+                stop = "converged" if gap <= tol else limit or "stalled"
+                return Found(designs.best, lower, stop, count)
+            designs.add(tau)
 
 
 def _law(design: SteadyObserver, moves: bool) -> Law | None:
@@ -92,17 +141,6 @@ def _law(design: SteadyObserver, moves: bool) -> Law | None:
         return Law(design, moves)
     except ProblemError:
         return None
-
-
-def _inside(a: float, b: float, failed: list[float]) -> float | None:
-    """The next `tau` to try between two designs, above any that has failed there."""
-    tried = [tau for tau in failed if a < tau < b]
-    if a and len(tried) > 2:
-        return None
-    a = max([a, *tried])
-    if a == 0 or b == math.inf:
-        return b / _STRIDE if a == 0 else a * _STRIDE
-    return math.sqrt(a * b) if b > a * (1 + NARROWEST_PIECE) else None
 
 
 def _first_design(plant: Augmented) -> SteadyObserver | None:
