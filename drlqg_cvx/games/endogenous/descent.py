@@ -14,8 +14,8 @@ from ...thresholds import ARMIJO, FINE_SEARCH, FLAT, LEAST_CURVATURE, NO_PROMISE
 from .tilt import Inadmissible
 
 MAX_ITERATIONS = 1000
-_MEMORY = 10
-_LONG_MEMORY = 100  # for `sigma` alone, which is short, and badly conditioned near a threshold
+_MEMORY = 100  # steps that L-BFGS recalls; near a threshold, ten take several times the iterations
+_ROOM = 10**7  # but it keeps no more numbers than about this
 _WINDOW = 20  # progress is judged over this many iterations
 _REFRESH = 10  # the preconditioner is renewed after this many iterations
 
@@ -67,7 +67,7 @@ def minimise(
     T, x = len(most), x.copy()
     x[:T] = np.clip(x[:T], -SIGMA_RANGE, most)
     point, values = evaluate(x), []
-    pairs: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY if len(x) > T > 0 else _LONG_MEMORY)
+    pairs: deque[tuple[Array, Array]] = deque(maxlen=min(_MEMORY, 1 + _ROOM // len(x)))
     last: tuple[Array, Array] | None = None
     with progress_bar(limits.progress, "descent") as advance:
         while point.value > 0:
@@ -121,6 +121,8 @@ def _backtrack(
     """The first step along `d` that meets Armijo's condition."""
     T = len(most)
     for step in 0.3 ** np.arange(16):
+        if abs(step * (g @ d)) < FLAT:
+            break
         trial = x + step * d
         # The value is exponential in sigma, so a quadratic model says nothing of long steps.
         trial[:T] = np.clip(x[:T] + np.clip(step * d[:T], -3, 3), -SIGMA_RANGE, most)

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
+from scipy.linalg.lapack import dsyevd
 
 from ... import thresholds
 from ..._linalg import Array
@@ -51,7 +52,7 @@ def modes(P: Array, H: Array, t: int) -> Modes:
     whitened = H.T @ P @ H
     if not math.isfinite(size + whitened.sum()):
         raise overflow(t + 1)
-    values, U = np.linalg.eigh(whitened)
+    values, U, _ = dsyevd(whitened, lower=1)  # NumPy's wrapper takes longer than the work
     threshold = max(values[-1], 0.0) + thresholds.EIGENVALUE_ROUNDING * size + thresholds.TINY_ROOT
     return Modes(values, H @ U, threshold, U)
 
