@@ -37,6 +37,7 @@ from .sets.product import Product
 from .sets.sinkhorn import SinkhornBall
 from .sets.wasserstein import WassersteinBall
 from .study.comparison import Comparison, compare
+from .study.margins import Margins
 from .study.risk import cvar_bound, cvar_radius
 from .study.simulation import Simulation, simulate
 from .study.sweep import sweep
@@ -59,6 +60,7 @@ __all__ = [
     "Gaussian",
     "Intersection",
     "KLBall",
+    "Margins",
     "MissingExtraError",
     "MomentBall",
     "Noise",

@@ -134,6 +134,7 @@ OFF_SINGULAR = 1e-3  # a zero column of W-DRC's root is stationary, so its searc
 WDRC_VALUE = 1e-15  # that search goes on to rounding, as the one over the penalty compares values
 WDRC_GRADIENT = 1e-9  # or to a gradient whose square is rounding
 PROOF_SETTLED = 1e-13  # more bits are of no use once the ends of a proof move by less
+NARROWEST_RESONANCE = 1e-6  # of its frequency: nearer to an undamped pole, a spline rings
 
 # Statistics
 TEST_LEVEL = 0.01  # a test of a calibration's assumptions fails at a p-value below this

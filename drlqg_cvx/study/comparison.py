@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 
 from .._display import Report, Table, figure, upper_figure
 from .._input import one_of, require_type
@@ -13,11 +14,12 @@ from .._types import Record, Seed
 from ..design.expected_cost import expected_cost
 from ..design.results import WorstCase
 from ..design.worst_case import worst_case
-from ..errors import ProblemError, located
+from ..errors import MissingExtraError, ProblemError, located
 from ..linear.controller import ControllerLike
 from ..model.noise import Noise
 from ..model.problem import Problem
 from ..model.system import SystemLike
+from .margins import Margins, margins, time_invariant
 from .sampling import Sampler
 from .simulation import TAIL, Simulation, caveats, deviation, setting, simulate_together
 
@@ -30,11 +32,14 @@ class Comparison(Report):
         nominal: Each controller's exact mean cost on the problem's plant and nominal noise.
         worst: Each controller's `WorstCase` on the problem's plant and sets.
         simulations: Each controller's runs. Run `i` of each comes from the same random numbers.
+        margins: The `Margins` of each time-invariant loop on the problem's plant. They need
+            python-control, and are `None` without it.
     """
 
     nominal: Mapping[str, float]
     worst: Mapping[str, WorstCase]
     simulations: Mapping[str, Simulation]
+    margins: Mapping[str, Margins | None] = field(default_factory=dict)
 
     def __getitem__(self, name: str) -> Simulation:
         return self.simulations[one_of("controller", name, self.simulations)]
@@ -54,12 +59,13 @@ class Comparison(Report):
         return ours.mean - theirs.mean, deviation(ours.costs - theirs.costs) / math.sqrt(ours.runs)
 
     def to_dict(self) -> dict[str, Record]:
-        """For each name: `nominal`, `worst_case`, `verified`, and the simulation's own fields."""
+        """For each name: `nominal`, `worst_case`, `verified`, any margins, and the runs' fields."""
         return {name: self._exact(name) | self[name].to_dict() for name in self}
 
     def _exact(self, name: str) -> Record:
         nominal, worst = self.nominal[name], self.worst[name]
-        return {"nominal": nominal, "worst_case": worst.value, "verified": worst.verified}
+        exact = {"nominal": nominal, "worst_case": worst.value, "verified": worst.verified}
+        return exact | ({"margins": x._asdict()} if (x := self.margins.get(name)) else {})
 
     def _row(self, name: str) -> tuple[str, ...]:
         exact = figure(self.nominal[name], 5), upper_figure(self.worst[name].value, 5)
@@ -80,7 +86,19 @@ class Comparison(Report):
             if not self.worst[name].verified:
                 notes.append(f"{name}: The worst case is not verified: {self.worst[name].reason}.")
         title = f"Comparison ({setting(self[first])})"
-        return [Table(title, rows, (*header, f"CVaR {TAIL:.0%}"), notes)]
+        return [Table(title, rows, (*header, f"CVaR {TAIL:.0%}"), notes), *self._margins()]
+
+    def _margins(self) -> list[Table]:
+        if None in self.margins.values():
+            return [Table("Margins need python-control, which comes with the 'control' extra.", [])]
+        rows = [
+            (name, f"{figure(least, 4)} to {figure(greatest, 4)}", f"{figure(phase, 3)} degrees")
+            if phase
+            else (name, "unstable", "-")
+            for name, (least, greatest, phase) in ((k, x) for k, x in self.margins.items() if x)
+        ]
+        header = "", "stable for gains", "phase margin"
+        return [Table("Margins, at one input at a time", rows, header)] if rows else []
 
 
 def _with_error(value: float, error: float) -> str:
@@ -100,7 +118,7 @@ def compare(
     warmup: int | None = None,
     trajectories: bool = False,
 ) -> Comparison:
-    """Each controller's nominal cost, worst case, and runs on common random numbers.
+    """Each controller's nominal cost, worst case, margins, and runs on common random numbers.
 
     The arguments are those of `simulate`, with these differences.
 
@@ -108,7 +126,7 @@ def compare(
         controllers: A name for each controller, such as `{"LQG": lqg(problem), "DR": solution}`.
         noise: With `"worst"`, each controller meets its own worst noise, made from the same
             standard normal numbers.
-        system: Another plant for the runs. The nominal and the worst case stay the problem's.
+        system: Another plant for the runs. All else stays the problem's.
     """
     require_type("problem", problem, Problem)
     named = isinstance(controllers, Mapping) and all(isinstance(x, str) for x in controllers)
@@ -118,12 +136,17 @@ def compare(
             'entry, such as {"LQG": lqg(problem), "DR-LQG": solution}'
         )
     nominal, worst = {}, {}
+    loops: dict[str, Margins | None] = {}
     for name, controller in controllers.items():
         with located(f"controller {name!r}"):
             nominal[name] = expected_cost(problem, controller)
             worst[name] = worst_case(problem, controller)
+            if time_invariant(problem, controller):
+                loops[name] = None
+                with suppress(MissingExtraError):
+                    loops[name] = margins(problem, controller)
 
     arguments = runs, seed, noise, system, steps, warmup, trajectories
     known = worst if system is None else None
     simulations = simulate_together(problem, controllers, *arguments, known)
-    return Comparison(nominal=nominal, worst=worst, simulations=simulations)
+    return Comparison(nominal=nominal, worst=worst, simulations=simulations, margins=loops)

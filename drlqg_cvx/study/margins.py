@@ -1,0 +1,100 @@
+"""The gain and phase margins of a time-invariant loop, at the plant's inputs.
+
+With the loop broken at one input and closed at the others, let `L` be the loop's transfer function
+and `T = L / (1 + L)`. A factor `k` on that input puts a pole on the unit circle where
+`k = 1 - 1 / T`. python-control finds the frequencies at which such a `k` is positive or has the
+modulus 1. It is given a frequency response, since the polynomials of a fast-sampled loop lose
+their digits.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from .._linalg import Array, spectral_radius
+from .._runtime import import_extra
+from ..linear.closed_loop import ClosedLoop
+from ..linear.controller import ControllerLike, as_controller
+from ..model.problem import Problem
+from ..thresholds import NARROWEST_RESONANCE
+
+_PER_DECADE = 100  # frequencies; a pole whose peak they would miss gets more of its own
+
+
+class Margins(NamedTuple):
+    """What a loop tolerates at any one input of the plant, while the others are as modelled.
+
+    An unstable loop has `(1, 1, 0)`.
+
+    Attributes:
+        least_gain: The loop is stable if that input is multiplied by a constant between this
+            number, which is at least 0, and `greatest_gain`.
+        greatest_gain: It may be infinite.
+        phase: The shift of phase, in degrees, below which the loop is stable; infinite if the
+            loop's gain is nowhere 1.
+    """
+
+    least_gain: float
+    greatest_gain: float
+    phase: float
+
+
+def time_invariant(problem: Problem, controller: ControllerLike) -> bool:
+    """Whether neither the plant nor the controller changes with time."""
+    constant = all((X == X[0]).all() for X in problem.stages[:3])
+    return constant and as_controller(controller, problem.system.p).horizon == math.inf
+
+
+def margins(problem: Problem, controller: ControllerLike) -> Margins:
+    """Of a time-invariant loop on the problem's plant."""
+    loop, B = ClosedLoop(problem, controller), problem.stages.B[0]
+    if not spectral_radius(loop.A[0]) < 1:
+        return Margins(1.0, 1.0, 0.0)
+    A, (unit, _) = scipy.linalg.matrix_balance(loop.A[0], permute=False, separate=True)
+    A, U = scipy.linalg.schur(A, output="complex")
+    B, C = U[: len(B)].conj().T @ (B / unit[: len(B), None]), loop.C[0] * unit @ U
+    each = [_at_one_input(A, b, c) for b, c in zip(B.T, C, strict=True)]
+    least, greatest, phase = zip(*each, strict=True)
+    return Margins(max(least), min(greatest), min(phase))
+
+
+def _at_one_input(A: Array, b: Array, c: Array) -> Margins:
+    """For the stable loop `T = -c (z I - A)^-1 b`, with a triangular `A`."""
+
+    def T(angles: Array) -> Array:
+        z, x = np.exp(1j * angles), np.zeros((len(A), len(angles)), complex)
+        for i in reversed(range(len(A))):
+            x[i] = (b[i] + A[i, i + 1 :] @ x[i + 1 :]) / (z - A[i, i])
+        return -c @ x
+
+    angles = _angles(A.diagonal(), np.linalg.eigvals(A - np.outer(b, c)))
+    closed = T(angles)
+    if not closed.any():
+        return Margins(0.0, math.inf, math.inf)
+    control = import_extra("control", "control")
+    response = control.frd(closed / (1 - closed), angles)
+    real, unit = control.stability_margins(response, returnall=True)[3:5]
+    gains = (1 - 1 / T(np.append(real, [0.0, math.pi]))).real
+    return Margins(
+        float(gains[gains < 1].max(initial=0.0)),
+        float(gains[gains > 1].min(initial=math.inf)),
+        float(np.abs(np.angle(1 - 1 / T(unit), deg=True)).min(initial=math.inf)),
+    )
+
+
+def _angles(closed: Array, opened: Array) -> Array:
+    """Frequencies in radians for each step, which resolve these poles of `T` and of `L`."""
+    slowest = min(np.abs(1 - closed**2).min(), 1.0) / 100
+    rising = np.geomspace(slowest, math.pi, int(_PER_DECADE * math.log10(math.pi / slowest)))
+    angles = [rising, math.pi - rising]  # a loop may alternate as slowly as it may drift
+    for pole in np.append(closed, opened):
+        at, width = np.angle(pole), abs(1 - abs(pole))
+        if width < at / 10:
+            nearest = max(width / 4, NARROWEST_RESONANCE * at)
+            away = np.geomspace(nearest, at / 4, int(12 * math.log10(at / nearest)))
+            angles += [at - away, at + away]
+    grid = np.unique(np.concatenate(angles))
+    grid = grid[(slowest <= grid) & (grid < math.pi)]
+    return grid[np.diff(grid, prepend=0.0) > NARROWEST_RESONANCE * grid / 100]
