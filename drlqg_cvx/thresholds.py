@@ -122,9 +122,9 @@ FACTOR_SEARCH = 1e-5  # five digits of the largest factor on a set that is too l
 ARMIJO = 1e-4  # the customary share of its predicted gain that a step must achieve
 NO_PROMISE = 1e-4  # a descent ends at once where a step promises this share of the tolerance
 LEAST_CURVATURE = 1e-9  # of the value: keeps the scaling of a flat `sigma` finite
-# A descent on filter gains adds these to its Hessian's unit diagonal, one after the other. Far from
-# the optimum, a direction that seems free is not: undamped, a large set takes ten times the steps.
-GAIN_DAMPING = 3e-1, 1e-2, 1e-3, 1e-5
+GAIN_RIDGES = 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 0.0  # longer strides lose a large set's minimum
+GAIN_DAMPING = 1e-2  # of the Hessian in a filter gain: a direction that seems free seldom is
+LEAST_DAMPING = 1e-3  # the same, once the ridges have brought the gain near its optimum
 FLAT = 1e-14  # a smaller fall in the value is rounding, and does not move a line search's bracket
 FINE_SEARCH = 1e-7  # on `log tau`; the value's error is its square, which is rounding
 CVAR_SEARCH = 1e-6  # likewise, for twelve digits of a bound that holds at every `tau`

@@ -69,7 +69,7 @@ def certainty_equivalent(
 
 def gain_scaling(M: Array, Y: Array, damping: float) -> Preconditioner:
     """Nearly the inverse of `2 M (x) Y`, the Hessian in `L`, where `Y = C S C' + V`."""
-    left, right = _inverse(M, damping) / 2, _inverse(Y, min(damping, GAIN_DAMPING[1]))
+    left, right = _inverse(M, damping) / 2, _inverse(Y, min(damping, GAIN_DAMPING))
     return lambda g: (left @ g.reshape(*M.shape[:-1], -1) @ right).ravel()
 
 

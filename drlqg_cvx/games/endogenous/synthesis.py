@@ -13,10 +13,9 @@ from ..._linalg import Array, sym
 from ..._runtime import Limits
 from ...errors import ProblemError
 from ...linear.controller import Controller
-from ...thresholds import GAIN_DAMPING, START_SEARCH
+from ...thresholds import GAIN_RIDGES, LEAST_DAMPING, START_SEARCH
 from .augmented import Augmented, padded
 from .descent import (
-    MAX_ITERATIONS,
     Descent,
     Preconditioner,
     Slope,
@@ -30,17 +29,22 @@ from .observer import certainty_equivalent, feedback, gain_scaling
 from .tilt import Rule, at_least, modes, overflow, price, relative, spread, tilt
 from .upper import sigma_limit
 
-_STAGE = 200  # the most iterations at each damping but the last
+_MOST, _STAGE = 3000, 300  # iterations: in all, and at each ridge but the last
 
 
 class Observer:
     """The backward pass of `observer.py` from `P = Z = Q_T`, with `x0' P x0 + <Z, X0>` added.
 
+    `M` may be singular, and where it is, a descent lets `L` grow until the least change of `tau`
+    ruins the bound. A `ridge` adds that share to the diagonal of `M`, and so holds `L` near a
+    Kalman gain. The value is then still a bound, only a larger one.
+
     Attributes:
         push: The maps from the estimation error to the adversary's mean, along `directions`.
     """
 
-    def __init__(self, plant: Augmented, L: Array, rule: Rule) -> None:
+    def __init__(self, plant: Augmented, L: Array, rule: Rule, ridge: float = 0.0) -> None:
+        self.ridge, self.raised = ridge, 1 + ridge * np.eye(plant.n + 1)
         self.plant, self.L, self.passed = plant, L, np.eye(plant.n + 1) - L @ plant.C
         P = Z = plant.terminal
         value, steps = 0.0, []
@@ -48,7 +52,7 @@ class Observer:
             mode, A, J = modes(Z, plant.H[t], t), plant.A[t], self.passed[t]
             tau = rule(t, mode.threshold)
             step, (tilted, mean) = feedback(plant, t, P, tau), tilt(Z, mode, tau)
-            M = step.price + A.T @ (tilted - step.tilted) @ A
+            M = (step.price + A.T @ (tilted - step.tilted) @ A) * self.raised
             value += np.vdot(Z, plant.W0[t])
             P, Z = step.P, step.P + sym(J.T @ M @ J)
             steps.append((*mode[:3], tau, step.K, step.mean, mean @ A, M))
@@ -66,7 +70,7 @@ class Observer:
         """The observer and its state feedback."""
         return certainty_equivalent(self.plant, self.K, self.plant.H @ self.mean, self.L)
 
-    def slope(self, damping: float = 0.0) -> Slope:
+    def slope(self) -> Slope:
         """The derivative in `(sigma, L)`, by the adjoint pass. In `L` it is `2 M (L Y - S C')`.
 
         `S` and `known`, the derivatives in `Z` and `P`, act as the second moments of the
@@ -86,7 +90,7 @@ class Observer:
         budget, S = 2 * np.array(plant.rho), np.empty((plant.T + 1, x, x))
         S[0], predicted = padded(self.X0, 1, 1), np.outer(plant.x0, plant.x0)
         for t in range(plant.T):
-            error = J[t] @ S[t] @ J[t].T + leak[t]
+            error = (J[t] @ S[t] @ J[t].T + leak[t]) * self.raised
             known = predicted + S[t] - error
             budget[t] += np.vdot(earned[0][t], error) + np.vdot(earned[1][t], known)
             spent[t] += np.vdot(paid[0][t], error) + np.vdot(paid[1][t], known)
@@ -99,6 +103,7 @@ class Observer:
         Y = plant.C[..., :-1] @ seen + self.V
 
         def preconditioner() -> Preconditioner:
+            damping = max(10 * self.ridge, LEAST_DAMPING)
             in_sigma, in_L = sigma.preconditioner(), gain_scaling(M, Y, damping)
             return lambda g: np.concatenate([in_sigma(g[:T]), in_L(g[T:])])
 
@@ -106,25 +111,31 @@ class Observer:
 
 
 def synthesise(plant: Augmented, tol: float, limits: Limits) -> Descent[Observer]:
-    """Descend from the better of D-LQG and LQG, with less and less damping."""
-    point, T, done = _start(plant, limits), plant.T, 0
+    """Descend from the better of D-LQG and LQG, with less and less of a ridge."""
+    start, most, T, done = _start(plant, limits), sigma_limit(plant), plant.T, 0
 
-    def evaluate(x: Array) -> Observer:
-        return Observer(plant, padded(x[T:].reshape(T, plant.n, -1), 1, 0), relative(x[:T]))
+    def evaluate(ridge: float, x: Array) -> Observer:
+        L = padded(x[T:].reshape(T, plant.n, -1), 1, 0)
+        return Observer(plant, L, relative(x[:T]), ridge)
 
-    for damping in GAIN_DAMPING:
-        last, stage = damping == GAIN_DAMPING[-1], Limits.until(limits)
-        left = (limits.max_iterations or MAX_ITERATIONS) - done
-        stage.max_iterations, stage.progress = left if last else min(left, _STAGE), limits.progress
+    def descend(point: Observer, ridge: float) -> Descent[Observer]:
+        left, stage = (limits.max_iterations or _MOST) - done, Limits.until(limits)
+        stage.max_iterations, stage.progress = min(left, _STAGE) if ridge else left, limits.progress
         x = np.append(np.log(point.tau / point.threshold - 1), point.L[:, :-1])
-        slope, enough = partial(Observer.slope, damping=damping), max(tol, (damping / 30) ** 2)
-        point, stop, steps = minimise(
-            evaluate, slope, x, sigma_limit(plant), tol if last else enough, stage
-        )
+        enough = max(tol, ridge**2 / 10)
+        return minimise(partial(evaluate, ridge), Observer.slope, x, most, enough, stage)
+
+    point, ridges = start, list(GAIN_RIDGES)
+    while ridges:
+        point, stop, steps = descend(point, ridges.pop(0))
         done += steps
-        if not last and (limit := limits.reached(done, MAX_ITERATIONS)):
-            return Descent(point, limit, done)
-    return Descent(point, stop, done)
+        if ridges and (limit := limits.reached(done, _MOST)):
+            stop, ridges = limit, []
+        elif steps < _STAGE // 4:  # an easy problem
+            ridges = ridges[-1:]
+        # The same tau stays admissible for a smaller ridge, and its bound falls.
+        point = Observer(plant, point.L, at_least(point.tau, most), next(iter(ridges), 0.0))
+    return Descent(min(point, start, key=lambda x: x.value), stop, done)
 
 
 def _start(plant: Augmented, limits: Limits) -> Observer:

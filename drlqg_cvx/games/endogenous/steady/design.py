@@ -103,7 +103,7 @@ class SteadyObserver:
         S = _series((self.A @ self.passed).T, leak @ self.V @ leak.T + self.W)
         Y = C @ S @ C.T + self.V
         gradient = 2 * self.M @ (self.L @ Y - S @ C.T)
-        return Slope(gradient.ravel(), lambda: gain_scaling(self.M, Y, GAIN_DAMPING[1]))
+        return Slope(gradient.ravel(), lambda: gain_scaling(self.M, Y, GAIN_DAMPING))
 
 
 def _series(F: Array, M: Array) -> Array:
