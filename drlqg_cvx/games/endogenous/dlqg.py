@@ -35,6 +35,7 @@ class Design:
     Attributes:
         value: `2 tau (sum rho + log E exp((J + tau sum |z|^2) / (2 tau)))`.
         gains: Each `L`.
+        observer_gains: Each `(I - E P / tau)^-1 L`, the gain of the estimate that `K` acts on.
     """
 
     def __init__(self, plant: Augmented, tau: float) -> None:
@@ -59,13 +60,16 @@ class Design:
         root = psd_factor(plant.X0)
         value = plant.x0 @ tilt(P[0], admitted(P[0], root, 0), tau)[0] @ plant.x0
         self.gains, self._u, self._next = np.empty(C.mT.shape), np.empty_like(K), np.empty_like(A)
+        self.observer_gains = np.empty_like(self.gains)
         for t, (Q, _, N) in enumerate(weights):
             value += price(admitted(P[t], root, t).values, tau)
             L = self.gains[t] = filter_gain(C[t], V[t], root @ root.T)
             root = compressed(root - L @ C[t] @ root, L @ V_root[t])  # of E
             ahead, now = admitted(P[t], root, t), admitted(Q, root, t)
             value += price(now.values, tau) - price(ahead.values, tau)
-            u = self._u[t] = -K[t] @ (identity + ahead.directions @ tilt(P[t], ahead, tau)[1])
+            pushed = identity + ahead.directions @ tilt(P[t], ahead, tau)[1]
+            u = self._u[t] = -K[t] @ pushed
+            self.observer_gains[t] = pushed @ L
             root = now.directions * np.sqrt(tau / (tau - now.values))  # of G E
             self._next[t] = A[t] @ (identity + root @ (root.T @ (Q + N @ u)) / tau) + B[t] @ u
             root = compressed(A[t] @ root, H[t])

@@ -16,6 +16,7 @@ Where the gradient in `L` vanishes, no controller of any order has a lower bound
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dgesv
 
 from ..._linalg import Array, block, deviations, outer, reciprocal, sym
 from ...linear.controller import Controller
@@ -45,7 +46,9 @@ def feedback(plant: Augmented, t: int, later: Array, tau: float) -> Feedback:
     """From `P+`, at a `tau` that is admissible for it."""
     (Q, R, X), A, B, H = plant.penalised(t, tau), plant.A[t], plant.B[t], plant.H[t]
     pull = H.T @ later
-    mean = np.linalg.solve(tau * np.eye(plant.q) - pull @ H, pull)
+    gaps = -pull @ H
+    gaps.flat[:: plant.q + 1] += tau
+    mean = dgesv(gaps, pull)[2]  # NumPy's wrapper takes longer than the work
     tilted = later + pull.T @ mean
     K = feedback_gain(A, B, R, X, tilted)
     P, price = sym(cost_to_go(A, B, Q, R, X, K, tilted)), K.T @ (R + B.T @ tilted @ B) @ K

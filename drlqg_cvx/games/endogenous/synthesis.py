@@ -19,6 +19,7 @@ from .descent import (
     Descent,
     Preconditioner,
     Slope,
+    attempt,
     level_start,
     minimise,
     slope_in_sigma,
@@ -114,25 +115,28 @@ def synthesise(plant: Augmented, tol: float, limits: Limits) -> Descent[Observer
     """Descend from the better of D-LQG and LQG, with less and less of a ridge."""
     start, most, T, done = _start(plant, limits), sigma_limit(plant), plant.T, 0
 
+    def position(point: Observer) -> Array:
+        return np.append(np.log(point.tau / point.threshold - 1), point.L[:, :-1])
+
     def evaluate(ridge: float, x: Array) -> Observer:
         L = padded(x[T:].reshape(T, plant.n, -1), 1, 0)
         return Observer(plant, L, relative(x[:T]), ridge)
 
-    def descend(point: Observer, ridge: float) -> Descent[Observer]:
-        left, stage = (limits.max_iterations or _MOST) - done, Limits.until(limits)
-        stage.max_iterations, stage.progress = min(left, _STAGE) if ridge else left, limits.progress
-        x = np.append(np.log(point.tau / point.threshold - 1), point.L[:, :-1])
-        enough = max(tol, ridge**2 / 10)
-        return minimise(partial(evaluate, ridge), Observer.slope, x, most, enough, stage)
-
-    point, ridges = start, list(GAIN_RIDGES)
+    # A ridge raises the value by the share `effect * ridge`. One that adds a tenth misleads.
+    least = GAIN_RIDGES[-1]
+    raised = attempt(partial(evaluate, least), position(start))
+    effect = (raised.value / start.value - 1) / least if raised and start.value else math.inf
+    point, ridges = start, [ridge for ridge in GAIN_RIDGES if effect * ridge < 0.1] + [0.0]
     while ridges:
-        point, stop, steps = descend(point, ridges.pop(0))
+        ridge, stage = ridges.pop(0), Limits.until(limits)
+        left = (limits.max_iterations or _MOST) - done
+        stage.max_iterations, stage.progress = min(left, _STAGE) if ridge else left, limits.progress
+        enough = max(tol, effect * ridge / 30) if ridge else tol
+        x, ridged = position(point), partial(evaluate, ridge)
+        point, stop, steps = minimise(ridged, Observer.slope, x, most, enough, stage)
         done += steps
         if ridges and (limit := limits.reached(done, _MOST)):
             stop, ridges = limit, []
-        elif steps < _STAGE // 4:  # an easy problem
-            ridges = ridges[-1:]
         # The same tau stays admissible for a smaller ridge, and its bound falls.
         point = Observer(plant, point.L, at_least(point.tau, most), next(iter(ridges), 0.0))
     return Descent(min(point, start, key=lambda x: x.value), stop, done)
@@ -144,9 +148,8 @@ def _start(plant: Augmented, limits: Limits) -> Observer:
         # One multiplier for all steps may not exist, where one for each step always does.
         with suppress(ProblemError):
             design = best_design(plant, tol=START_SEARCH)
-            starts.append(
-                Observer(plant, design.gains, at_least(np.full(plant.T, design.tau), most))
-            )
+            rule = at_least(np.full(plant.T, design.tau), most)
+            starts.append(Observer(plant, design.observer_gains, rule))
     try:
         sigma = level_start(lambda sigma: Observer(plant, L, relative(sigma)), most)
         starts.append(Observer(plant, L, relative(sigma)))

@@ -48,8 +48,7 @@ class Modes(NamedTuple):
 def modes(P: Array, H: Array, t: int) -> Modes:
     """The `Modes` at step `t`. `H` moves only the leading entries of the state."""
     P = P[: len(H), : len(H)]
-    size = float(np.abs(P.diagonal()) @ (H * H).sum(axis=1))
-    whitened = H.T @ P @ H
+    size, whitened = np.vdot(np.abs(P.diagonal()) * H.T, H.T), H.T @ P @ H
     if not math.isfinite(size + whitened.sum()):
         raise overflow(t + 1)
     values, U, _ = dsyevd(whitened, lower=1)  # NumPy's wrapper takes longer than the work
