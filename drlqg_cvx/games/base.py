@@ -17,6 +17,7 @@ from ..linear.closed_loop import ClosedLoop
 from ..linear.controller import Controller, ControllerLike
 from ..model.noise import Multipliers, Noise
 from ..model.problem import Blocks, Problem
+from ..model.system import System
 from .budget import Budget
 from .checks import Check, Comparison
 
@@ -118,6 +119,10 @@ class Game(ABC):
         self, controller: ControllerLike, method: str, solver: Solver, tau: Numbers | None
     ) -> Evidence:
         """A bracket on the worst case of any linear controller."""
+
+    def random_plant(self, rng: np.random.Generator) -> System:
+        """One of the plants that the sets allow."""
+        return self.problem.system
 
     def costliest_plant(self, controller: ControllerLike, rng: np.random.Generator) -> Problem:
         """The problem on the plant that was found to cost most, with the sets that this leaves."""

@@ -43,7 +43,7 @@ class Margins(NamedTuple):
 
 def time_invariant(problem: Problem, controller: ControllerLike) -> bool:
     """Whether neither the plant nor the controller changes with time."""
-    constant = all((X == X[0]).all() for X in problem.stages[:3])
+    constant = all((X[0] == X).all() for X in problem.stages[:3])
     return constant and as_controller(controller, problem.system.p).horizon == math.inf
 
 

@@ -4,9 +4,10 @@ import numpy as np
 
 from .._linalg import Array, block_diagonal, diagonal, outer, stack, sym, whiten
 from ..conic.sources import worst_covariances
-from ..games.endogenous.plants import plant_with, with_fixed_mean
+from ..games import game_of
+from ..games.endogenous.plants import with_fixed_mean
 from ..model.noise import Noise
-from ..model.problem import Problem, decision_dependent
+from ..model.problem import Problem
 from ..model.system import System
 from ..sets.base import AmbiguitySet, varies
 from ..sets.forms import offers
@@ -19,11 +20,7 @@ def random_truth(problem: Problem, rng: np.random.Generator) -> tuple[System, No
 
     The plant is the problem's own, unless the process noise's set is decision-dependent.
     """
-    system, (initial, process, measurement) = problem.system, problem.sets
-    if problem.endogenous:
-        ball, _ = decision_dependent(process)
-        D = rng.standard_normal((ball.covariance.shape[-1], ball.E1.shape[-2]))
-        system = plant_with(problem, D * rng.random() / np.linalg.norm(D, 2))
+    system, (initial, process, measurement) = game_of(problem).random_plant(rng), problem.sets
     sets = initial, with_fixed_mean(process), measurement
     X0, W, V = (known(_random_member(s, problem.steps, rng), s.mean) for s in sets)
     return system, Noise(None if problem.stationary else X0, W, V)

@@ -124,7 +124,7 @@ def test_every_benchmark_plant_solves(name):
         ),
         ({"system": dr.System([A] * 3, B, C)}, "A varies with time"),
         ({"process": dr.KLBall(1, [1, 2])}, "process radius varies with time"),
-        ({"process": dr.EndogenousKLBall(1, 1)}, "not supported on an infinite horizon"),
+        ({"process": dr.EndogenousKLBall(1, 1, E1=[[[1, 0]], [[0, 1]]])}, "E1 varies with time"),
     ],
 )
 def test_what_has_no_answer_is_refused_with_the_reason(changes, message):

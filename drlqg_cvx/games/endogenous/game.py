@@ -18,6 +18,7 @@ from ...errors import ProblemError
 from ...linear.controller import Controller, ControllerLike
 from ...model.noise import Noise, as_noise, moments_of
 from ...model.problem import Problem
+from ...model.system import System
 from ...thresholds import DESCENT_AGREEMENT, DESCENT_PROGRESS, SOLVER_AGREEMENT
 from ..base import Case, Claim, Design, Evidence, Game, Recomputed, Shape
 from ..budget import Budget
@@ -113,6 +114,10 @@ class EndogenousGame(Game):
             bound = self._least_bound(loop, None, solver.limits)
         bracket, name = self._bracket(controller, 0.0, bound), "conic" if conic else "fast"
         return Evidence(bracket, name, worst_noise(bound), self._multipliers(bound))
+
+    def random_plant(self, rng: np.random.Generator) -> System:
+        Delta = rng.standard_normal((self.plant.q, self.plant.E.shape[1]))
+        return plant_with(self.problem, Delta * rng.random() / np.linalg.norm(Delta, 2))
 
     def costliest_plant(self, controller: ControllerLike, rng: np.random.Generator) -> Problem:
         problem, Delta = self.problem, costliest_errors(self._loop(controller), rng)

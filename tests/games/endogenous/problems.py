@@ -144,7 +144,8 @@ def admissible_plant(problem, rng):
 
 def rescaled(problem, states, cost=1.0):
     """The same game with the state `diag(states) x`, and its cost times `cost`."""
-    (A, B, C, Q, R, N), d, ball = problem.stages, np.asarray(states), problem.process
+    A, B, C, Q, R, N = (X[0] if problem.stationary else X for X in problem.stages)
+    d, ball = np.asarray(states), problem.process
     both = np.outer(d, d)
     return problem.replace(
         system=dr.System(d[:, None] * A / d, d[:, None] * B, C / d),

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import drlqg_cvx as dr
-from tests.games.endogenous.problems import BOX, cost_at, example2, root, seeds
+from tests.games.endogenous.problems import BOX, cost_at, doyle, example2, root, seeds
 from tests.support import random_psd
 
 
@@ -59,3 +59,23 @@ def test_a_singular_covariance_covers_the_states_that_it_moves():
 def test_refusals(arguments, message):
     with pytest.raises(dr.ProblemError, match=message):
         dr.EndogenousKLBall.covering(*arguments)
+
+
+def test_along_a_channel_a_gain_error_is_covered_exactly():
+    problem = doyle()
+    ball = dr.EndogenousKLBall.covering(1, dB=0.2 * abs(problem.system.B), G=problem.system.B)
+    assert ball.E2.item() == pytest.approx(0.2)
+    covered = problem.replace(process=dr.Product(ball, dr.Gaussian(10)))
+    assert dr.solve(covered).upper == pytest.approx(127687.650, rel=1e-6)
+
+
+def test_a_problem_supplies_the_channel():
+    system = dr.System(np.diag([0.5, 0.9]), [1, -2], [1, 1], G=[1, -2])
+    ball = dr.EndogenousKLBall.covering(4, dB=[0.1, 0.2])
+    problem = dr.Problem(system, dr.Cost(1, 1), 3, dr.Gaussian(1), ball, dr.Gaussian(1))
+    assert problem.process.E2.item() == pytest.approx(0.1 / 2)
+
+
+def test_an_error_that_the_channel_cannot_carry_is_refused():
+    with pytest.raises(dr.ProblemError, match="the channel cannot carry that error"):
+        dr.EndogenousKLBall.covering(1, dB=[0.1, 0.1], G=[1, 2])

@@ -9,7 +9,7 @@ import pytest
 
 import drlqg_cvx as dr
 from drlqg_cvx.games.endogenous import game as methods
-from tests.games.endogenous.problems import example2, random_endogenous, solved_example2
+from tests.games.endogenous.problems import doyle, example2, random_endogenous, solved_example2
 from tests.support import example1
 from tests.user_sets import KnownVariances
 
@@ -39,11 +39,36 @@ def test_tau_does_not_go_with_the_conic_method():
 
 
 @pytest.mark.parametrize("role", ["initial", "measurement"])
-def test_other_ambiguity_is_refused_by_name(role):
-    problem = SHORT.replace(**{role: dr.KLBall(1.0, 0.1)})
-    for call in (dr.solve, dr.certify, dr.dlqg, lambda p: dr.worst_case(p, dr.lqg(p))):
-        with pytest.raises(dr.ProblemError, match=f"{role} is a KLBall"):
-            call(problem)
+@pytest.mark.parametrize("kind", [dr.KLBall, dr.WassersteinBall, dr.MomentBall])
+def test_an_ordinary_set_goes_beside_it(role, kind):
+    nominal = getattr(SHORT, role)
+    problem = SHORT.replace(**{role: kind(nominal.covariance, 0.1, mean=nominal.mean)})
+    certificate = dr.certify(problem)
+    assert certificate.holds, certificate
+    assert certificate.upper >= dr.solve(SHORT).upper * (1 - 1e-7)
+
+
+def test_example2_with_balls_on_the_initial_state_and_the_sensor():
+    balls = {"initial": dr.KLBall(1e-4, 0.5, [0.1, 0.1]), "measurement": dr.KLBall(1, 0.5)}
+    assert dr.solve(example2().replace(**balls)).upper == pytest.approx(111.600795, rel=1e-6)
+
+
+def test_known_noise_in_another_channel_is_certified():
+    problem = doyle().replace(horizon=6, initial=dr.Gaussian(1.0))
+    solution = dr.solve(problem)
+    assert dr.certify(solution).holds
+    for gain in 0.8, 1.2:
+        plant = dataclasses.replace(problem.system, B=gain * problem.system.B)
+        assert dr.expected_cost(problem, solution, system=plant) <= solution.upper
+
+
+def test_a_second_ball_in_the_process_noise_is_refused_by_name():
+    with pytest.raises(dr.ProblemError, match="Gaussian"):
+        dr.solve(
+            doyle().replace(
+                process=dr.Product(dr.EndogenousKLBall(1, 0, E2=0.2), dr.KLBall(10, 0.1))
+            )
+        )
 
 
 @pytest.mark.parametrize(
@@ -146,11 +171,11 @@ def test_a_saved_solution_verifies(tmp_path):
     assert dr.verify(dr.load_solution(tmp_path / "solution.json")).holds
 
 
-def test_a_users_set_is_ambiguous_whatever_its_radius():
+def test_a_set_without_a_closed_form_is_refused_whatever_its_radius():
     problem = example1(process=dr.EndogenousKLBall(1e-3, 0.1), horizon=3)
     problem = problem.replace(measurement=dr.Gaussian(1e-3))
     assert dr.solve(problem).verified  # a KL ball around zero has one member
-    with pytest.raises(dr.ProblemError, match="initial is a KnownVariances"):
+    with pytest.raises(dr.ProblemError, match="initial is a KnownVariances, which has no closed"):
         dr.solve(problem.replace(initial=KnownVariances(1, 0)))
 
 

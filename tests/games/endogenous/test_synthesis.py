@@ -5,39 +5,98 @@ import pytest
 
 import drlqg_cvx as dr
 from drlqg_cvx._runtime import Limits, quiet
-from drlqg_cvx.games.endogenous.augmented import Augmented
+from drlqg_cvx.games.endogenous import descent, synthesis
+from drlqg_cvx.games.endogenous.augmented import Augmented, padded
+from drlqg_cvx.games.endogenous.dlqg import best_design
 from drlqg_cvx.games.endogenous.lower import best_lower_bound
-from drlqg_cvx.games.endogenous.synthesis import slope
+from drlqg_cvx.games.endogenous.synthesis import Observer
 from drlqg_cvx.games.endogenous.tilt import relative
-from drlqg_cvx.games.endogenous.upper import Bound, Loop
 from tests.games.endogenous.problems import (
     admissible_plant,
     chain,
     directional_difference,
     example2,
-    random_controller,
     random_endogenous,
     rescaled,
     seeds,
     solved_example2,
 )
+from tests.plants import sampled
 
 
-@seeds(20)
-def test_the_gradient_matches_finite_differences(seed):
+def random_observer(seed):
+    """A problem, its `Observer` as a function of `(sigma, L)`, and a point."""
     problem, rng = random_endogenous(seed), np.random.default_rng(seed)
-    game, T = Augmented(problem), problem.horizon
-    Theta, s0 = game.policy_of(random_controller(problem, seed))
+    if seed % 2:
+        problem = problem.replace(measurement=dr.KLBall(problem.measurement.covariance, 0.3))
+    plant, T = Augmented(problem), problem.horizon
 
-    def bound(x):
-        return Bound(Loop(game, x[T:].reshape(Theta.shape), s0), relative(x[:T]))
+    def observer(x, ridge=0.0):
+        L = padded(x[T:].reshape(T, plant.n, -1), 1, 0)
+        return Observer(plant, L, relative(x[:T]), ridge)
 
-    x = np.concatenate([rng.normal(size=T), Theta.ravel()])
-    gradient = slope(bound(x)).gradient
-    for part in (np.arange(len(x)) < T, np.arange(len(x)) >= T):
+    x = np.append(rng.normal(size=T), rng.normal(0, 0.3, T * plant.n * plant.p))
+    return problem, observer, x
+
+
+@pytest.mark.parametrize("ridge", [0.0, 0.1])
+@seeds(15)
+def test_the_gradient_matches_finite_differences(ridge, seed):
+    (problem, observer, x), rng = random_observer(seed), np.random.default_rng(seed)
+    point, in_sigma = observer(x, ridge), np.arange(len(x)) < problem.horizon
+    for part in in_sigma, ~in_sigma:
         d = rng.normal(size=len(x)) * part
-        difference = directional_difference(lambda x: bound(x).value, x, d)
-        assert gradient @ d == pytest.approx(difference, rel=1e-5, abs=1e-8 * bound(x).value)
+        difference = directional_difference(lambda x: observer(x, ridge).value, x, d)
+        expected = pytest.approx(difference, rel=1e-5, abs=1e-7 * point.value)
+        assert point.slope().gradient @ d == expected
+
+
+@seeds(15)
+def test_an_observers_value_is_the_bound_of_its_closed_loop(seed):
+    problem, observer, x = random_observer(seed)
+
+    def bound(point):
+        return dr.worst_case(problem, point.controller(), tau=point.tau).value
+
+    assert bound(observer(x)) == pytest.approx(observer(x).value)
+    assert bound(observer(x, ridge=0.1)) <= observer(x, ridge=0.1).value * (1 + 1e-9)
+
+
+def test_the_controller_is_an_observer_with_its_gains():
+    controller, C = solved_example2().controller, example2().system.C
+    K, L = controller.feedback_gain, controller.filter_gain
+    assert pytest.approx(-K @ L) == controller.D
+    assert pytest.approx(-K @ (np.eye(2) - L @ C)) == controller.C
+
+
+def test_the_design_starts_below_dlqg():
+    plant = Augmented(example2(120))
+    assert quiet(synthesis._start)(plant, Limits()).value <= quiet(best_design)(plant).value
+
+
+def cart_pole(share):
+    """Each entry of the sampled plant's `A - I` and `B` may be off by this share."""
+    A = [[0, 1, 0, 0], [0, -0.18, 2.67, 0], [0, 0, 0, 1], [0, -0.45, 31.2, 0]]
+    A, B = sampled(np.array(A), np.array([[0], [1.82], [0], [4.55]]), 0.1)
+    ball = dr.EndogenousKLBall.covering(0.04, share * abs(A - np.eye(4)), share * abs(B), 0.1)
+    system = dr.System(A, B, np.eye(4)[[0, 2]])
+    return dr.Problem(system, dr.Cost(1, 0.3), 30, dr.Gaussian(0.01), ball, dr.Gaussian(2.5e-4))
+
+
+def test_a_large_set_converges_to_what_a_descent_over_all_controllers_finds():
+    solution = dr.solve(cart_pole(0.03))
+    assert (solution.status, solution.upper) == ("converged", pytest.approx(10791.478, rel=1e-6))
+
+
+@pytest.mark.slow
+def test_a_huge_set_gets_a_better_design_than_that_for_a_smaller_one():
+    smaller = dr.solve(cart_pole(0.07)).controller
+    assert dr.solve(cart_pole(0.1)).upper <= dr.worst_case(cart_pole(0.1), smaller).value
+
+
+def test_a_descent_that_finds_no_step_is_not_called_converged(monkeypatch):
+    monkeypatch.setattr(descent, "_backtrack", lambda *arguments: None)
+    assert dr.solve(example2(6)).status == "stalled"
 
 
 @seeds(10)

@@ -143,7 +143,7 @@ def _descend(point: SteadyObserver, share: float, limits: Limits) -> Descent[Ste
     With all of it at once, the descent would run into the edge of the admissible gains, and creep.
     """
     control, shape = point.control, point.L.shape
-    for stage in _SENSORS[_SENSORS >= share][::-1]:
+    for stage in _SENSORS[share <= _SENSORS][::-1]:
 
         def evaluate(x: Array, stage: float = stage) -> SteadyObserver:
             return SteadyObserver(control, x.reshape(shape), stage)

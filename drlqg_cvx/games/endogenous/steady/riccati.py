@@ -37,7 +37,7 @@ def tilted_lyapunov(F: Array, M: Array, H: Array, tau: float) -> Array:
 
 
 def polished(P: Array, F: Array, M: Array, H: Array, tau: float) -> Array:
-    """Two steps of Newton's method. Doubling loses digits in a loop with slow modes or high gains."""
+    """Two of Newton's steps, since doubling loses digits with slow modes or high gains."""
     with suppress(ProblemError):
         for _ in range(2):
             mode = admitted(P, H, tau)

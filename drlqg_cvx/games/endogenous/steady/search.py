@@ -82,7 +82,7 @@ class _Designs:
         return law(self._lqr(t)) if law else -math.inf
 
     def pieces(self) -> list[tuple[float, float, float]]:
-        """Each `(least, a, b)`, where no bound between `a` and `b` is below `least`; lowest first."""
+        """Each `(least, a, b)`, lowest first: no bound between `a` and `b` is below `least`."""
         ends = [0.0, *sorted(self.found), math.inf]
         return sorted((self._floor(a, b), a, b) for a, b in pairwise(ends))
 
