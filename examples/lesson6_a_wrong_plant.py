@@ -1,102 +1,118 @@
 # %% [markdown]
 # # Lesson 6: A wrong plant
 #
-# **Question.** In lesson 1, robustness to noise did not help against a wrong model. What does?
+# **Question.** In lesson 1, an actuator that was 3% too strong destabilised Doyle's plant, under
+# LQG and under a design that is robust to noise. What does guard against a wrong model?
 #
-# If the true matrix is $A + \Delta$, the model sees an extra noise $\Delta x$, which grows with the
-# state. Shifting the mean of $N(0, W)$ by that much costs $\frac12 |W^{-1/2} \Delta x|^2$ nats. So
-# we let the radius grow with the state too:
+# If the true input matrix is $(1 + d) B$, the model sees an extra noise $d \, u$ at its input. That
+# noise grows with $u$, so no ball of a fixed radius holds it. Shifting the mean of a noise
+# $N(0, 1)$ by $d \, u$ takes $\frac12 (d \, u)^2$ nats. So we give the input a noise of its own,
+# and let its radius grow with $u$:
 #
-# $$\mathrm{KL}_t \le \rho + \tfrac12 |E_1 x_t|^2.$$
+# $$\mathrm{KL}_t \le \tfrac12 (0.2 \, u_t)^2.$$
 #
-# This holds every plant with $\Delta = W^{1/2} D E_1$ and $\|D\| \le 1$. The data are those of
-# Example 2 of Fochesato et al.
+# This *decision-dependent* set holds every actuator with $|d| \le 0.2$, even if $d$ keeps changing.
+# The plant's own noise, which we know, enters through a second channel.
 
 # %%
+import math
+
 import matplotlib.pyplot as plt
 import numpy as np
-import scipy.linalg
 
 import drlqg_cvx as dr
 
-A, B, C = np.array([[1.05, -0.05], [0.5, 1.05]]), [0.2157, 0.2367], [-200, 100]
-W = np.array([[0.047, 0.095], [0.095, 0.2]])
-root = scipy.linalg.sqrtm(W)
-E1 = np.linalg.solve(root, [[0.047, 0.03], [0, 0.047]])
-terminal = 1e-3 * np.array([[0.625, -0.275], [-0.275, 0.125]])
-problem = dr.Problem(
-    dr.System(A, B, C),
-    dr.Cost([[0.25, -0.25], [-0.25, 0.25]], 1e-3, terminal),
-    horizon=50,
-    initial=dr.Gaussian(1e-4, mean=[0.1, 0.1]),
-    process=dr.EndogenousKLBall(W, 1e-5, E1=E1),
-    measurement=dr.Gaussian(1.0),
-)
-guaranteed, linearized = dr.solve(problem), dr.solve(problem, "linearized")
-print(guaranteed, linearized, sep="\n\n")
+growth = math.exp(0.1)
+A, B = growth * np.array([[1, 0.1], [0, 1]]), np.array([1 - 0.9 * growth, growth - 1])
+
+
+def doyle(at_the_input):
+    return dr.Problem(
+        dr.System(A, B, [1, 0], G=np.column_stack([B, [1, 1]])),
+        dr.Cost(100 * np.ones((2, 2)), 1),
+        horizon=math.inf,
+        process=dr.Product(at_the_input, dr.Gaussian(10)),
+        measurement=dr.Gaussian(10),
+    )
+
+
+problem = doyle(dr.EndogenousKLBall(1, radius=0, E2=0.2))
+guaranteed = dr.solve(problem)
+print(guaranteed)
 
 # %% [markdown]
-# `"guaranteed"` minimises a true bound. `"linearized"` is the scheme of Fochesato et al., and its
-# `estimate` is the value that they compute. We try both on a line of plants through the set.
+# We compare it with LQG, and with a design for an ordinary, large ball on the same noise. The
+# *gain margin* of a loop is the range of factors on the input for which it stays stable.
 
 # %%
-DELTA = np.array([[0.2275, 0.042], [0.439, 0.0906]])
-controllers = {"LQG": dr.lqg(problem), "guaranteed": guaranteed, "linearized": linearized}
+controllers = {
+    "LQG": dr.lqg(problem),
+    "a ball of noises": dr.solve(doyle(dr.KLBall(1, radius=10))),
+    "decision-dependent": guaranteed,
+}
 
 
-def cost_on(delta, controller):
-    return dr.expected_cost(problem, controller, system=dr.System(A + delta, B, C))
+def cost_at(factor, controller):
+    """An unstable loop has an infinite cost."""
+    return dr.expected_cost(problem, controller, system=dr.System(A, factor * B, [1, 0]))
 
 
-shares = np.linspace(-1, 1, 41)
-costs = {name: [cost_on(s * DELTA, each) for s in shares] for name, each in controllers.items()}
-
+factors, stable = np.linspace(0.55, 1.3, 376), {}
+styles = ("#D55E00", "-"), ("#009E73", "-."), ("#0072B2", "--")
 figure, ax = plt.subplots(figsize=(6.5, 4), layout="constrained")
-for name, colour, style in zip(
-    costs, ("#D55E00", "#0072B2", "#009E73"), ("-", "--", "-."), strict=True
-):
-    ax.semilogy(shares, costs[name], style, color=colour, label=name)
-ax.axhline(guaranteed.upper, color="#0072B2", linestyle=":", label="the bound of guaranteed")
-ax.axhline(linearized.estimate, color="#009E73", linewidth=0.8, label="the estimate of linearized")
-ax.set(xlabel=r"$s$, where the true matrix is $A + s \Delta$", ylabel="expected cost")
-ax.legend(frameon=False)
+for (name, controller), (colour, style) in zip(controllers.items(), styles, strict=True):
+    costs = np.array([cost_at(factor, controller) for factor in factors])
+    ax.semilogy(factors, costs, style, color=colour, label=name)
+    least, greatest = stable[name] = factors[np.isfinite(costs)][[0, -1]]
+    nominal = cost_at(1, controller)
+    print(f"{name:18}  costs {nominal:6,.0f}, and is stable from {least:.2f} to {greatest:.2f}")
+ax.hlines(guaranteed.upper, 0.8, 1.2, color="#0072B2", linestyle=":", label="its guarantee")
+ax.set(xlabel="true actuator gain over the modelled one", ylabel="expected cost per step")
+ax.set_ylim(1e4, 1e6)
+ax.legend(frameon=False, ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
 figure.savefig("lesson6_plant.png")
 
-assert max(costs["guaranteed"]) <= guaranteed.upper < max(costs["LQG"])
-assert linearized.estimate < max(costs["linearized"]) <= linearized.upper
+assert max(stable["LQG"][1], stable["a ball of noises"][1]) < 1.02
+assert max(cost_at(factor, guaranteed) for factor in np.linspace(0.8, 1.2, 9)) <= guaranteed.upper
 
 # %% [markdown]
-# **What to notice.** LQG is a little cheaper on the modelled plant, and ruinous at the edge of the
-# set. The guaranteed controller stays under its bound. The linearized one exceeds its estimate
-# tenfold: that scheme's adversary knows only what the controller knows, while a wrong matrix acts
-# on the true state. An estimate is not a bound.
-#
-# The bracket does not close here. Its upper end lets the adversary see the whole loop, its lower
-# end comes from one family of adversaries, and the design problem is not convex.
+# **What to notice.** Each curve ends where its loop goes unstable. LQG has almost no margin, and
+# the ball of noises adds very little: noise that is independent of the state cannot destabilise a
+# loop, so that design has no reason to prepare for it. The decision-dependent design is stable over
+# the whole range that we asked for, and stays under its bound there. It pays for that with nearly
+# three times LQG's cost on the modelled plant. Its bracket is closed, so no linear controller has a
+# better guarantee for this set.
 #
 # ## Exercise 1
 #
-# Was the test fair? Show that `DELTA` is in the set.
+# How large an error in the gain can any controller be guaranteed for?
 #
-# **Answer.** Solve $\Delta = W^{1/2} D E_1$ for $D$, and take its largest singular value.
+# **Answer.** Ask for 100%. That set holds an actuator that does nothing, and the plant is unstable,
+# so `solve` refuses. Its message gives the largest share of the set that worked.
 
 # %%
-size = np.linalg.norm(np.linalg.solve(root, DELTA) @ np.linalg.inv(E1), 2)
-print(f"|D| = {size:.4f}")
-assert size <= 1
+try:
+    dr.solve(doyle(dr.EndogenousKLBall(1, radius=0, E2=1.0)))
+except dr.ProblemError as error:
+    print(error)
+bold = dr.solve(doyle(dr.EndogenousKLBall(1, radius=0, E2=0.5)))
+print(f"for 50%, the guarantee is {bold.upper:.3g}")
+assert bold.upper > 10 * guaranteed.upper
 
 # %% [markdown]
 # ## Exercise 2
 #
-# Would an ordinary KL ball do as well, if only it were large? Design for the radii 1 and 100, and
-# try the plant $A + \Delta$. Does each design keep its promise?
+# Fochesato et al. design for such sets by a linearised scheme, whose value is `estimate`. Is that a
+# bound? Look for a bad plant in their Example 2 with `worst_plant`.
 #
-# **Answer.** Neither does. An ordinary ball holds only noise that is independent of the state, so
-# its bound says nothing about this plant, whatever the radius.
+# **Answer.** It is not. That scheme's adversary knows only what the controller knows, while a wrong
+# matrix acts on the true state. The true bound of that controller is `upper`.
 
 # %%
-for radius in 1, 100:
-    ordinary = dr.solve(problem.replace(process=dr.KLBall(W, radius)))
-    cost = cost_on(DELTA, ordinary)
-    print(f"radius {radius:3}: promises {ordinary.upper:.0f}, costs {cost:.0f}")
-    assert cost > max(ordinary.upper, guaranteed.upper)
+example = dr.load_problem("example2")
+linearized = dr.solve(example, "linearized")
+found = dr.worst_plant(example, linearized)
+print(
+    f"estimate {linearized.estimate:.0f}, a plant {found.value:.0f}, upper {linearized.upper:.0f}"
+)
+assert linearized.estimate < found.value <= linearized.upper

@@ -10,6 +10,7 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "
     os.environ[variable] = "1"  # read when NumPy and Clarabel are imported
 
 import argparse
+import math
 import multiprocessing
 import platform
 import resource
@@ -170,7 +171,10 @@ def studies():
     )
     for name, problem in (
         ("Example 2", dr.load_problem("example2")),
+        ("Example 2, T = 300", dr.load_problem("example2").replace(horizon=300)),
+        ("Example 2, infinite horizon", dr.load_problem("example2").replace(horizon=math.inf)),
         ("n = 10, T = 50", wrong_plant(10, 50)()),
+        ("n = 10, infinite horizon", wrong_plant(10, math.inf)()),
     ):
         seconds, solution = timed(dr.solve, problem)
         yield (
@@ -179,6 +183,8 @@ def studies():
             f"bracket [{solution.lower:.6g}, {solution.upper:.6g}]",
         )
     example2 = dr.load_problem("example2")
+    seconds, found = timed(dr.worst_plant, example2, dr.solve(example2))
+    yield "`worst_plant`, Example 2", show(seconds), f"cost {found.value:.6g}"
     for descent in ("gradient", "coordinate"):
         seconds, solution = timed(dr.solve, example2, "linearized", descent=descent)
         yield (
