@@ -137,6 +137,8 @@ def synthesise(plant: Augmented, tol: float, limits: Limits) -> Descent[Observer
         done += steps
         if ridges and (limit := limits.reached(done, _MOST)):
             stop, ridges = limit, []
+        elif steps < _STAGE // 4 and len(ridges) > 1:
+            del ridges[0]  # an easy problem can take a longer stride
         # The same tau stays admissible for a smaller ridge, and its bound falls.
         point = Observer(plant, point.L, at_least(point.tau, most), next(iter(ridges), 0.0))
     return Descent(min(point, start, key=lambda x: x.value), stop, done)
