@@ -123,6 +123,7 @@ ARMIJO = 1e-4  # the customary share of its predicted gain that a step must achi
 NO_PROMISE = 1e-4  # a descent ends at once where a step promises this share of the tolerance
 LEAST_CURVATURE = 1e-9  # of the value: keeps the scaling of a flat `sigma` finite
 GAIN_RIDGES = 1e-2, 1e-3, 1e-4, 1e-5, 1e-6  # longer strides lose a large set's minimum
+LEAST_RIDGE = 1e-14  # outweighs the rounding that a huge gain could draw from a singular price
 GAIN_DAMPING = 1e-2  # of the Hessian in a filter gain: a direction that seems free seldom is
 LEAST_DAMPING = 1e-3  # the same, once the ridges have brought the gain near its optimum
 FLAT = 1e-14  # a smaller fall in the value is rounding, and does not move a line search's bracket

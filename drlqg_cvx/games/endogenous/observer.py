@@ -24,20 +24,21 @@ from ...linear.recursions import cost_to_go, feedback_gain
 from ...thresholds import GAIN_DAMPING
 from .augmented import Augmented
 from .descent import Preconditioner
+from .tilt import Modes, tilt
 
 
 class Feedback(NamedTuple):
     """The controller's step, if it knew the state.
 
     Attributes:
-        tilted: `tilt(P+)`.
+        A: `(I - W P+ / tau)^-1 A`, the plant as the adversary who faces `P+` leaves it.
         price: `Q + A' tilt(P+) A - P`: what not knowing the state costs at once.
         mean: The map from `x_hat` to the mean of `omega` that the controller expects.
     """
 
     P: Array
     K: Array
-    tilted: Array
+    A: Array
     price: Array
     mean: Array
 
@@ -52,7 +53,17 @@ def feedback(plant: Augmented, t: int, later: Array, tau: float) -> Feedback:
     tilted = later + pull.T @ mean
     K = feedback_gain(A, B, R, X, tilted)
     P, price = sym(cost_to_go(A, B, Q, R, X, K, tilted)), K.T @ (R + B.T @ tilted @ B) @ K
-    return Feedback(P, K, tilted, price, mean @ (A - B @ K))
+    return Feedback(P, K, A + H @ (mean @ A), price, mean @ (A - B @ K))
+
+
+def error_price(step: Feedback, excess: Array, mode: Modes, tau: float) -> Array:
+    """`M`, from `Z+ - P+` and the modes of `Z+`, for as many states as those have.
+
+    It is a sum of semidefinite terms. The rounding of a difference would leave directions of
+    negative price, which a descent finds.
+    """
+    A, at_once = (X[: len(excess), : len(excess)] for X in (step.A, step.price))
+    return at_once + A.T @ tilt(excess, mode, tau)[0] @ A
 
 
 def certainty_equivalent(

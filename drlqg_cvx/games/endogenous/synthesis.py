@@ -13,7 +13,7 @@ from ..._linalg import Array, sym
 from ..._runtime import Limits
 from ...errors import ProblemError
 from ...linear.controller import Controller
-from ...thresholds import GAIN_RIDGES, LEAST_DAMPING, START_SEARCH
+from ...thresholds import GAIN_RIDGES, LEAST_DAMPING, LEAST_RIDGE, START_SEARCH
 from .augmented import Augmented, padded
 from .descent import (
     Descent,
@@ -26,8 +26,8 @@ from .descent import (
 )
 from .dlqg import best_design
 from .linearized import kalman_gains
-from .observer import certainty_equivalent, feedback, gain_scaling
-from .tilt import Rule, at_least, modes, overflow, price, relative, spread, tilt
+from .observer import certainty_equivalent, error_price, feedback, gain_scaling
+from .tilt import Rule, at_least, modes, overflow, price, relative, spread
 from .upper import sigma_limit
 
 _MOST, _STAGE = 3000, 300  # iterations: in all, and at each ridge but the last
@@ -45,24 +45,27 @@ class Observer:
     """
 
     def __init__(self, plant: Augmented, L: Array, rule: Rule, ridge: float = 0.0) -> None:
-        self.ridge, self.raised = ridge, 1 + ridge * np.eye(plant.n + 1)
+        self.ridge, self.raised = ridge, 1 + max(ridge, LEAST_RIDGE) * np.eye(plant.n + 1)
         self.plant, self.L, self.passed = plant, L, np.eye(plant.n + 1) - L @ plant.C
         P = Z = plant.terminal
-        value, steps = 0.0, []
+        excess, steps = 0 * P, []
         for t in reversed(range(plant.T)):
-            mode, A, J = modes(Z, plant.H[t], t), plant.A[t], self.passed[t]
+            mode, J = modes(Z, plant.H[t], t), self.passed[t]
             tau = rule(t, mode.threshold)
-            step, (tilted, mean) = feedback(plant, t, P, tau), tilt(Z, mode, tau)
-            M = (step.price + A.T @ (tilted - step.tilted) @ A) * self.raised
-            value += np.vdot(Z, plant.W0[t])
-            P, Z = step.P, step.P + sym(J.T @ M @ J)
-            steps.append((*mode[:3], tau, step.K, step.mean, mean @ A, M))
+            step = feedback(plant, t, P, tau)
+            M = error_price(step, excess, mode, tau) * self.raised
+            steps.append((*mode[:3], tau, step.K, step.mean, Z, M))
+            P, excess = step.P, sym(J.T @ M @ J)
+            Z = P + excess
         stacks = list(map(np.array, zip(*reversed(steps), strict=True)))
         self.values, self.directions, self.threshold, self.tau = stacks[:4]
-        self.K, self.mean, self.push, self.M = stacks[4:]
+        self.K, self.mean, later, self.M = stacks[4:]
+        gaps = self.tau[:, None] - self.values
+        self.push = self.directions.mT @ later @ plant.A / gaps[..., None]
         F_v, n = L.mT @ self.M @ L, plant.n
         self.X0, self.V, slack = plant.worst(Z, F_v)
-        value += plant.x0 @ P @ plant.x0 + np.vdot(Z[:n, :n], self.X0) + np.vdot(F_v, self.V)
+        value = plant.x0 @ P @ plant.x0 + np.vdot(Z[:n, :n], self.X0)
+        value += np.vdot(F_v, self.V) + np.vdot(later, plant.W0)
         self.value = float(value + slack + price(self.values, self.tau) + 2 * self.tau @ plant.rho)
         if not math.isfinite(self.value):
             raise overflow(0)

@@ -17,7 +17,9 @@ from tests.games.endogenous.problems import (
     directional_difference,
     example2,
     random_endogenous,
+    real_steady,
     rescaled,
+    scaled_errors,
     seeds,
     solved_example2,
 )
@@ -174,3 +176,15 @@ def test_ten_states_over_fifty_steps():
     solution = dr.solve(chain(10, 50))
     assert solution.status == "converged"
     assert solution.gap < 0.01
+
+
+@pytest.mark.parametrize("seed", [511, 521])
+def test_the_descent_does_not_profit_from_rounding(seed):
+    """A sampled plant with one channel of noise has a nearly singular price of the error."""
+    problem = scaled_errors(real_steady(seed), 0.1)
+    X0 = 10 * np.diag(problem.system.G[:, 0] ** 2) * problem.process.covariance
+    problem = problem.replace(horizon=25, initial=dr.Gaussian(X0, np.sqrt(X0.diagonal())))
+    point = quiet(synthesis.synthesise)(Augmented(problem), 1e-7, Limits()).point
+    true = dr.worst_case(problem, point.controller()).value
+    assert point.value == pytest.approx(true, rel=1e-6, abs=0)
+    assert true <= dr.worst_case(problem, dr.lqg(problem)).value * (1 + 1e-7)

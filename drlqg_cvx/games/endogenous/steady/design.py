@@ -18,7 +18,7 @@ from ....linear.stationary import balancing
 from ....thresholds import GAIN_DAMPING, GAIN_PROGRESS, RICCATI_SETTLED, START_SEARCH
 from ..augmented import Augmented, padded
 from ..descent import Descent, Slope, minimise
-from ..observer import certainty_equivalent, feedback, gain_scaling
+from ..observer import certainty_equivalent, error_price, feedback, gain_scaling
 from ..tilt import Inadmissible, price, spread, tilt
 from .riccati import admitted, tilted_lyapunov, with_constant
 
@@ -49,14 +49,12 @@ class Control:
             P = tilted_lyapunov(F[:n, :n], M[:n, :n], H[:n], tau)
             self.P, self.constant = with_constant(P, F, M, H, tau, n)
             self.step = feedback(plant, 0, self.P, tau)
-            sizes = np.append(P.diagonal(), self.constant)
-            if (
-                sizes >= last * (1 - RICCATI_SETTLED**0.5)
-            ).all():  # the next step would square that
+            sizes, settled = np.append(P.diagonal(), self.constant), RICCATI_SETTLED**0.5
+            if (sizes >= last * (1 - settled)).all():  # the next step would square that
                 break
             K, last = self.step.K, sizes
         mode = admitted(self.P, H, tau)
-        self.A = (plant.A[0] + mode.directions @ tilt(self.P, mode, tau)[1] @ plant.A[0])[:n, :n]
+        self.A = self.step.A[:n, :n]
         self.root = (mode.directions * np.sqrt(spread(mode.values, tau)[0]))[:n]
 
 
@@ -77,10 +75,11 @@ class SteadyObserver:
         A, H, at_once = plant.A[0, :n, :n], plant.H[0, :n], control.step.price[:n, :n]
         if not (np.isfinite(L).all() and spectral_radius(control.A @ J) < 1):
             raise Inadmissible("the filter is unstable")
-        Z = control.P[:n, :n] + tilted_lyapunov(control.A @ J, J.T @ at_once @ J, control.root, tau)
+        excess = tilted_lyapunov(control.A @ J, J.T @ at_once @ J, control.root, tau)
+        Z = control.P[:n, :n] + excess
         mode = admitted(Z, H, tau)
-        (tilted, mean), (variances, self.entropy) = tilt(Z, mode, tau), spread(mode.values, tau)
-        self.M = sym(at_once + A.T @ (tilted - control.step.tilted[:n, :n]) @ A)
+        mean, (variances, self.entropy) = tilt(Z, mode, tau)[1], spread(mode.values, tau)
+        self.M = sym(error_price(control.step, excess, mode, tau))
         self.push, self.A = mode.rotation @ mean @ A, A + mode.directions @ mean @ A
         self.W = (mode.directions * variances) @ mode.directions.T + plant.W0[0, :n, :n]
         F_v = (L.T @ self.M @ L)[None]
