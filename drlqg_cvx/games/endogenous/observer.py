@@ -21,7 +21,7 @@ from scipy.linalg.lapack import dgesv
 from ..._linalg import Array, block, deviations, outer, reciprocal, sym
 from ...linear.controller import Controller
 from ...linear.recursions import cost_to_go, feedback_gain
-from ...thresholds import GAIN_DAMPING
+from ...thresholds import INNOVATION_DAMPING
 from .augmented import Augmented
 from .descent import Preconditioner
 from .tilt import Modes, tilt
@@ -83,7 +83,7 @@ def certainty_equivalent(
 
 def gain_scaling(M: Array, Y: Array, damping: float) -> Preconditioner:
     """Nearly the inverse of `2 M (x) Y`, the Hessian in `L`, where `Y = C S C' + V`."""
-    left, right = _inverse(M, damping) / 2, _inverse(Y, min(damping, GAIN_DAMPING))
+    left, right = _inverse(M, damping) / 2, _inverse(Y, INNOVATION_DAMPING)
     return lambda g: (left @ g.reshape(*M.shape[:-1], -1) @ right).ravel()
 
 

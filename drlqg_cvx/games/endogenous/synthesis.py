@@ -13,7 +13,7 @@ from ..._linalg import Array, sym
 from ..._runtime import Limits
 from ...errors import ProblemError
 from ...linear.controller import Controller
-from ...thresholds import GAIN_RIDGES, LEAST_DAMPING, LEAST_RIDGE, START_SEARCH
+from ...thresholds import GAIN_DAMPING, GAIN_RIDGES, LEAST_RIDGE, START_SEARCH
 from .augmented import Augmented, padded
 from .descent import (
     Descent,
@@ -107,7 +107,7 @@ class Observer:
         Y = plant.C[..., :-1] @ seen + self.V
 
         def preconditioner() -> Preconditioner:
-            damping = max(10 * self.ridge, LEAST_DAMPING)
+            damping = max(10 * self.ridge, GAIN_DAMPING)
             in_sigma, in_L = sigma.preconditioner(), gain_scaling(M, Y, damping)
             return lambda g: np.concatenate([in_sigma(g[:T]), in_L(g[T:])])
 

@@ -35,6 +35,7 @@ class Control:
         step: What `observer.feedback` gives.
         constant: What the known means cost at each step.
         A: `(I - W P / tau)^-1 A`, the plant as the adversary who faces `P` leaves it.
+        F: The closed loop under that adversary, from `(x, 1)`.
         root: A factor of `(W^-1 - P / tau)^-1`, that adversary's covariance.
     """
 
@@ -55,6 +56,7 @@ class Control:
             K, last = self.step.K, sizes
         mode = admitted(self.P, H, tau)
         self.A = self.step.A[:n, :n]
+        self.F = (plant.A[0] - plant.B[0] @ self.step.K + H @ self.step.mean)[:n]
         self.root = (mode.directions * np.sqrt(spread(mode.values, tau)[0]))[:n]
 
 
@@ -64,8 +66,8 @@ class SteadyObserver:
     Attributes:
         push: The map from the estimation error to the mean of `omega`.
         A: The plant as the adversary leaves it for the estimation error.
-        W: The covariance of the noise that the adversary and the known channels add.
-        entropy: The `2 KL` of that covariance.
+        variances: Those of the adversary's own noise, along `directions`.
+        entropy: Their `2 KL`.
     """
 
     def __init__(self, control: Control, L: Array, share: float = 1.0) -> None:
@@ -78,10 +80,10 @@ class SteadyObserver:
         excess = tilted_lyapunov(control.A @ J, J.T @ at_once @ J, control.root, tau)
         Z = control.P[:n, :n] + excess
         mode = admitted(Z, H, tau)
-        mean, (variances, self.entropy) = tilt(Z, mode, tau)[1], spread(mode.values, tau)
+        mean, self.directions = tilt(Z, mode, tau)[1], mode.directions
+        self.variances, self.entropy = spread(mode.values, tau)
         self.M = sym(error_price(control.step, excess, mode, tau))
         self.push, self.A = mode.rotation @ mean @ A, A + mode.directions @ mean @ A
-        self.W = (mode.directions * variances) @ mode.directions.T + plant.W0[0, :n, :n]
         F_v = (L.T @ self.M @ L)[None]
         _, (V,), slack = plant.worst(0 * Z, F_v)
         self.V = share * V
@@ -89,6 +91,12 @@ class SteadyObserver:
         self.value = float(
             noise + price(mode.values, tau) + control.constant + 2 * tau * plant.rho[0]
         )
+
+    def covariance(self, variances: Array) -> Array:
+        """Of the noise that the known channels and an adversary with these variances add."""
+        return (self.directions * variances) @ self.directions.T + self.control.plant.W0[
+            0, :-1, :-1
+        ]
 
     def controller(self) -> Controller:
         """The observer and its state feedback."""
@@ -99,7 +107,9 @@ class SteadyObserver:
     def slope(self) -> Slope:
         """`2 M (L Y - S C')`, where `S` is the covariance of the prediction's error."""
         C, leak = self.control.plant.C[0, :, :-1], self.A @ self.L
-        S = _series((self.A @ self.passed).T, leak @ self.V @ leak.T + self.W)
+        S = _series(
+            (self.A @ self.passed).T, leak @ self.V @ leak.T + self.covariance(self.variances)
+        )
         Y = C @ S @ C.T + self.V
         gradient = 2 * self.M @ (self.L @ Y - S @ C.T)
         return Slope(gradient.ravel(), lambda: gain_scaling(self.M, Y, GAIN_DAMPING))

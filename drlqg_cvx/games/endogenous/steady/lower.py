@@ -12,10 +12,12 @@ No bound at the multiplier `t` is below `h(t)`. It is concave, and touches the d
 
 from __future__ import annotations
 
+import math
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from ...._linalg import EPS, Array, psd_solve, sym
 from ....errors import ProblemError
@@ -46,26 +48,31 @@ def regulated(plant: Augmented, t: float) -> Regulated | None:
 
 
 class Law:
-    """A design's worst noise, or with `moves=False` only its worst `v` beside the nominal `w`."""
+    """A design's worst noise, with the variances of `omega` times `scale`.
 
-    def __init__(self, design: SteadyObserver, moves: bool = True) -> None:
+    The scale 0 stands for the nominal `w`, beside the design's worst `v`.
+    """
+
+    def __init__(self, design: SteadyObserver, scale: float) -> None:
         self.plant = plant = design.control.plant
-        n, step, H = plant.n, design.control.step, plant.H[0, :-1]
-        A, W, C = design.A, design.W, plant.C[0, :, :n]
-        if not moves:
-            A, W = plant.A[0, :n, :n], H @ H.T + plant.W0[0, :n, :n]
+        n, step, H, C = plant.n, design.control.step, plant.H[0, :-1], plant.C[0, :, :-1]
+        moves, variances = scale > 0, design.variances
+        A = design.A if moves else plant.A[0, :n, :n]
+        W = design.covariance(scale * variances if moves else np.ones(plant.q))
         S, L = stationary_kalman(A, C, W, design.V)
         passed = np.eye(n) - L @ C
         self.E = passed @ S @ passed.T + L @ design.V @ L.T
         self.D = sym(L @ (C @ S @ C.T + design.V) @ L.T)
-        closed = (plant.A[0] - plant.B[0] @ step.K + plant.H[0] @ step.mean)[:n]
-        mean = step.mean * moves
+        closed, mean = design.control.F, step.mean * moves
         self.F, self.pull = closed[:, :n], H @ mean[:, :n]
         self.moment = stationary_lyapunov(self.F.T, self.D)
         level = mean @ np.append(equilibrium(self.F, closed[:, n]), 1.0)  # the mean of omega
         self.drive = plant.A[0, :n, n] + H @ level
         paid = np.vdot(mean[:, :n] @ self.moment, mean[:, :n]) + level @ level
-        self.spent = paid + moves * (np.vdot(design.push @ self.E, design.push) + design.entropy)
+        self.spent = paid
+        if moves:
+            entropy = design.entropy + ((scale - 1) * variances - math.log(scale)).sum()
+            self.spent += np.vdot(design.push @ self.E, design.push) + entropy
 
     def __call__(self, lqr: Regulated | None) -> float:
         """`h(t)`, less its rounding. Without a regulator, it is only known not to be negative."""
@@ -94,6 +101,25 @@ class Law:
             ]
         )
         return float(terms.sum() - _ALLOWANCE * EPS * np.abs(terms).sum())
+
+
+def resonates(design: SteadyObserver, lqr: Regulated | None) -> bool:
+    """Whether a sinusoid gains more than it pays at `t`, even from a controller that foresees it.
+
+    Its amplitude is free, so then no bound is finite at this `t`, or at a smaller one. The
+    frequencies that are tried are those of the design's loop under its worst noise.
+    """
+    if lqr is None:
+        return False
+    (t, weight, P, K), plant, n = lqr, design.control.plant, design.control.plant.n
+    A, B, H, R = plant.A[0, :n, :n], plant.B[0, :n], plant.H[0, :n], weight[n + 1 :, n + 1 :]
+    z = np.exp(1j * np.angle(np.linalg.eigvals(design.control.F[:, :n])))[:, None, None]
+    closed, (unit, _) = scipy.linalg.matrix_balance((A - B @ K).T, permute=False, separate=True)
+    p = unit[:, None] * np.linalg.solve(np.eye(n) - z * closed, P @ H / unit[:, None])
+    saved = p.conj().mT @ B @ psd_solve(R + B.T @ P @ B, B.T) @ p
+    terms = np.array(np.broadcast_arrays(H.T @ p, p.conj().mT @ H, -H.T @ P @ H, -saved))
+    rounding = _ALLOWANCE * EPS * np.abs(terms).sum(axis=(0, 2, 3))
+    return bool((np.linalg.eigvalsh(terms.sum(axis=0))[:, -1] - rounding > t).any())
 
 
 def _sylvester(left: Array, right: Array, M: Array) -> Array:

@@ -1,9 +1,10 @@
 """The search over `tau`: designs lower the upper end, and their frozen noises raise the lower one.
 
 Between two designs `a < b` with the geometric mean `c`, no bound is below the least of `h_a(a)`,
-`h_a(c)`, `h_b(c)` and `h_b(b)`. Below the first design `h(0)` serves, and above the last the
-nominal noise's `h`, which rises. The piece with the lowest such bound is split, until that meets
-the best design. A design that fails proves nothing; only adversaries raise the bound.
+`h_a(c)`, `h_b(c)` and `h_b(b)`. Below the first design its own `h` serves, or that of a stronger
+noise, and above the last the nominal noise's `h`, which rises. The piece with the lowest such
+bound is split, until that meets the best design. A design that fails proves nothing; only
+adversaries raise the bound.
 """
 
 from __future__ import annotations
@@ -23,18 +24,20 @@ from ....bracket import relative_gap
 from ....errors import ProblemError
 from ....linear.regulator import Regulator
 from ....model.channel import Channel
-from ....thresholds import FACTOR_SEARCH, NARROWEST_PIECE, TINY_ROOT
+from ....thresholds import FACTOR_SEARCH, NARROWEST_PIECE, OWN_GAP, TINY_ROOT
 from ..augmented import Augmented
 from ..tilt import modes
 from ..upper import Loop
 from .bound import SteadyBound
 from .design import SteadyObserver, design_at
-from .lower import Law, regulated
+from .lower import Law, regulated, resonates
 
 _MOST_DESIGNS = 200
 _TRIES = 2  # a piece in which more designs have failed is given up
 _NEARER = 3  # a design that failed is tried again from a start that is so many times nearer
 _STRIDE = 4.0  # the factor by which the designs spread out
+_SCALES = 10.0 ** np.array([0, 1, 2, 4, 8])  # of a design's noise, against the `tau` below it
+_CUTS = np.append(1 - 0.1 ** np.arange(10), 1.0)  # of its `tau`: where the scale may change
 _RISES = 16.0 ** np.arange(10)  # of `tau`, until a first design is found
 
 
@@ -56,29 +59,35 @@ class _Designs:
         self.failed: dict[float, float] = {}  # and the design that each was started from
         self.count = 1
         self._lqr = functools.cache(functools.partial(regulated, plant))
-        self._law = functools.cache(lambda tau, moves: _law(self.found[tau], moves))
-        self.h = functools.cache(self._h)
-        self._keep(design_at(plant, first.tau, None, limits) or first)
+        self._law = functools.cache(_law)
+        self._h = functools.cache(self._h_of)
+        self.found[first.tau] = design_at(plant, first.tau, None, limits) or first
+        self._try(self.found[first.tau])
 
     def add(self, tau: float) -> None:
-        """Try a design, from the next one above."""
+        """Try a design, from the next one above. One that is far from its own `h` has failed."""
         above = min((t for t in self.found if t > tau), default=max(self.found))
         self.count, self.failed[tau] = self.count + 1, above
         if design := design_at(self.plant, tau, self.found[above], self.limits):
-            del self.failed[tau]
-            self._keep(design)
+            self._try(design)
+            if self._h(design, tau, 1.0) >= design.value * (1 - OWN_GAP):
+                self.found[tau] = design
+                del self.failed[tau]
 
-    def _keep(self, design: SteadyObserver) -> None:
+    def _try(self, design: SteadyObserver) -> None:
         """Next to the least admissible `tau`, a design's own value is not to be trusted."""
-        self.found[design.tau] = design
         if design.value < self.upper:
             with suppress(ProblemError, np.linalg.LinAlgError):
                 loop = Loop(self.plant, *self.plant.policy_of(design.controller()))
                 if (value := SteadyBound(loop, design.tau).value) < self.upper:
                     self.best, self.upper = design, value
 
-    def _h(self, tau: float, t: float, moves: bool = True) -> float:
-        law = self._law(tau, moves)
+    def h(self, tau: float, t: float, scale: float = 1.0) -> float:
+        """The lower bound at `t` from the `Law` of the design at `tau`."""
+        return self._h(self.found[tau], t, scale)
+
+    def _h_of(self, design: SteadyObserver, t: float, scale: float) -> float:
+        law = self._law(design, scale)
         return law(self._lqr(t)) if law else -math.inf
 
     def pieces(self) -> list[tuple[float, float, float]]:
@@ -89,12 +98,28 @@ class _Designs:
     def _floor(self, a: float, b: float) -> float:
         h = self.h
         if a == 0:
-            return min(h(b, 0.0), h(b, b))
-        rising, c = max(h(a, a, False), 2 * a * self.plant.rho[0]), math.sqrt(a * b)
+            return self._below(b)
+        rising, c = max(h(a, a, 0.0), 2 * a * self.plant.rho[0]), math.sqrt(a * b)
         if b == math.inf:
             return rising
         halves = (max(min(h(x, t), h(x, c)) for x in (a, b)) for t in (a, b))
         return max(rising, min(halves))
+
+    def _below(self, b: float) -> float:
+        """The floor below the first design.
+
+        Below the least admissible `tau`, an adversary gains without limit: by more of that
+        design's noise, or by a sinusoid.
+        """
+
+        def least(scale: float, ends: tuple[float, float]) -> float:
+            return min(self.h(b, t, scale) for t in ends)
+
+        plain = least(1.0, (0.0, b))
+        if plain >= self.upper or not any(b / 2 < tau < b for tau in self.failed):
+            return plain
+        pieces = (x for x in pairwise(b * _CUTS) if not resonates(self.found[b], self._lqr(x[1])))
+        return min((max(least(k, ends) for k in _SCALES) for ends in pieces), default=plain)
 
     def split(self, a: float, b: float, tol: float) -> float | None:
         """The next `tau` to try between two designs, unless none can help."""
@@ -136,9 +161,9 @@ def search(plant: Augmented, tol: float, limits: Limits) -> Found:
             designs.add(tau)
 
 
-def _law(design: SteadyObserver, moves: bool) -> Law | None:
+def _law(design: SteadyObserver, scale: float) -> Law | None:
     try:
-        return Law(design, moves)
+        return Law(design, scale)
     except ProblemError:
         return None
 
