@@ -27,7 +27,7 @@ def on_plant(problem: Problem, system: SystemLike | None) -> Problem:
     new, old = as_system(system), problem.system
     if (new.n, new.m, new.p) != (old.n, old.m, old.p):
         raise ProblemError(f"system must have the dimensions of the problem's {old}, got {new}")
-    return problem.replace(system=in_order_of(new, old))
+    return problem.replace(system=in_order_of(new, old), process=problem.process)
 
 
 @quiet

@@ -17,7 +17,7 @@ from .._memory import require_memory
 from .._types import Numbers, Record
 from ..errors import ProblemError
 from ..sets.base import AmbiguitySet, fitted, leaves
-from ..sets.endogenous_kl import EndogenousKLBall, with_both_gains
+from ..sets.endogenous_kl import EndogenousKLBall, is_covering, with_both_gains
 from ..sets.gaussian import Gaussian, known
 from ..sets.product import Product
 from .channel import Channel
@@ -114,7 +114,15 @@ class Problem:
         arguments = self.__getstate__()
         for name in changes:
             one_of("argument of Problem", name, arguments)
-        return type(self)(**{**arguments, **changes})
+        other = type(self)(**{**arguments, **changes})
+        kept = self.endogenous and "process" not in changes
+        covering = kept and is_covering(decision_dependent(self.process)[0])
+        if covering and not np.array_equal(np.asarray(other.system.G), np.asarray(self.system.G)):
+            raise ProblemError(
+                "covering made the process set for other channels G, and it would not cover the "
+                "same errors through these; give a new process too"
+            )
+        return other
 
     def with_radius(self, radius: Numbers) -> Problem:
         """A copy in which every set has this radius; a `Gaussian` stays as it is."""

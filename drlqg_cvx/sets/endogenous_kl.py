@@ -81,9 +81,11 @@ class EndogenousKLBall(AmbiguitySet):
         """
         W, _, labels = as_psd(f"{cls.__name__} covariance", covariance)
         if G is not None:
+            G, G_axes = labelled("G", G)
             G = as_matrix("G", G, flat="column")
+            G, G_axes = arranged("G", G, G_axes, None, names_in(*labels))
             W = sized("covariance", W, G.shape[-1], len(W) if W.ndim == 3 else None, "as G has")
-            W, labels = G @ W @ G.mT, ()
+            W, labels = G @ W @ G.mT, G_axes[:1] * 2
         bounds, axes = _read_bounds(dA, dB, W)
         n = W.shape[-1] if W.ndim else next(iter(bounds.values())).shape[-2]
         # The bounds meet the covariance here, before any system gives the order of the states.
@@ -101,7 +103,7 @@ class EndogenousKLBall(AmbiguitySet):
         q = next(iter(E.values())).shape[-2]
         for name, key in (("dA", "E1"), ("dB", "E2")):
             ball._label(key, ((None,) * q, axes[name][1]) if axes.get(name) else ())
-        if states and not all(row and set(row) == set(states) for row in rows):
+        if G is None and states and not all(row and set(row) == set(states) for row in rows):
             ball._label("assumed", (states,))
         return ball
 
@@ -115,6 +117,11 @@ class EndogenousKLBall(AmbiguitySet):
             self._label(name, labels)
 
 
+def is_covering(ball: EndogenousKLBall) -> bool:
+    """Whether its gains come from `covering`, and so suit only the channels they were made for."""
+    return "_covers" in vars(ball)
+
+
 def with_both_gains(
     ball: EndogenousKLBall, G: Array | None, n: int, m: int, horizon: float, *signals: Names
 ) -> EndogenousKLBall:
@@ -124,7 +131,9 @@ def with_both_gains(
     `signals` are the names of the states and of the inputs.
     """
     ball, (states, inputs) = ball._with(), signals
-    bounds, axes, along_G = vars(ball).pop("_covers", (None, None, False))
+    bounds, axes, along_G = vars(ball).get("_covers", (None, None, False))
+    if bounds:
+        vars(ball)["_covers"] = None, None, False  # from here on, the gains are what it holds
     if bounds and (along_G or G is not None):  # only now is it known how the noise enters
         rows = {key: arranged(key, X, axes[key], states, None)[0] for key, X in bounds.items()}
         W = ball.covariance if G is None else G @ ball.covariance @ G.mT
@@ -153,7 +162,8 @@ def with_both_gains(
     ):
         E = gains[name]
         E = frozen(np.zeros((q, size))) if E.shape[-2] != q and not E.any() else E
-        require_shape(name, E, (q, size), horizon, why)
+        origin = f", which covering made of {'dA' if name == 'E1' else 'dB'}," * bool(bounds)
+        require_shape(name + origin, E, (q, size), horizon, why)
         vars(ball)[name], labels = arranged(name, E, ball._labels.get(name, ()), order_of_z, names)
         ball._label(name, labels)
         order_of_z = labels[0] if labels else None
@@ -198,8 +208,8 @@ def _column_gains(name: str, bound: Array, W: Array, G: Array | None) -> Array:
     if bound.shape[-2] != n or (name == "dA" and bound.shape[-1] != n):
         wanted = f"be {n} x {n}" if name == "dA" else f"have {n} row(s)"
         raise ProblemError(
-            f"{name} must {wanted}, like the covariance, but has shape {bound.shape}"
-            + "; for noise that enters through channels, give G" * (G is None)
+            f"{name} must {wanted}, like {'the covariance' if G is None else 'G'}, but has shape "
+            f"{bound.shape}" + "; for noise that enters through channels, give G" * (G is None)
         )
     if (bound < 0).any():
         raise ProblemError(

@@ -92,7 +92,11 @@ class Comparison(Report):
         if None in self.margins.values():
             return [Table("Margins need python-control, which comes with the 'control' extra.", [])]
         rows = [
-            (name, f"{figure(least, 4)} to {figure(greatest, 4)}", f"{figure(phase, 3)} degrees")
+            (
+                name,
+                f"{figure(round(least, 6), 4)} to {figure(greatest, 4)}",
+                f"{figure(phase, 3)} degrees",
+            )
             if phase
             else (name, "unstable", "-")
             for name, (least, greatest, phase) in ((k, x) for k, x in self.margins.items() if x)

@@ -155,6 +155,8 @@ def setting(simulation: Simulation) -> str:
 def caveats(simulation: Simulation) -> list[str]:
     """What a reader of the statistics must know."""
     if simulation.mean == math.inf:
+        if simulation.scenario == "worst":
+            return ["The loop is unstable in its worst case, so its average cost is infinite."]
         return ["The loop is unstable, so its average cost is infinite."]
     if simulation.transient > FORGOTTEN:
         return [
@@ -229,7 +231,11 @@ def simulate_together(
         laws = dict.fromkeys(controllers, shared)
     game = game_of(problem)
     loops = {name: game.closed_loop(controllers[name], laws[name].feedback) for name in laws}
-    stable = [name for name, loop in loops.items() if not loop.diverges]
+    # Where the worst case is infinite, the worst noise is one that destabilises the loop.
+    ruined = {
+        name for name in laws if scenario == "worst" and (worst or {})[name].value == math.inf
+    }
+    stable = [name for name, loop in loops.items() if not (loop.diverges or name in ruined)]
     if trajectories and len(stable) < len(loops):
         raise ProblemError(
             "the loop is unstable, so on an infinite horizon it has no trajectories to keep; "
@@ -250,9 +256,10 @@ def simulate_together(
 
     def result(name: str) -> Simulation:
         rollout, law = rollouts.get(name), None if scenario == "sampler" else laws[name]
+        expected = None if law is None else expected_cost(problem, controllers[name], law)
         return Simulation(
             costs=frozen(rollout.costs if rollout else np.full(runs, math.inf)),
-            expected=None if law is None else expected_cost(problem, controllers[name], law),
+            expected=math.inf if name in ruined else expected,
             scenario=scenario,
             problem=problem,
             noise=law,

@@ -1,6 +1,9 @@
 """`EndogenousKLBall.covering`."""
 
+from dataclasses import replace
+
 import numpy as np
+import pandas as pd
 import pytest
 
 import drlqg_cvx as dr
@@ -79,3 +82,26 @@ def test_a_problem_supplies_the_channel():
 def test_an_error_that_the_channel_cannot_carry_is_refused():
     with pytest.raises(dr.ProblemError, match="the channel cannot carry that error"):
         dr.EndogenousKLBall.covering(1, dB=[0.1, 0.1], G=[1, 2])
+
+
+def test_a_covering_is_not_carried_over_to_other_channels():
+    system = dr.System(np.diag([0.5, 0.9]), [1, 2], [1, 1], G=[1, 2])
+    ball, weaker = dr.EndogenousKLBall.covering(1, dB=[0.1, 0.2]), replace(system, G=[0.1, 0.2])
+    problem = dr.Problem(system, dr.Cost(1, 1), 3, dr.Gaussian(1), ball, dr.Gaussian(1))
+    with pytest.raises(dr.ProblemError, match="give a new process too"):
+        problem.with_radius(0.1).replace(horizon=4).replace(system=weaker)
+    assert problem.replace(system=weaker, process=ball).process.E2.item() == pytest.approx(1)
+    assert dr.expected_cost(problem, dr.lqg(problem), system=weaker) > 0
+
+
+@pytest.mark.parametrize("flip_G", [1, -1])
+@pytest.mark.parametrize("flip_dB", [1, -1])
+def test_channels_are_matched_by_their_labels(flip_G, flip_dB):
+    B, states, noises = np.array([[1.0, 0], [2, 1], [0, 3]]), list("abc"), ["v", "w"]
+    system = dr.System(0.5 * np.eye(3), B, [1, 1, 1], G=B, states=states, disturbances=noises)
+    G = pd.DataFrame(B, states, noises).iloc[::flip_G, ::flip_G]
+    dB = pd.DataFrame(B * [0.1, 0.3], states).iloc[::flip_dB]
+    ball = dr.EndogenousKLBall.covering(pd.Series([1.0, 4.0], noises), dB=dB, G=G)
+    plain = dr.EndogenousKLBall.covering([1.0, 4.0], dB=B * [0.1, 0.3], G=B)
+    problem = dr.Problem(system, dr.Cost(1, 1), 3, dr.Gaussian(1), ball, dr.Gaussian(1))
+    assert pytest.approx(plain.E2) == problem.process.E2

@@ -9,6 +9,10 @@ import numpy as np
 import pytest
 
 import drlqg_cvx as dr
+from drlqg_cvx._runtime import quiet
+from drlqg_cvx.games.endogenous.augmented import Augmented
+from drlqg_cvx.games.endogenous.steady.design import design_at
+from drlqg_cvx.games.endogenous.steady.lower import Law, regulated, resonates
 from tests.games.endogenous.problems import (
     doyle,
     example2,
@@ -196,3 +200,45 @@ def test_a_run_that_is_cut_short_raises_with_a_valid_bracket():
 def test_the_papers_schemes_need_a_finite_horizon(call):
     with pytest.raises(dr.ProblemError, match="needs a finite horizon"):
         call(FOREVER)
+
+
+def test_without_a_finite_worst_case_the_worst_noise_costs_infinitely_much():
+    controllers = {"LQG": dr.lqg(FOREVER), "ours": solved()}
+    table = dr.compare(FOREVER, controllers, 5, noise="worst", steps=5, seed=0)
+    assert table["LQG"].mean == table["LQG"].expected == math.inf > table["ours"].mean
+    assert "unstable in its worst case" in str(table)
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(3024, id="two good sensors"),
+        pytest.param(3035, id="a sinusoid bounds the smaller tau"),
+        pytest.param(3039, id="a stronger noise bounds the smaller tau"),
+    ],
+)
+def test_the_bracket_closes_on_a_large_set_of_a_sampled_plant(seed):
+    problem = real_steady(seed)
+    solution = dr.solve(scaled_errors(problem, 0.6 * largest_factor(problem)))
+    assert solution.gap <= 1e-6
+
+
+def test_a_sinusoid_resonates_just_where_the_closed_form_says():
+    """For `x+ = 0.9 x + w`, which no input reaches, the gain is `(1 + t / 400) / 0.1^2 - t`."""
+    ball = dr.EndogenousKLBall(1, 0.1, E1=0.05)
+    noise = {"process": ball, "measurement": dr.Gaussian(1)}
+    plant = Augmented(dr.Problem(dr.System(0.9, 0, 1), dr.Cost(1, 1), math.inf, **noise))
+    design, edge = design_at(plant, 1e3, None, None), 100 / (1 - 100 / 400)
+    assert resonates(design, regulated(plant, edge * (1 - 1e-9)))
+    assert not resonates(design, regulated(plant, edge * (1 + 1e-9)))
+
+
+@seeds(4)
+def test_no_law_exceeds_a_designs_bound(seed):
+    problem = random_steady(seed)
+    problem = scaled_errors(problem, 0.5 * largest_factor(problem))
+    plant, solution = Augmented(problem), dr.solve(problem)
+    tau = float(solution.multipliers)
+    design, lqr = quiet(design_at)(plant, 2 * tau, None, None), regulated(plant, tau)
+    assert max(Law(design, k)(lqr) for k in (0, 0.5, 1, 2, 100)) <= solution.upper * (1 + 1e-9)
+    assert not resonates(design, lqr)

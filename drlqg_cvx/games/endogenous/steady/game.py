@@ -74,5 +74,5 @@ class SteadyGame(EndogenousGame):
 
     def _closing(self, claim: Claim, tol: float) -> list[Comparison]:
         gap = compared("lower", claim.lower, "upper", claim.upper)
-        advice = "The lower end stalls on a set that is nearly too large: shrink it, or raise tol"
+        advice = "A huge set or a very slow mode can stall it: shrink E1 and E2, or raise tol"
         return [Comparison("lower = upper", lambda: gap, tol, advice=advice)]

@@ -199,8 +199,11 @@ def _too_large(plant: Augmented) -> ProblemError:
     while high > low * (1 + FACTOR_SEARCH):
         middle = math.sqrt(low * high)
         low, high = (middle, high) if works(middle) else (low, middle)
+    # At the very edge rounding decides, so the figure that is printed is tried too.
+    printed = (lower_figure(low * (1 - FACTOR_SEARCH * k * k), 5) for k in range(20))
+    factor = next((x for x in printed if works(float(x))), repr(low))
     return ProblemError(
         "no controller has a finite bound on an infinite horizon, as far as a numerical search can "
         f"tell: the set is too large. The largest factor on E1 and E2 that worked is "
-        f"{lower_figure(low, 5)}; shrink them by that or more, or use a finite horizon"
+        f"{factor}; shrink them well below that, or use a finite horizon"
     )
