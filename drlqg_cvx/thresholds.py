@@ -116,6 +116,7 @@ BOUND_SETTLED = 1e-10  # a controller's bound has fallen as far as rounding allo
 STEADY_GAP = 1e-6  # the default on an infinite horizon, where the bracket closes
 GAIN_PROGRESS = 1e-9  # a filter gain at one `tau` is good enough once it gains less
 OWN_GAP = 1e-2  # a design that a filter for its own worst noise beats by this share has stalled
+EDGE_MARGIN = 2e-7  # above the least admissible `tau`: a fifth of the gap that is accepted
 NARROWEST_PIECE = 1e-10  # two values of `tau` this close have the same design, to rounding
 FACTOR_SEARCH = 1e-5  # five digits of the largest factor on a set that is too large
 

@@ -12,7 +12,7 @@ import scipy.optimize
 from ...._linalg import EPS, Array, deviations, psd_factor, spectral_radius, sym
 from ....errors import ProblemError
 from ....linear.lyapunov import equilibrium, stationary_lyapunov
-from ....thresholds import SPENDING_ERROR, TINY_ROOT
+from ....thresholds import EDGE_MARGIN, SPENDING_ERROR, TINY_ROOT
 from ..augmented import padded
 from ..tilt import Inadmissible, modes, price, spread, tilt
 from ..upper import Bound, Loop
@@ -127,11 +127,16 @@ def least_steady_bound(loop: Loop, guess: float | None = None) -> SteadyBound:
         return share
 
     _rising_root(slack, math.log(guess))
-    # Without any budget the best `tau` is infinite, and the largest that was tried serves.
-    kept = [bound for bound in found.values() if bound.spent <= bound.budget]
     if not found:
         raise Unbounded
-    return min(kept, key=lambda x: x.tau[0]) if kept else found[max(found)]
+    if not (kept := [x for x, bound in found.items() if bound.spent <= bound.budget]):
+        return found[max(found)]  # without any budget the best `tau` is infinite
+    # A budget that is left over means that this is the least admissible `tau`, which rounding
+    # decides. A little above it, the bound is safe.
+    least = min(kept)
+    if found[least].spent < found[least].budget / 2:
+        least = next((x for x in least + EDGE_MARGIN * np.arange(1, 5) if slack(x) >= 0), least)
+    return found[least]
 
 
 def _rising_root(f: Callable[[float], float], start: float) -> None:

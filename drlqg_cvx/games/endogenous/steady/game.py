@@ -45,7 +45,14 @@ class SteadyGame(EndogenousGame):
             self.plant.finite('method "linearized"')
         found = search(self.plant, tol or DESCENT_PROGRESS, limits)
         controller = found.design.controller()
-        bound = least_steady_bound(self._loop(controller), found.design.tau)
+        try:
+            bound = least_steady_bound(self._loop(controller), found.design.tau)
+        except Unbounded:
+            raise ProblemError(
+                "the set is too large for floating point: the best design would cost about "
+                f"{found.design.value:.1e}, with gains so high that rounding them leaves no finite "
+                "bound. Shrink E1 and E2, or use a finite horizon"
+            ) from None
         bracket = self._bracket(controller, found.lower, bound)
         bracket = bracket._replace(tol=tol or STEADY_GAP, stop=found.stop)
         noise, tau = worst_noise(bound), self._multipliers(bound)
