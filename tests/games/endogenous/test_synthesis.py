@@ -42,14 +42,14 @@ def random_observer(seed):
 
 
 @pytest.mark.parametrize("ridge", [0.0, 0.1])
-@seeds(15)
+@seeds(20)
 def test_the_gradient_matches_finite_differences(ridge, seed):
     (problem, observer, x), rng = random_observer(seed), np.random.default_rng(seed)
     point, in_sigma = observer(x, ridge), np.arange(len(x)) < problem.horizon
     for part in in_sigma, ~in_sigma:
         d = rng.normal(size=len(x)) * part
         difference = directional_difference(lambda x: observer(x, ridge).value, x, d)
-        expected = pytest.approx(difference, rel=1e-5, abs=1e-7 * point.value)
+        expected = pytest.approx(difference, rel=1e-5, abs=1e-8 * point.value)
         assert point.slope().gradient @ d == expected
 
 
