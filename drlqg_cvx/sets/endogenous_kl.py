@@ -123,14 +123,19 @@ def is_covering(ball: EndogenousKLBall) -> bool:
 
 
 def with_both_gains(
-    ball: EndogenousKLBall, G: Array | None, n: int, m: int, horizon: float, *signals: Names
+    ball: EndogenousKLBall,
+    G: Array | None,
+    n: int,
+    m: int,
+    horizon: float,
+    states: Names,
+    inputs: Names,
 ) -> EndogenousKLBall:
     """The ball with a full `E1` and `E2`, whose columns are in the order of the names.
 
     `G` holds the columns by which it enters the state, unless it is all the noise of each state.
-    `signals` are the names of the states and of the inputs.
     """
-    ball, (states, inputs) = ball._with(), signals
+    ball = ball._with()
     bounds, axes, along_G = vars(ball).get("_covers", (None, None, False))
     if bounds:
         vars(ball)["_covers"] = None, None, False  # from here on, the gains are what it holds

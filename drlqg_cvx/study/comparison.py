@@ -91,18 +91,16 @@ class Comparison(Report):
     def _margins(self) -> list[Table]:
         if None in self.margins.values():
             return [Table("Margins need python-control, which comes with the 'control' extra.", [])]
-        rows = [
-            (
-                name,
-                f"{figure(round(least, 6), 4)} to {figure(greatest, 4)}",
-                f"{figure(phase, 3)} degrees",
-            )
-            if phase
-            else (name, "unstable", "-")
-            for name, (least, greatest, phase) in ((k, x) for k, x in self.margins.items() if x)
-        ]
+        rows = [(name, *_margin_cells(x)) for name, x in self.margins.items() if x]
         header = "", "stable for gains", "phase margin"
         return [Table("Margins, at one input at a time", rows, header)] if rows else []
+
+
+def _margin_cells(found: Margins) -> tuple[str, str]:
+    least, greatest, phase = found
+    if not phase:
+        return "unstable", "-"
+    return f"{figure(round(least, 6), 4)} to {figure(greatest, 4)}", f"{figure(phase, 3)} degrees"
 
 
 def _with_error(value: float, error: float) -> str:

@@ -226,15 +226,13 @@ def simulate_together(
     if scenario == "worst":
         worst = worst or {name: worst_case(problem, each) for name, each in controllers.items()}
         laws = {name: as_noise(problem, case.noise) for name, case in worst.items()}
+        # Where the worst case is infinite, the worst noise is one that destabilises the loop.
+        ruined = {name for name, case in worst.items() if case.value == math.inf}
     else:
         shared = as_noise(problem, noise if isinstance(noise, Noise) else None)
-        laws = dict.fromkeys(controllers, shared)
+        laws, ruined = dict.fromkeys(controllers, shared), set()
     game = game_of(problem)
     loops = {name: game.closed_loop(controllers[name], laws[name].feedback) for name in laws}
-    # Where the worst case is infinite, the worst noise is one that destabilises the loop.
-    ruined = {
-        name for name in laws if scenario == "worst" and (worst or {})[name].value == math.inf
-    }
     stable = [name for name, loop in loops.items() if not (loop.diverges or name in ruined)]
     if trajectories and len(stable) < len(loops):
         raise ProblemError(

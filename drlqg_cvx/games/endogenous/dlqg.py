@@ -34,7 +34,6 @@ class Design:
 
     Attributes:
         value: `2 tau (sum rho + log E exp((J + tau sum |z|^2) / (2 tau)))`.
-        gains: Each `L`.
         observer_gains: Each `(I - E P / tau)^-1 L`, the gain of the estimate that `K` acts on.
     """
 
@@ -59,11 +58,11 @@ class Design:
 
         root = psd_factor(plant.X0)
         value = plant.x0 @ tilt(P[0], admitted(P[0], root, 0), tau)[0] @ plant.x0
-        self.gains, self._u, self._next = np.empty(C.mT.shape), np.empty_like(K), np.empty_like(A)
-        self.observer_gains = np.empty_like(self.gains)
+        self._L, self._u, self._next = np.empty(C.mT.shape), np.empty_like(K), np.empty_like(A)
+        self.observer_gains = np.empty_like(self._L)
         for t, (Q, _, N) in enumerate(weights):
             value += price(admitted(P[t], root, t).values, tau)
-            L = self.gains[t] = filter_gain(C[t], V[t], root @ root.T)
+            L = self._L[t] = filter_gain(C[t], V[t], root @ root.T)
             root = compressed(root - L @ C[t] @ root, L @ V_root[t])  # of E
             ahead, now = admitted(P[t], root, t), admitted(Q, root, t)
             value += price(now.values, tau) - price(ahead.values, tau)
@@ -80,7 +79,7 @@ class Design:
 
     def controller(self) -> Controller:
         """The controller, whose state is `s`."""
-        x_hat = self.plant.filtered(self.gains)
+        x_hat = self.plant.filtered(self._L)
         return self.plant.estimator(self._u @ x_hat, self._next @ x_hat)
 
 

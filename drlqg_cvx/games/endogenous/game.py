@@ -109,7 +109,9 @@ class EndogenousGame(Game):
         if tau is not None:
             bound = self._bound_at(loop, tau)
         elif conic:
-            bound = self._conic_bound(loop, solver)
+            program.require_fit(loop)
+            reference = self._least_bound(loop, None, Limits())
+            bound = conic_multipliers(reference, partial(self._bound_near, loop), solver)
         else:
             bound = self._least_bound(loop, None, solver.limits)
         bracket, name = self._bracket(controller, 0.0, bound), "conic" if conic else "fast"
@@ -179,10 +181,9 @@ class EndogenousGame(Game):
     def _least_bound(self, loop: Loop, start: Any, limits: Limits) -> AnyBound:
         return least_bound(start or first_bound(loop), limits).point
 
-    def _conic_bound(self, loop: Loop, solver: Solver) -> AnyBound:
-        program.require_fit(loop)
-        reference, most = self._least_bound(loop, None, Limits()), sigma_limit(loop.plant)
-        return conic_multipliers(reference, lambda tau: Bound(loop, at_least(tau, most)), solver)
+    def _bound_near(self, loop: Loop, tau: Array) -> AnyBound:
+        """The bound at a solver's multipliers, which may be a little off."""
+        return Bound(loop, at_least(tau, sigma_limit(self.plant)))
 
     def _lower(self, claim: Claim) -> float:
         return best_lower_bound(self.plant, Limits()).value
@@ -236,10 +237,8 @@ class EndogenousGame(Game):
             self.plant.sources, (F_x0[None], F_v), played
         )
         doubt = CONTRADICTED if refuted else SAMPLED * (not complete)
-        loop, mild = (
-            self.closed_loop(controller),
-            problem.nominal._replace(initial=played[0], measurement=V),
-        )
+        loop = self.closed_loop(controller)
+        mild = problem.nominal._replace(initial=played[0], measurement=V)
         lost = loop.rounding(mild, problem.means) + self._rounding(upper)
         return Bracket(
             End(lower, lost), End(upper.value, lost, doubt), loop.cost(mild, problem.means)

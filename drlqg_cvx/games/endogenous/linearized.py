@@ -55,7 +55,7 @@ class Scheme:
     """
 
     def __init__(self, plant: Augmented, predictor: bool = False, crude: bool = False) -> None:
-        self.plant, self.predictor = plant.finite('method "linearized"'), predictor
+        self.plant, self.predictor = plant, predictor
         self.L = np.zeros(plant.C.mT.shape) if crude else kalman_gains(plant, plant.H @ plant.H.mT)
         self.passed = np.eye(plant.n + 1) - self.L @ plant.C
         self.leak = self.L @ plant.V @ self.L.mT

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._linalg import Array, psd_factor, spectral_radius, sym
 from ...errors import ProblemError
-from ...linear.lyapunov import equilibrium, stationary_lyapunov
+from ...linear.lyapunov import stationary_lyapunov
 from ...linear.recursions import lyapunov
 from ...model.problem import Problem, decision_dependent
 from ...model.system import System
@@ -50,13 +50,13 @@ class _Trial:
         plant, size, n = loop.plant, loop.size, loop.plant.n
         self.loop, self.Delta, self.H = loop, Delta, padded(plant.H, size - n - 1, 0)
         self.F, weight = loop.F + self.H @ Delta @ loop.z, loop.stage.mT @ loop.stage
-        self.value, self.rest = np.inf, np.delete(np.arange(size), n)
+        self.value = np.inf
         F, M = self.F[..., :size], weight[:, :size, :size]
         if not plant.problem.stationary:
             P = lyapunov(F, M, loop.terminal.T @ loop.terminal)
             mean = np.concatenate([plant.x0, loop.s0])
             first, self.P, constant = P[0], P[1:], mean @ P[0] @ mean
-        elif spectral_radius(F[0][own := np.ix_(self.rest, self.rest)]) < 1:
+        elif spectral_radius(F[0][own := np.ix_(loop.rest, loop.rest)]) < 1:
             P, constant = with_constant(
                 stationary_lyapunov(F[0][own], M[0][own]), F[0], M[0], 0 * self.H[0], 1.0, n
             )
@@ -76,13 +76,11 @@ class _Trial:
 
         On a finite horizon the cost is convex in one `Delta_t`, so it cannot fall.
         """
-        loop, Delta, size, n = self.loop, np.array(self.Delta), self.loop.size, self.loop.plant.n
-        root = loop.start(psd_factor(self.X0))
+        loop, Delta = self.loop, np.array(self.Delta)
         if loop.plant.problem.stationary:
-            F, own = self.F[0, self.rest], np.ix_(self.rest, self.rest)
-            drive = F[:, size:] @ self.V[0] @ F[:, size:].T + self.W[0][own]
-            root[own] = psd_factor(stationary_lyapunov(F[:, self.rest].T, drive))
-            root[self.rest, n] = equilibrium(F[:, self.rest], F[:, n])
+            root = loop.steady(self.F[0], self.V[0], self.W[0])
+        else:
+            root = loop.start(psd_factor(self.X0))
         Sigma, pull = root @ root.T, self.H.mT @ self.P
         for t, z in enumerate(loop.z):
             Z = loop.with_noise(Sigma, self.V[t])

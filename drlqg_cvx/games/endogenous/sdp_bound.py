@@ -47,9 +47,10 @@ def conic_multipliers(
     """The bound at the multipliers of the SDP, which the adversary of `reference` scales."""
     (sdp, multipliers), bounds = program.build(reference), []
     for outcome in solver.attempts(sdp, program.NAME):
+        duals = multipliers()
         # Next to a threshold, a solver's error on the low side costs far more than on the high.
         for margin in (0.0, *np.logspace(-8, -1, 8)):
-            tau = np.where(np.isinf(multipliers()), reference.tau, (1 + margin) * multipliers())
+            tau = np.where(np.isinf(duals), reference.tau, (1 + margin) * duals)
             if bound := attempt(bound_at, np.maximum(tau, TINY)):
                 bounds.append(bound)
         objective = sdp.unit * outcome.objective

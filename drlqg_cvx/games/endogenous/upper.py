@@ -8,8 +8,9 @@ import math
 
 import numpy as np
 
-from ..._linalg import Array, block, inner, psd_factor
+from ..._linalg import Array, block, inner, psd_factor, sym
 from ..._runtime import Limits
+from ...linear.lyapunov import equilibrium, stationary_lyapunov
 from ...thresholds import BOUND_SETTLED, SIGMA_RANGE
 from .augmented import Augmented, compressed, padded
 from .descent import Descent, Slope, level_start, minimise, slope_in_sigma
@@ -20,6 +21,7 @@ class Loop:
     """The closed loop, with the state `xi = (x, 1, s)`, as maps of `zeta = (xi, v)`.
 
     Attributes:
+        rest: The entries of `xi` but the constant.
         seen: To `(1, s, y)`, which is what the controller acts on.
         played: To `(x, 1, u)`.
         F: To `xi+`, before `H omega` is added.
@@ -31,7 +33,8 @@ class Loop:
 
     def __init__(self, plant: Augmented, Theta: Array, s0: Array) -> None:
         n, m, p, k = plant.n, plant.m, plant.p, len(s0)
-        self.plant, self.Theta, self.s0, self.size = plant, Theta, s0, n + 1 + k
+        self.plant, self.s0, self.size = plant, s0, n + 1 + k
+        self.rest = np.delete(np.arange(self.size), n)
         width = self.size + p
         y = block([[plant.C, np.zeros((p, k)), np.eye(p)]])
         self.seen = block([[np.eye(1 + k, width, n)], [y]])
@@ -48,6 +51,14 @@ class Loop:
         start = padded(root, 1 + len(self.s0), 1 + len(self.s0))
         start[:, self.plant.n] = np.concatenate([self.plant.x0, self.s0])
         return start
+
+    def steady(self, F: Array, V: Array, W: Array) -> Array:
+        """The same in the long run of a stable `xi+ = F zeta + w`, for these covariances."""
+        rest, n, root = self.rest, self.plant.n, np.eye(self.size)
+        own, B = np.ix_(rest, rest), F[rest, self.size :]
+        root[own] = psd_factor(stationary_lyapunov(F[own].T, sym(B @ V @ B.T + W[own])))
+        root[rest, n] = equilibrium(F[own], F[rest, n])
+        return root
 
     def with_noise(self, Sigma: Array, V: Array) -> Array:
         """The second moment of `zeta`, from those of `xi` and of `v`."""

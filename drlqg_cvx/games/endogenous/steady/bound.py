@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 import scipy.optimize
 
-from ...._linalg import EPS, Array, deviations, psd_factor, spectral_radius, sym
+from ...._linalg import EPS, Array, deviations, psd_factor, spectral_radius
 from ....errors import ProblemError
-from ....linear.lyapunov import equilibrium, stationary_lyapunov
+from ....linear.lyapunov import stationary_lyapunov
 from ....thresholds import EDGE_MARGIN, SPENDING_ERROR, TINY_ROOT
 from ..augmented import padded
 from ..tilt import Inadmissible, modes, price, spread, tilt
@@ -40,11 +40,11 @@ class SteadyBound:
 
     def __init__(self, loop: Loop, tau: float) -> None:
         plant, size, n = loop.plant, loop.size, loop.plant.n
-        self.loop, self.tau, self._rest = loop, np.array([tau]), np.delete(np.arange(size), n)
+        self.loop, self.tau = loop, np.array([tau])
         F, H = loop.F[0], padded(plant.H[0], size - n - 1, 0)
         weight = loop.stage[0].T @ loop.stage[0] + tau * loop.z[0].T @ loop.z[0]
-        own = np.ix_(self._rest, self._rest)
-        equation = F[own], weight[own], H[self._rest], tau
+        own = np.ix_(loop.rest, loop.rest)
+        equation = F[own], weight[own], H[loop.rest], tau
         P = polished(tilted_lyapunov(*equation), *equation)
         P, constant = with_constant(P, F[:, :size], weight[:size, :size], H, tau, n)
         mode = admitted(P, H, tau)
@@ -68,15 +68,10 @@ class SteadyBound:
     @cached_property
     def start(self) -> Array:
         """A square factor of the steady second moment of `xi`, under the adversary's moves."""
-        size, n, rest = self.loop.size, self.loop.plant.n, self._rest
-        F, B = self._closed[rest], self._closed[rest, size:]
-        if not spectral_radius(F[:, rest]) < 1:
+        loop = self.loop
+        if not spectral_radius(self._closed[np.ix_(loop.rest, loop.rest)]) < 1:
             raise Inadmissible("tau is not admissible: the adversary makes the loop unstable")
-        drive = B @ self.ordinary.V[0] @ B.T + self._noise[rest] @ self._noise[rest].T
-        root = np.eye(size)
-        root[np.ix_(rest, rest)] = psd_factor(stationary_lyapunov(F[:, rest].T, sym(drive)))
-        root[rest, n] = equilibrium(F[:, rest], F[:, n])
-        return root
+        return loop.steady(self._closed, self.ordinary.V[0], self._noise @ self._noise.T)
 
     @cached_property
     def budget(self) -> float:
@@ -107,7 +102,7 @@ AnyBound = Bound | SteadyBound
 
 def least_steady_bound(loop: Loop, guess: float | None = None) -> SteadyBound:
     """The bound at the `tau` that spends the budget."""
-    plant, rest = loop.plant, np.delete(np.arange(loop.size), loop.plant.n)
+    plant, rest = loop.plant, loop.rest
     F, stage = loop.F[0][np.ix_(rest, rest)], loop.stage[0][:, rest]
     if not spectral_radius(F) < 1:
         raise Unbounded

@@ -94,9 +94,8 @@ class SteadyObserver:
 
     def covariance(self, variances: Array) -> Array:
         """Of the noise that the known channels and an adversary with these variances add."""
-        return (self.directions * variances) @ self.directions.T + self.control.plant.W0[
-            0, :-1, :-1
-        ]
+        known = self.control.plant.W0[0, :-1, :-1]
+        return (self.directions * variances) @ self.directions.T + known
 
     def controller(self) -> Controller:
         """The observer and its state feedback."""

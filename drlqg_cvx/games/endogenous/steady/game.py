@@ -2,6 +2,7 @@
 
 import math
 
+from ...._linalg import Array
 from ...._runtime import Limits
 from ...._types import Numbers, Record
 from ....bracket import Bracket, End
@@ -13,8 +14,6 @@ from ....thresholds import DESCENT_PROGRESS, STEADY_GAP
 from ...base import Claim, Design, Evidence, Shape
 from ...checks import Comparison, compared
 from ..game import EndogenousGame
-from ..program import require_fit
-from ..sdp_bound import conic_multipliers
 from ..upper import Loop
 from ..worst_noise import worst_noise
 from .bound import SteadyBound, Unbounded, least_steady_bound
@@ -64,10 +63,8 @@ class SteadyGame(EndogenousGame):
     def _least_bound(self, loop: Loop, start: SteadyBound | None, limits: Limits) -> SteadyBound:
         return least_steady_bound(loop, start.tau[0] if start else None)
 
-    def _conic_bound(self, loop: Loop, solver: Solver) -> SteadyBound:
-        require_fit(loop)
-        reference = least_steady_bound(loop)
-        return conic_multipliers(reference, lambda tau: SteadyBound(loop, float(tau[0])), solver)
+    def _bound_near(self, loop: Loop, tau: Array) -> SteadyBound:
+        return SteadyBound(loop, float(tau[0]))
 
     def _lower(self, claim: Claim) -> float:
         """A search that was asked for less has claimed less, which is true as well."""

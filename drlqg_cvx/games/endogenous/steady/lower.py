@@ -30,20 +30,27 @@ _ALLOWANCE = 100  # times the rounding of a sum of terms, each of which solves a
 
 
 class Regulated(NamedTuple):
-    """The LQR solution for the stage cost plus `t |z|^2`."""
+    """The LQR solution for the stage cost plus `t |z|^2`, whose weights are `Q` and `R`.
+
+    Attributes:
+        closed: `A - B K`.
+        curvature: `R + B' P B`.
+    """
 
     t: float
-    weight: Array
+    Q: Array
     P: Array
-    K: Array
+    closed: Array
+    curvature: Array
 
 
 def regulated(plant: Augmented, t: float) -> Regulated | None:
     """`None` where there is no stabilising solution."""
     n, (Q, R, X) = plant.n, plant.penalised(0, t)
+    A, B, Q = plant.A[0, :n, :n], plant.B[0, :n], Q[:n, :n]
     with suppress(ProblemError):
-        solution = stationary_riccati(plant.A[0, :n, :n], plant.B[0, :n], Q[:n, :n], R, X[:n])
-        return Regulated(t, np.block([[Q, X], [X.T, R]]), *solution)
+        P, K = stationary_riccati(A, B, Q, R, X[:n])
+        return Regulated(t, Q, P, A - B @ K, R + B.T @ P @ B)
     return None
 
 
@@ -68,8 +75,7 @@ class Law:
         self.moment = stationary_lyapunov(self.F.T, self.D)
         level = mean @ np.append(equilibrium(self.F, closed[:, n]), 1.0)  # the mean of omega
         self.drive = plant.A[0, :n, n] + H @ level
-        paid = np.vdot(mean[:, :n] @ self.moment, mean[:, :n]) + level @ level
-        self.spent = paid
+        self.spent = np.vdot(mean[:, :n] @ self.moment, mean[:, :n]) + level @ level
         if moves:
             entropy = design.entropy + ((scale - 1) * variances - math.log(scale)).sum()
             self.spent += np.vdot(design.push @ self.E, design.push) + entropy
@@ -78,9 +84,8 @@ class Law:
         """`h(t)`, less its rounding. Without a regulator, it is only known not to be negative."""
         if lqr is None:
             return -np.inf
-        (t, weight, P, K), plant, n = lqr, self.plant, self.plant.n
-        A, B, R = plant.A[0, :n, :n], plant.B[0, :n], weight[n + 1 :, n + 1 :]
-        closed, curvature = A - B @ K, R + B.T @ P @ B
+        (t, Q, P, closed, curvature), plant = lqr, self.plant
+        B = plant.B[0, :-1]
         # `cross` prices `x_hat` against `r`, and the input answers `r` as it would a known mean.
         cross = _sylvester(closed.T, self.F, closed.T @ P @ self.pull)
         ahead = P @ self.pull + cross @ self.F
@@ -89,7 +94,7 @@ class Law:
         p = equilibrium(closed.T, P @ self.drive)
         terms = np.array(
             [
-                np.vdot(weight[:n, :n], self.E),
+                np.vdot(Q, self.E),
                 np.vdot(P, self.D),
                 2 * np.vdot(cross, self.D),
                 np.vdot(coupled, self.moment),
@@ -111,12 +116,12 @@ def resonates(design: SteadyObserver, lqr: Regulated | None) -> bool:
     """
     if lqr is None:
         return False
-    (t, weight, P, K), plant, n = lqr, design.control.plant, design.control.plant.n
-    A, B, H, R = plant.A[0, :n, :n], plant.B[0, :n], plant.H[0, :n], weight[n + 1 :, n + 1 :]
+    (t, _, P, closed, curvature), plant = lqr, design.control.plant
+    n, B, H = plant.n, plant.B[0, :-1], plant.H[0, :-1]
     z = np.exp(1j * np.angle(np.linalg.eigvals(design.control.F[:, :n])))[:, None, None]
-    closed, (unit, _) = scipy.linalg.matrix_balance((A - B @ K).T, permute=False, separate=True)
-    p = unit[:, None] * np.linalg.solve(np.eye(n) - z * closed, P @ H / unit[:, None])
-    saved = p.conj().mT @ B @ psd_solve(R + B.T @ P @ B, B.T) @ p
+    balanced, (unit, _) = scipy.linalg.matrix_balance(closed.T, permute=False, separate=True)
+    p = unit[:, None] * np.linalg.solve(np.eye(n) - z * balanced, P @ H / unit[:, None])
+    saved = p.conj().mT @ B @ psd_solve(curvature, B.T) @ p
     terms = np.array(np.broadcast_arrays(H.T @ p, p.conj().mT @ H, -H.T @ P @ H, -saved))
     rounding = _ALLOWANCE * EPS * np.abs(terms).sum(axis=(0, 2, 3))
     return bool((np.linalg.eigvalsh(terms.sum(axis=0))[:, -1] - rounding > t).any())

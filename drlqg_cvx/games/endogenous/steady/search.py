@@ -19,6 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._display import lower_figure
+from ...._linalg import Array
 from ...._runtime import Limits, progress_bar
 from ....bracket import relative_gap
 from ....errors import ProblemError
@@ -142,8 +143,9 @@ class _Designs:
 
 def search(plant: Augmented, tol: float, limits: Limits) -> Found:
     """Close the relative gap to `tol`."""
-    if (first := _first_design(plant)) is None:
-        raise _too_large(plant)
+    taus = _first_tau(plant) * _RISES
+    if (first := _first_design(plant, taus)) is None:
+        raise _too_large(plant, taus)
     designs = _Designs(plant, first, Limits.until(limits))
     with progress_bar(limits.progress, "multiplier") as advance:
         while True:
@@ -168,24 +170,28 @@ def _law(design: SteadyObserver, scale: float) -> Law | None:
         return None
 
 
-def _first_design(plant: Augmented) -> SteadyObserver | None:
-    """Any design. One that exists at some `tau` does at every larger one."""
+def _first_tau(plant: Augmented) -> float:
+    """Twice the threshold of the LQG loop, which does not depend on `E`."""
     estimation = Regulator(plant.problem).estimation
     L = estimation.filter(plant.problem.nominal._replace(measurement=plant.sources[1].typical))[1]
     F = estimation._replace(channel=Channel()).sensitivities(L).process[0]
     least = 2 * modes(F, plant.H[0, :-1], 0).threshold
-    least = least if least > TINY_ROOT**0.5 else 1.0
-    return next(filter(None, (design_at(plant, least * k, None, None) for k in _RISES)), None)
+    return least if least > TINY_ROOT**0.5 else 1.0
 
 
-def _too_large(plant: Augmented) -> ProblemError:
+def _first_design(plant: Augmented, taus: Array) -> SteadyObserver | None:
+    """Any design. One that exists at some `tau` does at every larger one."""
+    return next(filter(None, (design_at(plant, tau, None, None) for tau in taus)), None)
+
+
+def _too_large(plant: Augmented, taus: Array) -> ProblemError:
     """The error for a set against which no controller was found, with the largest that works."""
     whole = plant.E
 
     def works(factor: float) -> bool:
         smaller = copy.copy(plant)
         smaller.E = factor * whole
-        return _first_design(smaller) is not None
+        return _first_design(smaller, taus) is not None
 
     low, high = 0.5, 1.0
     while not works(low):
