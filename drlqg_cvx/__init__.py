@@ -5,7 +5,10 @@ from importlib.metadata import version
 from . import conic, plot
 from .data.calibration import Calibration, calibrate
 from .design.expected_cost import expected_cost
+from .design.filtering import FilterRun, RobustFilter, robust_filter
+from .design.lqg import lqg
 from .design.results import Solution, WorstCase
+from .design.servo import servo
 from .design.solve import solve
 from .design.wdrc import wdrc
 from .design.worst_case import worst_case
@@ -21,8 +24,8 @@ from .games.endogenous.dlqg import dlqg
 from .games.endogenous.sdp_bound import worst_case_sdp
 from .io import load_problem, load_solution, load_system, save
 from .linear.controller import Controller, Run
-from .linear.regulator import lqg
 from .model.cost import Cost
+from .model.limit import LimitResult, RMSLimit
 from .model.noise import Noise
 from .model.problem import Problem
 from .model.system import System
@@ -57,9 +60,11 @@ __all__ = [
     "DivergenceBall",
     "Dynamics",
     "EndogenousKLBall",
+    "FilterRun",
     "Gaussian",
     "Intersection",
     "KLBall",
+    "LimitResult",
     "Margins",
     "MissingExtraError",
     "MomentBall",
@@ -68,7 +73,9 @@ __all__ = [
     "ProblemError",
     "Product",
     "Proof",
+    "RMSLimit",
     "Response",
+    "RobustFilter",
     "Run",
     "SetReport",
     "Simulation",
@@ -96,7 +103,9 @@ __all__ = [
     "lqg",
     "plot",
     "prove",
+    "robust_filter",
     "save",
+    "servo",
     "simulate",
     "solve",
     "sweep",

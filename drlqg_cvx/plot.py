@@ -17,13 +17,13 @@ from ._linalg import Array, psd_factor
 from ._runtime import import_extra, quiet
 from ._types import Numbers, Record
 from .design.expected_cost import expected_cost
+from .design.lqg import lqg
 from .design.results import Solution
 from .design.solve import solve
 from .design.worst_case import worst_case
 from .errors import ProblemError
 from .evidence.dynamics import Dynamics
 from .linear.controller import ControllerLike, as_controller
-from .linear.regulator import lqg
 from .model.noise import as_noise
 from .model.problem import ROLES, Problem
 from .study.comparison import Comparison

@@ -58,6 +58,8 @@ COSTLESS_STATE = 1e-26  # a smaller share of the diagonal of `P` is the squared 
 HIDDEN_MODE = 1e-10  # in balanced units, a mode that is coupled by less counts as not coupled
 NOT_DECAYING = 1e-9  # an unreached mode this near the unit circle is blamed for a failure
 ON_UNIT_CIRCLE = 1e-6  # and an unseen one this near: a repeated mode has only half its digits
+NO_OFFSET = 1e-16  # a servo's steady cost, beside its transient's, that is only squared rounding
+EQUILIBRIUM = 1e-9  # a target whose derivative is a smaller share of its terms is at rest
 
 # Closed forms of the balls
 # Below this radius in nats, a solver cannot resolve `log det X` near `X = I`. A Pade form replaces
@@ -129,6 +131,8 @@ LEAST_RIDGE = 1e-14  # outweighs the rounding that a huge gain could draw from a
 GAIN_DAMPING = 1e-3  # of the price in a filter gain's Hessian: what seems free seldom is
 INNOVATION_DAMPING = 1e-12  # of its other factor, which two good sensors leave nearly singular
 FLAT = 1e-14  # a smaller fall in the value is rounding, and does not move a line search's bracket
+PRICE_SEARCH = 1e-8  # on the logarithm of the price at which a limit is just kept
+DUAL_SEARCH = 1e-4  # of that price: the lower bound is flat at its best, and keeps eight digits
 FINE_SEARCH = 1e-7  # on `log tau`; the value's error is its square, which is rounding
 CVAR_SEARCH = 1e-6  # likewise, for twelve digits of a bound that holds at every `tau`
 COARSE_SEARCH = 1e-5  # ten digits, where each value takes a search or a sweep follows

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from .._display import Table, lower_figure, upper_figure
 from .._types import Record
+from ..design.lqg import lqg
 from ..design.results import Solution
 from ..design.solve import solve
 from ..errors import ConvergenceError, ProblemError, located
@@ -15,7 +16,6 @@ from ..io.bundled import example_names, example_path
 from ..io.files import require_writable
 from ..io.store import load_either
 from ..linear.controller import Controller, realisation
-from ..linear.regulator import lqg
 from ..model.problem import Problem
 from ..study.comparison import Comparison, compare
 from ..study.simulation import Simulation, simulate

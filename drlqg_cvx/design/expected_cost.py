@@ -14,7 +14,7 @@ from ..errors import ProblemError
 from ..games import game_of
 from ..linear.controller import ControllerLike
 from ..model.noise import Noise, as_noise, moments_of
-from ..model.problem import Problem
+from ..model.problem import FILTER, Problem, refuse
 from ..model.system import SystemLike, as_system, in_order_of
 from ..thresholds import AGREEMENT, LEAST_DIGITS
 
@@ -22,12 +22,14 @@ from ..thresholds import AGREEMENT, LEAST_DIGITS
 def on_plant(problem: Problem, system: SystemLike | None) -> Problem:
     """The problem with another plant of the same signals; itself for `None`."""
     require_type("problem", problem, Problem)
-    if system is None:
+    if system is None or system is problem.system:
         return problem
-    new, old = as_system(system), problem.system
+    refuse(problem, "another system", FILTER, remedy="its error would then depend on the state")
+    stated = problem._arguments()
+    new, old = as_system(system), stated["system"]
     if (new.n, new.m, new.p) != (old.n, old.m, old.p):
         raise ProblemError(f"system must have the dimensions of the problem's {old}, got {new}")
-    return problem.replace(system=in_order_of(new, old), process=problem.process)
+    return problem.replace(system=in_order_of(new, old), process=stated["process"])
 
 
 @quiet

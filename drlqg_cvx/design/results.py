@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from .._display import Report, Table, counted, figure, lower_figure, upper_figure
 from .._linalg import Array
@@ -11,14 +12,47 @@ from ..bracket import judge, relative_gap
 from ..games import game_of
 from ..games.base import Design, Evidence
 from ..linear.controller import Controller
+from ..model.limit import LimitResult
 from ..model.noise import Multipliers, Noise
-from ..model.problem import Problem
+from ..model.problem import FILTER, Problem
 
 
 def unverified(verified: bool, reason: str) -> list[str]:
     """The note under a result that is not verified. An older file holds no reason."""
     why = reason or "the points behind this could not be checked"
     return [] if verified else [f"NOT VERIFIED: {why}. Take it as an estimate."]
+
+
+class Words(NamedTuple):
+    """What a result calls its design, what that minimises, and whom the lower end covers."""
+
+    design: str
+    objective: str
+    rivals: str
+
+
+def words_for(problem: Problem) -> Words:
+    """The words for this kind of problem."""
+    filtering = problem._features().get(FILTER)
+    who, cost = ("filter", "squared error") if filtering else ("controller", "cost")
+    cost = f"average {cost} per step" if problem.stationary else cost
+    return Words(who, cost, who + " that keeps the limit" * bool(problem.limits))
+
+
+def limit_fields(limits: tuple[LimitResult, ...]) -> Record:
+    """The part of a `to_dict` that only a problem with limits has."""
+    return {"limits": [limit.to_dict() for limit in limits]} if limits else {}
+
+
+def limit_rows(limits: tuple[LimitResult, ...]) -> list[tuple[str, str, str]]:
+    """Each limit's worst value, and its price where it has one."""
+    rows = []
+    for limit in limits:
+        verdict = f"the limit of {figure(limit.at_most)} is {'kept' if limit.kept else 'BROKEN'}"
+        rows.append(("worst RMS", upper_figure(limit.worst, 5), verdict))
+        if limit.price is not None:
+            rows.append(("price", figure(limit.price, 4), "the multiplier of its mean square"))
+    return rows
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -41,6 +75,7 @@ class Solution(Report):
             `.measurement`, NaN where a set has none. For a decision-dependent set, the `T`
             values of `tau`.
         estimate: Only from `"linearized"`: the paper's dual value, which is not a bound.
+        limits: A `LimitResult` for each of the problem's limits.
     """
 
     problem: Problem
@@ -55,6 +90,7 @@ class Solution(Report):
     noise: Noise
     multipliers: Multipliers
     estimate: float | None = None
+    limits: tuple[LimitResult, ...] = ()
 
     @property
     def value(self) -> float:
@@ -84,17 +120,19 @@ class Solution(Report):
     def to_dict(self) -> Record:
         """The scalar fields, under their own names."""
         names = "value", "lower", "upper", "gap", "verified", "method", "status", "iterations"
-        return {name: getattr(self, name) for name in (*names, "estimate", "reason")}
+        scalars = {name: getattr(self, name) for name in (*names, "estimate", "reason")}
+        return scalars | limit_fields(self.limits)
 
     def _tables(self) -> list[Table]:
-        cost = "average cost per step" if self.problem.stationary else "cost"
+        who, cost, rivals = words_for(self.problem)
         rows = [
-            ("lower", lower_figure(self.lower), "no controller can guarantee less"),
-            ("upper", upper_figure(self.upper), f"this controller's {cost} is at most this"),
+            ("lower", lower_figure(self.lower), f"no {rivals} can guarantee less"),
+            ("upper", upper_figure(self.upper), f"this {who}'s {cost} is at most this"),
             ("gap", figure(self.gap, 2), ""),
         ]
         if self.estimate is not None:
             rows.append(("estimate", figure(self.estimate), "the paper's value; not a bound"))
+        rows += limit_rows(self.limits)
         remark = game_of(self.problem).remark
         notes = [remark] * bool(remark) + unverified(self.verified, self.reason)
         title = f"Solution ({self.method}: {self.status}, {counted(self.iterations, 'iteration')})"
@@ -103,7 +141,7 @@ class Solution(Report):
 
 def solution_of(problem: Problem, design: Design) -> Solution:
     """A design as the user sees it, once it has been judged."""
-    names = "method", "iterations", "controller", "noise", "multipliers", "estimate"
+    names = "method", "iterations", "controller", "noise", "multipliers", "estimate", "limits"
     fields = {name: getattr(design, name) for name in names}
     return Solution(problem=problem, **judge(design.bracket)._asdict(), **fields)
 
@@ -119,6 +157,7 @@ class WorstCase(Report):
         verified: As in `Solution`.
         reason: As in `Solution`.
         method: `"fast"` for closed forms, or `"conic"`.
+        limits: A `LimitResult` for each of the problem's limits, under its own worst noise.
     """
 
     value: float
@@ -127,13 +166,15 @@ class WorstCase(Report):
     verified: bool
     reason: str = ""
     method: str
+    limits: tuple[LimitResult, ...] = ()
 
     def to_dict(self) -> Record:
         """The scalar fields, under their own names."""
-        return {name: getattr(self, name) for name in ("value", "verified", "method", "reason")}
+        scalars = {name: getattr(self, name) for name in ("value", "verified", "method", "reason")}
+        return scalars | limit_fields(self.limits)
 
     def _tables(self) -> list[Table]:
-        rows = [("value", upper_figure(self.value))]
+        rows = [("value", upper_figure(self.value), ""), *limit_rows(self.limits)]
         notes = unverified(self.verified, self.reason)
         return [Table(f"Worst case ({self.method})", rows, notes=notes)]
 
@@ -141,5 +182,5 @@ class WorstCase(Report):
 def worst_case_of(found: Evidence) -> WorstCase:
     """A controller's worst case as the user sees it, once it has been judged."""
     verdict = judge(found.bracket)
-    rest = {name: getattr(found, name) for name in ("noise", "multipliers", "method")}
+    rest = {name: getattr(found, name) for name in ("noise", "multipliers", "method", "limits")}
     return WorstCase(value=verdict.upper, verified=verdict.verified, reason=verdict.reason, **rest)

@@ -50,10 +50,10 @@ def solve(
     game, tol = game_of(problem), None if tol is None else as_positive("tol", tol)
     backend = Solver.named(solver, solver_options, Limits(time_limit, max_iterations, progress))
     options |= {} if start is None else {"start": start}
-    for design in game.designs(method, tol, backend, options):
-        solution = solution_of(problem, design)
-        if solution.status == "converged" or not design.must_converge:
-            return solution
+    design = game.settled(method, tol, backend, options)
+    solution = solution_of(problem, design)
+    if solution.status == "converged" or not design.must_converge:
+        return solution
     message = _shortfall(solution, design.bracket.tol if game.closes else None)
     raise ConvergenceError(message, solution)
 

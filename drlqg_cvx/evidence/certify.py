@@ -11,7 +11,7 @@ from .._runtime import Limits, progress_bar, quiet
 from .._types import Record, SolverOptions
 from ..bracket import judge
 from ..conic.solvers.solver import Solver
-from ..design.results import Solution, solution_of, unverified
+from ..design.results import Solution, solution_of, unverified, words_for
 from ..games import game_of
 from ..games.budget import Budget
 from ..games.checks import Check, check_table
@@ -106,10 +106,11 @@ class Certificate(Report):
             return f"Certificate: DOES NOT HOLD. {len(failed)} of {ran} checks failed: {which}."
         if not self.holds:
             return "Certificate: DOES NOT HOLD, as no conic check could run."
-        cost = "average cost per step" if self.solution.problem.stationary else "mean cost"
+        who, cost, rivals = words_for(self.solution.problem)
+        cost = cost if self.solution.problem.stationary else f"mean {cost}"
         shown = (
-            f"This controller's {cost} is at most {upper_figure(self.upper)}\nfor every noise in "
-            f"the sets, and no controller can guarantee less than {lower_figure(self.lower)}."
+            f"This {who}'s {cost} is at most {upper_figure(self.upper)}\nfor every noise in "
+            f"the sets, and no {rivals} can guarantee less than {lower_figure(self.lower)}."
         )
         if not self.verified:
             shown = f"The checks agree on a value near {figure(self.upper, 6)}, NOT VERIFIED."

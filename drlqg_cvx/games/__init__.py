@@ -6,11 +6,14 @@ from .base import Game
 from .endogenous.game import EndogenousGame
 from .endogenous.steady.game import SteadyGame
 from .exogenous.game import ExogenousGame
+from .limited.game import LimitedGame
 
 
 def game_of(problem: Problem) -> Game:
     """The game of a problem. Nothing that has called this asks again which kind it is."""
     require_type("problem", problem, Problem)
+    if problem.limits:
+        return LimitedGame(problem, game_of)
     if not problem.endogenous:
         return ExogenousGame(problem)
     return SteadyGame(problem) if problem.stationary else EndogenousGame(problem)

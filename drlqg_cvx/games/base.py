@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -15,6 +15,8 @@ from ..bracket import Bracket, judge
 from ..conic.solvers.solver import Solver
 from ..linear.closed_loop import ClosedLoop
 from ..linear.controller import Controller, ControllerLike
+from ..linear.kinds import loop_of, regulator_of
+from ..model.limit import LimitResult
 from ..model.noise import Multipliers, Noise
 from ..model.problem import Blocks, Problem
 from ..model.system import System
@@ -32,6 +34,7 @@ class Evidence:
     method: str
     noise: Noise
     multipliers: Multipliers
+    limits: tuple[LimitResult, ...] = field(default=(), kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,8 @@ class Design(Evidence):
     def claim(self) -> Claim:
         """What the design says, once it has been judged."""
         lower, upper, status, *_ = judge(self.bracket)
-        return Claim(self.controller, self.noise, self.multipliers, lower, upper, status)
+        points = self.controller, self.noise, self.multipliers
+        return Claim(*points, lower, upper, status, self.limits)
 
 
 class Claim(NamedTuple):
@@ -59,6 +63,7 @@ class Claim(NamedTuple):
     lower: float
     upper: float
     status: str
+    limits: tuple[LimitResult, ...] = ()
 
 
 class Recomputed(NamedTuple):
@@ -101,7 +106,12 @@ class Game(ABC):
 
     def closed_loop(self, controller: ControllerLike, feedback: Array | None = None) -> ClosedLoop:
         """The loop whose mean cost the game is about."""
-        return ClosedLoop(self.problem, controller, feedback)
+        return loop_of(self.problem, controller, feedback)
+
+    def nominal_controller(self) -> Controller:
+        """The best controller for the nominal noise."""
+        regulator = regulator_of(self.problem)
+        return regulator.controller(regulator.estimation.filter(self.problem.nominal)[1])
 
     @property
     @abstractmethod
@@ -113,6 +123,13 @@ class Game(ABC):
         self, method: str, tol: float | None, solver: Solver, options: Record
     ) -> Iterator[Design]:
         """The method's design, and then, as long as none has converged, those that may follow."""
+
+    def settled(self, method: str, tol: float | None, solver: Solver, options: Record) -> Design:
+        """The first of `designs` that need not be improved, or else the last."""
+        for design in self.designs(method, tol, solver, options):
+            if design.claim.status == "converged" or not design.must_converge:
+                break
+        return design
 
     @abstractmethod
     def worst_case(

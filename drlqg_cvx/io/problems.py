@@ -1,49 +1,120 @@
 """The problem file: its keys, in both directions."""
 
+from dataclasses import replace
 from pathlib import Path
 
-from .._input import require_type
+from .._input import one_of, require_type
 from .._types import Record
+from ..design.servo import servo
 from ..errors import ProblemError, located
 from ..model.cost import Cost
+from ..model.filtering import FilterProblem
+from ..model.limit import RMSLimit
 from ..model.problem import ROLES, Problem
+from ..model.servo import ServoProblem
+from ..model.system import System
 from .arrays import is_text_vector, read_array, read_number, write_array
 from .parsing import fields
 from .sets import Kinds, read_set, write_set
 from .systems import read_system, write_system
 
+_TIMES = "discrete", "continuous"
+
 
 def read_problem(table: object, folder: Path, kinds: Kinds) -> Problem:
     """The problem of a file's tables. A plant's file is looked for in `folder`."""
-    required = ["horizon", "system", "cost", "process", "measurement"]
-    given = fields(table, required, ["initial", "description"])
-    description = given.get("description", "")
-    require_type("description", description, str, "put it in quotes")
+    filtering = isinstance(table, dict) and table.get("filter") is not None
+    required = ["horizon", "system", "filter" if filtering else "cost", "process", "measurement"]
+    optional = [] if filtering else ["time", "limits", "servo", "filter"]
+    given = fields(table, required, ["initial", "description", *optional])
+    arguments: Record = {"description": given.get("description", "")}
+    require_type("description", arguments["description"], str, "put it in quotes")
     with located("horizon"):
-        horizon = _horizon(given["horizon"])
+        arguments["horizon"] = _horizon(given["horizon"])
+    continuous = one_of("time", given.get("time", "discrete"), _TIMES) == "continuous"
     with located("system"):
-        system = read_system(given["system"], folder)
-    with located("cost"):
-        cost = _cost(given["cost"], system.n)
-    sets = {}
+        system = _system(given["system"], folder, continuous)
     for role, size in zip(ROLES, (system.n, system.q, system.p), strict=True):
         with located(role):
-            sets[role] = (
+            arguments[role] = (
                 read_set(given[role], kinds, size, system.n, system.m) if role in given else None
             )
-    return Problem(system, cost, horizon, **sets, description=description)
+    if filtering:
+        with located("filter"):
+            own = fields(given["filter"], [], ["Z", "predict"])
+            own |= _weights(own, Z=system.n)
+        return FilterProblem(system, **arguments, **own)
+    with located("cost"):
+        arguments["cost"] = _cost(given["cost"], system.n)
+    with located("limits"):
+        arguments["limits"] = _limits(given.get("limits", []), system)
+    if continuous:
+        problem = Problem.from_continuous(replace(system, dt=None), dt=system.dt or 0, **arguments)
+    else:
+        problem = Problem(system, **arguments)
+    if "servo" not in given:
+        return problem
+    with located("servo"):
+        own = fields(given["servo"], ["track", "drift"])
+        with located("drift"):
+            drift = read_set(own["drift"], kinds, system.m)
+        return servo(problem, _weights(own, track=system.n)["track"], drift)
 
 
 def write_problem(problem: Problem) -> Record:
     """The tables that `read_problem` turns back into the same problem."""
-    weights = {key: getattr(problem.cost, key) for key in ("Q", "R", "terminal", "cross")}
-    return {
+    stated = problem._arguments()
+    tables: Record = {
         "description": problem.description,
         "horizon": "inf" if problem.stationary else problem.horizon,
-        "system": write_system(problem.system),
-        "cost": {key: write_array(X) for key, X in weights.items() if X is not None},
-        **{role: write_set(getattr(problem, role)) for role in ROLES},
+        "system": write_system(stated["system"]),
     }
+    if isinstance(problem, FilterProblem):
+        tables["filter"] = {"Z": write_array(problem.Z), "predict": problem.predict}
+    else:
+        tables["cost"] = _written(stated["cost"], "Q", "R", "terminal", "cross", "target")
+    tables |= {role: write_set(stated[role]) for role in ROLES}
+    if problem.limits:
+        tables["limits"] = [_written(limit, "at_most", "x", "u") for limit in problem.limits]
+    if isinstance(problem, ServoProblem):
+        tables["servo"] = {"track": write_array(problem.track), "drift": write_set(problem.bias)}
+    return tables
+
+
+def _written(thing: object, *keys: str) -> Record:
+    return {key: write_array(X) for key in keys if (X := getattr(thing, key)) is not None}
+
+
+def _system(table: object, folder: Path, continuous: bool) -> System:
+    """In continuous time the plant is not sampled here, but with the rest of the problem."""
+    if not (continuous and isinstance(table, dict)):
+        return read_system(table, folder)
+    if table.get("continuous") not in (None, True):
+        raise ProblemError('continuous must be true or left out, since time is "continuous"')
+    system = read_system({**table, "continuous": False}, folder)
+    if system.dt is None:
+        raise ProblemError("a continuous plant needs dt, the step at which it is sampled")
+    return system
+
+
+def _limits(tables: object, system: System) -> list[RMSLimit]:
+    limits = []
+    for table in tables if isinstance(tables, list) else [tables]:
+        given = fields(table, ["at_most"], ["x", "u"])
+        with located("at_most"):
+            at_most = read_number(given["at_most"])
+        limits.append(RMSLimit(at_most, **_weights(given, x=system.n, u=system.m)))
+    return limits
+
+
+def _weights(table: Record, **sizes: int) -> Record:
+    """Those keys that the table has, each with rows of weights of this size."""
+    weights = {}
+    for key in sizes.keys() & table.keys():
+        with located(key):
+            X = read_array(table[key])
+        weights[key] = X.T if is_text_vector(table[key], X) and X.shape[1] != sizes[key] else X
+    return weights
 
 
 def _horizon(value: object) -> float:
@@ -55,7 +126,7 @@ def _horizon(value: object) -> float:
 
 def _cost(table: object, n: int) -> Cost:
     weights = {}
-    for key, value in fields(table, ["Q", "R"], ["terminal", "cross"]).items():
+    for key, value in fields(table, ["Q", "R"], ["terminal", "cross", "target"]).items():
         with located(key):
             X = read_array(value)
         fits = key == "cross" and X.shape[:1] == (n,)

@@ -10,10 +10,13 @@ from pathlib import Path
 from .._input import as_array, as_count, frozen, require_shape, require_type
 from .._linalg import Array
 from .._types import Numbers, Record
+from ..design.filtering import as_filter
 from ..design.results import Solution
-from ..errors import located
+from ..errors import ProblemError, located
 from ..games import game_of
-from ..linear.controller import Controller, realisation
+from ..linear.controller import Controller, realisation, with_sensor
+from ..model.filtering import FilterProblem
+from ..model.limit import LimitResult
 from ..model.noise import Multipliers, Noise, as_noise
 from ..model.problem import ROLES, Blocks, Problem
 from ..sets.gaussian import Gaussian, known
@@ -26,6 +29,7 @@ _NUMBERS = "lower", "upper", "estimate"
 _LABELS = {"verified": bool, "method": str, "status": str}
 _CONTROLLER = [field.name for field in dataclasses.fields(Controller)]
 _NAMES = "inputs", "outputs"
+_LIMIT = "worst", "price", "lower_price"
 
 
 def write_solution(solution: Solution) -> Record:
@@ -37,6 +41,7 @@ def write_solution(solution: Solution) -> Record:
     names = {key: list(signals) for key in _NAMES if (signals := controller.pop(key))}
     tau = solution.multipliers
     by_block = {"multipliers": _arrays(**tau._asdict())} if isinstance(tau, Blocks) else None
+    limits = [_arrays(**{key: getattr(x, key) for key in _LIMIT}) for x in solution.limits]
     return {
         **_arrays(**{key: getattr(solution, key) for key in _NUMBERS}),
         **{key: kind(getattr(solution, key)) for key, kind in _LABELS.items()},
@@ -46,13 +51,14 @@ def write_solution(solution: Solution) -> Record:
         "controller": _arrays(**controller) | names,
         "noise": laws | _arrays(feedback=noise.feedback),
         **(by_block or _arrays(multipliers=tau)),
+        **({"limits": limits} if limits else {}),
     }
 
 
 def read_solution(table: Record, folder: Path, kinds: Kinds) -> Solution:
     """The solution of a file's tables."""
     required = ["lower", "upper", *_LABELS, "iterations", "problem", "controller", "noise"]
-    given = fields(table, required, ["multipliers", "estimate", "reason"])
+    given = fields(table, required, ["multipliers", "estimate", "reason", "limits"])
     require_type("reason", given.get("reason", ""), str)
     for key, kind in _LABELS.items():
         require_type(key, given[key], kind)
@@ -66,7 +72,10 @@ def read_solution(table: Record, folder: Path, kinds: Kinds) -> Solution:
     for key, read in readers.items():
         with located(key):
             given[key] = read(given[key], problem) if key in given else None
-    return Solution(**given)
+    with located("limits"):
+        given["limits"] = _limits(given.get("limits", []), problem)
+    solution = Solution(**given)
+    return as_filter(solution) if isinstance(problem, FilterProblem) else solution
 
 
 def _arrays(**values: Numbers | None) -> Record:
@@ -83,7 +92,15 @@ def _controller(table: object, problem: Problem) -> Controller:
     arrays: Record = {key: _array(given, key)[()] for key in given if key not in _NAMES}
     controller = Controller(**(given | arrays))
     realisation(problem, controller)
-    return controller
+    return with_sensor(controller, problem)
+
+
+def _limits(tables: object, problem: Problem) -> tuple[LimitResult, ...]:
+    if not isinstance(tables, list) or len(tables) != len(problem.limits):
+        raise ProblemError(f"expected a list of {len(problem.limits)}, as the problem has")
+    stored = ({key: read_number(x) for key, x in fields(table, _LIMIT).items()} for table in tables)
+    pairs = zip(problem.limits, stored, strict=True)
+    return tuple(LimitResult(limit.at_most, **numbers) for limit, numbers in pairs)
 
 
 def _noise(table: object, problem: Problem) -> Noise:

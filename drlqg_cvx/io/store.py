@@ -8,10 +8,12 @@ from pathlib import Path
 from .._input import as_count, one_of
 from .._runtime import quiet
 from .._types import Record
+from ..design.filtering import as_filter
 from ..design.results import Solution
 from ..errors import ProblemError, located
 from ..evidence.certify import Certificate
 from ..linear.controller import Controller, as_controller
+from ..model.filtering import FilterProblem
 from ..model.problem import Problem
 from .bundled import example_names, example_path
 from .files import PathLike, as_path, require_size, write_bytes
@@ -43,7 +45,7 @@ def save(thing: Problem | Solution | Certificate | Controller, path: PathLike) -
     suffix = path.suffix.lower()
     with located(path):
         if suffix in _GAINS and isinstance(thing, Solution | Controller):
-            data = gains_file(as_controller(thing), matlab=suffix == ".mat")
+            data = gains_file(_exported(thing), matlab=suffix == ".mat")
         elif suffix not in _GAINS and isinstance(thing, Problem | Solution):
             document = _document(thing)
             require_shallow(document)
@@ -104,6 +106,12 @@ def load_either(path: PathLike) -> Problem | Solution:
         kind, document = _contents(file)
         read = read_problem if kind == _PROBLEM else read_solution
         return read(document, file.parent, known_kinds(None))
+
+
+def _exported(thing: Solution | Controller) -> Controller:
+    if isinstance(thing, Solution) and isinstance(thing.problem, FilterProblem):
+        return as_filter(thing).estimator
+    return as_controller(thing)
 
 
 def _document(thing: Problem | Solution) -> Record:

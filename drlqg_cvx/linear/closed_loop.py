@@ -90,19 +90,25 @@ class ClosedLoop:
         (A, _, _, Q, R, _), V = problem.stages, covariances.measurement
         (z, u), Z = self._mean_run(means), self._forward(covariances)
         inputs = abs(diagonal(self.C @ Z[:-1] @ self.C.mT + self.D @ V @ self.D.mT)) + u**2
-        variances = abs(np.hstack([diagonal(Z[:-1]), diagonal(V)]))
-        squares, Z = variances + np.hstack([z[:-1], means.measurement]) ** 2, Z + outer(z)
-        weights = np.vdot(diagonal(Q), squares[:, :n]) + np.vdot(diagonal(R), inputs)
+        spread = abs(diagonal(Z))
+        variances = np.hstack([spread[:-1], abs(diagonal(V))])
+        squares = variances + np.hstack([z[:-1], means.measurement]) ** 2
+        x, r = z[:, :n], problem.targets.x
+        states = spread[:, :n] + abs(x - r) * (abs(x) + abs(r))  # a target is taken off first
+        weights = np.vdot(diagonal(Q), states[:-1]) + np.vdot(diagonal(R), inputs)
         if not problem.stationary:
-            weights += diagonal(problem.cost.terminal) @ abs(diagonal(Z[-1])[:n])
+            weights += diagonal(problem.cost.terminal) @ states[-1]
 
         ahead = matvec(abs(block([[self.A, self.B]])).mT, deviations(P[1:]))
         ahead[:, :n] += matvec(abs(A).mT, deviations(P[1:])[:, :n])
         stage = matvec(abs(block([[self.C, self.D]])).mT, deviations(R))
         terms = ((ahead + stage) ** 2 * squares).sum(axis=1)
-        to_go = abs(inner(P[1:], Z[1:])) + EPS * terms
+        to_go = abs(inner(P[1:], Z[1:] + outer(z[1:]))) + EPS * terms
         if not problem.stationary:
             to_go = np.minimum(to_go, self.cost(covariances, means))
+        elif r.any():  # the state is far from zero, and only its distance from the target costs
+            steps = 2 / (1 - spectral_radius(self.A[0]))
+            to_go = abs(inner(P[1:], Z[1:])) + steps * self.mean_cost(means) + EPS * terms
         lost = weights + (2 * np.sqrt(terms) * np.sqrt(to_go) + EPS * terms).sum()
         if not factored:
             ahead[:, : Z.shape[-1]] *= not problem.stationary  # refinement has restored these

@@ -10,20 +10,20 @@ from typing import TypeAlias
 import numpy as np
 
 from .._input import as_matrix, as_period, as_vector, frozen, require_shape, require_type, shaped
-from .._labels import OFFSET, arranged, labelled, names_in, picked, portable
-from .._linalg import Array, matvec, reciprocal, stack
+from .._labels import OFFSET, Names, arranged, labelled, names_in, picked, portable
+from .._linalg import Array, stack
 from .._runtime import import_extra, quiet
 from .._types import Matrix, Model, Record, Vector
 from ..errors import ProblemError
-from ..model.problem import Problem
+from ..model.problem import FILTER, Problem, refuse
 from ..model.statespace import Period, library_of
 from ..model.system import signal_names
 from ..thresholds import SAME_PERIOD
 from . import purified
-from .controller_input import read_controller, read_matrices
+from .controller_input import read_controller, read_matrices, read_reference_gains, reference_names
 from .purified import Realisation
 
-_GAINS = "feedback_gain", "filter_gain", "predictor_gain"
+GAINS = "feedback_gain", "filter_gain", "predictor_gain"
 _RANKS = {"A": 2, "B": 2, "C": 2, "D": 2, "a": 1, "c": 1}
 
 
@@ -33,7 +33,8 @@ class Controller:
 
     If any argument is a stack over time, all become stacks. If none is, the controller is
     time-invariant and serves every horizon. Its names, which data frames also give, are matched
-    to those of the plant and to the labels of a measurement.
+    to those of the plant and to the labels of a measurement. A servo also takes a reference `r`,
+    which adds `D_r r` to `u` and `B_r r` to `s+`.
 
     Args:
         A: `(k, k)`, where `k` is the size of the controller's state, and may be zero.
@@ -49,6 +50,8 @@ class Controller:
         dt: The sampling period, for `to_control`.
         inputs: The names of the plant's outputs `y`, which are the controller's inputs.
         outputs: The names of the plant's inputs `u`.
+        B_r: `(k, len(r))`, where there is a reference.
+        D_r: `(m, len(r))`, likewise.
     """
 
     A: Array
@@ -64,6 +67,8 @@ class Controller:
     dt: float | None
     inputs: tuple[str, ...] | None
     outputs: tuple[str, ...] | None
+    B_r: Array | None = None
+    D_r: Array | None = None
 
     def __init__(
         self,
@@ -81,6 +86,8 @@ class Controller:
         dt: Period | None = None,
         inputs: Sequence[str] | None = None,
         outputs: Sequence[str] | None = None,
+        B_r: Matrix | None = None,
+        D_r: Matrix | None = None,
     ) -> None:
         data, labels = read_matrices(A, B, C, D)
         k, (m, p) = data["A"].shape[-1], data["D"].shape[-2:]
@@ -102,7 +109,8 @@ class Controller:
             require_shape(f"controller {name}", data[name], shape, steps, why)
             if steps is not None:
                 data[name] = stack(data[name], steps, len(shape))
-        for name, K in zip(_GAINS, (feedback_gain, filter_gain, predictor_gain), strict=True):
+        data |= read_reference_gains(B_r, D_r, k, m, steps)
+        for name, K in zip(GAINS, (feedback_gain, filter_gain, predictor_gain), strict=True):
             vars(self)[name] = None if K is None else as_matrix(name, K)
         vars(self).update(data, dt=None if dt is None else as_period(dt), inputs=y, outputs=u)
 
@@ -148,7 +156,8 @@ class Controller:
         no constant terms, so where known means give `a` or `c`, the model has one more input,
         the last, named `offset`, which must be held at 1. python-control allows no dot in a name,
         so `cart.x` becomes `cart_x`, and a measurement that would be taken for `offset` becomes
-        `offset_`. Both still match the plant's names.
+        `offset_`. Both still match the plant's names. A servo's inputs `reference[0]`, ... follow
+        the measurements.
         """
         if self.horizon != math.inf:
             raise ProblemError(
@@ -160,6 +169,9 @@ class Controller:
         names, affine = self.inputs or [f"y[{i}]" for i in range(p)], self.a.any() or self.c.any()
         inputs = portable(names, OFFSET if affine or (p > 1 and names[-1] == OFFSET) else None)
         outputs = portable(self.outputs or [f"u[{i}]" for i in range(m)])
+        if self.B_r is not None and self.D_r is not None:
+            B, D = np.hstack([B, self.B_r]), np.hstack([D, self.D_r])
+            inputs += reference_names(self.D_r.shape[1])
         if affine:
             B, D = np.column_stack([B, self.a]), np.column_stack([D, self.c])
             inputs.append(OFFSET)
@@ -171,7 +183,8 @@ class Controller:
 
         Args:
             model: For a design `K` that assumes negative feedback, pass `-K`. A last input
-                named `offset` is taken as held at 1, as in `to_control`.
+                named `offset` is taken as held at 1, and `reference[0]`, ... as a servo's
+                reference, as in `to_control`.
             dt: The step at which a continuous model is sampled, by zero-order hold.
         """
         return cls(**read_controller(model, dt))
@@ -192,35 +205,68 @@ class Run:
     Attributes:
         time: The number of steps taken.
         state: The controller's state `s`.
+        reference: A servo's latest reference, which is zero at first.
     """
 
     def __init__(self, controller: Controller) -> None:
         self.controller = controller
         self.time = 0
         self.state = controller.initial_state
+        self.reference = np.zeros(0 if controller.D_r is None else controller.D_r.shape[-1])
 
-    def step(self, y: Vector | None = None) -> Array:
+    def step(self, y: Vector | None = None, *, reference: Vector | None = None) -> Array:
         """Take the measurement `y_t` and return the input `u_t`. An error changes nothing.
 
-        From a series, the entries that the controller names are taken.
+        Args:
+            y: The measurement. From a series, the entries that the controller names are taken.
+            reference: A servo's new set point, which holds until another is given.
         """
-        controller, t = self.controller, self.time
-        if t >= controller.horizon:
-            raise ProblemError(f"step {t} is past the horizon of {controller.horizon} steps")
+        controller, t = self.controller, self._next_step()
         if y is None:
-            raise ProblemError(f"y at step {t} is missing; every step needs its measurement")
-        name, shape = f"y at step {t}", controller.D.shape[-1:]
-        y = as_vector(name, picked(name, y, controller.inputs))
-        y = shaped(y, shape) if y.size == shape[0] else y
-        require_shape(name, y, shape, None)
+            raise ProblemError(f"y at step {t} is missing; for a lost sample, call skip()")
+        y = signal_at(t, "y", y, controller.D.shape[-1], controller.inputs)
+        if reference is not None and controller.D_r is None:
+            raise ProblemError("this controller takes no reference; design one with servo")
+        r = self.reference
+        r = r if reference is None else signal_at(t, "reference", reference, len(r))
         now = () if controller.horizon == math.inf else t
         A, B, C, D, a, c = (getattr(controller, name)[now] for name in _RANKS)
         with np.errstate(all="ignore"):
+            if controller.B_r is not None and controller.D_r is not None:
+                a, c = a + controller.B_r[now] @ r, c + controller.D_r[now] @ r
             u, state = C @ self.state + D @ y + c, A @ self.state + B @ y + a
         if not (np.isfinite(u).all() and np.isfinite(state).all()):
             raise ProblemError(f"the controller's state overflows at step {t}")
-        self.state, self.time = frozen(state), t + 1
+        self.state, self.time, self.reference = frozen(state), t + 1, r
         return u
+
+    def skip(self, *, reference: Vector | None = None) -> Array:
+        """Return `u_t` although the sample `y_t` is lost. The guarantee does not cover that.
+
+        The filter takes the measurement to be the one that it predicted, and keeps its gains.
+        """
+        t = self._next_step()
+        if "_sensor" not in vars(self.controller):
+            raise ProblemError(
+                "skip needs a controller with a filter_gain that solve or lqg made or that "
+                "load_solution read, since it predicts the measurement with the plant's C"
+            )
+        C, v = (X[min(t, len(X) - 1)] for X in vars(self.controller)["_sensor"])
+        return self.step(C @ self.state + v, reference=reference)
+
+    def _next_step(self) -> int:
+        if self.time >= (horizon := self.controller.horizon):
+            raise ProblemError(f"step {self.time} is past the horizon of {horizon} steps")
+        return self.time
+
+
+def signal_at(t: int, name: str, value: object, size: int, names: Names = None) -> Array:
+    """One step's value of a signal, as a user gave it."""
+    name = f"{name} at step {t}"
+    vector = as_vector(name, picked(name, value, names))
+    vector = shaped(vector, (size,)) if vector.size == size else vector
+    require_shape(name, vector, (size,), None)
+    return vector
 
 
 def labels_of(problem: Problem) -> Record:
@@ -229,56 +275,13 @@ def labels_of(problem: Problem) -> Record:
     return {"dt": system.dt, "inputs": system.outputs, "outputs": system.inputs}
 
 
-def observer_controller(problem: Problem, K: Array, L: Array, k: Array) -> Controller:
-    """The controller whose state `s` predicts `x`, with the known means `w` and `v`:
-
-    x_hat = s + L (y - v - C s)      u = -K x_hat - k      s+ = A x_hat + B u + G w
-    """
-    (A, B, C, *_), w, v = problem.stages, problem.drift, problem.means.measurement
-    closed, passed, bias = A - B @ K, np.eye(A.shape[-1]) - L @ C, matvec(L, v)
-    data = {
-        "A": closed @ passed,
-        "B": closed @ L,
-        "C": -K @ passed,
-        "D": -K @ L,
-        "a": w - matvec(B, k) - matvec(closed, bias),
-        "c": matvec(K, bias) - k,
-        **dict(zip(_GAINS, (K, L, A @ L), strict=True)),
-    }
-    # These arrays fit by construction, so the checks on a user's input are skipped.
-    controller = Controller.__new__(Controller)
-    data = {name: frozen(X[0] if problem.stationary else X) for name, X in data.items()}
-    vars(controller).update(data, initial_state=problem.initial.mean, **labels_of(problem))
+def with_sensor(controller: Controller, problem: Problem) -> Controller:
+    """A new controller, told what an observer of this plant expects to measure, for `Run.skip`."""
+    system = problem.system
+    fits = controller.inputs == system.outputs and len(controller.initial_state) == system.n
+    if controller.filter_gain is not None and fits:
+        vars(controller)["_sensor"] = problem.stages.C, problem.means.measurement
     return controller
-
-
-def gain_error(problem: Problem, controller: Controller) -> float | None:
-    """How far the controller is from the observer that its own `K` and `L` describe."""
-    K, L, (steps, n, m) = controller.feedback_gain, controller.filter_gain, problem.stages.B.shape
-    if K is None or L is None:
-        return None
-    lead = () if problem.stationary else (steps,)
-    if K.shape != (*lead, m, n) or L.shape != (*lead, n, problem.system.p):
-        return math.inf
-    K, L = K.reshape(steps, m, n), L.reshape(steps, n, -1)
-    built = observer_controller(problem, K, L, np.zeros((steps, m)))
-    A, B, C = (np.abs(X) for X in problem.stages[:3])
-    closed, passed = A + B @ abs(K), np.eye(n) + abs(L) @ C
-    terms = {
-        "A": closed @ passed,
-        "B": closed @ abs(L),
-        "C": abs(K) @ passed,
-        "D": abs(K) @ abs(L),
-        "predictor_gain": A @ abs(L),
-    }
-    errors = []
-    for name, size in terms.items():
-        stored, expected = getattr(controller, name), getattr(built, name)
-        if np.shape(stored) != expected.shape:
-            return math.inf
-        # Each entry is measured against its own terms, since it has a unit of its own.
-        errors.append((np.abs(stored - expected) * reciprocal(size + abs(stored))).max())
-    return float(max(errors))
 
 
 def as_controller(controller: ControllerLike, measurements: int | None = None) -> Controller:
@@ -293,6 +296,8 @@ def as_controller(controller: ControllerLike, measurements: int | None = None) -
 def realisation(problem: Problem, controller: ControllerLike) -> Realisation:
     """A controller's matrices as stacks, checked against the problem."""
     require_type("problem", problem, Problem)
+    if hasattr(controller, "problem") and not problem._features().get(FILTER):
+        refuse(controller.problem, "a control problem", FILTER, remedy="pass its own .problem")
     controller, system = as_controller(controller, problem.system.p), problem.system
     if controller.D.shape[-2:] != (system.m, system.p):
         m, p = controller.D.shape[-2:]

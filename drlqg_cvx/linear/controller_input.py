@@ -1,11 +1,14 @@
 """A controller's matrices and names, from the forms in which a user gives them."""
 
+from itertools import takewhile
+
 import numpy as np
 
-from .._input import as_array, shaped
+from .._input import as_array, as_matrix, require_shape, shaped
 from .._labels import OFFSET, Labels
-from .._linalg import Array
+from .._linalg import Array, stack
 from .._types import Model, Record
+from ..errors import ProblemError
 from ..model.statespace import Period, read_model
 from ..model.system import labelled_matrix
 
@@ -27,6 +30,27 @@ def read_matrices(
     return data, labels
 
 
+def read_reference_gains(
+    B_r: object, D_r: object, k: int, m: int, steps: int | None
+) -> dict[str, Array]:
+    """Both gains of a reference, with a time axis if the controller has `steps`; or neither."""
+    if B_r is None and D_r is None:
+        return {}
+    if B_r is None or D_r is None:
+        raise ProblemError("a controller with a reference needs both B_r and D_r")
+    gains = {"D_r": as_matrix("controller D_r", D_r, "column" if m > 1 else "row")}
+    size = gains["D_r"].shape[-1]
+    gains["B_r"] = shaped(as_array("controller B_r", B_r), (k, size))
+    for name, rows in (("D_r", m), ("B_r", k)):
+        require_shape(f"controller {name}", gains[name], (rows, size), steps)
+    return gains if steps is None else {name: stack(X, steps) for name, X in gains.items()}
+
+
+def reference_names(count: int) -> list[str]:
+    """What an exported servo calls the entries of its reference."""
+    return [f"reference[{i}]" for i in range(count)]
+
+
 def read_controller(model: Model, dt: Period | None, measurements: int | None = None) -> Record:
     """The arguments of `Controller` for a python-control or SciPy model.
 
@@ -39,10 +63,15 @@ def read_controller(model: Model, dt: Period | None, measurements: int | None = 
         None if names == [f"{letter}[{i}]" for i in range(len(names or ()))] else names
         for names, letter in ((inputs, "u"), (outputs, "y"))
     )
-    constant = {}
+    constant, servo = {}, {}
+    if named := list(takewhile((inputs or []).__contains__, reference_names(D.shape[1] - 1))):
+        assert inputs is not None
+        at, inputs = list(map(inputs.index, named)), [x for x in inputs if x not in named]
+        servo = {"B_r": B[:, at], "D_r": D[:, at]}
+        B, D = np.delete(B, at, axis=1), np.delete(D, at, axis=1)
     if inputs and OFFSET in inputs and len(inputs) > 1:
         k = inputs.index(OFFSET)
         if len(inputs) - 1 == (k if measurements is None else measurements):
             constant, inputs = {"a": B[:, k], "c": D[:, k]}, inputs[:k] + inputs[k + 1 :]
             B, D = np.delete(B, k, axis=1), np.delete(D, k, axis=1)
-    return dict(A=A, B=B, C=C, D=D, **constant, dt=dt, inputs=inputs, outputs=outputs)
+    return dict(A=A, B=B, C=C, D=D, **constant, **servo, dt=dt, inputs=inputs, outputs=outputs)

@@ -12,12 +12,19 @@ from .recursions import require_finite
 def run_cost(problem: Problem, x: Array, u: Array) -> float:
     """The cost of one run `x_0 .. x_T`, `u_0 .. u_{T-1}`; of one step, on an infinite horizon."""
     _, _, _, Q, R, N = problem.stages
+    x, u = x - problem.targets.x, u - problem.targets.u
     costs = (x[:-1] * (matvec(Q, x[:-1]) + 2 * matvec(N, u))).sum(axis=1)
     costs += (u * matvec(R, u)).sum(axis=1)
     last = 0.0 if problem.stationary else x[-1] @ problem.cost.terminal @ x[-1]
     running = np.cumsum(np.append(costs, last))
     require_finite("the cost", running)
     return max(float(running[-1]), 0.0)
+
+
+def drive_of(problem: Problem) -> Array:
+    """The mean of `G w`, for a state and an input that are measured from their targets."""
+    (A, B, *_), (r, held) = problem.stages, problem.targets
+    return problem.drift + (matvec(A, r[:-1]) - r[1:]) + matvec(B, held)
 
 
 def payoff(F: Blocks[Array], covariances: Blocks[Array]) -> float:

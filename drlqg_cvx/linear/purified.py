@@ -21,6 +21,7 @@ from ..bracket import survives
 from ..errors import ProblemError
 from ..model.problem import Blocks, Problem
 from ..thresholds import ACAUSAL
+from .costs import drive_of
 from .recursions import require_finite
 
 _TRIAL_RUNS = 8
@@ -41,7 +42,7 @@ class Realisation(NamedTuple):
 class Purified:
     """A finite-horizon problem in the dense form. It uses neither Riccati nor Kalman.
 
-    The cost is `u' M u + 2 u' X w + w' G'Q G w`.
+    The cost is `u' M u + 2 u' X w + w' G'Q G w`, where `w` includes the motion of a target.
 
     Attributes:
         D: `(p T, n (T + 1))`.
@@ -49,6 +50,7 @@ class Purified:
         X: `(H'Q + N') G`.
         causal: Where `U` may be non-zero.
         mean_noise: The mean of `w`.
+        mean_drive: The mean of `w` for the state less its target, which is what costs.
         mean_observation: The mean of `eta`.
     """
 
@@ -72,6 +74,7 @@ class Purified:
         self.X = weighted @ self.G
         self.causal = _causal(T, m, p)
         self.mean_noise = np.concatenate([problem.means.initial, problem.drift]).ravel()
+        self.mean_drive = np.append(problem.means.initial - problem.targets.x[0], drive_of(problem))
         self.mean_observation = self.D @ self.mean_noise + problem.means.measurement.ravel()
 
     def sensitivities(self, U: Array) -> Blocks[Array]:
@@ -86,13 +89,13 @@ class Purified:
 
     def mean_cost(self) -> float:
         """The least cost of the run in which every noise equals its mean."""
-        w = self.mean_noise[:, None]
+        w = self.mean_drive[:, None]
         u = -psd_solve(self.M, self.X @ w)
         return float(self._blocks(self.H @ u + self.G @ w, u, 1)[0, 0, 0])
 
     def offset(self, U: Array) -> Array:
         """The `q` that makes the mean input optimal for the known means."""
-        best = -psd_solve(self.M, self.X @ self.mean_noise[:, None])[:, 0]
+        best = -psd_solve(self.M, self.X @ self.mean_drive[:, None])[:, 0]
         return best - U @ self.mean_observation
 
     def square_root(self) -> Array:

@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._input import require_type
 from .._linalg import EPS, Array, matvec, whiten
-from .._runtime import quiet
 from ..model.problem import Problem
 from ..thresholds import GAIN_ERROR_WEIGHT
-from .controller import Controller, observer_controller
-from .costs import run_cost
+from .controller import Controller
+from .costs import drive_of, run_cost
 from .estimation import Estimation
 from .lyapunov import equilibrium
+from .observer import observer_controller
 from .recursions import riccati
 from .singular import curvature
 from .stationary import stationary_riccati
@@ -31,14 +30,11 @@ class Regulator:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, (A, B, C, Q, R, N) = problem, problem.stages
-        if problem.stationary:
-            P, K = stationary_riccati(A[0], B[0], Q[0], R[0], N[0])
-            self.P, self.K = np.array([0 * P, P]), K[None]
-        else:
-            self.P, self.K = riccati(A, B, Q, R, N, problem.cost.terminal)
+        self.problem, (A, B, C, _, R, _) = problem, problem.stages
+        self.P, self.K = self._feedback()
         self.k: Array = np.zeros(self.K.shape[:2])
         has_means = problem.initial.mean.any() or problem.process.mean.any()
+        has_means |= problem.cost.target is not None
         constant, self.mean_rounding = self._follow_means() if has_means else (0.0, 0.0)
         error_price = self.K.mT @ (R + B.mT @ self.P[1:] @ B) @ self.K
         self.estimation = Estimation(
@@ -49,6 +45,14 @@ class Regulator:
         """The controller with these filter gains."""
         return observer_controller(self.problem, self.K, L, self.k)
 
+    def _feedback(self) -> tuple[Array, Array]:
+        """`P` and `K`, from Riccati's equation."""
+        problem, (A, B, _, Q, R, N) = self.problem, self.problem.stages
+        if not problem.stationary:
+            return riccati(A, B, Q, R, N, problem.cost.terminal)
+        P, K = stationary_riccati(A[0], B[0], Q[0], R[0], N[0])
+        return np.array([0 * P, P]), K[None]
+
     def _follow_means(self) -> tuple[float, float]:
         """Set the offsets, and give their cost and its rounding. They come from `x'P x + 2 p'x`:
 
@@ -56,9 +60,11 @@ class Regulator:
         p = (A - B K)' (h - P+ B k) + (K' R - N) k
 
         This is `p = (A - B K)' h`, in the form that is the cost of the computed `K` and `k`.
+        Here `x` and `u` are measured from their targets, whose own motion is part of `w`.
         """
         problem, P, K = self.problem, self.P[1:], self.K
-        (A, B, _, _, R, N), w = problem.stages, problem.drift
+        (A, B, _, _, R, N), (r, held) = problem.stages, problem.targets
+        w = drive_of(problem)
         closed, h = A - B @ K, matvec(P, w)
         PB, stage, (_, root) = P @ B, K.mT @ R - N, whiten(curvature(B, R, P))
         if problem.stationary:
@@ -70,7 +76,7 @@ class Regulator:
 
         # Adding up the noise-free run avoids the cancellation in the cost-to-go's constant.
         x, drive = np.empty((len(A) + 1, A.shape[-1])), w - matvec(B, self.k)
-        x[0] = problem.initial.mean
+        x[0] = problem.initial.mean - r[0]
         if problem.stationary:
             x[0] = equilibrium(closed[0], drive[0])
         for t in range(len(A)):
@@ -79,12 +85,5 @@ class Regulator:
         moves = matvec(abs(A), abs(x[:-1])) + matvec(abs(B), abs(u))
         reached = np.abs(x[1:]) + GAIN_ERROR_WEIGHT * moves
         terms = np.vdot(reached, matvec(abs(P), reached)) + np.vdot(abs(u), matvec(abs(R), abs(u)))
-        return run_cost(problem, x, u), EPS * float(terms)
-
-
-@quiet
-def lqg(problem: Problem) -> Controller:
-    """The LQG controller for the nominal noise."""
-    require_type("problem", problem, Problem)
-    regulator = Regulator(problem)
-    return regulator.controller(regulator.estimation.filter(problem.nominal)[1])
+        self.k -= matvec(K, r[:-1]) + held
+        return run_cost(problem, x + r, u + held), EPS * float(terms)

@@ -9,8 +9,8 @@ from ..errors import ProblemError
 from ..model.channel import Channel
 from ..model.problem import Blocks
 from ..thresholds import AGREEMENT
-from .closed_loop import ClosedLoop
 from .costs import payoff, payoff_rounding
+from .kinds import loop_of
 from .regulator import Regulator
 
 
@@ -31,7 +31,7 @@ def design_rounding(
     if (share := _amplification(regulator, L, whole) * EPS) <= AGREEMENT / 10:
         return own + share * (regulator.estimation.constant + payoff(F, noises[0]))
     try:
-        loop = ClosedLoop(problem, regulator.controller(L))
+        loop = loop_of(problem, regulator.controller(L))
         if loop.diverges:
             return math.inf
         misses = Blocks(*(ours - its for ours, its in zip(F, loop.sensitivities(), strict=True)))
@@ -51,7 +51,7 @@ def _amplification(regulator: Regulator, L: Array, F: Blocks[Array]) -> float:
     """
     problem = regulator.problem
     (A, B, C, _, R, _), Q = problem.stages, problem.cost.Q
-    if problem.cost.cross is not None or cholesky(Q) is None:
+    if problem.cost.cross is not None or problem.cost.target is not None or cholesky(Q) is None:
         return math.inf
     price = deviations(F.process)
     # What one unit of the state, of the estimate and of the measurement costs at most.

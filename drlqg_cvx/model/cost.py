@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from .._input import as_matrix, frozen, require_shape, shaped, sized
+from .._input import as_matrix, as_vector, frozen, require_shape, shaped, sized
 from .._labels import Labels, arranged, labelled
 from .._linalg import Array, block
 from .._semidefinite import as_psd, semidefinite
-from .._types import Matrix
+from .._types import Matrix, Vector
+from ..errors import ProblemError
 from .system import System
 
 
@@ -25,15 +26,24 @@ class Cost:
         R: The weight on the input.
         terminal: `Q_T`; the last `Q` by default. An infinite horizon has no use for it.
         cross: `N`, of shape `(n, m)`; zero by default. A flat list is a column.
+        target: The set point `r`: the cost is then that of `x - r` in place of `x`. It is one
+            state, or `(T + 1, n)` with one for each of `x_0 .. x_T`.
     """
 
     Q: Array
     R: Array
     terminal: Array
     cross: Array | None
+    target: Array | None = None
 
     def __init__(
-        self, Q: Matrix, R: Matrix, terminal: Matrix | None = None, cross: Matrix | None = None
+        self,
+        Q: Matrix,
+        R: Matrix,
+        terminal: Matrix | None = None,
+        cross: Matrix | None = None,
+        *,
+        target: Vector | None = None,
     ) -> None:
         weights: dict[str, Array | None] = {"terminal": None, "cross": None}
         labels: dict[str, Labels] = {}
@@ -42,6 +52,9 @@ class Cost:
         if cross is not None:
             values, labels["cross"] = labelled("cross", cross)
             weights["cross"] = as_matrix("cross", values, flat="column")
+        if target is not None:
+            values, labels["target"] = labelled("target", target)
+            weights["target"] = as_vector("target", values)
         vars(self).update(weights, _labels={name: x for name, x in labels.items() if x})
 
 
@@ -59,8 +72,10 @@ def fitted_cost(cost: Cost, system: System, horizon: float) -> Cost:
     if cost.cross is not None:
         weights["cross"] = shaped(cost.cross, (n, m))
         require_shape("cross", weights["cross"], (n, m), horizon, "states by inputs")
+    if cost.target is not None:
+        weights["target"] = _fitted_target(cost.target, n, horizon)
     for name in labels:
-        names = {"R": (u, u), "cross": (x, u)}.get(name, (x, x))
+        names = {"R": (u, u), "cross": (x, u), "target": (x,)}.get(name, (x, x))
         weights[name], labels[name] = arranged(name, weights[name], labels[name], *names)
     if cost.cross is not None:
         N = weights["cross"]
@@ -75,3 +90,13 @@ def fitted_cost(cost: Cost, system: System, horizon: float) -> Cost:
     fitted = Cost.__new__(Cost)
     vars(fitted).update({"cross": None, **weights}, _labels=labels)
     return fitted
+
+
+def _fitted_target(target: Array, n: int, horizon: float) -> Array:
+    target = target[:, None] if n == 1 and target.shape == (horizon + 1,) else shaped(target, (n,))
+    if target.shape == (horizon, n):
+        raise ProblemError(
+            f"target has {horizon} rows, but it needs {horizon + 1}: one for each of x_0 .. x_T"
+        )
+    require_shape("target", target, (n,), horizon + 1, f"the system has {n} state(s)")
+    return target

@@ -11,7 +11,8 @@ from .._linalg import Array, stack
 from .._types import Matrix
 from ..sets.base import AmbiguitySet, fitted
 from ..sets.gaussian import Gaussian, known
-from .problem import ROLES, Blocks, Problem, entries_of
+from .problem import ROLES, Blocks, Problem
+from .system import entries_of
 
 Multipliers: TypeAlias = Blocks[Array] | Array | None
 """Lagrange multipliers for each source; for a decision-dependent set, `tau` at each step."""

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 import numbers
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from .._input import as_count, one_of, require_shape, require_type
-from .._labels import Names
 from .._linalg import Array, stack
 from .._memory import require_memory
 from .._types import Numbers, Record
@@ -21,10 +21,16 @@ from ..sets.endogenous_kl import EndogenousKLBall, is_covering, with_both_gains
 from ..sets.gaussian import Gaussian, known
 from ..sets.product import Product
 from .channel import Channel
+from .continuous import sampled
 from .cost import Cost, fitted_cost
-from .system import System, SystemLike, as_system
+from .limit import RMSLimit, fitted_limits
+from .statespace import Period
+from .system import System, SystemLike, as_system, entries_of
 
 MAX_HORIZON = 10_000_000
+
+ENDOGENOUS, LIMIT = "an EndogenousKLBall", "a problem with an RMSLimit"
+SERVO, FILTER = "a servo", "a robust filter"
 
 Part = TypeVar("Part")
 
@@ -55,6 +61,13 @@ class Stages(NamedTuple):
     N: Array
 
 
+class Targets(NamedTuple):
+    """The states `x_0 .. x_T` and the inputs from which the cost measures a run."""
+
+    x: Array
+    u: Array
+
+
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Problem:
     """Minimise the expected cost against the worst independent noises in three sets.
@@ -67,6 +80,7 @@ class Problem:
         process: The set for each `w_t`, which has an entry for each column of the system's `G`.
         measurement: The set for each `v_t`.
         description: Free text, which is kept in saved files.
+        limits: A list with at most one `RMSLimit`, which the controller must keep.
     """
 
     system: System
@@ -76,6 +90,7 @@ class Problem:
     process: AmbiguitySet
     measurement: AmbiguitySet
     description: str
+    limits: tuple[RMSLimit, ...] = ()
 
     def __init__(
         self,
@@ -86,6 +101,8 @@ class Problem:
         process: AmbiguitySet | None = None,
         measurement: AmbiguitySet | None = None,
         description: str = "",
+        *,
+        limits: Sequence[RMSLimit] = (),
     ) -> None:
         system = as_system(system)
         require_type("cost", cost, Cost, "write Cost(Q, R)")
@@ -105,16 +122,50 @@ class Problem:
             process=_as_set("process", process, system, horizon),
             measurement=_as_set("measurement", measurement, system, horizon),
             description=description,
+            limits=fitted_limits(limits, system),
         )
         if self.endogenous:
+            refuse(self, "an EndogenousKLBall", LIMIT)
             vars(self)["process"] = _with_gains(self.process, system, horizon)
+
+    @classmethod
+    def from_continuous(
+        cls,
+        system: SystemLike,
+        cost: Cost,
+        dt: Period,
+        horizon: float,
+        initial: AmbiguitySet | None = None,
+        process: AmbiguitySet | None = None,
+        measurement: AmbiguitySet | None = None,
+        **others: object,
+    ) -> Problem:
+        """The problem of a plant in continuous time, whose input is held over each step.
+
+        The plant, the noise and the cost are each sampled exactly. Values leave out what the
+        process noise adds to the cost between samples.
+
+        Args:
+            system: `x' = A x + B u + G w`: a `System` without a `dt`, or a continuous model.
+            cost: The weights of an integral over time. `terminal` is not integrated, and is by
+                default the sampled `Q`. A `target` must be an equilibrium.
+            dt: The sampling period.
+            horizon: The number of steps, or `math.inf` for the average cost per step.
+            initial: The set for `x_0`.
+            process: One ball or `Gaussian`. Its covariance is the intensity of the white noise `w`,
+                and its radius applies to what that noise adds to the state in one step.
+            measurement: Likewise. A sample averages its noise over one step.
+            **others: Passed on to `Problem`, such as `limits`.
+        """
+        arguments = sampled(system, cost, dt, _as_horizon(horizon, 1), process, measurement)
+        return Problem(**{**arguments, "initial": initial, **others})
 
     def replace(self, **changes: object) -> Problem:
         """A copy with other arguments, such as `problem.replace(horizon=math.inf)`."""
-        arguments = self.__getstate__()
+        arguments = self._arguments()
         for name in changes:
             one_of("argument of Problem", name, arguments)
-        other = type(self)(**{**arguments, **changes})
+        other = self._from({**arguments, **changes})
         kept = self.endogenous and "process" not in changes
         covering = kept and is_covering(decision_dependent(self.process)[0])
         if covering and not np.array_equal(np.asarray(other.system.G), np.asarray(self.system.G)):
@@ -126,8 +177,7 @@ class Problem:
 
     def with_radius(self, radius: Numbers) -> Problem:
         """A copy in which every set has this radius; a `Gaussian` stays as it is."""
-        sets = {role: getattr(self, role) for role in ROLES}
-        balls = {role: ball for role, ball in sets.items() if not _is_known(ball)}
+        balls = {role: ball for role, ball in stated_sets(self).items() if not _is_known(ball)}
         if not balls:
             raise ProblemError("the problem has no radius to change: all its noise is Gaussian")
         return self.replace(**{role: ball.replace(radius=radius) for role, ball in balls.items()})
@@ -154,6 +204,14 @@ class Problem:
         N = np.zeros((system.n, system.m)) if cost.cross is None else cost.cross
         matrices = system.A, system.B, system.C, cost.Q, cost.R, N
         return Stages(*(stack(matrix, self.steps) for matrix in matrices))
+
+    @cached_property
+    def targets(self) -> Targets:
+        """The set points, as stacks; zero where the cost has no `target`."""
+        n, m, r = self.system.n, self.system.m, self.cost.target
+        x = stack(np.zeros(n) if r is None else r, self.steps + 1, rank=1)
+        u = vars(self.cost).get("_input_target", np.zeros(m))  # only a priced limit gives one
+        return Targets(x, stack(u, self.steps, rank=1))
 
     @cached_property
     def channel(self) -> Channel:
@@ -184,6 +242,24 @@ class Problem:
         counts = 1, self.steps, self.steps
         return Blocks(*(stack(s.mean, k, rank=1) for s, k in zip(self.sets, counts, strict=True)))
 
+    def _features(self) -> dict[str, bool]:
+        """What sets this problem apart from the plain game, by the names that refusals use."""
+        return {ENDOGENOUS: self.endogenous, LIMIT: bool(self.limits)}
+
+    def _arguments(self) -> Record:
+        """The problem as its user stated it. `_from` is the inverse."""
+        return self.__getstate__()
+
+    @classmethod
+    def _from(cls, arguments: Record) -> Problem:
+        return cls(**arguments)
+
+    def _with(self, **checked: object) -> Self:
+        """A copy with fields that need no checking."""
+        other = object.__new__(type(self))
+        vars(other).update(self.__getstate__(), **checked)
+        return other
+
     def __getstate__(self) -> Record:
         # The cached stacks are views, which pickling would expand to full size.
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -191,6 +267,18 @@ class Problem:
     def __repr__(self) -> str:
         sets = ", ".join(f"{role}={type(getattr(self, role)).__name__}" for role in ROLES)
         return f"Problem({self.system!r}, horizon={self.horizon}, {sets})"
+
+
+def refuse(problem: Problem, what: str, *features: str, remedy: str = "") -> None:
+    """Refuse, by name, a problem that has one of these features."""
+    require_type("problem", problem, Problem)
+    for feature in filter(problem._features().get, features):
+        raise ProblemError(f"{what} does not apply to {feature}{remedy and '; ' + remedy}")
+
+
+def stated_sets(problem: Problem) -> dict[str, AmbiguitySet]:
+    """The sets among a problem's arguments, by name."""
+    return {key: x for key, x in problem._arguments().items() if isinstance(x, AmbiguitySet)}
 
 
 def decision_dependent(process: AmbiguitySet) -> tuple[EndogenousKLBall, slice]:
@@ -243,12 +331,3 @@ def _as_set(
     if any(isinstance(x, EndogenousKLBall) for x in leaves(noise_set)) and role != "process":
         raise ProblemError(f"{role} cannot be an EndogenousKLBall; only the process noise can")
     return fitted(noise_set, role, horizon, *entries_of(system, role))
-
-
-def entries_of(system: System, role: str) -> tuple[int, Names, str]:
-    """The size of one source of noise, the names of its entries, and the reason for that size."""
-    if role == "measurement":
-        return system.p, system.outputs, f"the system has {system.p} output(s)"
-    if role == "initial" or system.G is None:
-        return system.n, system.states, f"the system has {system.n} state(s)"
-    return system.q, system.disturbances, f"the system's G has {system.q} column(s)"

@@ -21,7 +21,7 @@ _SIGNALS = "input", "output", "state"
 
 
 class StateSpace(NamedTuple):
-    """A discrete-time model. `dt` is `None` where the period is not known."""
+    """A linear model. `dt` is `None` where the period is not known."""
 
     A: Array
     B: Array
@@ -59,12 +59,37 @@ def read_model(
 
     `G` takes the place of the model's own `B`.
     """
+    found, period = _as_it_is(name, model)
+    A, B, dt = found.A, found.B if G is None else G, None if dt is None else as_period(dt)
+    if period == 0 and len(A):
+        if dt is None:
+            raise ProblemError(
+                f"{name} is a continuous-time model; sample it with from_control(model, dt=...), "
+                "or the whole problem with Problem.from_continuous"
+            )
+        A, B = zero_order_hold(A, B, dt)
+    elif period and period is not True:
+        if dt is not None and not np.isclose(dt, period, rtol=SAME_PERIOD, atol=0):
+            raise ProblemError(f"{name} is already discrete with period {period:g}, not {dt:g}")
+        dt = float(period)
+    return found._replace(A=A, B=B, dt=dt)
+
+
+def read_continuous(name: str, model: Model) -> StateSpace:
+    """The matrices of a model in continuous time."""
+    found, period = _as_it_is(name, model)
+    if period:
+        raise ProblemError(f"{name} is a discrete-time model; pass it to Problem itself")
+    return found
+
+
+def _as_it_is(name: str, model: Model) -> tuple[StateSpace, float | None]:
+    """A model's own matrices, and its period as python-control writes it."""
     library = library_of(model)
     if library is None:
         raise ProblemError(
             f"{name} must be a python-control or SciPy linear model, got {type(model).__name__}"
         )
-    dt = None if dt is None else as_period(dt)
     try:
         A, B, C, D = _matrices(model, library)
     except (AttributeError, TypeError, ValueError, NotImplementedError) as error:
@@ -73,8 +98,6 @@ def read_model(
     if library == "scipy" and len(A) == 1 and not (A.any() or B.any() or C.any()):
         A, B, C = A[:0, :0], B[:0], C[:, :0]  # SciPy gives a static gain an idle state
 
-    B = B if G is None else G
-
     # For "continuous" SciPy says None; python-control says 0, and None for "either".
     period = 0 if library == "scipy" and model.dt is None else model.dt
     if period is None and len(A):
@@ -82,20 +105,10 @@ def read_model(
             f"{name} has no timebase (dt=None), so it may be continuous or discrete; "
             "build it with dt=0 or with its sampling period"
         )
-    if period == 0 and len(A):
-        if dt is None:
-            raise ProblemError(
-                f"{name} is a continuous-time model; sample it with from_control(model, dt=...)"
-            )
-        A, B = zero_order_hold(A, B, dt)
-    elif period and period is not True:
-        if dt is not None and not np.isclose(dt, period, rtol=SAME_PERIOD, atol=0):
-            raise ProblemError(f"{name} is already discrete with period {period:g}, not {dt:g}")
-        dt = float(period)
     inputs, outputs, states = (getattr(model, f"{x}_labels", None) for x in _SIGNALS)
     if library == "control" and not states:  # a transfer function names none
         states = [f"x[{i}]" for i in range(len(A))]
-    return StateSpace(A, B, C, D, dt, inputs, outputs, states)
+    return StateSpace(A, B, C, D, None, inputs, outputs, states), period
 
 
 def _matrices(model: Model, library: str) -> tuple[Array, ...]:

@@ -13,7 +13,7 @@ from .._labels import Labels, Names, along, arranged, labelled, names_in
 from .._linalg import Array
 from .._types import Matrix, Model
 from ..errors import ProblemError
-from .statespace import Period, library_of, read_model
+from .statespace import Period, StateSpace, library_of, read_model
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -112,15 +112,8 @@ class System:
         """
         noises = [G] if isinstance(G, str) else G
         by_name = isinstance(noises, list | tuple) and all(isinstance(x, str) for x in noises)
-        extra = None if by_name else G
-        A, B, C, D, dt, inputs, outputs, states = read_model("the plant", model, dt)
-        if D.any():
-            raise ProblemError(
-                f"the plant has a non-zero D (largest entry {abs(D).max():.3g}), but here "
-                "y = C x + v. Subtract D u from the measurements; if bilinear sampling made "
-                "it, pass the continuous model and dt instead"
-            )
-        system = cls(A, B, C, G=extra, dt=dt, inputs=inputs, outputs=outputs, states=states)
+        extra: Matrix | None = None if by_name else G
+        system = without_feedthrough(read_model("the plant", model, dt), extra)
         if system.G is not None:
             return replace(system, G=read_model("the plant", model, dt, system.G).B)
         return _with_noisy_inputs(system, cast(Sequence[str], noises)) if by_name else system
@@ -149,6 +142,18 @@ class System:
         noises = "" if self.G is None else f", q={self.q}"
         period = "" if self.dt is None else f", dt={self.dt:g}"
         return f"System(n={self.n}, m={self.m}, p={self.p}{noises}{period})"
+
+
+def without_feedthrough(model: StateSpace, G: Matrix | None = None) -> System:
+    """The plant of a model's matrices, whose `D` must be zero."""
+    A, B, C, D, dt, inputs, outputs, states = model
+    if D.any():
+        raise ProblemError(
+            f"the plant has a non-zero D (largest entry {abs(D).max():.3g}), but here "
+            "y = C x + v. Subtract D u from the measurements; if bilinear sampling made "
+            "it, pass the continuous model and dt instead"
+        )
+    return System(A, B, C, G=G, dt=dt, inputs=inputs, outputs=outputs, states=states)
 
 
 def _with_noisy_inputs(system: System, noises: Sequence[str]) -> System:
@@ -191,6 +196,15 @@ def in_order_of(system: System, other: System) -> System:
         own = x, system.disturbances or ()
         G, _ = arranged("the system's disturbances", system.G, own, other.states, noises)
     return System(A, B, C, G=G, disturbances=noises, dt=system.dt, **names)
+
+
+def entries_of(system: System, role: str) -> tuple[int, Names, str]:
+    """The size of one source of noise, the names of its entries, and the reason for that size."""
+    if role == "measurement":
+        return system.p, system.outputs, f"the system has {system.p} output(s)"
+    if role == "initial" or system.G is None:
+        return system.n, system.states, f"the system has {system.n} state(s)"
+    return system.q, system.disturbances, f"the system's G has {system.q} column(s)"
 
 
 def labelled_matrix(name: str, value: object, flat: str | None = None) -> tuple[Array, Labels]:

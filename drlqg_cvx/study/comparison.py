@@ -12,7 +12,7 @@ from .._input import one_of, require_type
 from .._runtime import quiet
 from .._types import Record, Seed
 from ..design.expected_cost import expected_cost
-from ..design.results import WorstCase
+from ..design.results import WorstCase, limit_fields, limit_rows
 from ..design.worst_case import worst_case
 from ..errors import MissingExtraError, ProblemError, located
 from ..linear.controller import ControllerLike
@@ -65,6 +65,7 @@ class Comparison(Report):
     def _exact(self, name: str) -> Record:
         nominal, worst = self.nominal[name], self.worst[name]
         exact = {"nominal": nominal, "worst_case": worst.value, "verified": worst.verified}
+        exact |= limit_fields(worst.limits)
         return exact | ({"margins": x._asdict()} if (x := self.margins.get(name)) else {})
 
     def _row(self, name: str) -> tuple[str, ...]:
@@ -83,6 +84,8 @@ class Comparison(Report):
         ]
         for name in self:
             notes += [f"{name}: {caveat}" for caveat in caveats(self[name])]
+            limits = limit_rows(self.worst[name].limits)
+            notes += [f"{name}: {what} {value}, so {verdict}." for what, value, verdict in limits]
             if not self.worst[name].verified:
                 notes.append(f"{name}: The worst case is not verified: {self.worst[name].reason}.")
         title = f"Comparison ({setting(self[first])})"

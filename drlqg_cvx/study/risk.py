@@ -76,7 +76,7 @@ class _Risk:
         n, q, (k, p) = problem.system.n, problem.system.q, loop.B.shape[1:]
         identity = np.eye(k + 1 + max(n, q) + p)
         z, one, e_w, e_v = np.split(identity, np.cumsum([k, 1, max(n, q)]))
-        x, noise = z[:n], v[..., None] @ one + Hv @ e_v
+        x, noise = z[:n] - problem.targets.x[..., None] @ one, v[..., None] @ one + Hv @ e_v
         u = loop.C @ z + loop.D @ noise + loop.c[..., None] @ one
         following = loop.A @ z + loop.B @ noise + loop.a[..., None] @ one
         following[:, :n] += problem.channel.factor(w[..., None] @ one + Hw @ e_w[:q])
@@ -85,9 +85,10 @@ class _Risk:
         _, _, _, Q, R, N = problem.stages
         # Drawing the initial state is one more step, which costs nothing.
         self.moves = np.insert(np.insert(following, 0, first, axis=0), k, one, axis=1)
-        stages = sym(x.T @ Q @ x + u.mT @ R @ u + 2 * x.T @ N @ u) / unit
+        x, last = x[:-1], x[-1, :, : k + 1]
+        stages = sym(x.mT @ Q @ x + u.mT @ R @ u + 2 * x.mT @ N @ u) / unit
         self.stages = np.insert(stages, 0, 0.0, axis=0)
-        self.terminal = np.pad(problem.cost.terminal / unit, (0, k + 1 - n))
+        self.terminal = last.T @ problem.cost.terminal @ last / unit
 
     def __call__(self, tau: float) -> float:
         P: Array = self.terminal

@@ -73,7 +73,8 @@ class Rollout:
         self.x = A @ x + B @ u + (w if self.G is None else self.G[now] @ w)
         self.s = policy.A[now] @ s + policy.B[now] @ y + policy.a[now][:, None]
         if t >= 0:
-            self._charge(t, _dot(x, Q @ x) + _dot(u, R @ u + 2 * N.T @ x))
+            off = x - self.problem.targets.x[now][:, None]
+            self._charge(t, _dot(off, Q @ off) + _dot(u, R @ u + 2 * N.T @ off))
             for history, signal in zip(self.signals.values(), (x, u, y), strict=False):
                 history[:, t] = signal.T
 
@@ -82,7 +83,8 @@ class Rollout:
         if self.problem.stationary:
             self.costs /= steps
         else:
-            self._charge(steps, _dot(self.x, self.problem.cost.terminal @ self.x))
+            off = self.x - self.problem.targets.x[-1][:, None]
+            self._charge(steps, _dot(off, self.problem.cost.terminal @ off))
         if self.record:
             self.signals["states"][:, -1] = self.x.T
 

@@ -11,9 +11,9 @@ from ..._input import require_type
 from ..._linalg import Array
 from ..._runtime import quiet
 from ...errors import ProblemError
-from ...linear.closed_loop import ClosedLoop
 from ...linear.controller import ControllerLike
 from ...linear.costs import payoff
+from ...linear.kinds import loop_of, regulator_of
 from ...linear.regulator import Regulator
 from ...model.noise import Noise, as_noise, noise_of
 from ...model.problem import ROLES, Blocks, Problem
@@ -84,7 +84,7 @@ def controller_program(
     noise = as_noise(problem, noise)
     if noise.feedback is not None:
         raise ProblemError("the controller's best response needs noise without feedback")
-    known = problem.replace(**{role: getattr(noise, role) for role in ROLES})
+    known = problem._with(**{role: getattr(noise, role) for role in ROLES})
     return _upper(known, "the controller's best response", scaled)
 
 
@@ -100,7 +100,7 @@ def adversary_program(
     what = "the adversary's best response"
     require_exogenous(problem, what)
     require_type("scaled", scaled, bool)
-    loop, sources = ClosedLoop(problem, controller), sources_of(problem)
+    loop, sources = loop_of(problem, controller), sources_of(problem)
     if loop.diverges:
         raise ProblemError("the controller does not stabilise the plant, so its cost is infinite")
     sizes = [size for source in sources for size in source.cone_sizes]
@@ -121,7 +121,7 @@ def adversary_program(
 def _sandwich(problem: Problem, what: str, scaled: bool) -> tuple[Regulator, Blocks[Source], Form]:
     require_exogenous(problem, what)
     require_type("scaled", scaled, bool)
-    regulator, sources = Regulator(problem), sources_of(problem)
+    regulator, sources = regulator_of(problem), sources_of(problem)
     require_room_for_sandwich(regulator.estimation, sources)
     form = Scaling if scaled else Printed
     return regulator, sources, form(regulator.estimation, typical_of(sources))

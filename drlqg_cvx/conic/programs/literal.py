@@ -142,7 +142,7 @@ def _printed(dense: Purified, square: _Square) -> _Terms:
     for t, F_i in enumerate(F.measurement):
         bound(F_i, F_i, Delta @ U[:, p * t : p * (t + 1)])
     mean_input = U @ cp.Constant(dense.mean_observation, name="mean_eta") + q
-    miss = Delta @ mean_input + cp.Constant(square.Psi @ dense.mean_noise, name="Psi @ mean_w")
+    miss = Delta @ mean_input + cp.Constant(square.Psi @ dense.mean_drive, name="Psi @ mean_w")
     return _Terms(U, q, F, constraints, miss, 1.0, np.zeros(U.shape))
 
 
@@ -192,7 +192,7 @@ def _whitened(dense: Purified, square: _Square, sources: Blocks[Source]) -> _Ter
     F = Blocks(F_state[:1], F_state[1:], grams(innovations, miss_v, sources.measurement.typical))
     inverse, miss = np.linalg.inv(Delta), cp.Variable(len(Delta), name="mean_miss")
     U = inverse @ (center + np.sqrt(unit) * Y) @ innovations
-    q = inverse @ (np.sqrt(unit) * miss - Psi @ dense.mean_noise) - U @ dense.mean_observation
+    q = inverse @ (np.sqrt(unit) * miss - Psi @ dense.mean_drive) - U @ dense.mean_observation
     return _Terms(U, q, F, constraints, miss, unit, inverse @ center @ innovations)
 
 

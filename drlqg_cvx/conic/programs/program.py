@@ -13,7 +13,7 @@ from ..._runtime import quiet
 from ...errors import ProblemError
 from ...linear.controller import Controller
 from ...model.noise import Noise
-from ...model.problem import Blocks, Problem
+from ...model.problem import ENDOGENOUS, LIMIT, Blocks, Problem, refuse
 from ..solvers.chain import ConicProblem
 from ..solvers.solver import RETRIES
 from .steps import Matrices, stacked
@@ -108,7 +108,5 @@ def by_name(names: Blocks[str], parts: Blocks[Matrices], unit: float = 1.0) -> d
 
 
 def require_exogenous(problem: Problem, what: str) -> None:
-    """Refuse a decision-dependent set, whose game is not the convex-concave one."""
-    require_type("problem", problem, Problem)
-    if problem.endogenous:
-        raise ProblemError(f"{what} does not apply to an EndogenousKLBall; use solve or certify")
+    """Refuse a decision-dependent set, or a limit: neither is the one convex-concave game."""
+    refuse(problem, what, ENDOGENOUS, LIMIT, remedy="use solve or certify")

@@ -37,7 +37,7 @@ def upper_bound(
     to_x, to_s, to_one = map(exact, np.split(np.eye(size), [n, n + k], axis=1))
     pair_x, pair_u = map(exact, np.split(np.eye(n + m), [n], axis=1))
 
-    P, total = exact(np.pad(problem.cost.terminal, (0, k + 1))), arb(0)
+    P, total = _terminal(problem, k), arb(0)
     for t in reversed(range(problem.steps)):
         A, B, C, G = *(exact(X[t]) for X in problem.stages[:3]), _channel(problem, t)
         y = C * x + _column(v_mean[t]) * one + v
@@ -45,7 +45,8 @@ def upper_bound(
         x_next = A * x + B * u + G * _column(w_mean[t]) * one
         s_next = exact(policy.A[t]) * s + exact(policy.B[t]) * y + _column(policy.a[t]) * one
         z_next = to_x * x_next + to_s * s_next + to_one * one
-        M = congruence(pair_x * x + pair_u * u, exact(_weight(problem, t))) + congruence(z_next, P)
+        pair = pair_x * (x - _column(problem.targets.x[t]) * one) + pair_u * u
+        M = congruence(pair, exact(_weight(problem, t))) + congruence(z_next, P)
         total += sets.process[t].support(congruence(G, part(P, slice(n))))
         total += sets.measurement[t].support(part(M, slice(size, None)))
         P = above(part(M, slice(size)))
@@ -89,16 +90,24 @@ def _riccati(problem: Problem, advance: Advance) -> tuple[list[arb_mat], list[ar
     n, m = problem.system.n, problem.system.m
     z, u = slice(n + 1), slice(n + 1, None)
     pair, one = exact(np.delete(np.eye(n + 1 + m), n, axis=0)), np.eye(1, n + 1 + m, n)
-    P, Theta = [exact(np.pad(problem.cost.terminal, (0, 1)))], []
+    P, Theta = [_terminal(problem, 0)], []
     for t in reversed(range(problem.steps)):
         A, B, w_mean = problem.stages.A[t], problem.stages.B[t], problem.means.process[t]
         z_next = exact(np.vstack([np.column_stack([A, np.zeros(n), B]), one]))
         z_next += exact(np.eye(n + 1, n)) * _channel(problem, t) * _column(w_mean) * exact(one)
-        M = congruence(pair, exact(_weight(problem, t))) + congruence(z_next, P[-1])
+        off = pair - _column(np.pad(problem.targets.x[t], (0, m))) * exact(one)
+        M = congruence(off, exact(_weight(problem, t))) + congruence(z_next, P[-1])
         Theta.append(inverse_form(part(M, u), part(M, u, z), f"R + B'P B at step {t}"))
         P.append(below(part(M, z) - Theta[-1]))
         advance("lower")
     return P[::-1], Theta[::-1]
+
+
+def _terminal(problem: Problem, k: int) -> arb_mat:
+    """The last cost as a quadratic form in `(x, s, 1)`, where `s` has `k` entries."""
+    n = problem.system.n
+    off = np.column_stack([np.eye(n, n + k), -problem.targets.x[-1]])
+    return congruence(exact(off), exact(problem.cost.terminal))
 
 
 def _weight(problem: Problem, t: int) -> Array:

@@ -21,7 +21,7 @@ from ...errors import ProblemError
 from ...linear.controller import realisation
 from ...linear.purified import Realisation
 from ...model.noise import as_noise, moments_of
-from ...model.problem import ROLES, Blocks, Problem
+from ...model.problem import LIMIT, ROLES, SERVO, Blocks, Problem, refuse
 from ...sets.gaussian import Gaussian
 from ...sets.kl import KLBall
 from ...sets.wasserstein import WassersteinBall
@@ -142,6 +142,7 @@ def _prove(
 
 
 def _require_supported(problem: Problem) -> None:
+    refuse(problem, "prove", LIMIT, SERVO, remedy="use certify or verify")
     if problem.stationary:
         raise ProblemError("prove does not support an infinite horizon; certify and verify do")
     for role in ROLES:

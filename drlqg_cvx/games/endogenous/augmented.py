@@ -6,11 +6,11 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ..._input import as_array, at_step, require_shape, require_type
-from ..._linalg import Array, block, psd_factor, stack, sym
+from ..._linalg import EPS, Array, block, matvec, psd_factor, stack, sym
 from ..._types import Record
 from ...conic.sources import sources_of
 from ...errors import ProblemError
-from ...linear.controller import Controller, ControllerLike, labels_of, realisation
+from ...linear.controller import Controller, ControllerLike, labels_of, realisation, with_sensor
 from ...model.problem import Problem, decision_dependent
 from ...sets.forms import has_closed_form, respond
 from .tilt import overflow
@@ -49,15 +49,14 @@ class Augmented:
         require_type("problem", problem, Problem)
         A, B, C, Q, R, N = problem.stages
         (x0, _, v), w, process = problem.means, problem.drift, problem.process
-        T, n, m = B.shape
+        (T, n, m), r = B.shape, problem.targets.x
         self.problem, self.T, self.n, self.m, self.p = problem, T, n, m, C.shape[1]
         self.A = block([[A, w[..., None]], [np.zeros((1, n)), np.ones((1, 1))]])
         self.B, self.C = padded(B, 1, 0), block([[C, v[..., None]]])
         self.x0, self.X0 = np.append(x0[0], 1.0), padded(problem.nominal.initial[0], 1, 1)
         self.V, self.sources = problem.nominal.measurement, sources_of(problem)[::2]
-        N = padded(N, 1, 0)
-        self.weight = block([[padded(Q, 1, 1), N], [N.mT, R]])
-        self.terminal = padded(problem.cost.terminal, 1, 1)
+        self.weight = block([[_about(Q, r[:-1]), N := _less(N, r[:-1])], [N.mT, R]])
+        self.terminal = _about(problem.cost.terminal, r[-1])
 
         self.E: Array = np.zeros((T, 1, n + 1 + m))
         ball, entries, known = process, slice(None), np.array(problem.nominal.process)
@@ -91,8 +90,23 @@ class Augmented:
 
     @cached_property
     def weight_root(self) -> Array:
-        """A factor of each `weight`."""
-        return psd_factor(self.weight)
+        """A factor of each `weight`. It subtracts a target before it squares."""
+        (_, _, _, Q, R, N), n = self.problem.stages, self.n
+        root = psd_factor(block([[padded(Q, 1, 1), N := padded(N, 1, 0)], [N.mT, R]]))
+        root[:, : n + 1] = _less(root[:, :n], self.problem.targets.x[:-1])
+        return root
+
+    @property
+    def terminal_root(self) -> Array:
+        """Likewise, of `terminal`."""
+        return _less(psd_factor(self.problem.cost.terminal), self.problem.targets.x[-1])
+
+    @property
+    def target_rounding(self) -> float:
+        """About how much of a cost is lost where `weight` has squared a target."""
+        r, problem = abs(self.problem.targets.x), self.problem
+        last = 0.0 if problem.stationary else r[-1] @ abs(problem.cost.terminal) @ r[-1]
+        return 4 * EPS * float(np.vdot(r[:-1], matvec(abs(problem.stages.Q), r[:-1])) + last)
 
     def penalised(self, t: int, tau: float) -> tuple[Array, Array, Array]:
         """`Q, R, N` of the stage cost plus `tau |z|^2`."""
@@ -113,7 +127,8 @@ class Augmented:
         now = 0 if self.problem.stationary else slice(None)
         named: Record = {name: X if X is None else X[now] for name, X in gains.items()}
         A, B, C, D, a, c = (X[now] for X in (A, B, C, D, a[..., 0], c[..., 0]))
-        return Controller(A, B, C, D, a, c, s0, **labels_of(self.problem), **named)
+        controller = Controller(A, B, C, D, a, c, s0, **labels_of(self.problem), **named)
+        return with_sensor(controller, self.problem)
 
     def estimator(self, u: Array, following: Array, **gains: Array | None) -> Controller:
         """The controller whose state predicts `x`, from the maps of `(s, 1, y)` to `u` and `s+`."""
@@ -159,6 +174,16 @@ def padded(X: Array, rows: int, columns: int) -> Array:
     larger = np.zeros((*X.shape[:-2], X.shape[-2] + rows, X.shape[-1] + columns))
     larger[..., : X.shape[-2], : X.shape[-1]] = X
     return larger
+
+
+def _less(X: Array, r: Array) -> Array:
+    """`[I, -r]' X`, which takes a weight on `x - r` to one on `(x, 1)`."""
+    return block([[X], [0.0 - r[..., None, :] @ X]])
+
+
+def _about(Q: Array, r: Array) -> Array:
+    """`[I, -r]' Q [I, -r]`."""
+    return _less(_less(Q, r).mT, r)
 
 
 def compressed(*factors: Array) -> Array:

@@ -240,6 +240,7 @@ class EndogenousGame(Game):
         loop = self.closed_loop(controller)
         mild = problem.nominal._replace(initial=played[0], measurement=V)
         lost = loop.rounding(mild, problem.means) + self._rounding(upper)
+        lost += self.plant.target_rounding
         return Bracket(
             End(lower, lost), End(upper.value, lost, doubt), loop.cost(mild, problem.means)
         )

@@ -43,7 +43,7 @@ class Loop:
         self.F = block([[block([[plant.A, plant.B]]) @ self.played], [answer[:, m:]]])
         self.z = plant.E @ self.played
         self.stage = plant.weight_root.mT @ self.played
-        self.terminal = padded(psd_factor(plant.terminal[:n, :n]).T, 1 + k, 1 + k)
+        self.terminal = padded(plant.terminal_root.T, 1 + k, k)
         self.known = padded(plant.H0, k, 0)
 
     def start(self, root: Array) -> Array:

@@ -20,9 +20,11 @@ from ...conic.source import Source
 from ...conic.sources import sources_of
 from ...errors import ProblemError, SolverError
 from ...fast.saddle import solve_fast
-from ...linear.controller import ControllerLike, gain_error
+from ...linear.controller import ControllerLike
 from ...linear.costs import payoff, total
 from ...linear.incumbent import Incumbent
+from ...linear.kinds import regulator_of
+from ...linear.observer import gain_error
 from ...linear.regulator import Regulator
 from ...linear.rounding import design_rounding
 from ...model.noise import Noise, as_noise, moments_of, noise_of, without_time
@@ -43,12 +45,12 @@ _OTHER_GAINS = "the controller is not the observer that its gains describe. Solv
 
 
 class ExogenousGame(Game):
-    """A game with other prices is this one with another `regulator` and `closed_loop`."""
+    """A servo and a filter are this game too, with the prices that `linear.kinds` picks."""
 
     @cached_property
     def regulator(self) -> Regulator:
         """Gives the prices, and makes a controller of filter gains."""
-        return Regulator(self.problem)
+        return regulator_of(self.problem)
 
     @cached_property
     def sources(self) -> Blocks[Source]:

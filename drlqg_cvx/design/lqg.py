@@ -1,0 +1,14 @@
+"""`lqg`: the design that trusts the nominal noise."""
+
+from __future__ import annotations
+
+from .._runtime import quiet
+from ..games import game_of
+from ..linear.controller import Controller
+from ..model.problem import Problem
+
+
+@quiet
+def lqg(problem: Problem) -> Controller:
+    """The LQG controller for the nominal noise. It keeps a limit only under that noise."""
+    return game_of(problem).nominal_controller()

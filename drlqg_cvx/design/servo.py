@@ -1,0 +1,37 @@
+"""`servo`: a set point that may move, held in spite of a drifting bias."""
+
+from __future__ import annotations
+
+from .._runtime import quiet
+from .._types import Matrix
+from ..linear.servo import steady_state_map
+from ..model.problem import Problem
+from ..model.servo import ServoProblem
+from ..sets.base import AmbiguitySet
+
+
+@quiet
+def servo(problem: Problem, track: Matrix, drift: AmbiguitySet) -> Problem:
+    """The problem in which `track @ x` follows a reference `r`, in spite of a bias at the input.
+
+        x+ = A x + B (u + d) + G w        d+ = d + omega,  d_0 = 0
+
+    The cost and any limit apply to `x - x_s` and `u + d - u_s`, where `x_s` and `u_s` hold the
+    plant at rest with `track @ x_s = r`. The controller estimates the bias `d`, which gives it
+    integral action, and takes the reference in `run.step(y, reference=r)`.
+
+    The new problem has the state `(x, d)` and the process noise `(w, omega)`. Its `replace` takes
+    `track`, `drift`, and the arguments of `problem` in their own sizes.
+
+    Args:
+        problem: The plant, the cost and the other noises. `A` and `B` must not vary with time.
+        track: A row of weights on the state for each entry of the reference.
+        drift: The set for each step `omega` of the bias, which has an entry for each input. A
+            larger one gives faster integral action.
+
+    Raises:
+        ProblemError: The plant cannot reach every set point, or cannot detect the bias.
+    """
+    tracking = ServoProblem(problem, track, drift)
+    steady_state_map(tracking)
+    return tracking

@@ -1,0 +1,138 @@
+"""A servo's prices, the gains of its reference, and its loop without the drifting bias."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from .._input import frozen
+from .._linalg import (
+    Array,
+    block,
+    block_diagonal,
+    psd_factor,
+    reciprocal,
+    spectral_radius,
+    sym,
+)
+from ..errors import ProblemError
+from ..model.servo import ServoProblem
+from ..thresholds import HIDDEN_MODE, NO_OFFSET
+from .closed_loop import ClosedLoop
+from .controller import Controller, ControllerLike
+from .lyapunov import equilibrium, rough_lyapunov
+from .regulator import Regulator
+from .stationary import balancing
+
+
+class ServoRegulator(Regulator):
+    """`u + d - u_s = -K (x - x_s)`, with the plant's own `K`, so no equation meets the bias's mode.
+
+    On `(x, d)` the prices are `diag(P, 0)` and `[K, I]' (R + B' P B) [K, I]`.
+    """
+
+    def __init__(self, problem: ServoProblem, plant: Regulator) -> None:
+        (A, _, C, _, R, _), B, m = problem.stages, problem.regulation.stages.B, problem.system.m
+        self.problem, self.k, self.mean_rounding = problem, plant.k, plant.mean_rounding
+        self.K = block([[plant.K, np.eye(m)]])
+        self.P, price = (
+            block_diagonal(P, np.zeros((m, m))) for P in (plant.P, plant.estimation.noise_price)
+        )
+        error_price = self.K.mT @ (R + B.mT @ plant.P[1:] @ B) @ self.K
+        self.estimation = plant.estimation._replace(
+            A=A, C=C, noise_price=price, error_price=error_price, channel=problem.channel
+        )
+        self.steady = steady_state_map(problem)
+
+    def controller(self, L: Array) -> Controller:
+        """A reference adds `[K, I] (x_s, u_s)` to the input."""
+        controller, problem = super().controller(L), self.problem
+        gains = {"D_r": self.K @ self.steady, "B_r": problem.stages.B @ self.K @ self.steady}
+        for name, X in gains.items():
+            vars(controller)[name] = frozen(X[0] if problem.stationary else X)
+        return controller
+
+
+def steady_state_map(problem: ServoProblem) -> Array:
+    """The map from `r` to the `(x_s, u_s)` of least cost with `[[A - I, B], [Z, 0]] . = (0, r)`.
+
+    It refuses a reference that cannot be reached, and a bias that cannot be detected.
+    """
+    (A, B, C, *_), Z = problem.regulation.stages, problem.track
+    A, B, (n, m) = A[0], B[0], B.shape[1:]
+    if len(Z) > m:
+        raise ProblemError(
+            f"the plant cannot reach every set point: track has {len(Z)} rows, and {m} input(s) "
+            f"can hold at most {m} signal(s) at values of your choice"
+        )
+    M, rows, columns = _at_rest(A, B, Z)
+    if np.linalg.svdvals(M)[-1] < HIDDEN_MODE:
+        raise ProblemError(
+            "the plant cannot reach every set point: no constant input holds track @ x at every "
+            "value, as [[A - I, B], [track, 0]] has dependent rows. The plant has a zero at z = 1, "
+            "as when a speed is tracked and its position is a state"
+        )
+    sensors = np.unique(C.reshape(-1, n), axis=0)
+    if len(sensors) < m or np.linalg.svdvals(_at_rest(A, B, sensors)[0])[-1] < HIDDEN_MODE:
+        raise ProblemError(
+            "the bias cannot be detected: at rest, the measurements do not tell it from the state, "
+            "as [[A - I, B], [C, 0]] has dependent columns. It takes at least as many independent "
+            "measurements as inputs, and no zero at z = 1"
+        )
+    unit = np.eye(len(M))[:, n:] * rows[n:]
+    if len(Z) == m:
+        return columns[:, None] * np.linalg.solve(M, unit)
+    steady, free = np.linalg.lstsq(M, unit, rcond=0)[0], scipy.linalg.null_space(M, rcond=0)
+    root = psd_factor(problem.stages.Q.mean(axis=0)).T * columns  # the weight on (x, u + d)
+    return columns[:, None] * (steady - free @ np.linalg.lstsq(root @ free, root @ steady)[0])
+
+
+def _at_rest(A: Array, B: Array, Z: Array) -> tuple[Array, Array, Array]:
+    """`[[A - I, B], [Z, 0]]` in balanced units, and the factors on its rows and its columns."""
+    n, m = B.shape
+    sizes = reciprocal(np.abs(Z @ _reach(A, B)).max(axis=1))[:, None]
+    x, _ = balancing(A, B, (sizes * Z).T @ (sizes * Z), np.zeros((m, m)))
+    rows = np.append(1 / x, reciprocal(np.linalg.norm(Z * x, axis=1)))
+    columns = np.append(x, reciprocal(np.linalg.norm(B / x[:, None], axis=0)))
+    M = block([[A - np.eye(n), B], [Z, np.zeros((len(Z), m))]])
+    return rows[:, None] * M * columns, rows, columns
+
+
+def _reach(A: Array, B: Array) -> Array:
+    """How far the inputs move each state within `n` steps, which gives the outputs their units."""
+    moved, spread = np.abs(B), np.abs(A) / (spectral_radius(np.abs(A)) or 1.0)
+    for _ in A:
+        moved = np.maximum(moved, spread @ moved)
+    return moved
+
+
+class ServoLoop(ClosedLoop):
+    """A stationary servo's loop, less what the bias of the step before would leave at rest.
+
+    That is `S d`, so the new state `z - S d` holds only the bias's latest step, and is stationary.
+    If `S d` has a cost, the controller lacks integral action, and the average cost is infinite.
+    """
+
+    def __init__(
+        self, problem: ServoProblem, controller: ControllerLike, feedback: Array | None = None
+    ) -> None:
+        super().__init__(problem, controller, feedback)
+        n, A = problem.regulation.system.n, self.A[0]
+        self._bias = d = slice(n, problem.system.n)
+        A[d, d] = 0.0
+        self._S = np.zeros(A[:, d].shape)
+        if spectral_radius(A) < 1:
+            self._S = equilibrium(A, np.eye(len(A))[:, d])
+            A[:, d] -= self._S
+            A[d, d] = 0.0
+
+    @cached_property
+    def diverges(self) -> bool:  # type: ignore[override]
+        if not spectral_radius(self.A[0]) < 1:
+            return True
+        d, n = self._bias, self._bias.start
+        signals = np.eye(self.problem.system.n, len(self._S))  # x and u + d
+        signals[n:] += self.C[0]
+        root = psd_factor(self.problem.stages.Q[0]).T @ signals
+        transient = rough_lyapunov(self.A[0], sym(root.T @ root)).diagonal()[d]
+        return not (np.square(root @ self._S).sum(axis=0) <= NO_OFFSET * transient).all()

@@ -1,0 +1,92 @@
+"""The problem of a filter alone, written as the control of its own error."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._input import require_shape, require_type
+from .._labels import arranged
+from .._linalg import Array, stack
+from .._types import Matrix, Record
+from ..sets.base import AmbiguitySet, leaves
+from .cost import Cost
+from .problem import ENDOGENOUS, FILTER, Problem, refuse, stated_sets
+from .system import SystemLike, labelled_matrix
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class FilterProblem(Problem):
+    """The state is the prediction's error `e`, and the input is the correction `c` to the estimate:
+
+        e+ = A (e - c) + G w        innovation = C e + v
+
+    Filtering costs `|Z (e - c)|^2`, and predicting `|Z e+|^2`. So a filter is the static controller
+    `c = L innovation`, and its error stays small even where the plant is unstable. `replace` takes
+    the arguments of `robust_filter`.
+
+    Attributes:
+        plant: The plant, its sets and their means, as a problem without a cost.
+        Z: The map from the state to what is estimated.
+        predict: Whether that is `Z x_{t+1}`, and not `Z x_t`.
+    """
+
+    plant: Problem = None  # type: ignore[assignment]
+    Z: Array = None  # type: ignore[assignment]
+    predict: bool = False
+
+    def __init__(
+        self,
+        system: SystemLike,
+        horizon: float,
+        initial: AmbiguitySet | None,
+        process: AmbiguitySet | None,
+        measurement: AmbiguitySet | None,
+        Z: Matrix | None = None,
+        predict: bool = False,
+        description: str = "",
+    ) -> None:
+        plant = Problem(system, Cost(0.0, 0.0), horizon, initial, process, measurement, description)
+        refuse(plant, "robust_filter", ENDOGENOUS)
+        require_type("predict", predict, bool)
+        system, n = plant.system, plant.system.n
+        Z, labels = labelled_matrix(
+            "Z", np.eye(n) if Z is None else Z, "row" if n > 1 else "column"
+        )
+        require_shape("Z", Z, (Z.shape[-2], n), plant.horizon, "a weight for each state")
+        Z = arranged("Z", Z, labels, None, system.states)[0]
+
+        weight = Z.mT @ Z
+        if not predict:
+            cost = Cost(weight, weight, 0.0, -weight)
+        elif plant.stationary:
+            cost = Cost(weight, 0.0)
+        else:
+            later = stack(weight, plant.steps)
+            cost = Cost(np.concatenate([0 * later[:1], later[:-1]]), 0.0, later[-1])
+        errors = replace(system, B=-system.A, inputs=system.states)
+        x0, w, v = map(_centred, stated_sets(plant).values())
+        super().__init__(errors, cost, plant.horizon, x0, w, v, description)
+        vars(self).update(plant=plant, Z=Z, predict=predict)
+
+    def _features(self) -> dict[str, bool]:
+        return {**super()._features(), FILTER: True}
+
+    def _arguments(self) -> Record:
+        plant = {key: getattr(self.plant, key) for key in ("system", "horizon", "description")}
+        return {**plant, **stated_sets(self.plant), "Z": self.Z, "predict": self.predict}
+
+    def __repr__(self) -> str:
+        return (
+            super().__repr__().replace(f"Problem({self.system!r}", f"Filter({self.plant.system!r}")
+        )
+
+
+def _centred(noise_set: AmbiguitySet) -> AmbiguitySet:
+    """The set without its known mean, which the filter takes off."""
+    if not any(part.mean.any() for part in leaves(noise_set)):
+        return noise_set
+    zero = np.zeros(noise_set.mean.shape[-1])
+    parts = {"_parts": tuple(map(_centred, noise_set._parts))} if noise_set._parts else {}
+    return noise_set._with(mean=zero, **parts)

@@ -1,0 +1,114 @@
+"""A limit on the root mean square of a signal, and what a result says of it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._input import as_array, as_positive, frozen, require_shape, require_type
+from .._labels import Labels, Names, arranged, labelled
+from .._linalg import Array
+from .._types import Matrix, Record
+from ..errors import ProblemError
+from .system import System
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class RMSLimit:
+    """Keeps the root mean square (RMS) of `z = x @ state + u @ input` under a limit.
+
+    The mean is over the noise and over the steps `0 .. T - 1`, and the limit holds for every noise
+    in the sets. It does not bound a single step.
+
+    Args:
+        at_most: The limit, in the units of `z`.
+        x: A weight for each state; none by default. With a row for each entry of `z`, the limit is
+            on the length of `z`. A number is that multiple of the identity.
+        u: Likewise, for the inputs.
+    """
+
+    at_most: float
+    x: Array | None
+    u: Array | None
+
+    def __init__(self, at_most: float, x: Matrix | None = None, u: Matrix | None = None) -> None:
+        weights: dict[str, Array | None] = {"x": None, "u": None}
+        labels: dict[str, Labels] = {}
+        for name, value in (("x", x), ("u", u)):
+            if value is not None:
+                value, labels[name] = labelled(f"RMSLimit {name}", value)
+                weights[name] = as_array(f"RMSLimit {name}", value)
+        if not any(X is not None and X.any() for X in weights.values()):
+            raise ProblemError(
+                "an RMSLimit needs a signal: give weights x, u or both, not all zero"
+            )
+        vars(self).update(weights, at_most=as_positive("at_most", at_most), _labels=labels)
+
+
+@dataclass(frozen=True)
+class LimitResult:
+    """What a controller makes of one `RMSLimit`.
+
+    Attributes:
+        at_most: The limit.
+        worst: A true bound on the signal's root mean square, over all noise in the sets.
+        price: Only in a solution: the controller is the best for the cost plus `price` times the
+            signal's mean square. So one more unit of `at_most ** 2` saves about this much.
+        lower_price: Likewise, the price at which `lower` holds.
+    """
+
+    at_most: float
+    worst: float
+    price: float | None = None
+    lower_price: float | None = None
+
+    @property
+    def kept(self) -> bool:
+        """Whether `worst <= at_most`."""
+        return self.worst <= self.at_most
+
+    def to_dict(self) -> Record:
+        """The fields under their own names, and `kept`."""
+        return {**vars(self), "kept": self.kept}
+
+
+def fitted_limits(limits: Sequence[RMSLimit], system: System) -> tuple[RMSLimit, ...]:
+    """The limits with matrices for their weights, in the system's sizes and order."""
+    listed = tuple(limits) if isinstance(limits, list | tuple) else (limits,)
+    for limit in listed:
+        require_type("each of limits", limit, RMSLimit, "write limits=[RMSLimit(0.5, u=[1])]")
+    if len(listed) > 1:
+        raise ProblemError(
+            f"limits may hold one RMSLimit, but has {len(listed)}: more than one is not supported. "
+            "One limit can bound the length of several signals, each a row of its x and u"
+        )
+    return tuple(_fitted(limit, system) for limit in listed)
+
+
+def signal_of(limit: RMSLimit, system: System) -> Array:
+    """The map from `(x, u)` to the signal of a fitted limit."""
+    rows = len(next(X for X in (limit.x, limit.u) if X is not None))
+    parts = (limit.x, system.n), (limit.u, system.m)
+    return np.hstack([np.zeros((rows, size)) if X is None else X for X, size in parts])
+
+
+def _fitted(limit: RMSLimit, system: System) -> RMSLimit:
+    x = _weights(limit, "x", system.n, system.states, "state")
+    u = _weights(limit, "u", system.m, system.inputs, "input")
+    if x is not None and u is not None and len(x) != len(u):
+        raise ProblemError(
+            f"RMSLimit x and u must have a row for each entry of the signal, but have {len(x)} "
+            f"and {len(u)}"
+        )
+    return RMSLimit(limit.at_most, x, u)
+
+
+def _weights(limit: RMSLimit, name: str, size: int, names: Names, kind: str) -> Array | None:
+    X, labels, name = getattr(limit, name), vars(limit)["_labels"].get(name, ()), f"RMSLimit {name}"
+    if X is None or not X.any():
+        return None
+    X = np.atleast_2d(X) if X.ndim else X * np.eye(size)
+    require_shape(name, X, (len(X), size), None, f"a weight for each {kind}")
+    return frozen(arranged(name, X, labels, names)[0].copy())

@@ -1,0 +1,111 @@
+"""The problem of a servo: the plant with one more state for the bias at each input."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._input import require_shape, require_type
+from .._labels import arranged
+from .._linalg import Array, block, block_diagonal, stack
+from .._types import Matrix, Record
+from ..errors import ProblemError
+from ..sets.base import AmbiguitySet, fitted, leaves
+from ..sets.endogenous_kl import EndogenousKLBall
+from ..sets.gaussian import Gaussian
+from ..sets.product import Product
+from .cost import Cost
+from .problem import ENDOGENOUS, FILTER, SERVO, Problem, refuse
+from .system import System, labelled_matrix
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class ServoProblem(Problem):
+    """`x+ = A x + B (u + d) + G w` and `d+ = d + omega`, at the cost of `x` and `u + d`.
+
+    It is written for the reference zero, with the state `(x, d)` and the noise `(w, omega)`.
+    `replace` takes `track`, `drift`, and the arguments of the plant's own problem.
+
+    Attributes:
+        regulation: That problem.
+        track: The map from `x` to what follows the reference.
+        bias: The set for each `omega`.
+    """
+
+    regulation: Problem = None  # type: ignore[assignment]
+    track: Array = None  # type: ignore[assignment]
+    bias: AmbiguitySet = None  # type: ignore[assignment]
+
+    def __init__(self, problem: Problem, track: Matrix, drift: AmbiguitySet) -> None:
+        refuse(problem, "servo", ENDOGENOUS, SERVO, FILTER)
+        _require_regulation(problem)
+        system, n, m = problem.system, problem.system.n, problem.system.m
+        Z, labels = labelled_matrix("track", track, "row" if n > 1 else "column")
+        require_shape("track", Z, (Z.shape[-2], n), None, "a weight for each state")
+        require_type("drift", drift, AmbiguitySet, "write Gaussian(variance of a step of the bias)")
+        if any(isinstance(part, EndogenousKLBall) for part in leaves(drift)):
+            raise ProblemError("drift cannot be an EndogenousKLBall")
+        why = f"the system has {m} input(s)"
+        drift = fitted(drift, "drift", problem.horizon, m, system.inputs, why)
+        initial, process = (
+            Product(problem.initial, Gaussian(np.zeros(m))),
+            Product(problem.process, drift),
+        )
+        model = _with_bias(system), _cost_with_bias(problem), problem.horizon
+        super().__init__(*model, initial, process, problem.measurement, problem.description)
+        track = arranged("track", Z, labels, None, system.states)[0]
+        vars(self).update(regulation=problem, track=track, bias=drift, limits=problem.limits)
+
+    def _features(self) -> dict[str, bool]:
+        return {**super()._features(), SERVO: True}
+
+    def _arguments(self) -> Record:
+        return {**self.regulation._arguments(), "track": self.track, "drift": self.bias}
+
+    @classmethod
+    def _from(cls, arguments: Record) -> Problem:
+        track, drift = arguments.pop("track"), arguments.pop("drift")
+        return cls(Problem(**arguments), track, drift)
+
+    def __repr__(self) -> str:
+        drift = type(self.bias).__name__
+        return f"servo({self.regulation!r}, {len(self.track)} reference(s), drift={drift})"
+
+
+def _require_regulation(problem: Problem) -> None:
+    if problem.cost.target is not None and problem.cost.target.any():
+        raise ProblemError("servo does not apply to a cost with a target; pass it as the reference")
+    if problem.process.mean.any():
+        raise ProblemError(
+            "servo does not apply to a process noise with a mean, which would move the steady "
+            "state; leave a constant disturbance to the bias, or use a target instead"
+        )
+    for name, X in zip("AB", problem.stages, strict=False):
+        if (stack(X[0], len(X)) != X).any():
+            raise ProblemError(f"servo needs a steady state, but {name} varies with time")
+
+
+def _with_bias(system: System) -> System:
+    A, B, C, n, m = system.A, system.B, system.C, system.n, system.m
+    bias = [f"bias of {name}" for name in system.inputs or (f"u[{i}]" for i in range(m))]
+    noises = system.disturbances
+    return System(
+        block([[A, B], [np.zeros((m, n)), np.eye(m)]]),
+        block([[B], [np.zeros((m, m))]]),
+        block([[C, np.zeros((system.p, m))]]),
+        G=None if system.G is None else block_diagonal(system.G, np.eye(m)),
+        dt=system.dt,
+        inputs=system.inputs,
+        outputs=system.outputs,
+        states=system.states and (*system.states, *bias),
+        disturbances=noises and (*noises, *bias),
+    )
+
+
+def _cost_with_bias(problem: Problem) -> Cost:
+    cost, (n, m) = problem.cost, problem.system.B.shape[-2:]
+    N, R = np.zeros((n, m)) if cost.cross is None else cost.cross, cost.R
+    return Cost(
+        block([[cost.Q, N], [N.mT, R]]), R, np.pad(cost.terminal, (0, m)), block([[N], [R]])
+    )
