@@ -10,8 +10,8 @@ import numpy as np
 import drlqg_cvx as dr
 from drlqg_cvx import plot
 
-# A step is an hour, and the state is each room's temperature less 21 degrees. In an hour a room
-# closes these shares of its difference to the outdoors and to its neighbours.
+# A step is an hour, and the state is each room's temperature. In an hour a room closes these
+# shares of its difference to the outdoors and to its neighbours.
 F = np.array([0.10, 0.08, 0.12, 0.06])
 walls = np.array([[0, 0.1, 0.05, 0], [0.1, 0, 0, 0.05], [0.05, 0, 0, 0.1], [0, 0.05, 0.1, 0]])
 A = np.eye(4) + walls - np.diag(F + walls.sum(axis=1))
@@ -26,7 +26,7 @@ bias, deviation = 3 * front + 0.2, 1 + front
 
 def weather(mean, deviation):
     """The process noise of an outdoor temperature. One number moves four rooms: rank one."""
-    return np.multiply.outer(deviation**2, np.outer(F, F)), np.outer(mean - 21, F)
+    return np.multiply.outer(deviation**2, np.outer(F, F)), np.outer(mean, F)
 
 
 kl = (bias**2 + deviation**2 - 1) / 2 - np.log(deviation)
@@ -34,9 +34,9 @@ wasserstein = np.linalg.norm(F) * np.hypot(bias, deviation - 1)
 W, w = weather(forecast, 1.0)
 problem = dr.Problem(
     dr.System(A, B, C),
-    dr.Cost(1.0, 0.01),
+    dr.Cost(1.0, 0.01, target=[21, 21, 21, 21]),
     horizon=24,
-    initial=dr.Gaussian(0.1, mean=np.array([20.5, 19.75, 20, 20.2]) - 21),
+    initial=dr.Gaussian(0.1, mean=[20.5, 19.75, 20, 20.2]),
     process=dr.EndogenousKLBall(W, radius=1.1 * kl, mean=w),
     measurement=dr.Gaussian(0.04),
 )

@@ -34,11 +34,14 @@ def kalman(problem):
 def run_cost(problem, controller, x0, w, v):
     """The cost of one run, through the controller's online interface."""
     run, x, cost = controller.start(), x0, 0.0
+    target = 0.0 if problem.cost.target is None else problem.cost.target
     for t, (A, B, C, Q, R, N) in enumerate(zip(*problem.stages, strict=True)):
         u = run.step(C @ x + v[t])
-        cost += x @ Q @ x + u @ R @ u + 2 * x @ N @ u
+        off = x - at(target, t, 1)
+        cost += off @ Q @ off + u @ R @ u + 2 * off @ N @ u
         x = A @ x + B @ u + w[t]
-    return cost + x @ problem.cost.terminal @ x
+    off = x - at(target, -1, 1)
+    return cost + off @ problem.cost.terminal @ off
 
 
 def quadratic_form(problem, controller):

@@ -76,7 +76,7 @@ def test_only_the_judge_decides_verified():
 
 def test_no_entry_point_asks_which_game_it_has():
     askers = {name.split("/")[0] for name in files_with(r"problem\.endogenous")}
-    assert askers == {"games", "conic"}  # the builders refuse a decision-dependent set
+    assert askers == {"games"}
 
 
 def test_importing_loads_no_extra():

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from .._labels import portable
@@ -20,7 +18,6 @@ from .results import Solution
 from .solve import solve
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class RobustFilter(Solution):
     """An estimator, with a bracket on the least worst-case mean of its squared error.
 

@@ -7,7 +7,18 @@ import scipy.io
 
 from ..linear.controller import Controller
 
-_MATRICES = "A", "B", "C", "D", "feedback_gain", "filter_gain", "predictor_gain", "B_r", "D_r"
+_MATRICES = (
+    "A",
+    "B",
+    "C",
+    "D",
+    "feedback_gain",
+    "filter_gain",
+    "predictor_gain",
+    "B_r",
+    "D_r",
+    "sensor",
+)
 _VECTORS = "a", "c", "initial_state"
 
 

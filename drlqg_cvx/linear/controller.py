@@ -11,7 +11,7 @@ import numpy as np
 
 from .._input import as_matrix, as_period, as_vector, frozen, require_shape, require_type, shaped
 from .._labels import OFFSET, Names, arranged, labelled, names_in, picked, portable
-from .._linalg import Array, stack
+from .._linalg import Array, block, stack
 from .._runtime import import_extra, quiet
 from .._types import Matrix, Model, Record, Vector
 from ..errors import ProblemError
@@ -52,6 +52,8 @@ class Controller:
         outputs: The names of the plant's inputs `u`.
         B_r: `(k, len(r))`, where there is a reference.
         D_r: `(m, len(r))`, likewise.
+        sensor: `(p, k + 1)`: the map from `(s, 1)` to the measurement that a filter expects, which
+            is the plant's `C` beside the mean of `v`. `Run.skip` needs it.
     """
 
     A: Array
@@ -69,6 +71,7 @@ class Controller:
     outputs: tuple[str, ...] | None
     B_r: Array | None = None
     D_r: Array | None = None
+    sensor: Array | None = None
 
     def __init__(
         self,
@@ -88,6 +91,7 @@ class Controller:
         outputs: Sequence[str] | None = None,
         B_r: Matrix | None = None,
         D_r: Matrix | None = None,
+        sensor: Matrix | None = None,
     ) -> None:
         data, labels = read_matrices(A, B, C, D)
         k, (m, p) = data["A"].shape[-1], data["D"].shape[-2:]
@@ -110,6 +114,9 @@ class Controller:
             if steps is not None:
                 data[name] = stack(data[name], steps, len(shape))
         data |= read_reference_gains(B_r, D_r, k, m, steps)
+        if sensor is not None:
+            data["sensor"] = as_matrix("controller sensor", sensor, "row")
+            require_shape("controller sensor", data["sensor"], (p, k + 1), steps, why)
         for name, K in zip(GAINS, (feedback_gain, filter_gain, predictor_gain), strict=True):
             vars(self)[name] = None if K is None else as_matrix(name, K)
         vars(self).update(data, dt=None if dt is None else as_period(dt), inputs=y, outputs=u)
@@ -245,14 +252,14 @@ class Run:
 
         The filter takes the measurement to be the one that it predicted, and keeps its gains.
         """
-        t = self._next_step()
-        if "_sensor" not in vars(self.controller):
+        t, sensor = self._next_step(), self.controller.sensor
+        if sensor is None:
             raise ProblemError(
-                "skip needs a controller with a filter_gain that solve or lqg made or that "
-                "load_solution read, since it predicts the measurement with the plant's C"
+                "skip needs a controller that is a filter followed by a feedback, with its "
+                "filter_gain and its sensor, and this one is a general linear policy"
             )
-        C, v = (X[min(t, len(X) - 1)] for X in vars(self.controller)["_sensor"])
-        return self.step(C @ self.state + v, reference=reference)
+        expected = (sensor[t] if sensor.ndim == 3 else sensor) @ np.append(self.state, 1.0)
+        return self.step(expected, reference=reference)
 
     def _next_step(self) -> int:
         if self.time >= (horizon := self.controller.horizon):
@@ -276,11 +283,16 @@ def labels_of(problem: Problem) -> Record:
 
 
 def with_sensor(controller: Controller, problem: Problem) -> Controller:
-    """A new controller, told what an observer of this plant expects to measure, for `Run.skip`."""
-    system = problem.system
-    fits = controller.inputs == system.outputs and len(controller.initial_state) == system.n
-    if controller.filter_gain is not None and fits:
-        vars(controller)["_sensor"] = problem.stages.C, problem.means.measurement
+    """A new controller with the `sensor` of this plant, if it is a filter of it that has none."""
+    system, shape = problem.system, np.shape(controller.filter_gain)[-2:]
+    same = controller.inputs == system.outputs and controller.horizon == problem.horizon
+    if (
+        same
+        and controller.sensor is None
+        and shape == controller.B.shape[-2:] == (system.n, system.p)
+    ):
+        sensor = block([[problem.stages.C, problem.means.measurement[..., None]]])
+        vars(controller)["sensor"] = frozen(sensor[0] if problem.stationary else sensor)
     return controller
 
 

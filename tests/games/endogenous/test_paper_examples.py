@@ -90,6 +90,13 @@ def test_the_script_of_example3(tmp_path, monkeypatch):
     script, files = run_script("example3", tmp_path, monkeypatch)
     problem, solution = script["problem"], script["guaranteed"]
     assert files == ["example3_histograms.png"]
-    assert_same(dr.load_problem("example3"), problem)
+    bundled = dr.load_problem("example3")  # whose state is the distance from the target
+    r, A = problem.cost.target, problem.system.A
+    shifted = problem.replace(
+        initial=problem.initial.replace(mean=problem.initial.mean - r),
+        process=problem.process.replace(mean=problem.process.mean + A @ r - r),
+    )
+    assert_same(bundled, shifted)
+    assert solution.upper == pytest.approx(dr.solve(bundled).upper, rel=1e-5)
     for truth in script["truths"].values():
         assert dr.expected_cost(problem, solution, truth) <= solution.upper

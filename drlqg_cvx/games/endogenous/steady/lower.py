@@ -35,6 +35,8 @@ class Regulated(NamedTuple):
     Attributes:
         closed: `A - B K`.
         curvature: `R + B' P B`.
+        aim: What a target adds to the stage cost: half the slopes in `x` under the feedback and in
+            `u`, and a constant.
     """
 
     t: float
@@ -42,15 +44,16 @@ class Regulated(NamedTuple):
     P: Array
     closed: Array
     curvature: Array
+    aim: tuple[Array, Array, float]
 
 
 def regulated(plant: Augmented, t: float) -> Regulated | None:
     """`None` where there is no stabilising solution."""
     n, (Q, R, X) = plant.n, plant.penalised(0, t)
-    A, B, Q = plant.A[0, :n, :n], plant.B[0, :n], Q[:n, :n]
+    A, B, Q, last = plant.A[0, :n, :n], plant.B[0, :n], Q[:n, :n], Q[n]
     with suppress(ProblemError):
         P, K = stationary_riccati(A, B, Q, R, X[:n])
-        return Regulated(t, Q, P, A - B @ K, R + B.T @ P @ B)
+        return Regulated(t, Q, P, A - B @ K, R + B.T @ P @ B, (last[:n] - X[n] @ K, X[n], last[n]))
     return None
 
 
@@ -84,14 +87,15 @@ class Law:
         """`h(t)`, less its rounding. Without a regulator, it is only known not to be negative."""
         if lqr is None:
             return -np.inf
-        (t, Q, P, closed, curvature), plant = lqr, self.plant
+        (t, Q, P, closed, curvature, (in_x, in_u, constant)), plant = lqr, self.plant
         B = plant.B[0, :-1]
         # `cross` prices `x_hat` against `r`, and the input answers `r` as it would a known mean.
         cross = _sylvester(closed.T, self.F, closed.T @ P @ self.pull)
         ahead = P @ self.pull + cross @ self.F
         saved = ahead.T @ B @ psd_solve(curvature, B.T @ ahead)
         coupled = self.pull.T @ (ahead + cross @ self.F)
-        p = equilibrium(closed.T, P @ self.drive)
+        p = equilibrium(closed.T, P @ self.drive + in_x)
+        slope = p @ B + in_u
         terms = np.array(
             [
                 np.vdot(Q, self.E),
@@ -100,7 +104,8 @@ class Law:
                 np.vdot(coupled, self.moment),
                 -np.vdot(saved, self.moment),
                 self.drive @ (2 * p - P @ self.drive),
-                -p @ B @ psd_solve(curvature, B.T @ p[:, None])[:, 0],
+                -slope @ psd_solve(curvature, slope[:, None])[:, 0],
+                constant,
                 2 * t * plant.rho[0],
                 -t * self.spent,
             ]
@@ -116,7 +121,7 @@ def resonates(design: SteadyObserver, lqr: Regulated | None) -> bool:
     """
     if lqr is None:
         return False
-    (t, _, P, closed, curvature), plant = lqr, design.control.plant
+    (t, _, P, closed, curvature, _), plant = lqr, design.control.plant
     n, B, H = plant.n, plant.B[0, :-1], plant.H[0, :-1]
     z = np.exp(1j * np.angle(np.linalg.eigvals(design.control.F[:, :n])))[:, None, None]
     balanced, (unit, _) = scipy.linalg.matrix_balance(closed.T, permute=False, separate=True)
