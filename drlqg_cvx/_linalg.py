@@ -79,14 +79,16 @@ def rank_floor(size: int) -> float:
     return 4 * size * size * EPS
 
 
-def scaled_eigh(S: Array) -> tuple[Array, Array, Array]:
+def scaled_eigh(S: Array, unit: Array | None = None) -> tuple[Array, Array, Array]:
     """`(d, values, U)` with `S = diag(d) U diag(values) U' diag(d)`, for `S >= 0`.
 
     Eigenvalues at rounding level come back as exactly zero. Scaling to a unit diagonal first
-    keeps the rank from depending on the units of each coordinate.
+    keeps the rank from depending on the units of each coordinate. `unit` replaces the diagonal's
+    roots for a matrix that has cancelled.
     """
-    d, values, U = _eigh_in_own_units(S, np.sqrt(np.maximum(diagonal(S), 0.0)))
-    floor = 4 * S.shape[-1] * EPS * values[..., -1:]
+    own = np.sqrt(np.maximum(diagonal(S), 0.0))
+    d, values, U = _eigh_in_own_units(S, own if unit is None else unit)
+    floor = 4 * S.shape[-1] * EPS * np.maximum(values[..., -1:], unit is not None)
     return d, np.where(values > np.maximum(floor, 0.0), values, 0.0), U
 
 

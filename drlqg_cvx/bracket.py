@@ -10,6 +10,7 @@ NO_INTERIOR = (
     "tolerance"
 )
 SAMPLED = "a set's closed form was held against its constraints at only some of the steps"
+TOO_LARGE = "the set is too large for a solver to hold its closed form against its constraints"
 CONTRADICTED = "a closed form disagrees with its constraints, and those gave no bound"
 LOST = "the cost is a small difference of huge terms, and is lost in rounding"
 CROSSED = "the lower end came out above the upper end, so one of them is wrong"

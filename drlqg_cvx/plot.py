@@ -24,7 +24,7 @@ from .design.worst_case import worst_case
 from .errors import ProblemError
 from .evidence.dynamics import Dynamics
 from .linear.controller import ControllerLike, as_controller
-from .model.noise import as_noise
+from .model.noise import marginals_of
 from .model.problem import ROLES, Problem
 from .study.comparison import Comparison
 from .study.simulation import Simulation
@@ -150,7 +150,9 @@ def ellipses(
     if as_count("step", step, least=0) >= problem.horizon:
         raise ProblemError(f"step must be below the horizon of {problem.horizon}, got {step}")
     laws = {"nominal": None, "least favourable": solution.noise}
-    parts = {k: getattr(as_noise(problem, law), source).at(int(step)) for k, law in laws.items()}
+    parts = {
+        k: getattr(marginals_of(problem, law), source).at(int(step)) for k, law in laws.items()
+    }
     d = len(parts["nominal"].mean)
     if d < 2:
         raise ProblemError(f"the {source} noise has one coordinate, and an ellipse needs two")
@@ -285,7 +287,7 @@ def _style(i: int) -> Record:
 
 
 def _cost_name(problem: Problem) -> str:
-    return "cost per step" if problem.stationary else "cost"
+    return problem.objective + " per step" * problem.stationary
 
 
 def _spans_decades(values: Array) -> bool:

@@ -30,6 +30,8 @@ SAFE_PIVOT = 1e-11  # a squared Cholesky pivot or an eigenvalue below this share
 NOISY_DIAGONAL = 1e-6  # at a unit diagonal, an eigenvalue below minus this shows it is no unit
 NEW_DIRECTION = 1e-10  # a direction that adds less to a subspace or a range is rounding
 EIGENVALUE_ROUNDING = 1e-14  # the error of an eigenvalue, beside the largest
+KNOWN_INNOVATION = 1e-12  # an innovation with a smaller share of its variance left is predictable
+OBSERVER_NOISE = 1e-4  # more noise, in every direction, keeps a filter stable and nearly Kalman's
 
 # What a user gives
 DOUBLE_FAULTS = 2.0**-26, 1e-10, 1e-13  # rounding, negligible and residue: see `_Precision`

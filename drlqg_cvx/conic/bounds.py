@@ -1,10 +1,11 @@
 """Ends of a bracket that rest on the toolkit's own tests, and on no solver's word."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from .._linalg import Array
 from ..bracket import NO_INTERIOR
-from ..linear.costs import payoff, total
+from ..linear.costs import Stacks, payoff, total
 from ..linear.estimation import Estimation
 from ..linear.incumbent import Incumbent, Lower, Upper
 from ..model.problem import Blocks
@@ -26,7 +27,7 @@ class Bounds(NamedTuple):
         gains, F = self.estimation.respond(covariances)
         return Lower.of(F, covariances, NO_INTERIOR * (not all(ok for _, ok in members))), gains
 
-    def lower_near(self, covariances: Blocks[Array]) -> tuple[Lower, Array]:
+    def lower_near(self, covariances: Stacks) -> tuple[Lower, Array]:
         """`lower` at members of the sets that are at or near any covariances."""
         pairs = zip(self.sources, covariances, strict=True)
         return self.lower(Blocks(*(source.feasible(sigma) for source, sigma in pairs)))
@@ -53,12 +54,12 @@ def support(
     return value, worst, NO_INTERIOR * (not all(checked for _, checked in bounds))
 
 
-def nominal_cost(sources: Blocks[Source], F: Blocks[Array], worst: float) -> float:
+def nominal_cost(sources: Sequence[Source], F: Stacks, worst: float) -> float:
     """`<F, nominal>`, which no worst case is below; zero if a set leaves out its nominal.
 
     Finding that out may take a solver, so it is asked only where the `worst` case is lower.
     """
-    cost = payoff(F, Blocks(*(source.nominal for source in sources)))
+    cost = payoff(F, [source.nominal for source in sources])
     if cost > worst and any(s.distance(s.nominal).max() > NOISE for s in sources):
         return 0.0
     return cost

@@ -13,7 +13,8 @@ from ..bracket import LOST
 from ..errors import ProblemError
 from ..games import game_of
 from ..linear.controller import ControllerLike
-from ..model.noise import Noise, as_noise, moments_of
+from ..linear.dense_loop import DenseLoop
+from ..model.noise import Noise, as_noise, marginals_of, moments_of
 from ..model.problem import FILTER, Problem, refuse
 from ..model.system import SystemLike, as_system, in_order_of
 from ..thresholds import AGREEMENT, LEAST_DIGITS
@@ -39,7 +40,7 @@ def expected_cost(
     noise: Noise | None = None,
     system: SystemLike | None = None,
 ) -> float:
-    """The exact mean cost of a linear controller.
+    """The exact mean cost of a linear controller; its mean regret, if that is the objective.
 
     On an infinite horizon this is the average per step, and `math.inf` for an unstable loop.
 
@@ -54,17 +55,22 @@ def expected_cost(
     """
     problem = on_plant(problem, system)
     noise = as_noise(problem, noise)
-    loop = game_of(problem).closed_loop(controller, noise.feedback)
-    if loop.diverges:
-        return math.inf
-    covariances, means = moments_of(problem, noise)
-    cost = loop.cost(covariances, means)
+    if noise.joint is not None:
+        dense = DenseLoop(problem, controller)
+        cost, lost = dense.cost(noise.joint), dense.rounding(noise.joint)
+        covariances, means = moments_of(problem, marginals_of(problem, noise))
+    else:
+        loop = game_of(problem).closed_loop(controller, noise.feedback)
+        if loop.diverges:
+            return math.inf
+        covariances, means = moments_of(problem, noise)
+        cost, lost = loop.cost(covariances, means), loop.rounding(covariances, means)
     # A cost of zero has no digits to keep, so it is judged beside one step's noise.
     weights = np.maximum(diagonal(problem.stages.Q).max(axis=0), diagonal(problem.cost.terminal))
     W, w = problem.channel.covariance(covariances.process), problem.channel.vector(means.process)
     variances = sum(diagonal(S).max(axis=0) for S in (covariances.initial, W))
     one_step = weights @ (variances + (np.vstack([means.initial, w]) ** 2).max(axis=0))
-    if not loop.rounding(covariances, means) <= LEAST_DIGITS * max(cost, AGREEMENT * one_step):
+    if not lost <= LEAST_DIGITS * max(cost, AGREEMENT * one_step):
         raise ProblemError(
             f"{LOST}: the closed loop has very high gains, or lets a mode grow that the cost does "
             "not see. Shorten the horizon, or give that mode a small weight"

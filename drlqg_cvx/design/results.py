@@ -12,9 +12,10 @@ from ..bracket import judge, relative_gap
 from ..games import game_of
 from ..games.base import Design, Evidence
 from ..linear.controller import Controller
+from ..model.joint import split
 from ..model.limit import LimitResult
 from ..model.noise import Multipliers, Noise
-from ..model.problem import FILTER, Problem
+from ..model.problem import FILTER, Blocks, Problem
 
 
 def unverified(verified: bool, reason: str) -> list[str]:
@@ -35,8 +36,14 @@ def words_for(problem: Problem) -> Words:
     """The words for this kind of problem."""
     filtering = problem._features().get(FILTER)
     who, cost = ("filter", "squared error") if filtering else ("controller", "cost")
+    cost = "regret" if problem.objective == "regret" else cost
     cost = f"average {cost} per step" if problem.stationary else cost
     return Words(who, cost, who + " that keeps the limit" * bool(problem.limits))
+
+
+def objective_field(objective: str) -> Record:
+    """The part of a `to_dict` that says that its figures are not costs."""
+    return {} if objective == "cost" else {"objective": objective}
 
 
 def limit_fields(limits: tuple[LimitResult, ...]) -> Record:
@@ -73,7 +80,7 @@ class Solution(Report):
         noise: The least favourable noise that was found.
         multipliers: The Lagrange multipliers at which `upper` holds: `.initial`, `.process` and
             `.measurement`, NaN where a set has none. For a decision-dependent set, the `T`
-            values of `tau`.
+            values of `tau`. For a joint set, its one multiplier.
         estimate: Only from `"linearized"`: the paper's dual value, which is not a bound.
         limits: A `LimitResult` for each of the problem's limits.
     """
@@ -103,6 +110,17 @@ class Solution(Report):
         return relative_gap(self.lower, self.upper)
 
     @property
+    def bias(self) -> Blocks[Array] | None:
+        """For a joint set: how far the least favourable noise has moved the nominal means.
+
+        It has `.initial`, and `.process` and `.measurement` with a row for each step.
+        """
+        if self.problem.joint is None or self.noise.joint is None:
+            return None
+        x0, w, v = split(self.problem.system, self.noise.joint.mean - self.problem.joint.mean)
+        return Blocks(x0[0], w, v)
+
+    @property
     def feedback_gain(self) -> Array | None:
         """`K` of `u = -K x_hat`, where the controller has that form."""
         return self.controller.feedback_gain
@@ -121,7 +139,7 @@ class Solution(Report):
         """The scalar fields, under their own names."""
         names = "value", "lower", "upper", "gap", "verified", "method", "status", "iterations"
         scalars = {name: getattr(self, name) for name in (*names, "estimate", "reason")}
-        return scalars | limit_fields(self.limits)
+        return scalars | objective_field(self.problem.objective) | limit_fields(self.limits)
 
     def _tables(self) -> list[Table]:
         who, cost, rivals = words_for(self.problem)
@@ -158,6 +176,7 @@ class WorstCase(Report):
         reason: As in `Solution`.
         method: `"fast"` for closed forms, or `"conic"`.
         limits: A `LimitResult` for each of the problem's limits, under its own worst noise.
+        objective: What `value` bounds: `"cost"` or `"regret"`.
     """
 
     value: float
@@ -167,20 +186,23 @@ class WorstCase(Report):
     reason: str = ""
     method: str
     limits: tuple[LimitResult, ...] = ()
+    objective: str = "cost"
 
     def to_dict(self) -> Record:
         """The scalar fields, under their own names."""
         scalars = {name: getattr(self, name) for name in ("value", "verified", "method", "reason")}
-        return scalars | limit_fields(self.limits)
+        return scalars | objective_field(self.objective) | limit_fields(self.limits)
 
     def _tables(self) -> list[Table]:
-        rows = [("value", upper_figure(self.value), ""), *limit_rows(self.limits)]
+        name = "value" if self.objective == "cost" else self.objective
+        rows = [(name, upper_figure(self.value), ""), *limit_rows(self.limits)]
         notes = unverified(self.verified, self.reason)
         return [Table(f"Worst case ({self.method})", rows, notes=notes)]
 
 
-def worst_case_of(found: Evidence) -> WorstCase:
+def worst_case_of(problem: Problem, found: Evidence) -> WorstCase:
     """A controller's worst case as the user sees it, once it has been judged."""
     verdict = judge(found.bracket)
     rest = {name: getattr(found, name) for name in ("noise", "multipliers", "method", "limits")}
+    rest["objective"] = problem.objective
     return WorstCase(value=verdict.upper, verified=verdict.verified, reason=verdict.reason, **rest)

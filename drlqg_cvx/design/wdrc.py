@@ -20,7 +20,7 @@ from ..games.endogenous.observer import certainty_equivalent
 from ..games.endogenous.tilt import given, modes, tilt
 from ..linear.controller import Controller
 from ..linear.recursions import cost_to_go, feedback_gain, measurement_update
-from ..model.problem import FILTER, LIMIT, SERVO, Problem, refuse
+from ..model.problem import FILTER, JOINT, LIMIT, SERVO, Problem, refuse
 from ..thresholds import COARSE_SEARCH, OFF_SINGULAR, WDRC_GRADIENT, WDRC_VALUE
 from .lqg import lqg
 
@@ -125,7 +125,7 @@ def wdrc(problem: Problem, theta: float) -> Controller:
         theta: The 2-Wasserstein radius of the process noise, the same at every step. At zero
             the controller is LQG.
     """
-    refuse(problem, "W-DRC", LIMIT, SERVO, FILTER)
+    refuse(problem, "W-DRC", LIMIT, SERVO, FILTER, JOINT)
     plant, radius = Augmented(problem).finite("W-DRC"), as_array("theta", theta)
     if radius.ndim or radius < 0:
         raise ProblemError(f"theta must be one number from 0 up, got {radius.tolist()}")

@@ -34,4 +34,4 @@ def worst_case(
         tau: Only for an `EndogenousKLBall`: the multipliers to use, instead of the best.
     """
     game, backend = game_of(problem), Solver.named(solver, solver_options)
-    return worst_case_of(game.worst_case(controller, method, backend, tau))
+    return worst_case_of(problem, game.worst_case(controller, method, backend, tau))

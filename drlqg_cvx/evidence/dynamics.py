@@ -24,7 +24,7 @@ from ..linear.controller import Controller
 from ..linear.costs import payoff_rounding
 from ..linear.purified import Purified
 from ..model.noise import Noise, noise_of
-from ..model.problem import Blocks, Problem
+from ..model.problem import JOINT, REGRET, SERVO, Blocks, Problem, refuse
 from ..sets.forms import respond
 from ..thresholds import CONIC_DYNAMICS, FAST_DYNAMICS
 
@@ -102,6 +102,7 @@ def best_response_dynamics(
         progress: Show a progress bar.
     """
     require_exogenous(problem, "best_response_dynamics")
+    refuse(problem, "best_response_dynamics", JOINT, REGRET, SERVO, remedy="use solve")
     times = np.linspace(0.0, as_positive("until", until), as_count("samples", samples, 2))
     game, system = ExogenousGame(problem), problem.system
     fast = game.takes_closed_forms(method)
@@ -130,7 +131,7 @@ def best_response_dynamics(
             return Blocks(*(respond(source.set, F).covariance for source, F in pairs))
         return Blocks(*(source.maximise(F, solver)[0] for source, F in pairs))
 
-    sigma = bounds.lower_near(problem.nominal)[0].covariances
+    sigma = Blocks(*bounds.lower_near(problem.nominal)[0].covariances)
     U = controller(sigma)
     if fast:
         require_sound_closed_forms(sources, dense.sensitivities(U), adversary(U))

@@ -10,7 +10,7 @@ step by step. The noise stays feasible, and the upper bound keeps the exact resp
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -22,7 +22,7 @@ from .._linalg import EPS, Array, inner, stack
 from .._runtime import Limits, progress_bar
 from ..bracket import relative_gap
 from ..errors import ProblemError
-from ..linear.costs import payoff, total
+from ..linear.costs import Stacks, payoff, total
 from ..linear.estimation import Estimation
 from ..linear.incumbent import Incumbent, Lower, Upper
 from ..model.problem import Blocks
@@ -39,18 +39,18 @@ _SHRINK, _CENTRED = 5.0, 0.3
 """The barrier falls by the first factor when the smoothed gap is the second share of its cost."""
 
 
-_Reply = Callable[[Blocks[Array]], tuple[Blocks[Array], float]]
-ControllerResponse = Callable[[Blocks[Array]], tuple[Array, Blocks[Array]]]
+_Reply = Callable[[Stacks], tuple[Stacks, float]]
+ControllerResponse = Callable[[Stacks], tuple[Array, Stacks]]
 """Covariances to the best gains against them, and those gains' sensitivities."""
 
 
 class Play(NamedTuple):
     """One round: the adversary answers `average`, and the controller answers that."""
 
-    average: Blocks[Array]
-    covariances: Blocks[Array]
+    average: Stacks
+    covariances: Stacks
     gains: Array
-    F: Blocks[Array]
+    F: Stacks
     lower: float
     barrier: float
 
@@ -71,8 +71,19 @@ def solve_fast(
     if start is None:
         guesses = (s.covariance if plain else s.typical() for s in sets)
         start = Blocks(*map(stack, guesses, (1, steps, steps)))
+    return saddle_point(estimation.respond, sets, tol, limits, start)
+
+
+def saddle_point(
+    controller: ControllerResponse,
+    sets: Sequence[AmbiguitySet],
+    tol: float,
+    limits: Limits,
+    start: Stacks,
+) -> Incumbent:
+    """The iteration itself, for a stack of blocks from each of any number of sets."""
     with progress_bar(limits.progress, "saddle point") as advance:
-        search = _Search(estimation.respond, sets, tol, limits, advance)
+        search = _Search(controller, sets, tol, limits, advance)
         search.begin(start)
         stop = search.exactly()
         if stop == "stalled":
@@ -87,14 +98,14 @@ class _Search:
     """The best ends so far, and the iterations that improve them. Each returns why it stopped."""
 
     controller: ControllerResponse
-    sets: Blocks[AmbiguitySet]
+    sets: Sequence[AmbiguitySet]
     tol: float
     limits: Limits
     advance: Callable[[str], None]
     lower: Lower | None = None
     rounds: int = 0
 
-    def begin(self, start: Blocks[Array]) -> None:
+    def begin(self, start: Stacks) -> None:
         self.upper = self.latest = self._bound(*self.controller(start))
         self.average = self.upper.F
 
@@ -105,9 +116,9 @@ class _Search:
     def exactly(self) -> str:
         """Iterate on the game itself."""
 
-        def reply(F: Blocks[Array]) -> tuple[Blocks[Array], float]:
+        def reply(F: Stacks) -> tuple[Stacks, float]:
             answer = self.latest.worst if F is self.latest.F else map(respond, self.sets, F)
-            return Blocks(*(part.covariance for part in answer)), 0.0
+            return tuple(part.covariance for part in answer), 0.0
 
         return self._iterate(reply, lambda _: self.gap, self.tol)
 
@@ -118,7 +129,7 @@ class _Search:
         gains = [
             can_smooth(s) * np.maximum(x.value - inner(F, s._centre()), 0) for s, F, x in blocks
         ]
-        whole = total(Blocks(*gains))
+        whole = total(gains)
         if not whole:
             return "stalled"
         self.average, sizes = self.upper.F, [F.shape[-1] for F in self.upper.F]
@@ -161,7 +172,7 @@ class _Search:
             # A worst case costs as much as a round, so it waits until the lower bound settles.
             due = rise * rise <= 10 * self.tol * current.lower * before or self.rounds % 5 == 0
 
-    def _play(self, average: Blocks[Array], reply: _Reply) -> Play | None:
+    def _play(self, average: Stacks, reply: _Reply) -> Play | None:
         self.rounds += 1
         self.advance(f"gap {self.gap:.1e}")
         covariances, barrier = reply(average)
@@ -175,16 +186,16 @@ class _Search:
             self.lower = end
         return Play(average, covariances, gains, F, end.value, barrier)
 
-    def _bound(self, gains: Array, F: Blocks[Array]) -> Upper:
-        worst = Blocks(*map(respond, self.sets, F))
-        return Upper(total(Blocks(*(part.value for part in worst))), gains, F, worst)
+    def _bound(self, gains: Array, F: Stacks) -> Upper:
+        worst = tuple(map(respond, self.sets, F))
+        return Upper(total([part.value for part in worst]), gains, F, worst)
 
 
 def _smoothed(
-    sets: Blocks[AmbiguitySet], weights: list[Array], F: Blocks[Array]
-) -> tuple[Blocks[Array], float]:
+    sets: Sequence[AmbiguitySet], weights: list[Array], F: Stacks
+) -> tuple[Stacks, float]:
     covariances, barriers = zip(*map(respond_smoothly, sets, F, weights), strict=True)
-    return Blocks(*covariances), float(sum(map(np.sum, barriers)))
+    return covariances, float(sum(map(np.sum, barriers)))
 
 
 def _smoothed_gap(reply: _Reply, played: Play) -> float:
@@ -206,7 +217,7 @@ class _Steps:
         self.mixing = min(2 * self.mixing, 1.0) if len(self.plays) > 1 else 0.4 * self.mixing
         self.plays = self.plays[-1:]
 
-    def propose(self) -> Blocks[Array]:
+    def propose(self) -> Stacks:
         """The mix of past `Fbar + mixing (F - Fbar)` whose mix of residuals is least.
 
         Block `i` of a residual `R` is measured as `Sigma^(1/2) R Sigma^(1/2) / sqrt(its cost)`,
@@ -230,7 +241,7 @@ class _Steps:
             gram += weighted.reshape(count, -1).dot(weighted.mT.reshape(count, -1).T)
         weights = _least_mix(gram)
         mixed = {i: weights.dot(X.reshape(count, -1)) for i, X in targets.items()}
-        return Blocks(*(mixed.get(i, F).reshape(F.shape) for i, F in enumerate(now.F)))
+        return tuple(mixed.get(i, F).reshape(F.shape) for i, F in enumerate(now.F))
 
 
 def _least_mix(gram: Array) -> Array:

@@ -6,6 +6,7 @@ from .base import Game
 from .endogenous.game import EndogenousGame
 from .endogenous.steady.game import SteadyGame
 from .exogenous.game import ExogenousGame
+from .joint.game import JointGame
 from .limited.game import LimitedGame
 
 
@@ -14,6 +15,8 @@ def game_of(problem: Problem) -> Game:
     require_type("problem", problem, Problem)
     if problem.limits:
         return LimitedGame(problem, game_of)
+    if problem.joint is not None:
+        return JointGame(problem)
     if not problem.endogenous:
         return ExogenousGame(problem)
     return SteadyGame(problem) if problem.stationary else EndogenousGame(problem)

@@ -24,8 +24,11 @@ _TIMES = "discrete", "continuous"
 def read_problem(table: object, folder: Path, kinds: Kinds) -> Problem:
     """The problem of a file's tables. A plant's file is looked for in `folder`."""
     filtering = isinstance(table, dict) and table.get("filter") is not None
-    required = ["horizon", "system", "filter" if filtering else "cost", "process", "measurement"]
-    optional = [] if filtering else ["time", "limits", "servo", "filter"]
+    joint = isinstance(table, dict) and table.get("joint") is not None and not filtering
+    required = ["horizon", "system", "filter" if filtering else "cost"]
+    required += ["joint"] if joint else ["process", "measurement"]
+    optional = ["time", "objective", "limits", "servo", "filter", "joint", "process", "measurement"]
+    optional = [] if filtering else [key for key in optional if key not in required]
     given = fields(table, required, ["initial", "description", *optional])
     arguments: Record = {"description": given.get("description", "")}
     require_type("description", arguments["description"], str, "put it in quotes")
@@ -48,6 +51,10 @@ def read_problem(table: object, folder: Path, kinds: Kinds) -> Problem:
         arguments["cost"] = _cost(given["cost"], system.n)
     with located("limits"):
         arguments["limits"] = _limits(given.get("limits", []), system)
+    arguments["objective"] = given.get("objective", "cost")
+    if joint:
+        with located("joint"):
+            arguments["joint"] = read_set(given["joint"], kinds)
     if continuous:
         problem = Problem.from_continuous(replace(system, dt=None), dt=system.dt or 0, **arguments)
     else:
@@ -73,7 +80,11 @@ def write_problem(problem: Problem) -> Record:
         tables["filter"] = {"Z": write_array(problem.Z), "predict": problem.predict}
     else:
         tables["cost"] = _written(stated["cost"], "Q", "R", "terminal", "cross", "target")
-    tables |= {role: write_set(stated[role]) for role in ROLES}
+    tables |= {
+        role: write_set(stated[role]) for role in (ROLES if problem.joint is None else ["joint"])
+    }
+    if problem.objective != "cost":
+        tables["objective"] = problem.objective
     if problem.limits:
         tables["limits"] = [_written(limit, "at_most", "x", "u") for limit in problem.limits]
     if isinstance(problem, ServoProblem):

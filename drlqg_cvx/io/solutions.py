@@ -27,7 +27,8 @@ from .sets import Kinds
 
 _NUMBERS = "lower", "upper", "estimate"
 _LABELS = {"verified": bool, "method": str, "status": str}
-_CONTROLLER = [field.name for field in dataclasses.fields(Controller)]
+_CONTROLLER = [field.name for field in dataclasses.fields(Controller) if field.name != "sensor"]
+"""The `sensor` is the problem's own."""
 _NAMES = "inputs", "outputs"
 _LIMIT = "worst", "price", "lower_price"
 
@@ -35,7 +36,7 @@ _LIMIT = "worst", "price", "lower_price"
 def write_solution(solution: Solution) -> Record:
     """The tables that `read_solution` turns back into the same solution."""
     noise = as_noise(solution.problem, solution.noise)
-    parts = {role: getattr(noise, role) for role in ROLES}
+    parts = {role: getattr(noise, role) for role in _roles(solution.problem)}
     laws = {role: _arrays(covariance=x.covariance, mean=x.mean) for role, x in parts.items()}
     controller = {key: getattr(solution.controller, key) for key in _CONTROLLER}
     names = {key: list(signals) for key in _NAMES if (signals := controller.pop(key))}
@@ -104,13 +105,17 @@ def _limits(tables: object, problem: Problem) -> tuple[LimitResult, ...]:
 
 
 def _noise(table: object, problem: Problem) -> Noise:
-    given = fields(table, ROLES, ["feedback"])
+    given = fields(table, _roles(problem), ["feedback"])
     laws = {}
-    for role in ROLES:
+    for role in _roles(problem):
         with located(role):
             laws[role] = _law(given[role])
     feedback = _array(given, "feedback") if "feedback" in given else None
     return as_noise(problem, Noise(**laws, feedback=feedback))
+
+
+def _roles(problem: Problem) -> tuple[str, ...]:
+    return ROLES if problem.joint is None else ("joint",)
 
 
 def _law(table: object) -> Gaussian:
@@ -123,7 +128,7 @@ def _multipliers(value: object, problem: Problem) -> Multipliers:
     if not isinstance(shapes, Blocks):
         tau = frozen(read_array(value))
         require_shape("tau", tau, shapes, None, "one for each step")
-        return tau
+        return tau[()]
     given = fields(value, ROLES)
     parts = [_array(given, role) for role in ROLES]
     for role, part in zip(ROLES, parts, strict=True):

@@ -283,14 +283,10 @@ def labels_of(problem: Problem) -> Record:
 
 
 def with_sensor(controller: Controller, problem: Problem) -> Controller:
-    """A new controller with the `sensor` of this plant, if it is a filter of it that has none."""
-    system, shape = problem.system, np.shape(controller.filter_gain)[-2:]
+    """A new controller with the `sensor` of this plant, if it is a filter of it."""
+    system, L = problem.system, controller.filter_gain
     same = controller.inputs == system.outputs and controller.horizon == problem.horizon
-    if (
-        same
-        and controller.sensor is None
-        and shape == controller.B.shape[-2:] == (system.n, system.p)
-    ):
+    if same and L is not None and L.shape[-2:] == controller.B.shape[-2:] == (system.n, system.p):
         sensor = block([[problem.stages.C, problem.means.measurement[..., None]]])
         vars(controller)["sensor"] = frozen(sensor[0] if problem.stationary else sensor)
     return controller

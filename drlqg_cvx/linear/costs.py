@@ -1,12 +1,17 @@
 """Adding up a cost, and judging how much of it is rounding."""
 
 import math
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 
 from .._linalg import EPS, Array, inner, matvec
-from ..model.problem import Blocks, Problem
+from ..model.problem import Problem
 from .recursions import require_finite
+
+Stacks: TypeAlias = Sequence[Array]
+"""A stack of blocks for each set: the three of `Blocks`, or the one of a joint set."""
 
 
 def run_cost(problem: Problem, x: Array, u: Array) -> float:
@@ -27,21 +32,21 @@ def drive_of(problem: Problem) -> Array:
     return problem.drift + (matvec(A, r[:-1]) - r[1:]) + matvec(B, held)
 
 
-def payoff(F: Blocks[Array], covariances: Blocks[Array]) -> float:
+def payoff(F: Stacks, covariances: Stacks) -> float:
     """`sum <F_i, Sigma_i>` over all blocks."""
     value = float(sum(map(np.vdot, F, covariances)))
-    return max(value, 0.0) if math.isfinite(value) else total(Blocks(*map(inner, F, covariances)))
+    return max(value, 0.0) if math.isfinite(value) else total(list(map(inner, F, covariances)))
 
 
-def payoff_rounding(F: Blocks[Array], covariances: Blocks[Array]) -> float:
+def payoff_rounding(F: Stacks, covariances: Stacks) -> float:
     """About how much rounding there is in `payoff`, whose terms may cancel."""
     pairs = zip(F, covariances, strict=True)
     return 4 * EPS * float(sum(abs(np.einsum("tii,tii->", *pair)) for pair in pairs))
 
 
-def total(costs: Blocks[Array]) -> float:
+def total(costs: Stacks) -> float:
     """The sum of a cost for each block, or an error that says where it overflows."""
-    value = float(costs.initial.sum() + costs.process.sum() + costs.measurement.sum())
+    value = float(sum(part.sum() for part in costs))
     if not math.isfinite(value):
-        require_finite("the cost", costs.initial + np.cumsum(costs.process + costs.measurement))
+        require_finite("the cost", costs[0] + np.cumsum(sum(costs[1:])))
     return max(value, 0.0)

@@ -12,6 +12,7 @@ from .._linalg import Array, spectral_radius, sym
 from ..errors import ProblemError
 from ..model.channel import Channel
 from ..model.problem import Blocks
+from .costs import Stacks
 from .lyapunov import stationary_lyapunov
 from .recursions import kalman, lyapunov
 from .stationary import stationary_kalman
@@ -38,7 +39,7 @@ class Estimation(NamedTuple):
     constant: float = 0.0
     channel: Channel = Channel()
 
-    def filter(self, covariances: Blocks[Array]) -> tuple[Array, Array]:
+    def filter(self, covariances: Stacks) -> tuple[Array, Array]:
         """The Kalman filter for these covariances: `S_t` before each measurement, and `L_t`."""
         X0, W, V = covariances
         W = self.channel.covariance(W)
@@ -48,9 +49,9 @@ class Estimation(NamedTuple):
         S, L = kalman(self.A, self.C, X0[0], W, V)
         return S[:-1], L
 
-    def error_covariances(self, covariances: Blocks[Array]) -> Array:
+    def error_covariances(self, covariances: Stacks) -> Array:
         """The Kalman filter's `E_t`, after each measurement."""
-        (S, L), V = self.filter(covariances), covariances.measurement
+        (S, L), V = self.filter(covariances), covariances[-1]
         passed = np.eye(S.shape[-1]) - L @ self.C
         return sym(passed @ S @ passed.mT + L @ V @ L.mT)
 
@@ -71,7 +72,7 @@ class Estimation(NamedTuple):
         state[slice(1, None) if self.stationary else slice(-1)] += passed.mT @ M @ passed
         return Blocks(state[:1], self.channel.price(state[1:]), L.mT @ M @ L)
 
-    def respond(self, covariances: Blocks[Array]) -> tuple[Array, Blocks[Array]]:
+    def respond(self, covariances: Stacks) -> tuple[Array, Blocks[Array]]:
         """The best response: the Kalman gains, and their sensitivities."""
         _, L = self.filter(covariances)
         return L, self.sensitivities(L)

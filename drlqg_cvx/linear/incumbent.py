@@ -1,26 +1,26 @@
 """What a method knows of the game so far: the best play of each side."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from .._linalg import Array
 from ..bracket import relative_gap, survives
-from ..model.problem import Blocks
 from ..sets.base import Response
 from ..thresholds import ROUNDED_GAINS
-from .costs import payoff, payoff_rounding
+from .costs import Stacks, payoff, payoff_rounding
 
 
 class Lower(NamedTuple):
     """Feasible covariances, and the cost of the best controller against them."""
 
     value: float
-    covariances: Blocks[Array]
+    covariances: Stacks
     rounding: float = 0.0
     doubt: str = ""
 
     @classmethod
-    def of(cls, F: Blocks[Array], covariances: Blocks[Array], doubt: str = "") -> "Lower":
+    def of(cls, F: Stacks, covariances: Stacks, doubt: str = "") -> "Lower":
         """From the sensitivities of the Kalman gains. Gains that rounding decides bound nothing."""
         value, lost = payoff(F, covariances), payoff_rounding(F, covariances)
         if not survives(value, lost):
@@ -33,8 +33,8 @@ class Upper(NamedTuple):
 
     value: float
     gains: Array
-    F: Blocks[Array]
-    worst: Blocks[Response]
+    F: Stacks
+    worst: Sequence[Response]
     doubt: str = ""
 
 

@@ -1,12 +1,14 @@
 """Which prices and which closed loop go with a problem."""
 
 from .._linalg import Array
+from ..errors import ProblemError
 from ..model.filtering import FilterProblem
 from ..model.problem import Problem
 from ..model.servo import ServoProblem
 from .closed_loop import ClosedLoop
 from .controller import ControllerLike
 from .filtering import FilterRegulator
+from .regret import Hindsight, RegretLoop
 from .regulator import Regulator
 from .servo import ServoLoop, ServoRegulator
 
@@ -14,14 +16,30 @@ from .servo import ServoLoop, ServoRegulator
 def regulator_of(problem: Problem) -> Regulator:
     """Gives the prices, and makes a controller of filter gains."""
     if isinstance(problem, ServoProblem):
-        return ServoRegulator(problem, regulator_of(problem.regulation))
-    return FilterRegulator(problem) if isinstance(problem, FilterProblem) else Regulator(problem)
+        regulator: Regulator = ServoRegulator(problem)
+    else:
+        regulator = (FilterRegulator if isinstance(problem, FilterProblem) else Regulator)(problem)
+    if problem.objective == "regret":  # a noise costs what knowing it in advance would have saved
+        prices = {"noise_price": Hindsight(regulator).saving, "constant": 0.0}
+        regulator.estimation = regulator.estimation._replace(**prices)  # type: ignore[arg-type]
+    return regulator
+
+
+def hindsight_of(problem: Problem) -> Hindsight | None:
+    """The benchmark of a problem's regret, if that is its objective."""
+    return Hindsight(regulator_of(problem.marginal)) if problem.objective == "regret" else None
 
 
 def loop_of(
     problem: Problem, controller: ControllerLike, feedback: Array | None = None
 ) -> ClosedLoop:
     """The loop whose mean cost the game is about."""
-    if isinstance(problem, ServoProblem) and problem.stationary:
-        return ServoLoop(problem, controller, feedback)
-    return ClosedLoop(problem, controller, feedback)
+    steady_servo = isinstance(problem, ServoProblem) and problem.stationary
+    loop = (ServoLoop if steady_servo else ClosedLoop)(problem, controller, feedback)
+    if (hindsight := hindsight_of(problem)) is None:
+        return loop
+    if feedback is not None:
+        raise ProblemError(
+            "regret does not apply to a noise with feedback, which no one can foresee"
+        )
+    return RegretLoop(loop, hindsight)

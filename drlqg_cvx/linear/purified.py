@@ -188,7 +188,7 @@ def _require_digits(problem: Problem, U: Array, q: Array, purified: bool) -> Non
         mean[..., None]
         + psd_factor(stack(s.typical(), len(mean)))
         @ rng.standard_normal((*mean.shape, _TRIAL_RUNS))
-        for s, mean in zip(problem.sets, problem.means, strict=True)
+        for s, mean in zip(problem.marginal.sets, problem.means, strict=True)
     )
     w = problem.channel.factor(w)
 

@@ -51,7 +51,8 @@ def _amplification(regulator: Regulator, L: Array, F: Blocks[Array]) -> float:
     """
     problem = regulator.problem
     (A, B, C, _, R, _), Q = problem.stages, problem.cost.Q
-    if problem.cost.cross is not None or problem.cost.target is not None or cholesky(Q) is None:
+    plain = problem.cost.cross is None and problem.cost.target is None
+    if not (plain and problem.objective == "cost") or cholesky(Q) is None:
         return math.inf
     price = deviations(F.process)
     # What one unit of the state, of the estimate and of the measurement costs at most.

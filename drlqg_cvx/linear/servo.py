@@ -16,6 +16,7 @@ from .._linalg import (
     sym,
 )
 from ..errors import ProblemError
+from ..model.problem import Problem
 from ..model.servo import ServoProblem
 from ..thresholds import HIDDEN_MODE, NO_OFFSET
 from .closed_loop import ClosedLoop
@@ -31,16 +32,15 @@ class ServoRegulator(Regulator):
     On `(x, d)` the prices are `diag(P, 0)` and `[K, I]' (R + B' P B) [K, I]`.
     """
 
-    def __init__(self, problem: ServoProblem, plant: Regulator) -> None:
+    def __init__(self, problem: ServoProblem) -> None:
+        plant = Regulator(problem.regulation)
         (A, _, C, _, R, _), B, m = problem.stages, problem.regulation.stages.B, problem.system.m
         self.problem, self.k, self.mean_rounding = problem, plant.k, plant.mean_rounding
         self.K = block([[plant.K, np.eye(m)]])
-        self.P, price = (
-            block_diagonal(P, np.zeros((m, m))) for P in (plant.P, plant.estimation.noise_price)
-        )
+        self.P = block_diagonal(plant.P, np.zeros((m, m)))
         error_price = self.K.mT @ (R + B.mT @ plant.P[1:] @ B) @ self.K
         self.estimation = plant.estimation._replace(
-            A=A, C=C, noise_price=price, error_price=error_price, channel=problem.channel
+            A=A, C=C, noise_price=self.P, error_price=error_price, channel=problem.channel
         )
         self.steady = steady_state_map(problem)
 
@@ -114,10 +114,10 @@ class ServoLoop(ClosedLoop):
     """
 
     def __init__(
-        self, problem: ServoProblem, controller: ControllerLike, feedback: Array | None = None
+        self, problem: Problem, controller: ControllerLike, feedback: Array | None = None
     ) -> None:
         super().__init__(problem, controller, feedback)
-        n, A = problem.regulation.system.n, self.A[0]
+        n, A = problem.system.n - problem.system.m, self.A[0]
         self._bias = d = slice(n, problem.system.n)
         A[d, d] = 0.0
         self._S = np.zeros(A[:, d].shape)

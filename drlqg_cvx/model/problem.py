@@ -14,15 +14,18 @@ import numpy as np
 from .._input import as_count, one_of, require_shape, require_type
 from .._linalg import Array, stack
 from .._memory import require_memory
+from .._runtime import users_code
 from .._types import Numbers, Record
 from ..errors import ProblemError
 from ..sets.base import AmbiguitySet, fitted, leaves
 from ..sets.endogenous_kl import EndogenousKLBall, is_covering, with_both_gains
 from ..sets.gaussian import Gaussian, known
+from ..sets.kl import KLBall
 from ..sets.product import Product
 from .channel import Channel
 from .continuous import sampled
 from .cost import Cost, fitted_cost
+from .joint import diagonal_blocks, fitted_joint, joined, require_dense, split
 from .limit import RMSLimit, fitted_limits
 from .statespace import Period
 from .system import System, SystemLike, as_system, entries_of
@@ -31,6 +34,9 @@ MAX_HORIZON = 10_000_000
 
 ENDOGENOUS, LIMIT = "an EndogenousKLBall", "a problem with an RMSLimit"
 SERVO, FILTER = "a servo", "a robust filter"
+JOINT, REGRET = "a joint set", 'objective="regret"'
+
+_OWN_JOINT = "Make such a set yourself, and pass it as replace(joint=...)"
 
 Part = TypeVar("Part")
 
@@ -70,7 +76,9 @@ class Targets(NamedTuple):
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Problem:
-    """Minimise the expected cost against the worst independent noises in three sets.
+    """Minimise the expected cost against the worst noise in some sets.
+
+    Either each noise has its own set, and all are independent; or one `joint` set holds them all.
 
     Args:
         system: A `System`, or a discrete python-control or SciPy model.
@@ -81,6 +89,11 @@ class Problem:
         measurement: The set for each `v_t`.
         description: Free text, which is kept in saved files.
         limits: A list with at most one `RMSLimit`, which the controller must keep.
+        joint: Instead of the three sets, and on a finite horizon: one set for the vector
+            `(x_0, w_0 .. w_{T-1}, v_0 .. v_{T-1})`. In a `KLBall` or a `WassersteinBall` its mean
+            may move too.
+        objective: `"cost"`, or `"regret"`: the cost less that of the best controller that knows
+            all the noise in advance.
     """
 
     system: System
@@ -91,6 +104,8 @@ class Problem:
     measurement: AmbiguitySet
     description: str
     limits: tuple[RMSLimit, ...] = ()
+    joint: AmbiguitySet | None = None
+    objective: str = "cost"
 
     def __init__(
         self,
@@ -103,6 +118,8 @@ class Problem:
         description: str = "",
         *,
         limits: Sequence[RMSLimit] = (),
+        joint: AmbiguitySet | None = None,
+        objective: str = "cost",
     ) -> None:
         system = as_system(system)
         require_type("cost", cost, Cost, "write Cost(Q, R)")
@@ -112,20 +129,26 @@ class Problem:
         for name in "ABC" if system.G is None else "ABCG":
             matrix = getattr(system, name)
             require_shape(name, matrix, matrix.shape[-2:], horizon)
-        if initial is None and horizon == math.inf:
+        if initial is None and horizon == math.inf and joint is None:
             initial = Gaussian(0.0)
+        sets = dict(zip(ROLES, (initial, process, measurement), strict=True))
+        vars(self).update(system=system, cost=fitted_cost(cost, system, horizon), horizon=horizon)
+        if joint is None:
+            steps = dict(zip(ROLES, (None, horizon, horizon), strict=True))
+            sets = {role: _as_set(role, sets[role], system, steps[role]) for role in ROLES}
+        else:
+            joint = _as_joint(joint, sets, system, horizon)
         vars(self).update(
-            system=system,
-            cost=fitted_cost(cost, system, horizon),
-            horizon=horizon,
-            initial=_as_set("initial", initial, system, None),
-            process=_as_set("process", process, system, horizon),
-            measurement=_as_set("measurement", measurement, system, horizon),
+            sets,
             description=description,
             limits=fitted_limits(limits, system),
+            joint=joint,
+            objective=one_of("objective", objective, ("cost", "regret")),
         )
+        if self.limits:
+            refuse(self, "an RMSLimit", ENDOGENOUS, REGRET)
         if self.endogenous:
-            refuse(self, "an EndogenousKLBall", LIMIT)
+            refuse(self, ENDOGENOUS, REGRET)
             vars(self)["process"] = _with_gains(self.process, system, horizon)
 
     @classmethod
@@ -165,8 +188,12 @@ class Problem:
         arguments = self._arguments()
         for name in changes:
             one_of("argument of Problem", name, arguments)
+        if changes.get("joint") is not None:  # either kind of set takes the other's place
+            arguments |= dict.fromkeys(ROLES)
+        elif any(changes.get(role) is not None for role in ROLES) and "joint" in arguments:
+            arguments["joint"] = None
         other = self._from({**arguments, **changes})
-        kept = self.endogenous and "process" not in changes
+        kept = self.endogenous and not changes.keys() & {"process", "joint"}
         covering = kept and is_covering(decision_dependent(self.process)[0])
         if covering and not np.array_equal(np.asarray(other.system.G), np.asarray(self.system.G)):
             raise ProblemError(
@@ -182,6 +209,27 @@ class Problem:
             raise ProblemError("the problem has no radius to change: all its noise is Gaussian")
         return self.replace(**{role: ball.replace(radius=radius) for role, ball in balls.items()})
 
+    def pooled(self, radius: float, kind: type[AmbiguitySet] = KLBall) -> Problem:
+        """The problem with one `joint` set of this kind and radius, about the same nominal."""
+        refuse(self, "pooled", SERVO, FILTER)
+        if not (isinstance(kind, type) and issubclass(kind, AmbiguitySet)):
+            raise ProblemError(f"kind must be a class of sets, such as KLBall, got {kind!r:.60}")
+        require_dense(self.system, self.horizon)
+        joint = self.joint
+        S, mean = (joint.covariance, joint.mean) if joint else joined(self.nominal, self.means)
+        with users_code(f"{kind.__name__}(covariance, radius, mean=mean)", _OWN_JOINT):
+            return self.replace(joint=kind(S, radius, mean=mean))
+
+    @cached_property
+    def marginal(self) -> Problem:
+        """For a joint set, the problem with each noise's own nominal law, and no correlation."""
+        if self.joint is None:
+            return self
+        X0, W, V = diagonal_blocks(self.system, self.joint.covariance)
+        x0, w, v = split(self.system, self.joint.mean)
+        laws = known(X0[0], x0[0]), known(W, w), known(V, v)
+        return self._with(**dict(zip(ROLES, laws, strict=True)), joint=None)
+
     @property
     def stationary(self) -> bool:
         """Whether the horizon is infinite."""
@@ -190,7 +238,8 @@ class Problem:
     @property
     def endogenous(self) -> bool:
         """Whether the process noise's set depends on the state and the input."""
-        return any(isinstance(part, EndogenousKLBall) for part in leaves(self.process))
+        parts = leaves(self.process) if self.joint is None else []
+        return any(isinstance(part, EndogenousKLBall) for part in parts)
 
     @property
     def steps(self) -> int:
@@ -226,6 +275,7 @@ class Problem:
     @cached_property
     def sets(self) -> Blocks[AmbiguitySet]:
         """The sets that the adversary plays from. An average cost forgets the initial state."""
+        refuse(self, "a set for each noise", JOINT)
         forgotten = known(np.zeros_like(self.initial.covariance), self.initial.mean)
         initial = forgotten if self.stationary else self.initial
         return Blocks(initial, self.process, self.measurement)
@@ -234,17 +284,20 @@ class Problem:
     def nominal(self) -> Blocks[Array]:
         """The nominal covariances, as stacks."""
         counts = 1, self.steps, self.steps
-        return Blocks(*map(stack, (noise_set.covariance for noise_set in self.sets), counts))
+        return Blocks(
+            *map(stack, (noise_set.covariance for noise_set in self.marginal.sets), counts)
+        )
 
     @cached_property
     def means(self) -> Blocks[Array]:
         """The known means, as stacks."""
-        counts = 1, self.steps, self.steps
-        return Blocks(*(stack(s.mean, k, rank=1) for s, k in zip(self.sets, counts, strict=True)))
+        pairs = zip(self.marginal.sets, (1, self.steps, self.steps), strict=True)
+        return Blocks(*(stack(s.mean, k, rank=1) for s, k in pairs))
 
     def _features(self) -> dict[str, bool]:
         """What sets this problem apart from the plain game, by the names that refusals use."""
-        return {ENDOGENOUS: self.endogenous, LIMIT: bool(self.limits)}
+        regret, joint = self.objective == "regret", self.joint is not None
+        return {ENDOGENOUS: self.endogenous, LIMIT: bool(self.limits), REGRET: regret, JOINT: joint}
 
     def _arguments(self) -> Record:
         """The problem as its user stated it. `_from` is the inverse."""
@@ -265,7 +318,9 @@ class Problem:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def __repr__(self) -> str:
-        sets = ", ".join(f"{role}={type(getattr(self, role)).__name__}" for role in ROLES)
+        sets = ", ".join(f"{role}={type(x).__name__}" for role, x in stated_sets(self).items())
+        sets += ", objective='regret'" * (self.objective == "regret")
+        sets += ", limits=[RMSLimit]" * len(self.limits)
         return f"Problem({self.system!r}, horizon={self.horizon}, {sets})"
 
 
@@ -319,6 +374,16 @@ def _as_horizon(horizon: object, size: int) -> float:
         raise ProblemError(f"horizon must be at most {MAX_HORIZON:,}, got {horizon}; {remedy}")
     require_memory(f"a horizon of {steps:,} steps", 80.0 * steps * size**2, remedy)
     return steps
+
+
+def _as_joint(joint: AmbiguitySet, others: Record, system: System, horizon: float) -> AmbiguitySet:
+    require_type("joint", joint, AmbiguitySet, "write KLBall(covariance, radius)")
+    for role in (role for role, given in others.items() if given is not None):
+        raise ProblemError(f"give joint or {role}, not both: a joint set holds all the noise")
+    if any(isinstance(part, EndogenousKLBall) for part in leaves(joint)):
+        raise ProblemError("joint cannot be an EndogenousKLBall; only the process noise can")
+    require_dense(system, horizon)
+    return fitted_joint(joint, "joint", system, horizon)
 
 
 def _as_set(

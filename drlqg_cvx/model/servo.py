@@ -16,7 +16,7 @@ from ..sets.endogenous_kl import EndogenousKLBall
 from ..sets.gaussian import Gaussian
 from ..sets.product import Product
 from .cost import Cost
-from .problem import ENDOGENOUS, FILTER, SERVO, Problem, refuse
+from .problem import ENDOGENOUS, FILTER, JOINT, SERVO, Problem, refuse
 from .system import System, labelled_matrix
 
 
@@ -38,7 +38,7 @@ class ServoProblem(Problem):
     bias: AmbiguitySet = None  # type: ignore[assignment]
 
     def __init__(self, problem: Problem, track: Matrix, drift: AmbiguitySet) -> None:
-        refuse(problem, "servo", ENDOGENOUS, SERVO, FILTER)
+        refuse(problem, "servo", ENDOGENOUS, SERVO, FILTER, JOINT)
         _require_regulation(problem)
         system, n, m = problem.system, problem.system.n, problem.system.m
         Z, labels = labelled_matrix("track", track, "row" if n > 1 else "column")
@@ -55,7 +55,8 @@ class ServoProblem(Problem):
         model = _with_bias(system), _cost_with_bias(problem), problem.horizon
         super().__init__(*model, initial, process, problem.measurement, problem.description)
         track = arranged("track", Z, labels, None, system.states)[0]
-        vars(self).update(regulation=problem, track=track, bias=drift, limits=problem.limits)
+        vars(self).update(regulation=problem, track=track, bias=drift)
+        vars(self).update(limits=problem.limits, objective=problem.objective)
 
     def _features(self) -> dict[str, bool]:
         return {**super()._features(), SERVO: True}

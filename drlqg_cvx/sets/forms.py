@@ -31,6 +31,13 @@ def offers(noise_set: AmbiguitySet, method: str) -> bool:
     return own is not None and all(own <= depth for depth in depths)
 
 
+def inherits(noise_set: AmbiguitySet, kind: type) -> bool:
+    """Whether the set is a `kind`, or a subclass that has rewritten nothing that describes it."""
+    methods = "constraints", "best_response", "best_responses", "divergence"
+    same = (getattr(type(noise_set), name) is getattr(kind, name) for name in methods)
+    return isinstance(noise_set, kind) and all(same)
+
+
 def has_closed_form(noise_set: AmbiguitySet) -> bool:
     """Whether the fast path applies."""
     own = offers(noise_set, "best_responses") or offers(noise_set, "best_response")

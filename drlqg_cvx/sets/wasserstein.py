@@ -12,6 +12,7 @@ import numpy as np
 from .. import _cones as cones
 from .._linalg import (
     Array,
+    block,
     inner,
     product_svd,
     psd_weight,
@@ -87,10 +88,13 @@ class WassersteinBall(AmbiguitySet):
         Where the nominal is singular, or small beside the radius, the best response jumps as the
         top eigenvector of `F` does. This one, with `Z = weight (g I - F)^-1`, does not.
         """
-        response, barrier = self._respond(F, weight)
+        response, barrier, _ = self._respond(F, weight)
         return response.covariance, barrier
 
-    def _respond(self, F: Array, weight: Array) -> tuple[Response, Array]:
+    def _respond(
+        self, F: Array, weight: Array, slope: Array | None = None
+    ) -> tuple[Response, Array, Array]:
+        """A cost with the term `2 slope' noise` also moves the mean, which comes third."""
         # Eigenvalues are good only to the rounding of the largest, so in mixed units no small one
         # may multiply a large variance. Here they appear only in `g - l`.
         F = psd_weight(F, self.typical())
@@ -100,7 +104,10 @@ class WassersteinBall(AmbiguitySet):
         r, size = np.where(moves, self.radius, 1.0), np.where(moves, top, np.inf)
 
         # From here on, F is in units of its largest eigenvalue, and lengths are in radii.
-        pull = U.mT @ (F / size[:, None, None] @ self.factor) / r[:, None, None]
+        H, pull = self.factor, F / size[:, None, None] @ self.factor
+        if slope is not None:
+            H, pull = block([[0 * slope, H]]), block([[slope / size[:, None, None], pull]])
+        pull = U.mT @ pull / r[:, None, None]
         pulls, share = np.linalg.norm(pull, axis=2), (weight / (size * r**2))[:, None]
         rest = 1 - values / size[:, None]
         margin = _margin(pulls, rest, share)  # g - 1
@@ -109,12 +116,13 @@ class WassersteinBall(AmbiguitySet):
         spread[:, -1] += np.maximum(1 - ((pulls / gaps) ** 2 + spread).sum(axis=1), 0.0)
 
         U = r[:, None, None] * U
-        K, root = self.factor + U @ (pull / gaps[:, :, None]), U * np.sqrt(spread)[:, None, :]
+        K, root = H + U @ (pull / gaps[:, :, None]), U * np.sqrt(spread)[:, None, :]
         gain = top * r**2 * (1 + margin + (pulls**2 / gaps).sum(axis=1))
         sigma = np.where(moves[:, None, None], K @ K.mT + root @ root.mT, self.covariance)
         multiplier = np.where(moves, top * (1 + margin), np.where(top > 0, np.inf, 0.0))
         response = Response(sigma, nominal + np.where(moves, gain, 0.0), multiplier)
-        return response, weight * np.log(np.where(share > 0, spread, 1.0)).sum(axis=1)
+        barrier = weight * np.log(np.where(share > 0, spread, 1.0)).sum(axis=1)
+        return response, barrier, K[..., :1]
 
     def conic_form(self, count: int) -> tuple[cp.Expression, list[cp.Constraint]]:
         """`constraints`, for all steps at once."""
@@ -144,12 +152,13 @@ class WassersteinBall(AmbiguitySet):
         return self.covariance + np.multiply.outer(self.radius**2 / d, np.eye(d))
 
 
-def displacement(H: Array, sigma: Array) -> Array:
+def displacement(H: Array, sigma: Array, unit: Array | None = None) -> Array:
     """The least `Z` with `(H + Z)(H + Z)' = sigma`, up to the rounding of `sigma`'s entries.
 
     That moves `Z` by far more than rounding where `sigma` is nearly singular, as it is a root.
+    Where `sigma` is a difference, `unit` has the deviations of its terms.
     """
-    d, values, U = scaled_eigh(sigma)
+    d, values, U = scaled_eigh(sigma, unit)
     H, G = np.broadcast_arrays(H, d[..., :, None] * U * np.sqrt(values)[..., None, :])
     left, _, right = product_svd(H, G)  # this is the orthogonal Procrustes problem
     rotation, floor = left @ right, rank_floor(G.shape[-1])

@@ -15,8 +15,8 @@ import scipy.linalg
 
 from .._linalg import Array, spectral_radius
 from .._runtime import import_extra
-from ..linear.closed_loop import ClosedLoop
 from ..linear.controller import ControllerLike, as_controller
+from ..linear.kinds import loop_of
 from ..model.problem import Problem
 from ..thresholds import NARROWEST_RESONANCE
 
@@ -49,7 +49,7 @@ def time_invariant(problem: Problem, controller: ControllerLike) -> bool:
 
 def margins(problem: Problem, controller: ControllerLike) -> Margins:
     """Of a time-invariant loop on the problem's plant."""
-    loop, B = ClosedLoop(problem, controller), problem.stages.B[0]
+    loop, B = loop_of(problem, controller), problem.stages.B[0]
     if not spectral_radius(loop.A[0]) < 1:
         return Margins(1.0, 1.0, 0.0)
     A, (unit, _) = scipy.linalg.matrix_balance(loop.A[0], permute=False, separate=True)

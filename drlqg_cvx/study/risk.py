@@ -18,7 +18,7 @@ from ..errors import ProblemError
 from ..games.endogenous.descent import search
 from ..linear.closed_loop import ClosedLoop
 from ..linear.controller import ControllerLike
-from ..model.problem import Problem
+from ..model.problem import JOINT, REGRET, Problem, refuse
 from ..thresholds import CVAR_SEARCH
 
 
@@ -46,6 +46,7 @@ def cvar_bound(problem: Problem, controller: ControllerLike, beta: float = 0.1) 
         controller: A `Controller`, a `Solution`, or a discrete python-control model.
         beta: The share of the runs, such as 0.1 for the worst tenth.
     """
+    refuse(problem, "cvar_bound", JOINT, REGRET)
     radius, mean = cvar_radius(beta), expected_cost(problem, controller)
     if problem.stationary:
         raise ProblemError(

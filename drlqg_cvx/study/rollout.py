@@ -8,7 +8,8 @@ from .._linalg import Array, stack
 from .._memory import require_memory
 from ..errors import ProblemError
 from ..linear.controller import ControllerLike, realisation
-from ..model.noise import Noise
+from ..linear.kinds import hindsight_of
+from ..model.noise import Noise, marginals_of, moments_of
 from ..model.problem import Problem
 from .sampling import Draws
 
@@ -38,6 +39,7 @@ class Rollout:
         self.G = None if problem.system.G is None else stack(problem.system.G, problem.steps)
         self.law, self.record, self.name = law, record, name
         self.signals: dict[str, Array] = {}
+        self.hindsight = hindsight_of(problem)
 
     def floats_per_run(self, steps: int) -> int:
         """About how many numbers one run keeps in memory."""
@@ -46,6 +48,7 @@ class Rollout:
         return (
             4 * (signals + len(self.policy.initial_state) + system.q)
             + self.record * (steps + 1) * signals
+            + (0 if self.law.joint is None else 2 * len(self.law.joint.mean))
         )
 
     def start(self, z: Array, steps: int) -> None:
@@ -55,6 +58,10 @@ class Rollout:
         if not len(self.s):
             self.s = np.repeat(self.policy.initial_state[:, None], runs, axis=1)
         self.costs = np.zeros(runs)
+        if self.hindsight:
+            w = moments_of(self.problem, marginals_of(self.problem, self.law))[1].process
+            least, self.memory = self.hindsight.start(self.x, w)
+            self.costs -= least
         if self.record:
             self.signals = {
                 "states": np.empty((runs, steps + 1, system.n)),
@@ -70,7 +77,11 @@ class Rollout:
         u = policy.C[now] @ s + policy.D[now] @ y + policy.c[now][:, None]
         if self.feedback is not None:
             w = w + self.feedback[now] @ np.concatenate([x, s, v])
-        self.x = A @ x + B @ u + (w if self.G is None else self.G[now] @ w)
+        w = w if self.G is None else self.G[now] @ w
+        self.x = A @ x + B @ u + w
+        if self.hindsight:
+            least, self.memory = self.hindsight.step(now, self.memory, w)
+            self.costs -= least * (t >= 0)
         self.s = policy.A[now] @ s + policy.B[now] @ y + policy.a[now][:, None]
         if t >= 0:
             off = x - self.problem.targets.x[now][:, None]

@@ -15,7 +15,7 @@ from .._linalg import Array
 from .._runtime import quiet
 from .._types import Numbers, Record, Seed
 from ..design.expected_cost import expected_cost, on_plant
-from ..design.results import WorstCase
+from ..design.results import WorstCase, objective_field
 from ..design.worst_case import worst_case
 from ..errors import ProblemError
 from ..games import game_of
@@ -47,7 +47,7 @@ class Simulation(Report):
 
     Attributes:
         costs: One for each run. On an infinite horizon, the average per step; all infinite if
-            the loop is unstable.
+            the loop is unstable. Where the objective is regret, these and all else are regrets.
         expected: The exact mean cost, which on an infinite horizon is the long-run average;
             `None` under a sampler.
         scenario: `"nominal"`, `"worst"`, `"random"`, `"given"` or `"sampler"`.
@@ -121,6 +121,7 @@ class Simulation(Report):
             "quantiles": {str(q): self.quantile(q) for q in (0.05, 0.5, 0.95)},
             "beta": TAIL,
             "cvar": self.cvar(),
+            **objective_field(self.problem.objective),
         }
 
     def _tables(self) -> list[Table]:
@@ -145,10 +146,12 @@ def deviation(values: Array) -> float:
 
 def setting(simulation: Simulation) -> str:
     """What was simulated, for a title."""
-    steps = counted(simulation.steps, "step")
+    steps, objective = counted(simulation.steps, "step"), simulation.problem.objective
     if simulation.problem.stationary:
         steps += f" after {simulation.warmup:,} of warm-up" * bool(simulation.warmup)
-        steps += ", cost per step,"
+        steps += f", {objective} per step,"
+    elif objective != "cost":
+        steps += f", {objective},"
     return f"{counted(simulation.runs, 'run')} of {steps} under {_SCENARIOS[simulation.scenario]}"
 
 
@@ -231,10 +234,11 @@ def simulate_together(
     else:
         shared = as_noise(problem, noise if isinstance(noise, Noise) else None)
         laws, ruined = dict.fromkeys(controllers, shared), set()
-    game = game_of(problem)
-    loops = {name: game.closed_loop(controllers[name], laws[name].feedback) for name in laws}
-    stable = [name for name, loop in loops.items() if not (loop.diverges or name in ruined)]
-    if trajectories and len(stable) < len(loops):
+    game, stepwise = game_of(problem), [name for name, law in laws.items() if law.joint is None]
+    loops = {name: game.closed_loop(controllers[name], laws[name].feedback) for name in stepwise}
+    unstable = ruined | {name for name, loop in loops.items() if loop.diverges}
+    stable = [name for name in laws if name not in unstable]
+    if trajectories and unstable:
         raise ProblemError(
             "the loop is unstable, so on an infinite horizon it has no trajectories to keep; "
             "watch it diverge with problem.replace(horizon=steps)"

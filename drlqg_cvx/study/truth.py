@@ -20,6 +20,8 @@ def random_truth(problem: Problem, rng: np.random.Generator) -> tuple[System, No
 
     The plant is the problem's own, unless the process noise's set is decision-dependent.
     """
+    if (joint := problem.joint) is not None:
+        return problem.system, Noise(joint=known(_random_member(joint, 1, rng), joint.mean))
     system, (initial, process, measurement) = game_of(problem).random_plant(rng), problem.sets
     sets = initial, with_fixed_mean(process), measurement
     X0, W, V = (known(_random_member(s, problem.steps, rng), s.mean) for s in sets)

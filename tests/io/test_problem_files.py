@@ -221,7 +221,7 @@ def test_broken_text_is_named_with_its_place_and_cause(load, name, content, expe
 def test_a_path_that_is_no_file(tmp_path):
     assert "none.toml: no such file" in refusal(dr.load_problem, tmp_path / "none.toml")
     assert "directory" in refusal(dr.load_problem, tmp_path)
-    assert "the bundled examples are example1" in refusal(dr.load_problem, "exampel1")
+    assert "the bundled examples are cart-pole, example1" in refusal(dr.load_problem, "exampel1")
     assert "path must be" in refusal(dr.load_problem, 3)
 
 

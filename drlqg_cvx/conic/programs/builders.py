@@ -13,14 +13,17 @@ from ..._runtime import quiet
 from ...errors import ProblemError
 from ...linear.controller import ControllerLike
 from ...linear.costs import payoff
+from ...linear.joint import Youla
 from ...linear.kinds import loop_of, regulator_of
 from ...linear.regulator import Regulator
 from ...model.noise import Noise, as_noise, noise_of
-from ...model.problem import ROLES, Blocks, Problem
+from ...model.problem import FILTER, JOINT, ROLES, SERVO, Blocks, Problem, refuse
+from ..joint_set import JointSet
 from ..solvers.size import require_room
 from ..source import Source
 from ..sources import sources_of, typical_of
 from .form import COVARIANCES, SENSITIVITIES, Form, Layout, Stacked, Stepwise
+from .joint import joint_lower, joint_upper
 from .literal import LiteralProgram, literal_problem
 from .lower import lower_problem, require_room_for_sandwich
 from .printed import Printed
@@ -38,13 +41,18 @@ def lower_program(problem: Problem, *, scaled: bool = True) -> Program:
 
     It maximises `<P_0, X0> + sum <P_{t+1}, W_t> + sum <Theta_t, E_t>`, where a matrix inequality
     keeps `E_t` below the Kalman filter's error covariance. Its `named` are `X0`, and the stacks
-    `W`, `V` and `E`. Once it is solved, it gives its `noise()`.
+    `W`, `V` and `E`. Once it is solved, it gives its `noise()`. For a joint set it is
+    a dense program, in the second moment `M`.
 
     Args:
         problem: The game.
         scaled: Whether to change coordinates for the solver's sake. With `False` the program is
             as the manual prints it, and solves accurately only if the problem is well scaled.
     """
+    if joint := _joint(problem, "the lower problem (L)", scaled):
+        program, read = joint_lower(Youla(problem, joint.mean_moves), joint.source, scaled)
+        program._noise = lambda: joint.noise_of(read()[0][0])
+        return _finished(program, scaled)
     regulator, sources, form = _sandwich(problem, "the lower problem (L)", scaled)
     program, readers = lower_problem(regulator.estimation, sources, form)
     return _finished(_with_noise(program, problem, readers), scaled)
@@ -56,8 +64,14 @@ def upper_program(problem: Problem, *, scaled: bool = True) -> Program:
 
     It minimises the sum of the sets' support functions at the controller's sensitivities. Its
     `named` are those sensitivities, `F_x0` and the stacks `F_w` and `F_v`, and the stack `Y`.
-    Once it is solved, it gives its `controller()`. `scaled` is as in `lower_program`.
+    Once it is solved, it gives its `controller()`. `scaled` is as in `lower_program`. For a joint
+    set it is a dense program, in the sensitivity `F` and the policy `Y`.
     """
+    if joint := _joint(problem, "the upper problem (U)", scaled):
+        youla = Youla(problem, joint.mean_moves)
+        program, read = joint_upper(youla, joint.source, scaled)
+        program._controller = lambda: youla.controller(read())
+        return _finished(program, scaled)
     return _upper(problem, "the upper problem (U)", scaled)
 
 
@@ -69,6 +83,7 @@ def literal_upper_program(problem: Problem, *, scaled: bool = True) -> LiteralPr
     once it is solved its `controller()`. `scaled` is as in `lower_program`.
     """
     require_exogenous(problem, "the paper's literal (U)")
+    refuse(problem, "the paper's literal (U)", JOINT, remedy="use upper_program")
     require_type("scaled", scaled, bool)
     return _finished(literal_problem(problem, sources_of(problem), scaled), scaled)
 
@@ -84,6 +99,9 @@ def controller_program(
     noise = as_noise(problem, noise)
     if noise.feedback is not None:
         raise ProblemError("the controller's best response needs noise without feedback")
+    if noise.joint is not None:
+        refuse(problem, "a joint noise in the controller's best response", SERVO, FILTER)
+        return upper_program(problem.replace(joint=noise.joint), scaled=scaled)
     known = problem._with(**{role: getattr(noise, role) for role in ROLES})
     return _upper(known, "the controller's best response", scaled)
 
@@ -99,6 +117,7 @@ def adversary_program(
     """
     what = "the adversary's best response"
     require_exogenous(problem, what)
+    refuse(problem, what, JOINT, remedy='use worst_case, with method="conic"')
     require_type("scaled", scaled, bool)
     loop, sources = loop_of(problem, controller), sources_of(problem)
     if loop.diverges:
@@ -116,6 +135,12 @@ def adversary_program(
     program = Program(objective, constraints, named, unit, offset)
     readers = Blocks(*(member.recover for member in members))
     return _finished(_with_noise(program, problem, readers), scaled)
+
+
+def _joint(problem: Problem, what: str, scaled: bool) -> JointSet | None:
+    require_exogenous(problem, what)
+    require_type("scaled", scaled, bool)
+    return None if problem.joint is None else JointSet(problem)
 
 
 def _sandwich(problem: Problem, what: str, scaled: bool) -> tuple[Regulator, Blocks[Source], Form]:

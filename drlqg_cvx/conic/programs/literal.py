@@ -97,7 +97,8 @@ def literal_problem(
     dense = Purified(problem)
     Delta = dense.square_root()
     Psi = np.linalg.solve(Delta.T, dense.X)
-    square = _Square(Delta, Psi, dense.costs_of(-np.linalg.solve(Delta, Psi)))
+    counts = problem.objective == "cost"  # regret leaves out what foresight cannot avoid
+    square = _Square(Delta, Psi, counts * dense.costs_of(-np.linalg.solve(Delta, Psi)))
     terms = _whitened(dense, square, sources) if scaled else _printed(dense, square)
     layout: Layout = Stacked() if scaled else Stepwise()
     F = Blocks(*map(stacked, terms.F)) if scaled else terms.F
@@ -109,7 +110,7 @@ def literal_problem(
     objective = cp.Minimize(worst + extra)
     named = {"U": terms.U, "q": terms.q, **by_name(SENSITIVITIES, F, terms.unit)}
     constraints = [*terms.constraints, cp.sum_squares(terms.mean_miss) <= extra, *duals]
-    program = LiteralProgram(objective, constraints, named, terms.unit, dense.mean_cost())
+    program = LiteralProgram(objective, constraints, named, terms.unit, counts * dense.mean_cost())
     program._dense, program._sources, program._reference = dense, sources, terms.reference
     program._controller = lambda: Controller.from_purified(
         problem, terms.U.value * dense.causal, terms.q.value

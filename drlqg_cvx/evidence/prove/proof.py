@@ -21,7 +21,7 @@ from ...errors import ProblemError
 from ...linear.controller import realisation
 from ...linear.purified import Realisation
 from ...model.noise import as_noise, moments_of
-from ...model.problem import LIMIT, ROLES, SERVO, Blocks, Problem, refuse
+from ...model.problem import JOINT, LIMIT, REGRET, ROLES, SERVO, Blocks, Problem, refuse
 from ...sets.gaussian import Gaussian
 from ...sets.kl import KLBall
 from ...sets.wasserstein import WassersteinBall
@@ -142,7 +142,7 @@ def _prove(
 
 
 def _require_supported(problem: Problem) -> None:
-    refuse(problem, "prove", LIMIT, SERVO, remedy="use certify or verify")
+    refuse(problem, "prove", LIMIT, SERVO, JOINT, REGRET, remedy="use certify or verify")
     if problem.stationary:
         raise ProblemError("prove does not support an infinite horizon; certify and verify do")
     for role in ROLES:

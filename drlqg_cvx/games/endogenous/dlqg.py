@@ -17,7 +17,11 @@ from ...linear.controller import Controller
 from ...linear.costs import payoff
 from ...linear.recursions import cost_to_go, feedback_gain, filter_gain
 from ...linear.regulator import Regulator
-from ...model.problem import Problem
+from ...model.noise import is_white
+from ...model.problem import FILTER, LIMIT, REGRET, SERVO, Problem, refuse
+from ...sets.endogenous_kl import EndogenousKLBall
+from ...sets.forms import inherits
+from ...sets.kl import KLBall
 from ...thresholds import FINE_SEARCH
 from .augmented import Augmented, augmented_endogenous, compressed
 from .descent import search
@@ -105,6 +109,16 @@ def dlqg(problem: Problem) -> Controller:
 
     Args:
         problem: A problem whose process noise is an `EndogenousKLBall`. Of the sets of `x_0` and
-            `v`, only the nominal is used.
+            `v`, only the nominal is used. Or one with a joint `KLBall` about a white nominal: the
+            controller is then that of `solve`, with only as many states as the plant.
     """
+    refuse(problem, "dlqg", LIMIT, SERVO, FILTER, REGRET)
+    if problem.joint is not None:
+        if not (inherits(problem.joint, KLBall) and is_white(problem)):
+            raise ProblemError(
+                "dlqg takes a joint set only if it is a KLBall about a white nominal"
+            )
+        white, budget = problem.marginal, problem.joint.radius / problem.steps
+        process = EndogenousKLBall(white.process.covariance, budget, mean=white.process.mean)
+        problem = white.replace(process=process)
     return best_design(augmented_endogenous(problem).finite("D-LQG")).controller()

@@ -1,16 +1,14 @@
 """The game against a set of covariances for each noise."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from ..._input import one_of
 from ..._linalg import Array, stack
 from ..._runtime import Limits, progress_bar
-from ..._types import Numbers, Record
+from ..._types import Numbers
 from ...bracket import NO_INTERIOR, SAMPLED, Bracket, End
 from ...conic.bounds import Bounds, nominal_cost, support
 from ...conic.cross_check import require_sound_closed_forms
@@ -18,7 +16,6 @@ from ...conic.sandwich import Sandwich
 from ...conic.solvers.solver import Solver
 from ...conic.source import Source
 from ...conic.sources import sources_of
-from ...errors import ProblemError, SolverError
 from ...fast.saddle import solve_fast
 from ...linear.controller import ControllerLike
 from ...linear.costs import payoff, total
@@ -29,23 +26,18 @@ from ...linear.regulator import Regulator
 from ...linear.rounding import design_rounding
 from ...model.noise import Noise, as_noise, moments_of, noise_of, without_time
 from ...model.problem import Blocks
-from ...sets.base import Response
-from ...sets.forms import checks_itself, has_closed_form, respond
-from ...sets.product import Product
-from ...thresholds import AGREEMENT, CONIC_GAP, FAST_GAP, SOLVER_AGREEMENT
-from ..base import Case, Claim, Design, Evidence, Game, Recomputed, Shape
+from ...thresholds import AGREEMENT
+from ..base import Case, Claim, Design, Evidence, Recomputed, Shape
 from ..budget import Budget
 from ..checks import Answer, Check, difference
+from ..convex import OUTSIDE, ConvexGame, parts_shape, refuse_tau
 from . import certificate
 
-_OUTSIDE = (
-    "a covariance is outside its set, or a mean is not the problem's. Solve the problem again"
-)
 _OTHER_GAINS = "the controller is not the observer that its gains describe. Solve the problem again"
 
 
-class ExogenousGame(Game):
-    """A servo and a filter are this game too, with the prices that `linear.kinds` picks."""
+class ExogenousGame(ConvexGame):
+    """A servo, a filter and regret are this game too, with the prices that `linear.kinds` picks."""
 
     @cached_property
     def regulator(self) -> Regulator:
@@ -65,14 +57,8 @@ class ExogenousGame(Game):
     @property
     def multiplier_shapes(self) -> Blocks[Shape]:
         steps = () if self.problem.stationary else (self.problem.steps,)
-        each = ((len(x.parts),) if isinstance(x, Product) else () for x in self.problem.sets)
+        each = map(parts_shape, self.sources)
         return Blocks(*(lead + last for lead, last in zip(((), steps, steps), each, strict=True)))
-
-    @property
-    def agreement(self) -> float:
-        """The share by which two sound computations may differ; more where a solver has a part."""
-        solved = [source for source in self.sources if source.needs_solver]
-        return max([AGREEMENT, *(source.resolvable(SOLVER_AGREEMENT) for source in solved)])
 
     def covariances_of(self, noise: Noise) -> Blocks[Array]:
         """A noise's covariances, as stacks. An average cost forgets the initial state."""
@@ -81,48 +67,12 @@ class ExogenousGame(Game):
         forgotten = covariances._replace(initial=problem.nominal.initial)
         return forgotten if problem.stationary else covariances
 
-    def takes_closed_forms(self, method: str) -> bool:
-        """Whether `method` goes by closed forms; `"fast"` is refused where a set has none."""
-        one_of("method", method, ("auto", "fast", "conic"))
-        sets = (x for s in self.problem.sets for x in (s.parts if isinstance(s, Product) else [s]))
-        lacking = [type(s).__name__ for s in sets if not has_closed_form(s)]
-        if method == "fast" and lacking:
-            raise ProblemError(
-                f'method "fast" needs a closed form, and {lacking[0]} has no best_response(F) '
-                'that goes with its constraints; write one, or use method="conic"'
-            )
-        return method != "conic" and not lacking
-
-    def designs(
-        self, method: str, tol: float | None, solver: Solver, options: Record
-    ) -> Iterator[Design]:
-        if method in ("guaranteed", "linearized"):
-            raise ProblemError(f"method {method!r} needs an EndogenousKLBall as the process noise")
-        for name in options.keys() - {"start"}:
-            raise ProblemError(f"solve takes no argument {name!r} for this problem")
-        found, limits = None, solver.limits
-        if self.takes_closed_forms(method):
-            found = self._fast(tol or FAST_GAP, limits, options.get("start"))
-            yield (fast := self.design(found, "fast", tol or FAST_GAP))
-            capped = found.stop == "iteration limit" and limits.max_iterations
-            if method == "fast" or capped or found.stop == "time limit":
-                return
-        tol = tol or CONIC_GAP
-        try:
-            found = self._conic(solver, tol, found)
-        except (ProblemError, SolverError):
-            if found is None:
-                raise
-            # No more was asked of the conic programs than the stalled iteration may have reached.
-            yield replace(fast, must_converge=found.gap > tol)
-        else:
-            yield self.design(found, "conic", tol)
-
     def design(self, found: Incumbent, method: str, tol: float) -> Design:
         """A method's best ends, in the problem's own terms."""
         problem, lower, upper = self.problem, found.lower, found.upper
         covariances, _, multipliers = (Blocks(*x) for x in zip(*upper.worst, strict=True))
-        lost = design_rounding(self.regulator, upper.gains, upper.F, lower.covariances, covariances)
+        F, played = Blocks(*upper.F), Blocks(*lower.covariances)
+        lost = design_rounding(self.regulator, upper.gains, F, played, covariances)
         constant = self.regulator.estimation.constant
         below = End(constant + lower.value, max(lost, lower.rounding), lower.doubt)
         above = End(constant + upper.value, lost, upper.doubt)
@@ -135,8 +85,7 @@ class ExogenousGame(Game):
     def worst_case(
         self, controller: ControllerLike, method: str, solver: Solver, tau: Numbers | None
     ) -> Evidence:
-        if tau is not None:
-            raise ProblemError("tau needs an EndogenousKLBall as the process noise")
+        refuse_tau(tau)
         problem, fast = self.problem, self.takes_closed_forms(method)
         loop, name = self.closed_loop(controller), "fast" if fast else "conic"
         if loop.diverges:
@@ -144,14 +93,9 @@ class ExogenousGame(Game):
             return Evidence(unbounded, name, noise_of(problem, problem.nominal), None)
 
         F = loop.sensitivities()
-        closed = [fast or (method == "auto" and checks_itself(s)) for s in problem.sets]
-        answers = [
-            (respond(source.set, part), True) if own else _conic_response(source, part, solver)
-            for source, part, own in zip(self.sources, F, closed, strict=True)
-        ]
-        responses, checked = zip(*answers, strict=True)
+        responses, checked = self._responses(F, method, solver)
         covariances, values, multipliers = (Blocks(*x) for x in zip(*responses, strict=True))
-        doubt = NO_INTERIOR * (not all(checked))
+        doubt = NO_INTERIOR * (not checked)
         if fast:
             complete, refuted = require_sound_closed_forms(self.sources, F, covariances)
             if complete and refuted:
@@ -174,11 +118,11 @@ class ExogenousGame(Game):
             outside = math.inf
         gains = Check("gains are the controller's", gain_error(problem, controller), AGREEMENT)
         gains = replace(gains, applies=gains.ran, note=_OTHER_GAINS * (gains.passed is False))
-        checks = Check("noise is in the sets", outside, tol, note=_OUTSIDE * (outside > tol)), gains
+        checks = Check("noise is in the sets", outside, tol, note=OUTSIDE * (outside > tol)), gains
 
         end, _ = self.bounds.lower_near(covariances)
         lower = End(estimation.constant + end.value, end.rounding, end.doubt)
-        loop = self.closed_loop(controller)
+        loop, played = self.closed_loop(controller), Blocks(*end.covariances)
         if loop.diverges:
             return Recomputed(Bracket(lower, End(math.inf)), checks, tol)
         F, constant = loop.sensitivities(), loop.mean_cost(problem.means)
@@ -191,9 +135,9 @@ class ExogenousGame(Game):
                 both = (value, answers, doubt), support(sources, own, closed_form)
                 value, answers, doubt = min(both, key=lambda x: abs(constant + x[0] - claim.upper))
             worst = Blocks(*(answer.covariance for answer in answers))
-            lost = design_rounding(self.regulator, L, own, end.covariances, worst)
+            lost = design_rounding(self.regulator, L, own, played, worst)
         else:
-            lost = loop.rounding(end.covariances, problem.means)
+            lost = loop.rounding(played, problem.means)
         lower = lower._replace(rounding=max(lost, end.rounding))
         upper = End(constant + value, lost, doubt)
         nominal = constant + nominal_cost(sources, F, value)
@@ -226,13 +170,3 @@ class ExogenousGame(Game):
         elif not any(answer.result for answer in answers):
             answers[0]()  # which raises what the solver said
         return sandwich.best
-
-
-def _conic_response(source: Source, F: Array, solver: Solver) -> tuple[Response, bool]:
-    """A solver's member with a checked dual bound; the closed form's bound if that is not tight."""
-    bound, checked = source.conic_bound(F)
-    sigma = source.maximise(F, solver)[0]
-    tight = bound.value.sum() <= (1 + SOLVER_AGREEMENT) * np.vdot(F, sigma)
-    if checks_itself(source.set) and not (checked and tight):
-        bound, checked = source.bound(F)
-    return bound._replace(covariance=sigma), checked

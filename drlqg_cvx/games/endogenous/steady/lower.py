@@ -44,7 +44,7 @@ class Regulated(NamedTuple):
     P: Array
     closed: Array
     curvature: Array
-    aim: tuple[Array, Array, float]
+    aim: tuple[Array, Array, Array]
 
 
 def regulated(plant: Augmented, t: float) -> Regulated | None:
