@@ -78,7 +78,7 @@ def judge(bracket: Bracket) -> Verdict:
         # Between two ends that are zero to rounding, a relative gap means nothing.
         closed = relative_gap(least, upper.value) <= tol or upper.value <= rounding
         stop = "converged" if closed else "stalled" if stop == "converged" else stop
-    return Verdict(least, upper.value, stop, not reason, reason)
+    return Verdict(float(least), float(upper.value), stop, not reason, reason)
 
 
 def survives(value: float, rounding: float) -> bool:

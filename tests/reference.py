@@ -127,3 +127,44 @@ def exact_lqg_cost(A, B, C, Q, R, terminal, X0, W, V, w, horizon):
         error = S - S @ C.T @ solution(C @ S @ C.T + V, C @ S)
         S, cost = A @ error @ A.T + W, cost + np.trace(price @ error)
     return float(cost)
+
+
+def whole_form(problem, controller):
+    """The `F` for which a run costs `(1, xi)' F (1, xi)`, by probing runs; `xi` is absolute."""
+    (n, q, p), T = (problem.system.n, problem.system.q, problem.system.p), problem.steps
+    G = np.eye(n) if problem.system.G is None else problem.system.G
+
+    def cost(xi):
+        x0, w, v = np.split(xi, [n, n + T * q])
+        w = [at(G, t) @ w_t for t, w_t in enumerate(w.reshape(T, q))]
+        return run_cost(problem, controller, x0, w, v.reshape(T, p))
+
+    return probed(cost, n + T * (q + p))
+
+
+def probed(cost, size):
+    """The matrix of a quadratic function, on `(1, xi)`."""
+    basis, zero = np.eye(size), cost(np.zeros(size))
+    plus, minus = (np.array([cost(sign * e) for e in basis]) for sign in (1, -1))
+    pairs = np.array([[cost(a + b) for a in basis] for b in basis])
+    slope = (plus - minus)[None] / 4
+    return np.block([[zero, slope], [slope.T, (pairs - plus - plus[:, None] + zero) / 2]])
+
+
+def foresight_form(problem):
+    """The same for the least cost over all inputs, by least squares, where there is no `G`."""
+    (T, n, m), stages = problem.stages.B.shape, problem.stages
+    target = 0.0 if problem.cost.target is None else problem.cost.target
+
+    def cost(both):
+        u, x, w = np.split(both, [T * m, T * m + n])
+        total = 0.0
+        for t, (A, B, _, Q, R, N) in enumerate(zip(*stages, strict=True)):
+            off, u_t = x - at(target, t, 1), u.reshape(T, m)[t]
+            total += off @ Q @ off + u_t @ R @ u_t + 2 * off @ N @ u_t
+            x = A @ x + B @ u_t + w.reshape(T, n)[t]
+        return total + (x - at(target, -1, 1)) @ problem.cost.terminal @ (x - at(target, -1, 1))
+
+    F, u = probed(cost, T * m + n + T * n), slice(1, 1 + T * m)
+    least = np.delete(np.delete(F - F[:, u] @ np.linalg.solve(F[u, u], F[u]), u, 0), u, 1)
+    return np.pad(least, (0, T * problem.system.p))

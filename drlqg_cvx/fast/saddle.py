@@ -80,13 +80,17 @@ def saddle_point(
     tol: float,
     limits: Limits,
     start: Stacks,
+    smoothing: bool = True,
 ) -> Incumbent:
-    """The iteration itself, for a stack of blocks from each of any number of sets."""
+    """The iteration itself, for a stack of blocks from each of any number of sets.
+
+    Without `smoothing` it stops where it first stalls.
+    """
     with progress_bar(limits.progress, "saddle point") as advance:
         search = _Search(controller, sets, tol, limits, advance)
         search.begin(start)
         stop = search.exactly()
-        if stop == "stalled":
+        if stop == "stalled" and smoothing:
             stop = search.smoothly()
     if search.lower is None:
         raise search.refusal

@@ -10,7 +10,8 @@ from ..model.joint import split
 from ..model.problem import Problem
 from ..sets.gaussian import Gaussian
 from .controller import ControllerLike, realisation
-from .joint import Foresight, Roots, gram
+from .joint import Roots, gram
+from .kinds import hindsight_of
 from .recursions import require_finite
 
 _TRIAL_RUNS, _SAFETY = 8, 4
@@ -23,7 +24,7 @@ class DenseLoop:
     def __init__(self, problem: Problem, controller: ControllerLike) -> None:
         self.problem, self._policy = problem, realisation(problem, controller)
         self._costs = Roots(problem)
-        self._foresight = Foresight(problem) if problem.objective == "regret" else None
+        self._hindsight = hindsight_of(problem)
         self._A = list(self._policy.A)
         if self._policy.A.shape[-1] > _SPARSE:
             self._A = list(map(scipy.sparse.csr_array, self._A))
@@ -64,7 +65,7 @@ class DenseLoop:
         self, columns: Array, rng: np.random.Generator | None = None
     ) -> Iterator[tuple[Array, float]]:
         """A root of each step's cost, and the size of that cost's terms. `rng` adds rounding."""
-        problem, policy, one, foresight = self.problem, self._policy, columns[0], self._foresight
+        problem, policy, one, hindsight = self.problem, self._policy, columns[0], self._hindsight
         (A, B, C, Q, R, _), ((x,), w, v) = problem.stages, split(problem.system, columns[1:])
         G, r = problem.channel.stacked(problem.steps, problem.system.n), problem.targets.x
 
@@ -78,21 +79,21 @@ class DenseLoop:
         def size(weight: Array, X: Array, centre: Array) -> float:
             return float(diagonal(weight) @ np.square(X - np.outer(centre, one)).sum(axis=1))
 
-        if foresight:
-            pulls = foresight.pull(w - problem.means.process[..., None] * one)
+        if hindsight:
+            pulls = hindsight.pull(w - problem.means.process[..., None] * one, G)
         s, identity = np.outer(policy.initial_state, one), np.eye(problem.system.p)
         for t, memory in enumerate(self._A):
             y = added(np.zeros(len(identity)), (C[t], x), (identity, v[t]))
             u = added(policy.c[t], (policy.C[t], s), (policy.D[t], y))
-            if foresight:
-                root = foresight.Delta[t] @ (u - foresight.feedback(t, x, one)) + pulls[t]
+            if hindsight:
+                yield hindsight.Delta[t] @ (u - hindsight.feedback(t, x, one)) + pulls[t], 0.0
             else:
-                root = self._costs.stage(t, x, u, one)
-            yield root, size(Q[t], x, r[t]) + size(R[t], u, problem.targets.u[t])
+                terms = size(Q[t], x, r[t]) + size(R[t], u, problem.targets.u[t])
+                yield self._costs.stage(t, x, u, one), terms
             s = added(policy.a[t], (memory, s), (policy.B[t], y))
             x = added(np.zeros(len(x)), (A[t], x), (B[t], u), (G[t], w[t]))
-        last = self._costs.terminal(x, one)
-        yield last * (not foresight), size(problem.cost.terminal, x, r[-1])
+        if not hindsight:
+            yield self._costs.terminal(x, one), size(problem.cost.terminal, x, r[-1])
 
 
 def _columns(mean: Array, H: Array) -> Array:

@@ -18,42 +18,16 @@ import numpy as np
 import scipy.linalg
 
 from .._input import frozen
-from .._linalg import Array, block, cholesky, diagonal, matvec, psd_factor, rank_floor, whiten
+from .._linalg import Array, block, cholesky, diagonal, matvec, psd_factor, rank_floor
 from ..model.joint import diagonal_blocks, split
 from ..model.problem import Problem
 from ..thresholds import KNOWN_INNOVATION, OBSERVER_NOISE
 from .controller import Controller, labels_of
 from .kinds import regulator_of
 from .recursions import kalman, require_finite
-from .regulator import Regulator
-from .singular import curvature
+from .regret import Hindsight
 
 _BATCH = 64  # steps whose rows are multiplied out together
-
-
-class Foresight:
-    """The regulator, and how it would use a noise that it knew in advance."""
-
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem.marginal
-        self.regulator: Regulator = regulator_of(self.problem)
-        (A, B, _, _, R, _), K = problem.stages, self.regulator.K
-        root, self.inverse = whiten(curvature(B, R, self.regulator.P[1:]))
-        self.Delta, self._closed = root.mT, A - B @ K
-        self.G = problem.channel.stacked(problem.steps, problem.system.n)
-
-    def pull(self, w: Array) -> Array:
-        """`Delta^-T B' g` at each step, for columns `(T, q, runs)` of `w` less its nominal mean."""
-        B, P, T = self.problem.stages.B, self.regulator.P, len(w)
-        pulls, later = np.empty((T, B.shape[-1], w.shape[-1])), 0.0
-        for t in reversed(range(T)):
-            g = P[t + 1] @ self.G[t] @ w[t] + later
-            pulls[t], later = self.inverse[t] @ B[t].T @ g, self._closed[t].T @ g
-        return pulls
-
-    def feedback(self, t: int, x: Array, one: Array) -> Array:
-        """`-K x - k`, where `one` says how much of the constant each column has."""
-        return -self.regulator.K[t] @ x - np.outer(self.regulator.k[t], one)
 
 
 class Youla:
@@ -71,19 +45,20 @@ class Youla:
 
     def __init__(self, problem: Problem, mean_moves: bool) -> None:
         assert problem.joint is not None
-        self._foresight = foresight = Foresight(problem)
+        self._hindsight = hindsight = Hindsight(regulator_of(problem.marginal))
         (A, _, C, *_), system, T = problem.stages, problem.system, problem.steps
-        size, K = len(problem.joint.mean), foresight.regulator.K
+        size, K = len(problem.joint.mean), hindsight.regulator.K
         xi = np.eye(size, size + 1, 1)
         (e,), w, v = split(system, xi)
         self.problem, self._L = problem, _observer_gains(problem, problem.joint.typical())
-        pulls = foresight.pull(w)
+        self._G = problem.channel.stacked(T, system.n)
+        pulls = hindsight.pull(w, self._G)
         Z, innovations = pulls.copy(), np.empty(v.shape)
         for t in range(T):
             innovations[t] = C[t] @ e + v[t]
             f = e - self._L[t] @ innovations[t]
-            Z[t] += foresight.Delta[t] @ K[t] @ f
-            e = A[t] @ f + foresight.G[t] @ w[t]
+            Z[t] += hindsight.Delta[t] @ K[t] @ f
+            e = A[t] @ f + self._G[t] @ w[t]
         require_finite("the estimation error", Z**2)
         least = np.zeros((size + 1, size + 1))
         if problem.objective == "cost":
@@ -117,10 +92,10 @@ class Youla:
 
     def controller(self, Y: Array) -> Controller:
         """The controller whose state holds the observer's prediction and the past innovations."""
-        problem, foresight = self.problem, self._foresight
+        problem, hindsight = self.problem, self._hindsight
         (_, B, C, *_), (T, n, m), p = problem.stages, problem.stages.B.shape, problem.system.p
         Y = np.pad(Y * self.causal, ((0, 0), (self._kept.start, 0)))
-        gains = foresight.inverse.mT @ Y.reshape(T, m, -1)
+        gains = hindsight.inverse.mT @ Y.reshape(T, m, -1)
         steps, v = np.arange(T), problem.means.measurement
         now = gains[:, :, 1:].reshape(T, m, T, p)[steps, :, steps]
         past = gains[:, :, 1 : 1 + p * (T - 1)] * (
@@ -128,7 +103,7 @@ class Youla:
         )
         # The correction, as a map of the state, of `y` and of the constant.
         of_s, of_one = block([[-now @ C, past]]), gains[:, :, 0] - matvec(now, v)
-        loop, k = foresight.regulator.controller(self._L), n + p * (T - 1)
+        loop, k = hindsight.regulator.controller(self._L), n + p * (T - 1)
 
         data = {"A": np.zeros((T, k, k)), "B": np.zeros((T, k, p)), "a": np.zeros((T, k))}
         data["A"][:, :n], data["B"][:, :n] = B @ of_s, loop.B + B @ now
@@ -149,13 +124,13 @@ class Youla:
 
     def _foreseeing(self, xi: Array, pulls: Array) -> Iterator[Array]:
         """Roots of the costs of each step, for the controller that knows `xi`."""
-        problem, foresight, one = self.problem, self._foresight, np.eye(1, xi.shape[1])[0]
+        problem, hindsight, one = self.problem, self._hindsight, np.eye(1, xi.shape[1])[0]
         (A, B, *_), ((x,), w, _), costs = problem.stages, split(problem.system, xi), Roots(problem)
         x = x + np.outer(problem.means.initial[0], one)
         for t in range(problem.steps):
-            u = foresight.feedback(t, x, one) - foresight.inverse[t].T @ pulls[t]
+            u = hindsight.feedback(t, x, one) - hindsight.inverse[t].T @ pulls[t]
             yield costs.stage(t, x, u, one)
-            x = A[t] @ x + B[t] @ u + foresight.G[t] @ w[t] + np.outer(problem.drift[t], one)
+            x = A[t] @ x + B[t] @ u + self._G[t] @ w[t] + np.outer(problem.drift[t], one)
         yield costs.terminal(x, one)
 
 

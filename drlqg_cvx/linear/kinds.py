@@ -35,11 +35,11 @@ def loop_of(
 ) -> ClosedLoop:
     """The loop whose mean cost the game is about."""
     steady_servo = isinstance(problem, ServoProblem) and problem.stationary
-    loop = (ServoLoop if steady_servo else ClosedLoop)(problem, controller, feedback)
+    kind = ServoLoop if steady_servo else ClosedLoop
     if (hindsight := hindsight_of(problem)) is None:
-        return loop
+        return kind(problem, controller, feedback)
     if feedback is not None:
         raise ProblemError(
-            "regret does not apply to a noise with feedback, which no one can foresee"
+            "regret does not apply to a noise with feedback, which cannot be foreseen"
         )
-    return RegretLoop(loop, hindsight)
+    return RegretLoop(kind(hindsight.deviation_problem(), controller), hindsight)

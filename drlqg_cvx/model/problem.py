@@ -211,7 +211,7 @@ class Problem:
 
     def pooled(self, radius: float, kind: type[AmbiguitySet] = KLBall) -> Problem:
         """The problem with one `joint` set of this kind and radius, about the same nominal."""
-        refuse(self, "pooled", SERVO, FILTER)
+        refuse(self, "pooled", SERVO, FILTER, ENDOGENOUS)
         if not (isinstance(kind, type) and issubclass(kind, AmbiguitySet)):
             raise ProblemError(f"kind must be a class of sets, such as KLBall, got {kind!r:.60}")
         require_dense(self.system, self.horizon)

@@ -141,20 +141,24 @@ class MovingWasserstein(MovingMean):
         return np.array([0.0 if (sigma == self.covariance).all() else distance])
 
     def conic_form(self, count: int) -> tuple[cp.Expression, list[cp.Constraint]]:
-        H, r, d = self.factor, self.radius, len(self.factor) - 1
-        Y, Z = cp.Variable((d, d), symmetric=True, name="Y"), cp.Variable((d, d + 1), name="Z")
+        H, r, d = self._range, self.radius, len(self.factor) - 1
+        Y, Z = cp.Variable((d, d), symmetric=True, name="Y"), cp.Variable((d, len(H.T)), name="Z")
         below = np.eye(d + 1, d, -1)
         cross = below @ Z @ H.T
         M = self.covariance + r * (cross + cross.T) + r**2 * (below @ Y @ below.T)
-        return M[None], [cp.bmat([[Y, Z], [Z.T, np.eye(d + 1)]]) >> 0, cp.trace(Y) <= 1]
+        return M[None], [cp.bmat([[Y, Z], [Z.T, np.eye(len(H.T))]]) >> 0, cp.trace(Y) <= 1]
 
     def conic_support(self, F: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
-        r, d, F = self.radius, len(self.factor) - 1, F[0]
-        level, M = cp.Variable(name="level"), cp.Variable(F.shape, symmetric=True, name="M")
-        cross = r * F[1:] @ self.factor
+        r, d, k, F = self.radius, len(self.factor) - 1, len(self._range.T), F[0]
+        level, M = cp.Variable(name="level"), cp.Variable((k, k), symmetric=True, name="M")
+        cross = r * F[1:] @ self._range
         value = cp.sum(cp.multiply(self.covariance, F)) + level + cp.trace(M)
         room = level * np.eye(d) - r**2 * F[1:, 1:]
         return value[None], [cp.bmat([[room, cross], [cross.T, M]]) >> 0]
+
+    @property
+    def _range(self) -> Array:
+        return self.factor[:, self.factor.any(axis=0)]
 
     def _smoothed(self, F: Array, weight: Array) -> tuple[Array, Array]:
         response, barrier = self._respond(F, weight)

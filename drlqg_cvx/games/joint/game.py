@@ -17,6 +17,7 @@ from ...conic.solvers.size import cone_seconds
 from ...conic.solvers.solver import Outcome, Solver
 from ...conic.source import Source
 from ...errors import ProblemError, SolverError
+from ...fast.barrier import MOST_GAINS, finish
 from ...fast.saddle import saddle_point
 from ...linear.controller import Controller, ControllerLike
 from ...linear.costs import Stacks
@@ -27,6 +28,7 @@ from ...model.noise import Noise, as_noise, is_white
 from ...sets.base import Response
 from ...sets.forms import checks_itself, respond
 from ...sets.gaussian import Gaussian
+from ...sets.moving_mean import MovingWasserstein
 from ..base import Case, Claim, Design, Evidence, Recomputed, Shape
 from ..budget import DEFAULT_SECONDS, PATIENCE_SECONDS, Budget
 from ..checks import Check
@@ -160,7 +162,10 @@ class JointGame(ConvexGame):
     def _fast(self, tol: float, limits: Limits, start: Noise | None) -> Incumbent:
         ball = self.set.source.set
         guess = ball.typical() if start is None else self.set.moment_of(self.law_of(start))
-        found = saddle_point(self._respond, (ball,), tol, limits, (guess[None],))
+        newton = isinstance(ball, MovingWasserstein) and self.youla.causal.sum() <= MOST_GAINS
+        found = saddle_point(self._respond, (ball,), tol, limits, (guess[None],), not newton)
+        if isinstance(ball, MovingWasserstein) and newton and found.stop != "converged":
+            found = finish(self.youla, ball, found, tol, limits)
         doubt, self._refuted = self._soundness(found.upper.F[0][0], found.lower.covariances[0])
         if self._refuted:
             lower, _ = self.lower(*self.set.source.feasible(found.lower.covariances[0]))
@@ -168,10 +173,11 @@ class JointGame(ConvexGame):
         return found.doubted(doubt) if doubt else found
 
     def _conic(self, solver: Solver, tol: float, known: Incumbent | None) -> Incumbent:
-        """(U) runs only if (L) leaves a gap. After a stall, both run only if they are small."""
+        """(U) runs only if (L) leaves a gap. After a stall, both run only if they can help."""
         source = self.set.source
-        if known and cone_seconds(joint_cones(self.youla, source)) > DEFAULT_SECONDS:
-            raise ProblemError("the conic programs would take too long")
+        slow = cone_seconds(joint_cones(self.youla, source)) > DEFAULT_SECONDS
+        if known and (slow or known.gap <= tol):
+            raise ProblemError("the conic programs would not be worth their time")
         if known is None:
             lower, Y = self.lower(*source.feasible(source.typical))
             known = Incumbent(lower, self._upper(Y))
