@@ -11,11 +11,14 @@ validation:
   unrecognized_links: warn
 
 nav:
-  - Getting started: index.md
+  - The problem, and a first design: index.md
   - Design:
-      - Choosing a set, a radius and a method: choosing.md
+      - Choosing a set: choosing.md
+      - Set points, limits and continuous time: tracking.md
+      - Drift, bias and regret: correlated.md
+      - A wrong plant: decision-dependent.md
+      - Filters and lost samples: filtering.md
       - Writing a new set: new-set.md
-      - Decision-dependent sets: decision-dependent.md
       - From data to deployment: from-data.md
       - Simulation and plots: simulation.md
   - Evidence:
@@ -24,14 +27,35 @@ nav:
       - Proofs: proofs.md
       - The mathematics: mathematics.md
       - Departures from the paper: departures.md
+  - A short course:
+      - The lessons: course.md
+      - course/lesson1_how_lqg_fails.md
+      - course/lesson2_inside_a_kl_ball.md
+      - course/lesson3_the_sandwich.md
+      - course/lesson4_the_game.md
+      - course/lesson5_your_own_set.md
+      - course/lesson6_a_wrong_plant.md
+      - course/lesson7_noise_that_drifts.md
   - Look up:
+      - Input and errors: input.md
       - Files: files.md
       - The command line: command-line.md
       - Performance: performance.md
       - Limits: limits.md
-      - Reference: reference.md
-  - A short course: course.md
-  - Architecture: architecture.md
+      - Architecture: architecture.md
+  - Reference:
+      - All names: reference.md
+      - reference/problem.md
+      - reference/sets.md
+      - reference/new-sets.md
+      - reference/design.md
+      - reference/controllers.md
+      - reference/costs.md
+      - reference/evidence.md
+      - reference/programs.md
+      - reference/studies.md
+      - reference/plots.md
+      - reference/files.md
 
 plugins:
   - search
@@ -46,10 +70,11 @@ plugins:
             show_root_heading: true
             show_root_full_path: false
             show_source: false
-            heading_level: 3
+            heading_level: 2
 
 markdown_extensions:
   - tables
+  - md_in_html
   - toc: {permalink: true}
   - pymdownx.highlight
   - pymdownx.superfences

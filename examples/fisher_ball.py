@@ -35,8 +35,9 @@ class FisherBall(dr.AmbiguitySet):
         ]
 
 
-print(dr.check_set(FisherBall([[2, 1], [1, 3]], radius=0.5)))
+report = dr.check_set(FisherBall([[2, 1], [1, 3]], radius=0.5))
 conic = dr.solve(with_set(FisherBall, 1.0))
+print(report.holds, conic.method, f"{conic.upper:.4f}")
 assert conic.lower <= certificate.upper and certificate.lower <= conic.upper
 
 
@@ -58,9 +59,9 @@ class FastFisherBall(FisherBall):
         return self.factor @ (U * x) @ U.T @ self.factor.T
 
 
-assert dr.check_set(FastFisherBall([[2, 1], [1, 3]], radius=0.5)).holds
+report = dr.check_set(FastFisherBall([[2, 1], [1, 3]], radius=0.5))
 solution = dr.solve(with_set(FastFisherBall, 1.0))
-assert solution.method == "fast"
+print(report.holds, solution.method, f"{solution.upper:.6f}")
 assert certificate.lower <= solution.upper and solution.lower <= certificate.upper
 
 
@@ -82,4 +83,5 @@ class TraceLimit(dr.AmbiguitySet):
         return [cp.trace(sigma) <= self.limit]  # one number, that of this step
 
 
-print(dr.solve(nominal.replace(process=TraceLimit(1e-3, np.linspace(2e-3, 4e-3, 20)))))
+growing = dr.solve(nominal.replace(process=TraceLimit(1e-3, np.linspace(2e-3, 4e-3, 20))))
+print(np.trace(growing.noise.process.covariance[[0, -1]], axis1=1, axis2=2).round(5))

@@ -6,7 +6,8 @@
 #
 # Take a cart that random forces push about, with a sensor for its position. The data sheet gives
 # the sensor's error as 1 cm. We trust the force model, but not the data sheet: the sensor's noise
-# may be any law within 5 nats of it.
+# may be any law whose Kullback-Leibler (KL) divergence from it is at most 5. That lets the error be
+# up to 3.7 cm. DR-LQG is the controller whose worst case in this *ball* of laws is least.
 
 # %%
 import math

@@ -1,13 +1,14 @@
 # %% [markdown]
 # # Lesson 2: What a KL ball holds, and its worst member
 #
-# **Question.** A radius is a number of nats. Which laws does it let in, and which of them hurts
-# most?
+# **Question.** The radius of a KL ball is a number of *nats*, the unit of that divergence.
+# Which laws does it let in, and which of them hurts most?
 #
 # Between zero-mean Gaussians, with the nominal covariance $\hat\Sigma$ in $d$ dimensions,
 #
-# $$\mathrm{KL} = \tfrac12 \left(\operatorname{tr} X - \log\det X - d\right), \qquad
-# X = \hat\Sigma^{-1} \Sigma.$$
+# $$\mathrm{KL} = \tfrac12 (\operatorname{tr} X - \log\det X - d),$$
+#
+# where $X$ is $\Sigma$ in coordinates that make $\hat\Sigma$ the identity.
 #
 # A linear controller's cost is $\operatorname{tr}(F \Sigma)$ for some $F \succeq 0$. With a
 # multiplier $\tau$ on the radius, the Lagrangian is stationary at
@@ -66,7 +67,7 @@ for i, sigma in enumerate(members):
 right.plot(*ellipse(nominal), "--", color="#0072B2", linewidth=2, label="nominal")
 right.plot(*ellipse(worst), color="#D55E00", linewidth=2, label="worst")
 right.arrow(0, 0, *f, head_width=0.08, color="k", zorder=3)
-right.text(*(f + np.array([-0.25, 0.08])), "$f$")
+right.text(*(f + np.array([-0.25, 0.08])), "f")
 right.set(aspect="equal", xlabel="entry 0", ylabel="entry 1", title="Two dimensions")
 right.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
 figure.savefig("lesson2_ball.png")
@@ -77,7 +78,7 @@ assert all(f @ sigma @ f <= f @ worst @ f for sigma in members)
 # **What to notice.** The ball is lopsided: half a nat lets a variance triple, or fall to a sixth,
 # but never reach zero. It measures ratios, so a radius does not depend on the noise's units. The
 # worst member does not inflate everything: it spends the whole radius on widening the noise as
-# seen along $f$.
+# seen along `f`.
 #
 # ## Exercise 1
 #

@@ -35,10 +35,10 @@ for t in reversed(range(T)):
 #
 # Against known Gaussian noise the best controller is LQG, and it costs
 #
-# $$\langle P_0, X_0 \rangle + \sum_t \langle P_{t+1}, W_t \rangle
-# + \langle \Theta_t, E_t \rangle,$$
+# $$\langle P_0, X_0 \rangle + \sum (\langle P_{t+1}, W_t \rangle + \langle \Theta_t,E_t \rangle),$$
 #
-# where $E_t = S_t - S_t C^\top (C S_t C^\top + V_t)^{-1} C S_t$ is the Kalman filter's error and
+# where $\langle P, W \rangle$ is the trace of $P W$,
+# $E_t = S_t - S_t C^\top (C S_t C^\top + V_t)^{-1} C S_t$ is the Kalman filter's error and
 # $S_{t+1} = A E_t A^\top + W_t$. The adversary wants $E_t$ large, so "=" may become "$\preceq$",
 # which a Schur complement makes a linear matrix inequality.
 
@@ -65,8 +65,9 @@ lower = cp.Problem(cp.Maximize(cost), constraints).solve(cp.CLARABEL)
 # ## The upper problem
 #
 # With filter gains $L_t$, the cost is $\sum_i \langle F_i, \Sigma_i \rangle$ over the noises. From
-# $N_T = 0$, let $M_t = \Theta_t + A^\top N_{t+1} A$ and $N_t = (I - L_t C)^\top M_t (I - L_t C)$.
-# Then $F$ is $P_0 + N_0$ for $x_0$, $P_{t+1} + N_{t+1}$ for $w_t$,
+# $\Lambda_T = 0$, let $M_t = \Theta_t + A^\top \Lambda_{t+1} A$ and
+# $\Lambda_t = (I - L_t C)^\top M_t (I - L_t C)$.
+# Then $F$ is $P_0 + \Lambda_0$ for $x_0$, $P_{t+1} + \Lambda_{t+1}$ for $w_t$,
 # and $L_t^\top M_t L_t$ for $v_t$.
 #
 # All of these are linear in $Y_t = [I, -L_t]^\top M_t [I, -L_t]$, which we relax to any
@@ -84,13 +85,13 @@ def worst(F, constraints):
     return tau * radius + cp.sum(cp.rel_entr(tau, cp.diag(Z))) / 2
 
 
-constraints, cost, N = [], 0, np.zeros((n, n))
+constraints, cost, Lambda = [], 0, np.zeros((n, n))
 for t in reversed(range(T)):
     Y = cp.Variable((n + p, n + p), PSD=True)
-    constraints.append(Y[:n, :n] == Theta[t] + A.T @ N @ A)
-    cost += worst(P[t + 1] + N, constraints) + worst(Y[n:, n:], constraints)
-    N = np.hstack([np.eye(n), C.T]) @ Y @ np.vstack([np.eye(n), C])
-cost += worst(P[0] + N, constraints)
+    constraints.append(Y[:n, :n] == Theta[t] + A.T @ Lambda @ A)
+    cost += worst(P[t + 1] + Lambda, constraints) + worst(Y[n:, n:], constraints)
+    Lambda = np.hstack([np.eye(n), C.T]) @ Y @ np.vstack([np.eye(n), C])
+cost += worst(P[0] + Lambda, constraints)
 upper = cp.Problem(cp.Minimize(cost), constraints).solve(cp.CLARABEL)
 
 # %% [markdown]
@@ -103,7 +104,7 @@ upper = cp.Problem(cp.Minimize(cost), constraints).solve(cp.CLARABEL)
 ball = dr.KLBall(1.0, radius)
 problem = dr.Problem(dr.System(A, B, C), dr.Cost(Q, R), T, ball, ball, ball)
 certificate = dr.certify(problem)
-print(f"our (L) = {lower:.5f}, our (U) = {upper:.5f}\n\n{certificate}")
+print(f"our (L) = {lower:.3f}, our (U) = {upper:.3f}, the toolkit's value {certificate.upper:.3f}")
 assert certificate.holds
 assert np.allclose([lower, upper], certificate.upper, rtol=1e-5)
 

@@ -40,7 +40,7 @@ assert np.isclose(upper[-1], upper[-3], rtol=1e-3)
 assert upper.min() > 1.05 * solution.value
 
 # %% [markdown]
-# The remedy of Fochesato et al. is to drift toward the best response instead of jumping to it:
+# The remedy of Fochesato et al. is to drift toward the best response, BR, instead of jumping:
 #
 # $$\dot U = \mathrm{BR}(\Sigma) - U, \qquad \dot\Sigma = \mathrm{BR}(U) - \Sigma.$$
 #
@@ -69,6 +69,35 @@ figure.savefig("lesson4_game.png")
 # guards that direction alone and exposes another, as in matching pennies. An average remembers
 # both attacks. `solve` averages too, and extrapolates, so it needs only a dozen rounds here.
 #
+# ## The equilibrium, as the radius grows
+#
+# On the left is the least favourable process noise, and on the right the filter that answers it. In
+# this lesson's notebook, a slider moves the radius.
+
+
+# %%
+def equilibrium(radius):
+    found = dr.solve(example.with_radius(radius))
+    figure, (left, right) = plt.subplots(1, 2, figsize=(9.5, 3.6), layout="constrained")
+    plot.ellipses(found, "process", step=5, ax=left).set_title(f"The noise at radius {radius:.3g}")
+    plot.gains({"LQG": dr.lqg(example), "DR-LQG": found}, ax=right).set_title("The filters")
+    return figure
+
+
+equilibrium(radius=3).savefig("lesson4_equilibrium.png")
+
+# %% tags=["active-ipynb"]
+# from IPython.display import display
+# from ipywidgets import FloatLogSlider, interact
+#
+#
+# @interact(radius=FloatLogSlider(1, min=-2, max=2, continuous_update=False))
+# def show(radius):
+#     figure = equilibrium(radius)
+#     display(figure)
+#     plt.close(figure)
+
+# %% [markdown]
 # ## Exercise 1
 #
 # Does taking turns work at the radii 0.1, 1 and 30?
@@ -81,7 +110,7 @@ gaps = {}
 for radius in 0.1, 1, 30:
     lower, upper = take_turns(example.with_radius(radius), rounds=30)
     gaps[radius] = 1 - lower[-1] / upper[-1]
-    print(f"radius {radius:4}: relative gap {gaps[radius]:.1e} after 30 rounds")
+    print(f"radius {radius:4}: relative gap {abs(gaps[radius]):.4f} after 30 rounds")
 assert max(gaps[0.1], gaps[1]) < 1e-8 < 0.05 < gaps[30]
 
 # %% [markdown]

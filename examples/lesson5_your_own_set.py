@@ -10,10 +10,10 @@
 #
 # ## First rung: one line
 #
-# Let $x_i$ be the factors by which the variances have changed, along the axes of the change. Say
-# that these errors add up to at most $r$:
+# Let $\chi_i$ be the factors by which the variances have changed, along the axes of the change.
+# Say that these errors add up to at most $\rho$:
 #
-# $$\sum_i \varphi(x_i) \le r, \qquad \varphi(x) = |x - 1|.$$
+# $$\sum_i \varphi(\chi_i) \le \rho, \qquad \varphi(\chi) = |\chi - 1|.$$
 
 # %%
 import cvxpy as cp
@@ -40,7 +40,7 @@ problem = dr.Problem(
 )
 first = dr.solve(problem)
 factors = np.sort(np.linalg.eigvals(first.noise.process.covariance[3] @ np.linalg.inv(W)))
-print(f"{first}\nat step 3 the variances grow by the factors {factors.round(4)}")
+print(f"upper {first.upper:.2f}; at step 3 the variances grow by the factors {factors.round(3)}")
 assert first.verified and np.allclose(factors, [1, 1.8], atol=1e-4)
 
 # %% [markdown]
@@ -50,7 +50,7 @@ assert first.verified and np.allclose(factors, [1, 1.8], atol=1e-4)
 #
 # A lab reports an error bar for each entry, which no $\varphi$ describes:
 #
-# $$|\Sigma_{ij} - \hat\Sigma_{ij}| \le r \sqrt{\hat\Sigma_{ii} \hat\Sigma_{jj}}.$$
+# $$|\Sigma_{ij} - \hat\Sigma_{ij}| \le \rho \sqrt{\hat\Sigma_{ii} \hat\Sigma_{jj}}.$$
 #
 # One method says so. The toolkit adds that $\Sigma$ is symmetric and positive semidefinite.
 
@@ -63,7 +63,7 @@ class ErrorBars(dr.AmbiguitySet):
 
 
 report = dr.check_set(ErrorBars(W, 0.8))
-print(report)
+print("the set passes its checks:", report.holds)
 assert report.holds
 
 # %% [markdown]
@@ -74,7 +74,8 @@ problem = problem.replace(process=ErrorBars(W, 0.8))
 certificate = dr.certify(problem)
 controllers = {"LQG": dr.lqg(problem), "robust": certificate.solution}
 comparison = dr.compare(problem, controllers, runs=5000, seed=0, noise="worst")
-print(certificate, comparison, sep="\n\n")
+for name, worst in comparison.worst.items():
+    print(f"{name}: nominal {comparison.nominal[name]:.1f}, worst case {worst.value:.1f}")
 assert certificate.holds
 assert certificate.upper < comparison.worst["LQG"].value
 
@@ -97,7 +98,7 @@ assert certificate.solution.filter_gain[4, 1, 0] < 0 < controllers["LQG"].filter
 #
 # Constraints need a conic solver, which suits about 20 states. A formula for the worst member
 # switches the fast path on. Take "the nominal noise, plus an independent disturbance of power at
-# most $r$": $\Sigma \succeq \hat\Sigma$ with $\operatorname{tr}(\Sigma - \hat\Sigma) \le r$.
+# most $\rho$": $\Sigma \succeq \hat\Sigma$ with $\operatorname{tr}(\Sigma - \hat\Sigma) \le \rho$.
 # The most of $\operatorname{tr}(F \Sigma)$ puts all the power along the top eigenvector of $F$.
 
 
@@ -128,20 +129,20 @@ class Tempting(ExtraPower):
 
 
 mistaken = dr.check_set(Tempting(W, 1.0))
-print(mistaken)
+print("these checks fail:", [check.name for check in mistaken.checks if not check.passed])
 assert dr.check_set(ExtraPower(W, 1.0)).holds
 assert not mistaken.holds
 
 # %% [markdown]
 # ## Exercise 2
 #
-# Put the set $\Sigma \preceq (1 + r) \hat\Sigma$ on all three noises, with one $r$. Predict the
-# value and the controller before you solve.
+# Put the set $\Sigma \preceq (1 + \rho) \hat\Sigma$ on all three noises, with one $\rho$.
+# Predict the value and the controller before you solve.
 #
 # **Answer.** Since $F \succeq 0$, the largest matrix is the worst for every controller. Scaling all
 # covariances by one factor leaves the Kalman gains as they are. So LQG is already optimal, and the
-# value is $1 + r$ times its nominal cost. Robust design pays only if the set can change the noises'
-# proportions.
+# value is $1 + \rho$ times its nominal cost. Robust design pays only if the set can change the
+# noises' proportions.
 
 
 # %%

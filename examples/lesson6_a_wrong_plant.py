@@ -4,18 +4,19 @@
 # **Question.** In lesson 1, an actuator that was 3% too strong destabilised Doyle's plant, under
 # LQG and under a design that is robust to noise. What does guard against a wrong model?
 #
-# If the true input matrix is $(1 + d) B$, the model sees an extra noise $d \, u$ at its input. That
-# noise grows with $u$, so no ball of a fixed radius holds it. Shifting the mean of a noise
-# $N(0, 1)$ by $d \, u$ takes $\frac12 (d \, u)^2$ nats. So we give the input a noise of its own,
-# and let its radius grow with $u$:
+# If the true input matrix is $(1 + 0.2 \Delta) B$, the model sees an extra noise $0.2 \Delta u$ at
+# its input. That noise grows with $u$, so no ball of a fixed radius holds it. Shifting the mean of
+# a standard normal noise by that much takes $\frac12 (0.2 \Delta u)^2$ nats. So we give the input a
+# noise of its own, and let its radius grow with $u$:
 #
-# $$\mathrm{KL}_t \le \tfrac12 (0.2 \, u_t)^2.$$
+# $$\mathrm{KL} \le \tfrac12 (0.2 u)^2 \quad \text{at each step}.$$
 #
-# This *decision-dependent* set holds every actuator with $|d| \le 0.2$, even if $d$ keeps changing.
+# This *decision-dependent* set holds every $\Delta$ from $-1$ to $1$, even one that keeps changing.
 # The plant's own noise, which we know, enters through a second channel.
 
 # %%
 import math
+import textwrap
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -38,7 +39,7 @@ def doyle(at_the_input):
 
 problem = doyle(dr.EndogenousKLBall(1, radius=0, E2=0.2))
 guaranteed = dr.solve(problem)
-print(guaranteed)
+print(f"{guaranteed.lower:.0f} <= value <= {guaranteed.upper:.0f}")
 
 # %% [markdown]
 # We compare it with LQG, and with a design for an ordinary, large ball on the same noise. The
@@ -94,7 +95,7 @@ assert max(cost_at(factor, guaranteed) for factor in np.linspace(0.8, 1.2, 9)) <
 try:
     dr.solve(doyle(dr.EndogenousKLBall(1, radius=0, E2=1.0)))
 except dr.ProblemError as error:
-    print(error)
+    print(textwrap.fill(str(error), 90))
 bold = dr.solve(doyle(dr.EndogenousKLBall(1, radius=0, E2=0.5)))
 print(f"for 50%, the guarantee is {bold.upper:.3g}")
 assert bold.upper > 10 * guaranteed.upper

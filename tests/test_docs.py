@@ -1,9 +1,12 @@
 """The code in the README and the manual runs, and what they point to exists."""
 
+import html
+import inspect
 import re
 import shlex
 import textwrap
 
+import cmarkgfm
 import matplotlib.pyplot as plt
 import pytest
 
@@ -11,8 +14,15 @@ import drlqg_cvx as dr
 from drlqg_cvx.cli import main
 from tests.support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+REFERENCE = [page for page in PAGES if page.parent.name == "reference"]
+
+
+def each_of(pages):
+    return pytest.mark.parametrize("page", pages, ids=lambda page: str(page.relative_to(ROOT)))
+
+
+every_page = each_of(PAGES)
 
 
 def blocks(page):
@@ -21,7 +31,7 @@ def blocks(page):
     return [(language, textwrap.dedent(code)) for language, code in found]
 
 
-@every_page
+@each_of([page for page in PAGES if page.parent.name != "course"])  # test_examples has the lessons
 def test_the_code_runs_and_prints_what_is_shown(page, tmp_path, monkeypatch, capsys):
     """A `text` block is the output of the code before it."""
     monkeypatch.chdir(tmp_path)
@@ -42,6 +52,16 @@ def test_the_code_runs_and_prints_what_is_shown(page, tmp_path, monkeypatch, cap
 
 
 @every_page
+def test_a_git_host_keeps_every_formula(page):
+    """Its Markdown comes first, and takes a backslash or a pair of underscores for its own."""
+    text = page.read_text(encoding="utf-8")
+    shown = html.unescape(cmarkgfm.github_flavored_markdown_to_html(text))
+    prose = re.sub(r"^ *```.*?^ *```$|`[^`]*`", "", text, flags=re.S | re.M)
+    formulas = re.findall(r"\$\$[^$]+\$\$|\$[^$]+\$", prose)
+    assert [formula for formula in formulas if formula not in shown or "\n" in formula] == []
+
+
+@every_page
 def test_links_files_and_tests_exist(page):
     text = page.read_text(encoding="utf-8")
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
@@ -50,9 +70,15 @@ def test_links_files_and_tests_exist(page):
         assert f"def {test}(" in (ROOT / path).read_text(encoding="utf-8") or not test, path
 
 
-def test_the_reference_lists_every_public_name():
-    page = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    assert sorted(re.findall(r"^::: .*\.(\w+)$", page, re.M)) == sorted(dr.__all__)
+def test_the_reference_has_every_public_name_and_an_example_of_each_function():
+    text = "".join(page.read_text(encoding="utf-8") for page in REFERENCE)
+    entries = dict(re.findall(r"^::: .*\.(\w+)\n(\n```python.*)?", text, re.M))
+    modules = dr, dr.conic, dr.plot
+    public = {name: getattr(module, name) for module in modules for name in module.__all__}
+    assert entries.keys() == public.keys() - {"conic", "plot"}
+    assert [
+        name for name in entries if inspect.isfunction(public[name]) and not entries[name]
+    ] == []
 
 
 def test_the_guide_and_its_script_are_the_same_code():

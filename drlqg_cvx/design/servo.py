@@ -14,13 +14,13 @@ from ..sets.base import AmbiguitySet
 def servo(problem: Problem, track: Matrix, drift: AmbiguitySet) -> Problem:
     """The problem in which `track @ x` follows a reference `r`, in spite of a bias at the input.
 
-        x+ = A x + B (u + d) + G w        d+ = d + omega,  d_0 = 0
+        x+ = A x + B (u + b) + G w        b+ = b + omega,  b_0 = 0
 
-    The cost and any limit apply to `x - x_s` and `u + d - u_s`, where `x_s` and `u_s` hold the
-    plant at rest with `track @ x_s = r`. The controller estimates the bias `d`, which gives it
+    The cost and any limit apply to `x - x_s` and `u + b - u_s`, where `x_s` and `u_s` hold the
+    plant at rest with `track @ x_s = r`. The controller estimates the bias `b`, which gives it
     integral action, and takes the reference in `run.step(y, reference=r)`.
 
-    The new problem has the state `(x, d)` and the process noise `(w, omega)`. Its `replace` takes
+    The new problem has the state `(x, b)` and the process noise `(w, omega)`. Its `replace` takes
     `track`, `drift`, and the arguments of `problem` in their own sizes.
 
     Args:

@@ -27,9 +27,9 @@ from .stationary import balancing
 
 
 class ServoRegulator(Regulator):
-    """`u + d - u_s = -K (x - x_s)`, with the plant's own `K`, so no equation meets the bias's mode.
+    """`u + b - u_s = -K (x - x_s)`, with the plant's own `K`, so no equation meets the bias's mode.
 
-    On `(x, d)` the prices are `diag(P, 0)` and `[K, I]' (R + B' P B) [K, I]`.
+    On `(x, b)` the prices are `diag(P, 0)` and `[K, I]' (R + B' P B) [K, I]`.
     """
 
     def __init__(self, problem: ServoProblem) -> None:
@@ -83,7 +83,7 @@ def steady_state_map(problem: ServoProblem) -> Array:
     if len(Z) == m:
         return columns[:, None] * np.linalg.solve(M, unit)
     steady, free = np.linalg.lstsq(M, unit, rcond=0)[0], scipy.linalg.null_space(M, rcond=0)
-    root = psd_factor(problem.stages.Q.mean(axis=0)).T * columns  # the weight on (x, u + d)
+    root = psd_factor(problem.stages.Q.mean(axis=0)).T * columns  # the weight on (x, u + b)
     return columns[:, None] * (steady - free @ np.linalg.lstsq(root @ free, root @ steady)[0])
 
 
@@ -109,8 +109,8 @@ def _reach(A: Array, B: Array) -> Array:
 class ServoLoop(ClosedLoop):
     """A stationary servo's loop, less what the bias of the step before would leave at rest.
 
-    That is `S d`, so the new state `z - S d` holds only the bias's latest step, and is stationary.
-    If `S d` has a cost, the controller lacks integral action, and the average cost is infinite.
+    That is `S b`, so the new state `z - S b` holds only the bias's latest step, and is stationary.
+    If `S b` has a cost, the controller lacks integral action, and the average cost is infinite.
     """
 
     def __init__(
@@ -131,7 +131,7 @@ class ServoLoop(ClosedLoop):
         if not spectral_radius(self.A[0]) < 1:
             return True
         d, n = self._bias, self._bias.start
-        signals = np.eye(self.problem.system.n, len(self._S))  # x and u + d
+        signals = np.eye(self.problem.system.n, len(self._S))  # x and u + b
         signals[n:] += self.C[0]
         root = psd_factor(self.problem.stages.Q[0]).T @ signals
         transient = rough_lyapunov(self.A[0], sym(root.T @ root)).diagonal()[d]

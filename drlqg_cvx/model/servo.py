@@ -22,9 +22,9 @@ from .system import System, labelled_matrix
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class ServoProblem(Problem):
-    """`x+ = A x + B (u + d) + G w` and `d+ = d + omega`, at the cost of `x` and `u + d`.
+    """`x+ = A x + B (u + b) + G w` and `b+ = b + omega`, at the cost of `x` and `u + b`.
 
-    It is written for the reference zero, with the state `(x, d)` and the noise `(w, omega)`.
+    It is written for the reference zero, with the state `(x, b)` and the noise `(w, omega)`.
     `replace` takes `track`, `drift`, and the arguments of the plant's own problem.
 
     Attributes:

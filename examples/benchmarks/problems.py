@@ -15,6 +15,17 @@ def example1(horizon=20):
     )
 
 
+def pooled(horizon):
+    """Example 1 with one KL ball on all its noise."""
+    return lambda: example1(horizon)().pooled(5)
+
+
+def few_runs():
+    """Example 1 with a Wasserstein ball about the second moment of five runs' noise."""
+    runs = 0.03 * np.random.default_rng(0).standard_normal((62, 5))
+    return example1()().replace(joint=dr.WassersteinBall(runs @ runs.T / 5, 0.05))
+
+
 def chain(n, horizon, radius, kind=dr.KLBall):
     """The family of Taskesen et al.: a bidiagonal A, and covariances with eigenvalues in [1, 2]."""
     rng, identity = np.random.default_rng(0), np.eye(n)

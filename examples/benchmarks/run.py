@@ -21,7 +21,7 @@ from importlib.metadata import version
 
 import cvxpy as cp
 from baselines import frank_wolfe, textbook_lqg
-from problems import chain, example1, wrong_plant
+from problems import chain, example1, few_runs, pooled, wrong_plant
 
 import drlqg_cvx as dr
 
@@ -82,6 +82,7 @@ def memory():
         ("Example 1, T = 10,000", (example1, 10_000), ""),
         ("Example 1, T = 100,000", (example1, 100_000), "500 MB"),
         ("chain, n = 100, T = 100", (chain, 100, 100, 0.5), "1 GB"),
+        ("a joint KL ball of 1,007 entries: Example 1, T = 335", (pooled, 335), "30 s, 2 GB"),
     ):
         # A spawned process would inherit this one's peak; one from the fork server does not.
         with multiprocessing.get_context("forkserver").Pool(1) as pool:
@@ -169,6 +170,19 @@ def studies():
         show(seconds),
         f"largest gap {max(row['gap'] for row in rows):.0e}",
     )
+    for name, problem in (
+        ("a servo with a limit: `cart-pole`", dr.load_problem("cart-pole")),
+        ("a limit, Example 1", example1()().replace(limits=[dr.RMSLimit(0.1, u=1)])),
+        ("regret, Example 1", example1()().replace(objective="regret")),
+        ("regret, chain, n = 10, T = 100", chain(10, 100, 0.1)().replace(objective="regret")),
+        ("a joint KL ball, Example 1", example1()().pooled(1)),
+        ("a joint Wasserstein ball about 5 runs, Example 1", few_runs()),
+    ):
+        seconds, solution = timed(dr.solve, problem)
+        yield f"`solve`, {name}", show(seconds), f"gap {solution.gap:.0e}"
+    plant = chain(10, 100, 0.1)()
+    seconds, found = timed(dr.robust_filter, plant.system, 100, *plant.sets)
+    yield "`robust_filter`, chain, n = 10, T = 100", show(seconds), f"gap {found.gap:.0e}"
     for name, problem in (
         ("Example 2", dr.load_problem("example2")),
         ("Example 2, T = 300", dr.load_problem("example2").replace(horizon=300)),
