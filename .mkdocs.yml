@@ -3,7 +3,7 @@ site_description: Distributionally robust LQG control, with certified bounds.
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.sections]
+  features: [content.code.copy, navigation.sections, toc.integrate]
 strict: true
 validation:
   omitted_files: warn
@@ -69,6 +69,8 @@ plugins:
             merge_init_into_class: true
             show_root_heading: true
             show_root_full_path: false
+            separate_signature: true
+            show_bases: false
             show_source: false
             heading_level: 2
 
@@ -80,5 +82,6 @@ markdown_extensions:
   - pymdownx.superfences
   - pymdownx.arithmatex: {generic: true}
 
+extra_css: [site.css]
 extra_javascript:
   - https://cdnjs.cloudflare.com/ajax/libs/mathjax/3.2.2/es5/tex-mml-chtml.js

@@ -167,6 +167,7 @@ def ellipses(
         marker = "" if H.any() else "o+"[i]  # without noise, the ellipse is a point
         ax.plot(*points, marker=marker, label=label, **_style(1 - i))
     ax.set_aspect("equal", adjustable="datalim")
+    ax.locator_params(nbins=5)  # a small noise has long labels
     return _labelled(ax, f"{source} noise, entry {pair[0]}", f"{source} noise, entry {pair[1]}")
 
 

@@ -81,6 +81,7 @@ def equilibrium(radius):
     figure, (left, right) = plt.subplots(1, 2, figsize=(9.5, 3.6), layout="constrained")
     plot.ellipses(found, "process", step=5, ax=left).set_title(f"The noise at radius {radius:.3g}")
     plot.gains({"LQG": dr.lqg(example), "DR-LQG": found}, ax=right).set_title("The filters")
+    right.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     return figure
 
 

@@ -57,12 +57,13 @@ right.set(xlabel="step", ylabel="step", title="The covariance that the adversary
 figure.colorbar(image, label="in units of the nominal variance")
 figure.savefig("lesson7_drift.png")
 
+assert feared.max() < 1.5
 assert round(designs["a ball at each step"].upper, 1) == 5.5
 assert costs["one ball on it all"][-1] < costs["LQG"][-1] < costs["a ball at each step"][-1]
 
 # %% [markdown]
-# **What to notice.** The adversary hardly raises any one variance. It spends its radius off the
-# diagonal, on pushes in the same direction over many steps, because those add up in the state. So
+# **What to notice.** The adversary raises no variance by as much as half. It spends its radius
+# on pushes in the same direction over many steps, because those add up in the state. So
 # the joint design prepares for a drift without being told of one, at a premium of 14% under white
 # noise. The ball at each step fears something else, a large independent push, and its answer to
 # that does harm here.

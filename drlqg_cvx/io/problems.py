@@ -24,6 +24,8 @@ _TIMES = "discrete", "continuous"
 def read_problem(table: object, folder: Path, kinds: Kinds) -> Problem:
     """The problem of a file's tables. A plant's file is looked for in `folder`."""
     filtering = isinstance(table, dict) and table.get("filter") is not None
+    if isinstance(table, dict) and filtering and table.get("cost") is not None:
+        raise ProblemError("a filter has no cost: give the table filter or cost, not both")
     joint = isinstance(table, dict) and table.get("joint") is not None and not filtering
     required = ["horizon", "system", "filter" if filtering else "cost"]
     required += ["joint"] if joint else ["process", "measurement"]

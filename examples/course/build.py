@@ -48,8 +48,7 @@ def write_notebook(lesson, folder):
 
 def write_page(lesson, manual):
     """Run the lesson, and write it with what each cell printed and drew. Answers are folded."""
-    blocks = [f"<!-- Made from examples/{lesson.name} by examples/course/build.py. -->"]
-    names, folded = {"__name__": "__main__"}, False
+    blocks, names, folded = [], {"__name__": "__main__"}, False
     for cell, is_answer in parts(lesson):
         if is_answer != folded:
             opening = '<details markdown="1">\n<summary>Answer</summary>'
@@ -64,8 +63,10 @@ def write_page(lesson, manual):
             for name, content in pictures.items():
                 (manual / "img" / name).write_bytes(content)
                 blocks.append(f"![The picture that this code draws](../img/{name})")
+    blocks += ["</details>"] * folded
+    blocks.append(f"This page is made from `examples/{lesson.name}`.")
     path = manual / "course" / f"{lesson.stem}.md"
-    path.write_text("\n\n".join(blocks + ["</details>"] * folded) + "\n", encoding="utf-8")
+    path.write_text("\n\n".join(blocks) + "\n", encoding="utf-8")
     return path
 
 

@@ -101,3 +101,8 @@ def test_a_program_is_solved_again_where_the_solver_fails(monkeypatch):
     assert solved(conic.lower_program(problem)) == pytest.approx(dr.solve(problem).value, rel=1e-6)
     with pytest.raises(cp.SolverError):
         conic.lower_program(problem).solve("SCS")
+
+
+def test_only_the_literal_program_has_signals():
+    with pytest.raises(dr.ProblemError, match="use literal_upper_program"):
+        dr.conic.upper_program(example1(horizon=2)).signal(x=[1, 0])

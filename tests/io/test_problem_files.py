@@ -282,3 +282,63 @@ def test_a_typed_file_with_a_channel_and_combined_sets(tmp_path):
     (tmp_path / "p.toml").write_text(text)
     with pytest.raises(dr.ProblemError, match=r"process: parts\[1\]: parts\[1\]: .*covariance"):
         dr.load_problem(tmp_path / "p.toml")
+
+
+PLANT = """
+horizon = 4
+system = {A = "[1.1 0.1; 0 0.95]", B = [0.2, 1], C = [1, 0]}
+"""
+COST = "cost = {Q = 1, R = 0.1, terminal = 10}\n"
+SETS = """
+initial = {set = "gaussian", covariance = 0}
+process = {set = "kl", covariance = 0.001, radius = 1}
+measurement = {set = "kl", covariance = 0.001, radius = 1}
+"""
+DRIFT = 'drift = {set = "gaussian", covariance = 0.01}'
+
+
+def typed(tmp_path, text):
+    (tmp_path / "p.toml").write_text(PLANT + text, encoding="utf-8")
+    return dr.load_problem(tmp_path / "p.toml")
+
+
+@pytest.mark.parametrize("vector", ["[1, 2]", '"[1 2]"', '"[1; 2]"'])
+def test_the_tables_of_the_other_features(tmp_path, vector):
+    short = example1(horizon=4)
+    sets = short.initial, short.process, short.measurement
+    expected = {
+        f"cost = {{Q = 1, R = 1, target = {vector}}}": short.replace(
+            cost=dr.Cost(1, 1, target=[1, 2])
+        ),
+        f"{COST}limits = [{{at_most = 0.19, x = {vector}}}]": short.replace(
+            limits=[dr.RMSLimit(0.19, x=[1, 2])]
+        ),
+        f"{COST}servo = {{track = {vector}, {DRIFT}}}": dr.servo(short, [1, 2], dr.Gaussian(0.01)),
+        f"filter = {{Z = {vector}, predict = true}}": dr.robust_filter(
+            short.system, 4, *sets, [1, 2], True
+        ).problem,
+        f'{COST}objective = "regret"': short.replace(objective="regret"),
+    }
+    for text, problem in expected.items():
+        assert dr.solve(typed(tmp_path, text + SETS)).upper == dr.solve(problem).upper, text
+    joint = typed(tmp_path, COST + 'joint = {set = "kl", covariance = 0.001, radius = 1}')
+    assert dr.solve(joint).upper == dr.solve(short.replace(joint=dr.KLBall(0.001, 1))).upper
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (COST + 'time = "continuous"', "system: a continuous plant needs dt"),
+        (COST + 'time = "analog"', "unknown time 'analog'"),
+        (COST + 'objective = "regrets"', "did you mean 'regret'"),
+        (COST + "limits = [{u = 1}]", "limits: missing key 'at_most'"),
+        (COST + "limits = 0.1", "limits: expected a table"),
+        (COST + "servo = {track = [1, 0]}", "servo: missing key 'drift'"),
+        (COST + f"servo = {{track = [1, 0, 0], {DRIFT}}}", "servo: track must have shape"),
+        (COST + 'joint = {set = "kl", covariance = 1, radius = 1}', "joint or initial, not both"),
+        (COST + "filter = {}", "a filter has no cost"),
+        ('filter = {predict = "yes"}', "predict must be of type bool"),
+    ],
+)
+def test_a_fault_in_those_tables_is_named(tmp_path, text, message):
+    assert message in refusal(typed, tmp_path, text + SETS)

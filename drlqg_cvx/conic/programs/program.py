@@ -10,12 +10,14 @@ import cvxpy as cp
 
 from ..._input import require_type
 from ..._runtime import quiet
+from ..._types import Vector
 from ...errors import ProblemError
 from ...linear.controller import Controller
 from ...model.noise import Noise
 from ...model.problem import ENDOGENOUS, LIMIT, Blocks, Problem, refuse
 from ..solvers.chain import ConicProblem
 from ..solvers.solver import RETRIES
+from .signal import Signal
 from .steps import Matrices, stacked
 
 Found = TypeVar("Found")
@@ -68,6 +70,10 @@ class Program(ConicProblem):
     def noise(self) -> Noise:
         """The noise that a solved lower problem found, moved just inside the sets."""
         return self._found(self._noise, "noise", "lower_program")
+
+    def signal(self, x: Vector | None = None, u: Vector | None = None) -> Signal:
+        """A signal's mean and spread, which only `literal_upper_program` can give."""
+        raise ProblemError("this program's variables are no policy; use literal_upper_program")
 
     def solve(self, solver: str = "CLARABEL", **options: object) -> float:
         """CVXPY's `solve`, with Clarabel and a backend that compiles stacks by default.
