@@ -52,6 +52,16 @@ def test_the_least_is_found_where_the_signal_alone_has_no_game():
     assert dr.solve(cart.replace(limits=[dr.RMSLimit(0.28, u=1)])).limits[0].kept
 
 
+def test_a_limit_may_take_the_place_of_a_weight():
+    """The least input that holds a cart near its place. Without the limit there is no optimum."""
+    cart, noise = dr.System([[1, 0.1], [0, 1]], [0.005, 0.1], [1, 0]), dr.KLBall(1e-3, 0.3)
+    limits = [dr.RMSLimit(0.5, x=[1, 0])]
+    solution = dr.solve(
+        dr.Problem(cart, dr.Cost(0, 1), math.inf, None, noise, noise, limits=limits)
+    )
+    assert solution.limits[0].worst == pytest.approx(0.5) and dr.certify(solution).holds
+
+
 def test_a_loose_limit_costs_nothing():
     solution = dr.solve(limited(10))
     assert solution.upper == pytest.approx(dr.solve(example1()).upper) and solution.gap < 1e-9
@@ -108,6 +118,13 @@ def test_real_plants(seed):
     problem = tightened(problem, 0.95, u=np.diag(problem.cost.R.diagonal() ** 0.5))
     solution = dr.solve(problem)
     assert solution.limits[0].kept and solution.verified and dr.verify(solution).holds
+
+
+@pytest.mark.parametrize("seed", [17, 31, 33, 38])
+def test_a_limit_that_a_known_controller_keeps_is_met_without_a_weight_on_the_input(seed):
+    problem = real_plant(seed, dr.KLBall)
+    problem = tightened(problem, 1.0, u=np.diag(problem.cost.R.diagonal() ** 0.5))
+    assert dr.solve(problem.replace(cost=dr.Cost(problem.cost.Q, 0))).limits[0].kept
 
 
 def test_monte_carlo_meets_the_limit_under_its_own_worst_noise():

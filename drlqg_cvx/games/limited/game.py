@@ -63,9 +63,8 @@ class LimitedGame(Game):
             game, offset = self._priced(price)
             found = game.settled(method, tol, solver, options)
             lower = _shifted(found.bracket.lower, offset)
-            return replace(
-                found, bracket=Bracket(lower, found.bracket.upper, stop=found.claim.status)
-            )
+            bracket = Bracket(lower, found.bracket.upper, stop=found.claim.status)
+            return replace(found, bracket=bracket)
 
         def worst(price: float) -> float:
             return self._limit(design(price).controller, "auto", solver)[0]
@@ -74,9 +73,12 @@ class LimitedGame(Game):
             return solver.limits.seconds_left <= 0
 
         price = lower_price = 0.0
-        if (free := worst(0.0)) > self.at_most:
+        free, guess = math.inf, 1.0
+        with suppress(ProblemError):  # the cost alone may have no design, as where `R` is zero
+            free = worst(0.0)
+            guess = design(0.0).bracket.upper.value / self.at_most**2 or 1.0
+        if free > self.at_most:
             self._require_room(method, tol, solver)
-            guess = design(0.0).bracket.upper.value / free**2 or 1.0
             price = keeping_price(worst, self.at_most, guess, late)
             lower_price = bounding_price(lambda x: design(x).bracket.lower.value, price, late)
         above, below = design(price), design(lower_price)

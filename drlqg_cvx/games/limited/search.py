@@ -14,7 +14,7 @@ from ..._display import figure, upper_figure
 from ...errors import ProblemError
 from ...thresholds import DUAL_SEARCH, PRICE_SEARCH
 
-_STRIDE, _STRIDES = 10.0, 16
+_STRIDE, _STRIDES = 10.0, 60
 """The price is multiplied or divided by the first number, at most so many times."""
 
 
@@ -48,13 +48,15 @@ def keeping_price(
                 break
     kept = [price for price, value in tried.items() if value <= at_most]
     if not kept:
-        raise too_tight(at_most, min(tried.values()), "that any price on it gave")
+        raise too_tight(at_most, min(tried.values()), "that a search over its price found")
     return min(kept)
 
 
 def bounding_price(lower: Callable[[float], float], most: float, stop: Callable[[], bool]) -> float:
     """The price from 0 to `most` with the greatest `lower` bound, which is concave in it."""
-    tried = {price: lower(price) for price in (0.0, most)}
+    tried = {most: lower(most)}
+    with suppress(ProblemError):
+        tried[0.0] = lower(0.0)
 
     def loss(price: float) -> float:
         if stop():
