@@ -4,8 +4,9 @@ from importlib.metadata import version
 
 from . import conic, plot
 from .data.calibration import Calibration, calibrate
+from .design.estimator import FilterRun, RobustFilter
 from .design.expected_cost import expected_cost
-from .design.filtering import FilterRun, RobustFilter, robust_filter
+from .design.filtering import robust_filter
 from .design.lqg import lqg
 from .design.results import Solution, WorstCase
 from .design.servo import servo

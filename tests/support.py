@@ -1,6 +1,7 @@
 """Problems that many tests share."""
 
 import json
+import re
 import subprocess
 import sys
 import textwrap
@@ -121,6 +122,24 @@ def singular(problem, seed=0):
         initial=problem.initial.replace(covariance=0.0),
         process=problem.process.replace(covariance=W),
     )
+
+
+def shows(shown, printed, rel=1e-8):
+    """Whether a text is part of what was printed, but for the last digits that machines differ in.
+
+    Those are a figure's last one, what is below `rel`, and all of a gap that is only rounding.
+    """
+    number = r" *(\d+(?:\.\d+)?(?:e-\d+)?) *"
+    parts = re.split(number, shown.strip())
+    found = re.search(number.join(map(re.escape, parts[::2])), printed)
+
+    def same(old, new):
+        digits, _, exponent = old.partition("e")
+        last = 1.5 * 10.0 ** (int(exponent or 0) - len(digits.partition(".")[2])) * ("." in old)
+        closed = "e" in old + new and max(float(old), float(new)) < 1e-9
+        return closed or float(new) == pytest.approx(float(old), rel=rel, abs=last)
+
+    return bool(found) and all(map(same, parts[1::2], found.groups()))
 
 
 def failures(report):

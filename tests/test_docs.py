@@ -12,7 +12,7 @@ import pytest
 
 import drlqg_cvx as dr
 from drlqg_cvx.cli import main
-from tests.support import ROOT
+from tests.support import ROOT, shows
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 REFERENCE = [page for page in PAGES if page.parent.name == "reference"]
@@ -38,7 +38,7 @@ def test_the_code_runs_and_prints_what_is_shown(page, tmp_path, monkeypatch, cap
     names, printed = {"__name__": "__main__"}, ""
     for language, code in blocks(page):
         if language == "text":
-            assert code.strip() in printed
+            assert shows(code, printed), printed
         elif language == "python":
             exec(compile(code, page.name, "exec"), names)
             printed = capsys.readouterr().out
@@ -49,6 +49,12 @@ def test_the_code_runs_and_prints_what_is_shown(page, tmp_path, monkeypatch, cap
                 if target:
                     (tmp_path / target).write_text(printed, encoding="utf-8")
     plt.close("all")
+
+
+def test_a_wrong_output_is_noticed():
+    assert shows("upper  2.048  gap 1e-13", "lower 1\nupper 2.049  gap 0")
+    for printed in "upper  2.051  gap 1e-13", "upper  2.048  gap 1e-08", "lower  2.048  gap 1e-13":
+        assert not shows("upper  2.048  gap 1e-13", printed)
 
 
 @every_page

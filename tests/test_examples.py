@@ -9,12 +9,11 @@ import matplotlib.pyplot as plt
 import nbformat
 import pytest
 
-from tests.support import ROOT
+from tests.support import ROOT, shows
 
 SCRIPTS = sorted((ROOT / "examples").glob("*.py"))
 LESSONS = [script for script in SCRIPTS if script.name.startswith("lesson")]
 BUILD = ROOT / "examples" / "course" / "build.py"
-NUMBER = r"\d+(?:\.\d+)?"
 
 
 def each_of(scripts):
@@ -38,15 +37,11 @@ def test_it_runs(script, tmp_path, monkeypatch, capsys):
 
 @each_of(LESSONS)
 def test_a_lessons_page_is_what_its_script_gives(script, tmp_path):
-    """A printed figure may differ in its last digit, or where a solver's tolerance ends."""
     for part in "course", "img":
         (tmp_path / part).mkdir()
     made = runpy.run_path(str(BUILD))["write_page"](script, tmp_path).read_text(encoding="utf-8")
     kept = (ROOT / "docs" / "course" / f"{script.stem}.md").read_text(encoding="utf-8")
-    assert re.sub(f" *{NUMBER} *", "#", made) == re.sub(f" *{NUMBER} *", "#", kept)
-    for new, old in zip(re.findall(NUMBER, made), re.findall(NUMBER, kept), strict=True):
-        last_digit = 1.5 * 10.0 ** -len(old.partition(".")[2]) if "." in old else 0
-        assert float(new) == pytest.approx(float(old), rel=1e-5, abs=last_digit)
+    assert shows(kept, made, rel=1e-5) and shows(made, kept, rel=1e-5)
     assert "**Question.**" in made and "**What to notice.**" in made and "](../img/" in made
     assert re.findall(r"^## Exercise (.*)", made, re.M) == ["1", "2"]
     assert made.count("<summary>Answer</summary>") == made.count("</details>") == 2

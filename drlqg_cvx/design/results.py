@@ -10,7 +10,7 @@ from .._linalg import Array
 from .._types import Record
 from ..bracket import judge, relative_gap
 from ..games import game_of
-from ..games.base import Design, Evidence
+from ..games.base import Evidence
 from ..linear.controller import Controller
 from ..model.joint import split
 from ..model.limit import LimitResult
@@ -155,13 +155,6 @@ class Solution(Report):
         notes = [remark] * bool(remark) + unverified(self.verified, self.reason)
         title = f"Solution ({self.method}: {self.status}, {counted(self.iterations, 'iteration')})"
         return [Table(title, rows, notes=notes)]
-
-
-def solution_of(problem: Problem, design: Design) -> Solution:
-    """A design as the user sees it, once it has been judged."""
-    names = "method", "iterations", "controller", "noise", "multipliers", "estimate", "limits"
-    fields = {name: getattr(design, name) for name in names}
-    return Solution(problem=problem, **judge(design.bracket)._asdict(), **fields)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -6,12 +6,15 @@ from .._display import counted, lower_figure, upper_figure
 from .._input import as_positive
 from .._runtime import Limits, quiet
 from .._types import SolverOptions
+from ..bracket import judge
 from ..conic.solvers.solver import Solver
 from ..errors import ConvergenceError
 from ..games import game_of
+from ..games.base import Design
 from ..model.noise import Noise
 from ..model.problem import Problem
-from .results import Solution, solution_of
+from .estimator import solution_for
+from .results import Solution
 
 
 @quiet
@@ -56,6 +59,13 @@ def solve(
         return solution
     message = _shortfall(solution, design.bracket.tol if game.closes else None)
     raise ConvergenceError(message, solution)
+
+
+def solution_of(problem: Problem, design: Design) -> Solution:
+    """A design as the user sees it, once it has been judged."""
+    names = "method", "iterations", "controller", "noise", "multipliers", "estimate", "limits"
+    fields = {name: getattr(design, name) for name in names}
+    return solution_for(problem, **judge(design.bracket)._asdict(), **fields)
 
 
 def _shortfall(solution: Solution, tol: float | None) -> str:

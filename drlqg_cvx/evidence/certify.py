@@ -11,7 +11,8 @@ from .._runtime import Limits, progress_bar, quiet
 from .._types import Record, SolverOptions
 from ..bracket import judge
 from ..conic.solvers.solver import Solver
-from ..design.results import Solution, solution_of, unverified, words_for
+from ..design.results import Solution, unverified, words_for
+from ..design.solve import solution_of
 from ..games import game_of
 from ..games.budget import Budget
 from ..games.checks import Check, check_table

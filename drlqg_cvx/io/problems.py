@@ -10,7 +10,7 @@ from ..errors import ProblemError, located
 from ..model.cost import Cost
 from ..model.filtering import FilterProblem
 from ..model.limit import RMSLimit
-from ..model.problem import ROLES, Problem
+from ..model.problem import ROLES, Problem, stated_sets
 from ..model.servo import ServoProblem
 from ..model.system import System
 from .arrays import is_text_vector, read_array, read_number, write_array
@@ -30,7 +30,7 @@ def read_problem(table: object, folder: Path, kinds: Kinds) -> Problem:
     required = ["horizon", "system", "filter" if filtering else "cost"]
     required += ["joint"] if joint else ["process", "measurement"]
     optional = ["time", "objective", "limits", "servo", "filter", "joint", "process", "measurement"]
-    optional = [] if filtering else [key for key in optional if key not in required]
+    optional = ["time"] if filtering else [key for key in optional if key not in required]
     given = fields(table, required, ["initial", "description", *optional])
     arguments: Record = {"description": given.get("description", "")}
     require_type("description", arguments["description"], str, "put it in quotes")
@@ -48,6 +48,9 @@ def read_problem(table: object, folder: Path, kinds: Kinds) -> Problem:
         with located("filter"):
             own = fields(given["filter"], [], ["Z", "predict"])
             own |= _weights(own, Z=system.n)
+        if continuous:
+            plant = _sampled(system, {**arguments, "cost": Cost(0.0, 0.0)})
+            system, arguments = plant.system, arguments | stated_sets(plant)
         return FilterProblem(system, **arguments, **own)
     with located("cost"):
         arguments["cost"] = _cost(given["cost"], system.n)
@@ -57,10 +60,7 @@ def read_problem(table: object, folder: Path, kinds: Kinds) -> Problem:
     if joint:
         with located("joint"):
             arguments["joint"] = read_set(given["joint"], kinds)
-    if continuous:
-        problem = Problem.from_continuous(replace(system, dt=None), dt=system.dt or 0, **arguments)
-    else:
-        problem = Problem(system, **arguments)
+    problem = _sampled(system, arguments) if continuous else Problem(system, **arguments)
     if "servo" not in given:
         return problem
     with located("servo"):
@@ -92,6 +92,10 @@ def write_problem(problem: Problem) -> Record:
     if isinstance(problem, ServoProblem):
         tables["servo"] = {"track": write_array(problem.track), "drift": write_set(problem.bias)}
     return tables
+
+
+def _sampled(system: System, arguments: Record) -> Problem:
+    return Problem.from_continuous(replace(system, dt=None), dt=system.dt or 0, **arguments)
 
 
 def _written(thing: object, *keys: str) -> Record:

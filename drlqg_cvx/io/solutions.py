@@ -10,12 +10,11 @@ from pathlib import Path
 from .._input import as_array, as_count, frozen, require_shape, require_type
 from .._linalg import Array
 from .._types import Numbers, Record
-from ..design.filtering import as_filter
+from ..design.estimator import solution_for
 from ..design.results import Solution
 from ..errors import ProblemError, located
 from ..games import game_of
 from ..linear.controller import Controller, realisation, with_sensor
-from ..model.filtering import FilterProblem
 from ..model.limit import LimitResult
 from ..model.noise import Multipliers, Noise, as_noise
 from ..model.problem import ROLES, Blocks, Problem
@@ -75,8 +74,7 @@ def read_solution(table: Record, folder: Path, kinds: Kinds) -> Solution:
             given[key] = read(given[key], problem) if key in given else None
     with located("limits"):
         given["limits"] = _limits(given.get("limits", []), problem)
-    solution = Solution(**given)
-    return as_filter(solution) if isinstance(problem, FilterProblem) else solution
+    return solution_for(**given)
 
 
 def _arrays(**values: Numbers | None) -> Record:

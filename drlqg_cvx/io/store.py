@@ -8,12 +8,11 @@ from pathlib import Path
 from .._input import as_count, one_of
 from .._runtime import quiet
 from .._types import Record
-from ..design.filtering import as_filter
+from ..design.estimator import RobustFilter
 from ..design.results import Solution
 from ..errors import ProblemError, located
 from ..evidence.certify import Certificate
 from ..linear.controller import Controller, as_controller
-from ..model.filtering import FilterProblem
 from ..model.problem import Problem
 from .bundled import example_names, example_path
 from .files import PathLike, as_path, require_size, write_bytes
@@ -109,9 +108,7 @@ def load_either(path: PathLike) -> Problem | Solution:
 
 
 def _exported(thing: Solution | Controller) -> Controller:
-    if isinstance(thing, Solution) and isinstance(thing.problem, FilterProblem):
-        return as_filter(thing).estimator
-    return as_controller(thing)
+    return thing.estimator if isinstance(thing, RobustFilter) else as_controller(thing)
 
 
 def _document(thing: Problem | Solution) -> Record:

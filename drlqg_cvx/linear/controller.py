@@ -164,7 +164,7 @@ class Controller:
         the last, named `offset`, which must be held at 1. python-control allows no dot in a name,
         so `cart.x` becomes `cart_x`, and a measurement that would be taken for `offset` becomes
         `offset_`. Both still match the plant's names. A servo's inputs `reference[0]`, ... follow
-        the measurements.
+        the measurements. With either kind of extra input, close the loop by `control.interconnect`.
         """
         if self.horizon != math.inf:
             raise ProblemError(

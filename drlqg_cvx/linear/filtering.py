@@ -22,6 +22,10 @@ class FilterRegulator(Regulator):
         P[1:] = problem.predict * problem.Z.mT @ problem.Z
         return P, stack(-np.eye(n), problem.steps)
 
+    def _follow_means(self) -> tuple[float, float]:
+        """The expected error includes the known means, so they cost nothing and need no offset."""
+        return 0.0, 0.0
+
 
 def estimator_of(problem: FilterProblem, L: Array) -> Controller:
     """The filter as a map from `y` to the estimate, with the plant's input as its reference:

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
-from .._input import as_period, require_shape, require_type
-from .._linalg import Array, block, matvec, psd_factor, spectral_radius, stack, sym
+from .._input import as_period, require_shape, require_type, warn
+from .._linalg import Array, block, diagonal, matvec, psd_factor, spectral_radius, stack, sym
 from .._runtime import quiet
 from .._types import Record
 from ..errors import ProblemError
@@ -50,13 +50,28 @@ def sampled(
     drift = channel.vector(w.mean)
     W = gramian(system.A, channel.factor(w.factor), dt)
     mean = zero_order_hold(system.A, drift[..., None], dt)[1][..., 0] if drift.any() else None
+    plant = replace(system, A=A, B=B, G=None, disturbances=None, dt=dt)
+    vars(plant)["_continuous_trace"] = diagonal(system.A).mean()
     return {
-        "system": replace(system, A=A, B=B, G=None, disturbances=None, dt=dt),
+        "system": plant,
         "cost": _sampled_cost(cost, system, drift, dt, horizon),
         "horizon": horizon,
         "process": process.replace(covariance=W, mean=mean),
         "measurement": measurement.replace(covariance=v.covariance / dt, mean=v.mean),
     }
+
+
+def warn_if_continuous(new: System, old: System) -> None:
+    """Warn of a plant that replaces a sampled one, and is more like what that was sampled from."""
+    before, (ours, theirs) = (
+        vars(old).get("_continuous_trace"),
+        (diagonal(x.A).mean() for x in (new, old)),
+    )
+    if before is not None and abs(ours - before) < abs(ours - theirs):
+        warn(
+            "the new system looks like a plant in continuous time, but is taken as discrete; pass "
+            "the system of Problem.from_continuous for it"
+        )
 
 
 def gramian(A: Array, H: Array, dt: float) -> Array:
@@ -100,7 +115,8 @@ def _intensity(
     if noise_set is None or not plain or noise_set._parts:
         raise ProblemError(
             f"from_continuous takes one ball or Gaussian as {role}, but got "
-            f"{type(noise_set).__name__}; for another set, sample a Gaussian and then replace it"
+            f"{type(noise_set).__name__}; for another set, sample a Gaussian and then use replace "
+            "or pooled"
         )
     labels = {key: noise_set._labels.get(key, ()) for key in ("covariance", "mean")}
     nominal = Gaussian(noise_set.covariance, noise_set.mean)._with(_labels=labels)

@@ -10,7 +10,7 @@ from .._input import require_shape, require_type
 from .._labels import arranged
 from .._linalg import Array, stack
 from .._types import Matrix, Record
-from ..sets.base import AmbiguitySet, leaves
+from ..sets.base import AmbiguitySet
 from .cost import Cost
 from .problem import ENDOGENOUS, FILTER, Problem, refuse, stated_sets
 from .system import SystemLike, labelled_matrix
@@ -22,9 +22,9 @@ class FilterProblem(Problem):
 
         e+ = A (e - c) + G w        innovation = C e + v
 
-    Filtering costs `|Z (e - c)|^2`, and predicting `|Z e+|^2`. So a filter is the static controller
-    `c = L innovation`, and its error stays small even where the plant is unstable. `replace` takes
-    the arguments of `robust_filter`.
+    That prediction leaves out the known means, so the noises keep theirs. Filtering costs
+    `|Z (e - c)|^2`, and predicting `|Z e+|^2` about the mean of `G w`. The error stays small even
+    where the plant is unstable. `replace` takes the arguments of `robust_filter`.
 
     Attributes:
         plant: The plant, its sets and their means, as a problem without a cost.
@@ -57,17 +57,25 @@ class FilterProblem(Problem):
         require_shape("Z", Z, (Z.shape[-2], n), plant.horizon, "a weight for each state")
         Z = arranged("Z", Z, labels, None, system.states)[0]
 
-        weight = Z.mT @ Z
+        weight, known = Z.mT @ Z, plant.drift
         if not predict:
             cost = Cost(weight, weight, 0.0, -weight)
         elif plant.stationary:
-            cost = Cost(weight, 0.0)
+            cost = Cost(weight, 0.0, target=known[0] if known.any() else None)
         else:
-            later = stack(weight, plant.steps)
-            cost = Cost(np.concatenate([0 * later[:1], later[:-1]]), 0.0, later[-1])
+            later, target = stack(weight, plant.steps), np.pad(known, ((1, 0), (0, 0)))
+            Q = np.concatenate([0 * later[:1], later[:-1]])
+            cost = Cost(Q, 0.0, later[-1], target=target if known.any() else None)
         errors = replace(system, B=-system.A, inputs=system.states)
-        x0, w, v = map(_centred, stated_sets(plant).values())
-        super().__init__(errors, cost, plant.horizon, x0, w, v, description)
+        super().__init__(
+            errors,
+            cost,
+            plant.horizon,
+            plant.initial,
+            plant.process,
+            plant.measurement,
+            description,
+        )
         vars(self).update(plant=plant, Z=Z, predict=predict)
 
     def _features(self) -> dict[str, bool]:
@@ -81,12 +89,3 @@ class FilterProblem(Problem):
         return (
             super().__repr__().replace(f"Problem({self.system!r}", f"Filter({self.plant.system!r}")
         )
-
-
-def _centred(noise_set: AmbiguitySet) -> AmbiguitySet:
-    """The set without its known mean, which the filter takes off."""
-    if not any(part.mean.any() for part in leaves(noise_set)):
-        return noise_set
-    zero = np.zeros(noise_set.mean.shape[-1])
-    parts = {"_parts": tuple(map(_centred, noise_set._parts))} if noise_set._parts else {}
-    return noise_set._with(mean=zero, **parts)

@@ -10,9 +10,9 @@ import numpy as np
 
 from .._input import as_matrix, require_type
 from .._labels import Names
-from .._linalg import Array, stack
+from .._linalg import Array, block, block_diagonal, stack
 from .._memory import require_memory
-from .._types import Matrix
+from .._types import Matrix, Record
 from ..errors import ProblemError
 from ..sets.base import AmbiguitySet, fitted
 from ..sets.gaussian import Gaussian, known
@@ -69,18 +69,30 @@ def as_noise(problem: Problem, noise: Noise | None) -> Noise:
     require_type("noise", noise, Noise, "write Noise(process=Gaussian(W)), or pass solution.noise")
     if noise.joint is not None or problem.joint is not None:
         return Noise(joint=_as_joint(problem, noise))
-    parts = {}
+    parts: Record = {}
+    stated = problem._arguments()["system"]
     for role in ROLES:
         nominal, part = getattr(problem, role), getattr(noise, role)
-        if part is None:
-            part = known(nominal.covariance, nominal.mean)
-        elif not isinstance(part, AmbiguitySet):
-            part = Gaussian(part, nominal.mean)
-        require_type(f"noise.{role}", part, Gaussian, "a noise is one distribution, not a set")
         horizon = None if role == "initial" else problem.horizon
-        parts[role] = fitted(part, f"noise.{role}", horizon, *entries_of(problem.system, role))
+        part = known(nominal.covariance, nominal.mean) if part is None else part
+        law = part if isinstance(part, AmbiguitySet) else Gaussian(part)
+        require_type(f"noise.{role}", law, Gaussian, "a noise is one distribution, not a set")
+        whole = law.covariance.shape[-1:] == nominal.covariance.shape[-1:]
+        size, names, why = entries_of(problem.system if whole else stated, role)
+        law = law if law is part else law._with(mean=nominal.mean[..., :size])
+        parts[role] = _completed(fitted(law, f"noise.{role}", horizon, size, names, why), nominal)
     feedback = None if noise.feedback is None else as_matrix("noise.feedback", noise.feedback)
     return Noise(**parts, feedback=feedback)
+
+
+def _completed(law: AmbiguitySet, nominal: AmbiguitySet) -> AmbiguitySet:
+    """A law of the plant's own noise, with the nominal for the entries that a servo adds."""
+    if (size := law.mean.shape[-1]) == nominal.mean.shape[-1]:
+        return law
+    covariance = block_diagonal(law.covariance, nominal.covariance[..., size:, size:])
+    return known(
+        covariance, block([[law.mean[..., None]], [nominal.mean[..., size:, None]]])[..., 0]
+    )
 
 
 def marginals_of(problem: Problem, noise: Noise | None) -> Noise:

@@ -23,7 +23,7 @@ from ..sets.gaussian import Gaussian, known
 from ..sets.kl import KLBall
 from ..sets.product import Product
 from .channel import Channel
-from .continuous import sampled
+from .continuous import sampled, warn_if_continuous
 from .cost import Cost, fitted_cost
 from .joint import diagonal_blocks, fitted_joint, joined, require_dense, split
 from .limit import RMSLimit, fitted_limits
@@ -193,6 +193,7 @@ class Problem:
         elif any(changes.get(role) is not None for role in ROLES) and "joint" in arguments:
             arguments["joint"] = None
         other = self._from({**arguments, **changes})
+        warn_if_continuous(other._arguments()["system"], self._arguments()["system"])
         kept = self.endogenous and not changes.keys() & {"process", "joint"}
         covering = kept and is_covering(decision_dependent(self.process)[0])
         if covering and not np.array_equal(np.asarray(other.system.G), np.asarray(self.system.G)):

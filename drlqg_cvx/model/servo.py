@@ -8,7 +8,7 @@ import numpy as np
 
 from .._input import require_shape, require_type
 from .._labels import arranged
-from .._linalg import Array, block, block_diagonal, stack
+from .._linalg import Array, block, block_diagonal, diagonal, stack
 from .._types import Matrix, Record
 from ..errors import ProblemError
 from ..sets.base import AmbiguitySet, fitted, leaves
@@ -48,6 +48,11 @@ class ServoProblem(Problem):
             raise ProblemError("drift cannot be an EndogenousKLBall")
         why = f"the system has {m} input(s)"
         drift = fitted(drift, "drift", problem.horizon, m, system.inputs, why)
+        if problem.stationary and not diagonal(drift.typical()).all():
+            raise ProblemError(
+                "on an infinite horizon, drift must have a positive variance for each input: "
+                "the filter would stop learning a bias that never moves"
+            )
         initial, process = (
             Product(problem.initial, Gaussian(np.zeros(m))),
             Product(problem.process, drift),

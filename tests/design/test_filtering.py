@@ -97,6 +97,41 @@ def test_real_plants(seed):
     assert found.verified and dr.verify(found).holds
 
 
+@each_kind
+@pytest.mark.parametrize("horizon", [6, math.inf])
+def test_a_truth_is_stated_with_its_means(horizon, predict):
+    laws = dr.Gaussian(0.1, [2, 1]), dr.Gaussian(0.1, [0.5, -1]), dr.Gaussian(0.1, 3)
+    system = example1().system
+    found = dr.robust_filter(system, horizon, *laws, Z=[1, 1], predict=predict)
+    assert dr.expected_cost(found.problem, found, dr.Noise(*laws)) == pytest.approx(found.upper)
+    assert found.verified and failures(dr.certify(found)) == []
+    # The sensor has no offset after all, and nothing is random.
+    quiet = dr.Noise(0, 0, dr.Gaussian(0, 0))
+    run, x, errors = found.start(), laws[0].mean, []
+    for _ in range(min(horizon, 150)):
+        estimate, following = run.step(system.C @ x), system.A @ x + laws[1].mean
+        errors.append(((following if predict else x).sum() - estimate[0]) ** 2)
+        x = following
+    expected = errors[-1] if horizon == math.inf else sum(errors)
+    assert dr.expected_cost(found.problem, found, quiet) == pytest.approx(expected, rel=1e-5)
+
+
+@each_kind
+@pytest.mark.parametrize("seed", range(3))
+def test_a_proof_for_one_signal(seed, predict):
+    problem = random_game(seed, means=True)
+    Z = np.random.default_rng(seed).standard_normal((problem.steps, 1, problem.system.n))
+    found = filter_of(problem, Z=Z, predict=predict)
+    proof = dr.prove(found)
+    assert (proof.lower, proof.upper) == pytest.approx((found.lower, found.upper), rel=1e-9)
+
+
+def test_every_solution_of_its_problem_is_a_filter():
+    problem = filter_of(example1(horizon=3)).problem.with_radius(2)
+    for found in dr.solve(problem), dr.certify(problem).solution:
+        assert found.start().step(1, 1).shape == (2,)
+
+
 def test_it_is_studied_and_proved_through_its_problem():
     found = filter_of(example1())
     rivals = {"Kalman": dr.lqg(found.problem), "robust": found}

@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from functools import partial
 
 import control
 import numpy as np
@@ -93,6 +94,15 @@ def test_the_average_cost_is_the_slope_of_a_long_horizon():
     assert steady == pytest.approx((late - early) / 100, rel=1e-8)
 
 
+def test_a_noise_may_have_the_plants_own_size():
+    controller, bias = dr.lqg(tracking()), [0.1, 0, 0]
+    cost = partial(dr.expected_cost, tracking(), controller)
+    assert cost(dr.Noise(process=1.0)) == cost(dr.Noise(process=[1, 1, 0.01]))
+    assert cost(dr.Noise(process=dr.Gaussian([1, 2], bias[:2]))) == cost(
+        dr.Noise(process=dr.Gaussian([1, 2, 0.01], bias))
+    )
+
+
 def test_without_integral_action_the_average_cost_is_infinite():
     assert dr.worst_case(tracking(), dr.lqg(regulation())).value == math.inf
     c = dr.lqg(tracking())
@@ -148,6 +158,7 @@ def test_what_cannot_be_reached_or_detected_is_refused(unit, step):
         ({"process": dr.KLBall(0.2, 1, mean=[1, 0])}, "process noise with a mean"),
         ({"system": dr.System([A, 2 * A], B, C), "horizon": 2}, "A varies with time"),
         ({"track": [1, 0, 0]}, r"track must have shape \(1, 2\)"),
+        ({"drift": dr.Gaussian(0)}, "drift must have a positive variance"),
         ({"drift": 0.01}, "drift must be of type AmbiguitySet"),
         ({"drift": dr.Gaussian([1, 1])}, "drift covariance must have shape"),
     ],

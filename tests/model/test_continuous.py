@@ -104,6 +104,28 @@ def test_data_that_vary_with_time_are_sampled_step_by_step():
         assert both.cost.cross[t] == pytest.approx(one.cost.cross)
 
 
+def test_a_continuous_plant_in_place_of_the_sampled_one_gives_a_warning():
+    problem = pendulum()
+    with pytest.warns(UserWarning, match="looks like a plant in continuous time"):
+        dr.expected_cost(problem, dr.lqg(problem), system=dr.System(1.05 * A, B, C))
+    wrong = dr.System(1.05 * problem.system.A, problem.system.B, C)
+    assert dr.expected_cost(problem, dr.lqg(problem), system=wrong) < math.inf
+
+
+def test_a_filter_from_a_file_in_continuous_time(tmp_path):
+    (tmp_path / "f.toml").write_text("""
+        horizon = "inf"
+        time = "continuous"
+        filter = {}
+        system = {A = [[0, 1], [2, -0.3]], B = [0, 1.5], C = [1, 0], G = [0, 1.5], dt = 0.1}
+        process = {set = "kl", covariance = 0.4, radius = 0.5}
+        measurement = {set = "kl", covariance = 0.02, radius = 0.5}
+    """)
+    problem = pendulum()
+    found = dr.robust_filter(problem.system, math.inf, None, problem.process, problem.measurement)
+    assert dr.solve(dr.load_problem(tmp_path / "f.toml")).upper == found.upper
+
+
 def test_a_target_must_be_an_equilibrium():
     cart = dr.System([[0, 1], [0, -1]], B, C, G=B)
     there = pendulum(system=cart, cost=dr.Cost(Q, R, target=[5, 0]))

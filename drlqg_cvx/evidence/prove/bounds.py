@@ -10,8 +10,9 @@ from collections.abc import Callable
 import numpy as np
 from flint import arb, arb_mat
 
-from ..._linalg import Array
+from ..._linalg import Array, stack
 from ...linear.purified import Realisation
+from ...model.filtering import FilterProblem
 from ...model.problem import Blocks, Problem
 from .balls import above, below, congruence, exact, inner, inverse_form, part
 from .sets import Known
@@ -46,7 +47,7 @@ def upper_bound(
         s_next = exact(policy.A[t]) * s + exact(policy.B[t]) * y + _column(policy.a[t]) * one
         z_next = to_x * x_next + to_s * s_next + to_one * one
         pair = pair_x * (x - _column(problem.targets.x[t]) * one) + pair_u * u
-        M = congruence(pair, exact(_weight(problem, t))) + congruence(z_next, P)
+        M = congruence(pair, _weight(problem, t)) + congruence(z_next, P)
         total += sets.process[t].support(congruence(G, part(P, slice(n))))
         total += sets.measurement[t].support(part(M, slice(size, None)))
         P = above(part(M, slice(size)))
@@ -66,7 +67,11 @@ def lower_bound(
         E = S - S C' (C S C' + V)^-1 C S        S+ = A E A' + G W G'
     """
     state = slice(problem.system.n)
-    P, Theta = _riccati(problem, advance)
+    P, Theta = (
+        _filter_prices(problem)
+        if isinstance(problem, FilterProblem)
+        else _riccati(problem, advance)
+    )
     S = sets.initial[0].member(hints.initial[0])
     z0 = _column(np.append(problem.initial.mean, 1.0))
     total = congruence(z0, P[0])[0, 0] + inner(part(P[0], state), S)
@@ -96,7 +101,7 @@ def _riccati(problem: Problem, advance: Advance) -> tuple[list[arb_mat], list[ar
         z_next = exact(np.vstack([np.column_stack([A, np.zeros(n), B]), one]))
         z_next += exact(np.eye(n + 1, n)) * _channel(problem, t) * _column(w_mean) * exact(one)
         off = pair - _column(np.pad(problem.targets.x[t], (0, m))) * exact(one)
-        M = congruence(off, exact(_weight(problem, t))) + congruence(z_next, P[-1])
+        M = congruence(off, _weight(problem, t)) + congruence(z_next, P[-1])
         Theta.append(inverse_form(part(M, u), part(M, u, z), f"R + B'P B at step {t}"))
         P.append(below(part(M, z) - Theta[-1]))
         advance("lower")
@@ -107,13 +112,36 @@ def _terminal(problem: Problem, k: int) -> arb_mat:
     """The last cost as a quadratic form in `(x, s, 1)`, where `s` has `k` entries."""
     n = problem.system.n
     off = np.column_stack([np.eye(n, n + k), -problem.targets.x[-1]])
+    if isinstance(problem, FilterProblem):
+        return congruence(exact(off), _squares(problem, problem.steps - 1) * int(problem.predict))
     return congruence(exact(off), exact(problem.cost.terminal))
 
 
-def _weight(problem: Problem, t: int) -> Array:
+def _filter_prices(problem: FilterProblem) -> tuple[list[arb_mat], list[arb_mat]]:
+    """What `_riccati` would give if it could divide by the singular `Z' Z`."""
+    n, steps = problem.system.n, range(problem.steps)
+    if not problem.predict:
+        return [arb_mat(n + 1, n + 1)] * (len(steps) + 1), [_squares(problem, t) for t in steps]
+    P = [_squares(problem, t) for t in steps]
+    return [arb_mat(n + 1, n + 1), *P], [
+        congruence(exact(problem.stages.A[t]), P[t]) for t in steps
+    ]
+
+
+def _squares(problem: FilterProblem, t: int) -> arb_mat:
+    """`Z' Z` without its rounding, which could make it indefinite."""
+    Z = exact(stack(problem.Z, problem.steps)[t])
+    return Z.transpose() * Z
+
+
+def _weight(problem: Problem, t: int) -> arb_mat:
     """The stage cost as a quadratic form in `(x, u)`."""
+    if isinstance(problem, FilterProblem):
+        x, u = np.split(np.eye(2 * problem.system.n), 2)
+        error, step = (x * (t > 0), t - 1) if problem.predict else (x - u, t)
+        return congruence(exact(error), _squares(problem, step))
     Q, R, N = (X[t] for X in problem.stages[3:])
-    return np.block([[Q, N], [N.T, R]])
+    return exact(np.block([[Q, N], [N.T, R]]))
 
 
 def _channel(problem: Problem, t: int) -> arb_mat:

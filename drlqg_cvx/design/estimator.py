@@ -1,0 +1,92 @@
+"""The solution of a filter's problem, as an estimator to run and to export."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._labels import portable
+from .._linalg import Array
+from .._runtime import import_extra
+from .._types import Model, Vector
+from ..errors import ProblemError
+from ..linear.controller import Controller, signal_at
+from ..linear.filtering import estimator_of
+from ..model.filtering import FilterProblem
+from ..model.problem import Problem
+from .results import Solution
+
+
+class RobustFilter(Solution):
+    """An estimator, with a bracket on the least worst-case mean of its squared error.
+
+    It is the `Solution` of its own `problem`, whose state is the error of the prediction, and
+    whose input is the correction to it. So `certify`, `verify`, `prove` and `save` take it, and
+    `worst_case`, `simulate` and `compare` take it with that problem, whose `lqg` stands for
+    Kalman's filter.
+    """
+
+    problem: FilterProblem
+
+    @property
+    def estimator(self) -> Controller:
+        """The filter as a linear system from `y` to the estimate, with `u` as its reference."""
+        if self.filter_gain is None:
+            raise ProblemError("this filter has no filter_gain; design it again")
+        return estimator_of(self.problem, self.filter_gain)
+
+    def start(self) -> FilterRun:
+        """Begin a run from the mean of the initial state."""
+        return FilterRun(self)
+
+    def to_control(self) -> Model:
+        """A python-control `StateSpace` from `(y, u)` to the estimate, on an infinite horizon.
+
+        Known means add an input `offset`, as in `Controller.to_control`.
+        """
+        model, system = self.estimator.to_control(), self.problem.plant.system
+        inputs = list(model.input_labels)
+        own = portable(system.inputs or [f"u[{i}]" for i in range(system.m)])
+        inputs[system.p : system.p + system.m] = own
+        outputs = [f"estimate[{i}]" for i in range(model.noutputs)]
+        return import_extra("control", "control").ss(model, inputs=inputs, outputs=outputs)
+
+
+class FilterRun:
+    """A filter at work."""
+
+    def __init__(self, design: RobustFilter) -> None:
+        self._run, self._system = design.estimator.start(), design.problem.plant.system
+
+    @property
+    def time(self) -> int:
+        """The number of steps taken."""
+        return self._run.time
+
+    @property
+    def state(self) -> Array:
+        """The prediction of the next state."""
+        return self._run.state
+
+    def step(self, y: Vector | None, u: Vector | None = None) -> Array:
+        """Take `y_t` and the input `u_t` that follows it, by default zero, and give the estimate.
+
+        That is of `Z x_t`, or for a predictor of `Z x_{t+1}`.
+        """
+        return self._run.step(y, reference=self._input(u))
+
+    def skip(self, u: Vector | None = None) -> Array:
+        """`step` for a lost sample. The guarantee does not cover that."""
+        return self._run.skip(reference=self._input(u))
+
+    def _input(self, u: Vector | None) -> Array:
+        m, names = self._system.m, self._system.inputs
+        return np.zeros(m) if u is None else signal_at(self.time, "u", u, m, names)
+
+
+def solution_for(problem: Problem, **fields: Any) -> Solution:
+    """A solution, which for a filter's problem has the methods of a filter."""
+    return (RobustFilter if isinstance(problem, FilterProblem) else Solution)(
+        problem=problem, **fields
+    )
