@@ -10,7 +10,7 @@ from .._linalg import Array
 from .._types import Record
 from ..design.results import Solution
 from ..games import game_of
-from ..model.problem import FILTER, SERVO
+from ..model.problem import FILTER, SERVO, has
 
 _MOST_ROWS, _MOST_COLUMNS, _DIGITS = 12, 8, 6
 
@@ -37,13 +37,13 @@ class ShownDesign(Report):
                 _gain("Feedback gain K, of u = -K x_hat", K, u, x),
                 _gain("Filter gain L, of x_hat = s + L (y - C s)", L, x, y),
             ]
-        gains = gains[-1:] if problem._features().get(FILTER) else gains
+        gains = gains[-1:] if has(problem, FILTER) else gains
         return [*solution._tables(), *gains, *([self._poles()] if problem.stationary else [])]
 
     def _poles(self) -> Table:
         problem = self.solution.problem
         A = game_of(problem).closed_loop(self.solution.controller).A[0]
-        if any(map(problem._features().get, (SERVO, FILTER))):  # error coordinates add idle states
+        if has(problem, SERVO) or has(problem, FILTER):  # error coordinates add idle states
             A = A[np.ix_(A.any(axis=1), A.any(axis=1))]
         poles = sorted((z for z in np.linalg.eigvals(A) if z.imag >= 0), key=abs)[::-1]
         rows = [

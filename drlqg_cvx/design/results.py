@@ -15,7 +15,7 @@ from ..linear.controller import Controller
 from ..model.joint import split
 from ..model.limit import LimitResult
 from ..model.noise import Multipliers, Noise
-from ..model.problem import FILTER, Blocks, Problem
+from ..model.problem import FILTER, Blocks, Problem, has
 
 
 def unverified(verified: bool, reason: str) -> list[str]:
@@ -34,7 +34,7 @@ class Words(NamedTuple):
 
 def words_for(problem: Problem) -> Words:
     """The words for this kind of problem."""
-    filtering = problem._features().get(FILTER)
+    filtering = has(problem, FILTER)
     who, cost = ("filter", "squared error") if filtering else ("controller", "cost")
     cost = "regret" if problem.objective == "regret" else cost
     cost = f"average {cost} per step" if problem.stationary else cost

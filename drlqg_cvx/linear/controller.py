@@ -15,7 +15,7 @@ from .._linalg import Array, block, stack
 from .._runtime import import_extra, quiet
 from .._types import Matrix, Model, Record, Vector
 from ..errors import ProblemError
-from ..model.problem import FILTER, Problem, refuse
+from ..model.problem import FILTER, Problem, has, refuse
 from ..model.statespace import Period, library_of
 from ..model.system import signal_names
 from ..thresholds import SAME_PERIOD
@@ -304,7 +304,7 @@ def as_controller(controller: ControllerLike, measurements: int | None = None) -
 def realisation(problem: Problem, controller: ControllerLike) -> Realisation:
     """A controller's matrices as stacks, checked against the problem."""
     require_type("problem", problem, Problem)
-    if hasattr(controller, "problem") and not problem._features().get(FILTER):
+    if hasattr(controller, "problem") and not has(problem, FILTER):
         refuse(controller.problem, "a control problem", FILTER, remedy="pass its own .problem")
     controller, system = as_controller(controller, problem.system.p), problem.system
     if controller.D.shape[-2:] != (system.m, system.p):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -11,26 +10,23 @@ from typing import Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from .._input import as_count, one_of, require_shape, require_type
+from .._input import one_of, require_shape, require_type
 from .._linalg import Array, stack
-from .._memory import require_memory
 from .._runtime import users_code
 from .._types import Numbers, Record
 from ..errors import ProblemError
-from ..sets.base import AmbiguitySet, fitted, leaves
-from ..sets.endogenous_kl import EndogenousKLBall, is_covering, with_both_gains
+from ..sets.base import AmbiguitySet, leaves
+from ..sets.endogenous_kl import EndogenousKLBall, is_covering
 from ..sets.gaussian import Gaussian, known
 from ..sets.kl import KLBall
-from ..sets.product import Product
+from .arguments import as_horizon, as_joint, as_set, decision_dependent, is_known, with_gains
 from .channel import Channel
 from .continuous import sampled, warn_if_continuous
 from .cost import Cost, fitted_cost
-from .joint import diagonal_blocks, fitted_joint, joined, require_dense, split
+from .joint import diagonal_blocks, joined, require_dense, split
 from .limit import RMSLimit, fitted_limits
 from .statespace import Period
-from .system import System, SystemLike, as_system, entries_of
-
-MAX_HORIZON = 10_000_000
+from .system import System, SystemLike, as_system
 
 ENDOGENOUS, LIMIT = "an EndogenousKLBall", "a problem with an RMSLimit"
 SERVO, FILTER = "a servo", "a robust filter"
@@ -125,7 +121,7 @@ class Problem:
         require_type("cost", cost, Cost, "write Cost(Q, R)")
         require_type("description", description, str)
         n, m, p = system.n, system.m, system.p
-        horizon = _as_horizon(horizon, n + m + p)
+        horizon = as_horizon(horizon, n + m + p)
         for name in "ABC" if system.G is None else "ABCG":
             matrix = getattr(system, name)
             require_shape(name, matrix, matrix.shape[-2:], horizon)
@@ -135,9 +131,9 @@ class Problem:
         vars(self).update(system=system, cost=fitted_cost(cost, system, horizon), horizon=horizon)
         if joint is None:
             steps = dict(zip(ROLES, (None, horizon, horizon), strict=True))
-            sets = {role: _as_set(role, sets[role], system, steps[role]) for role in ROLES}
+            sets = {role: as_set(role, sets[role], system, steps[role]) for role in ROLES}
         else:
-            joint = _as_joint(joint, sets, system, horizon)
+            joint = as_joint(joint, sets, system, horizon)
         vars(self).update(
             sets,
             description=description,
@@ -149,7 +145,7 @@ class Problem:
             refuse(self, "an RMSLimit", ENDOGENOUS, REGRET)
         if self.endogenous:
             refuse(self, ENDOGENOUS, REGRET)
-            vars(self)["process"] = _with_gains(self.process, system, horizon)
+            vars(self)["process"] = with_gains(self.process, system, horizon)
 
     @classmethod
     def from_continuous(
@@ -180,7 +176,7 @@ class Problem:
             measurement: Likewise. A sample averages its noise over one step.
             **others: Passed on to `Problem`, such as `limits`.
         """
-        arguments = sampled(system, cost, dt, _as_horizon(horizon, 1), process, measurement)
+        arguments = sampled(system, cost, dt, as_horizon(horizon, 1), process, measurement)
         return Problem(**{**arguments, "initial": initial, **others})
 
     def replace(self, **changes: object) -> Problem:
@@ -205,7 +201,7 @@ class Problem:
 
     def with_radius(self, radius: Numbers) -> Problem:
         """A copy in which every set has this radius; a `Gaussian` stays as it is."""
-        balls = {role: ball for role, ball in stated_sets(self).items() if not _is_known(ball)}
+        balls = {role: ball for role, ball in stated_sets(self).items() if not is_known(ball)}
         if not balls:
             raise ProblemError("the problem has no radius to change: all its noise is Gaussian")
         return self.replace(**{role: ball.replace(radius=radius) for role, ball in balls.items()})
@@ -325,75 +321,18 @@ class Problem:
         return f"Problem({self.system!r}, horizon={self.horizon}, {sets})"
 
 
+def has(problem: Problem, feature: str) -> bool:
+    """Whether the problem has one of the features that are named above."""
+    return problem._features().get(feature, False)
+
+
 def refuse(problem: Problem, what: str, *features: str, remedy: str = "") -> None:
     """Refuse, by name, a problem that has one of these features."""
     require_type("problem", problem, Problem)
-    for feature in filter(problem._features().get, features):
+    for feature in (feature for feature in features if has(problem, feature)):
         raise ProblemError(f"{what} does not apply to {feature}{remedy and '; ' + remedy}")
 
 
 def stated_sets(problem: Problem) -> dict[str, AmbiguitySet]:
     """The sets among a problem's arguments, by name."""
     return {key: x for key, x in problem._arguments().items() if isinstance(x, AmbiguitySet)}
-
-
-def decision_dependent(process: AmbiguitySet) -> tuple[EndogenousKLBall, slice]:
-    """The decision-dependent part of the process noise, and the entries of `w` that it covers."""
-    whole = [(process, slice(0, process.covariance.shape[-1]))]
-    groups = process.groups() if isinstance(process, Product) else whole
-    return next((part, i) for part, i in groups if isinstance(part, EndogenousKLBall))
-
-
-def _with_gains(process: AmbiguitySet, system: System, horizon: float) -> AmbiguitySet:
-    """The process noise, with a full `E1` and `E2` in its decision-dependent part."""
-    (ball, entries), parts = decision_dependent(process), process._parts or (process,)
-    if len(others := [part for part in parts if not isinstance(part, Gaussian)]) > 1:
-        raise ProblemError(
-            "process may have one EndogenousKLBall, and beside it only Gaussian parts, but has "
-            + " and ".join(type(part).__name__ for part in others)
-        )
-    G = np.eye(system.n) if system.G is None and len(parts) > 1 else system.G
-    sizes, names = (system.n, system.m, horizon), (system.states, system.inputs)
-    full = with_both_gains(ball, None if G is None else G[..., entries], *sizes, *names)
-    return Product(*(full if part is ball else part for part in parts)) if process._parts else full
-
-
-def _is_known(noise_set: AmbiguitySet) -> bool:
-    return all(isinstance(part, Gaussian) for part in leaves(noise_set))
-
-
-def _as_horizon(horizon: object, size: int) -> float:
-    if isinstance(horizon, numbers.Real) and horizon == math.inf:
-        return math.inf
-    if isinstance(horizon, str):
-        raise ProblemError(
-            f"horizon must be a whole number, got {horizon!r:.60}; for an infinite one use math.inf"
-        )
-    steps = as_count("horizon", horizon)
-    remedy = 'for the steady state use an infinite horizon (math.inf, or "inf" in a file)'
-    if steps > MAX_HORIZON:
-        raise ProblemError(f"horizon must be at most {MAX_HORIZON:,}, got {horizon}; {remedy}")
-    require_memory(f"a horizon of {steps:,} steps", 80.0 * steps * size**2, remedy)
-    return steps
-
-
-def _as_joint(joint: AmbiguitySet, others: Record, system: System, horizon: float) -> AmbiguitySet:
-    require_type("joint", joint, AmbiguitySet, "write KLBall(covariance, radius)")
-    for role in (role for role, given in others.items() if given is not None):
-        raise ProblemError(f"give joint or {role}, not both: a joint set holds all the noise")
-    if any(isinstance(part, EndogenousKLBall) for part in leaves(joint)):
-        raise ProblemError("joint cannot be an EndogenousKLBall; only the process noise can")
-    require_dense(system, horizon)
-    return fitted_joint(joint, "joint", system, horizon)
-
-
-def _as_set(
-    role: str, noise_set: AmbiguitySet | None, system: System, horizon: float | None
-) -> AmbiguitySet:
-    hint = "write Gaussian(covariance) for known noise, or KLBall(covariance, radius)"
-    if noise_set is None:
-        raise ProblemError(f"{role} is missing; {hint}")
-    require_type(role, noise_set, AmbiguitySet, hint)
-    if any(isinstance(x, EndogenousKLBall) for x in leaves(noise_set)) and role != "process":
-        raise ProblemError(f"{role} cannot be an EndogenousKLBall; only the process noise can")
-    return fitted(noise_set, role, horizon, *entries_of(system, role))

@@ -17,7 +17,7 @@ from ..design.worst_case import worst_case
 from ..errors import MissingExtraError, ProblemError, located
 from ..linear.controller import ControllerLike
 from ..model.noise import Noise
-from ..model.problem import FILTER, Problem
+from ..model.problem import FILTER, Problem, has
 from ..model.system import SystemLike
 from .margins import Margins, margins, time_invariant
 from .sampling import Sampler
@@ -146,7 +146,7 @@ def compare(
         with located(f"controller {name!r}"):
             nominal[name] = expected_cost(problem, controller)
             worst[name] = worst_case(problem, controller)
-            if time_invariant(problem, controller) and not problem._features().get(FILTER):
+            if time_invariant(problem, controller) and not has(problem, FILTER):
                 loops[name] = None
                 with suppress(MissingExtraError):
                     loops[name] = margins(problem, controller)

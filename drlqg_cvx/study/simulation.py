@@ -22,7 +22,7 @@ from ..games import game_of
 from ..linear.controller import ControllerLike
 from ..linear.steady import steady_state
 from ..model.noise import Noise, as_noise
-from ..model.problem import SERVO, Problem
+from ..model.problem import SERVO, Problem, has
 from ..model.statespace import library_of
 from ..model.system import SystemLike
 from ..thresholds import FORGOTTEN
@@ -160,7 +160,7 @@ def caveats(simulation: Simulation) -> list[str]:
     if simulation.mean == math.inf:
         if simulation.scenario == "worst":
             return ["The loop is unstable in its worst case, so its average cost is infinite."]
-        if simulation.problem._features().get(SERVO):
+        if has(simulation.problem, SERVO):
             return [
                 "The loop is unstable or lacks integral action, so its average cost is infinite."
             ]

@@ -11,7 +11,8 @@ from ..._types import Record
 from ...conic.sources import sources_of
 from ...errors import ProblemError
 from ...linear.controller import Controller, ControllerLike, labels_of, realisation, with_sensor
-from ...model.problem import Problem, decision_dependent
+from ...model.arguments import decision_dependent
+from ...model.problem import Problem
 from ...sets.forms import has_closed_form, respond
 from .tilt import overflow
 

@@ -9,8 +9,9 @@ from ...conic.sources import sources_of
 from ...linear.closed_loop import ClosedLoop
 from ...linear.controller import Controller
 from ...linear.steady import steady_state
+from ...model.arguments import decision_dependent
 from ...model.noise import Noise, as_noise, moments_of
-from ...model.problem import Problem, decision_dependent
+from ...model.problem import Problem
 from ...sets.kl import KLBall
 from ...thresholds import OUT_OF_RANGE
 from .augmented import Augmented, compressed, padded

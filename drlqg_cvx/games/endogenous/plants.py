@@ -9,7 +9,8 @@ from ..._linalg import Array, psd_factor, spectral_radius, sym
 from ...errors import ProblemError
 from ...linear.lyapunov import stationary_lyapunov
 from ...linear.recursions import lyapunov
-from ...model.problem import Problem, decision_dependent
+from ...model.arguments import decision_dependent
+from ...model.problem import Problem
 from ...model.system import System
 from ...sets.base import AmbiguitySet
 from ...sets.endogenous_kl import EndogenousKLBall
