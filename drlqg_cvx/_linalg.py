@@ -12,6 +12,8 @@ Array = NDArray[Any]
 
 EPS = float(np.finfo(float).eps)
 
+_CACHED = 2**15  # entries of an array that leave room in the cache for a few temporaries like it
+
 
 def sym(X: Array) -> Array:
     """`(X + X') / 2`."""
@@ -36,6 +38,12 @@ def diagonal(X: Array) -> Array:
 def stack(X: Array, steps: int, rank: int = 2) -> Array:
     """A read-only view of `X` with a time axis; one step of it has `rank` axes."""
     return X if X.ndim > rank else np.broadcast_to(X, (steps, *X.shape))
+
+
+def pieces(X: Array, copies: int = 1) -> list[slice]:
+    """Runs of a stack's steps, so short that this many copies of one stay in the cache."""
+    length = max(_CACHED // (copies * (X.size // len(X)) or 1), 1)
+    return [slice(start, start + length) for start in range(0, len(X), length)]
 
 
 def block(rows: list[list[Array]]) -> Array:

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from .._linalg import EPS, Array, inner, stack
+from .._linalg import EPS, Array, inner, pieces, stack
 from .._runtime import Limits, progress_bar
 from ..bracket import relative_gap
 from ..errors import ProblemError
@@ -212,14 +212,14 @@ class _Steps:
 
     def __init__(self, first: Play) -> None:
         self.mixing = 1.0
-        self.plays = [first]
+        self.now, self.past = first, [(first.average, first.F)]
 
     def accept(self, played: Play) -> None:
-        self.plays = [*self.plays[-MEMORY:], played]
+        self.now, self.past = played, [*self.past[-MEMORY:], (played.average, played.F)]
 
     def reject(self) -> None:
-        self.mixing = min(2 * self.mixing, 1.0) if len(self.plays) > 1 else 0.4 * self.mixing
-        self.plays = self.plays[-1:]
+        self.mixing = min(2 * self.mixing, 1.0) if len(self.past) > 1 else 0.4 * self.mixing
+        self.past = self.past[-1:]
 
     def propose(self) -> Stacks:
         """The mix of past `Fbar + mixing (F - Fbar)` whose mix of residuals is least.
@@ -227,25 +227,32 @@ class _Steps:
         Block `i` of a residual `R` is measured as `Sigma^(1/2) R Sigma^(1/2) / sqrt(its cost)`,
         which does not depend on the coordinates, and whose square is `tr((Sigma R)^2) / its cost`.
         """
-        now, count = self.plays[-1], len(self.plays)
+        now, count = self.now, len(self.past)
         if count == 1 and self.mixing == 1:
             return now.F
-        gram, targets = np.zeros((count, count)), {}
-        for i, sigma in enumerate(now.covariances):
-            if not sigma.any():
-                continue
-            F = np.array([played.F[i] for played in self.plays])
-            residuals = np.array([played.average[i] for played in self.plays])
-            np.subtract(F, residuals, out=residuals)
-            targets[i] = F if self.mixing == 1 else F - (1 - self.mixing) * residuals
-            share = sigma / (now.lower or 1.0)
-            cost = np.maximum(inner(now.F[i], share), inner(now.average[i], share))
-            residuals[:-1] -= residuals[1:]
-            weighted = (share / np.sqrt(np.maximum(cost, EPS**2))[:, None, None]) @ residuals
-            gram += weighted.reshape(count, -1).dot(weighted.mT.reshape(count, -1).T)
-        weights = _least_mix(gram)
-        mixed = {i: weights.dot(X.reshape(count, -1)) for i, X in targets.items()}
-        return tuple(mixed.get(i, F).reshape(F.shape) for i, F in enumerate(now.F))
+        gram, mixed = np.zeros((count, count)), list(now.F)
+        moving = [i for i, sigma in enumerate(now.covariances) if sigma[0].any() or sigma.any()]
+        for i in moving:
+            for part in pieces(now.F[i], count):
+                F = np.array([latest[i][part] for _, latest in self.past])
+                residuals = np.array([average[i][part] for average, _ in self.past])
+                share = now.covariances[i][part] / (now.lower or 1.0)
+                cost = np.maximum(inner(F[-1], share), inner(residuals[-1], share))
+                np.subtract(F, residuals, out=residuals)
+                residuals[:-1] -= residuals[1:]
+                share /= np.sqrt(np.maximum(cost, EPS**2))[:, None, None]
+                weighted = share @ residuals
+                gram += weighted.reshape(count, -1).dot(weighted.mT.reshape(count, -1).T)
+        weights, sources = _least_mix(gram), [F for _, F in self.past]
+        if self.mixing < 1:
+            weights = np.concatenate([self.mixing * weights, (1 - self.mixing) * weights])
+            sources += [average for average, _ in self.past]
+        for i in moving:
+            mixed[i] = np.empty(now.F[i].shape)
+            for part in pieces(mixed[i], count):
+                terms = np.array([X[i][part] for X in sources]).reshape(len(sources), -1)
+                weights.dot(terms, out=mixed[i][part].reshape(-1))
+        return tuple(mixed)
 
 
 def _least_mix(gram: Array) -> Array:
