@@ -12,9 +12,10 @@ from .._linalg import Array, spectral_radius, sym
 from ..errors import ProblemError
 from ..model.channel import Channel
 from ..model.problem import Blocks
+from . import tuned
 from .costs import Stacks
 from .lyapunov import stationary_lyapunov
-from .recursions import kalman, lyapunov
+from .recursions import kalman, lyapunov, require_finite
 from .stationary import stationary_kalman
 
 
@@ -67,6 +68,9 @@ class Estimation(NamedTuple):
 
         F[x0] = P_0 + N_0      F[w_t] = G' (P_{t+1} + N_{t+1}) G      F[v_t] = L' M L
         """
+        if not self.stationary and tuned.stepping_pays(L.shape[1]):
+            state, sensor = self._step_by_step(L)
+            return Blocks(state[:1], self.channel.price(state[1:]), sensor)
         passed, state = np.eye(self.A.shape[-1]) - L @ self.C, self.noise_price.copy()
         M = self._whole_price(passed)
         state[slice(1, None) if self.stationary else slice(-1)] += passed.mT @ M @ passed
@@ -76,6 +80,23 @@ class Estimation(NamedTuple):
         """The best response: the Kalman gains, and their sensitivities."""
         _, L = self.filter(covariances)
         return L, self.sensitivities(L)
+
+    def _step_by_step(self, L: Array) -> tuple[Array, Array]:
+        """`P + N` and `L' M L` for large matrices: a product fewer, and no stack between."""
+        steps, n, p = L.shape
+        state, sensor = np.empty(self.noise_price.shape), np.empty((steps, p, p))
+        state[-1], M, identity = self.noise_price[-1], self.error_price[-1], np.eye(n)
+        for t in reversed(range(steps)):
+            passed = identity - L[t].dot(self.C[t])
+            N = passed.T.dot(M.dot(passed))
+            np.add(self.noise_price[t], N, out=state[t])
+            L[t].T.dot(M.dot(L[t]), out=sensor[t])
+            if t:
+                M = self.A[t - 1].T.dot(N.dot(self.A[t - 1]))
+                M += self.error_price[t - 1]
+        if not np.isfinite(M).all():  # an overflow at any step spreads to the first
+            require_finite("the cost", self.whole_price(L), backward=True)
+        return state, sensor
 
     def _whole_price(self, passed: Array) -> Array:
         A, price = self.A, self.error_price

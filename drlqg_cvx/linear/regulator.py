@@ -36,7 +36,7 @@ class Regulator:
         has_means = problem.initial.mean.any() or problem.process.mean.any()
         has_means |= problem.cost.target is not None
         constant, self.mean_rounding = self._follow_means() if has_means else (0.0, 0.0)
-        error_price = self.K.mT @ (R + B.mT @ self.P[1:] @ B) @ self.K
+        error_price = _error_price(B, R, self.K, self.P[1:])
         self.estimation = Estimation(
             A, C, problem.stationary, self.P, error_price, constant, problem.channel
         )
@@ -87,3 +87,15 @@ class Regulator:
         terms = np.vdot(reached, matvec(abs(P), reached)) + np.vdot(abs(u), matvec(abs(R), abs(u)))
         self.k -= matvec(K, r[:-1]) + held
         return run_cost(problem, x + r, u + held), EPS * float(terms)
+
+
+def _error_price(B: Array, R: Array, K: Array, P: Array) -> Array:
+    """`K' (R + B' P B) K`, once for all the early steps at which the recursion has settled."""
+    first, price = 0, np.empty(P.shape)
+    if not (B.strides[0] or R.strides[0]):  # views of one matrix each
+        differs = (P[0] != P).any(axis=(1, 2)) | (K[0] != K).any(axis=(1, 2))
+        first = (int(differs.argmax()) or len(K)) - 1
+    B, R, K, P = B[first:], R[first:], K[first:], P[first:]
+    np.matmul(K.mT @ (R + B.mT @ P @ B), K, out=price[first:])
+    price[:first] = price[first]
+    return price

@@ -5,7 +5,7 @@ the caller falls back on the plain one.
 """
 
 import numpy as np
-from scipy.linalg.blas import dgemm, dsyrk, dtrsm
+from scipy.linalg.blas import dgemm, dsymm, dsyrk, dtrsm
 from scipy.linalg.lapack import dpotrf
 
 from .._linalg import Array, diagonal, outer, sym
@@ -26,6 +26,11 @@ def scan_pays(steps: int, n: int) -> bool:
 def sweep_pays(n: int, p: int) -> bool:
     """Whether calls cost more than arithmetic, of which the sweep has more than the plain form."""
     return n + p <= 50
+
+
+def stepping_pays(n: int) -> bool:
+    """Whether whole stacks cost more in memory traffic than they save in calls."""
+    return n >= 36
 
 
 def square_root_sweep(
@@ -71,21 +76,23 @@ def short_filter(
     """
     steps, p, n = C.shape
     S, L = np.empty((steps + 1, n, n)), np.empty((steps, n, p))
+    pivots, innovations, errors = np.empty((steps, p)), np.empty((steps, p)), np.empty((steps, n))
     S[0] = first
     for t in range(steps):  # the transposes are in BLAS's own order, and so are not copied
-        SC = dgemm(1.0, S[t].T, C[t].T)
-        innovation = dgemm(1.0, C[t].T, SC, 1.0, V[t].T, trans_a=True)
-        Z, failed = dpotrf(innovation, lower=True)
-        least = np.minimum(diagonal(Z) ** 2, diagonal(V[t]))
-        if failed or not (least > SHORT_FILTER_PIVOT * diagonal(innovation)).all():
+        G = dgemm(1.0, S[t].T, C[t].T)
+        Z = dgemm(1.0, C[t].T, G, 1.0, V[t].T, trans_a=True)
+        innovations[t] = Z.diagonal()
+        if dpotrf(Z, lower=True, clean=False, overwrite_a=True)[1]:
             return None
-        G = dtrsm(1.0, Z, SC, side=1, lower=True, trans_a=True)
-        L[t] = dtrsm(1.0, Z, G, side=1, lower=True)
-        error = dgemm(-1.0, G, G, 1.0, S[t].T, trans_b=True)
-        if not (diagonal(error) >= SHORT_FILTER_PIVOT * diagonal(S[t])).all():
-            return None
-        S[t + 1] = sym(dgemm(1.0, dgemm(1.0, A[t].T, error, trans_a=True), A[t].T, 1.0, W[t].T))
-    return (S, L) if np.isfinite(S).all() else None
+        dtrsm(1.0, Z, G, side=1, lower=True, trans_a=True, overwrite_b=True)
+        L[t] = dtrsm(1.0, Z.T, G, side=1, trans_a=True)
+        error = dsyrk(-1.0, G, 1.0, S[t].T, lower=True)
+        pivots[t], errors[t] = Z.diagonal(), error.diagonal()
+        moved = dsymm(1.0, error, A[t].T, lower=True)
+        S[t + 1] = sym(dgemm(1.0, A[t].T, moved, 1.0, W[t].T, trans_a=True))
+    sound = (np.minimum(pivots**2, diagonal(V)) > SHORT_FILTER_PIVOT * innovations).all()
+    sound &= (errors >= SHORT_FILTER_PIVOT * diagonal(S[:-1])).all()
+    return (S, L) if sound and np.isfinite(S).all() else None
 
 
 def riccati_scan(A: Array, W: Array, J: Array, first: Array) -> Array:
