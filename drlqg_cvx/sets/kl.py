@@ -10,15 +10,13 @@ from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
-from scipy.linalg.blas import dtrsm
-from scipy.linalg.lapack import dpotrf
 
 from .. import _cones as cones
 from .. import thresholds
 from .._labels import labelled
 from .._linalg import Array, inner, stack
 from .._types import Matrix
-from . import kl_sampling
+from . import kl_large, kl_sampling
 from .base import AmbiguitySet, Response
 from .relative import relative_excess
 
@@ -101,7 +99,11 @@ class KLBall(AmbiguitySet):
             weights = inner(F, self.covariance)
             tau = np.where(weights > 0, np.inf, 0.0)
             return Response(stack(self.covariance, count), weights, tau)
-        whitened, U = H.mT @ F @ H, None
+        pays, U = kl_large.tridiagonal_pays(count, d), None
+        whitened = kl_large.whitened(H, F) if pays and self._triangular else H.mT @ F @ H
+        if pays and (found := kl_large.multiplier(whitened, self._budget[:, 0])):
+            tau, log_det = found
+            return self._tilted(whitened, tau > 0, tau * (radius + 0.5 * log_det), tau)
         if d == 1:
             spectrum, U = whitened[:, 0], np.ones((1, 1))
         elif d < _LARGE:
@@ -124,9 +126,7 @@ class KLBall(AmbiguitySet):
         if U is None:
             semidefinite = (spectrum[:, 0] >= -thresholds.EIGENVALUE_ROUNDING * top).all()
             if e.max() < thresholds.MODERATE_GROWTH and semidefinite:
-                covariance = _tilted(H, whitened, np.where(moves, tau, np.inf))
-                covariance[~moves] = stack(self.covariance, count)[~moves]
-                return Response(covariance, value, tau)
+                return self._tilted(whitened, moves, value, tau)
             U = np.linalg.eigh(whitened)[1]
         growth = H @ U * np.sqrt(e)[:, None, :]
         return Response(self.covariance + growth @ growth.mT, value, tau)
@@ -147,10 +147,22 @@ class KLBall(AmbiguitySet):
         values = cones.interleave([value for value, _ in forms], [steps for _, steps, _ in groups])
         return values, [c for _, constraints in forms for c in constraints]
 
+    def _tilted(self, Y: Array, moves: Array, value: Array, tau: Array) -> Response:
+        """The response at these multipliers, without eigenvectors. It overwrites `Y`."""
+        covariance = kl_large.tilted(self.factor, Y, np.where(moves, tau, np.inf))
+        if not moves.all():
+            covariance[~moves] = stack(self.covariance, len(Y))[~moves]
+        return Response(covariance, value, tau)
+
     @cached_property
     def _single(self) -> bool:
         """Whether the nominal is the only member, at every step."""
         return not (self.covariance.any() and np.any(self.radius))
+
+    @cached_property
+    def _triangular(self) -> bool:
+        """Whether the factor is Cholesky's, as it is for a definite nominal."""
+        return not np.triu(stack(self.factor, 1).any(axis=0), 1).any()
 
     @cached_property
     def _budget(self) -> Array:
@@ -170,18 +182,6 @@ class KLBall(AmbiguitySet):
         radius = np.broadcast_to(self.radius, count)
         masks = {small: (radius < thresholds.SMALL_RADIUS) == small for small in (False, True)}
         return [(small, np.flatnonzero(m), radius[m]) for small, m in masks.items() if m.any()]
-
-
-def _tilted(H: Array, whitened: Array, tau: Array) -> Array:
-    """`H (I - 2 whitened / tau)^-1 H'`, which is accurate while the inverse is moderate."""
-    shifted, G = np.empty(whitened.shape), np.empty(whitened.shape)
-    np.multiply(whitened, (-2 / tau)[:, None, None], out=shifted)
-    shifted.reshape(len(tau), -1)[:, :: H.shape[-1] + 1] += 1
-    G[:] = H
-    for Z, G_t in zip(shifted.mT, G.mT, strict=True):  # in place, in LAPACK's own order
-        dpotrf(Z, lower=True, clean=False, overwrite_a=True)
-        dtrsm(1.0, Z, G_t, lower=True, overwrite_b=True)
-    return G @ G.mT
 
 
 def gap_to_log(e: Array) -> Array:

@@ -8,7 +8,7 @@ import drlqg_cvx as dr
 from drlqg_cvx.linear import recursions, tuned
 from drlqg_cvx.linear.costs import payoff
 from drlqg_cvx.linear.regulator import Regulator
-from drlqg_cvx.sets import kl
+from drlqg_cvx.sets import kl, kl_large
 from tests import reference
 from tests.support import (
     badly_scaled,
@@ -28,6 +28,8 @@ def force(monkeypatch, path):
     monkeypatch.setattr(tuned, "scan_pays", lambda *_: path == "scan")
     monkeypatch.setattr(tuned, "sweep_pays", lambda *_: path == "sweep")
     monkeypatch.setattr(tuned, "short_filter", SHORT_FILTER if path == "short" else lambda *_: None)
+    monkeypatch.setattr(tuned, "stepping_pays", lambda _: path == "short")
+    monkeypatch.setattr(kl_large, "tridiagonal_pays", lambda _, d: path == "short" and d > 1)
     monkeypatch.setattr(kl, "_LARGE", 10**6 if path == "plain" else 2)
 
 
