@@ -94,19 +94,22 @@ class KLBall(AmbiguitySet):
         The multiplier `tau > 2 max(l)` makes the divergence equal the radius. The value is the
         dual function, `tau radius - (tau / 2) sum log(1 - 2 l / tau)`, a bound at any `tau`.
         """
-        H, radius, (count, d, _) = self.factor, self.radius, F.shape
+        radius, (count, d, _) = self.radius, F.shape
         if self._single:
             weights = inner(F, self.covariance)
             tau = np.where(weights > 0, np.inf, 0.0)
             return Response(stack(self.covariance, count), weights, tau)
-        pays, U = kl_large.tridiagonal_pays(count, d), None
+        if d == 1:  # the member does not depend on `F`, and the rest is in proportion to it
+            weight, (grown, value, tau) = (F * self.covariance).ravel(), self._scalar
+            moves, weight = weight > 0, np.maximum(weight, 0.0)
+            covariance = np.where(moves[:, None, None], grown, self.covariance)
+            return Response(covariance, weight * value, weight * np.where(moves, tau, 0.0))
+        H, pays, U = self.factor, kl_large.tridiagonal_pays(count, d), None
         whitened = kl_large.whitened(H, F) if pays and self._triangular else H.mT @ F @ H
         if pays and (found := kl_large.multiplier(whitened, self._budget[:, 0])):
             tau, log_det = found
             return self._tilted(whitened, tau > 0, tau * (radius + 0.5 * log_det), tau)
-        if d == 1:
-            spectrum, U = whitened[:, 0], np.ones((1, 1))
-        elif d < _LARGE:
+        if d < _LARGE:
             spectrum, U = np.linalg.eigh(whitened)
         else:
             spectrum = np.linalg.eigvalsh(whitened)
@@ -115,8 +118,7 @@ class KLBall(AmbiguitySet):
         ratios = weights / np.maximum(top, _TINY)[:, None]
         ratios[:, -1] = 1.0
 
-        # The eigenvalues of X - I. In one dimension they do not depend on F.
-        e = self._scalar_excess * ratios if d == 1 else _excess(ratios, self._budget)
+        e = _excess(ratios, self._budget)  # the eigenvalues of X - I
         tau = top * (2 + 2 / e[:, -1])
         value = tau * (radius + 0.5 * np.log1p(e).sum(axis=1))
         moves = top * radius > 0
@@ -170,8 +172,13 @@ class KLBall(AmbiguitySet):
         return np.maximum(2 * np.reshape(self.radius, (-1, 1)), thresholds.TINY_START)
 
     @cached_property
-    def _scalar_excess(self) -> Array:
-        return _excess(np.ones(self._budget.shape), self._budget)
+    def _scalar(self) -> Response:
+        """In one dimension, the response to a whitened sensitivity of 1."""
+        e, moves = _excess(np.ones(self._budget.shape), self._budget)[:, 0], self._moves()
+        tau = 2 + 2 / e
+        value = np.where(moves, tau * (self.radius + 0.5 * np.log1p(e)), 1.0)
+        grown = self.covariance + self.covariance * (e * moves)[:, None, None]
+        return Response(grown, value, np.where(moves, tau, np.inf))
 
     def _range(self) -> Array:
         """The factor without the columns that are zero at every step."""
@@ -198,9 +205,12 @@ def _excess(ratios: Array, budget: Array) -> Array:
     """
     tiny = budget.min() < thresholds.SERIES_BUDGET
     rest, ones = 1 - ratios, np.ones((ratios.shape[1], 1))
-    # The start is exact to a few percent if each ratio is 0 or 1.
-    share = budget / (ratios * ratios).dot(ones)
-    y = np.sqrt(2 * share) + 0.7 * share
+    # The start is exact to a few percent if each ratio is 0 or 1. The third moment, in a fitted
+    # power, corrects it for those between.
+    squares = ratios * ratios
+    second, third = squares.dot(ones), (squares * ratios).dot(ones)
+    share = budget / second
+    y = np.sqrt(2 * share) + 0.73 * share * (second / third) ** 2.5
     for step in range(200):
         distance = 1 / y + rest
         e = ratios / distance

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg.blas import dtbsv, dtrmm, dtrsm
 from scipy.linalg.lapack import dpotrf, dpttrf, dsytrd
 
-from .._linalg import Array, pieces, stack
+from .._linalg import Array, pieces
 from ..thresholds import EIGENVALUE_ROUNDING, MODERATE_GROWTH, SECULAR_RESIDUAL, SERIES_BUDGET
 
 _PANEL = 8  # columns in a block of the reduction to a tridiagonal
@@ -23,8 +23,9 @@ def tridiagonal_pays(count: int, d: int) -> bool:
 
 def whitened(H: Array, F: Array) -> Array:
     """`Y = H' F H` for a lower triangular `H`."""
+    H, F = np.broadcast_arrays(H, F)
     Y = np.empty(F.shape)
-    for H_t, F_t, Y_t in zip(stack(H, len(F)).mT, F.mT, Y.mT, strict=True):
+    for H_t, F_t, Y_t in zip(H.mT, F.mT, Y.mT, strict=True):
         Y_t[:] = F_t
         dtrmm(1.0, H_t, Y_t, 0, 0, 0, 0, 1)
         dtrmm(1.0, H_t, Y_t, 1, 0, 1, 0, 1)
@@ -66,23 +67,34 @@ def multiplier(Y: Array, budget: Array) -> tuple[Array, Array] | None:
     if dpttrf(a.ravel() + EIGENVALUE_ROUNDING, b.ravel()[:-1])[2]:
         return None
 
-    # The start is nearly exact for rank one, and below the pole for any rank.
-    growth = np.sqrt(2 * budget) + 0.7 * budget
-    s, settled = growth / (1 + growth) / np.sqrt((a * a + 2 * b * b).sum(axis=1)), False
+    s = _start(a, b, budget)
     for _ in range(_MOST_STEPS):
         if (traces := _traces(s[:, None] * a, s[:, None] * b)) is None:
             break
-        excess, squares, log_det = traces
-        if settled:
-            return np.where(zero, 0.0, 2 * size / s), np.where(zero, 0.0, log_det)
         # No eigenvalue of `X - I` exceeds `most`. Newton's method on logarithmic axes, in the
         # growth of one that large, cannot pass the pole.
+        excess, squares, log_det = traces
         spent, most = excess - log_det, np.sqrt(squares)
         miss = np.log(budget / spent)
         factor = np.exp(np.minimum(miss * spent / squares * (1 + most), 3.0))
-        s = s * (1 + (factor - 1) / (1 + factor * most))
-        settled = np.abs(miss).max() ** 2 <= SECULAR_RESIDUAL  # this step has squared that
+        step = (factor - 1) / (1 + factor * most)
+        s = s * (1 + step)
+        if np.vdot(miss, miss) <= SECULAR_RESIDUAL:  # the last step has squared that
+            log_det += step * (excess + step * squares / 2)
+            return np.where(zero, 0.0, 2 * size / s), np.where(zero, 0.0, log_det)
     return None
+
+
+def _start(a: Array, b: Array, budget: Array) -> Array:
+    """The `s` of equal eigenvalues with the same second and third moments, held below the pole."""
+    beside, reach = b * b, np.abs(b)
+    beside[:, 1:] += beside[:, :-1]
+    reach[:, 1:] += reach[:, :-1]
+    second, third = (a * a + beside).sum(axis=1), (a * (a * a + 3 * beside)).sum(axis=1)
+    level, top = third / second, np.minimum(np.sqrt(second), (a + reach).max(axis=1))
+    share = budget * level * level / second
+    each, alone = np.sqrt(2 * share) + 0.7 * share, np.sqrt(2 * budget) + 0.7 * budget
+    return np.minimum(each / (1 + each) / level, alone / (1 + alone) / top)
 
 
 def _traces(a: Array, b: Array) -> tuple[Array, Array, Array] | None:
