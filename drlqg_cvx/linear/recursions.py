@@ -1,14 +1,18 @@
 """The Riccati, Kalman and Lyapunov recursions over a finite horizon."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
+from scipy.linalg.blas import dgemm
 from scipy.linalg.lapack import dposv
 
-from .._linalg import EPS, Array, cholesky, has_safe_pivots, psd_solve, sym
+from .._linalg import EPS, Array, cholesky, has_safe_pivots, psd_solve, stack, sym
 from ..errors import ProblemError
 from ..thresholds import FILTER_ERROR, RECURSION_ERROR
 from . import singular, tuned
+
+_FIRST_RUN = 16
 
 
 def riccati(
@@ -21,13 +25,9 @@ def riccati(
 
     This form of `P` is the cost of the computed `K`, so rounding cannot make it indefinite.
     """
-    # Backward in time, this is the filter's recursion for the transposed data.
-    P = _quick(A.mT[::-1], B.mT[::-1], Q[::-1], R[::-1], N[::-1], terminal)
-    if P is not None:
-        P = P[::-1]
-        K = feedback_gain(A, B, R, N, P[1:])
-        if tuned.agrees(P[:-1], cost_to_go(A, B, Q, R, N, K, P[1:]), RECURSION_ERROR):
-            return P, K
+    constant = not any(X.strides[0] for X in (A, B, Q, R, N))  # views of one matrix each
+    if found := _quick_riccati((A, B, Q, R, N), terminal, _FIRST_RUN if constant else len(A)):
+        return found
     if singular.can_cancel(A, B, Q, R, N, terminal):
         fault = "R is singular, and the optimal feedback is an unstable inverse of the plant"
         P, raised = singular.riccati(A, B, Q, R, N, terminal, fault)
@@ -35,7 +35,6 @@ def riccati(
         return P, singular.feedback_gain(A, B, R, N, raised[1:])
     P, K = np.empty((len(A) + 1, *terminal.shape)), np.empty(B.mT.shape)
     P[-1] = terminal
-    constant = not any(X.strides[0] for X in (A, B, Q, R, N))  # views of one matrix each
     for t in reversed(range(len(A))):
         K[t] = feedback_gain(A[t], B[t], R[t], N[t], P[t + 1])
         P[t] = sym(cost_to_go(A[t], B[t], Q[t], R[t], N[t], K[t], P[t + 1]))
@@ -113,10 +112,11 @@ def lyapunov(A: Array, Q: Array, terminal: Array) -> Array:
         P = tuned.lyapunov_scan(A.mT[::-1], Q[::-1], terminal)[::-1]
         if tuned.agrees(P[:-1], Q + A.mT @ P[1:] @ A, RECURSION_ERROR):
             return P
-    P, later = np.concatenate([Q, terminal[None]]), terminal
-    for A_t, P_t in zip(A[::-1], P[-2::-1], strict=True):
-        P_t += A_t.T.dot(later).dot(A_t)
-        later = P_t
+    P = np.empty((len(A) + 1, *terminal.shape))
+    P[:-1], P[-1] = Q, terminal
+    later = P[-1].T  # the transposes are in BLAS's own order, so `P_t += A' later A` is in place
+    for A_t, P_t in zip(A[::-1].mT, P[-2::-1].mT, strict=True):
+        later = dgemm(1.0, dgemm(1.0, A_t, later), A_t, 1.0, P_t, 0, 1, 1)
     require_finite("the cost", P, backward=True)
     return P
 
@@ -130,6 +130,29 @@ def require_finite(what: str, X: Array, backward: bool = False) -> None:
             "for an unstable mode that is not controlled or not seen, shorten the horizon, or "
             "rescale the data"
         )
+
+
+def _quick_riccati(data: Sequence[Array], terminal: Array, run: int) -> tuple[Array, Array] | None:
+    """`riccati` by a tuned path. Constant data go in growing runs of steps, until `P` settles."""
+    early = len(data[0]) - run if len(data[0]) > 3 * run else 0
+    A, B, Q, R, N = (X[early:] for X in data)
+    # Backward in time, this is the filter's recursion for the transposed data.
+    P = _quick(A.mT[::-1], B.mT[::-1], Q[::-1], R[::-1], N[::-1], terminal)
+    if P is not None:
+        P = P[::-1]
+        K = feedback_gain(A, B, R, N, P[1:])
+    if P is None or not tuned.agrees(P[:-1], cost_to_go(A, B, Q, R, N, K, P[1:]), RECURSION_ERROR):
+        # The scan takes only long runs, and may succeed where the sweep has not.
+        return _quick_riccati(data, terminal, early + run) if early else None
+    if not early:
+        return P, K
+    if tuned.agrees(P[0], P[1], EPS):
+        rest = stack(P[0], early + 1), stack(K[0], early)
+    elif found := _quick_riccati([X[:early] for X in data], P[0], 8 * run):
+        rest = found
+    else:
+        return None
+    return np.concatenate([rest[0], P[1:]]), np.concatenate([rest[1], K])
 
 
 def _quick(A: Array, C: Array, W: Array, V: Array, N: Array | None, first: Array) -> Array | None:
@@ -147,11 +170,16 @@ def _quick(A: Array, C: Array, W: Array, V: Array, N: Array | None, first: Array
 
 
 def _solve(S: Array, B: Array) -> Array:
-    """`psd_solve`, with short cuts for numbers and for the single definite matrix of a loop."""
+    """`psd_solve`, with short cuts for numbers and for definite matrices."""
     if S.shape[-1] == 1 and S.min() > 0:
         return B / S
     if S.ndim == 2 and len(S) <= tuned.UNTHREADED:
         factor, X, failed = dposv(S, B)
         if not failed and has_safe_pivots(factor, S):
+            return X
+    if S.ndim == 3 and tuned.FACTOR_ONCE <= S.shape[-1] <= tuned.UNTHREADED:
+        factors, X = S.copy(), B.mT.copy().mT  # in LAPACK's own order, to work in place
+        pairs = zip(factors.mT, X, strict=True)
+        if not any(dposv(Z, X_t, 1, 1, 1)[2] for Z, X_t in pairs) and has_safe_pivots(factors, S):
             return X
     return psd_solve(S, B)

@@ -17,6 +17,9 @@ UNTHREADED = 64
 Each library has its own BLAS threads. On larger matrices they wake, and fight for the cores.
 """
 
+FACTOR_ONCE = 8
+"""From this size, a call to LAPACK for each matrix beats NumPy's two passes over a stack."""
+
 
 def scan_pays(steps: int, n: int) -> bool:
     """Whether a prefix scan beats a loop; the limits are measured."""
@@ -50,16 +53,16 @@ def square_root_sweep(
     joint[:, :p, :p], joint[:, p:, p:] = V, W
     if N is not None:
         joint[:, :p, p:] = N.mT
-    joint[0] += maps[0] @ first @ maps[0].T
-    H = np.zeros((n, n))
-    for M, Z in zip(maps, joint.mT, strict=True):
-        dsyrk(1.0, M.dot(H).T, 1.0, Z, 1, 1, 1)  # Z += (M H)(M H)'
+    joint[0] += maps[0].dot(first).dot(maps[0].T)
+    H, factors = np.zeros((n, n)), joint[:, p:, p:]
+    for M, Z, following in zip(maps.mT, joint.mT, factors.mT, strict=True):
+        dsyrk(1.0, dgemm(1.0, H, M, 0.0, None, 1), 1.0, Z, 1, 1, 1)  # Z += (H' M')' (H' M')
         if dpotrf(Z, 1, 1, 1)[1]:
             return None
-        H = Z[p:, p:]
+        H = following
     if not (diagonal(joint) ** 2 > SWEEP_PIVOT * np.einsum("tij,tij->tj", joint, joint)).all():
         return None
-    S, factors = np.empty((steps + 1, n, n)), joint[:, p:, p:]
+    S = np.empty((steps + 1, n, n))
     S[0] = first
     np.matmul(factors.mT, factors, out=S[1:])
     return S

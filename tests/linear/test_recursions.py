@@ -87,10 +87,14 @@ def test_the_paths_agree_on_the_benchmark_plants(name, monkeypatch):
     assert_paths_agree(shared_case(name)[0], monkeypatch)
 
 
-def test_a_settled_riccati_loop_equals_the_full_one(monkeypatch):
-    force(monkeypatch, "plain")
-    problem = example1(horizon=600)
-    assert np.allclose(Regulator(problem).P, reference.riccati(problem)[0], rtol=1e-13)
+@pytest.mark.parametrize("path", PATHS)
+def test_a_settled_riccati_loop_equals_the_full_one(path, monkeypatch):
+    force(monkeypatch, path)
+    problem = example1(horizon=2000)
+    regulator, (P, K), B = Regulator(problem), reference.riccati(problem)[:2], problem.system.B
+    assert np.allclose(regulator.P, P, rtol=1e-13)
+    P, K = np.array(P), np.array(K)
+    assert np.allclose(regulator.estimation.error_price, K.mT @ (0.1 + B.T @ P[1:] @ B) @ K)
 
 
 def test_at_radius_zero_a_long_horizon_has_python_controls_gains():
