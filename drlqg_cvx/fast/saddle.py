@@ -174,7 +174,9 @@ class _Search:
             before, rise, current = rise, abs(gain), trial
             steps.accept(current)
             # A worst case costs as much as a round, so it waits until the lower bound settles.
-            due = rise * rise <= 10 * self.tol * current.lower * before or self.rounds % 5 == 0
+            # Only where that is not soon to be expected is one taken now and then.
+            due = rise * rise <= 10 * self.tol * current.lower * before
+            due = due or (self.rounds % 5 == 0 and rise > before / 10)
 
     def _play(self, average: Stacks, reply: _Reply) -> Play | None:
         self.rounds += 1
@@ -231,16 +233,15 @@ class _Steps:
         if count == 1 and self.mixing == 1:
             return now.F
         gram, mixed = np.zeros((count, count)), list(now.F)
-        moving = [i for i, sigma in enumerate(now.covariances) if sigma[0].any() or sigma.any()]
+        moving = [i for i, sigma in enumerate(now.covariances) if sigma.flat[0] or sigma.any()]
         for i in moving:
             for part in pieces(now.F[i], count):
-                F = np.array([latest[i][part] for _, latest in self.past])
-                residuals = np.array([average[i][part] for average, _ in self.past])
+                both = np.array([[X[i][part] for X in pair] for pair in self.past])
                 share = now.covariances[i][part] / (now.lower or 1.0)
-                cost = np.maximum(inner(F[-1], share), inner(residuals[-1], share))
-                np.subtract(F, residuals, out=residuals)
+                cost = inner(both[-1], share).max(axis=0, initial=EPS**2)
+                residuals = both[:, 1] - both[:, 0]
                 residuals[:-1] -= residuals[1:]
-                share /= np.sqrt(np.maximum(cost, EPS**2))[:, None, None]
+                share /= np.sqrt(cost)[:, None, None]
                 weighted = share @ residuals
                 gram += weighted.reshape(count, -1).dot(weighted.mT.reshape(count, -1).T)
         weights, sources = _least_mix(gram), [F for _, F in self.past]

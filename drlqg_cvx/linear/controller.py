@@ -11,7 +11,7 @@ import numpy as np
 
 from .._input import as_matrix, as_period, as_vector, frozen, require_shape, require_type, shaped
 from .._labels import OFFSET, Names, arranged, labelled, names_in, picked, portable
-from .._linalg import Array, block, stack
+from .._linalg import Array, stack
 from .._runtime import import_extra, quiet
 from .._types import Matrix, Model, Record, Vector
 from ..errors import ProblemError
@@ -287,7 +287,7 @@ def with_sensor(controller: Controller, problem: Problem) -> Controller:
     system, L = problem.system, controller.filter_gain
     same = controller.inputs == system.outputs and controller.horizon == problem.horizon
     if same and L is not None and L.shape[-2:] == controller.B.shape[-2:] == (system.n, system.p):
-        sensor = block([[problem.stages.C, problem.means.measurement[..., None]]])
+        sensor = np.concatenate([problem.stages.C, problem.means.measurement[..., None]], axis=-1)
         vars(controller)["sensor"] = frozen(sensor[0] if problem.stationary else sensor)
     return controller
 

@@ -25,6 +25,11 @@ def offers(noise_set: AmbiguitySet, method: str) -> bool:
     do not apply; one that rewrites `best_response` retires its parent's `best_responses`.
     """
     kind: type = type(noise_set)
+    return _offers(kind, method)
+
+
+@functools.cache
+def _offers(kind: type, method: str) -> bool:
     own = _depth(kind, method)
     rivals = ("constraints", "best_response") if method == "best_responses" else ("constraints",)
     depths = [depth for rival in rivals if (depth := _depth(kind, rival)) is not None]
