@@ -27,10 +27,10 @@ import drlqg_cvx as dr
 
 # A name, how to build the problem, the most units that it may take, and the repeats to time.
 DESIGNS = [
-    ("Example 1", (example1,), 8, 301),
-    ("Example 1, T = 10,000", (example1, 10_000), 1.2, 9),
-    ("chain, n = 10, T = 100, radius 0.1", (chain, 10, 100, 0.1), 6, 61),
-    ("chain, n = 100, T = 100, radius 0.5", (chain, 100, 100, 0.5), 10, 9),
+    ("Example 1", (example1,), 6, 301),
+    ("Example 1, T = 10,000", (example1, 10_000), 0.8, 9),
+    ("chain, n = 10, T = 100, radius 0.1", (chain, 10, 100, 0.1), 4.5, 61),
+    ("chain, n = 100, T = 100, radius 0.5", (chain, 100, 100, 0.5), 6, 9),
 ]
 
 
