@@ -9,7 +9,7 @@ import numpy as np
 
 from ._input import as_array, frozen, warn
 from ._labels import Labels, along, arranged, labelled, names_in
-from ._linalg import EPS, Array, cholesky, deviations, diagonal, outer, psd_part, sym
+from ._linalg import EPS, Array, cholesky, deviations, diagonal, outer, pieces, psd_part, sym
 from .errors import ProblemError
 from .thresholds import DOUBLE_FAULTS, SINGLE_FAULTS
 
@@ -56,11 +56,12 @@ def as_psd(name: str, value: object) -> tuple[Array, Array | None, Labels]:
         rows, columns = along(labels, S.shape[-2:])
         axis = columns if names_in(columns) else rows
         S, labels = arranged(name, S, labels, axis, axis)[0], (axis, axis)
-    skew = S - S.mT
-    if skew.any() and (np.abs(skew) <= _clean(S) * _units(S, zero=0.0)).all():
-        S, skew = 0.5 * S + 0.5 * S.mT, 0 * skew  # the usual case, which needs no eigenvalues
-    factor = None if skew.any() else cholesky(S)
-    if factor is None and S.any() and (skew.any() or not _is_clean(S)):
+    skew = not np.array_equal(S, S.mT)
+    if skew and _is_nearly_symmetric(S):
+        S, skew = 0.5 * S, False  # the usual case, which needs no eigenvalues
+        S = S + S.mT
+    factor = None if skew else cholesky(S)
+    if factor is None and S.any() and (skew or not _is_clean(S)):
         single = getattr(value, "dtype", None) == np.float32
         S = semidefinite(name, S, _SINGLE if single else _DOUBLE)
         factor = cholesky(S)
@@ -95,6 +96,12 @@ def semidefinite(name: str, S: Array, precision: _Precision = _DOUBLE) -> Array:
 def _clean(S: Array) -> float:
     """The share of the largest eigenvalue by which the least is uncertain."""
     return 8 * S.shape[-1] * EPS
+
+
+def _is_nearly_symmetric(S: Array) -> bool:
+    steps = S.reshape(-1, *S.shape[-2:])
+    parts = (steps[part] for part in pieces(steps))
+    return all((np.abs(X - X.mT) <= _clean(X) * _units(X, zero=0.0)).all() for X in parts)
 
 
 def _is_clean(S: Array) -> bool:

@@ -243,7 +243,7 @@ class _Steps:
                 residuals[:-1] -= residuals[1:]
                 share /= np.sqrt(cost)[:, None, None]
                 weighted = share @ residuals
-                gram += weighted.reshape(count, -1).dot(weighted.mT.reshape(count, -1).T)
+                gram += np.vecdot(weighted.reshape(count, 1, -1), weighted.mT.reshape(count, -1))
         weights, sources = _least_mix(gram), [F for _, F in self.past]
         if self.mixing < 1:
             weights = np.concatenate([self.mixing * weights, (1 - self.mixing) * weights])

@@ -88,7 +88,8 @@ def short_filter(
         if dpotrf(Z, lower=True, clean=False, overwrite_a=True)[1]:
             return None
         dtrsm(1.0, Z, G, side=1, lower=True, trans_a=True, overwrite_b=True)
-        L[t] = dtrsm(1.0, Z.T, G, side=1, trans_a=True)
+        # With the measurements in reverse, this substitution runs forward too, in half the time.
+        L[t, :, ::-1] = dtrsm(1.0, Z[::-1, ::-1], G[:, ::-1], side=1)
         error = dsyrk(-1.0, G, 1.0, S[t].T, lower=True)
         pivots[t], errors[t] = Z.diagonal(), error.diagonal()
         moved = dsymm(1.0, error, A[t].T, lower=True)
