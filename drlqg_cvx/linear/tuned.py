@@ -5,7 +5,7 @@ the caller falls back on the plain one.
 """
 
 import numpy as np
-from scipy.linalg.blas import dgemm, dsyrk, dtrsm
+from scipy.linalg.blas import dgemm, dsymm, dsyrk, dtrsm
 from scipy.linalg.lapack import dpotrf
 
 from .._linalg import Array, diagonal, outer, sym
@@ -17,6 +17,9 @@ UNTHREADED = 64
 Each library has its own BLAS threads. On larger matrices they wake, and fight for the cores.
 """
 
+FACTOR_ONCE = 8
+"""From this size, a call to LAPACK for each matrix beats NumPy's two passes over a stack."""
+
 
 def scan_pays(steps: int, n: int) -> bool:
     """Whether a prefix scan beats a loop; the limits are measured."""
@@ -26,6 +29,11 @@ def scan_pays(steps: int, n: int) -> bool:
 def sweep_pays(n: int, p: int) -> bool:
     """Whether calls cost more than arithmetic, of which the sweep has more than the plain form."""
     return n + p <= 50
+
+
+def stepping_pays(n: int) -> bool:
+    """Whether whole stacks cost more in memory traffic than they save in calls."""
+    return n >= 36
 
 
 def square_root_sweep(
@@ -45,16 +53,16 @@ def square_root_sweep(
     joint[:, :p, :p], joint[:, p:, p:] = V, W
     if N is not None:
         joint[:, :p, p:] = N.mT
-    joint[0] += maps[0] @ first @ maps[0].T
-    H = np.zeros((n, n))
-    for M, Z in zip(maps, joint.mT, strict=True):
-        dsyrk(1.0, M.dot(H).T, 1.0, Z, 1, 1, 1)  # Z += (M H)(M H)'
+    joint[0] += maps[0].dot(first).dot(maps[0].T)
+    H, factors = np.zeros((n, n)), joint[:, p:, p:]
+    for M, Z, following in zip(maps.mT, joint.mT, factors.mT, strict=True):
+        dsyrk(1.0, dgemm(1.0, H, M, 0.0, None, 1), 1.0, Z, 1, 1, 1)  # Z += (H' M')' (H' M')
         if dpotrf(Z, 1, 1, 1)[1]:
             return None
-        H = Z[p:, p:]
+        H = following
     if not (diagonal(joint) ** 2 > SWEEP_PIVOT * np.einsum("tij,tij->tj", joint, joint)).all():
         return None
-    S, factors = np.empty((steps + 1, n, n)), joint[:, p:, p:]
+    S = np.empty((steps + 1, n, n))
     S[0] = first
     np.matmul(factors.mT, factors, out=S[1:])
     return S
@@ -71,21 +79,24 @@ def short_filter(
     """
     steps, p, n = C.shape
     S, L = np.empty((steps + 1, n, n)), np.empty((steps, n, p))
+    pivots, innovations, errors = np.empty((steps, p)), np.empty((steps, p)), np.empty((steps, n))
     S[0] = first
     for t in range(steps):  # the transposes are in BLAS's own order, and so are not copied
-        SC = dgemm(1.0, S[t].T, C[t].T)
-        innovation = dgemm(1.0, C[t].T, SC, 1.0, V[t].T, trans_a=True)
-        Z, failed = dpotrf(innovation, lower=True)
-        least = np.minimum(diagonal(Z) ** 2, diagonal(V[t]))
-        if failed or not (least > SHORT_FILTER_PIVOT * diagonal(innovation)).all():
+        G = dgemm(1.0, S[t].T, C[t].T)
+        Z = dgemm(1.0, C[t].T, G, 1.0, V[t].T, trans_a=True)
+        innovations[t] = Z.diagonal()
+        if dpotrf(Z, lower=True, clean=False, overwrite_a=True)[1]:
             return None
-        G = dtrsm(1.0, Z, SC, side=1, lower=True, trans_a=True)
-        L[t] = dtrsm(1.0, Z, G, side=1, lower=True)
-        error = dgemm(-1.0, G, G, 1.0, S[t].T, trans_b=True)
-        if not (diagonal(error) >= SHORT_FILTER_PIVOT * diagonal(S[t])).all():
-            return None
-        S[t + 1] = sym(dgemm(1.0, dgemm(1.0, A[t].T, error, trans_a=True), A[t].T, 1.0, W[t].T))
-    return (S, L) if np.isfinite(S).all() else None
+        dtrsm(1.0, Z, G, side=1, lower=True, trans_a=True, overwrite_b=True)
+        # With the measurements in reverse, this substitution runs forward too, in half the time.
+        L[t, :, ::-1] = dtrsm(1.0, Z[::-1, ::-1], G[:, ::-1], side=1)
+        error = dsyrk(-1.0, G, 1.0, S[t].T, lower=True)
+        pivots[t], errors[t] = Z.diagonal(), error.diagonal()
+        moved = dsymm(1.0, error, A[t].T, lower=True)
+        S[t + 1] = sym(dgemm(1.0, A[t].T, moved, 1.0, W[t].T, trans_a=True))
+    sound = (np.minimum(pivots**2, diagonal(V)) > SHORT_FILTER_PIVOT * innovations).all()
+    sound &= (errors >= SHORT_FILTER_PIVOT * diagonal(S[:-1])).all()
+    return (S, L) if sound and np.isfinite(S).all() else None
 
 
 def riccati_scan(A: Array, W: Array, J: Array, first: Array) -> Array:
