@@ -76,11 +76,15 @@ class _Designs:
                 del self.failed[tau]
 
     def _try(self, design: SteadyObserver) -> None:
-        """Next to the least admissible `tau`, a design's own value is not to be trusted."""
+        """Next to the least admissible `tau`, a design's own value is not to be trusted.
+
+        A bound counts with its rounding, or one that came out too low would end the search early.
+        """
         if design.value < self.upper:
             with suppress(ProblemError, np.linalg.LinAlgError):
                 loop = Loop(self.plant, *self.plant.policy_of(design.controller()))
-                if (value := SteadyBound(loop, design.tau).value) < self.upper:
+                bound = SteadyBound(loop, design.tau)
+                if (value := bound.value + bound.rounding) < self.upper:
                     self.best, self.upper = design, value
 
     def h(self, tau: float, t: float, scale: float = 1.0) -> float:
