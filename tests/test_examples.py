@@ -28,6 +28,7 @@ def run(script, monkeypatch, *arguments):
         plt.close("all")
 
 
+@pytest.mark.slow
 @each_of([script for script in SCRIPTS if script not in LESSONS])
 def test_it_runs(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -35,6 +36,7 @@ def test_it_runs(script, tmp_path, monkeypatch, capsys):
     assert capsys.readouterr().out
 
 
+@pytest.mark.slow
 @each_of(LESSONS)
 def test_a_lessons_page_is_what_its_script_gives(script, tmp_path):
     for part in "course", "img":

@@ -89,6 +89,7 @@ def test_scs_is_silent_while_other_threads_print(monkeypatch, through_builder):
     assert vars(stream) == {}
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="sends a POSIX signal")
 @pytest.mark.parametrize(
     "call",

@@ -30,6 +30,7 @@ def solved(program):
     return program
 
 
+@pytest.mark.slow
 @both_forms
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_programs_find_the_saddle_point(name, scaled):
@@ -123,6 +124,7 @@ def alone(problem, controller, x, u, step):
     return dr.expected_cost(only, controller, dr.Noise(0, 0, 0)), dr.worst_case(only, controller)
 
 
+@pytest.mark.slow
 @both_forms
 @pytest.mark.parametrize("kind", [*KINDS, user_sets.Inflated])
 def test_a_signals_moments_are_those_of_the_closed_loop(kind, scaled):

@@ -74,6 +74,7 @@ def test_a_solver_without_the_cones_is_refused(name):
         dr.solve(MOMENT, method="conic", solver=name)
 
 
+@pytest.mark.slow
 def test_cvxopt_keeps_its_options():
     options = pytest.importorskip("cvxopt.solvers").options
     with pytest.raises(dr.ProblemError, match="solver_options were refused"):

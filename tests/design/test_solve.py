@@ -56,6 +56,7 @@ def test_benchmark_cases(name):
     assert found == pytest.approx(wanted, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_two_hundred_random_games_close():
     for seed in range(200):
         assert 0 <= dr.solve(random_game(seed, states=8, steps=25), "fast").gap <= 1e-9
@@ -158,6 +159,7 @@ def test_auto_finishes_a_stalled_iteration_with_the_conic_programs(monkeypatch):
     assert solution.value == pytest.approx(EXAMPLE1_VALUE, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(20))
 def test_wasserstein_games_solve_also_with_singular_nominals(seed):
     problem = random_game(seed, dr.WassersteinBall, radii=(0.01, 3))

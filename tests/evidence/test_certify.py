@@ -51,12 +51,14 @@ def sized_cases():
         yield pytest.param(name, marks=[pytest.mark.slow] * (problem.system.n > 9))
 
 
+@pytest.mark.slow
 @needs_shared
 @pytest.mark.parametrize("name", list(sized_cases()))
 def test_benchmark_cases(name):
     assert_sandwich(shared_case(name)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("radius", [1e-10, 1e-7, 9e-5, 1e-4, 1e-2, 100, [0, 1e-7, 1, 30] * 2])
 def test_radii(radius):
     assert_sandwich(

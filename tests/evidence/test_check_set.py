@@ -107,6 +107,7 @@ def off_by(factor):
     return type("Rough", (mine.Frobenius,), {"best_response": best_response})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error", [-5e-6, -1e-6, 1e-6, 5e-6])
 def test_a_slightly_wrong_closed_form_gives_no_wrong_bound(error):
     problem, twin = (example1(k, 1e-3, horizon=5) for k in (off_by(1 + error), dr.MomentBall))

@@ -29,6 +29,7 @@ def test_the_inequality_holds_on_random_games(seed):
     assert dr.worst_case(problem, run.controller).value == pytest.approx(run.upper[-1], rel=1e-9)
 
 
+@pytest.mark.slow
 def test_conic_best_responses_follow_the_closed_forms():
     fast = dr.best_response_dynamics(example1(dr.MomentBall, 1e-3, 4), 1.0, samples=3)
     conic = dr.best_response_dynamics(example1(user_sets.Frobenius, 1e-3, 4), 1.0, samples=3)

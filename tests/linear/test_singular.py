@@ -41,6 +41,7 @@ def degenerate(seed, ridge=0):
     return problem, exact_lqg_cost(*plant, *weights, *noise, T)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ridge", [0, Fraction(1, 10**12), Fraction(1, 10**30)])
 def test_a_verified_value_is_the_exact_one(ridge):
     verified = 0

@@ -34,6 +34,7 @@ class IntersectionByHand(mine.TextbookKL):
         return [*super().constraints(sigma), cp.norm(sigma - 1.2e-3 * np.eye(2), "fro") <= 1e-3]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("horizon", [4, math.inf])
 @pytest.mark.parametrize(
     ("first", "second", "method"),
@@ -80,6 +81,7 @@ def mixed():
     return three_states(process, G=G)
 
 
+@pytest.mark.slow
 def test_parts_of_every_kind_behind_a_channel():
     problem = mixed()
     certificate = dr.certify(problem)

@@ -19,6 +19,7 @@ def ball_of(phi):
     return type("Mine", (dr.DivergenceBall,), {"phi": lambda _, x: phi(x)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "value"),
     [
@@ -48,6 +49,7 @@ GAMES = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=100)
 @given(st.integers(0, 10**6), st.sampled_from(GAMES))
 def test_kl_as_a_phi_is_the_kl_ball(seed, make):
@@ -57,6 +59,7 @@ def test_kl_as_a_phi_is_the_kl_ball(seed, make):
     assert ours.lower <= theirs.upper * (1 + 1e-12) and theirs.lower <= ours.upper * (1 + 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("game", "seed"), [(0, 5), (0, 8), (1, 0), (1, 8)])
 def test_mixed_units_singular_nominals_and_tiny_radii_certify(game, seed):
     assert failures(dr.certify(as_phi(GAMES[game](seed)))) == []

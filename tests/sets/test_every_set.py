@@ -43,6 +43,7 @@ def test_check_set_passes(kind):
     assert "ready to use" in str(report)
 
 
+@pytest.mark.slow
 @every_set
 def test_the_certificate_holds(kind):
     certificate = dr.certify(game(kind))
@@ -74,6 +75,7 @@ def test_an_infinite_horizon(kind):
     assert dr.expected_cost(problem, dr.lqg(problem)) < solution.lower <= solution.upper
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1.0, 1e-5, 1e11])
 @pytest.mark.parametrize(
     ("kind", "built_in", "radius"),
@@ -167,6 +169,7 @@ def test_a_set_may_be_a_dataclass():
     assert dr.solve(example1(Band, horizon=4)).value == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("radius", [1e-10, 1e-8, 1e-6, 1e-4])
 def test_the_conic_worst_case_is_tight_at_tiny_radii(radius):
     problem = example1(radius=radius, horizon=5)

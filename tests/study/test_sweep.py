@@ -44,6 +44,7 @@ def test_a_run_cut_short_keeps_its_bracket():
     assert row["lower"] < dr.solve(example1()).value < row["upper"] == row["solution"].upper
 
 
+@pytest.mark.slow
 def test_a_process_pool_gives_the_same_rows():
     kind = type("Local", (user_sets.Frobenius,), {})  # no worker can import this
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
@@ -129,6 +130,7 @@ def sweeps_with_and_without_dask():
     return summary(rows), summary(dr.sweep(problems, RADII))
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_rows():
     # Dask leaves a thread running, which would send every later proof to a new process.
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:

@@ -73,6 +73,7 @@ def check_a_fresh_plant(problem, rng):
     return solution
 
 
+@pytest.mark.slow
 @seeds(8)
 def test_the_bracket_closes_and_holds_on_admissible_plants(seed):
     problem = random_steady(seed)
@@ -81,6 +82,7 @@ def test_the_bracket_closes_and_holds_on_admissible_plants(seed):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(5))
 def test_sampled_plants_in_mixed_units_with_one_channel(seed):
     problem = real_steady(seed)
@@ -233,6 +235,7 @@ def test_a_sinusoid_resonates_just_where_the_closed_form_says():
     assert not resonates(design, regulated(plant, edge * (1 + 1e-9)))
 
 
+@pytest.mark.slow
 @seeds(4)
 def test_no_law_exceeds_a_designs_bound(seed):
     problem = random_steady(seed)
