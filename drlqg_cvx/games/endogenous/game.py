@@ -179,7 +179,9 @@ class EndogenousGame(Game):
         return Bound(loop, given(self.plant.as_tau(tau)))
 
     def _least_bound(self, loop: Loop, start: Any, limits: Limits) -> AnyBound:
-        return least_bound(start or first_bound(loop), limits).point
+        """Never above `start`, whose `tau` the descent rounds by changing its variables."""
+        start = start or first_bound(loop)
+        return min(least_bound(start, limits).point, start, key=lambda bound: bound.value)
 
     def _bound_near(self, loop: Loop, tau: Array) -> AnyBound:
         """The bound at a solver's multipliers, which may be a little off."""
