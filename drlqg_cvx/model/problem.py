@@ -217,11 +217,14 @@ class Problem:
         with users_code(f"{kind.__name__}(covariance, radius, mean=mean)", _OWN_JOINT):
             return self.replace(joint=kind(S, radius, mean=mean))
 
-    @cached_property
+    @property
     def marginal(self) -> Problem:
         """For a joint set, the problem with each noise's own nominal law, and no correlation."""
-        if self.joint is None:
-            return self
+        return self if self.joint is None else self._marginal  # a cached `self` would be a cycle
+
+    @cached_property
+    def _marginal(self) -> Problem:
+        assert self.joint is not None
         X0, W, V = diagonal_blocks(self.system, self.joint.covariance)
         x0, w, v = split(self.system, self.joint.mean)
         laws = known(X0[0], x0[0]), known(W, w), known(V, v)
