@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._linalg import Array
+from ..linear.dense_loop import DenseLoop
 from ..model.noise import Noise
 from ..model.problem import Problem
 from ..sets.gaussian import Gaussian, known
@@ -34,6 +35,7 @@ class JointSet:
         """A solver's `M`, with exactly 1 in its corner."""
         return second_moment(*bias_and_covariance(M)) if self.mean_moves else M
 
-    def restricted(self, F: Array) -> tuple[float, Array]:
-        """The cost that no member changes and the weight on `M`, from that on `(1, xi - mean)`."""
+    def price(self, loop: DenseLoop) -> tuple[float, Array]:
+        """The part of a loop's cost that no member changes, and the weight on `M`."""
+        F = loop.sensitivity(self.mean)
         return (0.0, F) if self.mean_moves else (float(F[0, 0]), F[1:, 1:])

@@ -16,6 +16,8 @@ from .checks import NotRun
 Cones = Sequence[tuple[int, int]]
 Result = TypeVar("Result")
 
+BLOCK_EFFORT = 0.25  # a block is coupled to no other, so its cones cost a solver so much less
+
 DEFAULT_SECONDS = 30.0
 """For all the programs that a certificate can do without."""
 

@@ -10,6 +10,7 @@ from typing import Generic, NamedTuple, TypeVar
 from .._display import Table, figure
 from .._types import Record
 from ..bracket import relative_gap
+from ..conic.evaluation import Evaluation
 from ..conic.programs.program import Program
 from ..conic.solvers.solver import Outcome, Solver
 from ..errors import ProblemError, SolverError
@@ -158,6 +159,12 @@ def closest(
         if finding.error <= tol:
             break
     return min(tried, key=lambda pair: pair[1].error)
+
+
+def feasibility(evaluation: Evaluation) -> Finding:
+    """How far a program's point is from keeping its constraints."""
+    _, violation, constraint = evaluation
+    return Finding(violation, fault=f"it breaks {constraint}, by {violation:.2g} of its size")
 
 
 def compared(

@@ -32,6 +32,7 @@ from ..checks import (
     NotRun,
     closest,
     compared,
+    feasibility,
 )
 from .solved import Solved
 
@@ -125,8 +126,7 @@ class _Comparisons:
         return Case(comparisons, lower, upper, fast, unsolved)
 
     def feasible(self, program: _Objective) -> Finding:
-        _, violation, constraint = program.evaluated()
-        return Finding(violation, fault=f"it breaks {constraint}, by {violation:.2g} of its size")
+        return feasibility(program.evaluated())
 
     def meets(self, program: _Objective, name: str, end: float) -> Finding:
         return compared(program.name, self.constant + program.evaluated().objective, name, end)

@@ -26,13 +26,12 @@ from ...model.problem import Blocks
 from ...sets.base import leaves
 from ...sets.forms import checks_itself, has_closed_form, offers
 from ...thresholds import AGREEMENT, FAST_GAP
-from ..budget import Budget
+from ..budget import BLOCK_EFFORT, Budget
 from ..checks import Answer, DoesNotApply, NotRun
 
 if TYPE_CHECKING:
     from .game import ExogenousGame
 
-_BLOCK_EFFORT = 0.25  # a block is coupled to no other, so its cones cost a solver so much less
 _BLOCK_SHARE = 0.1  # of the budget, for each source, unless one step takes more
 
 
@@ -99,7 +98,7 @@ class Solved:
                 offers(x, "dual_function") or not np.any(x.radius) for x in leaves(source.set)
             )
             if self.fast and not (trusted or dual):
-                self.budget.require(f"the dual of {source.name}", source.cone_sizes, _BLOCK_EFFORT)
+                self.budget.require(f"the dual of {source.name}", source.cone_sizes, BLOCK_EFFORT)
 
     def _programs(self, solver: Solver) -> Sandwich:
         self._sandwich = self._sandwich or Sandwich(self.bounds, solver, self.tol)
@@ -129,14 +128,14 @@ class Solved:
         if not len(source.free):
             raise DoesNotApply("the set has one member, so there is nothing to optimise")
         one_step = source.response_cones
-        affordable = _BLOCK_SHARE * self.budget.seconds / (_BLOCK_EFFORT * cone_seconds(one_step))
+        affordable = _BLOCK_SHARE * self.budget.seconds / (BLOCK_EFFORT * cone_seconds(one_step))
         steps = spread(source.count, max(int(min(source.count, affordable)), 1))
         work = partial(cross_check, source, F, steps=steps)
         what = "a block's conic program"
         if source.needs_solver:  # nothing else tests this closed form
-            self.budget.require(what, one_step, _BLOCK_EFFORT)
+            self.budget.require(what, one_step, BLOCK_EFFORT)
             return work(self.budget.solver)
-        return self.budget.try_to(work, what, one_step, _BLOCK_EFFORT * len(steps))
+        return self.budget.try_to(work, what, one_step, BLOCK_EFFORT * len(steps))
 
     def _contradicted(self, found: Incumbent) -> bool:
         """Whether a closed form that checks itself fails its conic program or its dual."""

@@ -15,7 +15,7 @@ from ...errors import ProblemError
 from ...linear.dense_loop import DenseLoop
 from ...sets.forms import has_closed_form
 from ..base import Case, Claim
-from ..budget import Budget
+from ..budget import BLOCK_EFFORT, Budget
 from ..checks import (
     EVALUATED,
     SOLVED,
@@ -26,6 +26,7 @@ from ..checks import (
     Finding,
     closest,
     compared,
+    feasibility,
 )
 
 if TYPE_CHECKING:
@@ -42,9 +43,7 @@ def case(game: JointGame, budget: Budget, tol: float, given: Claim | None) -> Ca
         design = game.settled("auto", None, fast if has_closed_form(source.set) else solver, {})
         given = design.claim
     claim, M = given, game.set.moment_of(game.law_of(given.noise))
-    constant, F = game.set.restricted(
-        DenseLoop(game.problem, claim.controller).sensitivity(game.set.mean)
-    )
+    constant, F = game.set.price(DenseLoop(game.problem, claim.controller))
     at_noise = Answer(partial(evaluate_joint_lower, youla, source, M), ProblemError)
 
     def dual() -> float:
@@ -59,10 +58,6 @@ def case(game: JointGame, budget: Budget, tol: float, given: Claim | None) -> Ca
 
     at_controller = Answer(dual, ProblemError)
 
-    def feasible() -> Finding:
-        _, violation, constraint = at_noise()
-        return Finding(violation, fault=f"it breaks {constraint}, by {violation:.2g} of its size")
-
     def solved(name: str, end: str, solver: Solver) -> tuple[Outcome, Finding]:
         program, _ = (joint_lower if end == "lower" else joint_upper)(youla, source)
         return closest(program, name, end, getattr(claim, end) - program.offset, solver, tol)
@@ -76,7 +71,8 @@ def case(game: JointGame, budget: Budget, tol: float, given: Claim | None) -> Ca
     def block() -> Finding:
         if not (has_closed_form(source.set) and len(source.free)):
             raise DoesNotApply("the set has no closed form, or only one member")
-        return budget.try_to(closed_form, "the set's conic program", source.response_cones, 0.25)
+        what = "the set's conic program"
+        return budget.try_to(closed_form, what, source.response_cones, BLOCK_EFFORT)
 
     cones = joint_cones(youla, source)
     L, U = (
@@ -84,7 +80,7 @@ def case(game: JointGame, budget: Budget, tol: float, given: Claim | None) -> Ca
         for name, end, effort in (("(L)", "lower", 2), ("(U)", "upper", 1))
     )
     evaluations = {
-        "(L) evaluated: feasible": feasible,
+        "(L) evaluated: feasible": lambda: feasibility(at_noise()),
         "(L) evaluated = lower": lambda: compared(
             "(L)", youla.constant + at_noise().objective, "lower", claim.lower
         ),

@@ -30,13 +30,12 @@ from ...sets.forms import checks_itself, respond
 from ...sets.gaussian import Gaussian
 from ...sets.moving_mean import MovingWasserstein
 from ..base import Case, Claim, Design, Evidence, Recomputed, Shape
-from ..budget import DEFAULT_SECONDS, PATIENCE_SECONDS, Budget
+from ..budget import BLOCK_EFFORT, DEFAULT_SECONDS, PATIENCE_SECONDS, Budget
 from ..checks import Check
 from ..convex import OUTSIDE, ConvexGame, parts_shape, refuse_tau
 from ..exogenous.game import ExogenousGame
 from . import certificate
 
-_CLOSED_FORM_EFFORT = 0.25  # of the time that the same cones would take in (L)
 _PROGRAMS: Record = {"the lower problem (L)": joint_lower, "the upper problem (U)": joint_upper}
 
 
@@ -78,7 +77,7 @@ class JointGame(ConvexGame):
         youla, (M,) = self.youla, found.lower.covariances
         controller = youla.controller(found.upper.gains)
         loop, noise = DenseLoop(self.problem, controller), self.set.noise_of(M[0])
-        constant, F = self.set.restricted(loop.sensitivity(self.set.mean))
+        constant, F = self.set.price(loop)
         if method == "fast" and not self._refuted:
             bound, doubt = respond(self.set.source.set, F[None]), ""
         else:
@@ -98,7 +97,7 @@ class JointGame(ConvexGame):
     ) -> Evidence:
         refuse_tau(tau)
         fast, loop = self.takes_closed_forms(method), DenseLoop(self.problem, controller)
-        constant, F = self.set.restricted(loop.sensitivity(self.set.mean))
+        constant, F = self.set.price(loop)
         ((M, value, multiplier),), checked = self._responses([F[None]], method, solver)
         doubt, refuted = self._soundness(F, M) if fast else (NO_INTERIOR * (not checked), False)
         if refuted:
@@ -114,7 +113,7 @@ class JointGame(ConvexGame):
         """The optimal cost against the stored noise, and the stored controller's worst case."""
         source, law = self.set.source, self.law_of(claim.noise)
         M, loop = self.set.moment_of(law), DenseLoop(self.problem, claim.controller)
-        constant, F = self.set.restricted(loop.sensitivity(self.set.mean))
+        constant, F = self.set.price(loop)
         if source.needs_solver and not self._can_cross_check:
             raise ProblemError(f"this solution cannot be verified: {TOO_LARGE}")
         tol, outside = self.agreement, float(source.distance(M[None])[0])
@@ -204,7 +203,7 @@ class JointGame(ConvexGame):
 
     @property
     def _can_cross_check(self) -> bool:
-        seconds = _CLOSED_FORM_EFFORT * cone_seconds(self.set.source.response_cones)
+        seconds = BLOCK_EFFORT * cone_seconds(self.set.source.response_cones)
         return seconds <= PATIENCE_SECONDS
 
     def _soundness(self, F: Array, M: Array) -> tuple[str, bool]:
