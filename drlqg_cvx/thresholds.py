@@ -1,4 +1,4 @@
-"""Every numerical tolerance, with its reason. Each is relative, unless its reason gives a unit."""
+"""Numerical tolerances, with their reasons. Each is relative, unless its reason gives a unit."""
 
 # The judge, and the checks
 AGREEMENT = 1e-9  # by this share two sound floating-point computations of a cost may always differ

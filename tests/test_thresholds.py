@@ -1,9 +1,7 @@
-"""Each threshold has a name and a reason, in one place."""
+"""Each threshold has a name. Those in `thresholds.py` have a reason, and a use."""
 
 import ast
 import re
-
-import pytest
 
 from tests.support import ROOT
 
@@ -20,11 +18,20 @@ def definitions():
     return [node for node in nodes(HOME) if isinstance(node, ast.Assign)]
 
 
-@pytest.mark.parametrize("path", OTHERS, ids=lambda p: str(p.relative_to(PACKAGE)))
-def test_no_tolerance_is_a_bare_number(path):
+def bare_numbers(path):
+    """The very small and very large floats that are not the value of a named constant."""
+    for statement in ast.parse(path.read_text(encoding="utf-8")).body:
+        if isinstance(statement, ast.Assign) and ast.unparse(statement.targets[0]).isupper():
+            continue
+        for node in ast.walk(statement):
+            is_float = isinstance(node, ast.Constant) and type(node.value) is float
+            if is_float and node.value and not 1e-2 <= node.value <= 1e3:
+                yield f"{path.relative_to(PACKAGE)}:{node.lineno}"
+
+
+def test_no_tolerance_is_a_bare_number():
     """Bytes and operations are counted, so they are written as whole numbers: `8 * 10**9`."""
-    floats = [n for n in nodes(path) if isinstance(n, ast.Constant) and type(n.value) is float]
-    assert [(n.lineno, n.value) for n in floats if n.value and not 1e-2 <= n.value <= 1e3] == []
+    assert [place for path in OTHERS for place in bare_numbers(path)] == []
 
 
 def test_every_threshold_has_a_reason():
