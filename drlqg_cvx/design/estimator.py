@@ -80,8 +80,13 @@ class FilterRun:
         """`step` for a lost sample. The guarantee does not cover that."""
         return self._run.skip(reference=self._input(u))
 
-    def _input(self, u: Vector | None) -> Array:
+    def _input(self, u: Vector | None) -> Array | None:
+        """The plant's input, which the estimator takes as its reference."""
         m, names = self._system.m, self._system.inputs
+        if m == 0:
+            if u is not None and np.size(u) > 0:
+                raise ProblemError("the plant has no inputs, so its filter takes no u")
+            return None
         return np.zeros(m) if u is None else signal_at(self.time, "u", u, m, names)
 
 

@@ -30,7 +30,7 @@ def robust_filter(
     unstable. Its inputs are taken as known, and its model as right.
 
     Args:
-        system: As in `Problem`, like the next four. Without inputs, give a `B` of zeros.
+        system: As in `Problem`, like the next four. Without inputs, its `B` is `None`.
         horizon: The number of measurements, or `math.inf`.
         initial: The set for `x_0`.
         process: The set for each `w_t`.

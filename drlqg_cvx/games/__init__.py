@@ -1,7 +1,7 @@
 """One kind of game in each folder, behind the interface `Game`."""
 
 from .._input import require_type
-from ..model.problem import Problem
+from ..model.problem import Problem, require_inputs
 from .base import Game
 from .endogenous.game import EndogenousGame
 from .endogenous.steady.game import SteadyGame
@@ -13,6 +13,7 @@ from .limited.game import LimitedGame
 def game_of(problem: Problem) -> Game:
     """The game of a problem. Nothing that has called this asks again which kind it is."""
     require_type("problem", problem, Problem)
+    require_inputs(problem)
     if problem.limits:
         return LimitedGame(problem, game_of)
     if problem.joint is not None:

@@ -38,7 +38,10 @@ def read_problem(table: object, folder: Path, kinds: Kinds) -> Problem:
         arguments["horizon"] = _horizon(given["horizon"])
     continuous = one_of("time", given.get("time", "discrete"), _TIMES) == "continuous"
     with located("system"):
-        system = _system(given["system"], folder, continuous)
+        plant = given["system"]
+        if filtering and isinstance(plant, dict) and plant.get("file") is None:
+            plant = {"B": [], **plant}  # a filter's plant need not have inputs
+        system = _system(plant, folder, continuous)
     for role, size in zip(ROLES, (system.n, system.q, system.p), strict=True):
         with located(role):
             arguments[role] = (
@@ -49,8 +52,9 @@ def read_problem(table: object, folder: Path, kinds: Kinds) -> Problem:
             own = fields(given["filter"], [], ["Z", "predict"])
             own |= _weights(own, Z=system.n)
         if continuous:
-            plant = _sampled(system, {**arguments, "cost": Cost(0.0, 0.0)})
-            system, arguments = plant.system, arguments | stated_sets(plant)
+            sampled = _sampled(system, {**arguments, "cost": Cost(0.0, 0.0)})
+            system = sampled.system
+            arguments |= stated_sets(sampled)
         return FilterProblem(system, **arguments, **own)
     with located("cost"):
         arguments["cost"] = _cost(given["cost"], system.n)

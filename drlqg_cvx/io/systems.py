@@ -30,7 +30,7 @@ def load_system(
     path: PathLike,
     *,
     A: str | Matrix = "A",
-    B: str | Matrix = "B",
+    B: str | Matrix | None = "B",
     C: str | Matrix = "C",
     G: str | Matrix | None = None,
     D: str | Matrix | None = None,
@@ -46,7 +46,7 @@ def load_system(
     Args:
         path: The file.
         A: The name of a variable, such as `"Ag"` or the field `"plant.A"`, or the matrix itself.
-        B: Likewise.
+        B: Likewise; `None` for a plant without inputs.
         C: Likewise.
         G: Likewise: the channels of the noise, if the plant has any. Sampling holds the noise
             over each step, as it does the input.
@@ -109,7 +109,7 @@ def write_system(system: System) -> Record:
 
 def _plant(
     A: Matrix,
-    B: Matrix,
+    B: Matrix | None,
     C: Matrix,
     continuous: object,
     G: Matrix | None = None,

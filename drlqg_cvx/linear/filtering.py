@@ -41,6 +41,8 @@ def estimator_of(problem: FilterProblem, L: Array) -> Controller:
     names = "A", "B", "a", "B_r", "C", "D", "c", "D_r", "filter_gain", "predictor_gain"
     data = dict(zip(names, (*state, *output, L, A @ L), strict=True))
     data = {name: X[0] for name, X in data.items()} if plant.stationary else data
+    if system.m == 0:  # without inputs there is no reference
+        del data["B_r"], data["D_r"]
     labels = {"dt": system.dt, "inputs": system.outputs}
     estimator = Controller(**data, initial_state=plant.initial.mean, **labels)  # type: ignore[arg-type]
     return with_sensor(estimator, plant)

@@ -19,7 +19,7 @@ from .._runtime import quiet
 from .._types import Matrix, Vector
 from ..bracket import survives
 from ..errors import ProblemError
-from ..model.problem import Blocks, Problem
+from ..model.problem import Blocks, Problem, require_inputs
 from ..thresholds import ACAUSAL
 from .costs import drive_of
 from .recursions import require_finite
@@ -216,6 +216,7 @@ def _require_digits(problem: Problem, U: Array, q: Array, purified: bool) -> Non
 
 def _sizes(problem: Problem) -> tuple[int, int, int, int]:
     require_type("problem", problem, Problem)
+    require_inputs(problem)
     if problem.stationary:
         raise ProblemError("the dense form U, q needs a finite horizon; this one is infinite")
     return problem.steps, problem.system.n, problem.system.m, problem.system.p

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._linalg import EPS, Array, matvec, whiten
-from ..model.problem import Problem
+from ..model.problem import Problem, require_inputs
 from ..thresholds import GAIN_ERROR_WEIGHT
 from .controller import Controller
 from .costs import drive_of, run_cost
@@ -30,7 +30,9 @@ class Regulator:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, (A, B, C, _, R, _) = problem, problem.stages
+        require_inputs(problem)
+        self.problem = problem
+        A, B, C, _, R, _ = problem.stages
         self.P, self.K = self._feedback()
         self.k: Array = np.zeros(self.K.shape[:2])
         has_means = problem.initial.mean.any() or problem.process.mean.any()

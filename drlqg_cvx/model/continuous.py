@@ -138,4 +138,4 @@ def _sampled_cost(given: Cost, system: System, drift: Array, dt: float, horizon:
             )
     terminal = None if given.terminal is None else cost.terminal
     Q, R, N = joint[..., :n, :n], joint[..., n:, n:], joint[..., :n, n:]
-    return Cost(Q, R, terminal, N, target=cost.target)
+    return Cost(Q, R, terminal, N if m else None, target=cost.target)

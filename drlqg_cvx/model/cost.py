@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from .._input import as_matrix, as_vector, frozen, require_shape, shaped, sized
 from .._labels import Labels, arranged, labelled
 from .._linalg import Array, block
@@ -47,8 +49,13 @@ class Cost:
     ) -> None:
         weights: dict[str, Array | None] = {"terminal": None, "cross": None}
         labels: dict[str, Labels] = {}
-        for name, value in (("Q", Q), ("R", R), *[("terminal", terminal)] * (terminal is not None)):
-            weights[name], _, labels[name] = as_psd(name, value)
+        weights["Q"], _, labels["Q"] = as_psd("Q", Q)
+        if isinstance(R, np.ndarray) and R.shape[-2:] == (0, 0):  # of a plant without inputs
+            weights["R"] = frozen(np.zeros((0, 0)))
+        else:
+            weights["R"], _, labels["R"] = as_psd("R", R)
+        if terminal is not None:
+            weights["terminal"], _, labels["terminal"] = as_psd("terminal", terminal)
         if cross is not None:
             values, labels["cross"] = labelled("cross", cross)
             weights["cross"] = as_matrix("cross", values, flat="column")

@@ -336,6 +336,15 @@ def refuse(problem: Problem, what: str, *features: str, remedy: str = "") -> Non
         raise ProblemError(f"{what} does not apply to {feature}{remedy and '; ' + remedy}")
 
 
+def require_inputs(problem: Problem) -> None:
+    """Refuse to control a plant that has no inputs. Its problem serves only to state the noise."""
+    if problem.system.m == 0:
+        raise ProblemError(
+            "the plant has no inputs, so there is nothing to control; give the system a B, or "
+            "estimate its state with robust_filter"
+        )
+
+
 def stated_sets(problem: Problem) -> dict[str, AmbiguitySet]:
     """The sets among a problem's arguments, by name."""
     return {key: x for key, x in problem._arguments().items() if isinstance(x, AmbiguitySet)}

@@ -16,7 +16,7 @@ from ..sets.endogenous_kl import EndogenousKLBall
 from ..sets.gaussian import Gaussian
 from ..sets.product import Product
 from .cost import Cost
-from .problem import ENDOGENOUS, FILTER, JOINT, SERVO, Problem, refuse
+from .problem import ENDOGENOUS, FILTER, JOINT, SERVO, Problem, refuse, require_inputs
 from .system import System, labelled_matrix
 
 
@@ -39,6 +39,7 @@ class ServoProblem(Problem):
 
     def __init__(self, problem: Problem, track: Matrix, drift: AmbiguitySet) -> None:
         refuse(problem, "servo", ENDOGENOUS, SERVO, FILTER, JOINT)
+        require_inputs(problem)
         _require_regulation(problem)
         system, n, m = problem.system, problem.system.n, problem.system.m
         Z, labels = labelled_matrix("track", track, "row" if n > 1 else "column")

@@ -8,7 +8,7 @@ from typing import TypeAlias, cast
 
 import numpy as np
 
-from .._input import as_matrix, as_period, one_of
+from .._input import as_array, as_matrix, as_period, frozen, one_of
 from .._labels import Labels, Names, along, arranged, labelled, names_in
 from .._linalg import Array
 from .._types import Matrix, Model
@@ -25,7 +25,8 @@ class System:
 
     Args:
         A: `(n, n)`.
-        B: `(n, m)`; a flat list is a column, or with one state a row.
+        B: `(n, m)`; a flat list is a column, or with one state a row. `None` is a plant without
+            inputs, which `robust_filter` and `calibrate` take.
         C: `(p, n)`; a flat list is a row, or with one state a column.
         G: `(n, q)`: the channels by which `q` noises enter; a flat list is a column. By default
             each state has a noise of its own.
@@ -49,7 +50,7 @@ class System:
     def __init__(
         self,
         A: Matrix,
-        B: Matrix,
+        B: Matrix | None,
         C: Matrix,
         *,
         G: Matrix | None = None,
@@ -61,7 +62,7 @@ class System:
     ) -> None:
         A, a = labelled_matrix("A", A)
         n = A.shape[-1]
-        B, b = labelled_matrix("B", B, "column" if n > 1 else "row")
+        B, b = _input_matrix(B, n)
         C, c = labelled_matrix("C", C, "row" if n > 1 else "column")
         if A.shape[-2] != n:
             raise ProblemError(f"A must be square, but has shape {A.shape}")
@@ -144,6 +145,15 @@ class System:
         return f"System(n={self.n}, m={self.m}, p={self.p}{noises}{period})"
 
 
+def _input_matrix(B: Matrix | None, n: int) -> tuple[Array, Labels]:
+    """`B` and its labels. A plant without inputs has a `B` with no columns."""
+    values, _ = labelled("B", B)
+    # An empty list is how MATLAB writes a matrix that is not there.
+    if B is None or as_array("B", values, rank=2).shape[-1:] == (0,):
+        return frozen(np.zeros((n, 0))), ((), ())
+    return labelled_matrix("B", B, "column" if n > 1 else "row")
+
+
 def without_feedthrough(model: StateSpace, G: Matrix | None = None) -> System:
     """The plant of a model's matrices, whose `D` must be zero."""
     A, B, C, D, dt, inputs, outputs, states = model
@@ -163,8 +173,6 @@ def _with_noisy_inputs(system: System, noises: Sequence[str]) -> System:
         raise ProblemError("this model's inputs have no names; give G as a matrix")
     noisy = [names.index(one_of("input for G", name, names)) for name in noises]
     rest = [i for i in range(system.m) if i not in noisy]
-    if not rest:
-        raise ProblemError("G names every input of the model, and leaves none to control it with")
     B, G, inputs = system.B[:, rest], system.B[:, noisy], [names[i] for i in rest]
     return replace(system, B=B, G=G, inputs=tuple(inputs), disturbances=tuple(noises))
 

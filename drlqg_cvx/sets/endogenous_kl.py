@@ -156,7 +156,7 @@ def with_both_gains(
         E = np.zeros((1, 1)) if E is None else E
         if E.shape[-1] == 1 and not E.any():  # the number 0, or what covering makes of it
             E = frozen(np.zeros((*E.shape[:-1], size)))
-        gains[name] = shaped(E, (max(E.size // size, 1), size))
+        gains[name] = shaped(E, (max(E.size // max(size, 1), 1), size))
     # A gain that is zero takes the other's rows, so that either can be replaced alone.
     live = [E.shape[-2] for E in gains.values() if E.any()]
     q = live[0] if live else max(E.shape[-2] for E in gains.values())

@@ -137,8 +137,8 @@ def test_a_models_noise_is_named_or_given_and_is_sampled_like_an_input():
         assert np.allclose(system.B, sampled(A, B, 0.1)[1])
     with pytest.raises(dr.ProblemError, match="wind"):
         dr.System.from_control(model, 0.1, G=["wnd"])
-    with pytest.raises(dr.ProblemError, match="leaves none"):
-        dr.System.from_control(model, 0.1, G=["wind", "force"])
+    only_noise = dr.System.from_control(model, 0.1, G=["wind", "force"])
+    assert (only_noise.m, only_noise.q) == (0, 2)
 
 
 def test_files(tmp_path):

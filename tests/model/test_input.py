@@ -72,7 +72,7 @@ def spoiled_stack(value):
         (lambda: dr.System(A + 0j, B, C), "A must be real"),
         (lambda: dr.System([[1, 2], [3]], B, C), "A .* rows differ"),
         (lambda: dr.System("A", B, C), "A must hold numbers"),
-        (lambda: dr.System(A, None, C), "B must hold numbers"),
+        (lambda: dr.System(A, "none", C), "B must hold numbers"),
         (lambda: dr.System(np.ones((2, 3)), B, C), r"A must be square.*\(2, 3\)"),
         (lambda: dr.System(A, B.T, C), r"B must have 2 rows.*\(1, 2\)"),
         (lambda: dr.System(A, B, C.T), r"C must have 2 columns.*\(2, 1\)"),

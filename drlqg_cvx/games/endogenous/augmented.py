@@ -12,7 +12,7 @@ from ...conic.sources import sources_of
 from ...errors import ProblemError
 from ...linear.controller import Controller, ControllerLike, labels_of, realisation, with_sensor
 from ...model.arguments import decision_dependent
-from ...model.problem import Problem
+from ...model.problem import Problem, require_inputs
 from ...sets.forms import has_closed_form, respond
 from .tilt import overflow
 
@@ -48,6 +48,7 @@ class Augmented:
 
     def __init__(self, problem: Problem) -> None:
         require_type("problem", problem, Problem)
+        require_inputs(problem)
         A, B, C, Q, R, N = problem.stages
         (x0, _, v), w, process = problem.means, problem.drift, problem.process
         (T, n, m), r = B.shape, problem.targets.x
