@@ -4,7 +4,7 @@ A frame is known by its `index` and `columns`, so that pandas is never imported.
 """
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 
 import numpy as np
 
@@ -22,6 +22,7 @@ Labels = tuple[Axis, ...]
 Names = tuple[str, ...] | None
 
 OFFSET = "offset"  # the name of an exported controller's constant input
+REFERENCE = re.compile(r"reference\[(.*)\]")  # and those of an exported servo's references
 _PLAIN = np.ndarray, float, int, type(None)
 
 _NUMBERED = re.compile(r"[uxy]\[\d+\]")
@@ -63,15 +64,25 @@ def names_in(*axes: Axis) -> Names:
     return None
 
 
-def portable(names: Sequence[Hashable], reserved: str | None = None) -> list[Hashable]:
-    """The names as python-control takes them: `_` for a dot, and more `_` to keep them apart."""
+def portable(names: Sequence[Hashable], reserved: Collection[Hashable] = ()) -> list[Hashable]:
+    """The names as python-control takes them, which is without a dot and each only once.
+
+    A dot becomes `_`. A name that is taken, or is `reserved` for another signal, gains more `_`.
+    """
     result = list(names)
-    for name in sorted({x for x in names if isinstance(x, str) and ("." in x or x == reserved)}):
+    unusable = {x for x in names if isinstance(x, str) and ("." in x or x in reserved)}
+    for name in sorted(unusable):
         new = name.replace(".", "_")
-        while new in result:
+        while new in result or new in reserved:
             new += "_"
         result = [new if old == name else old for old in result]
     return result
+
+
+def _as_exported(names: Sequence[Hashable]) -> list[Hashable]:
+    """The names as an export spells them, where it has a constant input and references too."""
+    extras = [x for x in names if x == OFFSET or REFERENCE.fullmatch(str(x))]
+    return portable(names, extras)
 
 
 def order(name: str, labels: Axis | None, names: Axis | None) -> list[int] | None:
@@ -80,7 +91,7 @@ def order(name: str, labels: Axis | None, names: Axis | None) -> list[int] | Non
         return None
     have, want = list(labels), list(names)
     if not set(want) <= set(have):
-        have, want = portable(have, OFFSET), portable(want, OFFSET)
+        have, want = _as_exported(have), _as_exported(want)
     if all(have.count(x) == 1 for x in want):
         return [have.index(x) for x in want]
     for place, label in enumerate(have):

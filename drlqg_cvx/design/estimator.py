@@ -46,9 +46,10 @@ class RobustFilter(Solution):
         Known means add an input `offset`, as in `Controller.to_control`.
         """
         model, system = self.estimator.to_control(), self.problem.plant.system
-        inputs = list(model.input_labels)
-        own = portable(system.inputs or [f"u[{i}]" for i in range(system.m)])
-        inputs[system.p : system.p + system.m] = own
+        measurements = model.input_labels[: system.p]
+        offset = model.input_labels[system.p + system.m :]
+        plant_inputs = system.inputs or [f"u[{i}]" for i in range(system.m)]
+        inputs = measurements + portable(plant_inputs, reserved=measurements + offset) + offset
         outputs = [f"estimate[{i}]" for i in range(model.noutputs)]
         return import_extra("control", "control").ss(model, inputs=inputs, outputs=outputs)
 

@@ -18,6 +18,7 @@ from ..games.budget import Budget
 from ..games.checks import Check, check_table
 from ..model.problem import Problem
 from ..thresholds import CONIC_GAP
+from .running import reference_checks
 from .verify import claim_of, verification_of
 
 
@@ -164,6 +165,7 @@ def certify(
     if given is None:
         assert case.design is not None
         solution = solution_of(problem, case.design)
+        checks += reference_checks(problem, solution.controller)  # no program sees a reference
     else:
         assert case.recomputed is not None
         solution, verification = given, verification_of(given, case.recomputed)

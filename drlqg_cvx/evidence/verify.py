@@ -13,6 +13,7 @@ from ..design.results import Solution, unverified
 from ..games import game_of
 from ..games.base import Claim, Recomputed
 from ..games.checks import Check, check_table
+from .running import running_checks
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -56,8 +57,9 @@ class Verification(Report):
 def verify(solution: Solution) -> Verification:
     """Recompute the bracket from the problem, the controller and the noise alone.
 
-    It holds if the noise is in the sets, both stored ends equal the recomputed ones, and the
-    stored gains are the controller's. The arithmetic is floating point; `prove` is rigorous.
+    It holds if the noise is in the sets, both stored bounds equal the recomputed ones, and all
+    else that `step` or an export uses agrees with the controller that was bounded: its gains, its
+    names and a servo's reference gains. The arithmetic is floating point; `prove` is rigorous.
     """
     require_type("solution", solution, Solution, "read a file with load_solution")
     return verification_of(solution, game_of(solution.problem).recompute(claim_of(solution)))
@@ -72,6 +74,7 @@ def verification_of(solution: Solution, recomputed: Recomputed) -> Verification:
     """A solution's stored ends against recomputed ones."""
     game, (bracket, checks, tol) = game_of(solution.problem), recomputed
     verdict, tol = judge(bracket), max(tol, allowance(bracket.lower), allowance(bracket.upper))
+    checks += running_checks(solution.problem, solution.controller)
     below = relative_gap(verdict.lower, solution.lower)
     above = relative_gap(solution.upper, verdict.upper)
     if not game.closes and solution.status == "time limit":

@@ -26,6 +26,9 @@ def gains_file(controller: Controller, matlab: bool) -> bytes:
     """The content of the file. For MATLAB, time is the last axis and a vector a column."""
     values = {name: getattr(controller, name) for name in (*_MATRICES, *_VECTORS, "dt")}
     variables = {name: np.asarray(X) for name, X in values.items() if X is not None}
+    if controller.references:
+        # MATLAB gets a cell array, since a matrix of characters would pad the shorter names.
+        variables["references"] = np.array(controller.references, dtype=object if matlab else str)
     file = io.BytesIO()
     if not matlab:
         np.savez(file, **variables)  # type: ignore[arg-type]

@@ -68,10 +68,11 @@ def read_problem(table: object, folder: Path, kinds: Kinds) -> Problem:
     if "servo" not in given:
         return problem
     with located("servo"):
-        own = fields(given["servo"], ["track", "drift"])
+        own = fields(given["servo"], ["track", "drift"], ["references"])
         with located("drift"):
             drift = read_set(own["drift"], kinds, system.m)
-        return servo(problem, _weights(own, track=system.n)["track"], drift)
+        track = _weights(own, track=system.n)["track"]
+        return servo(problem, track, drift, references=own.get("references"))
 
 
 def write_problem(problem: Problem) -> Record:
@@ -95,6 +96,8 @@ def write_problem(problem: Problem) -> Record:
         tables["limits"] = [_written(limit, "at_most", "x", "u") for limit in problem.limits]
     if isinstance(problem, ServoProblem):
         tables["servo"] = {"track": write_array(problem.track), "drift": write_set(problem.bias)}
+        if problem.references:
+            tables["servo"]["references"] = list(problem.references)
     return tables
 
 

@@ -28,7 +28,7 @@ _NUMBERS = "lower", "upper", "estimate"
 _LABELS = {"verified": bool, "method": str, "status": str}
 _CONTROLLER = [field.name for field in dataclasses.fields(Controller) if field.name != "sensor"]
 """The `sensor` is the problem's own."""
-_NAMES = "inputs", "outputs"
+_NAMES = "inputs", "outputs", "references"
 _LIMIT = "worst", "price", "lower_price"
 
 

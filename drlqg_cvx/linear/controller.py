@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from .._input import as_matrix, as_period, as_vector, frozen, require_shape, require_type, shaped
-from .._labels import OFFSET, Names, arranged, labelled, names_in, picked, portable
+from .._labels import OFFSET, REFERENCE, Names, arranged, labelled, names_in, picked, portable
 from .._linalg import Array, stack
 from .._runtime import import_extra, quiet
 from .._types import Matrix, Model, Record, Vector
@@ -20,7 +20,7 @@ from ..model.statespace import Period, library_of
 from ..model.system import signal_names
 from ..thresholds import SAME_PERIOD
 from . import purified
-from .controller_input import read_controller, read_matrices, read_reference_gains, reference_names
+from .controller_input import read_controller, read_matrices, read_reference_gains, reference_labels
 from .purified import Realisation
 
 GAINS = "feedback_gain", "filter_gain", "predictor_gain"
@@ -54,6 +54,7 @@ class Controller:
         D_r: `(m, len(r))`, likewise.
         sensor: `(p, k + 1)`: the map from `(s, 1)` to the measurement that a filter expects, which
             is the plant's `C` beside the mean of `v`. `Run.skip` needs it.
+        references: The names of the entries of `r`.
     """
 
     A: Array
@@ -72,6 +73,7 @@ class Controller:
     B_r: Array | None = None
     D_r: Array | None = None
     sensor: Array | None = None
+    references: tuple[str, ...] | None = None
 
     def __init__(
         self,
@@ -92,6 +94,7 @@ class Controller:
         B_r: Matrix | None = None,
         D_r: Matrix | None = None,
         sensor: Matrix | None = None,
+        references: Sequence[str] | None = None,
     ) -> None:
         data, labels = read_matrices(A, B, C, D)
         k, (m, p) = data["A"].shape[-1], data["D"].shape[-2:]
@@ -114,6 +117,8 @@ class Controller:
             if steps is not None:
                 data[name] = stack(data[name], steps, len(shape))
         data |= read_reference_gains(B_r, D_r, k, m, steps)
+        reference_size = data["D_r"].shape[-1] if "D_r" in data else 0
+        vars(self)["references"] = signal_names("references", references, reference_size)
         if sensor is not None:
             data["sensor"] = as_matrix("controller sensor", sensor, "row")
             require_shape("controller sensor", data["sensor"], (p, k + 1), steps, why)
@@ -162,9 +167,10 @@ class Controller:
         Close the loop with `control.feedback(plant, controller, sign=+1)`. A `StateSpace` has
         no constant terms, so where known means give `a` or `c`, the model has one more input,
         the last, named `offset`, which must be held at 1. python-control allows no dot in a name,
-        so `cart.x` becomes `cart_x`, and a measurement that would be taken for `offset` becomes
-        `offset_`. Both still match the plant's names. A servo's inputs `reference[0]`, ... follow
-        the measurements. With either kind of extra input, close the loop by `control.interconnect`.
+        so `cart.x` becomes `cart_x`, and a measurement that would be taken for an extra input gains
+        a `_`. Both still match the plant's names. A servo's references follow the measurements, as
+        `reference[level]` if they have names and as `reference[0]`, ... if not. With either kind of
+        extra input, close the loop by `control.interconnect`.
         """
         if self.horizon != math.inf:
             raise ProblemError(
@@ -173,15 +179,22 @@ class Controller:
             )
         control = import_extra("control", "control")
         B, D, (m, p) = self.B, self.D, self.D.shape
-        names, affine = self.inputs or [f"y[{i}]" for i in range(p)], self.a.any() or self.c.any()
-        inputs = portable(names, OFFSET if affine or (p > 1 and names[-1] == OFFSET) else None)
-        outputs = portable(self.outputs or [f"u[{i}]" for i in range(m)])
+        extras = []
         if self.B_r is not None and self.D_r is not None:
             B, D = np.hstack([B, self.B_r]), np.hstack([D, self.D_r])
-            inputs += reference_names(self.D_r.shape[1])
-        if affine:
+            extras += reference_labels(self.D_r.shape[1], self.references)
+        if self.a.any() or self.c.any():
             B, D = np.column_stack([B, self.a]), np.column_stack([D, self.c])
-            inputs.append(OFFSET)
+            extras.append(OFFSET)
+
+        measurements = self.inputs or [f"y[{i}]" for i in range(p)]
+        reserved = list(extras)
+        if p > 1 and measurements[-1] == OFFSET:  # `from_control` would take it for the constant
+            reserved.append(OFFSET)
+        if self.D_r is not None:  # and any of these for one more reference
+            reserved += filter(REFERENCE.fullmatch, measurements)
+        inputs = portable(measurements, reserved) + extras
+        outputs = portable(self.outputs or [f"u[{i}]" for i in range(m)])
         return control.ss(self.A, B, self.C, D, dt=self.dt or True, inputs=inputs, outputs=outputs)
 
     @classmethod
@@ -190,7 +203,7 @@ class Controller:
 
         Args:
             model: For a design `K` that assumes negative feedback, pass `-K`. A last input
-                named `offset` is taken as held at 1, and `reference[0]`, ... as a servo's
+                named `offset` is taken as held at 1, and each `reference[...]` as a servo's
                 reference, as in `to_control`.
             dt: The step at which a continuous model is sampled, by zero-order hold.
         """
@@ -226,7 +239,8 @@ class Run:
 
         Args:
             y: The measurement. From a series, the entries that the controller names are taken.
-            reference: A servo's new set point, which holds until another is given.
+            reference: A servo's new set point, which holds until another is given. A series goes
+                by the names in the controller's `references`.
         """
         controller, t = self.controller, self._next_step()
         if y is None:
@@ -235,7 +249,8 @@ class Run:
         if reference is not None and controller.D_r is None:
             raise ProblemError("this controller takes no reference; design one with servo")
         r = self.reference
-        r = r if reference is None else signal_at(t, "reference", reference, len(r))
+        if reference is not None:
+            r = signal_at(t, "reference", reference, len(r), controller.references)
         now = () if controller.horizon == math.inf else t
         A, B, C, D, a, c = (getattr(controller, name)[now] for name in _RANKS)
         with np.errstate(all="ignore"):
@@ -282,12 +297,17 @@ def labels_of(problem: Problem) -> Record:
     return {"dt": system.dt, "inputs": system.outputs, "outputs": system.inputs}
 
 
+def sensor_of(problem: Problem) -> Array:
+    """The map from `(x, 1)` to the expected measurement, as a stack."""
+    return np.concatenate([problem.stages.C, problem.means.measurement[..., None]], axis=-1)
+
+
 def with_sensor(controller: Controller, problem: Problem) -> Controller:
     """A new controller with the `sensor` of this plant, if it is a filter of it."""
     system, L = problem.system, controller.filter_gain
     same = controller.inputs == system.outputs and controller.horizon == problem.horizon
     if same and L is not None and L.shape[-2:] == controller.B.shape[-2:] == (system.n, system.p):
-        sensor = np.concatenate([problem.stages.C, problem.means.measurement[..., None]], axis=-1)
+        sensor = sensor_of(problem)
         vars(controller)["sensor"] = frozen(sensor[0] if problem.stationary else sensor)
     return controller
 

@@ -1,11 +1,9 @@
 """A controller's matrices and names, from the forms in which a user gives them."""
 
-from itertools import takewhile
-
 import numpy as np
 
 from .._input import as_array, as_matrix, require_shape, shaped
-from .._labels import OFFSET, Labels
+from .._labels import OFFSET, REFERENCE, Labels, Names, portable
 from .._linalg import Array, stack
 from .._types import Model, Record
 from ..errors import ProblemError
@@ -46,9 +44,9 @@ def read_reference_gains(
     return gains if steps is None else {name: stack(X, steps) for name, X in gains.items()}
 
 
-def reference_names(count: int) -> list[str]:
-    """What an exported servo calls the entries of its reference."""
-    return [f"reference[{i}]" for i in range(count)]
+def reference_labels(count: int, names: Names = None) -> list[str]:
+    """What an exported servo calls its references: `reference[level]`, or else `reference[0]`."""
+    return [f"reference[{key}]" for key in portable(names or range(count))]
 
 
 def read_controller(model: Model, dt: Period | None, measurements: int | None = None) -> Record:
@@ -63,15 +61,26 @@ def read_controller(model: Model, dt: Period | None, measurements: int | None = 
         None if names == [f"{letter}[{i}]" for i in range(len(names or ()))] else names
         for names, letter in ((inputs, "u"), (outputs, "y"))
     )
-    constant, servo = {}, {}
-    if named := list(takewhile((inputs or []).__contains__, reference_names(D.shape[1] - 1))):
-        assert inputs is not None
-        at, inputs = list(map(inputs.index, named)), [x for x in inputs if x not in named]
-        servo = {"B_r": B[:, at], "D_r": D[:, at]}
-        B, D = np.delete(B, at, axis=1), np.delete(D, at, axis=1)
+    constant: Record = {}
+    servo: Record = {}
+    if inputs and len(inputs) != measurements:
+        columns, references = _references_among(inputs)
+        if 0 < len(columns) < len(inputs):
+            servo = {"B_r": B[:, columns], "D_r": D[:, columns], "references": references}
+            inputs = [name for i, name in enumerate(inputs) if i not in columns]
+            B, D = np.delete(B, columns, axis=1), np.delete(D, columns, axis=1)
     if inputs and OFFSET in inputs and len(inputs) > 1:
         k = inputs.index(OFFSET)
         if len(inputs) - 1 == (k if measurements is None else measurements):
             constant, inputs = {"a": B[:, k], "c": D[:, k]}, inputs[:k] + inputs[k + 1 :]
             B, D = np.delete(B, k, axis=1), np.delete(D, k, axis=1)
     return dict(A=A, B=B, C=C, D=D, **constant, **servo, dt=dt, inputs=inputs, outputs=outputs)
+
+
+def _references_among(inputs: list[str]) -> tuple[list[int], Names]:
+    """Which of a model's inputs are references, and their names unless they are numbered."""
+    matches = {i: match for i, name in enumerate(inputs) if (match := REFERENCE.fullmatch(name))}
+    numbered = reference_labels(len(matches))
+    if set(numbered) <= set(inputs):
+        return [inputs.index(label) for label in numbered], None
+    return list(matches), tuple(match[1] for match in matches.values())

@@ -1,11 +1,11 @@
 """A servo's prices, the gains of its reference, and its loop without the drifting bias."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import scipy.linalg
 
-from .._input import frozen
 from .._linalg import (
     Array,
     block,
@@ -32,6 +32,8 @@ class ServoRegulator(Regulator):
     On `(x, b)` the prices are `diag(P, 0)` and `[K, I]' (R + B' P B) [K, I]`.
     """
 
+    problem: ServoProblem
+
     def __init__(self, problem: ServoProblem) -> None:
         plant = Regulator(problem.regulation)
         (A, _, C, _, R, _), B, m = problem.stages, problem.regulation.stages.B, problem.system.m
@@ -42,15 +44,22 @@ class ServoRegulator(Regulator):
         self.estimation = plant.estimation._replace(
             A=A, C=C, noise_price=self.P, error_price=error_price, channel=problem.channel
         )
-        self.steady = steady_state_map(problem)
 
     def controller(self, L: Array) -> Controller:
-        """A reference adds `[K, I] (x_s, u_s)` to the input."""
-        controller, problem = super().controller(L), self.problem
-        gains = {"D_r": self.K @ self.steady, "B_r": problem.stages.B @ self.K @ self.steady}
-        for name, X in gains.items():
-            vars(controller)[name] = frozen(X[0] if problem.stationary else X)
-        return controller
+        """The observer with these filter gains, and with the gains of the reference."""
+        return with_reference(super().controller(L), self.problem)
+
+
+def with_reference(observer: Controller, problem: ServoProblem) -> Controller:
+    """A servo's observer, with the gains that take it to the steady state of this problem.
+
+    The feedback acts on the distance from `(x_s, u_s)`. So a reference adds `[K, I] (x_s, u_s)` to
+    the input, and the observer predicts with that input too.
+    """
+    assert observer.feedback_gain is not None
+    D_r = observer.feedback_gain @ steady_state_map(problem)
+    B = problem.stages.B[0]  # which a servo has once for all steps
+    return replace(observer, D_r=D_r, B_r=B @ D_r, references=problem.references)
 
 
 def steady_state_map(problem: ServoProblem) -> Array:
@@ -85,6 +94,12 @@ def steady_state_map(problem: ServoProblem) -> Array:
     steady, free = np.linalg.lstsq(M, unit, rcond=0)[0], scipy.linalg.null_space(M, rcond=0)
     root = psd_factor(problem.stages.Q.mean(axis=0)).T * columns  # the weight on (x, u + b)
     return columns[:, None] * (steady - free @ np.linalg.lstsq(root @ free, root @ steady)[0])
+
+
+def steady_state_units(problem: ServoProblem) -> Array:
+    """A natural unit for each entry of `(x_s, u_s)`. In these, their rounding errors are alike."""
+    A, B, *_ = problem.regulation.stages
+    return _at_rest(A[0], B[0], problem.track)[2]
 
 
 def _at_rest(A: Array, B: Array, Z: Array) -> tuple[Array, Array, Array]:

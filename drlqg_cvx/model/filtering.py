@@ -78,6 +78,12 @@ class FilterProblem(Problem):
         )
         vars(self).update(plant=plant, Z=Z, predict=predict)
 
+    def replace(self, **changes: object) -> Problem:
+        """A copy with other arguments of `robust_filter`. A new `system` is the plant itself."""
+        if changes.get("system") is self.system:  # which describes the error of this same plant
+            changes["system"] = self.plant.system
+        return super().replace(**changes)
+
     def _features(self) -> dict[str, bool]:
         return {**super()._features(), FILTER: True}
 

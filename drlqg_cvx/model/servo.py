@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._input import require_shape, require_type
-from .._labels import arranged
+from .._labels import arranged, names_in
 from .._linalg import Array, block, block_diagonal, diagonal, stack
 from .._types import Matrix, Record
 from ..errors import ProblemError
@@ -17,7 +18,7 @@ from ..sets.gaussian import Gaussian
 from ..sets.product import Product
 from .cost import Cost
 from .problem import ENDOGENOUS, FILTER, JOINT, SERVO, Problem, refuse, require_inputs
-from .system import System, labelled_matrix
+from .system import System, labelled_matrix, signal_names
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -25,19 +26,27 @@ class ServoProblem(Problem):
     """`x+ = A x + B (u + b) + G w` and `b+ = b + omega`, at the cost of `x` and `u + b`.
 
     It is written for the reference zero, with the state `(x, b)` and the noise `(w, omega)`.
-    `replace` takes `track`, `drift`, and the arguments of the plant's own problem.
+    `replace` takes `track`, `drift`, `references`, and the arguments of the plant's own problem.
 
     Attributes:
         regulation: That problem.
         track: The map from `x` to what follows the reference.
         bias: The set for each `omega`.
+        references: The names of the rows of `track`, if they have any.
     """
 
     regulation: Problem = None  # type: ignore[assignment]
     track: Array = None  # type: ignore[assignment]
     bias: AmbiguitySet = None  # type: ignore[assignment]
+    references: tuple[str, ...] | None = None
 
-    def __init__(self, problem: Problem, track: Matrix, drift: AmbiguitySet) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        track: Matrix,
+        drift: AmbiguitySet,
+        references: Sequence[str] | None = None,
+    ) -> None:
         refuse(problem, "servo", ENDOGENOUS, SERVO, FILTER, JOINT)
         require_inputs(problem)
         _require_regulation(problem)
@@ -60,20 +69,30 @@ class ServoProblem(Problem):
         )
         model = _with_bias(system), _cost_with_bias(problem), problem.horizon
         super().__init__(*model, initial, process, problem.measurement, problem.description)
-        track = arranged("track", Z, labels, None, system.states)[0]
-        vars(self).update(regulation=problem, track=track, bias=drift)
+        given_names = signal_names("references", references, len(Z))
+        track = arranged("track", Z, labels, given_names, system.states)[0]
+        references = given_names or names_in(labels[0])
+        vars(self).update(regulation=problem, track=track, bias=drift, references=references)
         vars(self).update(limits=problem.limits, objective=problem.objective)
+
+    def replace(self, **changes: object) -> Problem:
+        """A copy with other arguments. A new `track` does not keep the old one's names."""
+        if "track" in changes:
+            changes.setdefault("references", None)
+        return super().replace(**changes)
 
     def _features(self) -> dict[str, bool]:
         return {**super()._features(), SERVO: True}
 
     def _arguments(self) -> Record:
-        return {**self.regulation._arguments(), "track": self.track, "drift": self.bias}
+        own = {"track": self.track, "drift": self.bias, "references": self.references}
+        return self.regulation._arguments() | own
 
     @classmethod
     def _from(cls, arguments: Record) -> Problem:
         track, drift = arguments.pop("track"), arguments.pop("drift")
-        return cls(Problem(**arguments), track, drift)
+        references = arguments.pop("references")
+        return cls(Problem(**arguments), track, drift, references)
 
     def __repr__(self) -> str:
         drift = type(self.bias).__name__

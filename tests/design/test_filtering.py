@@ -200,3 +200,14 @@ def test_noise_that_the_process_and_the_sensor_share():
         plant, dr.Cost([1, 0], 0.01), math.inf, None, dr.Gaussian(1), dr.Gaussian(0)
     )
     assert dr.solve(problem).value == pytest.approx(0.014259, abs=1e-6)
+
+
+def test_an_export_keeps_an_input_apart_from_a_measurement_of_the_same_name():
+    plant = dr.System(0.9, 1, 1, inputs=["flow"], outputs=["flow"])
+    found = dr.robust_filter(plant, math.inf, None, dr.Gaussian(1), dr.Gaussian(1))
+    assert found.to_control().input_labels == ["flow", "flow_"]
+
+
+def test_a_filters_problem_given_its_own_system_is_unchanged():
+    problem = filter_of(example1()).problem
+    assert np.array_equal(problem.replace(system=problem.system).plant.system.B, [[0.2], [1]])

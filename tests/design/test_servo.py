@@ -6,7 +6,9 @@ from functools import partial
 
 import control
 import numpy as np
+import pandas as pd
 import pytest
+import scipy.io
 import scipy.linalg
 
 import drlqg_cvx as dr
@@ -175,3 +177,86 @@ def test_only_a_servo_takes_a_reference_and_an_error_changes_nothing():
     with pytest.raises(dr.ProblemError, match="reference at step 0 must have shape"):
         run.step(0, reference=[1, 2])
     assert (run.time, run.reference.tolist()) == (0, [0])
+
+
+@pytest.mark.parametrize("horizon", [math.inf, pytest.param(1500, marks=pytest.mark.slow)])
+def test_a_limit_leaves_the_steady_state_to_the_stated_cost(horizon):
+    """Of the states with `x_1 + x_2 = r`, the cheapest shares `r` by `1 / (1 + (1 - pole)^2)`."""
+    poles, known = np.array([0.9, 0.8]), dr.Gaussian(0.01)
+    plant = dr.System(np.diag(poles), np.eye(2), np.eye(2))
+    limit = dr.RMSLimit(0.05, u=[1, 0])
+    limited = dr.Problem(plant, dr.Cost(1, 1), math.inf, known, known, known, limits=[limit])
+    solution = dr.solve(dr.servo(limited.replace(horizon=horizon), [1, 1], dr.Gaussian(1e-4)))
+    x = settle(solution.controller, plant.A, plant.B, plant.C, 0.0, 100.0, steps=1000)
+    shares = 1 / (1 + (1 - poles) ** 2)
+    assert solution.limits[0].price > 0
+    assert x == pytest.approx(100 * shares / shares.sum(), rel=1e-6)
+
+
+NAMES = ["level", "tank.temperature"]
+TANK = dr.System([[0.9, 0.05], [0, 0.8]], np.eye(2), np.eye(2), states=NAMES, outputs=NAMES)
+
+
+def tank(track=None, **options):
+    track = pd.DataFrame(np.eye(2), NAMES, NAMES) if track is None else track
+    return dr.servo(regulation(system=TANK), track, dr.Gaussian(1e-2), **options)
+
+
+def saved(solution, path):
+    dr.save(solution, path)
+    return dr.load_solution(path)
+
+
+@pytest.mark.parametrize(
+    "controller_of",
+    [
+        lambda problem, _: dr.solve(problem).controller,
+        lambda problem, _: dr.lqg(pickle.loads(pickle.dumps(problem.with_radius(0.1)))),
+        lambda problem, _: dr.lqg(problem.replace(limits=[dr.RMSLimit(9, u=1)])),
+        lambda problem, _: dr.Controller.from_control(dr.lqg(problem).to_control()),
+        lambda problem, folder: saved(dr.solve(problem), folder / "s.json").controller,
+        lambda problem, folder: dr.lqg(saved(dr.solve(problem), folder / "s.toml").problem),
+        lambda *_: dr.lqg(tank(np.eye(2), references=NAMES)),
+        lambda *_: dr.lqg(tank(references=NAMES[::-1])),
+    ],
+)
+def test_a_reference_goes_by_name(controller_of, tmp_path):
+    reference = pd.Series({"tank.temperature": 60.0, "level": 2.0})
+    x = settle(controller_of(tank(), tmp_path), TANK.A, TANK.B, TANK.C, 0.0, reference, steps=400)
+    assert x == pytest.approx([2, 60])
+
+
+def test_exports_name_the_references(tmp_path):
+    controller = dr.lqg(tank())
+    plant = control.ss(TANK.A, TANK.B, TANK.C, 0, dt=True, outputs=["level", "tank_temperature"])
+    loop = control.interconnect(
+        [plant, controller.to_control()],
+        inputs=["reference[tank_temperature]", "reference[level]"],
+        outputs=["level", "tank_temperature"],
+    )
+    assert loop.dcgain() == pytest.approx(np.array([[0, 1], [1, 0]]))
+    dr.save(controller, tmp_path / "gains.npz")
+    dr.save(controller, tmp_path / "gains.mat")
+    with np.load(tmp_path / "gains.npz") as variables:
+        assert list(variables["references"]) == NAMES
+    assert list(scipy.io.loadmat(tmp_path / "gains.mat", squeeze_me=True)["references"]) == NAMES
+
+
+def test_a_new_track_does_not_keep_the_old_names():
+    assert dr.lqg(tank().replace(track=np.eye(2)[::-1])).references is None
+
+
+def test_a_misspelt_reference_out_of_its_place_is_refused():
+    with pytest.raises(dr.ProblemError, match=r"'tank\.temperature' is missing"):
+        dr.lqg(tank()).start().step([0, 0], reference=pd.Series({"temp": 60.0, "level": 2.0}))
+
+
+@pytest.mark.parametrize("name", ["reference[0]", "reference[2]", "reference[level]"])
+def test_a_measurement_may_be_named_like_a_reference(name):
+    plant = dr.System(TANK.A, TANK.B, TANK.C, outputs=[name, "other"])
+    problem = dr.servo(regulation(system=plant), np.eye(2), dr.Gaussian(1e-2))
+    controller = dr.lqg(problem)
+    again = dr.Controller.from_control(controller.to_control())
+    y = pd.Series({"other": 1.0, name: 2.0})
+    expected = controller.start().step([2, 1], reference=[3, 4])
+    assert again.start().step(y, reference=[3, 4]) == pytest.approx(expected)

@@ -27,6 +27,7 @@ from ...sets.kl import KLBall
 from ...sets.wasserstein import WassersteinBall
 from ...thresholds import PROOF_SETTLED
 from ..certify import Certificate
+from ..running import running_checks
 
 PRECISIONS = 128, 256, 512, 1024, 2048, 4096
 """The bits of each attempt. Any attempt is rigorous; more bits only tighten it."""
@@ -83,13 +84,17 @@ def prove(solution: Solution | Certificate, *, progress: bool = False) -> Proof:
         progress: Whether to show a progress bar.
 
     Raises:
-        ProblemError: It names what cannot be proved.
+        ProblemError: It names what cannot be proved. Also where the controller's gains contradict
+            its matrices, since an export or a filter would then run another controller.
     """
     solution = solution.solution if isinstance(solution, Certificate) else solution
     require_type("solution", solution, Solution, "pass the result of solve or load_solution")
     problem = solution.problem
     _require_supported(problem)
     policy = realisation(problem, solution.controller)
+    for check in running_checks(problem, solution.controller):
+        if not check.passed:
+            raise ProblemError(f"a proof would not be about what runs, as {check.note}")
     hints, _ = moments_of(problem, as_noise(problem, solution.noise))
 
     import_extra("flint", "prove")

@@ -1,7 +1,6 @@
 """The game against a set of covariances for each noise."""
 
 import math
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -19,9 +18,9 @@ from ...conic.sources import sources_of
 from ...fast.saddle import solve_fast
 from ...linear.controller import ControllerLike
 from ...linear.costs import payoff, total
+from ...linear.gains import is_observer
 from ...linear.incumbent import Incumbent
 from ...linear.kinds import regulator_of
-from ...linear.observer import gain_error
 from ...linear.regulator import Regulator
 from ...linear.rounding import design_rounding
 from ...model.noise import Noise, as_noise, moments_of, noise_of, without_time
@@ -32,8 +31,6 @@ from ..budget import Budget
 from ..checks import Answer, Check, difference
 from ..convex import OUTSIDE, ConvexGame, parts_shape, refuse_tau
 from . import certificate
-
-_OTHER_GAINS = "the controller is not the observer that its gains describe. Solve the problem again"
 
 
 class ExogenousGame(ConvexGame):
@@ -116,9 +113,7 @@ class ExogenousGame(ConvexGame):
         outside = max(float(s.distance(S).max()) for s, S in zip(sources, covariances, strict=True))
         if noise.feedback is not None or not all(map(np.array_equal, means, problem.means)):
             outside = math.inf
-        gains = Check("gains are the controller's", gain_error(problem, controller), AGREEMENT)
-        gains = replace(gains, applies=gains.ran, note=_OTHER_GAINS * (gains.passed is False))
-        checks = Check("noise is in the sets", outside, tol, note=OUTSIDE * (outside > tol)), gains
+        checks = (Check("noise is in the sets", outside, tol, note=OUTSIDE * (outside > tol)),)
 
         end, _ = self.bounds.lower_near(covariances)
         lower = End(estimation.constant + end.value, end.rounding, end.doubt)
@@ -127,7 +122,8 @@ class ExogenousGame(ConvexGame):
             return Recomputed(Bracket(lower, End(math.inf)), checks, tol)
         F, constant = loop.sensitivities(), loop.mean_cost(problem.means)
         value, answers, doubt = support(sources, F, closed_form)
-        if gains.passed:  # the stored ends came from the recursions, which round in their own way
+        if is_observer(problem, controller):
+            # The stored ends came from the recursions, which round in their own way.
             L = stack(np.asarray(controller.filter_gain), problem.steps)
             own = estimation.sensitivities(L)
             if difference(constant + value, claim.upper) > tol > AGREEMENT:

@@ -12,16 +12,21 @@ from ...bracket import Bracket, End, judge, relative_gap
 from ...conic.solvers.solver import Solver
 from ...errors import ProblemError, SolverError
 from ...linear.controller import Controller, ControllerLike
+from ...linear.servo import with_reference
 from ...model.limit import LimitResult
 from ...model.problem import Blocks, Problem, stated_sets
+from ...model.servo import ServoProblem
 from ...sets.gaussian import known
 from ..base import Case, Claim, Design, Evidence, Game, Recomputed, Shape
 from ..budget import Budget
 from ..checks import Check, Comparison, Finding, compared, difference
-from .pricing import priced_problem, signal_problem
+from .pricing import feedback_error, priced_problem, signal_problem
 from .search import bounding_price, keeping_price, too_tight
 
 _AGAIN = "Solve the problem again"
+
+# Riccati's equation is solved to about 1e-13 in the cost, which is quadratic in the gain's error.
+_SAME_FEEDBACK = 1e-6
 
 
 class LimitedGame(Game):
@@ -82,12 +87,17 @@ class LimitedGame(Game):
             price = keeping_price(worst, self.at_most, guess, late)
             lower_price = bounding_price(lambda x: design(x).bracket.lower.value, price, late)
         above, below = design(price), design(lower_price)
-        found = self.worst_case(above.controller, "auto", solver, None)
+        controller = above.controller
+        if isinstance(self.problem, ServoProblem):
+            # Where several steady states hold the reference, the stated cost picks one. The cost
+            # with the limit's multiplier added would pick another.
+            controller = with_reference(controller, self.problem)
+        found = self.worst_case(controller, "auto", solver, None)
         stops = ["time limit"] * (price > 0 and late()) + [x.bracket.stop for x in (above, below)]
         stop = next((stop for stop in stops if stop != "converged"), "converged")
         bracket = found.bracket._replace(lower=below.bracket.lower, stop=stop)
         limit = replace(found.limits[0], price=price, lower_price=lower_price)
-        points = below.noise, found.multipliers, above.controller, above.iterations
+        points = below.noise, found.multipliers, controller, above.iterations
         must = above.must_converge and below.must_converge
         yield Design(bracket, above.method, *points, must_converge=must, limits=(limit,))
 
@@ -112,6 +122,7 @@ class LimitedGame(Game):
         }
         note = f"the signal's root mean square can be {figure(worst)}. {_AGAIN}"
         checks += tuple(Check(k, x, tol, note=note * (not x <= tol)) for k, x in errors.items())
+        checks += self._multiplier_checks(claim)
         return Recomputed(found.bracket._replace(lower=_shifted(lower, offset)), checks, tol)
 
     def case(self, budget: Budget, tol: float, given: Claim | None) -> Case:
@@ -160,6 +171,25 @@ class LimitedGame(Game):
             least = judge(self.signal.settled(method, tol, solver, {}).bracket)
         if least and least.verified and self._rms(least.lower) > self.at_most:
             raise too_tight(self.at_most, self._rms(least.upper), "that a controller can guarantee")
+
+    def _multiplier_checks(self, claim: Claim) -> tuple[Check, ...]:
+        """Whether the controller was designed at the stored multiplier, if one is stored."""
+        multiplier = claim.limits[0].price
+        if multiplier is None:
+            return ()
+        error = feedback_error(self.problem, claim.controller, multiplier)
+        note = (
+            f"the controller's feedback is not the best one at the price {multiplier:g}. {_AGAIN}"
+        )
+        passed = error <= _SAME_FEEDBACK
+        return (
+            Check(
+                "stored price gives the feedback",
+                error,
+                _SAME_FEEDBACK,
+                note="" if passed else note,
+            ),
+        )
 
     def _lower_price(self, claim: Claim) -> float:
         price = claim.limits[0].lower_price if len(claim.limits) == 1 else None

@@ -1,13 +1,19 @@
 """The ordinary problems behind a limit: the signal's own, and the cost with a price on it."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._linalg import Array, block, matvec, psd_solve, stack
+from ..._linalg import Array, block, diagonal, matvec, psd_solve, reciprocal, stack
+from ...errors import ProblemError
+from ...linear.controller import Controller, realisation
+from ...linear.gains import implied_feedback
+from ...linear.kinds import regulator_of
 from ...model.cost import Cost
 from ...model.limit import signal_of
 from ...model.problem import Problem
+from ...thresholds import NEGLIGIBLE_COST
 
 
 class Priced(NamedTuple):
@@ -47,6 +53,29 @@ def priced_problem(problem: Problem, price: float) -> Priced:
     priced = problem.replace(cost=_cost(own + added, n, cost.terminal, target), limits=())
     vars(priced.cost)["_input_target"] = centre[:, n:]
     return Priced(priced, float(offset))
+
+
+def feedback_error(problem: Problem, controller: Controller, price: float) -> float:
+    """How far a controller's state feedback is from the best one for the cost at this multiplier.
+
+    That feedback does not depend on the noise, so one Riccati equation gives it. Each column of the
+    error is weighted by what it costs, `R + B' P B`, which frees it of the inputs' units.
+    """
+    policy = realisation(problem, controller)
+    if not 0 <= price < math.inf or policy.A.shape[-1] < problem.system.n:
+        return math.inf
+    priced = priced_problem(problem, price).problem.marginal
+    try:
+        best = regulator_of(priced)
+    except ProblemError:  # no design has this multiplier
+        return math.inf
+    _, B, C, _, R, _ = priced.stages
+    weight = R + B.mT @ best.P[1:] @ B
+    miss = implied_feedback(policy, C) - best.K
+    wasted = diagonal(miss.mT @ weight @ miss)
+    # A state that needs no feedback is measured by its cost-to-go instead.
+    size = diagonal(best.K.mT @ weight @ best.K) + NEGLIGIBLE_COST * diagonal(best.P[1:])
+    return float(np.sqrt(abs(wasted.sum(axis=0)) * reciprocal(size.sum(axis=0))).max())
 
 
 def _signal(problem: Problem) -> tuple[Array, int]:

@@ -1,0 +1,139 @@
+"""Checks that what runs is what was bounded.
+
+A bound is computed from the controller's matrices, in the plant's order and for the reference zero.
+`step`, `skip` and the exports use more than that: gains, names, and a servo's reference gains.
+"""
+
+import math
+
+import numpy as np
+
+from .._labels import order
+from .._linalg import Array
+from ..errors import ProblemError
+from ..games.checks import Check
+from ..linear.closed_loop import ClosedLoop
+from ..linear.controller import Controller, realisation
+from ..linear.gains import gain_errors, prediction_errors, relative_error, sensor_errors
+from ..linear.lyapunov import equilibrium
+from ..linear.servo import steady_state_map, steady_state_units
+from ..model.problem import ENDOGENOUS, FILTER, Problem, has
+from ..model.servo import ServoProblem
+from ..thresholds import AGREEMENT
+
+_AGAIN = "Solve the problem again"
+
+
+def running_checks(problem: Problem, controller: Controller) -> tuple[Check, ...]:
+    """A check of each thing that the controller stores beside its matrices."""
+    return (
+        *_gain_checks(problem, controller),
+        *_name_checks(problem, controller),
+        *reference_checks(problem, controller),
+    )
+
+
+def reference_checks(problem: Problem, controller: Controller) -> tuple[Check, ...]:
+    """Whether a servo holds its set point, and whether any other controller has none."""
+    if isinstance(problem, ServoProblem):
+        error = _reference_error(problem, controller)
+        fault = "B_r and D_r do not hold the loop at the reference's steady state"
+    elif controller.D_r is not None:
+        error, fault = math.inf, "the controller takes a reference, and the problem is no servo"
+    else:
+        return ()
+    return (_check("reference gives the steady state", error, f"{fault}. {_AGAIN}"),)
+
+
+def _gain_checks(problem: Problem, controller: Controller) -> tuple[Check, ...]:
+    errors = gain_errors(problem, controller) | sensor_errors(problem, controller)
+    # Against a decision-dependent set, the observer predicts with the adversary's mean as well.
+    if not has(problem, ENDOGENOUS):
+        errors |= prediction_errors(problem, controller)
+    if has(problem, FILTER) and controller.filter_gain is None:  # a filter runs from that gain
+        errors["filter_gain"] = math.inf
+    if not errors:
+        return ()
+    wrong = ", ".join(name for name, error in errors.items() if error > AGREEMENT)
+    fault = (
+        f"the controller is not the observer that its gains describe (see {wrong}). {_AGAIN}, or "
+        "build a Controller from the matrices alone"
+    )
+    return (_check("gains are the controller's", max(errors.values()), fault),)
+
+
+def _name_checks(problem: Problem, controller: Controller) -> tuple[Check, ...]:
+    """A name that is not the problem's makes `step` read a series by position, in silence."""
+    stated = {"inputs": problem.system.outputs, "outputs": problem.system.inputs}
+    if isinstance(problem, ServoProblem):
+        stated["references"] = problem.references
+    named = {key: names for key, names in stated.items() if names and getattr(controller, key)}
+    if not named:
+        return ()
+    wrong = [key for key, names in named.items() if not _match(key, controller, names)]
+    fault = f"the controller's {' and '.join(wrong)} do not have the problem's names. {_AGAIN}"
+    return (_check("names are the problem's", math.inf if wrong else 0.0, fault),)
+
+
+def _match(key: str, controller: Controller, names: tuple[str, ...]) -> bool:
+    """Whether the controller's names are these, perhaps as an export has spelled them."""
+    own = getattr(controller, key)
+    if own == names:
+        return True
+    try:
+        places = order(key, own, names)
+    except ProblemError:
+        return False
+    if key == "references":  # the gains of the references are checked by position
+        return places == list(range(len(names)))
+    return places is not None
+
+
+def _reference_error(problem: ServoProblem, controller: Controller) -> float:
+    """How far the loop is from resting at `(x_s, u_s)`, with a column for each unit reference.
+
+    At rest the controller has some state `s` and measures `y = C x_s`, and it must return both:
+
+        s = A_c s + B_c y + B_r        u_s = C_c s + D_c y + D_r
+
+    By linearity, the distance from that rest then moves as the loop does for the reference zero,
+    which is the loop that the bracket is about.
+    """
+    B_r, D_r = controller.B_r, controller.D_r
+    if B_r is None or D_r is None or D_r.shape[-1] != len(problem.track):
+        return math.inf
+    steady, units = steady_state_map(problem), steady_state_units(problem)[:, None]
+    # An entry that should be zero is rounding of the largest entry, once all are in like units.
+    steady_size = units * np.abs(steady / units).max(axis=0)
+
+    n = problem.regulation.system.n
+    is_plant_state = np.arange(len(steady))[:, None] < n
+    x, x_size = steady * is_plant_state, steady_size * is_plant_state  # (x_s, no bias)
+    policy, C = realisation(problem, controller), problem.stages.C
+    if controller.filter_gain is None and problem.stationary:
+        s = _state_at_rest(problem, controller, B_r, D_r)
+        s_size = np.abs(s)
+    else:  # an observer's state is its prediction of the plant's
+        s, s_size = x, x_size
+    if len(s) != policy.A.shape[-1]:
+        return math.inf
+
+    y, y_size = C @ x, abs(C) @ x_size
+    state_terms = s_size + abs(policy.A) @ s_size + abs(policy.B) @ y_size
+    input_terms = steady_size[n:] + abs(policy.C) @ s_size + abs(policy.D) @ y_size
+    return max(
+        relative_error(B_r, s - policy.A @ s - policy.B @ y, state_terms),
+        relative_error(D_r, steady[n:] - policy.C @ s - policy.D @ y, input_terms),
+    )
+
+
+def _state_at_rest(problem: ServoProblem, controller: Controller, B_r: Array, D_r: Array) -> Array:
+    """Where a controller in coordinates of its own settles, on the plant without a bias."""
+    plant = problem.regulation
+    loop = ClosedLoop(plant, controller)
+    drive = np.vstack([plant.system.B @ D_r, B_r])
+    return equilibrium(loop.A[0], drive)[plant.system.n :]
+
+
+def _check(name: str, error: float, fault: str) -> Check:
+    return Check(name, error, AGREEMENT, note="" if error <= AGREEMENT else fault)

@@ -1,0 +1,144 @@
+"""Whether the gains that come with a controller describe its matrices.
+
+A cost is computed from the matrices of `u = C_c s + D_c y + c` and `s+ = A_c s + B_c y + a`. But an
+export also contains the gains `K` and `L`, and a filter runs from `L` alone. They stand for
+
+    x_hat = s + L (y - C s)        u = -K x_hat        s+ = A x_hat + B u
+
+with the plant's `A`, `B` and `C`. Each function here tests the identities that follow from that.
+"""
+
+import math
+
+import numpy as np
+
+from .._linalg import Array, matvec, reciprocal, stack
+from ..model.filtering import FilterProblem
+from ..model.problem import Problem
+from ..thresholds import AGREEMENT
+from .controller import GAINS, Controller, realisation, sensor_of
+from .purified import Realisation
+
+
+def relative_error(stored: Array, expected: Array, terms: Array) -> float:
+    """The largest error of an entry, as a share of the terms that were added up to make it.
+
+    Each entry has a unit of its own, so none may be compared with the size of another.
+    """
+    errors = np.abs(stored - expected) * reciprocal(terms + np.abs(stored))
+    return float(np.nan_to_num(errors, nan=math.inf).max(initial=0.0))
+
+
+def implied_feedback(policy: Realisation, C: Array) -> Array:
+    """`K` of a controller whose first states predict `x`, from its matrices alone.
+
+    If the measurement is the predicted `y = C s`, then `x_hat = s`, and so `-K = C_c + D_c C`.
+    """
+    return -(policy.C[..., : C.shape[-1]] + policy.D @ C)
+
+
+def gain_errors(problem: Problem, controller: Controller) -> dict[str, float]:
+    """For each gain that the controller has, how far it is from what the matrices say.
+
+    These identities are true of any observer, whatever model it predicts with.
+    """
+    stored = {name: X for name in GAINS if (X := getattr(controller, name)) is not None}
+    if not stored:
+        return {}
+    if misfits := _misfits(problem, controller, stored):
+        return dict.fromkeys(misfits, math.inf)
+    policy, (A, _, C, *_) = realisation(problem, controller), problem.stages
+    K = _feedback(problem, controller, policy)
+    L = stored.get("filter_gain", np.zeros(C.mT.shape))  # a predictor acts on `s` itself
+    identity = np.eye(problem.system.n)
+    passed, passed_terms = identity - L @ C, identity + abs(L) @ abs(C)
+
+    errors = {}
+    if "feedback_gain" in stored:
+        terms = abs(K) @ passed_terms + abs(policy.D) @ abs(C)
+        errors["feedback_gain"] = max(
+            relative_error(stored["feedback_gain"], K, abs(K)),
+            relative_error(implied_feedback(policy, C), K, terms),
+        )
+    if "filter_gain" in stored:
+        # `s+ = transition @ x_hat`, where the model that the observer predicts with gives that map.
+        transition = policy.A + policy.B @ C
+        terms = abs(transition) @ passed_terms + abs(policy.B) @ abs(C)
+        errors["filter_gain"] = max(
+            relative_error(policy.B, transition @ L, terms @ abs(L)),
+            relative_error(policy.C, -K @ passed, abs(K) @ passed_terms),
+            relative_error(policy.D, -K @ L, abs(K) @ abs(L)),
+        )
+    if "predictor_gain" in stored:
+        # In a predictor, the measurement enters the state by this gain alone.
+        expected, terms = (A @ L, abs(A) @ abs(L)) if "filter_gain" in stored else (policy.B, 0 * L)
+        errors["predictor_gain"] = relative_error(stored["predictor_gain"], expected, terms)
+
+    # An average cost forgets where the observer starts, so no bound would notice a change.
+    start = problem.means.initial[0]
+    errors["initial_state"] = relative_error(policy.initial_state, start, abs(start))
+    return errors
+
+
+def prediction_errors(problem: Problem, controller: Controller) -> dict[str, float]:
+    """How far an observer is from predicting with the nominal plant and the known means:
+
+    s+ = A x_hat + B u + G mean(w)        x_hat = s + L (y - mean(v) - C s)
+    """
+    L = controller.filter_gain
+    if L is None or _misfits(problem, controller, {"filter_gain": L}):
+        return {}
+    policy, (A, B, C, *_) = realisation(problem, controller), problem.stages
+    K = _feedback(problem, controller, policy)
+    identity, v = np.eye(problem.system.n), problem.means.measurement
+    closed_terms = abs(A) + abs(B) @ abs(K)
+    constant = problem.drift - matvec(A @ L, v) + matvec(B, policy.c)
+    constant_terms = abs(problem.drift) + matvec(closed_terms @ abs(L), abs(v))
+    constant_terms += matvec(abs(B), abs(policy.c))
+    return {
+        "A": relative_error(
+            policy.A,
+            A @ (identity - L @ C) + B @ policy.C,
+            closed_terms @ (identity + abs(L) @ abs(C)),
+        ),
+        "B": relative_error(policy.B, A @ L + B @ policy.D, closed_terms @ abs(L)),
+        "a": relative_error(policy.a, constant, constant_terms),
+    }
+
+
+def sensor_errors(problem: Problem, controller: Controller) -> dict[str, float]:
+    """How far the measurement that `skip` assumes is from the one that the plant would give."""
+    if controller.sensor is None:
+        return {}
+    expected = sensor_of(problem)
+    if controller.sensor.shape[-2:] != expected.shape[-2:]:
+        return {"sensor": math.inf}
+    return {"sensor": relative_error(controller.sensor, expected, abs(expected))}
+
+
+def is_observer(problem: Problem, controller: Controller) -> bool:
+    """Whether the controller is the filter and the feedback that its own `K` and `L` describe."""
+    if controller.feedback_gain is None or controller.filter_gain is None:
+        return False
+    errors = gain_errors(problem, controller) | prediction_errors(problem, controller)
+    return max(errors.values()) <= AGREEMENT
+
+
+def _feedback(problem: Problem, controller: Controller, policy: Realisation) -> Array:
+    """The `K` that the matrices are to agree with."""
+    if isinstance(problem, FilterProblem):  # the estimator that runs corrects by the whole error
+        return stack(-np.eye(problem.system.n), problem.steps)
+    stored = controller.feedback_gain
+    if stored is None or _misfits(problem, controller, {"feedback_gain": stored}):
+        return implied_feedback(policy, problem.stages.C)
+    return stored
+
+
+def _misfits(problem: Problem, controller: Controller, gains: dict[str, Array]) -> list[str]:
+    """The gains whose shape no observer of this plant has, or all if the controller is none."""
+    system, time_axis = problem.system, controller.D.shape[:-2]
+    if controller.A.shape[-1] != system.n:
+        return list(gains)
+    feedback, correction = (*time_axis, system.m, system.n), (*time_axis, system.n, system.p)
+    shapes = {"feedback_gain": feedback, "filter_gain": correction, "predictor_gain": correction}
+    return [name for name, gain in gains.items() if gain.shape != shapes[name]]
