@@ -13,7 +13,8 @@ from .._linalg import Array, spectral_radius, stack
 from .._runtime import quiet
 from .._types import Matrix, Record
 from ..errors import ProblemError, located
-from ..model.statespace import Period, zero_order_hold
+from ..model.sampling import zero_order_hold
+from ..model.statespace import Period
 from ..model.system import System
 from ..thresholds import SINGULAR_MASS
 from .arrays import is_text_vector, read_array, read_number, write_array

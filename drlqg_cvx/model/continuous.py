@@ -1,13 +1,11 @@
 """A problem in continuous time, sampled exactly for an input that is held over each step."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
-import scipy.linalg
 
 from .._input import as_period, require_shape, require_type, warn
-from .._linalg import Array, block, diagonal, matvec, psd_factor, spectral_radius, stack, sym
+from .._linalg import Array, block, diagonal, matvec, psd_factor
 from .._runtime import quiet
 from .._types import Record
 from ..errors import ProblemError
@@ -17,11 +15,9 @@ from ..sets.gaussian import Gaussian
 from ..thresholds import EQUILIBRIUM
 from .channel import Channel
 from .cost import Cost, fitted_cost
-from .statespace import Period, read_continuous, zero_order_hold
+from .sampling import gramian, zero_order_hold
+from .statespace import Period, read_continuous
 from .system import System, SystemLike, entries_of, without_feedthrough
-
-_SPARE_NODES, _MOST_NODES = 8, 40
-"""A chain of `n` integrators takes `n` nodes of Gauss's rule, and an exponential these few more."""
 
 
 @quiet
@@ -72,28 +68,6 @@ def warn_if_continuous(new: System, old: System) -> None:
             "the new system looks like a plant in continuous time, but is taken as discrete; pass "
             "the system of Problem.from_continuous for it"
         )
-
-
-def gramian(A: Array, H: Array, dt: float) -> Array:
-    """The integral of `exp(A s) H H' exp(A s)'` over a step, for one matrix or a stack.
-
-    Van Loan's formula needs `exp(-A dt)`, which overflows for a fast lag. So a short part of the
-    step is integrated by Gauss's rule, as a sum of squares, and is then doubled.
-    """
-    rate = max(map(spectral_radius, stack(np.abs(A), 1)))  # which no units change
-    doublings = math.ceil(math.log2(max(rate * dt, 1.0)))
-    half = dt / 2 ** (doublings + 1)
-    nodes, weights = np.polynomial.legendre.leggauss(min(A.shape[-1] + _SPARE_NODES, _MOST_NODES))
-    roots = (scipy.linalg.expm(A * half * (1 + node)) @ H for node in nodes)
-    W = np.zeros(())
-    for weight, root in zip(weights, roots, strict=True):
-        W = W + half * weight * root @ root.mT
-    step = scipy.linalg.expm(2 * half * A)
-    for _ in range(doublings):
-        W, step = W + step @ W @ step.mT, step @ step
-    if not np.isfinite(W).all():
-        raise ProblemError(f"sampling with dt={dt:g} overflows; choose a shorter step")
-    return sym(W)
 
 
 def _continuous(system: SystemLike) -> System:

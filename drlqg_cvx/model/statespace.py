@@ -4,14 +4,14 @@ import datetime
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from .._input import as_array, as_period
-from .._linalg import Array, block
+from .._linalg import Array
 from .._runtime import import_extra, quiet
 from .._types import Model
 from ..errors import ProblemError
 from ..thresholds import SAME_PERIOD
+from .sampling import zero_order_hold
 from .transfer import realise
 
 Period = float | datetime.timedelta | np.timedelta64
@@ -39,16 +39,6 @@ def library_of(model: object) -> str | None:
     if ("control", "InputOutputSystem") in roots:
         return "control"
     return "scipy" if ("scipy", "LinearTimeInvariant") in roots else None
-
-
-@quiet
-def zero_order_hold(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
-    """Sample `x' = A x + B u` exactly, for an input that is held over each step `dt`."""
-    n, m = B.shape[-2:]
-    held = scipy.linalg.expm(dt * block([[A, B], [np.zeros((m, n + m))]]))
-    if not np.isfinite(held).all():
-        raise ProblemError(f"sampling with dt={dt:g} overflows; choose a shorter step")
-    return held[..., :n, :n], held[..., :n, n:]
 
 
 @quiet

@@ -1,0 +1,116 @@
+"""The matrix exponential and its integrals, which sample a plant in continuous time.
+
+All of them halve the step until a Taylor series is accurate, and then double it back (Moler and
+Van Loan, "Nineteen dubious ways to compute the exponential of a matrix", 1978, method 3).
+
+SciPy's `expm` does not serve here. For a triangular matrix, such as a cascade of lags, it divides
+differences of the poles, and is wrong by 100% where two are nearly equal. For any other, it loses
+the slow modes of a stiff plant. The functions below only add and multiply, so their errors are also
+the same in any units. Each takes one matrix or a stack.
+"""
+
+import math
+from collections.abc import Iterator
+from itertools import count
+
+import numpy as np
+
+from .._linalg import EPS, Array, block, diagonal, spectral_radius, sym
+from .._runtime import quiet
+from ..errors import ProblemError
+
+_SPARE_NODES, _MOST_NODES = 8, 40
+"""A chain of `n` integrators takes `n` nodes of Gauss's rule, and an exponential these few more."""
+
+
+@quiet
+def zero_order_hold(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
+    """Sample `x' = A x + B u` exactly, for an input that is held over each step `dt`:
+
+    [[A_sampled, B_sampled], [0, I]] = exp([[A, B], [0, 0]] dt)
+    """
+    n, m = B.shape[-2:]
+    held = block([[A, B], [np.zeros((m, n + m))]])
+    halvings = _halvings(A, dt)
+    transitions = _transitions(held * math.ldexp(dt, -halvings))
+    for _ in range(halvings + 1):
+        whole_step = next(transitions)
+    _require_finite(whole_step, dt)
+    return whole_step[..., :n, :n], whole_step[..., :n, n:]
+
+
+@quiet
+def gramian(A: Array, H: Array, dt: float) -> Array:
+    """The integral of `exp(A s) H H' exp(A s)'` for `s` from 0 to `dt`.
+
+    Van Loan's formula needs `exp(-A dt)`, which overflows for a fast lag. So a short step `h` is
+    integrated by Gauss's rule, as a sum of squares, and is then doubled:
+
+        W(2 h) = W(h) + exp(A h) W(h) exp(A h)'
+    """
+    halvings = _halvings(A, dt)
+    h = math.ldexp(dt, -halvings)
+    nodes, weights = np.polynomial.legendre.leggauss(min(A.shape[-1] + _SPARE_NODES, _MOST_NODES))
+    shares = (1 + nodes) / 2  # of the step, from nodes between -1 and 1
+
+    # The response `exp(A h share) H` at each node. All nodes have the same terms, but for a factor.
+    responses = [H] * len(shares)
+    for power, term in enumerate(_taylor_terms(A * h, H), start=1):
+        responses = [X + share**power * term for X, share in zip(responses, shares, strict=True)]
+    squares = (weight * X @ X.mT for weight, X in zip(weights, responses, strict=True))
+    W = h / 2 * sum(squares, np.zeros(()))
+
+    transitions = _transitions(A * h)
+    for _ in range(halvings):
+        step = next(transitions)
+        W = W + step @ W @ step.mT
+    _require_finite(W, dt)
+    return sym(W)
+
+
+def _halvings(A: Array, dt: float) -> int:
+    """How often to halve `dt`, so that no mode moves by more than about a factor `e` in a step."""
+    # Unlike a norm of `A`, this bound on its rates does not depend on the states' units.
+    fastest = spectral_radius(np.abs(A)) * dt
+    _require_finite(np.array(fastest), dt)
+    return math.ceil(math.log2(max(fastest, 1.0)))
+
+
+def _taylor_terms(X: Array, H: Array) -> Iterator[Array]:
+    """`X^k H / k!` for `k = 1, 2, ...`, until a term changes no entry of the sum."""
+    term, size = H, np.abs(H)
+    for k in count(1):
+        term = X @ term / k
+        yield term
+        size = size + np.abs(term)
+        if not (np.abs(term) > EPS * size).any():
+            return
+
+
+def _transitions(X: Array) -> Iterator[Array]:
+    """`exp(X), exp(2 X), exp(4 X), ...`, each the square of the one before.
+
+    Over a step that suits the fastest mode, a slow state's diagonal entry is 1 plus a tiny change,
+    and most digits of that change would be rounded away. So the changes are kept apart.
+    """
+    identity = np.eye(X.shape[-1])
+    increment = sum(_taylor_terms(X, identity), np.zeros(X.shape))  # exp(X) - I
+    transition, change = identity + increment, diagonal(increment)
+    while True:
+        yield transition
+        # With the diagonal `1 + change`, the square's is `1 + change (2 + change) + round_trips`.
+        off_diagonal = transition * (1 - identity)
+        round_trips = (off_diagonal * off_diagonal.mT).sum(axis=-1)
+        change = change * (2 + change) + round_trips
+        transition = transition @ transition
+
+        # An entry near 1 is known best by its change, and one that has decayed by its own value.
+        near_one = np.abs(change) < 0.5
+        entries = np.where(near_one, 1 + change, diagonal(transition))
+        change = np.where(near_one, change, entries - 1)
+        transition = np.where(identity > 0, entries[..., None], transition)
+
+
+def _require_finite(X: Array, dt: float) -> None:
+    if not np.isfinite(X).all():
+        raise ProblemError(f"sampling with dt={dt:g} overflows; choose a shorter step")
