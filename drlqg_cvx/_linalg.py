@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 from numpy.typing import NDArray
 
 from .thresholds import NOISY_DIAGONAL, SAFE_PIVOT, TINY
@@ -199,6 +200,20 @@ def product_svd(H: Array, G: Array) -> tuple[Array, Array, Array]:
     return Qh @ left, values, right @ Qg.mT
 
 
+def eigenvalues(A: Array) -> Array:
+    """The eigenvalues of one matrix, whatever the units of its states.
+
+    LAPACK evens out the units by the norms of whole rows and columns. In a quickly sampled plant
+    those are all about 1, from the diagonal, so it does nothing, and the poles of a chain of four
+    integrators keep only four digits. So the units are chosen here, from the couplings alone.
+    """
+    if not (A.size and np.isfinite(A).all()):
+        return np.linalg.eigvals(A)
+    own_terms = np.diag(A.diagonal())
+    couplings, *_, info = scipy.linalg.lapack.dgebal(A - own_terms, scale=1, permute=0)
+    return np.linalg.eigvals(couplings + own_terms if info == 0 else A)
+
+
 def spectral_radius(A: Array) -> float:
     """The largest modulus of an eigenvalue of one matrix."""
-    return float(np.abs(np.linalg.eigvals(A)).max(initial=0.0))
+    return float(np.abs(eigenvalues(A)).max(initial=0.0))

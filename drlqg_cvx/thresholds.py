@@ -58,8 +58,6 @@ RICCATI_USABLE = 1e-8  # and has failed if it never came this close
 STABILITY_MARGIN = 1e-12  # a mode closer to the unit circle cannot be told from one on it
 COSTLESS_STATE = 1e-26  # a smaller share of the diagonal of `P` is the squared rounding of `K`
 HIDDEN_MODE = 1e-10  # in balanced units, a mode that is coupled by less counts as not coupled
-NOT_DECAYING = 1e-9  # an unreached mode this near the unit circle is blamed for a failure
-ON_UNIT_CIRCLE = 1e-6  # and an unseen one this near: a repeated mode has only half its digits
 NO_OFFSET = 1e-16  # a servo's steady cost, beside its transient's, that is only squared rounding
 EQUILIBRIUM = 1e-9  # a target whose derivative is a smaller share of its terms is at rest
 

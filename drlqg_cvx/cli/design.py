@@ -6,7 +6,7 @@ import numpy as np
 
 from .._display import Report, Table, figure
 from .._labels import Names
-from .._linalg import Array
+from .._linalg import Array, eigenvalues
 from .._types import Record
 from ..design.results import Solution
 from ..games import game_of
@@ -45,7 +45,7 @@ class ShownDesign(Report):
         A = game_of(problem).closed_loop(self.solution.controller).A[0]
         if has(problem, SERVO) or has(problem, FILTER):  # error coordinates add idle states
             A = A[np.ix_(A.any(axis=1), A.any(axis=1))]
-        poles = sorted((z for z in np.linalg.eigvals(A) if z.imag >= 0), key=abs)[::-1]
+        poles = sorted((z for z in eigenvalues(A) if z.imag >= 0), key=abs)[::-1]
         rows = [
             (figure(z.real, _DIGITS) + f" +- {figure(z.imag, _DIGITS)}j" * bool(z.imag), _size(z))
             for z in poles[:_MOST_ROWS]

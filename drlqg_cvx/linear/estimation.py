@@ -15,8 +15,9 @@ from ..model.problem import Blocks
 from . import tuned
 from .costs import Stacks
 from .lyapunov import stationary_lyapunov
+from .modes import Plant, no_filter
 from .recursions import kalman, lyapunov, require_finite
-from .stationary import stationary_kalman
+from .stationary import NoStabilisingSolution, stationary_kalman
 
 
 class Estimation(NamedTuple):
@@ -30,6 +31,7 @@ class Estimation(NamedTuple):
         error_price: The weight on the estimation error after each measurement.
         constant: The part of the cost that no covariance changes.
         channel: `G`.
+        plant: On an infinite horizon, what is needed to say why there is no filter.
     """
 
     A: Array
@@ -39,13 +41,18 @@ class Estimation(NamedTuple):
     error_price: Array
     constant: float = 0.0
     channel: Channel = Channel()
+    plant: Plant | None = None
 
     def filter(self, covariances: Stacks) -> tuple[Array, Array]:
         """The Kalman filter for these covariances: `S_t` before each measurement, and `L_t`."""
         X0, W, V = covariances
         W = self.channel.covariance(W)
         if self.stationary:
-            S, L = stationary_kalman(self.A[0], self.C[0], W[0], V[0])
+            try:
+                S, L = stationary_kalman(self.A[0], self.C[0], W[0], V[0])
+            except NoStabilisingSolution as failure:
+                assert self.plant is not None
+                raise no_filter(self.plant._replace(W=W[0], V=V[0]), failure) from None
             return S[None], L[None]
         S, L = kalman(self.A, self.C, X0[0], W, V)
         return S[:-1], L

@@ -11,10 +11,11 @@ from .controller import Controller
 from .costs import drive_of, run_cost
 from .estimation import Estimation
 from .lyapunov import equilibrium
+from .modes import Plant, no_feedback
 from .observer import observer_controller
 from .recursions import riccati
 from .singular import curvature
-from .stationary import stationary_riccati
+from .stationary import NoStabilisingSolution, stationary_riccati
 
 
 class Regulator:
@@ -39,8 +40,9 @@ class Regulator:
         has_means |= problem.cost.target is not None
         constant, self.mean_rounding = self._follow_means() if has_means else (0.0, 0.0)
         error_price = _error_price(B, R, self.K, self.P[1:])
+        plant = Plant.of(problem) if problem.stationary else None
         self.estimation = Estimation(
-            A, C, problem.stationary, self.P, error_price, constant, problem.channel
+            A, C, problem.stationary, self.P, error_price, constant, problem.channel, plant
         )
 
     def controller(self, L: Array) -> Controller:
@@ -52,7 +54,10 @@ class Regulator:
         problem, (A, B, _, Q, R, N) = self.problem, self.problem.stages
         if not problem.stationary:
             return riccati(A, B, Q, R, N, problem.cost.terminal)
-        P, K = stationary_riccati(A[0], B[0], Q[0], R[0], N[0])
+        try:
+            P, K = stationary_riccati(A[0], B[0], Q[0], R[0], N[0])
+        except NoStabilisingSolution as failure:
+            raise no_feedback(Plant.of(problem), failure) from None
         return np.array([0 * P, P]), K[None]
 
     def _follow_means(self) -> tuple[float, float]:

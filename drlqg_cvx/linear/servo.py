@@ -22,6 +22,7 @@ from ..thresholds import HIDDEN_MODE, NO_OFFSET
 from .closed_loop import ClosedLoop
 from .controller import Controller, ControllerLike
 from .lyapunov import equilibrium, rough_lyapunov
+from .modes import Plant
 from .regulator import Regulator
 from .stationary import balancing
 
@@ -42,7 +43,12 @@ class ServoRegulator(Regulator):
         self.P = block_diagonal(plant.P, np.zeros((m, m)))
         error_price = self.K.mT @ (R + B.mT @ plant.P[1:] @ B) @ self.K
         self.estimation = plant.estimation._replace(
-            A=A, C=C, noise_price=self.P, error_price=error_price, channel=problem.channel
+            A=A,
+            C=C,
+            noise_price=self.P,
+            error_price=error_price,
+            channel=problem.channel,
+            plant=Plant.of(problem) if problem.stationary else None,
         )
 
     def controller(self, L: Array) -> Controller:

@@ -14,12 +14,23 @@ from .recursions import cost_to_go, feedback_gain, filter_gain
 
 _NEWTON_STEPS = 60
 
+_NO_SOLUTION = (
+    "the algebraic Riccati equation has no stabilising solution that can be computed accurately. "
+    "Weights or covariances that are singular, or far apart in size, can leave a mode within "
+    f"{thresholds.STABILITY_MARGIN:g} of the unit circle, and modes that nearly coincide need very "
+    "high gains. Add a small term to the weights or covariances, or use a finite horizon"
+)
+
+
+class NoStabilisingSolution(ProblemError):
+    """An algebraic Riccati equation has failed. `modes.py` finds the mode that is to blame."""
+
 
 def stationary_riccati(A: Array, B: Array, Q: Array, R: Array, N: Array) -> tuple[Array, Array]:
     """The stabilising solution `P` of the control equation, and its gain `K`."""
     solution = _stabilising(A, B, Q, R, N)
     if solution is None:
-        raise _refusal(A, B, Q, R, "stabilisable", "no input reaches", "the weight Q does not see")
+        raise NoStabilisingSolution(_NO_SOLUTION)
     return solution
 
 
@@ -31,28 +42,34 @@ def stationary_kalman(A: Array, C: Array, W: Array, V: Array) -> tuple[Array, Ar
         L = singular.filter_gain(C, V, S) if exact else filter_gain(C, V, S)
         if not exact or spectral_radius(A - A @ L @ C) < 1:
             return S, L
-    raise _refusal(
-        A.T, C.T, W, V, "detectable", "no output sees", "the process noise does not excite"
-    )
+    raise NoStabilisingSolution(_NO_SOLUTION)
 
 
 def _stabilising(A: Array, B: Array, Q: Array, R: Array, N: Array) -> tuple[Array, Array] | None:
-    """Start from SciPy's answer and polish it by Newton's (Hewer's) method.
-
-    Where SciPy fails, as it may for singular weights, any stabilising gain is a start.
-    """
-    (n, m), (x, u) = B.shape, balancing(A, B, Q, R)
-    a, b = A * x / x[:, None], B * u / x[:, None]
+    """Polish the first start that leads to a solution, by Newton's (Hewer's) method."""
+    x, u = balancing(A, B, Q, R)
+    balanced = A * x / x[:, None], B * u / x[:, None]
     weights = Q * outer(x), R * outer(u), N * np.outer(x, u)
-    for q, r, s in (weights, (np.eye(n), np.eye(m), 0 * N)):
+    starts = (
+        lambda: _scipy_gain(*balanced, *weights),
+        # SciPy may fail for singular weights, and any stabilising gain will do as a start.
+        lambda: _scipy_gain(*balanced, np.eye(len(Q)), np.eye(len(R)), 0 * N),
+        # A quickly sampled plant may suit SciPy better in the units that it came in.
+        lambda: _scipy_gain(A, B, Q, R, N) * x / u[:, None],
+    )
+    for start in starts:
         try:
-            K = feedback_gain(a, b, r, s, scipy.linalg.solve_discrete_are(a, b, q, r, s=s))
-            solution = _newton(a, b, *weights, K)
+            solution = _newton(*balanced, *weights, start())
         except (np.linalg.LinAlgError, ValueError):
             continue
         if solution is not None:
-            return solution[0] / outer(x), solution[1] * u[:, None] / x
+            P, K = solution
+            return P / outer(x), K * u[:, None] / x
     return None
+
+
+def _scipy_gain(A: Array, B: Array, Q: Array, R: Array, N: Array) -> Array:
+    return feedback_gain(A, B, R, N, scipy.linalg.solve_discrete_are(A, B, Q, R, s=N))
 
 
 def balancing(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array]:
@@ -109,42 +126,3 @@ def _free_step(A: Array, B: Array, Q: Array, R: Array, N: Array, K: Array) -> tu
     costly = P.diagonal() > thresholds.COSTLESS_STATE * P.diagonal().max()
     P = P * np.outer(costly, costly)
     return P, K + singular.feedback_gain(A - B @ K, B, R, N - K.T @ R, P)
-
-
-def _refusal(
-    A: Array, B: Array, Q: Array, R: Array, condition: str, unreached: str, unseen: str
-) -> ProblemError:
-    """Why there is no stabilising solution, by the Popov-Belevitch-Hautus test."""
-    x, _ = balancing(A, B, Q, R)
-    A, B, Q = A * x / x[:, None], B / x[:, None], Q * outer(x)
-    modes = sorted(np.linalg.eigvals(A), key=abs, reverse=True)
-    for mode in modes:
-        if abs(mode) > 1 - thresholds.NOT_DECAYING and _hidden(A, B, mode):
-            return ProblemError(
-                f"the plant is not {condition}: {unreached} the mode {_show(mode)}, which does not "
-                "decay. No controller stabilises it; a finite horizon still works"
-            )
-    for mode in modes:
-        if abs(abs(mode) - 1) < thresholds.ON_UNIT_CIRCLE and _hidden(A.T, Q, mode):
-            return ProblemError(
-                f"no optimal controller stabilises the plant: {unseen} the mode {_show(mode)} on "
-                "the unit circle. Add a small term that does, or use a finite horizon"
-            )
-    return ProblemError(
-        f"the plant is {condition}, but the algebraic Riccati equation has no stabilising solution "
-        "that can be computed accurately. Weights or covariances that are singular, or far apart "
-        f"in size, can leave a mode within {thresholds.STABILITY_MARGIN:g} of the unit circle, and "
-        "modes that nearly coincide need very high gains. Add a small term to the weights or "
-        "covariances, or use a finite horizon"
-    )
-
-
-def _hidden(A: Array, B: Array, mode: complex) -> bool:
-    """Whether `[A - mode I, B]` loses rank."""
-    B = B / np.maximum(np.linalg.norm(B, axis=0), thresholds.TINY)
-    pencil = np.hstack([A - mode * np.eye(len(A)), B])
-    return bool(np.linalg.svdvals(pencil)[-1] < thresholds.HIDDEN_MODE * max(abs(mode), 1.0))
-
-
-def _show(mode: complex) -> str:
-    return f"{mode.real:.6g}" if mode.imag == 0 else f"{mode:.6g} (modulus {abs(mode):.6g})"

@@ -15,7 +15,7 @@ from itertools import count
 
 import numpy as np
 
-from .._linalg import EPS, Array, block, diagonal, spectral_radius, sym
+from .._linalg import EPS, Array, block, diagonal, spectral_radius, stack, sym
 from .._runtime import quiet
 from ..errors import ProblemError
 
@@ -71,7 +71,7 @@ def gramian(A: Array, H: Array, dt: float) -> Array:
 def _halvings(A: Array, dt: float) -> int:
     """How often to halve `dt`, so that no mode moves by more than about a factor `e` in a step."""
     # Unlike a norm of `A`, this bound on its rates does not depend on the states' units.
-    fastest = spectral_radius(np.abs(A)) * dt
+    fastest = max(map(spectral_radius, stack(np.abs(A), 1))) * dt
     _require_finite(np.array(fastest), dt)
     return math.ceil(math.log2(max(fastest, 1.0)))
 

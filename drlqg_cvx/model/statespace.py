@@ -12,12 +12,13 @@ from .._types import Model
 from ..errors import ProblemError
 from ..thresholds import SAME_PERIOD
 from .sampling import zero_order_hold
-from .transfer import realise
+from .transfer import Entries, realise, realises
 
 Period = float | datetime.timedelta | np.timedelta64
 """A time step, as a user may give it."""
 
 _SIGNALS = "input", "output", "state"
+_DROPPED_BY_SCIPY = 1e-14  # in `scipy.signal.normalize`, beside the denominator's first coefficient
 
 
 class StateSpace(NamedTuple):
@@ -105,13 +106,40 @@ def _matrices(model: Model, library: str) -> tuple[Array, ...]:
     """`A, B, C, D`. The libraries' own conversions drop small coefficients, or need Slycot."""
     if hasattr(model, "A"):
         return model.A, model.B, model.C, model.D
+    discrete = bool(model.dt)
     if library == "scipy":
         if hasattr(model, "num"):
-            return realise([[(num, model.den)] for num in np.atleast_2d(model.num)])
-        return realise([[(model.gain * np.poly(model.zeros), np.poly(model.poles))]])
+            entries = [[(num, model.den)] for num in np.atleast_2d(model.num)]
+        else:
+            entries = [[(model.gain * np.poly(model.zeros), np.poly(model.poles))]]
+        return realise(entries, discrete)
     control = import_extra("control", "control")
+    if not isinstance(model, control.TransferFunction):
+        return _matrices(control.ss(model), library)
+    entries = [list(zip(*row, strict=True)) for row in zip(model.num, model.den, strict=True)]
     # Weights refer to states, so whoever has Slycot keeps the states that it chooses.
-    if isinstance(model, control.TransferFunction) and not control.exception.slycot_check():
-        rows = zip(model.num, model.den, strict=True)
-        return realise([list(zip(*row, strict=True)) for row in rows])
-    return _matrices(control.ss(model), library)
+    if control.exception.slycot_check():
+        matrices = _by_slycot(entries)
+        if matrices is not None and realises(matrices, entries, discrete):
+            return matrices
+    return realise(entries, discrete)
+
+
+def _by_slycot(entries: Entries) -> tuple[Array, ...] | None:
+    """python-control's own `A, B, C, D`, which may have lost small terms; `None` if it has none."""
+    control = import_extra("control", "control")
+    numerators = [[_without_small_lead(num, den) for num, den in row] for row in entries]
+    denominators = [[den for _, den in row] for row in entries]
+    try:
+        model = control.ss(control.tf(numerators, denominators))
+    except (ArithmeticError, ValueError, Warning):
+        return None
+    return model.A, model.B, model.C, model.D
+
+
+def _without_small_lead(num: Array, den: Array) -> Array:
+    """The numerator without the leading coefficients that SciPy would drop, with a warning."""
+    if np.count_nonzero(num) == 1 and num[-1]:  # it never drops the last
+        return num
+    kept = np.flatnonzero(np.abs(num / den[0]) > _DROPPED_BY_SCIPY)
+    return num[kept[0] :] if len(kept) else np.zeros(1)

@@ -1,5 +1,6 @@
 """A state-space form of a matrix of transfer functions."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,12 +8,19 @@ import scipy.linalg
 
 from .._input import as_array
 from .._linalg import Array
-from .._types import Vector
 from ..thresholds import NEW_DIRECTION, TINY
 
+Entries = Sequence[Sequence[tuple[Array, Array]]]
+"""Rows of `(numerator, denominator)`, with the highest powers first."""
 
-def realise(entries: Sequence[Sequence[tuple[Vector, Vector]]]) -> tuple[Array, ...]:
-    """`A, B, C, D` for rows of `(numerator, denominator)`, with the highest powers first.
+_SAME_RESPONSE = 1e-6  # python-control merges poles that agree to eight digits
+_ROUNDING = 1e-13  # of a polynomial's coefficients, once it has been rebuilt from its roots
+_WORST_CONDITION = 1e10  # beyond this, that rounding leaves a response fewer than three digits
+_INTEGRATOR = 1e-7  # a pole this much slower than the fastest may be a rounded integrator
+
+
+def realise(entries: Entries, discrete: bool) -> tuple[Array, ...]:
+    """`A, B, C, D` of a transfer matrix.
 
     Each denominator of each input gets a controller canonical form, as in SciPy's `tf2ss`.
     A pole that several of these share is then kept only as often as the matrix needs it: a
@@ -35,7 +43,10 @@ def realise(entries: Sequence[Sequence[tuple[Vector, Vector]]]) -> tuple[Array, 
     B = np.vstack([np.outer(np.eye(len(den))[0], np.eye(m)[j]) for j, den in forms])
     C = np.hstack(list(forms.values()))
     if len(forms) > 1:
-        A, B, C = _minimal(A, B, C, np.array([j for j, den in forms for _ in den]))
+        reduced = _minimal(A, B, C, np.array([j for j, den in forms for _ in den]))
+        # Distinct poles of a quickly sampled model can look like copies of each other.
+        if realises((*reduced, D), entries, discrete):
+            A, B, C = reduced
     return A, B, C, D
 
 
@@ -66,3 +77,42 @@ def _reachable(A: Array, B: Array) -> Array:
             U = np.column_stack([U, v / np.linalg.norm(v)])
             waiting.append(A @ U[:, -1] / size)
     return U
+
+
+def realises(matrices: Sequence[Array], entries: Entries, discrete: bool) -> bool:
+    """Whether `A, B, C, D` has these transfer functions, each to its own size."""
+    A, B, C, D = matrices
+    for z in _test_points(entries, discrete):
+        try:
+            response = C @ np.linalg.solve(z * np.eye(len(A)) - A, B) + D
+        except np.linalg.LinAlgError:
+            return False
+        for i, j in np.ndindex(D.shape):
+            num, den = entries[i][j]
+            value = np.polyval(num, z) / np.polyval(den, z)
+            if np.any(num):
+                rounding = _ROUNDING * (_condition(num, z) + _condition(den, z))
+                allowed = (_SAME_RESPONSE + rounding) * abs(value)
+            else:  # a zero has no size, so the others in its row and its column give it one
+                allowed = _SAME_RESPONSE * max(abs(response[i]).max(), abs(response[:, j]).max())
+            if not abs(response[i, j] - value) <= allowed:
+                return False
+    return True
+
+
+def _test_points(entries: Entries, discrete: bool) -> list[complex]:
+    """Points at about the frequency of each pole, where the coefficients determine the response."""
+    denominators = [den for row in entries for _, den in row]
+    rest = 1.0 if discrete else 0.0  # the pole of an integrator, whose frequency is zero
+    frequencies = np.abs(np.concatenate([np.roots(den) for den in denominators]) - rest)
+    highest = 1.0 if discrete else frequencies.max(initial=0.0) or 1.0
+    lowest = frequencies[frequencies > _INTEGRATOR * highest].min(initial=highest)
+    decades = math.ceil(math.log10(highest / lowest))
+    # The direction is off the axes, where poles and zeros gather.
+    points = rest + np.exp(1j) * np.geomspace(lowest, highest, 2 * decades + 1)
+    return [z for z in points if all(_condition(den, z) < _WORST_CONDITION for den in denominators)]
+
+
+def _condition(polynomial: Array, z: complex) -> float:
+    """How many times its value the terms of a polynomial are. It is large near several roots."""
+    return float(np.polyval(np.abs(polynomial), abs(z)) / abs(np.polyval(polynomial, z)))

@@ -1,6 +1,7 @@
 """Transfer functions, against their own frequency response and SciPy's realisation."""
 
 import math
+from unittest import mock
 
 import control
 import numpy as np
@@ -63,7 +64,8 @@ def test_a_transfer_matrix_has_each_pole_once_in_any_units(seed):
         for i in range(p)
     ]
     model = control.tf(num, [[den] * m] * p, 1)
-    system = dr.System.from_control(model)
+    with mock.patch("control.exception.slycot_check", return_value=False):  # it may keep spares
+        system = dr.System.from_control(model)
     assert system.n == n
     np.testing.assert_allclose(response(system), model(Z, squeeze=False), rtol=1e-8)
 
@@ -78,3 +80,28 @@ def test_a_shared_integrator_can_be_controlled():
 def test_an_improper_transfer_function_is_refused():
     with pytest.raises(dr.ProblemError, match="improper"):
         dr.System.from_control(control.tf([1, 0, 0], [1, 1]), 0.1)
+
+
+@pytest.mark.parametrize("size", [1e-10, 1e-15, 1e-30])
+@pytest.mark.parametrize("dt", [0, 1e-3])
+def test_a_small_entry_beside_a_large_one_is_kept(size, dt):
+    """With Slycot installed, python-control's own conversion drops it."""
+    nums, dens = [[1.0], size * np.array([1, 4, 1])], [[1, -0.5], np.poly([0.9, 0.8, 0.7])]
+    model = control.tf([[num] for num in nums], [[den] for den in dens], dt)
+    system = dr.System.from_control(model, 1e-3)
+    steady_gain = system.C @ np.linalg.solve(np.eye(system.n) - system.A, system.B)
+    np.testing.assert_allclose(steady_gain, model.dcgain(), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        control.tf([3, 1], [2, -1, 0.5, 0.1], 1),
+        control.tf([[[1], [0]], [[2, 1], [5]]], [[[1, -1], [1]], [[1, -1.5, 0.5], [1, 0.2]]], 1),
+        control.tf(1, [1, 1, 0, 0]).sample(0.01),
+    ],
+)
+def test_a_model_that_slycot_converts_correctly_keeps_its_states(model):
+    pytest.importorskip("slycot")
+    ours, theirs = dr.System.from_control(model), control.ss(model)
+    assert all(np.array_equal(getattr(ours, name), getattr(theirs, name)) for name in "ABC")

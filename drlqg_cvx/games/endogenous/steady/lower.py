@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ...._linalg import EPS, Array, psd_solve, sym
+from ...._linalg import EPS, Array, eigenvalues, psd_solve, sym
 from ....errors import ProblemError
 from ....linear.lyapunov import equilibrium, stationary_lyapunov
 from ....linear.stationary import stationary_kalman, stationary_riccati
@@ -123,7 +123,7 @@ def resonates(design: SteadyObserver, lqr: Regulated | None) -> bool:
         return False
     (t, _, P, closed, curvature, _), plant = lqr, design.control.plant
     n, B, H = plant.n, plant.B[0, :-1], plant.H[0, :-1]
-    z = np.exp(1j * np.angle(np.linalg.eigvals(design.control.F[:, :n])))[:, None, None]
+    z = np.exp(1j * np.angle(eigenvalues(design.control.F[:, :n])))[:, None, None]
     balanced, (unit, _) = scipy.linalg.matrix_balance(closed.T, permute=False, separate=True)
     p = unit[:, None] * np.linalg.solve(np.eye(n) - z * balanced, P @ H / unit[:, None])
     saved = p.conj().mT @ B @ psd_solve(curvature, B.T) @ p
