@@ -1,6 +1,7 @@
 """The one judge. Everything else supplies evidence, and only this module says `verified`."""
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from .thresholds import AGREEMENT, MOST_ROUNDING
@@ -11,6 +12,7 @@ NO_INTERIOR = (
 )
 SAMPLED = "a set's closed form was held against its constraints at only some of the steps"
 TOO_LARGE = "the set is too large for a solver to hold its closed form against its constraints"
+NO_CONSTRAINTS = "a set has no constraints against which its closed form could be tested"
 CONTRADICTED = "a closed form disagrees with its constraints, and those gave no bound"
 LOST = "the cost is a small difference of huge terms, and is lost in rounding"
 CROSSED = "the lower end came out above the upper end, so one of them is wrong"
@@ -79,6 +81,11 @@ def judge(bracket: Bracket) -> Verdict:
         closed = relative_gap(least, upper.value) <= tol or upper.value <= rounding
         stop = "converged" if closed else "stalled" if stop == "converged" else stop
     return Verdict(float(least), float(upper.value), stop, not reason, reason)
+
+
+def first_doubt(doubts: Iterable[str]) -> str:
+    """The first of these that is not empty, if there is one."""
+    return next(filter(None, doubts), "")
 
 
 def survives(value: float, rounding: float) -> bool:

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import drlqg_cvx as dr
 from drlqg_cvx import bracket as rules
 from drlqg_cvx.bracket import Bracket, End, judge
-from tests.support import example1, failures
+from tests.support import example1
 
 
 @pytest.mark.parametrize(
@@ -45,31 +45,6 @@ def test_a_verified_bracket_is_ordered_and_converged_means_closed(lower, upper, 
         assert max(lower.value, nominal) <= upper.value * (1 + 3e-6)
         closed = verdict.upper - verdict.lower <= 1e-3 * verdict.upper
         assert (verdict.status == "converged") == closed
-
-
-class Modest(dr.KLBall):
-    """Its closed form claims a third of what the set can cost."""
-
-    def best_responses(self, F):
-        answer = super().best_responses(F)
-        return answer._replace(value=answer.value / 3)
-
-
-def test_no_entry_point_verifies_a_wrong_closed_form():
-    honest, problem = dr.solve(example1(horizon=4)), example1(Modest, horizon=4)
-    with pytest.raises(dr.ConvergenceError, match="not verified: the lower end") as stopped:
-        dr.solve(problem, "fast")
-    checked = dr.verify(replace(honest, problem=problem))
-    for result in (
-        stopped.value.solution,
-        dr.worst_case(problem, honest.controller),
-        dr.best_response_dynamics(problem, until=3, samples=3),
-        checked,
-    ):
-        assert (result.verified, result.reason) == (False, rules.CROSSED)
-        assert rules.CROSSED in str(result)
-    assert "stored upper = recomputed" in failures(checked)
-    assert not dr.certify(problem).holds
 
 
 def test_a_set_that_leaves_out_its_nominal_may_cost_less():

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from .._linalg import Array
-from ..bracket import NO_INTERIOR
+from ..bracket import NO_INTERIOR, first_doubt
 from ..linear.costs import Stacks, payoff, total
 from ..linear.estimation import Estimation
 from ..linear.incumbent import Incumbent, Lower, Upper
@@ -51,7 +51,7 @@ def support(
     bounds = [source.bound(part, closed_form) for source, part in zip(sources, F, strict=True)]
     worst = Blocks(*(response for response, _ in bounds))
     value = total(Blocks(*(response.value for response in worst)))
-    return value, worst, NO_INTERIOR * (not all(checked for _, checked in bounds))
+    return value, worst, first_doubt(doubt for _, doubt in bounds)
 
 
 def nominal_cost(sources: Sequence[Source], F: Stacks, worst: float) -> float:

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._linalg import Array, inner
+from ..bracket import NO_CONSTRAINTS, SAMPLED, TOO_LARGE, first_doubt
 from ..errors import ProblemError
-from ..sets.forms import checks_itself, respond
+from ..sets.forms import checks_itself, is_trusted, offers, respond
 from ..thresholds import CONIC_GAP, NEGLIGIBLE_COST, REFUTATION
-from .solvers.size import cone_memory, cone_work
+from .solvers.size import cone_memory, cone_seconds, cone_work
 from .solvers.solver import Outcome, Solver
 from .source import Source
 
@@ -17,6 +18,10 @@ MEND = 'Mend the closed form or the constraints; method="conic" uses the constra
 
 _MOST_STEPS, _MOST_WORK, _SAMPLED_STEPS = 2000, 2 * 10**9, 50
 """Beyond so many steps, or so much `cone_work`, `solve` tests a closed form at only a sample."""
+
+_BATCHED_SECONDS, _LONGEST_STEP_SECONDS = 2.0, 60.0
+"""A batched closed form is there for speed. So it is tested at as many of the sampled steps as a
+solver should need the first time for, and not at all if one step would need the second."""
 
 _BATCH_MEMORY = 4 * 10**8
 """Steps are independent, so they are solved in batches of about this many bytes."""
@@ -27,7 +32,7 @@ class Discrepancy(NamedTuple):
 
     Attributes:
         refuted: Whether checked points prove the closed form wrong, by however little. It is
-            asked only of one that cannot check itself.
+            asked only of one that a user wrote.
         sampled: The number of steps that were tested, if those were not all; otherwise zero.
     """
 
@@ -58,7 +63,7 @@ def cross_check(
     for batch in np.array_split(steps, min(int(batches) + 1, len(steps))):
         part = source.part(batch)
         members, conic, outcome = part.maximise(F[batch], solver)
-        if not checks_itself(source.set):
+        if not is_trusted(source.set):
             proven += _proven_error(part, F[batch], closed.value[batch], members)
         size = np.maximum(scale[batch], np.abs(conic))
         attained = (F[batch] * closed.covariance[batch]).sum(axis=(1, 2))
@@ -78,36 +83,85 @@ def cross_check(
     return worst._replace(refuted=refuted, sampled=len(steps) * (len(steps) < source.count))
 
 
+class Soundness(NamedTuple):
+    """What a test of users' closed forms has left.
+
+    Attributes:
+        doubt: Why the test was not complete; empty if it was.
+        refuted: Whether a closed form is a little off, so that bounds must come from constraints.
+    """
+
+    doubt: str = ""
+    refuted: bool = False
+
+
 def require_sound_closed_forms(
     sources: Sequence[Source], F: Sequence[Array], played: Sequence[Array]
-) -> tuple[bool, bool]:
-    """Raise unless closed forms that cannot check themselves agree with the constraints.
+) -> Soundness:
+    """Raise unless each closed form that a user wrote agrees with its set's constraints.
 
-    The bracket rests on the answers to `F`, and on `played` being in the sets. The result says
-    whether every step was tested, and whether a closed form is a little off.
+    The bracket rests on the best responses to `F`, and on `played` being in the sets.
     """
-    complete, refuted = True, False
-    for source, part, sigma in zip(sources, F, played, strict=True):
-        if not checks_itself(source.set):
-            work = source.count * cone_work(source.response_cones)
-            affordable = source.count <= _MOST_STEPS and work <= _MOST_WORK
-            steps = spread(source.count, source.count if affordable else _SAMPLED_STEPS)
-            found, sample = cross_check(source, part, Solver(), steps), source.part(steps)
-            tol = sample.resolvable(CONIC_GAP) if sample.needs_solver else CONIC_GAP
-            if not found.error <= tol:
-                raise ProblemError(f"{found.finding}. {MEND}")
-            if sample.distance(sigma[steps]).max() > tol:
-                raise ProblemError(f"the closed form of {source.name} leaves the set. {MEND}")
-            complete, refuted = complete and not found.sampled, refuted or found.refuted
-    return complete, refuted
+    results = []
+    for whole, weights, covariances in zip(sources, F, played, strict=True):
+        blocks = zip(whole.split(weights), whole.split(covariances), strict=True)
+        for (source, weight), (_, sigma) in blocks:
+            if not is_trusted(source.set):
+                results.append(_require_sound(source, weight, sigma))
+    doubt = first_doubt(result.doubt for result in results)
+    return Soundness(doubt, any(result.refuted for result in results))
+
+
+def _require_sound(source: Source, F: Array, played: Array) -> Soundness:
+    batched = checks_itself(source.set)
+    if batched and (doubt := why_untestable(source)):
+        return Soundness(doubt)
+    steps = steps_to_test(source)
+    found, sample = cross_check(source, F, Solver(), steps), source.part(steps)
+    tol = tolerance_of(sample)
+    if not found.error <= tol:
+        raise ProblemError(f"{found.finding}. {MEND}")
+    if sample.distance(played[steps]).max() > tol:
+        raise ProblemError(f"the closed form of {source.name} leaves the set. {MEND}")
+    # A batched form has its own test of membership at every step, which a plain one lacks.
+    complete = batched or not found.sampled
+    return Soundness("" if complete else SAMPLED, found.refuted)
+
+
+def steps_to_test(source: Source) -> np.ndarray:
+    """The steps at which a user's closed form is compared with the constraints."""
+    if checks_itself(source.set):
+        seconds = cone_seconds(source.response_cones)
+        affordable = int(_BATCHED_SECONDS / seconds) if seconds else _SAMPLED_STEPS
+        return spread(source.count, min(max(affordable, 1), _SAMPLED_STEPS))
+    work = source.count * cone_work(source.response_cones)
+    can_test_all = source.count <= _MOST_STEPS and work <= _MOST_WORK
+    return spread(source.count, source.count if can_test_all else _SAMPLED_STEPS)
+
+
+def why_untestable(source: Source) -> str:
+    """Why a batched closed form cannot be tested at even one step; empty if it can."""
+    if not offers(source.set, "constraints"):
+        return NO_CONSTRAINTS
+    return TOO_LARGE if cone_seconds(source.response_cones) > _LONGEST_STEP_SECONDS else ""
+
+
+def tolerance_of(source: Source) -> float:
+    """The share by which a sound closed form may differ from a solver's answer."""
+    return source.resolvable(CONIC_GAP) if _goes_by_constraints(source) else CONIC_GAP
+
+
+def _goes_by_constraints(source: Source) -> bool:
+    """Whether a solver's points are checked by the set's `constraints`, which may be thin."""
+    return source.needs_solver or not offers(source.set, "conic_form")
 
 
 def _proven_error(source: Source, F: Array, claimed: Array, members: Array) -> float:
     """By how much the claimed maxima are below a member's cost, or above a checked dual bound."""
-    if not len(source.free) or (source.needs_solver and not source.has_interior):
+    if not len(source.free) or (_goes_by_constraints(source) and not source.has_interior):
         return 0.0
-    bound, checked = source.bound(F, closed_form=False)
-    nearest = np.clip(claimed, inner(F, members), bound.value if checked else np.inf)
+    bound, doubt = source.bound(F, closed_form=False)
+    nearest = np.clip(claimed, inner(F, members), np.inf if doubt else bound.value)
     return float(np.abs(claimed - nearest).sum())
 
 

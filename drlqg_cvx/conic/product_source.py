@@ -10,10 +10,12 @@ import numpy as np
 
 from .. import _cones as cones
 from .._linalg import Array, block_diagonal
+from ..bracket import first_doubt
 from ..sets.base import AmbiguitySet, Response
 from ..sets.divergence import DivergenceBall
-from ..sets.forms import offers
+from ..sets.forms import checks_itself, is_trusted, offers
 from ..sets.product import Product, side_by_side
+from .batched_source import BatchedSource
 from .compiled.compiled_set import Covariances
 from .solvers.solver import Outcome, Solver
 from .source import Source
@@ -56,6 +58,10 @@ class ProductSource(Source):
     def has_interior(self) -> bool:
         return all(part.has_interior for part in self.parts)
 
+    def split(self, X: Array) -> Iterator[tuple[Source, Array]]:
+        for part, own in self._blocks(X):
+            yield from part.split(own)
+
     def covariances(self) -> Covariances:
         members = [part.covariances() for part in self.parts]
         sigma = cones.block_diagonal(*(member.sigma for member in members))
@@ -74,8 +80,10 @@ class ProductSource(Source):
         )
         return block_diagonal(*members), np.sum(values, axis=0), worst
 
-    def bound(self, F: Array, closed_form: bool = True) -> tuple[Response, bool]:
-        return _added([part.bound(own, closed_form) for part, own in self._blocks(F)])
+    def bound(self, F: Array, closed_form: bool = True) -> tuple[Response, str]:
+        bounds = [part.bound(own, closed_form) for part, own in self._blocks(F)]
+        responses, doubts = zip(*bounds, strict=True)
+        return side_by_side(responses), first_doubt(doubts)
 
     def dual_bound(self, F: Array, multiplier: Array) -> Response | None:
         taus = np.broadcast_to(multiplier.T, (len(self.parts), self.count))
@@ -84,7 +92,9 @@ class ProductSource(Source):
         return side_by_side(list(filter(None, bounds))) if all(bounds) else None
 
     def conic_bound(self, F: Array) -> tuple[Response, bool]:
-        return _added([part.conic_bound(own) for part, own in self._blocks(F)])
+        bounds = [part.conic_bound(own) for part, own in self._blocks(F)]
+        responses, checked = zip(*bounds, strict=True)
+        return side_by_side(responses), all(checked)
 
     def feasible(self, sigma: Array) -> tuple[Array, bool]:
         return _joined([part.feasible(own) for part, own in self._blocks(sigma)])
@@ -100,6 +110,8 @@ def source_of(noise_set: AmbiguitySet, count: int, role: str = "") -> Source:
     """`count` steps of any set."""
     if isinstance(noise_set, Product):
         return ProductSource(noise_set, count, role)
+    if checks_itself(noise_set) and not is_trusted(noise_set):
+        return BatchedSource(noise_set, count, role)
     if isinstance(noise_set, DivergenceBall) and offers(noise_set, "divergence"):
         return SpectralSource(noise_set, count, role)
     return Source(noise_set, count, role)
@@ -107,7 +119,3 @@ def source_of(noise_set: AmbiguitySet, count: int, role: str = "") -> Source:
 
 def _joined(members: Sequence[tuple[Array, bool]]) -> tuple[Array, bool]:
     return block_diagonal(*(sigma for sigma, _ in members)), all(ok for _, ok in members)
-
-
-def _added(bounds: Sequence[tuple[Response, bool]]) -> tuple[Response, bool]:
-    return side_by_side([bound for bound, _ in bounds]), all(ok for _, ok in bounds)

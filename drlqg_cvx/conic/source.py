@@ -1,6 +1,6 @@
 """One source of noise as the conic programs see it, by whichever forms its set offers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cached_property
 
@@ -10,8 +10,9 @@ from cvxpy.atoms import PSD_ATOMS
 
 from .. import _cones as cones
 from .._linalg import Array, deviations, inner, outer, psd_part, reciprocal, stack, sym
+from ..bracket import NO_INTERIOR
 from ..sets.base import AmbiguitySet, Response
-from ..sets.forms import checks_itself, offers, respond
+from ..sets.forms import checks_itself, is_built_in, offers, respond
 from ..thresholds import NEGLIGIBLE_COST, NOISE, TIE
 from .compiled.compiled_set import CompiledSet, Covariances
 from .compiled.standard_form import constraints_of
@@ -115,6 +116,10 @@ class Source:
         whole = len(steps) == self.count
         return self if whole else type(self)(self.set.at(steps), len(steps), self.role)
 
+    def split(self, X: Array) -> Iterator[tuple["Source", Array]]:
+        """Each set that this one is a product of, with its own diagonal block of the stack `X`."""
+        yield self, X
+
     def covariances(self) -> Covariances:
         """A member of the set for each step."""
         if self.fixed:
@@ -156,15 +161,19 @@ class Source:
         found, members = read()
         return members, inner(F, found), outcome
 
-    def bound(self, F: Array, closed_form: bool = True) -> tuple[Response, bool]:
-        """An upper bound on `max <F, Sigma>` at each step, and whether it was checked.
+    def bound(self, F: Array, closed_form: bool = True) -> tuple[Response, str]:
+        """An upper bound on `max <F, Sigma>` at each step, and what is in doubt about it.
 
         Without a closed form that checks itself, the response's covariances are the centre.
         """
         if closed_form and checks_itself(self.set):
-            return respond(self.set, F), True
-        dual = self.dual_bound(F, np.full(self.count, np.nan))
-        return (dual, True) if dual else self.conic_bound(F)
+            return respond(self.set, F), ""
+        if is_built_in(self.set, "dual_function"):  # a user's could be as wrong as the closed form
+            dual = self.dual_bound(F, np.full(self.count, np.nan))
+            if dual:
+                return dual, ""
+        bound, checked = self.conic_bound(F)
+        return bound, "" if checked else NO_INTERIOR
 
     def dual_bound(self, F: Array, multiplier: Array) -> Response | None:
         """`bound` by the set's dual function, if it has one that is finite at these multipliers.

@@ -98,7 +98,7 @@ class SpectralSource(Source):
 
     def conic_bound(self, F: Array) -> tuple[Response, bool]:
         if self.fixed or np.any(self._unit.shift != 1):  # chords give no upper bound
-            return self.bound(F)
+            return self.bound(F)[0], True
         values = inner(F, self.centre)
         values[self.free], checked = self.compiled.bound(self._H.mT @ F[self.free] @ self._H)
         return Response(self.centre, values, np.full(self.count, np.nan)), checked

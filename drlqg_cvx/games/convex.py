@@ -10,13 +10,14 @@ from .._input import one_of
 from .._linalg import Array
 from .._runtime import Limits
 from .._types import Numbers, Record
+from ..bracket import NO_INTERIOR, first_doubt
 from ..conic.solvers.solver import Solver
 from ..conic.source import Source
 from ..errors import ProblemError, SolverError
 from ..linear.incumbent import Incumbent
 from ..model.noise import Noise
 from ..sets.base import Response
-from ..sets.forms import checks_itself, has_closed_form, respond
+from ..sets.forms import checks_itself, has_closed_form, is_trusted, respond
 from ..sets.product import Product
 from ..thresholds import AGREEMENT, CONIC_GAP, FAST_GAP, SOLVER_AGREEMENT
 from .base import Design, Game, Shape
@@ -90,15 +91,18 @@ class ConvexGame(Game):
 
     def _responses(
         self, F: Sequence[Array], method: str, solver: Solver
-    ) -> tuple[tuple[Response, ...], bool]:
-        """Each set's worst member with a bound, and whether all the bounds were checked."""
+    ) -> tuple[tuple[Response, ...], str]:
+        """Each set's worst member with a bound, and what is in doubt about the bounds.
+
+        Where all sets go by closed forms, the caller has yet to test those that a user wrote.
+        """
         fast, answers = self.takes_closed_forms(method), []
         for source, part in zip(self.sources, F, strict=True):
-            closed = fast or (method == "auto" and checks_itself(source.set))
-            answer = (respond(source.set, part), True) if closed else None
+            closed = fast or (method == "auto" and is_trusted(source.set))
+            answer = (respond(source.set, part), "") if closed else None
             answers.append(answer or _conic_response(source, part, solver))
-        responses, checked = zip(*answers, strict=True)
-        return responses, all(checked)
+        responses, doubts = zip(*answers, strict=True)
+        return responses, first_doubt(doubts)
 
 
 def parts_shape(source: Source) -> Shape:
@@ -112,11 +116,12 @@ def refuse_tau(tau: Numbers | None) -> None:
         raise ProblemError("tau needs an EndogenousKLBall as the process noise")
 
 
-def _conic_response(source: Source, F: Array, solver: Solver) -> tuple[Response, bool]:
+def _conic_response(source: Source, F: Array, solver: Solver) -> tuple[Response, str]:
     """A solver's member with a checked dual bound; the closed form's bound if that is not tight."""
     bound, checked = source.conic_bound(F)
     sigma = source.maximise(F, solver)[0]
     tight = bound.value.sum() <= (1 + SOLVER_AGREEMENT) * np.vdot(F, sigma)
+    doubt = "" if checked else NO_INTERIOR
     if checks_itself(source.set) and not (checked and tight):
-        bound, checked = source.bound(F)
-    return bound._replace(covariance=sigma), checked
+        bound, doubt = source.bound(F)
+    return bound._replace(covariance=sigma), doubt

@@ -56,11 +56,26 @@ def checks_itself(noise_set: AmbiguitySet) -> bool:
     return offers(noise_set, "best_responses") and offers(noise_set, "divergence")
 
 
+def is_built_in(noise_set: AmbiguitySet, *methods: str) -> bool:
+    """Whether the set has these methods from the toolkit, and none of them from a user."""
+    classes = type(noise_set).__mro__
+    owners = (next(cls for cls in classes if method in vars(cls)) for method in methods)
+    return all(cls.__module__.startswith(f"{__package__}.") for cls in owners)
+
+
+def is_trusted(noise_set: AmbiguitySet) -> bool:
+    """Whether the closed forms check themselves and are the toolkit's own, which its tests cover.
+
+    A user's may agree with each other, and still describe another set than the constraints do.
+    """
+    own = checks_itself(noise_set) and is_built_in(noise_set, "best_responses", "divergence")
+    return own and all(map(is_trusted, noise_set._parts))
+
+
 def respond(noise_set: AmbiguitySet, F: Array) -> Response:
     """The closed-form answers to a stack of sensitivities, by whichever method the set has."""
     if offers(noise_set, "best_responses"):
-        ours = type(noise_set).best_responses.__module__.startswith(f"{__package__}.")
-        with nullcontext() if ours else users_errstate():
+        with nullcontext() if is_built_in(noise_set, "best_responses") else users_errstate():
             return noise_set.best_responses(F)
     F = psd_part(sym(F))
     covariance = np.array([_one_response(noise_set.at(t), F[t]) for t in range(len(F))])

@@ -11,7 +11,7 @@ from ..._input import as_positive, frozen, one_of
 from ..._linalg import Array
 from ..._runtime import Limits
 from ..._types import Numbers, Record
-from ...bracket import CONTRADICTED, SAMPLED, Bracket, End, relative_gap
+from ...bracket import CONTRADICTED, Bracket, End, relative_gap
 from ...conic.cross_check import require_sound_closed_forms
 from ...conic.solvers.solver import Outcome, Solver
 from ...errors import ProblemError
@@ -235,10 +235,8 @@ class EndogenousGame(Game):
         """Two bounds, with the rounding of the loop behind them and with what is in doubt."""
         problem, (X0, V, _), (F_x0, F_v) = self.problem, upper.ordinary, upper.prices
         played = (X0[None], V)
-        complete, refuted = require_sound_closed_forms(
-            self.plant.sources, (F_x0[None], F_v), played
-        )
-        doubt = CONTRADICTED if refuted else SAMPLED * (not complete)
+        doubt, refuted = require_sound_closed_forms(self.plant.sources, (F_x0[None], F_v), played)
+        doubt = CONTRADICTED if refuted else doubt
         loop = self.closed_loop(controller)
         mild = problem.nominal._replace(initial=played[0], measurement=V)
         lost = loop.rounding(mild, problem.means) + self._rounding(upper)

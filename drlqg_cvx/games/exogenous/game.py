@@ -8,7 +8,7 @@ import numpy as np
 from ..._linalg import Array, stack
 from ..._runtime import Limits, progress_bar
 from ..._types import Numbers
-from ...bracket import NO_INTERIOR, SAMPLED, Bracket, End
+from ...bracket import Bracket, End
 from ...conic.bounds import Bounds, nominal_cost, support
 from ...conic.cross_check import require_sound_closed_forms
 from ...conic.sandwich import Sandwich
@@ -90,14 +90,12 @@ class ExogenousGame(ConvexGame):
             return Evidence(unbounded, name, noise_of(problem, problem.nominal), None)
 
         F = loop.sensitivities()
-        responses, checked = self._responses(F, method, solver)
+        responses, doubt = self._responses(F, method, solver)
         covariances, values, multipliers = (Blocks(*x) for x in zip(*responses, strict=True))
-        doubt = NO_INTERIOR * (not checked)
         if fast:
-            complete, refuted = require_sound_closed_forms(self.sources, F, covariances)
-            if complete and refuted:
+            doubt, refuted = require_sound_closed_forms(self.sources, F, covariances)
+            if refuted and not doubt:
                 return self.worst_case(controller, "conic", solver, None)
-            doubt = SAMPLED * (not complete)
         constant, lost = loop.mean_cost(problem.means), loop.rounding(covariances, problem.means)
         below = End(constant + payoff(F, covariances), lost)
         above = End(constant + total(values), lost, doubt)
@@ -122,6 +120,7 @@ class ExogenousGame(ConvexGame):
             return Recomputed(Bracket(lower, End(math.inf)), checks, tol)
         F, constant = loop.sensitivities(), loop.mean_cost(problem.means)
         value, answers, doubt = support(sources, F, closed_form)
+        tol = self.agreement  # which is a solver's, if a closed form has just failed its test
         if is_observer(problem, controller):
             # The stored ends came from the recursions, which round in their own way.
             L = stack(np.asarray(controller.filter_gain), problem.steps)
@@ -147,9 +146,9 @@ class ExogenousGame(ConvexGame):
         guess = None if start is None else moments_of(problem, as_noise(problem, start))[0]
         found = solve_fast(self.regulator.estimation, problem.sets, tol, limits, guess)
         F, sigma = found.upper.F, found.lower.covariances
-        complete, refuted = require_sound_closed_forms(self.sources, F, sigma)
-        if not complete:
-            return found.doubted(SAMPLED)
+        doubt, refuted = require_sound_closed_forms(self.sources, F, sigma)
+        if doubt:
+            return found.doubted(doubt)
         return self.bounds.again(found) if refuted else found
 
     def _conic(self, solver: Solver, tol: float, known: Incumbent | None) -> Incumbent:

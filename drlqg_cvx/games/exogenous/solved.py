@@ -24,7 +24,7 @@ from ...fast.saddle import solve_fast
 from ...linear.incumbent import Incumbent
 from ...model.problem import Blocks
 from ...sets.base import leaves
-from ...sets.forms import checks_itself, has_closed_form, offers
+from ...sets.forms import checks_itself, has_closed_form, is_trusted, offers
 from ...thresholds import AGREEMENT, FAST_GAP
 from ..budget import BLOCK_EFFORT, Budget
 from ..checks import Answer, DoesNotApply, NotRun
@@ -72,11 +72,11 @@ class Solved:
     def best(self) -> tuple[Incumbent, str]:
         """The best ends that rest on no closed form that is in doubt, and their method.
 
-        A closed form that cannot check itself is in doubt until it is confirmed at every step.
+        A user's closed form is in doubt until it is confirmed at every step.
         """
         fast, sound = self.fast, self.bounds.closed_form
         pairs = zip(self.bounds.sources, (block.result for block in self.blocks), strict=True)
-        own = [block for s, block in pairs if len(s.free) and not checks_itself(s.set)]
+        own = [block for s, block in pairs if len(s.free) and not is_trusted(s.set)]
         agree = all(b.error <= self.tol and not b.refuted for b in own if b)
         confirmed = sound and agree and all(b and not b.sampled for b in own)
         if fast and not confirmed:

@@ -10,7 +10,7 @@ from ..._runtime import Limits, progress_bar
 from ..._types import Numbers, Record
 from ...bracket import NO_INTERIOR, TOO_LARGE, Bracket, End
 from ...conic.bounds import nominal_cost
-from ...conic.cross_check import require_sound_closed_forms
+from ...conic.cross_check import Soundness, require_sound_closed_forms
 from ...conic.joint_set import JointSet
 from ...conic.programs.joint import joint_cones, joint_lower, joint_upper
 from ...conic.solvers.size import cone_seconds
@@ -98,8 +98,8 @@ class JointGame(ConvexGame):
         refuse_tau(tau)
         fast, loop = self.takes_closed_forms(method), DenseLoop(self.problem, controller)
         constant, F = self.set.price(loop)
-        ((M, value, multiplier),), checked = self._responses([F[None]], method, solver)
-        doubt, refuted = self._soundness(F, M) if fast else (NO_INTERIOR * (not checked), False)
+        ((M, value, multiplier),), doubt = self._responses([F[None]], method, solver)
+        doubt, refuted = self._soundness(F, M) if fast else (doubt, False)
         if refuted:
             return self.worst_case(controller, "conic", solver, None)
         noise = self.set.noise_of(M[0])
@@ -125,7 +125,7 @@ class JointGame(ConvexGame):
         upper = End(constant + bound.value[0], lost, doubt)
         lower = End(self.youla.constant + end.value, lost, end.doubt)
         return Recomputed(
-            Bracket(lower, upper, self._nominal_cost(constant, F, upper)), (check,), tol
+            Bracket(lower, upper, self._nominal_cost(constant, F, upper)), (check,), self.agreement
         )
 
     def case(self, budget: Budget, tol: float, given: Claim | None) -> Case:
@@ -139,8 +139,7 @@ class JointGame(ConvexGame):
 
     def bound(self, F: Array) -> tuple[Response, str]:
         """A checked bound on `max <F, M>`, and what is in doubt about it."""
-        bound, checked = self.set.source.bound(F[None])
-        return bound, NO_INTERIOR * (not checked)
+        return self.set.source.bound(F[None])
 
     def rounding(self, loop: DenseLoop, F: Array, noise: Noise) -> float:
         """Of the loop, and of the sum `<F, M>`, whose terms may cancel."""
@@ -206,13 +205,11 @@ class JointGame(ConvexGame):
         seconds = BLOCK_EFFORT * cone_seconds(self.set.source.response_cones)
         return seconds <= PATIENCE_SECONDS
 
-    def _soundness(self, F: Array, M: Array) -> tuple[str, bool]:
-        """The doubt about a closed form that cannot check itself, and whether it is off."""
-        if checks_itself(self.set.source.set):
-            return "", False
-        if not self._can_cross_check:
-            return TOO_LARGE, False
-        return "", require_sound_closed_forms(self.sources, [F[None]], [M])[1]
+    def _soundness(self, F: Array, M: Array) -> Soundness:
+        """What a test of a user's closed form leaves in doubt, and whether the form is off."""
+        if not checks_itself(self.set.source.set) and not self._can_cross_check:
+            return Soundness(TOO_LARGE)
+        return require_sound_closed_forms(self.sources, [F[None]], [M])
 
     def _nominal_cost(self, constant: float, F: Array, worst: End) -> float:
         """What no worst case is below."""
