@@ -56,7 +56,8 @@ def limit_rows(limits: tuple[LimitResult, ...]) -> list[tuple[str, str, str]]:
     rows = []
     for limit in limits:
         verdict = f"the limit of {figure(limit.at_most)} is {'kept' if limit.kept else 'BROKEN'}"
-        rows.append(("worst RMS", upper_figure(limit.worst, 5), verdict))
+        signal = limit.signal or "the limited signal"
+        rows.append(("worst RMS", upper_figure(limit.worst, 5), f"of {signal}; {verdict}"))
         if limit.price is not None:
             rows.append(("price", figure(limit.price, 4), "the multiplier of its mean square"))
     return rows

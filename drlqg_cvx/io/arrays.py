@@ -2,18 +2,26 @@
 
 import math
 import re
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._linalg import Array
+from .._memory import require_memory
 from ..errors import ProblemError
 from .parsing import fields
 
 _NUMBER = re.compile(
     r"[+-]?(?:(?:\d++\.?\d*+|\.\d++)(?:[ed][+-]?\d++)?|inf|infinity|nan)", re.ASCII | re.IGNORECASE
 )
+_LARGE, _SPARSE_SHARE = 100_000, 0.1
+"""Of an array with so many entries, and at most this share of them not zero, only those are saved.
+
+A controller that remembers every measurement has such matrices, since it mostly copies its state.
+"""
+
 _DECIMAL_COMMA = "write a decimal point, or a space after each comma that separates entries"
 
 
@@ -34,9 +42,9 @@ def read_number(value: object) -> float:
 
 
 def read_array(value: object) -> Array:
-    """A number, nested lists, MATLAB text, or a list of such texts, as float64."""
+    """A number, nested lists, MATLAB text, a list of such texts, or a sparse table, as float64."""
     if isinstance(value, dict) and "shape" in value:
-        return _empty(fields(value, ["shape"])["shape"])
+        return _read_sparse(**fields(value, ["shape"], ["places", "values"]))
     if isinstance(value, str) and "[" in value:
         return _matlab_matrix(value)
     if not isinstance(value, list):
@@ -71,16 +79,49 @@ def write_array(array: ArrayLike) -> object:
     array = np.asarray(array)
     if array.size == 0:
         return {"shape": list(array.shape)}  # nested lists cannot tell 0 x 2 from 0 x 3
+    if array.size >= _LARGE and array.dtype == np.float64:
+        entries = array.reshape(-1)
+        bits = entries.view(np.uint64)  # by which -0.0 is not zero, and so comes back as it is
+        if np.count_nonzero(bits) <= _SPARSE_SHARE * array.size:
+            places = np.flatnonzero(bits)
+            values = _write_lists(entries[places])
+            return {"shape": list(array.shape), "places": places.tolist(), "values": values}
+    return _write_lists(array)
+
+
+def _write_lists(array: Array) -> object:
     if np.isfinite(array).all():
         return array.tolist()
-    return [write_array(part) for part in array] if array.ndim else str(float(array))
+    return [_write_lists(part) for part in array] if array.ndim else str(float(array))
 
 
-def _empty(shape: Any) -> Array:
-    whole = isinstance(shape, list) and all(type(k) is int and k >= 0 for k in shape)
-    if not whole or 0 not in shape or len(shape) > 8 or math.prod(filter(None, shape)) > 2**40:
-        raise ProblemError(f"shape must be that of an array with no entries, got {shape!r:.60}")
-    return np.zeros(shape)
+def _read_sparse(shape: Any, places: Any = None, values: object = None) -> Array:
+    """Zeros, but for the `values` at these `places`, which count the entries row by row."""
+    if not _is_list_of_counts(shape) or len(shape) > 8 or math.prod(filter(None, shape)) > 2**40:
+        raise ProblemError(f"shape must list the sizes of an array, got {shape!r:.60}")
+    size = math.prod(shape)
+    if places is None and values is None and size == 0:
+        return np.zeros(shape)
+    if places is None or not isinstance(values, list):
+        raise ProblemError(
+            f"shape must be that of an array with no entries, or come with the lists places and "
+            f"values, got {shape!r:.60}"
+        )
+    rising = _is_list_of_counts(places) and all(a < b for a, b in pairwise([*places, size]))
+    if not rising:
+        raise ProblemError(f"places must be rising whole numbers from 0 to {size - 1}")
+    entries = read_array(values)
+    if entries.shape != (len(places),):
+        raise ProblemError(f"values must be {len(places):,} numbers, one for each of places")
+    # Checking the array takes a copy of it.
+    require_memory(f"an array of shape {tuple(shape)}", 20.0 * size, "load it on a larger machine")
+    array = np.zeros(size)
+    array[places] = entries
+    return array.reshape(shape)
+
+
+def _is_list_of_counts(value: object) -> bool:
+    return isinstance(value, list) and all(type(k) is int and k >= 0 for k in value)
 
 
 def _size(part: Array) -> str:

@@ -31,10 +31,10 @@ def gains_file(controller: Controller, matlab: bool) -> bytes:
         variables["references"] = np.array(controller.references, dtype=object if matlab else str)
     file = io.BytesIO()
     if not matlab:
-        np.savez(file, **variables)  # type: ignore[arg-type]
+        np.savez_compressed(file, **variables)  # type: ignore[arg-type]
         return file.getvalue()
     for name, X in variables.items():
         if X.ndim == (2 if name in _VECTORS else 3):
             variables[name] = np.moveaxis(X, 0, -1)
-    scipy.io.savemat(file, variables, oned_as="column")
+    scipy.io.savemat(file, variables, oned_as="column", do_compression=True)
     return file.getvalue()

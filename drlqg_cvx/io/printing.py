@@ -35,7 +35,7 @@ def _value(value: object, indent: str, toml: bool) -> str:
     if isinstance(value, dict) and value:
         lines = (f"{deeper}{json.dumps(k)}: {_value(x, deeper, toml)}" for k, x in value.items())
         return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
-    if isinstance(value, list) and set(map(type, value)) != {float}:
+    if isinstance(value, list) and set(map(type, value)) not in ({float}, {int}):
         items = [_value(item, deeper, toml) for item in value]
         if sum(map(len, items)) < 60 and not any("\n" in item for item in items):
             return "[" + ", ".join(items) + "]"

@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from .._input import one_of, require_type
 from .._types import Record
 from ..errors import ProblemError, located
 from ..sets.base import AmbiguitySet
-from ..sets.endogenous_kl import EndogenousKLBall
+from ..sets.endogenous_kl import EndogenousKLBall, as_covering, is_covering
 from ..sets.gaussian import Gaussian
 from ..sets.intersection import Intersection
 from ..sets.kl import KLBall
@@ -72,6 +72,11 @@ def read_set(
             with located(f"parts[{number}]"):
                 sets.append(read_set(part, kinds, own, states, inputs))
         return kind(*sets)  # type: ignore[arg-type]
+    if kind is EndogenousKLBall and table.get("covering") is not None:
+        require_type("covering", table["covering"], bool)
+        rest = {key: value for key, value in table.items() if key != "covering"}
+        ball = cast(EndogenousKLBall, read_set(rest, kinds, size, states, inputs))
+        return as_covering(ball) if table["covering"] else ball
     required, optional = _arguments(kind)
     given = fields(table, ["set", *required], optional)
     arguments: Record = {}
@@ -100,6 +105,8 @@ def write_set(noise_set: AmbiguitySet, depth: int = 0) -> Record:
     table: Record = {"set": name or kind.__name__}
     table |= {key: write_array(value) for key, value in values.items() if value is not None}
     if name is not None:
+        if isinstance(noise_set, EndogenousKLBall) and is_covering(noise_set):
+            table["covering"] = True
         return table
     attributes = {}
     for key, value in vars(noise_set).items():

@@ -17,7 +17,7 @@ from ..games import game_of
 from ..linear.controller import Controller, realisation, with_sensor
 from ..model.limit import LimitResult
 from ..model.noise import Multipliers, Noise, as_noise
-from ..model.problem import ROLES, Blocks, Problem
+from ..model.problem import ROLES, Blocks, Problem, limited_signal
 from ..sets.gaussian import Gaussian, known
 from .arrays import read_array, read_number, write_array
 from .parsing import fields
@@ -99,7 +99,10 @@ def _limits(tables: object, problem: Problem) -> tuple[LimitResult, ...]:
         raise ProblemError(f"expected a list of {len(problem.limits)}, as the problem has")
     stored = ({key: read_number(x) for key, x in fields(table, _LIMIT).items()} for table in tables)
     pairs = zip(problem.limits, stored, strict=True)
-    return tuple(LimitResult(limit.at_most, **numbers) for limit, numbers in pairs)
+    return tuple(
+        LimitResult(limit.at_most, **numbers, signal=limited_signal(problem))
+        for limit, numbers in pairs
+    )
 
 
 def _noise(table: object, problem: Problem) -> Noise:

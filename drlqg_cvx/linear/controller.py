@@ -117,8 +117,9 @@ class Controller:
             if steps is not None:
                 data[name] = stack(data[name], steps, len(shape))
         data |= read_reference_gains(B_r, D_r, k, m, steps)
-        reference_size = data["D_r"].shape[-1] if "D_r" in data else 0
-        vars(self)["references"] = signal_names("references", references, reference_size)
+        if references is not None:
+            entries = data["D_r"].shape[-1] if "D_r" in data else 0
+            vars(self)["references"] = signal_names("references", references, entries)
         if sensor is not None:
             data["sensor"] = as_matrix("controller sensor", sensor, "row")
             require_shape("controller sensor", data["sensor"], (p, k + 1), steps, why)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from .._linalg import Array
 from .._types import Matrix, Record
 from ..errors import ProblemError
 from .system import System
+
+_MOST_SHOWN = 4  # terms of a printed signal, which has to fit in a line of a table
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -26,7 +28,8 @@ class RMSLimit:
         at_most: The limit, in the units of `z`.
         x: A weight for each state; none by default. With a row for each entry of `z`, the limit is
             on the length of `z`. A number is that multiple of the identity.
-        u: Likewise, for the inputs.
+        u: Likewise, for the inputs. A flat list is one row, and not a diagonal as in `Cost`: so
+            `u=[1, 1]` limits the sum of two inputs, and `u=1` the length of the pair.
     """
 
     at_most: float
@@ -57,12 +60,14 @@ class LimitResult:
         price: Only in a solution: the controller is the best for the cost plus `price` times the
             signal's mean square. So one more unit of `at_most ** 2` saves about this much.
         lower_price: Likewise, the price at which `lower` holds.
+        signal: What is limited, as a formula in the system's names, such as `"u[0] + u[1]"`.
     """
 
     at_most: float
     worst: float
     price: float | None = None
     lower_price: float | None = None
+    signal: str = field(default="", kw_only=True, compare=False)
 
     @property
     def kept(self) -> bool:
@@ -92,6 +97,28 @@ def signal_of(limit: RMSLimit, system: System) -> Array:
     rows = len(next(X for X in (limit.x, limit.u) if X is not None))
     parts = (limit.x, system.n), (limit.u, system.m)
     return np.hstack([np.zeros((rows, size)) if X is None else X for X, size in parts])
+
+
+def formula_of(limit: RMSLimit, system: System) -> str:
+    """A fitted limit's signal, such as `2 position - force` or `the length of (u[0], u[1])`."""
+    states = system.states or [f"x[{i}]" for i in range(system.n)]
+    inputs = system.inputs or [f"u[{i}]" for i in range(system.m)]
+    rows = [row for row in signal_of(limit, system) if row.any()]
+    sums = [_weighted_sum(row, [*states, *inputs]) for row in rows]
+    return sums[0] if len(sums) == 1 else f"the length of ({', '.join(_first_few(sums))})"
+
+
+def _weighted_sum(weights: Array, names: Sequence[str]) -> str:
+    terms = []
+    for weight, name in zip(weights, names, strict=True):
+        if weight:
+            factor = "" if abs(weight) == 1 else f"{abs(weight):.4g} "
+            terms.append(f"{'-' if weight < 0 else '+'} {factor}{name}")
+    return " ".join(_first_few(terms)).removeprefix("+ ")
+
+
+def _first_few(items: list[str]) -> list[str]:
+    return items if len(items) <= _MOST_SHOWN else [*items[:_MOST_SHOWN], "..."]
 
 
 def _fitted(limit: RMSLimit, system: System) -> RMSLimit:

@@ -24,7 +24,7 @@ from .channel import Channel
 from .continuous import sampled, warn_if_continuous
 from .cost import Cost, fitted_cost
 from .joint import diagonal_blocks, joined, require_dense, split
-from .limit import RMSLimit, fitted_limits
+from .limit import RMSLimit, fitted_limits, formula_of
 from .statespace import Period
 from .system import System, SystemLike, as_system
 
@@ -343,6 +343,12 @@ def require_inputs(problem: Problem) -> None:
             "the plant has no inputs, so there is nothing to control; give the system a B, or "
             "estimate its state with robust_filter"
         )
+
+
+def limited_signal(problem: Problem) -> str:
+    """The signal that the problem's limit is on, in the names of the plant as it was stated."""
+    formula = formula_of(problem.limits[0], problem._arguments()["system"])
+    return f"{formula}, measured from its steady state" if has(problem, SERVO) else formula
 
 
 def stated_sets(problem: Problem) -> dict[str, AmbiguitySet]:

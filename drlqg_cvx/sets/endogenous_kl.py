@@ -122,6 +122,11 @@ def is_covering(ball: EndogenousKLBall) -> bool:
     return "_covers" in vars(ball)
 
 
+def as_covering(ball: EndogenousKLBall) -> EndogenousKLBall:
+    """The ball, marked as one whose gains `covering` made for the channels of its problem."""
+    return ball._with(_covers=(None, None, False))
+
+
 def with_both_gains(
     ball: EndogenousKLBall,
     G: Array | None,

@@ -85,7 +85,7 @@ class Comparison(Report):
         for name in self:
             notes += [f"{name}: {caveat}" for caveat in caveats(self[name])]
             limits = limit_rows(self.worst[name].limits)
-            notes += [f"{name}: {what} {value}, so {verdict}." for what, value, verdict in limits]
+            notes += [f"{name}: {what} {value} {verdict}." for what, value, verdict in limits]
             if not self.worst[name].verified:
                 notes.append(f"{name}: The worst case is not verified: {self.worst[name].reason}.")
         title = f"Comparison ({setting(self[first])})"

@@ -194,3 +194,29 @@ def test_the_forms_of_a_signal():
 def test_bad_input_is_named(limits, message):
     with pytest.raises(dr.ProblemError, match=message):
         example1(limits=limits())
+
+
+@pytest.mark.parametrize(
+    ("weights", "signal"),
+    [
+        ({"u": [1, 1]}, "left + right"),
+        ({"u": 1}, "the length of (left, right)"),
+        ({"x": [0, -2.5], "u": [1, 0]}, "- 2.5 x[1] + left"),
+    ],
+)
+def test_a_printed_result_says_which_signal_was_limited(weights, signal, tmp_path):
+    plant, known = (
+        dr.System(np.eye(2), np.eye(2), np.eye(2), inputs=["left", "right"]),
+        dr.Gaussian(1),
+    )
+    limits = [dr.RMSLimit(100, **weights)]
+    problem = dr.Problem(plant, dr.Cost(1, 1), 3, known, known, known, limits=limits)
+    solution = dr.solve(problem)
+    dr.save(solution, tmp_path / "solution.json")
+    for result in (
+        solution,
+        dr.load_solution(tmp_path / "solution.json"),
+        dr.worst_case(problem, solution),
+        dr.compare(problem, {"robust": solution}, runs=5),
+    ):
+        assert f"of {signal};" in str(result)

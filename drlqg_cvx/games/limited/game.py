@@ -14,7 +14,7 @@ from ...errors import ProblemError, SolverError
 from ...linear.controller import Controller, ControllerLike
 from ...linear.servo import with_reference
 from ...model.limit import LimitResult
-from ...model.problem import Blocks, Problem, stated_sets
+from ...model.problem import Blocks, Problem, limited_signal, stated_sets
 from ...model.servo import ServoProblem
 from ...sets.gaussian import known
 from ..base import Case, Claim, Design, Evidence, Game, Recomputed, Shape
@@ -107,7 +107,7 @@ class LimitedGame(Game):
         found = self.cost.worst_case(controller, method, solver, tau)
         worst, doubt = self._limit(controller, method, solver)
         upper = found.bracket.upper._replace(doubt=found.bracket.upper.doubt or doubt)
-        limits = (LimitResult(self.at_most, worst),)
+        limits = (LimitResult(self.at_most, worst, signal=limited_signal(self.problem)),)
         return replace(found, bracket=found.bracket._replace(upper=upper), limits=limits)
 
     def recompute(self, claim: Claim) -> Recomputed:

@@ -105,3 +105,17 @@ def test_channels_are_matched_by_their_labels(flip_G, flip_dB):
     plain = dr.EndogenousKLBall.covering([1.0, 4.0], dB=B * [0.1, 0.3], G=B)
     problem = dr.Problem(system, dr.Cost(1, 1), 3, dr.Gaussian(1), ball, dr.Gaussian(1))
     assert pytest.approx(plain.E2) == problem.process.E2
+
+
+@pytest.mark.parametrize("name", ["problem.json", "problem.toml"])
+@pytest.mark.parametrize("beside", [[], [dr.Gaussian(1)]])
+def test_a_loaded_covering_still_refuses_other_channels(name, beside, tmp_path):
+    ball, G = dr.EndogenousKLBall.covering(1, dA=0.2), np.ones(1 + len(beside))
+    process = dr.Product(ball, *beside) if beside else ball
+    system = dr.System(0.9, 1, 1, G=G)
+    problem = dr.Problem(system, dr.Cost(1, 1), 3, dr.Gaussian(1), process, dr.Gaussian(1))
+    dr.save(problem, tmp_path / name)
+    loaded = dr.load_problem(tmp_path / name)
+    assert dr.solve(loaded).upper == dr.solve(problem).upper
+    with pytest.raises(dr.ProblemError, match="give a new process too"):
+        loaded.replace(system=dr.System(0.9, 1, 1, G=0.01 * G))
