@@ -48,10 +48,27 @@ def offsets(innovations: Array) -> Array:
     return found
 
 
+def variance_ratios(innovations: Array, Sigma: Array) -> Array:
+    """Each output's mean squared innovation, over the variance that the filter predicts.
+
+    A ratio is 1 unless a t-test finds the difference plain. The test takes the spread of the
+    squares from the log, so heavy tails do not mislead it.
+    """
+    found = np.ones(innovations.shape[1])
+    for i, column in enumerate(innovations.T):
+        squares = np.square(column[~np.isnan(column)]) / Sigma[i, i]
+        # The logarithm of the mean is nearer to Gaussian than the mean itself.
+        standard_error = squares.std() / squares.mean() / math.sqrt(len(squares))
+        score = abs(np.log(squares.mean())) / standard_error
+        if 2 * scipy.special.stdtr(len(squares) - 1, -score) < OFFSET_LEVEL:
+            found[i] = squares.mean()
+    return found
+
+
 def normality(innovations: Array) -> float:
     """The p-value for "the tails are no heavier than a Gaussian's", by Mardia's kurtosis.
 
-    The statistic is skewed, so it is matched to a chi-squared law with the same skewness.
+    The statistic is skewed, so it is matched to a chi-squared distribution of that skewness.
     """
     if np.isnan(innovations).any():
         innovations = _standardised(innovations)[~np.isnan(innovations)][:, None]

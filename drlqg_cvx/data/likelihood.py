@@ -11,7 +11,6 @@ grows if the plant is unstable. The unknown initial state `z_0` is set to its li
 
 import dataclasses
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -19,31 +18,21 @@ import numpy as np
 from .._linalg import Array, inner, matvec, psd_factor, psd_solve, sym
 from ..linear.recursions import filter_gain
 from ..thresholds import EIGENVALUE_ROUNDING, FILTER_SETTLED, LEAST_SCORING_STEP
-
-FORMS = "full", "diagonal", "scalar"
-
-
-def _basis(form: str, d: int) -> Array:
-    """An orthonormal basis `(k, d, d)` of the symmetric matrices of this form."""
-    if form == "scalar":
-        return np.eye(d)[None] / np.sqrt(d)
-    rows, columns = np.triu_indices(d) if form == "full" else np.diag_indices(d)
-    E = np.zeros((len(rows), d, d))
-    E[np.arange(len(rows)), rows, columns] = 1.0
-    return sym(E) / np.sqrt(inner(sym(E), sym(E)))[:, None, None]
+from .series import driven, finite_geometric_sum, geometric_sum, output_powers
+from .sources import Source
 
 
 class Point(NamedTuple):
-    """One guess `W = G Hw Hw' G'`, `V = Hv Hv'` for each log. Logs are the first axis.
+    """One guess of the two covariances for each log. Logs are the first axis.
 
     The derivatives are in the coordinates `X` of `H exp(X) H'`, which are relative changes.
 
     Attributes:
-        Hw: The factor of the process noise's covariance.
-        Hv: The factor of the measurement noise's covariance.
+        Hw: The factor `H` of the process noise, as a `Source` takes it.
+        Hv: The factor `H` of the measurement noise.
         K: The predictor gain.
         Sigma: The innovations' covariance, as the filter predicts it.
-        loss: Minus the log-likelihood, less its constant.
+        loss: Minus the log-likelihood, without its constant.
         gradient: Of `loss`.
         information: Fisher's: the expected Hessian of `loss`.
     """
@@ -59,29 +48,23 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True)
 class Likelihood:
-    """The model `x+ = A x + G d`, `y = C x + v`, and the forms of the two covariances."""
+    """The model `x+ = A x + w`, `y = C x + v`, and the sources of `w` and `v`."""
 
     A: Array
     C: Array
-    G: Array
+    process: Source
+    measurement: Source
     K0: Array
-    forms: tuple[str, str] = ("full", "full")
+
+    @property
+    def sources(self) -> dict[str, Source]:
+        """The two sources by their roles, in the order of the coordinates."""
+        return {"process": self.process, "measurement": self.measurement}
 
     @property
     def unknowns(self) -> int:
         """The number of free entries in the two covariances."""
-        sizes = zip(self.forms, (self.G.shape[1], len(self.C)), strict=True)
-        return sum({"full": d * (d + 1) // 2, "diagonal": d, "scalar": 1}[x] for x, d in sizes)
-
-    @cached_property
-    def process_basis(self) -> Array:
-        """The directions in which the covariance of `d` may change."""
-        return _basis(self.forms[0], self.G.shape[1])
-
-    @cached_property
-    def measurement_basis(self) -> Array:
-        """The directions in which `V` may change."""
-        return _basis(self.forms[1], len(self.C))
+        return self.process.unknowns + self.measurement.unknowns
 
     def batch(self, N: int) -> int:
         """How many logs of this length are best fitted at once: as many as the cache holds."""
@@ -101,42 +84,32 @@ class Likelihood:
         return dataclasses.replace(self, K0=fit.K[0]), e
 
     def residuals(self, e: Array, Hw: Array, Hv: Array, K: Array) -> tuple[Array, Array]:
-        """The innovations of one log, `(N, p)`, and the same with one law at every step."""
-        GH = self.G @ Hw
-        nu = self.innovations(e, *self._filter(GH @ GH.mT, Hv @ Hv.mT, K))[0][0]
-        return nu, nu
+        """The innovations of one log, `(N, p)`, and a copy with one distribution at every step.
 
-    def innovations(self, e: Array, K: Array, Sigma: Array) -> tuple[Array, Array]:
-        """`nu`, `(logs, N, p)`, and the Gramian `sum F'^t C' Sigma^-1 C F^t` over the log."""
-        C, F = self.C, self.A - K @ self.C
-        weight = psd_solve(Sigma, np.broadcast_to(C, K.mT.shape))
-        gramian, last = geometric_sum(F.mT, C.T @ weight), np.linalg.matrix_power(F, e.shape[1])
-        gramian = sym(gramian - last.mT @ gramian @ last)
-        nu = e - driven(F, e @ (K - self.K0).mT) @ C.T
-        seen = _powers(F, C, e.shape[1])  # C F^t, the innovations' answer to z_0
-        pull = (nu @ np.linalg.inv(Sigma)).reshape(len(e), 1, -1) @ seen
-        return nu - (seen @ psd_solve(gramian, pull.mT)).reshape(nu.shape), gramian
+        In a complete log the two are the same.
+        """
+        K, Sigma = self._filter(Hw, Hv, K)
+        nu = self._innovations(e, K, Sigma, self._gramian(K, Sigma, e.shape[1]))[0]
+        return nu, nu
 
     def at(self, e: Array, Hw: Array, Hv: Array, K: Array) -> Point:
         """The loss and its derivatives. `K` is any stabilising gain to start the filter from."""
-        C, N, GH = self.C, e.shape[1], self.G @ Hw
-        K, Sigma = self._filter(GH @ GH.mT, Hv @ Hv.mT, K)
+        C, N = self.C, e.shape[1]
+        K, Sigma = self._filter(Hw, Hv, K)
         F, inverse = self.A - K @ C, np.linalg.inv(Sigma)
-        nu, gramian = self.innovations(e, K, Sigma)
+        gramian = self._gramian(K, Sigma, N)
+        nu = self._innovations(e, K, Sigma, gramian)
         weighted = nu @ inverse
         loss = (N * np.linalg.slogdet(Sigma)[1] + inner(nu, weighted)) / 2
 
-        # How the filter moves with each coordinate, which is the second axis.
-        dW, dV = self._directions(GH, Hv)
-        dS = geometric_sum(F[:, None], dW + K[:, None] @ dV @ K.mT[:, None])
-        dSigma = C @ dS @ C.T + dV
-        dK = (F[:, None] @ dS @ C.T - K[:, None] @ dV) @ inverse[:, None]
-
+        # The chain rule: the covariances move the loss only through Sigma and K.
+        _, dSigma, dK = self._filter_derivatives(K, Sigma, *self._directions(Hw, Hv))
         adjoint = driven(F.mT, (weighted @ C)[:, ::-1])[:, ::-1]
-        by_Sigma, by_K = (N * inverse - weighted.mT @ weighted) / 2, -adjoint.mT @ nu
+        by_Sigma = (N * inverse - weighted.mT @ weighted) / 2
+        by_K = -adjoint.mT @ nu
         gradient = inner(dSigma, by_Sigma[:, None]) + inner(dK, by_K[:, None])
-        information = _gram(dSigma, inverse, inverse) / 2 + _gram(dK, gramian, Sigma)
-        return Point(Hw, Hv, K, Sigma, loss, gradient, N * information)
+        information = N * information_per_row(Sigma, gramian, dSigma, dK)
+        return Point(Hw, Hv, K, Sigma, loss, gradient, information)
 
     def maximise(self, e: Array, start: Point, tol: float, reach: float) -> tuple[Point, Array]:
         """Fisher scoring on every log, and which of them reached a maximum.
@@ -160,9 +133,9 @@ class Likelihood:
             if not going.any():
                 break
             active, step = active[going], (step * length[active, None])[going]
-            X, Y = np.split(step, [len(self.process_basis)], axis=1)
-            Hw = best.Hw[active] @ _half_exponential(X, self.process_basis)
-            Hv = best.Hv[active] @ _half_exponential(Y, self.measurement_basis)
+            process_step, measurement_step = np.split(step, [self.process.unknowns], axis=1)
+            Hw = self.process.moved(best.Hw[active], process_step)
+            Hv = self.measurement.moved(best.Hv[active], measurement_step)
             trial = self.at(e[active], Hw, Hv, best.K[active])
             expected = -(step * best.gradient[active]).sum(axis=1)
             better = trial.loss <= best.loss[active] - 0.1 * expected
@@ -172,16 +145,43 @@ class Likelihood:
                 kept[active[better]] = tried[better]
         return best, found
 
-    def _directions(self, GH: Array, Hv: Array) -> tuple[Array, Array]:
-        """How `W` and `V` move with each coordinate, which is the second axis."""
-        dW = GH[:, None] @ self.process_basis @ GH.mT[:, None]
-        dV = Hv[:, None] @ self.measurement_basis @ Hv.mT[:, None]
-        before, after = dW.shape[1], dV.shape[1]
-        rest = (0, 0), (0, 0)
-        return np.pad(dW, ((0, 0), (0, after), *rest)), np.pad(dV, ((0, 0), (before, 0), *rest))
+    def _gramian(self, K: Array, Sigma: Array, N: int) -> Array:
+        """The filter's observability Gramian, `sum F'^t C' Sigma^-1 C F^t` over `N` rows."""
+        C = self.C
+        weight = C.T @ psd_solve(Sigma, np.broadcast_to(C, K.mT.shape))
+        return sym(finite_geometric_sum((self.A - K @ C).mT, weight, N))
 
-    def _filter(self, W: Array, V: Array, K: Array) -> tuple[Array, Array]:
+    def _innovations(self, e: Array, K: Array, Sigma: Array, gramian: Array) -> Array:
+        """`nu`, `(logs, N, p)`, from the likeliest initial state, which least squares give."""
+        C, F = self.C, self.A - K @ self.C
+        from_zero = e - driven(F, e @ (K - self.K0).mT) @ C.T
+        response = output_powers(F, C, e.shape[1])  # how the predicted outputs depend on z_0
+        weighted = (from_zero @ np.linalg.inv(Sigma)).reshape(len(e), 1, -1)
+        initial_state = psd_solve(gramian, (weighted @ response).mT)
+        return from_zero - (response @ initial_state).reshape(from_zero.shape)
+
+    def _directions(self, Hw: Array, Hv: Array) -> tuple[Array, Array]:
+        """How `W` and `V` move with each coordinate, which is the second axis."""
+        dW, dV = self.process.directions(Hw), self.measurement.directions(Hv)
+        # Each covariance stands still along the coordinates of the other.
+        dW = np.pad(dW, ((0, 0), (0, self.measurement.unknowns), (0, 0), (0, 0)))
+        dV = np.pad(dV, ((0, 0), (self.process.unknowns, 0), (0, 0), (0, 0)))
+        return dW, dV
+
+    def _filter_derivatives(
+        self, K: Array, Sigma: Array, dW: Array, dV: Array
+    ) -> tuple[Array, Array, Array]:
+        """How the prediction error's covariance `S`, `Sigma` and `K` move with each coordinate."""
+        C, K = self.C, K[:, None]
+        F = self.A - K @ C
+        dS = geometric_sum(F, dW + K @ dV @ K.mT)
+        dSigma = C @ dS @ C.T + dV
+        dK = (F @ dS @ C.T - K @ dV) @ np.linalg.inv(Sigma)[:, None]
+        return dS, dSigma, dK
+
+    def _filter(self, Hw: Array, Hv: Array, K: Array) -> tuple[Array, Array]:
         """The steady-state predictor gain and innovation covariance, by Newton's method."""
+        W, V = self.process.covariance(Hw), self.measurement.covariance(Hv)
         A, C, last = self.A, self.C, np.inf
         for _ in range(60):
             S = sym(geometric_sum(A - K @ C, W + K @ V @ K.mT))
@@ -193,33 +193,10 @@ class Likelihood:
         return K, Sigma
 
 
-def geometric_sum(F: Array, Q: Array) -> Array:
-    """`sum F^t Q F'^t` for stacks of stable `F`, by doubling; SciPy's solver takes no stacks."""
-    for _ in range(50):
-        Q, F = Q + F @ Q @ F.mT, F @ F
-        if not np.abs(F).max() > FILTER_SETTLED:
-            break
-    return Q
-
-
-def driven(F: Array, drive: Array) -> Array:
-    """`z_0 .. z_{N-1}` of `z+ = F z + drive` from zero, `(logs, N, n)`, by merging step pairs."""
-    z = np.zeros(drive.shape)
-    if drive.shape[1] > 1:
-        even, odd = drive[:, ::2], drive[:, 1::2]
-        merged = even @ F.mT
-        merged[:, : odd.shape[1]] += odd
-        z[:, ::2] = coarse = driven(F @ F, merged)
-        z[:, 1::2] = (coarse @ F.mT + even)[:, : odd.shape[1]]
-    return z
-
-
-def _powers(F: Array, C: Array, N: int) -> Array:
-    """`C F^t` for `t < N`, one above the other: `(logs, N p, n)`."""
-    rows = np.broadcast_to(C, (len(F), *C.shape))
-    while rows.shape[1] < N * len(C):
-        rows, F = np.concatenate([rows, rows[:, : N * len(C) - rows.shape[1]] @ F], axis=1), F @ F
-    return rows
+def information_per_row(Sigma: Array, gramian: Array, dSigma: Array, dK: Array) -> Array:
+    """Fisher's information in one row of a log, where the filter is in its steady state."""
+    inverse = np.linalg.inv(Sigma)
+    return _gram(dSigma, inverse, inverse) / 2 + _gram(dK, gramian, Sigma)
 
 
 def _gram(X: Array, left: Array, right: Array) -> Array:
@@ -234,12 +211,6 @@ def _scoring_step(point: Point) -> tuple[Array, Array]:
     slopes = matvec(U.mT, point.gradient)
     step = -slopes / np.maximum(curvatures, EIGENVALUE_ROUNDING * curvatures[:, -1:])
     return matvec(U, np.clip(step, -1, 1)), -(slopes * step).sum(axis=1) / 2
-
-
-def _half_exponential(coordinates: Array, basis: Array) -> Array:
-    """`exp(X / 2)`. It has the form of `X`, and keeps the covariance positive definite."""
-    values, U = np.linalg.eigh(np.tensordot(coordinates, basis, 1))
-    return (U * np.exp(values / 2)[:, None, :]) @ U.mT
 
 
 def _least(H0: Array, H: Array) -> Array:

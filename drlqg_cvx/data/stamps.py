@@ -1,96 +1,161 @@
-"""Check that the rows of a data frame are successive steps, where it says when they were taken."""
+"""Check that the rows of a log are successive steps.
 
-from contextlib import suppress
-from datetime import datetime
+A fault of a clock that is certain to be the time refuses the log. Any other gives a warning.
+"""
+
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from .._input import warn
 from .._linalg import Array
-from .._types import Frame
 from ..errors import ProblemError
-from ..thresholds import COARSE_CLOCK
+from .clocks import Clock
+from .dates import CALENDAR, DAY, HOUR
 
-_CATCH_UP = 5  # an early or late stamp is jitter if the clock is back on time within so many rows
+CATCH_UP = 5  # an early or late stamp is jitter if the clock is back on time within so many rows
+
+SAME_PERIOD = 0.1  # two periods are the same if their logarithms differ by less
+
+_TIME_UNITS = np.array([1 / 10**6, 1 / 1000, 1, 60, HOUR, DAY])  # that `dt` may be in, as seconds
 
 
-_TIME_UNITS = np.array([1 / 10**6, 1 / 1000, 1, 60, 3600, 86400])  # that `dt` may be in, as seconds
+class _Fault(NamedTuple):
+    """What is wrong with the stamps and what to do about it, and pandas statements that do it."""
 
-_BY_POSITION = "If the rows are successive steps after all, pass frame.to_numpy()"
+    text: str
+    code: list[str]
 
 
-def require_even_steps(name: str, value: object, dt: float | None) -> None:
-    """Refuse a series or a frame whose time stamps, or row numbers, skip or repeat a step."""
-    found = _stamps(value)
-    if found is None:
-        return
-    stamps, times, in_seconds = found
+def with_code(message: str, code: list[str]) -> str:
+    """The message, followed by indented statements that can be run as they stand."""
+    if not code:
+        return message
+    return message + ". In pandas:" + "".join(f"\n    {statement}" for statement in code)
+
+
+def require_even_steps(
+    role: str, clock: Clock, dt: float | None, columns: Sequence[Hashable]
+) -> None:
+    """Refuse stamps that skip or repeat a step. The signal is in these `columns` of its frame."""
+    selection = f"frame[{list(columns)!r}]" if columns else "frame"
+    by_position = f"If the rows are successive steps after all, pass {selection}.to_numpy()"
+    if not clock.certain:
+        subject = f"{role}, if {clock.place} is the time"
+    else:
+        subject = f"{role}, by the time in {clock.place}"
+
+    if fault := _fault(clock, dt):
+        message = with_code(f"{subject}: {fault.text}", fault.code)
+        message += f"\n{by_position}" if fault.code else f". {by_position}"
+        if clock.certain:
+            raise ProblemError(message)
+        warn(message)
+    elif clock.unit and dt and clock.period:
+        mismatch = np.abs(np.log(clock.period / dt / _TIME_UNITS)).min()
+        if mismatch > SAME_PERIOD:
+            warn(
+                f"{subject}: the rows are {clock.period:.3g} s apart, but the system's dt is "
+                f"{dt:g}, and each row is taken as one step. Sample the system at the log's "
+                f"period. {by_position}"
+            )
+
+
+def _fault(clock: Clock, dt: float | None) -> _Fault | None:
+    """The first fault of the stamps; `None` if they are successive steps."""
+    times = clock.elapsed
     if np.isnan(times).any():
-        raise ProblemError(f"{name}: the time stamp of row {np.isnan(times).argmax()} is missing")
+        stamps = f"frame[{clock.columns[-1]!r}]" if clock.columns else "frame.index"
+        return _Fault(
+            f"the stamp of row {np.isnan(times).argmax()} is missing. Fill it in, or drop the rows "
+            "without a stamp",
+            [f"frame = frame[{stamps}.notna()]"],
+        )
     steps = np.diff(times)
     if (steps < 0).any():
-        k = int(np.argmax(steps < 0))
-        raise ProblemError(
-            f"{name}: time runs backwards after row {k}, from {stamps[k]} to {stamps[k + 1]}; "
-            f"sort the rows by time. {_BY_POSITION}"
+        return _Fault(
+            f"time runs backwards {_after(clock, int(np.argmax(steps < 0)))}. If these are two "
+            "recordings, take one of them. Otherwise sort the rows by time",
+            [*clock.as_index("frame"), "frame = frame.sort_index()"],
         )
-    coarse = np.mean(steps == 0) > COARSE_CLOCK
-    rows = np.flatnonzero(np.append(steps > 0, True)) if coarse else np.arange(len(times))
+    return _uneven_steps(clock, dt)
+
+
+def _uneven_steps(clock: Clock, dt: float | None) -> _Fault | None:
+    """The first hole, or row too many, among stamps that never fall."""
+    times = clock.elapsed
+    rows = np.arange(len(times))
+    if clock.coarse:  # then only the last row with each stamp is checked
+        rows = np.flatnonzero(np.append(np.diff(times) > 0, True))
     if len(rows) < 2:
-        return
-    period = float(np.median(np.diff(times[rows])))
-    if in_seconds and dt and abs(period / dt - 1) < 0.5:  # a median is biased by a clock's ticks
+        return None
+    steps = np.diff(times[rows])
+    period = float(np.median(steps))
+    if clock.unit and dt and abs(period / dt - 1) < 0.5:  # a median is biased by a clock's ticks
         period = dt
     slips = _slips(times[rows] / period)
-    if slips.any():
-        k = int(rows[np.flatnonzero(slips)[0]])
-        place = f"after row {k}, from {stamps[k]} to {stamps[k + 1]}"
-        step = f"{period:.6g}{' s' * in_seconds}"
-        if slips[slips != 0][0] < 0:
-            raise ProblemError(
-                f"{name}: the steps are uneven, with a row too many {place}, where a step is "
-                f"{step}; keep one row for each step. {_BY_POSITION}"
-            )
-        raise ProblemError(
-            f"{name}: the log has {(slips > 0).sum()} hole(s) in time, the first {place}, where a "
-            f"step is {step}. Put the missing rows back, as frame.resample(step).first() or "
-            "frame.reindex(...) does, with NaN for the outputs and the inputs that were applied; "
-            f"or take the longest part without a hole. {_BY_POSITION}"
-        )
-    mean = (times[-1] - times[0]) / len(steps)
-    if in_seconds and dt and np.abs(np.log(mean / dt / _TIME_UNITS)).min() > 0.1:
-        warn(
-            f"{name}: the rows are {mean:.3g} s apart, but the system's dt is {dt:g}, and each row "
-            f"is taken as one step. Sample the system at the log's period. {_BY_POSITION}"
-        )
-
-
-def _stamps(value: Frame) -> tuple[Frame, Array, bool] | None:
-    """The stamps, the same as numbers, and whether those are seconds; `None` without any."""
-    index = getattr(value, "index", None)
-    if not hasattr(index, "dtype") or len(value) < 2:
+    if not slips.any():
         return None
-    index = value.index.to_timestamp() if hasattr(index, "start_time") else value.index
-    if index.dtype.kind not in "mM" and hasattr(value, "columns"):
-        clocks = [k for k, dtype in enumerate(value.dtypes) if dtype.kind in "mM"]
-        index = value.iloc[:, clocks[0]].array if len(clocks) == 1 else index
-    if index.dtype.kind in "mM":
-        return index, np.asarray((index - index.min()) / np.timedelta64(1, "s"), dtype=float), True
-    if index.dtype.kind in "OU":
-        with suppress(ValueError, TypeError):  # stamps that were read as text
-            dates = [datetime.fromisoformat(str(stamp)) for stamp in index]
-            return index, np.array([(date - dates[0]).total_seconds() for date in dates]), True
-    # Numbers that start again, as after concat, are not a time.
-    if index.dtype.kind in "fiu" and index.is_monotonic_increasing:
-        return index, np.asarray(index - index[0], dtype=float), False
-    return None
+
+    first = np.flatnonzero(slips)[0]
+    step = f"{period:.6g} s" if clock.unit else f"{period:.6g}"
+    where = f"{_after(clock, int(rows[first]))}, where a step is {step}"
+    # New rows need the period to many digits. In the mean of successive steps, jitter cancels.
+    regular = steps[slips == 0]
+    code = _onto_even_steps(clock, float(regular.mean()) if len(regular) else period)
+    if slips[first] < 0:
+        return _Fault(f"there is a row too many {where}. Keep one row for each step", code)
+    return _Fault(
+        f"the log has {(slips > 0).sum()} hole(s) in time, the first {where}. Take the longest "
+        "part without a hole. Or put the missing rows back, with NaN for the outputs, and then "
+        "fill in the inputs that were applied",
+        code,
+    )
 
 
 def _slips(times: Array) -> Array:
     """For each step: 1 if the clock gains over half a period there for good, -1 if it loses it."""
-    lag = np.pad(times - np.arange(len(times)), _CATCH_UP - 1, mode="edge")
-    windows = sliding_window_view(lag, _CATCH_UP)
+    lag = np.pad(times - np.arange(len(times)), CATCH_UP - 1, mode="edge")
+    windows = sliding_window_view(lag, CATCH_UP)
     low, high = windows.min(axis=1), windows.max(axis=1)
-    gains = low[_CATCH_UP:] - high[:-_CATCH_UP] > 0.5
-    return gains.astype(int) - (low[:-_CATCH_UP] - high[_CATCH_UP:] > 0.5)
+    gains = low[CATCH_UP:] - high[:-CATCH_UP] > 0.5
+    losses = low[:-CATCH_UP] - high[CATCH_UP:] > 0.5
+    return gains.astype(int) - losses
+
+
+def _after(clock: Clock, row: int) -> str:
+    """The place of a step, and a hint if it looks like the start or the end of summer time."""
+    place = f"after row {row}, from {clock.stamps[row]} to {clock.stamps[row + 1]}"
+    steps = np.diff(clock.elapsed)
+    usual = np.median(steps)
+    is_local_time = clock.origin == CALENDAR and clock.utc_offset is None
+    jumps_an_hour = abs(abs(steps[row] - usual) - HOUR) < usual / 2
+    if is_local_time and jumps_an_hour:
+        return (
+            f"{place} (if summer time began or ended there, just give the stamps their zone, with "
+            'tz_localize(zone, ambiguous="infer"))'
+        )
+    return place
+
+
+def _onto_even_steps(clock: Clock, period: float) -> list[str]:
+    """Statements that give each step the row nearest in time, or an empty row if there is none.
+
+    `resample` would not do: with jitter, it puts two rows into one step and none into the next.
+    """
+    if clock.coarse:  # the stamps do not say which steps their rows belong to
+        return []
+    if clock.numeric:
+        step = f"{period / (clock.unit or 1):.10g}"
+    else:
+        step = f"pd.Timedelta(microseconds={round(10**6 * period, 3):.15g})"
+    return [
+        *clock.as_index("frame"),
+        f"step = {step}",
+        "count = round((frame.index[-1] - frame.index[0]) / step) + 1",
+        "steps = frame.index[0] + step * pd.RangeIndex(count)",
+        "frame = frame[~frame.index.duplicated()]",
+        'frame = frame.reindex(steps, method="nearest", tolerance=step / 2)',
+    ]

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import drlqg_cvx as dr
 from drlqg_cvx.data.diagnostics import normality, whiteness
-from drlqg_cvx.data.likelihood import driven
+from drlqg_cvx.data.series import driven
 from tests.support import example1
 
 PLANT = dr.System([[0.9, 0.3], [-0.2, 0.8]], [0, 1], np.eye(2), inputs="u", outputs=["a", "b"])

@@ -10,7 +10,8 @@ import scipy.optimize
 import scipy.signal
 
 import drlqg_cvx as dr
-from drlqg_cvx.data.logs import read_channels, read_log
+from drlqg_cvx.data.logs import read_log
+from drlqg_cvx.data.sources import read_channels
 
 A, B = np.array([[0.9, 0.3], [-0.2, 0.8]]), np.array([[0.0], [1]])
 PLANT = dr.System(A, B, np.eye(2), dt=0.1, inputs="u", outputs=["a", "b"])
@@ -102,7 +103,7 @@ def test_a_hole_is_refused_with_its_place(kind):
     frame = INDEXES[kind](log(200))
     assert len(read_log(PLANT, frame, frame)[1]) == 200
     holed = frame.drop(frame.index[[70, 72, 150, 151]])
-    with pytest.raises(dr.ProblemError, match=r"3 hole.* after row 69.*resample"):
+    with pytest.raises(dr.ProblemError, match=r"3 hole.* after row 69"):
         read_log(PLANT, holed, holed)
 
 

@@ -1,0 +1,268 @@
+"""Find what says when the rows of a series or a data frame were taken: its index, or a column."""
+
+from collections.abc import Collection, Hashable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._input import warn
+from .._linalg import Array
+from .._types import Frame
+from ..thresholds import COARSE_CLOCK
+from .columns import is_frame
+from .dates import CALENDAR, DAY, MIDNIGHT, START, read_stamps
+from .headers import hints_at_time, names_the_time, seconds_per_unit
+
+ROW_NUMBERS = "row numbers"  # the origin of an index that merely counts the rows
+
+_MOSTLY = 0.9  # the share of a clock's steps that are regular; the others may be its faults
+_SAME_STEP = 0.01  # steps that differ by less than this share are equal, but for their rounding
+
+# The seconds from 1970 to 2001 and to 2096. Numbers between them, or 1000, 1000^2 or 1000^3 times
+# such numbers, are taken for Unix time.
+_UNIX_TIME = 10**9, 4 * 10**9
+
+
+@dataclass(frozen=True, kw_only=True)
+class Clock:
+    """When the rows of a log were taken.
+
+    Attributes:
+        stamps: As the user sees them.
+        elapsed: The time from the first row, as numbers; NaN where a stamp is missing.
+        first: The time of the first row, from the origin.
+        origin: What time zero is: `CALENDAR`, `MIDNIGHT`, `START` or `ROW_NUMBERS`.
+        unit: The seconds in one unit of numeric stamps, and 1 for other stamps. If it is known,
+            `elapsed` and `first` are in seconds; if it is `None`, they are in the stamps' unit.
+        utc_offset: The seconds by which the stamps' zone is ahead of UTC; `None` without a zone.
+        columns: The headers of the columns that hold the stamps; empty for the index.
+        certain: False if the column is only likely to be the time.
+        conversion: The pandas call that makes times or numbers of the stamps, with `{}` for them.
+        numeric: Whether that gives numbers.
+    """
+
+    stamps: Frame
+    elapsed: Array
+    first: float
+    origin: str
+    unit: float | None = 1.0
+    utc_offset: float | None = None
+    columns: tuple[Hashable, ...] = ()
+    certain: bool = True
+    conversion: str = "{}"
+    numeric: bool = False
+
+    @property
+    def ticks(self) -> int:
+        """The number of rows at which the time changes."""
+        return int(np.count_nonzero(np.diff(self.elapsed[~np.isnan(self.elapsed)])))
+
+    @property
+    def coarse(self) -> bool:
+        """Whether many rows share a stamp, as where a fast log is stamped in whole seconds."""
+        return bool(np.mean(np.diff(self.elapsed) == 0) > COARSE_CLOCK)
+
+    @property
+    def period(self) -> float | None:
+        """The mean time from one row to the next; `None` if the stamps do not show one."""
+        times = self.elapsed
+        # A coarse clock gives the time of a row exactly only where it has just ticked.
+        rows = np.flatnonzero(np.diff(times)) + 1 if self.coarse else np.arange(len(times))
+        if len(rows) < 2 or not times[rows[-1]] > times[rows[0]]:
+            return None
+        return float((times[rows[-1]] - times[rows[0]]) / (rows[-1] - rows[0]))
+
+    @property
+    def place(self) -> str:
+        """Where the stamps are, for a message."""
+        return " and ".join(f"column {header!r}" for header in self.columns) or "the index"
+
+    def as_index(self, frame: str) -> list[str]:
+        """The pandas statement, if one is needed, that makes the stamps the index of `frame`."""
+        index = f"{frame}.index"
+        columns = ' + " " + '.join(f"{frame}.pop({header!r})" for header in self.columns)
+        converted = self.conversion.format(columns or index)
+        return [] if converted == index else [f"{index} = {converted}"]
+
+
+def find_clocks(role: str, value: Frame, signals: Collection[Hashable]) -> list[Clock]:
+    """The clocks to check, the best first. The columns called `signals` are never the time.
+
+    One that is certain to be the time is the only one. Otherwise there may be two: a column that
+    is likely to be the time, and the numbers in the index.
+    """
+    if not hasattr(getattr(value, "index", None), "dtype") or len(value) < 2:
+        return []
+    index = _index_clock(value.index)
+    if index is not None and (not index.numeric or names_the_time(value.index.name)):
+        return [index]
+    column = _column_clock(role, value, signals) if is_frame(value) else None
+    if column is not None and column.certain:
+        return [column]
+    clocks = [clock for clock in (index, column) if clock is not None]
+    return sorted(clocks, key=lambda clock: clock.origin == ROW_NUMBERS)
+
+
+def _index_clock(index: Frame) -> Clock | None:
+    """The clock of an index, if that holds times, or numbers that rise."""
+    if hasattr(index, "start_time"):  # periods
+        return replace(_typed_clock(index.to_timestamp()), conversion="{}.to_timestamp()")
+    clock = _clock_of(index, index.name)
+    if clock is None or not clock.numeric:
+        return clock
+    if names_the_time(index.name):
+        return replace(clock, certain=_is_monotonic(clock))
+    if not index.is_monotonic_increasing:  # numbers that start again, as after concat
+        return None
+    counts_rows = index.dtype.kind in "iu" and index.name is None and clock.origin != CALENDAR
+    return replace(clock, origin=ROW_NUMBERS) if counts_rows else clock
+
+
+def _column_clock(role: str, frame: Frame, signals: Collection[Hashable]) -> Clock | None:
+    """The clock of the column that is most likely to be the time."""
+    clocks, unreadable = [], []
+    for place, header in enumerate(frame.columns):
+        if header in signals:
+            continue
+        clock = _clock_of(frame.iloc[:, place].array, header)
+        if clock is None:
+            if names_the_time(header):
+                unreadable.append(header)
+        elif _may_be_the_time(clock, header, is_first=place == 0):
+            certain = _is_surely_the_time(clock, header)
+            clocks.append(replace(clock, columns=(header,), certain=certain))
+
+    # A column of dates alone may never change, or only at midnight. The finest clock shows most.
+    running = [clock for clock in clocks if clock.ticks]
+    if not running:
+        if unreadable:
+            warn(
+                f"{role}: the column {unreadable[0]!r} seems to be the time, but cannot be read, "
+                "so the log is not checked for holes. Convert it with pd.to_datetime(..., "
+                "format=...), or drop it"
+            )
+        return None
+    best = max(running, key=_merit)
+    dates = [clock for clock in clocks if _holds_only_dates(clock)]
+    if best.origin == MIDNIGHT and dates:
+        return _with_dates(frame, best, dates[0].columns[0])
+    return best
+
+
+def _merit(clock: Clock) -> tuple[bool, bool, bool, bool, int]:
+    """A key that orders the columns that may be the time, by its first entry first."""
+    header = clock.columns[0]
+    is_more_than_a_date = not (_holds_only_dates(clock) and clock.coarse)
+    sharp = clock.certain and not clock.coarse
+    return is_more_than_a_date, sharp, names_the_time(header), hints_at_time(header), clock.ticks
+
+
+def _holds_only_dates(clock: Clock) -> bool:
+    """Whether all the stamps are dates without a time of day."""
+    times = clock.first + clock.elapsed[~np.isnan(clock.elapsed)]
+    return clock.origin == CALENDAR and not clock.numeric and not (times % DAY).any()
+
+
+def _with_dates(frame: Frame, times: Clock, date_header: Hashable) -> Clock:
+    """One clock from a column of dates and a column of times of day."""
+    (time_header,) = times.columns
+    joined = frame[date_header].astype(str) + " " + frame[time_header].astype(str)
+    joined = joined.where(frame[date_header].notna() & frame[time_header].notna())
+    clock = _text_clock(joined.array)
+    if clock is None:
+        return times
+    return replace(clock, columns=(date_header, time_header), certain=times.certain)
+
+
+def _may_be_the_time(clock: Clock, header: Hashable, is_first: bool) -> bool:
+    """Whether a column is worth checking. Dates are; numbers need a reason."""
+    if not clock.numeric or names_the_time(header):
+        return True
+    steps = np.diff(clock.elapsed[~np.isnan(clock.elapsed)])
+    steps = steps[steps != 0]
+    if not len(steps):
+        return False
+    if hints_at_time(header) or clock.origin == CALENDAR:
+        # A clock runs one way, and a temperature that is called "t" does not.
+        return max(np.mean(steps > 0), np.mean(steps < 0)) >= _MOSTLY
+    # Under any other header, it takes a first column that counts up as a clock does.
+    usual = np.median(steps)
+    is_even = np.mean(np.abs(steps - usual) < _SAME_STEP * usual) >= _MOSTLY
+    return is_first and not clock.coarse and bool(is_even)
+
+
+def _is_surely_the_time(clock: Clock, header: Hashable) -> bool:
+    """Whether a fault of this column should refuse the log, and not just warn."""
+    if clock.numeric:  # numbers that rise and fall may be a duration, or a counter that overflows
+        return names_the_time(header) and _is_monotonic(clock)
+    # Dates that stay the same for many rows may be those of a batch, and not of the samples.
+    return names_the_time(header) or not clock.coarse
+
+
+def _is_monotonic(clock: Clock) -> bool:
+    steps = np.diff(clock.elapsed)
+    return not ((steps > 0).any() and (steps < 0).any())
+
+
+def _clock_of(stamps: Frame, header: Hashable) -> Clock | None:
+    """The clock that an index or a column would be; `None` if it cannot be read as one."""
+    if getattr(stamps, "nlevels", 1) > 1 or stamps.isna().all():
+        return None
+    kind = stamps.dtype.kind
+    if kind in "mM":
+        return _typed_clock(stamps)
+    if kind in "fiu":
+        return _numeric_clock(stamps, header)
+    return _text_clock(stamps) if kind in "OU" else None
+
+
+def _typed_clock(stamps: Frame) -> Clock:
+    """The clock of datetimes or timedeltas."""
+    first = stamps[~stamps.isna()][0]
+    elapsed = np.asarray((stamps - first) / np.timedelta64(1, "s"), dtype=float)
+    if stamps.dtype.kind == "m":
+        return Clock(stamps=stamps, elapsed=elapsed, first=first.total_seconds(), origin=START)
+    offset = None if first.tzinfo is None else first.utcoffset().total_seconds()
+    return Clock(
+        stamps=stamps, elapsed=elapsed, first=first.timestamp(), origin=CALENDAR, utc_offset=offset
+    )
+
+
+def _numeric_clock(stamps: Frame, header: Hashable) -> Clock | None:
+    """The clock of numbers. Their unit is in the header, or is plain from their size."""
+    numbers = stamps.to_numpy(dtype=float, na_value=np.nan)
+    present = numbers[~np.isnan(numbers)]
+    if np.isinf(present).any():
+        return None
+    unit, origin, offset = seconds_per_unit(header), START, None
+    for per_second in 1, 10**3, 10**6, 10**9:
+        low, high = (per_second * bound for bound in _UNIX_TIME)
+        if low < present.min() and present.max() < high and unit in (None, 1 / per_second):
+            unit, origin, offset = 1 / per_second, CALENDAR, 0.0
+    return Clock(
+        stamps=stamps,
+        elapsed=(numbers - present[0]) * (unit or 1),
+        first=present[0] * (unit or 1),
+        origin=origin,
+        unit=unit,
+        utc_offset=offset,
+        numeric=True,
+    )
+
+
+def _text_clock(stamps: Frame) -> Clock | None:
+    """The clock of text, or of objects that print as dates or times."""
+    present = ~np.asarray(stamps.isna())
+    reading = read_stamps([str(stamp).strip() for stamp in np.asarray(stamps)[present]])
+    if reading is None:
+        return None
+    elapsed = np.full(len(stamps), np.nan)
+    elapsed[present] = reading.seconds - reading.seconds[0]
+    return Clock(
+        stamps=stamps,
+        elapsed=elapsed,
+        first=reading.seconds[0],
+        origin=reading.origin,
+        utc_offset=reading.utc_offset,
+        conversion=reading.conversion,
+    )

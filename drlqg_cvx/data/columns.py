@@ -1,0 +1,253 @@
+"""Take the inputs or the outputs from a data frame, or name the column that is at fault.
+
+A frame is known by its attributes, so that pandas is never imported.
+"""
+
+import difflib
+import numbers
+import re
+from collections.abc import Hashable, Sequence
+from typing import SupportsIndex
+
+import numpy as np
+
+from .._input import as_array, warn
+from .._labels import Names, order, picked
+from .._linalg import Array
+from .._types import Frame
+from ..errors import ProblemError
+from ..model.system import System
+from .headers import names_the_time
+
+_DECIMAL_COMMA = re.compile(r"[-+]?(\d+|\d{1,3}(?P<grouped>\.\d{3})+),\d+([eE][-+]?\d+)?")
+_THOUSANDS_COMMA = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
+_UNICODE_MINUS = "\N{MINUS SIGN}"
+_TITLE_ROWS = 20  # how far down a header is looked for, in a file that starts with a title
+
+
+def signal_label(names: Names, place: SupportsIndex) -> str:
+    """How a message calls one input or output: by its name, or else by its number."""
+    return repr(names[place]) if names else str(int(place))
+
+
+def is_frame(value: object) -> bool:
+    """Whether the value is a pandas data frame."""
+    return hasattr(value, "iloc") and hasattr(value, "columns")
+
+
+def read_signal(system: System, role: str, value: Frame) -> tuple[Array, list[Hashable]]:
+    """The `"inputs"` or `"outputs"` as an array `(N, size)`, and the headers of their columns."""
+    size = system.m if role == "inputs" else system.p
+    columns: list[Hashable] = []
+    if is_frame(value):
+        chosen = value.iloc[:, _places(system, role, value, size)]
+        _warn_of_shifted_columns(role, value)
+        columns = list(chosen.columns)
+        for place, label in enumerate(columns):
+            _require_numbers(role, chosen.iloc[:, place], f"column {label!r}")
+    elif hasattr(value, "iloc"):
+        chosen = value
+        _require_numbers(role, value, "it" if value.name is None else f"column {value.name!r}")
+    else:
+        chosen = picked(role, value, getattr(system, role))
+
+    signal = as_array(role, chosen, missing=True)
+    if size == 1 and signal.ndim == 1:
+        signal = signal[:, None]
+    if signal.ndim != 2 or signal.shape[1] != size:
+        raise ProblemError(
+            f"{role} must have shape (N, {size}), one row for each step, but has shape "
+            f"{signal.shape}"
+        )
+    return signal, columns
+
+
+def _places(system: System, role: str, frame: Frame, size: int) -> list[int]:
+    """Where the signals stand: under their names, or by position if there is no other column."""
+    labels, names = tuple(frame.columns), getattr(system, role)
+    if names is None:
+        if len(labels) != size:
+            raise ProblemError(
+                f"{role} must have shape (N, {size}), but has the columns {_listed(labels)}, and "
+                f"the system has no names to choose by. Give System(..., {role}=[...]) the names "
+                f"of its columns, or pass only those, as in frame[[...]]"
+            )
+        return list(range(size))
+
+    for name in names:
+        if labels.count(name) > 1:
+            raise ProblemError(f"{role} has the column {name!r} twice; keep one of the two")
+    if all(name in labels for name in names):
+        return [labels.index(name) for name in names]
+
+    # A column stands in for a name by position, unless its header says that it is something else.
+    misplaced = any(
+        _is_something_else(system, label, name) for label, name in zip(labels, names, strict=False)
+    )
+    try:
+        places = order(role, labels, names)  # it also knows python-control's spelling of a name
+    except ProblemError:
+        places, misplaced = None, True
+    if places is not None:
+        return places
+    if len(labels) == size and not misplaced:
+        return list(range(size))
+    missing = next(name for name in names if name not in labels)
+    raise ProblemError(f"{role} has no column {missing!r}. {_why_missing(role, frame, missing)}")
+
+
+def _is_something_else(system: System, label: Hashable, name: str) -> bool:
+    """Whether the header in the place of the signal `name` is that of another, or of the time."""
+    if not isinstance(label, str) or _plain(label) == _plain(name):
+        return False
+    signals = (*(system.inputs or ()), *(system.outputs or ()))
+    return _plain(label) in map(_plain, signals) or names_the_time(label)
+
+
+def _why_missing(role: str, frame: Frame, name: str) -> str:
+    """The likely reason that a frame lacks this column, and the remedy."""
+    headers = [label for label in frame.columns if isinstance(label, str)]
+    for header in headers:
+        if header.strip() == name:
+            return (
+                f"Its header {header!r} has spaces; remove them with "
+                "`frame.columns = frame.columns.str.strip()`"
+            )
+        if header.strip() in (f'"{name}"', f"'{name}'"):
+            quote = header.strip()[0]
+            return (
+                f"Its header {header!r} has quotes; read the file with "
+                f"`read_csv(..., skipinitialspace=True, quotechar={quote!r})`"
+            )
+    for header in headers:
+        if separator := _separator_around(name, header):
+            return (
+                f"The header {header!r:.80} was not split into columns; read the file with "
+                f"`read_csv(..., sep={separator!r})`"
+            )
+    for row, cells in enumerate(frame.head(_TITLE_ROWS).itertuples()):
+        if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", " ".join(map(str, cells))):
+            return (
+                f"That name stands in row {row}, so the file seems to have a title above its "
+                f"header; read it with `read_csv(..., header={row + 1})`"
+            )
+    if name in frame.index.names:
+        return "That is its index; make it a column with `frame = frame.reset_index()`"
+
+    has = f"Its columns are {_listed(frame.columns)}"
+    if headers and all(_is_number(header) for header in headers[1:] or headers):
+        return (
+            f"{has}, so the file seems to have no header; name them with "
+            "`read_csv(..., names=[...])`"
+        )
+    if (similar := _similar(name, headers)) is not None:
+        rename = f"`frame = frame.rename(columns={{{similar!r}: {name!r}}})`"
+        return f"{has}. If {similar!r} is meant, rename it with {rename}"
+    return f"{has}. Rename the right one, or pass just the {role}, in the system's order"
+
+
+def _separator_around(name: str, header: str) -> str | None:
+    """The separator of a header that is several headers in one, with `name` among them."""
+    for separator in ";", "\t", "|", ",":
+        if name in (part.strip(' "') for part in header.split(separator)):
+            return separator
+    parts = header.split()
+    # "y [m]" is one header with its unit, and "t u y" is three.
+    has_unit = any(part[0] in "[(/" for part in parts)
+    return r"\s+" if name in parts and len(parts) > 2 and not has_unit else None
+
+
+def _similar(name: str, headers: list[str]) -> str | None:
+    """The header that is most like `name`, apart from its case and its unit."""
+    by_stem = {_plain(re.split(r"[\[(]", header)[0]): header for header in headers}
+    near = difflib.get_close_matches(_plain(name), by_stem, n=1)
+    return by_stem[near[0]] if near else None
+
+
+def _warn_of_shifted_columns(role: str, frame: Frame) -> None:
+    """Warn of a file whose rows end in a separator, while its header does not.
+
+    `read_csv` then takes the first column for the index, and gives each header to the data of the
+    next one. So the index has no name, and the last column is empty.
+    """
+    index = frame.index
+    has_own_index = index.name is None and index.dtype.kind not in "mM"
+    if not has_own_index or frame.shape[1] < 2 or not frame.iloc[:, -1].isna().all():
+        return
+    # In a frame that was read as it should be, that index would hold the numbers of the rows.
+    if index.dtype.kind not in "iu":
+        warn(
+            f"{role}: the last column, {frame.columns[-1]!r}, is empty and the index has no name. "
+            "If the file's rows end in a separator, every column is under the wrong header; read "
+            "it with `read_csv(..., index_col=False)`"
+        )
+
+
+def _require_numbers(role: str, column: Frame, subject: str) -> None:
+    """Refuse a column that holds text, with the option of `read_csv` that would have read it."""
+    if column.dtype.kind in "fiubc":
+        return
+    cells = zip(column, column.isna(), strict=True)
+    texts = {
+        row: str(cell).strip()
+        for row, (cell, is_missing) in enumerate(cells)
+        if not is_missing and not isinstance(cell, numbers.Real | np.bool_)
+    }
+    if not texts:
+        return
+    # One bad cell makes text of a whole column, so look for the cells that are no numbers.
+    bad = {row: text for row, text in texts.items() if not _is_number(text)}
+    row = next(iter(bad or texts))
+    raise ProblemError(
+        f"{role} must hold numbers, but {subject} has {column.iloc[row]!r:.60} in row {row}. "
+        f"{_how_to_read(column, bad)}"
+    )
+
+
+def _how_to_read(column: Frame, bad: dict[int, str]) -> str:
+    """The remedy for a column of text, whose cells in these rows are no numbers."""
+    if not bad:
+        return "These are numbers as text; convert them with `.astype(float)`"
+    texts = list(bad.values())
+    # "1,234" can be either, so the column's other cells decide.
+    if all(_THOUSANDS_COMMA.fullmatch(text) for text in texts):
+        thousands = 'If the commas mark thousands, read it with `read_csv(..., thousands=",")`'
+        if any("." in text for text in texts):
+            return thousands
+        return f'{thousands}; if they are decimal commas, with `read_csv(..., decimal=",")`'
+    commas = [found for text in texts if (found := _DECIMAL_COMMA.fullmatch(text))]
+    if _DECIMAL_COMMA.fullmatch(texts[0]):
+        grouped = any(found["grouped"] for found in commas)
+        options = 'decimal=",", thousands="."' if grouped else 'decimal=","'
+        remedy = f"That is a decimal comma; read the file with `read_csv(..., {options})`"
+        # A single word in the column keeps it text, even with that option.
+        words = {text for text in texts if not _DECIMAL_COMMA.fullmatch(text)}
+        return f"{remedy}, and with na_values={sorted(words)!s:.80}" if words else remedy
+    if _is_number(texts[0].replace(_UNICODE_MINUS, "-")):
+        return f'Its minus sign is not a hyphen; use `.str.replace("{_UNICODE_MINUS}", "-")`'
+    if next(iter(bad)) == 0 and texts.count(texts[0]) == 1 and len(bad) < len(column):
+        return "If that row holds the units, skip it with `read_csv(..., skiprows=[1])`"
+    if len(bad) == column.count():
+        return "No cell of it is a number; remove any units from the cells, or take another column"
+    marks = sorted({str(column.iloc[row]) for row in bad})[:5]
+    return (
+        "If that marks a missing value, read the file with "
+        f"`read_csv(..., na_values={marks!r:.200})`; if the row is no sample, drop it"
+    )
+
+
+def _is_number(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
+
+
+def _plain(header: str) -> str:
+    return header.strip().casefold()
+
+
+def _listed(labels: Sequence[Hashable]) -> str:
+    shown = ", ".join(f"{label!r:.60}" for label in labels[:12])
+    return shown if len(labels) <= 12 else f"{shown}, ..."

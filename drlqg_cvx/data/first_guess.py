@@ -1,0 +1,141 @@
+"""A first guess of the two covariances, from which the fit starts."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._linalg import Array, cholesky, diagonal, outer
+from ..errors import ProblemError
+from ..linear.stationary import stationary_kalman
+from ..model.system import System
+from ..sets.gaussian import Gaussian
+from ..thresholds import NOISE_FREE, SAFE_PIVOT
+from .columns import signal_label
+from .likelihood import Likelihood
+from .missing import IncompleteLikelihood
+from .series import geometric_sum
+from .sources import KNOWN, Source
+
+_ROUNDS = 4  # enough for the guess to forget the units of the model
+
+
+class Guess(NamedTuple):
+    """Where the fit starts.
+
+    Attributes:
+        model: The likelihood. Its `K0` is a stabilising gain.
+        e: The log, as that model takes it.
+        Hw: A diagonal factor for the process noise.
+        Hv: A diagonal factor for the measurement noise.
+        innovations: Those of the guess, `(N, p)`.
+    """
+
+    model: Likelihood
+    e: Array
+    Hw: Array
+    Hv: Array
+    innovations: Array
+
+
+def first_guess(system: System, G: Array, drive: Array, y: Array) -> Guess:
+    """Guess both covariances from the outputs `y` and the known `drive` of the states.
+
+    Half of the innovations' variance is put down to the sensors, and the rest in equal parts to
+    each channel of the process noise. Each round filters the log with the last round's guess.
+    """
+    A, C, seen = system.A, system.C, ~np.isnan(y)
+    sources = Source(G), Source(np.eye(system.p))
+    w = 1 / np.square(G).sum(axis=0)
+    v = np.square(C).sum(axis=1)
+    v = np.where(v > 0, v, 1.0)
+    for _ in range(_ROUNDS):
+        K = A @ _kalman(system, G * w @ G.T, np.diag(v))[1]
+        if seen.all():
+            model = Likelihood(A, C, *sources, K)
+        else:
+            model = IncompleteLikelihood(A, C, *sources, K, seen=seen)
+        e = model.log_of(drive, y)
+        _, innovations = model.residuals(e, np.diag(w**0.5)[None], np.diag(v**0.5)[None], K[None])
+        v = np.nansum(np.square(innovations), axis=0) / seen.sum(axis=0) / 2
+        _require_noise(system, v, y)
+        # What a unit variance in each channel adds to the innovations, in units of v.
+        effect = diagonal(G.T @ geometric_sum((A - K @ C).T, C.T / v @ C) @ G)
+        w = system.p / len(w) / np.where(effect > 0, effect, effect.max() or 1.0)
+    return Guess(model, e, np.diag(np.sqrt(w)), np.diag(np.sqrt(v)), innovations)
+
+
+def with_known_noise(system: System, guess: Guess, role: str, noise: Gaussian) -> Guess:
+    """The guess in which a known noise takes the place of one source."""
+    channel = guess.model.sources[role].channel @ noise.factor
+    source, identity = Source(channel, KNOWN), np.eye(channel.shape[1])
+    if role == "process":
+        held = guess._replace(model=replace(guess.model, process=source), Hw=identity)
+    else:
+        held = guess._replace(model=replace(guess.model, measurement=source), Hv=identity)
+
+    # A singular known noise can leave the outputs without a density, or without a stable filter.
+    # Neither depends on the size of the other noise, so the guess serves to find out.
+    W, V = held.model.process.covariance(held.Hw), held.model.measurement.covariance(held.Hv)
+    if cholesky(V) is None:
+        _require_noise_in_every_output(system, W, V)
+    _kalman(system, W, V)
+    return held
+
+
+def _kalman(system: System, W: Array, V: Array) -> tuple[Array, Array]:
+    """`stationary_kalman`, with refusals whose advice applies to a calibration."""
+    A, C = system.A, system.C
+    try:
+        return stationary_kalman(A, C, W, V)
+    except ProblemError:
+        pass
+    # With noise everywhere, a stable filter exists exactly if the plant is detectable.
+    try:
+        stationary_kalman(A, C, np.eye(system.n), np.eye(system.p))
+    except ProblemError:
+        raise ProblemError(
+            "the plant is not detectable: no output sees one of its modes that do not decay, so "
+            "the log says nothing about that mode. Add a sensor that sees it, or leave the states "
+            "that no output sees out of the system"
+        ) from None
+    raise ProblemError(
+        "the likelihood needs a stable Kalman filter, and this noise leaves a pole of the filter "
+        "on the unit circle. Either no process noise excites a mode there, such as an integrator: "
+        "let G, or the known process noise, reach that mode. Or a sensor without noise has a zero "
+        "there: give it a small known variance"
+    )
+
+
+def _require_noise_in_every_output(system: System, W: Array, V: Array) -> None:
+    """Refuse noises under which the past determines some combination of the outputs exactly.
+
+    The innovations' covariance is singular just if the outputs' spectral density is singular at
+    every frequency. So it is enough to look at the transfer function at one arbitrary point.
+    """
+    A, C = system.A, system.C
+    point = np.exp(1j)
+    transfer = C @ np.linalg.inv(point * np.eye(len(A)) - A)
+    density = transfer @ W @ transfer.conj().T + V
+    scale = np.sqrt(diagonal(density).real)
+    if scale.all() and np.linalg.eigvalsh(density / outer(scale))[0] > SAFE_PIVOT:
+        return
+    raise ProblemError(
+        "with this known measurement noise, some combination of the outputs would have no noise "
+        "at all, as when there are more noise-free sensors than channels of process noise. Give "
+        "those sensors a small known variance, or leave the redundant ones out of the system"
+    )
+
+
+def _require_noise(system: System, variances: Array, y: Array) -> None:
+    """Refuse a log whose innovations overflow, or are no larger than its rounding error."""
+    if not np.isfinite(variances).all():
+        raise ProblemError(
+            "the log's variance overflows; divide the inputs and the outputs by one large number"
+        )
+    silent = np.sqrt(variances) <= NOISE_FREE * np.nanmax(np.abs(y), axis=0)
+    if silent.any():
+        raise ProblemError(
+            f"output {signal_label(system.outputs, silent.argmax())} shows no noise above rounding "
+            "error: the log is noise-free, or has grown so large that its noise is lost"
+        )

@@ -1,0 +1,119 @@
+"""The two sources of noise in a calibration, and what is known of each before the fit."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._input import require_shape, require_type, shaped
+from .._labels import arranged
+from .._linalg import Array, inner, sym
+from .._types import Matrix
+from ..errors import ProblemError
+from ..model.system import System, entries_of, labelled_matrix
+from ..sets.base import fitted
+from ..sets.gaussian import Gaussian
+from ..thresholds import TINY
+
+FORMS = "full", "diagonal", "scalar"
+"""The forms in which a covariance can be fitted, from the widest to the narrowest."""
+
+KNOWN = "known"
+"""The form of a covariance that is held fixed."""
+
+
+@dataclass(frozen=True)
+class Source:
+    """A noise `channel @ d`, where `d` has the covariance `H H'` and the fit chooses `H`.
+
+    A known noise is a source with no unknowns. Its channel is a factor of its covariance, which
+    may be singular, and `H` stays the identity.
+
+    Attributes:
+        channel: The matrix by which `d` enters the states, or the outputs.
+        form: The form of `H H'`: one of `FORMS`, or `KNOWN`.
+    """
+
+    channel: Array
+    form: str = "full"
+
+    @property
+    def size(self) -> int:
+        """The number of entries of `d`."""
+        return self.channel.shape[1]
+
+    @property
+    def unknowns(self) -> int:
+        """The number of free entries in the covariance."""
+        d = self.size
+        return {"full": d * (d + 1) // 2, "diagonal": d, "scalar": 1, KNOWN: 0}[self.form]
+
+    @cached_property
+    def basis(self) -> Array:
+        """An orthonormal basis `(unknowns, d, d)` of the symmetric matrices of this form."""
+        d = self.size
+        if self.form == KNOWN:
+            return np.zeros((0, d, d))
+        if self.form == "scalar":
+            return np.eye(d)[None] / np.sqrt(d)
+        rows, columns = np.triu_indices(d) if self.form == "full" else np.diag_indices(d)
+        single_entries = np.zeros((len(rows), d, d))
+        single_entries[np.arange(len(rows)), rows, columns] = 1.0
+        symmetric = sym(single_entries)
+        return symmetric / np.sqrt(inner(symmetric, symmetric))[:, None, None]
+
+    def covariance(self, H: Array) -> Array:
+        """The covariance of the noise, for one factor `H` or a stack of them."""
+        factor = self.channel @ H
+        return factor @ factor.mT
+
+    def directions(self, H: Array) -> Array:
+        """The derivatives of the covariance along the basis: `(logs, unknowns, rows, rows)`."""
+        factor = (self.channel @ H)[:, None]
+        return factor @ self.basis @ factor.mT
+
+    def moved(self, H: Array, coordinates: Array) -> Array:
+        """The factor `H exp(X / 2)`, where `X` has these coordinates in the basis.
+
+        The exponential has the form of `X`, and keeps `H H'` positive definite.
+        """
+        values, U = np.linalg.eigh(np.tensordot(coordinates, self.basis, 1))
+        return H @ ((U * np.exp(values / 2)[:, None, :]) @ U.mT)
+
+
+def read_channels(value: Matrix, system: System) -> Array:
+    """The `G` of `w = G d`, with independent columns."""
+    G, labels = labelled_matrix("G", value, flat="column")
+    G = shaped(G, (system.n, 1))
+    require_shape("G", G, (system.n, G.shape[-1]), None, "a row for each state")
+    G, _ = arranged("G", G, labels, system.states, None)
+    scaled = G
+    for axis in (1, 0) * 10:  # neither a state's unit nor a channel's may decide the rank
+        scaled = scaled / np.maximum(np.linalg.norm(scaled, axis=axis, keepdims=True), TINY)
+    if np.linalg.matrix_rank(scaled) < G.shape[1]:
+        raise ProblemError("the columns of G must be linearly independent")
+    return G
+
+
+def read_known_noises(
+    system: System, given: dict[str, Gaussian | None], forms: dict[str, str]
+) -> dict[str, Gaussian]:
+    """The noises that are held fixed, by role, in full size and in the system's order."""
+    known: dict[str, Gaussian] = {}
+    for role, noise in given.items():
+        if noise is None:
+            continue
+        hint = f"write {role}=Gaussian(covariance) to hold it fixed, or leave it out to fit it"
+        require_type(role, noise, Gaussian, hint)
+        if forms[role] != "auto":
+            raise ProblemError(
+                f"{role}= holds that noise fixed, and {role}_form= says how to fit it; give only "
+                "one of them"
+            )
+        known[role] = fitted(noise, role, None, *entries_of(system, role))
+    if len(known) == len(given):
+        raise ProblemError(
+            "process= and measurement= are both given, which leaves nothing to fit; leave out the "
+            "one that the log should determine"
+        )
+    return known
