@@ -58,6 +58,16 @@ class Clock:
         return int(np.count_nonzero(np.diff(self.elapsed[~np.isnan(self.elapsed)])))
 
     @property
+    def complete(self) -> bool:
+        """Whether every row has a stamp."""
+        return not np.isnan(self.elapsed).any()
+
+    @property
+    def typed(self) -> bool:
+        """Whether the stamps are pandas's own times, and neither text nor numbers."""
+        return self.stamps.dtype.kind in "mM"
+
+    @property
     def coarse(self) -> bool:
         """Whether many rows share a stamp, as where a fast log is stamped in whole seconds."""
         return bool(np.mean(np.diff(self.elapsed) == 0) > COARSE_CLOCK)
@@ -94,13 +104,22 @@ def find_clocks(role: str, value: Frame, signals: Collection[Hashable]) -> list[
     if not hasattr(getattr(value, "index", None), "dtype") or len(value) < 2:
         return []
     index = _index_clock(value.index)
-    if index is not None and (not index.numeric or names_the_time(value.index.name)):
+    index_is_the_time = index is not None and (
+        not index.numeric or names_the_time(value.index.name)
+    )
+    if index is not None and index_is_the_time and not index.coarse:
         return [index]
     column = _column_clock(role, value, signals) if is_frame(value) else None
-    if column is not None and column.certain:
-        return [column]
-    clocks = [clock for clock in (index, column) if clock is not None]
-    return sorted(clocks, key=lambda clock: clock.origin == ROW_NUMBERS)
+    if index is None or column is None:
+        return [clock for clock in (index, column) if clock is not None]
+
+    if index.origin == ROW_NUMBERS:
+        return [column] if column.certain else [column, index]
+    # Rows that were put back into a hole have a stamp in the index, and none in any column.
+    column_is_no_better = column.coarse or not column.complete
+    if column_is_no_better:
+        return [index]
+    return [column] if column.certain else [index, column]
 
 
 def _index_clock(index: Frame) -> Clock | None:
@@ -114,7 +133,8 @@ def _index_clock(index: Frame) -> Clock | None:
         return replace(clock, certain=_is_monotonic(clock))
     if not index.is_monotonic_increasing:  # numbers that start again, as after concat
         return None
-    counts_rows = index.dtype.kind in "iu" and index.name is None and clock.origin != CALENDAR
+    may_be_a_time = hints_at_time(index.name) or clock.origin == CALENDAR
+    counts_rows = index.dtype.kind in "iu" and not may_be_a_time
     return replace(clock, origin=ROW_NUMBERS) if counts_rows else clock
 
 
@@ -126,8 +146,8 @@ def _column_clock(role: str, frame: Frame, signals: Collection[Hashable]) -> Clo
             continue
         clock = _clock_of(frame.iloc[:, place].array, header)
         if clock is None:
-            if names_the_time(header):
-                unreadable.append(header)
+            if names_the_time(header) and frame.iloc[:, place].notna().any():
+                unreadable.append(frame.iloc[:, place])
         elif _may_be_the_time(clock, header, is_first=place == 0):
             certain = _is_surely_the_time(clock, header)
             clocks.append(replace(clock, columns=(header,), certain=certain))
@@ -136,17 +156,25 @@ def _column_clock(role: str, frame: Frame, signals: Collection[Hashable]) -> Clo
     running = [clock for clock in clocks if clock.ticks]
     if not running:
         if unreadable:
-            warn(
-                f"{role}: the column {unreadable[0]!r} seems to be the time, but cannot be read, "
-                "so the log is not checked for holes. Convert it with pd.to_datetime(..., "
-                "format=...), or drop it"
-            )
+            _warn_of_unreadable_time(role, unreadable[0])
         return None
     best = max(running, key=_merit)
     dates = [clock for clock in clocks if _holds_only_dates(clock)]
     if best.origin == MIDNIGHT and dates:
         return _with_dates(frame, best, dates[0].columns[0])
     return best
+
+
+def _warn_of_unreadable_time(role: str, column: Frame) -> None:
+    """Warn that a column which is called the time cannot be checked, and show a cell of it."""
+    # A cell without a digit, such as the "Total" of a last row, is more telling than the first.
+    has_digit = np.array([any(map(str.isdigit, str(cell))) for cell in column])
+    row = int(np.argmin(has_digit | column.isna().to_numpy()))
+    warn(
+        f"{role}: the column {column.name!r} cannot be read as the time, so the log is not checked "
+        f"for holes. It has {column.iloc[row]!r:.60} in row {row}. Drop any rows that are no "
+        "samples, and convert it with pd.to_numeric or pd.to_datetime(..., format=...)"
+    )
 
 
 def _merit(clock: Clock) -> tuple[bool, bool, bool, bool, int]:
@@ -175,17 +203,20 @@ def _with_dates(frame: Frame, times: Clock, date_header: Hashable) -> Clock:
 
 
 def _may_be_the_time(clock: Clock, header: Hashable, is_first: bool) -> bool:
-    """Whether a column is worth checking. Dates are; numbers need a reason."""
-    if not clock.numeric or names_the_time(header):
+    """Whether a column is worth checking, by its header or by how its values run."""
+    if names_the_time(header) or clock.typed:
         return True
-    steps = np.diff(clock.elapsed[~np.isnan(clock.elapsed)])
+    present = clock.elapsed[~np.isnan(clock.elapsed)]
+    if len(present) < len(clock.elapsed) / 2:  # such as the times of a few events
+        return False
+    steps = np.diff(present)
     steps = steps[steps != 0]
     if not len(steps):
-        return False
-    if hints_at_time(header) or clock.origin == CALENDAR:
+        return not clock.numeric  # one date, which may go with a column of times of day
+    if not clock.numeric or clock.origin == CALENDAR or hints_at_time(header):
         # A clock runs one way, and a temperature that is called "t" does not.
-        return max(np.mean(steps > 0), np.mean(steps < 0)) >= _MOSTLY
-    # Under any other header, it takes a first column that counts up as a clock does.
+        return bool(max(np.mean(steps > 0), np.mean(steps < 0)) >= _MOSTLY)
+    # For any other numbers, it takes a first column that counts up as a clock does.
     usual = np.median(steps)
     is_even = np.mean(np.abs(steps - usual) < _SAME_STEP * usual) >= _MOSTLY
     return is_first and not clock.coarse and bool(is_even)
@@ -193,10 +224,29 @@ def _may_be_the_time(clock: Clock, header: Hashable, is_first: bool) -> bool:
 
 def _is_surely_the_time(clock: Clock, header: Hashable) -> bool:
     """Whether a fault of this column should refuse the log, and not just warn."""
-    if clock.numeric:  # numbers that rise and fall may be a duration, or a counter that overflows
-        return names_the_time(header) and _is_monotonic(clock)
-    # Dates that stay the same for many rows may be those of a batch, and not of the samples.
-    return names_the_time(header) or not clock.coarse
+    if clock.numeric:
+        # Numbers that rise and fall may be a duration, or a counter that overflows. Dates and
+        # times of day that are written as numbers have jumps of their own.
+        return names_the_time(header) and _is_monotonic(clock) and not _looks_packed(clock)
+    if names_the_time(header):
+        return True
+    # Dates that stay the same for many rows may be those of a batch, and dates that some rows
+    # lack may be those of one slow sensor.
+    return not clock.coarse and (clock.typed or clock.complete)
+
+
+def _looks_packed(clock: Clock) -> bool:
+    """Whether numbers may be fields of two digits: 120059 before 120100, or 20260131 for a date.
+
+    The last field then never reaches 60, although the steps are too small to skip 60 to 99.
+    """
+    if clock.unit is not None:
+        return False
+    numbers = clock.first + clock.elapsed[~np.isnan(clock.elapsed)]
+    steps = np.abs(np.diff(numbers))
+    has_small_steps = ((steps > 0) & (steps < 40)).any()
+    passes_a_hundred = len(np.unique(numbers // 100)) > 1
+    return bool(has_small_steps and passes_a_hundred and (numbers % 100 < 60).all())
 
 
 def _is_monotonic(clock: Clock) -> bool:
@@ -234,11 +284,13 @@ def _numeric_clock(stamps: Frame, header: Hashable) -> Clock | None:
     present = numbers[~np.isnan(numbers)]
     if np.isinf(present).any():
         return None
-    unit, origin, offset = seconds_per_unit(header), START, None
+    unit = seconds_per_unit(header)
+    origin, offset = START, None
     for per_second in 1, 10**3, 10**6, 10**9:
         low, high = (per_second * bound for bound in _UNIX_TIME)
         if low < present.min() and present.max() < high and unit in (None, 1 / per_second):
-            unit, origin, offset = 1 / per_second, CALENDAR, 0.0
+            unit = 1 / per_second
+            origin, offset = CALENDAR, 0.0  # Unix time is in UTC
     return Clock(
         stamps=stamps,
         elapsed=(numbers - present[0]) * (unit or 1),

@@ -40,6 +40,7 @@ def read_signal(system: System, role: str, value: Frame) -> tuple[Array, list[Ha
     size = system.m if role == "inputs" else system.p
     columns: list[Hashable] = []
     if is_frame(value):
+        _require_split_header(role, value, getattr(system, role))
         chosen = value.iloc[:, _places(system, role, value, size)]
         _warn_of_shifted_columns(role, value)
         columns = list(chosen.columns)
@@ -119,12 +120,6 @@ def _why_missing(role: str, frame: Frame, name: str) -> str:
                 f"Its header {header!r} has quotes; read the file with "
                 f"`read_csv(..., skipinitialspace=True, quotechar={quote!r})`"
             )
-    for header in headers:
-        if separator := _separator_around(name, header):
-            return (
-                f"The header {header!r:.80} was not split into columns; read the file with "
-                f"`read_csv(..., sep={separator!r})`"
-            )
     for row, cells in enumerate(frame.head(_TITLE_ROWS).itertuples()):
         if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", " ".join(map(str, cells))):
             return (
@@ -146,15 +141,25 @@ def _why_missing(role: str, frame: Frame, name: str) -> str:
     return f"{has}. Rename the right one, or pass just the {role}, in the system's order"
 
 
-def _separator_around(name: str, header: str) -> str | None:
-    """The separator of a header that is several headers in one, with `name` among them."""
-    for separator in ";", "\t", "|", ",":
-        if name in (part.strip(' "') for part in header.split(separator)):
-            return separator
-    parts = header.split()
-    # "y [m]" is one header with its unit, and "t u y" is three.
-    has_unit = any(part[0] in "[(/" for part in parts)
-    return r"\s+" if name in parts and len(parts) > 2 and not has_unit else None
+def _require_split_header(role: str, frame: Frame, names: Names) -> None:
+    """Refuse a file that was read with the wrong separator, so that it has one long header."""
+    if frame.shape[1] != 1 or not isinstance(header := frame.columns[0], str):
+        return
+    if header in (names or ()):
+        return
+    separators = [x for x in (";", "\t", "|", ",") if x in header]
+    # Spaces and commas also occur inside one header, as in "level, top [m]". So they count as
+    # separators only if the cells have them too.
+    first_cell = str(frame.iloc[0, 0]).strip() if len(frame) else ""
+    if "," in separators and first_cell.count(",") < max(header.count(","), 2):
+        separators.remove(",")
+    if len(header.split()) == len(first_cell.split()) > 1:
+        separators.append(r"\s+")
+    if separators:
+        raise ProblemError(
+            f"{role} has the one column {header!r:.80}, so the file was not split into its "
+            f"columns; read it with `read_csv(..., sep={separators[0]!r})`"
+        )
 
 
 def _similar(name: str, headers: list[str]) -> str | None:
@@ -184,7 +189,14 @@ def _warn_of_shifted_columns(role: str, frame: Frame) -> None:
 
 
 def _require_numbers(role: str, column: Frame, subject: str) -> None:
-    """Refuse a column that holds text, with the option of `read_csv` that would have read it."""
+    """Refuse a column that holds infinity or text, and say how `read_csv` would have read it."""
+    if column.dtype.kind == "f":
+        infinite = np.isinf(column.to_numpy(dtype=float, na_value=np.nan))
+        if infinite.any():
+            raise ProblemError(
+                f"{role} must be finite, but {subject} has infinity in row {infinite.argmax()}; "
+                "if that marks a missing value, replace it with NaN"
+            )
     if column.dtype.kind in "fiubc":
         return
     cells = zip(column, column.isna(), strict=True)
@@ -206,6 +218,8 @@ def _require_numbers(role: str, column: Frame, subject: str) -> None:
 
 def _how_to_read(column: Frame, bad: dict[int, str]) -> str:
     """The remedy for a column of text, whose cells in these rows are no numbers."""
+    if column.dtype.kind in "mM":
+        return "That is a time, so take another column"
     if not bad:
         return "These are numbers as text; convert them with `.astype(float)`"
     texts = list(bad.values())
@@ -223,17 +237,18 @@ def _how_to_read(column: Frame, bad: dict[int, str]) -> str:
         # A single word in the column keeps it text, even with that option.
         words = {text for text in texts if not _DECIMAL_COMMA.fullmatch(text)}
         return f"{remedy}, and with na_values={sorted(words)!s:.80}" if words else remedy
-    if _is_number(texts[0].replace(_UNICODE_MINUS, "-")):
-        return f'Its minus sign is not a hyphen; use `.str.replace("{_UNICODE_MINUS}", "-")`'
-    if next(iter(bad)) == 0 and texts.count(texts[0]) == 1 and len(bad) < len(column):
-        return "If that row holds the units, skip it with `read_csv(..., skiprows=[1])`"
+    if _UNICODE_MINUS in texts[0]:
+        convert = f'.str.replace("{_UNICODE_MINUS}", "-").astype(float)'
+        return f"Its minus sign is not a hyphen; convert the column with `{convert}`"
+    if any(re.search(r"\d", text) for text in texts if not text.startswith("#")):
+        return "Write each cell as a plain number, such as -1.5, without a unit"
     if len(bad) == column.count():
-        return "No cell of it is a number; remove any units from the cells, or take another column"
+        return "No cell of it is a number, so take another column"
     marks = sorted({str(column.iloc[row]) for row in bad})[:5]
-    return (
-        "If that marks a missing value, read the file with "
-        f"`read_csv(..., na_values={marks!r:.200})`; if the row is no sample, drop it"
-    )
+    missing = f"that marks a missing value, use `read_csv(..., na_values={marks!r:.200})`"
+    if list(bad) == [0]:
+        return f"If that row holds the units, use `read_csv(..., skiprows=[1])`; if {missing}"
+    return f"If {missing}; if the row is no sample, drop it"
 
 
 def _is_number(text: str) -> bool:
@@ -241,7 +256,7 @@ def _is_number(text: str) -> bool:
         float(text)
     except ValueError:
         return False
-    return True
+    return text.isascii()  # Python also reads the digits of other scripts, and pandas does not
 
 
 def _plain(header: str) -> str:

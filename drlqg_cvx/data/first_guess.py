@@ -68,7 +68,8 @@ def first_guess(system: System, G: Array, drive: Array, y: Array) -> Guess:
 def with_known_noise(system: System, guess: Guess, role: str, noise: Gaussian) -> Guess:
     """The guess in which a known noise takes the place of one source."""
     channel = guess.model.sources[role].channel @ noise.factor
-    source, identity = Source(channel, KNOWN), np.eye(channel.shape[1])
+    source = Source(channel, KNOWN)
+    identity = np.eye(source.size)
     if role == "process":
         held = guess._replace(model=replace(guess.model, process=source), Hw=identity)
     else:
@@ -76,7 +77,8 @@ def with_known_noise(system: System, guess: Guess, role: str, noise: Gaussian) -
 
     # A singular known noise can leave the outputs without a density, or without a stable filter.
     # Neither depends on the size of the other noise, so the guess serves to find out.
-    W, V = held.model.process.covariance(held.Hw), held.model.measurement.covariance(held.Hv)
+    W = held.model.process.covariance(held.Hw)
+    V = held.model.measurement.covariance(held.Hv)
     if cholesky(V) is None:
         _require_noise_in_every_output(system, W, V)
     _kalman(system, W, V)

@@ -125,7 +125,8 @@ def _start(model: Likelihood, guess: Guess) -> Point | None:
     def in_form(H: Array, source: Source) -> Array:
         return diagonal(H).min() * np.eye(len(H)) if source.form == "scalar" else H
 
-    Hw, Hv = in_form(guess.Hw, model.process), in_form(guess.Hv, model.measurement)
+    Hw = in_form(guess.Hw, model.process)
+    Hv = in_form(guess.Hv, model.measurement)
     start = model.at(guess.e, Hw[None], Hv[None], model.K0[None])
     curvatures = np.linalg.eigvalsh(start.information[0])
     return start if curvatures[0] > SAFE_PIVOT * curvatures[-1] else None

@@ -96,7 +96,8 @@ class Likelihood:
         """The loss and its derivatives. `K` is any stabilising gain to start the filter from."""
         C, N = self.C, e.shape[1]
         K, Sigma = self._filter(Hw, Hv, K)
-        F, inverse = self.A - K @ C, np.linalg.inv(Sigma)
+        F = self.A - K @ C
+        inverse = np.linalg.inv(Sigma)
         gramian = self._gramian(K, Sigma, N)
         nu = self._innovations(e, K, Sigma, gramian)
         weighted = nu @ inverse
@@ -185,7 +186,8 @@ class Likelihood:
         A, C, last = self.A, self.C, np.inf
         for _ in range(60):
             S = sym(geometric_sum(A - K @ C, W + K @ V @ K.mT))
-            K, Sigma = A @ filter_gain(C, V, S), C @ S @ C.T + V
+            K = A @ filter_gain(C, V, S)
+            Sigma = C @ S @ C.T + V
             size = np.linalg.slogdet(Sigma)[1]
             if not (last - size > FILTER_SETTLED).any():  # it falls at every step, until rounding
                 break

@@ -114,7 +114,8 @@ def _require_short_gaps(system: System, y: Array) -> None:
     measured_rows = np.flatnonzero(~np.isnan(y).all(axis=1))
     edges = np.concatenate([[-1], measured_rows, [len(y)]])
     longest = np.diff(edges).argmax()
-    start, length = edges[longest] + 1, edges[longest + 1] - edges[longest] - 1
+    start = edges[longest] + 1
+    length = edges[longest + 1] - start
     if length and spectral_radius(system.A) > GAP_GROWTH ** (1 / length):
         raise ProblemError(
             f"all outputs are missing for {length} rows from row {start}, and no filter can "

@@ -12,7 +12,8 @@ from ..thresholds import FILTER_SETTLED
 def geometric_sum(F: Array, Q: Array) -> Array:
     """`sum F^t Q F'^t` for stacks of stable `F`, by doubling; SciPy's solver takes no stacks."""
     for _ in range(50):
-        Q, F = Q + F @ Q @ F.mT, F @ F
+        Q = Q + F @ Q @ F.mT
+        F = F @ F
         if not np.abs(F).max() > FILTER_SETTLED:
             break
     return Q
@@ -23,8 +24,10 @@ def finite_geometric_sum(F: Array, Q: Array, count: int) -> Array:
     total = np.zeros(Q.shape)
     while count:
         if count % 2:  # set the first term aside, so that the others pair up
-            total, Q = total + Q, F @ Q @ F.mT
-        Q, F = Q + F @ Q @ F.mT, F @ F
+            total = total + Q
+            Q = F @ Q @ F.mT
+        Q = Q + F @ Q @ F.mT
+        F = F @ F
         count //= 2
     return total
 

@@ -66,7 +66,7 @@ def require_even_steps(
 def _fault(clock: Clock, dt: float | None) -> _Fault | None:
     """The first fault of the stamps; `None` if they are successive steps."""
     times = clock.elapsed
-    if np.isnan(times).any():
+    if not clock.complete:
         stamps = f"frame[{clock.columns[-1]!r}]" if clock.columns else "frame.index"
         return _Fault(
             f"the stamp of row {np.isnan(times).argmax()} is missing. Fill it in, or drop the rows "
@@ -155,7 +155,7 @@ def _onto_even_steps(clock: Clock, period: float) -> list[str]:
         *clock.as_index("frame"),
         f"step = {step}",
         "count = round((frame.index[-1] - frame.index[0]) / step) + 1",
-        "steps = frame.index[0] + step * pd.RangeIndex(count)",
+        "steps = frame.index[0] + step * pd.RangeIndex(count, name=frame.index.name)",
         "frame = frame[~frame.index.duplicated()]",
         'frame = frame.reindex(steps, method="nearest", tolerance=step / 2)',
     ]
