@@ -104,11 +104,10 @@ def find_clocks(role: str, value: Frame, signals: Collection[Hashable]) -> list[
     if not hasattr(getattr(value, "index", None), "dtype") or len(value) < 2:
         return []
     index = _index_clock(value.index)
-    index_is_the_time = index is not None and (
-        not index.numeric or names_the_time(value.index.name)
-    )
-    if index is not None and index_is_the_time and not index.coarse:
-        return [index]
+    if index is not None:
+        is_the_time = not index.numeric or names_the_time(value.index.name)
+        if is_the_time and not index.coarse:
+            return [index]
     column = _column_clock(role, value, signals) if is_frame(value) else None
     if index is None or column is None:
         return [clock for clock in (index, column) if clock is not None]

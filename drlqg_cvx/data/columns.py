@@ -42,7 +42,7 @@ def read_signal(system: System, role: str, value: Frame) -> tuple[Array, list[Ha
     if is_frame(value):
         _require_split_header(role, value, getattr(system, role))
         chosen = value.iloc[:, _places(system, role, value, size)]
-        _warn_of_shifted_columns(role, value)
+        _warn_of_shifted_columns(value)
         columns = list(chosen.columns)
         for place, label in enumerate(columns):
             _require_numbers(role, chosen.iloc[:, place], f"column {label!r}")
@@ -145,7 +145,9 @@ def _require_split_header(role: str, frame: Frame, names: Names) -> None:
     """Refuse a file that was read with the wrong separator, so that it has one long header."""
     if frame.shape[1] != 1 or not isinstance(header := frame.columns[0], str):
         return
-    if header in (names or ()):
+    # Unsplit rows are text. With decimal commas, `read_csv` puts that text into the index.
+    has_text = "O" in (frame.dtypes.iloc[0].kind, frame.index.dtype.kind)
+    if not has_text or header in (names or ()):
         return
     separators = [x for x in (";", "\t", "|", ",") if x in header]
     # Spaces and commas also occur inside one header, as in "level, top [m]". So they count as
@@ -169,7 +171,7 @@ def _similar(name: str, headers: list[str]) -> str | None:
     return by_stem[near[0]] if near else None
 
 
-def _warn_of_shifted_columns(role: str, frame: Frame) -> None:
+def _warn_of_shifted_columns(frame: Frame) -> None:
     """Warn of a file whose rows end in a separator, while its header does not.
 
     `read_csv` then takes the first column for the index, and gives each header to the data of the
@@ -182,7 +184,7 @@ def _warn_of_shifted_columns(role: str, frame: Frame) -> None:
     # In a frame that was read as it should be, that index would hold the numbers of the rows.
     if index.dtype.kind not in "iu":
         warn(
-            f"{role}: the last column, {frame.columns[-1]!r}, is empty and the index has no name. "
+            f"the log's last column, {frame.columns[-1]!r}, is empty and its index has no name. "
             "If the file's rows end in a separator, every column is under the wrong header; read "
             "it with `read_csv(..., index_col=False)`"
         )

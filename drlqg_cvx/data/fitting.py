@@ -90,7 +90,9 @@ def fit_widest_forms(
 
     remedies = _determinable_narrower_forms(model, guess)
     if start is None:
-        raise ProblemError(refusals.never_determined(system, model, remedies))
+        known_sensor = _in_forms(model, {"measurement": KNOWN})
+        helps = known_sensor.unknowns > 0 and _start(known_sensor, guess) is not None
+        raise ProblemError(refusals.never_determined(system, model, remedies, helps))
     undetermined = refusals.not_determined(system, model, weakest, len(u), remedies)
     raise ProblemError(operating_point or misfit or undetermined)
 

@@ -55,11 +55,13 @@ def wrong_size(system: System, model: Likelihood, ratios: Array) -> str:
     )
 
 
-def never_determined(system: System, model: Likelihood, forms: list[tuple[str, str]]) -> str:
+def never_determined(
+    system: System, model: Likelihood, forms: list[tuple[str, str]], known_sensor_helps: bool
+) -> str:
     """Different covariances give the outputs one distribution. `forms` are those that would not."""
     arguments = _arguments(system, model, forms)
-    if not _known_role(model):
-        arguments.append("a known noise, such as measurement=Gaussian(V)")
+    if known_sensor_helps:
+        arguments.append("measurement=Gaussian(V)")
     return (
         f"no log of this plant can tell the covariances apart: with a {model.process.form} process "
         f"and a {model.measurement.form} measurement covariance, different pairs give the outputs "
@@ -78,7 +80,7 @@ def not_determined(
         f"others. Record a longer log{_or_say(arguments)}"
     )
     if _known_role(model):
-        return message
+        return f"{message}. If that noise is in fact zero, there is nothing left to fit"
     return (
         f"{message}. If you know the {weakest} noise, hold it fixed with {weakest}=Gaussian(...), "
         "which may be zero"

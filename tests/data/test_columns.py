@@ -90,6 +90,11 @@ def test_a_system_without_names_is_told_to_give_them():
     refusal(read_log, dr.System(0.9, 1, 1), LOG, LOG, match=r"'Time', 'u', 'y'.* inputs=\[")
 
 
+def test_a_header_may_contain_a_separator():
+    outputs = LOG[["y"]].set_axis(["|y|; filtered"], axis=1)
+    assert np.array_equal(read_log(LAG, LOG.u, outputs)[1], outputs)
+
+
 TWO_SENSORS = dr.System(0.9, 1, [1, 1], inputs="u", outputs=["a", "b"])
 
 

@@ -107,6 +107,9 @@ def test_no_argument_is_advised_that_would_be_refused_or_is_known_to_be_wrong():
     static = dr.System(np.zeros((2, 2)), [1, 1], np.eye(2), G=np.eye(2))
     message = refusal(quick, static, *open_loop_log(static, 1, 1, 100), match="no log")
     assert "G=" not in message and "_form" not in message
+    one_sensor = replace(PLANT, C=[1, 0], outputs=None)
+    log = open_loop_log(one_sensor, 1, 1, 100)
+    assert "Gaussian" not in refusal(quick, one_sensor, *log, process_form="full", match="no log")
     one_channel = open_loop_log(replace(PLANT, G=[1, 2]), 1, 1, 1000)
     assert "_form" not in refusal(dr.calibrate, PLANT, *one_channel, match="G=")
 
