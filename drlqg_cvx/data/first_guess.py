@@ -1,5 +1,6 @@
 """A first guess of the two covariances, from which the fit starts."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -7,7 +8,8 @@ import numpy as np
 
 from .._linalg import Array, cholesky, diagonal, outer
 from ..errors import ProblemError
-from ..linear.stationary import stationary_kalman
+from ..linear.modes import _FINITE, Plant, no_filter
+from ..linear.stationary import NoStabilisingSolution, stationary_kalman
 from ..model.system import System
 from ..sets.gaussian import Gaussian
 from ..thresholds import NOISE_FREE, SAFE_PIVOT
@@ -87,26 +89,20 @@ def with_known_noise(system: System, guess: Guess, role: str, noise: Gaussian) -
 
 def _kalman(system: System, W: Array, V: Array) -> tuple[Array, Array]:
     """`stationary_kalman`, with refusals whose advice applies to a calibration."""
-    A, C = system.A, system.C
-    try:
-        return stationary_kalman(A, C, W, V)
-    except ProblemError:
-        pass
-    # With noise everywhere, a stable filter exists exactly if the plant is detectable.
-    try:
-        stationary_kalman(A, C, np.eye(system.n), np.eye(system.p))
-    except ProblemError:
-        raise ProblemError(
-            "the plant is not detectable: no output sees one of its modes that do not decay, so "
-            "the log says nothing about that mode. Add a sensor that sees it, or leave the states "
-            "that no output sees out of the system"
-        ) from None
-    raise ProblemError(
+    with suppress(NoStabilisingSolution):
+        return stationary_kalman(system.A, system.C, W, V)
+
+    if_no_mode_is_to_blame = ProblemError(
         "the likelihood needs a stable Kalman filter, and this noise leaves a pole of the filter "
-        "on the unit circle. Either no process noise excites a mode there, such as an integrator: "
-        "let G, or the known process noise, reach that mode. Or a sensor without noise has a zero "
-        "there: give it a small known variance"
+        "on the unit circle, as where a sensor without noise has a zero there. Give that sensor a "
+        "small known variance"
     )
+    # A calibration has no cost, so every state counts as weighted. Nor has it a horizon to shorten.
+    plant = Plant(
+        system.A, system.B, system.C, np.eye(system.n), np.eye(system.m), W, V, system.states
+    )
+    refusal = str(no_filter(plant, if_no_mode_is_to_blame))
+    raise ProblemError(refusal.removesuffix(f". {_FINITE}"))
 
 
 def _require_noise_in_every_output(system: System, W: Array, V: Array) -> None:

@@ -122,9 +122,21 @@ def test_a_noise_that_leaves_no_filter_is_refused_and_the_advice_works():
 
     integrator = dr.System(np.diag([1, 0.5]), [1, 1], np.eye(2))
     log = open_loop_log(integrator, 1, 1, 300)
-    refusal(quick, integrator, *log, G=[0, 1], match="let G, or the known process noise, reach")
-    refusal(quick, integrator, *log, process=dr.Gaussian(0), match="stable Kalman filter")
+    for noise in {"G": [0, 1]}, {"process": dr.Gaussian(0)}:
+        message = refusal(quick, integrator, *log, **noise, match=r"not excite .* state x\[0\]")
+        assert "horizon" not in message
     assert quick(integrator, *log, process=dr.Gaussian(1)).white
+
+    differencing = replace(SHARED, A=[[0.9, -0.1], [0, 0]])  # from w to y, a zero at 1
+    log = open_loop_log(differencing, 1, 0, 200)
+    refusal(quick, differencing, *log, measurement=dr.Gaussian(0), match="has a zero there")
+    assert quick(differencing, *log, measurement=dr.Gaussian(1e-4)).white
+
+
+def test_a_state_that_no_output_sees_is_named():
+    plant = dr.System(np.diag([0.9, 1]), [1, 1], [1, 0], states=["speed", "position"])
+    message = refusal(quick, plant, *open_loop_log(plant, 1, 1, 100), match="drop .*'position'")
+    assert "horizon" not in message
 
 
 @pytest.mark.parametrize(
