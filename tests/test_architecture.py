@@ -19,7 +19,7 @@ LAYERS = [
     ["errors", "thresholds", "_types"],
     ["_linalg", "bracket"],
     ["_input", "_display", "_cones"],
-    ["_runtime", "_memory", "_isolation", "_labels"],
+    ["_runtime", "_memory", "_labels"],
     ["_semidefinite"],
     ["sets"],
     ["model"],
@@ -77,6 +77,11 @@ def test_only_the_judge_decides_verified():
 def test_no_entry_point_asks_which_game_it_has():
     askers = {name.split("/")[0] for name in files_with(r"problem\.endogenous")}
     assert askers == {"games"}
+
+
+def test_the_library_starts_no_process():
+    """A child process can hang on its pipes, or run the user's script again."""
+    assert files_with(r"(import|from) (subprocess|multiprocessing)") == set()
 
 
 def test_importing_loads_no_extra():

@@ -227,41 +227,28 @@ def test_windows_is_asked_for_its_memory(monkeypatch):
     assert _memory.machine_memory.__wrapped__() == 1000
 
 
-def test_proofs_neither_set_nor_feel_the_precision_of_other_threads(capsys):
+def test_proofs_in_several_threads_agree_and_restore_the_precision(capsys):
     flint = pytest.importorskip("flint")
-    solution, seen = dr.solve(example1()), set()
+    solution = dr.solve(example1())
     alone = dr.prove(solution).to_dict()
-    with flint.ctx.workprec(10), ThreadPoolExecutor(2) as pool:
-        proofs = [pool.submit(dr.prove, solution, progress=shown) for shown in (True, False)]
-        while not all(proof.done() for proof in proofs):
-            seen.add(flint.ctx.prec)
-            flint.ctx.prec = 10
-            threading.Event().wait(1e-3)
-    assert seen == {10}
-    assert [proof.result().to_dict() for proof in proofs] == [alone, alone]
+    with flint.ctx.workprec(10), ThreadPoolExecutor(3) as pool:
+        running = [pool.submit(dr.prove, solution, progress=x) for x in (True, False, False)]
+        proofs = [proof.result().to_dict() for proof in running]
+        assert flint.ctx.prec == 10
+    assert proofs == [alone] * 3
     assert "proving with 256 bits" in capsys.readouterr().err
 
 
-def test_a_class_that_no_other_process_has_is_still_proved():
-    pytest.importorskip("flint")
-    assert run_python("""
-        from concurrent.futures import ThreadPoolExecutor
-        import drlqg_cvx as dr
-        from tests.support import example1
+def test_a_proof_stays_valid_if_other_code_lowers_the_precision(monkeypatch):
+    flint = pytest.importorskip("flint")
+    from drlqg_cvx.evidence.prove import bounds
 
-        class Plant(dr.System):
-            pass
+    solution = dr.solve(example1(horizon=3))
+    tight, upper_bound = dr.prove(solution), bounds.upper_bound
 
-        solution = dr.solve(example1(horizon=2, system=Plant([[1, 1], [0, 1]], [0, 1], [1, 0])))
-        alone = dr.prove(solution)
-        print(ThreadPoolExecutor().submit(dr.prove, solution).result().upper == alone.upper)
-    """).split() == ["True"]
+    def disturbed(*arguments):
+        flint.ctx.prec = 40
+        return upper_bound(*arguments)
 
-
-def test_a_new_process_passes_on_an_error_and_reports_its_own_end():
-    from drlqg_cvx._isolation import in_new_process
-
-    with pytest.raises(dr.ProblemError, match="radius must not be negative"):
-        in_new_process(dr.KLBall, 1.0, -1.0)
-    with pytest.raises(dr.DRLQGError, match="ended with status 3"):
-        in_new_process(os._exit, 3)
+    monkeypatch.setattr(bounds, "upper_bound", disturbed)
+    assert tight.upper < dr.prove(solution).upper < 1.001 * tight.upper

@@ -1,6 +1,8 @@
 """Each solver gives the right value or is refused, and says truly why it stopped."""
 
+import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import cvxpy as cp
 import numpy as np
@@ -20,6 +22,9 @@ WASSERSTEIN = example1(dr.WassersteinBall, 0.05, horizon=3)
 # `Program.solve` is CVXPY's, and passes on this warning. SDPA often stops just short.
 inexact = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
+# SDPA's Python wrapper misuses ARPACK on small matrices, and SciPy warns of that.
+pytestmark = pytest.mark.filterwarnings("ignore:k >= N - 1:RuntimeWarning")
+
 
 @pytest.fixture(params=SDP_SOLVERS)
 def solver(request):
@@ -31,7 +36,7 @@ def solver(request):
 def test_every_solver_solves_the_game_in_silence(solver, capfd):
     solution = dr.solve(WASSERSTEIN, method="conic", solver=solver)
     assert solution.value == pytest.approx(dr.solve(WASSERSTEIN).value, rel=1e-6)
-    if solver != "COPT":  # it announces its licence
+    if solver not in ("COPT", "SDPA"):  # these print from native code
         assert capfd.readouterr() == ("", "")
 
 
@@ -74,18 +79,33 @@ def test_a_solver_without_the_cones_is_refused(name):
         dr.solve(MOMENT, method="conic", solver=name)
 
 
-@pytest.mark.slow
 def test_cvxopt_keeps_its_options():
     options = pytest.importorskip("cvxopt.solvers").options
     with pytest.raises(dr.ProblemError, match="solver_options were refused"):
         dr.solve(MOMENT, method="conic", solver="CVXOPT", solver_options={"kktsolver": min})
-    seen = set()
-    with ThreadPoolExecutor(1) as pool:
-        running = pool.submit(dr.solve, MOMENT, method="conic", solver="CVXOPT")
-        while not running.done():
-            seen |= set(options.copy())
-    assert running.result().verified
-    assert seen | set(options) == set()
+    assert options == {}
+
+
+def test_threads_take_turns_with_cvxopt(monkeypatch):
+    solvers = pytest.importorskip("cvxopt.solvers")
+    conelp, both_inside, seen = solvers.conelp, threading.Barrier(2), []
+
+    def watched(*arguments, **options):
+        # Without the lock the two threads would meet here, with one set of options between them.
+        with suppress(threading.BrokenBarrierError):
+            both_inside.wait(timeout=0.2)
+        seen.append(solvers.options["maxiters"])
+        return conelp(*arguments, **options)
+
+    def solve(iterations):
+        x = cp.Variable()
+        ConicProblem(cp.Minimize(x), [x >= 1]).solve(solver="CVXOPT", max_iters=iterations)
+
+    monkeypatch.setattr(solvers, "conelp", watched)
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(solve, [50, 60]))
+    assert sorted(seen) == [50, 60]
+    assert solvers.options == {}
 
 
 def test_every_stop_at_clarabels_iteration_limit_is_reported():

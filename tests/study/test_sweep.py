@@ -132,7 +132,7 @@ def sweeps_with_and_without_dask():
 
 @pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_rows():
-    # Dask leaves a thread running, which would send every later proof to a new process.
+    # Dask leaves a thread running, so it is kept out of the process that runs the other tests.
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         pd.testing.assert_frame_equal(*pool.submit(sweeps_with_and_without_dask).result())
 

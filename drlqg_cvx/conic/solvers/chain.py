@@ -17,12 +17,15 @@ from cvxpy.reductions.reduction import Reduction
 from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
 
-from ..._isolation import in_new_process, muted, only_thread
 from ..._runtime import quiet
 from ..._types import Record
+from .muting import muted
 
 _Parts = dict[int, tuple[tuple[int, ...], list[int]]]
 """For the `id` of a semidefinite constraint: its shape, and the `id` of each of its matrices."""
+
+_ONE_AT_A_TIME = {cp.CVXOPT: threading.Lock(), cp.SDPA: threading.Lock()}
+"""These solvers keep their settings in global variables, so threads must take turns."""
 
 
 class ConicProblem(cp.Problem):
@@ -108,12 +111,8 @@ class _Chain(SolvingChain):
         if name == cp.CLARABEL:
             # Its threads would outlive the call, and a forked process would wait for them forever.
             return _with_true_status(run({"max_threads": 1, **options}), options)
-        # SDPA prints from native code, and may end its process. CVXOPT's options are global.
-        if name == cp.SDPA or (name == cp.CVXOPT and not only_thread()):
-            numbers = {key: value for key, value in data.items() if key != cp.settings.PARAM_PROB}
-            arguments = numbers, False, verbose, options
-            return in_new_process(self.solver.solve_via_data, *arguments, silent=not verbose)
-        with nullcontext() if verbose else muted():  # SCS prints in spite of `verbose=False`
+        turn = _ONE_AT_A_TIME.get(name, nullcontext())
+        with turn, nullcontext() if verbose else muted():  # SCS prints in spite of `verbose=False`
             raw = _keeping_cvxopt_options(run, options) if name == cp.CVXOPT else run(options)
         if name == cp.SCS and raw["info"]["status"] == "interrupted":
             _interrupt()

@@ -4,14 +4,10 @@ from __future__ import annotations
 
 import math
 import threading
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
 from dataclasses import dataclass
-from functools import partial
 
 from ..._display import Report, Table, figure, lower_figure, upper_figure
 from ..._input import require_type
-from ..._isolation import NotSent, in_new_process, only_thread
 from ..._linalg import Array
 from ..._runtime import import_extra, progress_bar, quiet
 from ..._types import Record
@@ -32,7 +28,7 @@ PRECISIONS = 128, 256, 512, 1024, 2048, 4096
 """The bits of each attempt. Any attempt is rigorous; more bits only tighten it."""
 
 _PRECISION = threading.Lock()
-"""Two proofs that each saved and restored flint's precision would leave it changed."""
+"""python-flint has one precision for the whole process, so proofs in several threads take turns."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -93,28 +89,11 @@ def prove(solution: Solution | Certificate, *, progress: bool = False) -> Proof:
     hints, _ = moments_of(problem, as_noise(problem, solution.noise))
 
     import_extra("flint", "prove")
-    with ExitStack() as shown:
-        bars: dict[int, Callable[[str], None]] = {}
-
-        def advance(bits: int, note: str) -> None:
-            if bits not in bars:
-                shown.close()
-                bar = progress_bar(progress, f"proving with {bits} bits", 3 * problem.steps)
-                bars[bits] = shown.enter_context(bar)
-            bars[bits](note)
-
-        # python-flint has one precision for the whole process, which no two threads can share.
-        if not only_thread():
-            with suppress(NotSent):  # balls are rigorous at any precision, so it may still run here
-                return in_new_process(_prove, problem, policy, hints, callback=advance)
-        with _PRECISION:
-            return _prove(problem, policy, hints, advance)
+    with _PRECISION:
+        return _prove(problem, policy, hints, progress)
 
 
-@quiet
-def _prove(
-    problem: Problem, policy: Realisation, hints: Blocks[Array], report: Callable[[int, str], None]
-) -> Proof:
+def _prove(problem: Problem, policy: Realisation, hints: Blocks[Array], progress: bool) -> Proof:
     """Double the precision until the ends stop moving."""
     import flint
 
@@ -122,9 +101,9 @@ def _prove(
 
     proof, obstacle = None, ""
     for bits in PRECISIONS:
-        advance = partial(report, bits)
+        bar = progress_bar(progress, f"proving with {bits} bits", 3 * problem.steps)
         try:
-            with flint.ctx.workprec(bits):
+            with bar as advance, flint.ctx.workprec(bits):
                 exact, notes = sets.exact_sets(problem)
                 lower = balls.float_below(bounds.lower_bound(problem, exact, hints, advance))
                 upper = -balls.float_below(-bounds.upper_bound(problem, exact, policy, advance))
