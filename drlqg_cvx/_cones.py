@@ -6,11 +6,24 @@ from typing import TypeAlias
 import cvxpy as cp
 import numpy as np
 import scipy.sparse
-from cvxpy.atoms.affine.trace import Trace
 
 from ._linalg import Array
 
 Operand: TypeAlias = cp.Expression | Array
+
+SEMIDEFINITE_ATOMS = {
+    "condition_number",
+    "lambda_max",
+    "lambda_sum_largest",
+    "log_det",
+    "MatrixFrac",
+    "normNuc",
+    "quantum_rel_entr",
+    "sigma_max",
+    "tr_inv",
+    "von_neumann_entr",
+}
+"""CVXPY's own list of these is private. They serve only to estimate a program's size."""
 
 
 def transpose(X: Operand) -> cp.Expression:
@@ -55,7 +68,7 @@ def trace(X: cp.Expression) -> cp.Expression:
 
 def trace_of(X: cp.Expression) -> cp.Expression:
     """The trace of one matrix. `cp.trace` would rewrite a product, and print as something else."""
-    return Trace(X)
+    return cp.Trace(X)
 
 
 def inner(M: Array, X: cp.Expression) -> cp.Expression:
@@ -111,6 +124,11 @@ def determinant_factors(X: cp.Expression) -> tuple[cp.Expression, list[cp.Constr
     below = [X - congruence(np.eye(d, d - half, -half), S) >> 0]
     (first, above), (second, inside) = map(determinant_factors, (X[:, :half, :half], S))
     return cp.hstack([first, second]), below + above + inside
+
+
+def has_semidefinite_atom(constraint: cp.Constraint) -> bool:
+    """Whether CVXPY will write some function in the constraint with a semidefinite cone."""
+    return any(atom.__name__ in SEMIDEFINITE_ATOMS for atom in constraint.atoms())
 
 
 def interleave(parts: Sequence[cp.Expression], steps: Sequence[Array]) -> cp.Expression:

@@ -18,7 +18,7 @@ PACKAGE = ROOT / "drlqg_cvx"
 LAYERS = [
     ["errors", "thresholds", "_types"],
     ["_linalg", "bracket"],
-    ["_input", "_display", "_cones"],
+    ["_input", "_display", "_cones", "_cvxpy"],
     ["_runtime", "_memory", "_labels"],
     ["_semidefinite"],
     ["sets"],
@@ -77,6 +77,14 @@ def test_only_the_judge_decides_verified():
 def test_no_entry_point_asks_which_game_it_has():
     askers = {name.split("/")[0] for name in files_with(r"problem\.endogenous")}
     assert askers == {"games"}
+
+
+def test_cvxpys_private_parts_are_used_in_one_folder():
+    private = (
+        r"(from|import) cvxpy\.|from cvxpy import|\bcp\.(settings|reductions|atoms|[A-Z_]+_ATOMS)"
+        r"|_construct_chain|variable\._|\.save_value\(|\.numeric\(|\.get_data\(|\[.dims.\]"
+    )
+    assert {name.split("/")[0] for name in files_with(private)} == {"_cvxpy"}
 
 
 def test_the_library_starts_no_process():

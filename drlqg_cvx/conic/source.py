@@ -6,7 +6,6 @@ from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms import PSD_ATOMS
 
 from .. import _cones as cones
 from .._linalg import Array, deviations, inner, outer, psd_part, reciprocal, stack, sym
@@ -80,7 +79,7 @@ class Source:
             sigma = cp.Variable((d, d), symmetric=True)
             constraints = constraints_of(self.set.at(self.free[0]), sigma, self.name)
         sides = [c.shape[-1] for c in constraints if isinstance(c, cp.PSD)]
-        if any(atom in PSD_ATOMS for c in constraints for atom in c.atoms()):
+        if any(map(cones.has_semidefinite_atom, constraints)):
             sides.append(2 * d)  # as for `log_det`, or a nuclear norm
         # The map from a set's variables to its covariance is as dense as one more cone.
         return [(count, side) for side in (*sides, d)]

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._cvxpy.guard import UnsupportedCVXPY
 from .._display import Report, Table
 from .._input import as_count, as_positive, require_type
 from .._linalg import Array, psd_factor
@@ -138,6 +139,8 @@ def _closed_form_check(source: Source, F: Array, tol: float) -> Check:
         return replace(check, note="there is none; best_response(F) would switch the fast path on")
     try:
         error, finding, outcome, *_ = cross_check(source, F, Solver())
+    except UnsupportedCVXPY:  # no fault of the set
+        raise
     except DRLQGError as failure:
         return replace(check, error=np.inf, note=str(failure))
     if outcome is not None:

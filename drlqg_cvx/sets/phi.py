@@ -8,6 +8,7 @@ from collections.abc import Callable, Hashable
 import cvxpy as cp
 import numpy as np
 
+from .._cvxpy.expressions import arguments_of, assign_unchecked, atom_at, settings_of
 from .._linalg import EPS, Array
 from .._runtime import quiet, users_code
 from ..errors import ProblemError
@@ -91,7 +92,7 @@ class Phi:
 
     def _at(self, points: Array) -> cp.Expression:
         x = cp.Variable(points.size, nonneg=True)
-        x.save_value(points.ravel())
+        assign_unchecked(x, points.ravel())
         return self.of(x)
 
 
@@ -136,14 +137,15 @@ def _chords(phi: Phi, most: float) -> Chords:
 
 def _terms(node: cp.Expression) -> tuple[Array, Array]:
     """A value, and the size of its terms before they cancel: each argument's, times its effect."""
-    if not node.args or node.is_constant():
+    arguments = arguments_of(node)
+    if not arguments or node.is_constant():
         return node.value, np.abs(node.value) * (not isinstance(node, cp.Variable))
-    values, sizes = zip(*map(_terms, node.args), strict=True)
-    value = node.numeric(list(values))
+    values, sizes = zip(*map(_terms, arguments), strict=True)
+    value = atom_at(node, values)
     size = np.abs(value)
     for i, own in enumerate(sizes):
         moved = (
-            node.numeric([*values[:i], values[i] + sign * PROBE_STEP * own, *values[i + 1 :]])
+            atom_at(node, [*values[:i], values[i] + sign * PROBE_STEP * own, *values[i + 1 :]])
             for sign in (1, -1)
         )
         effect = np.fmin(*(np.abs(each - value) for each in moved)) / PROBE_STEP
@@ -158,4 +160,4 @@ def _fingerprint(node: object) -> Hashable:
         return np.asarray(node.value, dtype=float).tobytes()
     if not isinstance(node, cp.Expression):
         return repr(node)
-    return type(node), *map(_fingerprint, [*node.args, *(node.get_data() or ())])
+    return type(node), *map(_fingerprint, [*arguments_of(node), *settings_of(node)])

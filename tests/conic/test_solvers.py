@@ -10,7 +10,7 @@ import pytest
 
 import drlqg_cvx as dr
 from drlqg_cvx import conic
-from drlqg_cvx.conic.solvers.chain import ConicProblem
+from drlqg_cvx.conic.solvers.conic_problem import ConicProblem
 from drlqg_cvx.conic.solvers.solver import NoOptimum, Solver
 from tests.games.endogenous.problems import example2
 from tests.support import example1
@@ -142,3 +142,33 @@ def test_a_solve_that_a_limit_stops_names_the_limit(name):
     for most in (2, 5, 7, 8):
         with pytest.raises(dr.DRLQGError, match="raise max_iterations"):
             dr.solve(example1(), method="conic", solver=name, max_iterations=most, tol=1e-12)
+
+
+BALL, BOX = dr.WassersteinBall(1e-3, 0.02), dr.MomentBall(1e-3, 1e-3)
+WITHOUT_LOGARITHM = {
+    "Wasserstein": BALL,
+    "moment": BOX,
+    "Gaussian": dr.Gaussian(1e-3),
+    "small KL": dr.KLBall(1e-3, 1e-5),
+    "product": dr.Product(BALL, BOX),
+    "intersection": BALL & BOX,
+}
+
+
+@pytest.mark.parametrize("kind", WITHOUT_LOGARITHM)
+def test_cvxopt_takes_a_known_initial_state(kind):
+    pytest.importorskip("cvxopt")
+    known = dr.Gaussian(0.0)
+    problem = example1(horizon=3, initial=known, process=WITHOUT_LOGARITHM[kind], measurement=BALL)
+    solution = dr.solve(problem, method="conic", solver="CVXOPT")
+    assert solution.verified
+    assert solution.upper == pytest.approx(dr.solve(problem).upper, rel=1e-6)
+
+
+@pytest.mark.parametrize("build", [conic.lower_program, conic.upper_program])
+def test_cvxopt_takes_a_known_initial_state_in_a_builders_program(build):
+    pytest.importorskip("cvxopt")
+    problem = WASSERSTEIN.replace(initial=dr.Gaussian(0.0))
+    program = build(problem)
+    program.solve(solver="CVXOPT")
+    assert program.cost.value == pytest.approx(dr.solve(problem).value, rel=1e-5)

@@ -10,6 +10,7 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
+from ..._cvxpy.problem import cone_sizes, require_private_parts
 from ..._linalg import Array
 from ..._runtime import users_errstate
 from ...errors import DRLQGError, ProblemError
@@ -245,6 +246,7 @@ def compile_set(step: AmbiguitySet, name: str) -> StandardForm:
             f"{name} is not convex: it has an integer variable or a finite set of values. Relax "
             "it to an interval"
         )
+    require_private_parts()  # first, so that the set is not blamed for a fault of CVXPY
     try:
         data, _, _ = probe.get_problem_data("SCS", ignore_dpp=True, canon_backend="SCIPY")
     except Exception as error:
@@ -255,11 +257,11 @@ def compile_set(step: AmbiguitySet, name: str) -> StandardForm:
     if not (np.isfinite(A).all() and np.isfinite(b).all()):
         raise SetError(f"{name}: the constraints hold NaN or infinity. Is the nominal singular?")
 
-    dims, cones, start = data["dims"], [], 0
+    dims, cones, start = cone_sizes(data), [], 0
     layout = [("zero", 1, 0.0)] * dims.zero + [("nonneg", 1, 0.0)] * dims.nonneg
     layout += [("soc", size, 0.0) for size in dims.soc]
     layout += [("psd", side * (side + 1) // 2, 0.0) for side in dims.psd]
-    layout += [("exp", 3, 0.0)] * dims.exp + [("power", 3, alpha) for alpha in dims.p3d]
+    layout += [("exp", 3, 0.0)] * dims.exp + [("power", 3, alpha) for alpha in dims.power]
     blank = ~A.any(axis=1) & (b == 0)
     for kind, size, alpha in layout:
         cones += _reduced(Cone(kind, np.arange(start, start + size), alpha), blank)

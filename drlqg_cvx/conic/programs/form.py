@@ -10,6 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from ... import _cones as cones
+from ..._cvxpy.expressions import rename
 from ..._linalg import Array, block, sym, whiten
 from ...linear.estimation import Estimation
 from ...model.problem import Blocks
@@ -178,7 +179,7 @@ def _name_after(label: str, parts: Sequence[cp.Expression], given: cp.Expression
             known.add(variable.id)
             taken.append(stem := variable.name().removeprefix(f"var{variable.id}") or "aux")
             repeat = taken.count(stem)
-            variable._name = f"{stem}{repeat if repeat > 1 else ''}[{label}]"
+            rename(variable, f"{stem}{repeat if repeat > 1 else ''}[{label}]")
 
 
 class Form(Protocol):

@@ -15,7 +15,7 @@ from ...errors import ProblemError
 from ...linear.controller import Controller
 from ...model.noise import Noise
 from ...model.problem import ENDOGENOUS, LIMIT, Blocks, Problem, refuse
-from ..solvers.chain import ConicProblem
+from ..solvers.conic_problem import ConicProblem
 from ..solvers.solver import RETRIES
 from .signal import Signal
 from .steps import Matrices, stacked
@@ -100,7 +100,7 @@ class Program(ConicProblem):
     def _found(self, read: Callable[[], Found] | None, what: str, builder: str) -> Found:
         if read is None:
             raise ProblemError(f"this program does not choose the {what}; use {builder} for that")
-        if self.status not in cp.settings.SOLUTION_PRESENT:
+        if self.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE, cp.USER_LIMIT):
             state = f"its status is {self.status}" if self.status else "call its solve() first"
             raise ProblemError(f"the program has found no {what}: {state}")
         self.unpack(self.solution)  # a program from `subject_to` shares these variables

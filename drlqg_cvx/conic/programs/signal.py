@@ -7,9 +7,9 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 import scipy.linalg
-from cvxpy.transforms.partial_optimize import partial_optimize
 
 from ... import _cones as cones
+from ..._cvxpy.expressions import minimum_of
 from ..._input import as_vector, require_shape
 from ..._labels import Names, arranged, labelled
 from ..._linalg import Array, whiten
@@ -97,7 +97,7 @@ class Signal:
         least = cp.Problem(cp.Minimize(s), [*constraints, sum(terms) <= s])
         options = {"solver": cp.CLARABEL, "canon_backend": "SCIPY", "max_threads": 1}
         policy = [variable for variable in least.variables() if variable.id in self._policy]
-        spread = partial_optimize(least, dont_opt_vars=policy, **options)
+        spread = minimum_of(least, policy, **options)
         return (unit if root else unit**2) * spread
 
     @cached_property

@@ -8,11 +8,13 @@ from dataclasses import dataclass, field, replace
 import cvxpy as cp
 
 from ... import thresholds
+from ..._cvxpy.guard import UnsupportedCVXPY
+from ..._cvxpy.problem import cone_sizes, read_back
 from ..._input import one_of
 from ..._runtime import Limits, quiet
 from ..._types import Record, SolverOptions
 from ...errors import ProblemError, SolverError
-from .chain import ConicProblem
+from .conic_problem import ConicProblem
 
 _GAP = "tol_gap_abs", "tol_gap_rel"
 # With accept_unknown, a run that stops making progress still yields its last point.
@@ -106,7 +108,7 @@ class Solver:
         settings = [{}, *RETRIES.get(self.name, [])] if self.limits.seconds_left > 0 else []
         if settings:
             compiled = self._compile(program, what, self._options({}))
-            if self.name == "CLARABEL" and max(compiled[0]["dims"].psd, default=0) >= _LARGE_SIDE:
+            if self.name == "CLARABEL" and _has_large_cone(compiled[0]):
                 settings.insert(0, _QUICK)
         for extra in settings:
             if self.limits.seconds_left <= 0:
@@ -154,33 +156,30 @@ class Solver:
             # CVXPY's interfaces replace entries of `data`, which the next attempt needs.
             raw = chain.solve_via_data(program, dict(data), False, verbose, options)
             status = _native_status(raw)
-            # These are the steps of `unpack_results`, without its warning of what `Outcome` says.
-            solution = chain.invert(raw, inverse)
-            if solution.status not in cp.settings.ERROR:
-                program.unpack(solution)
+            answer = read_back(program, raw, chain, inverse)
         except (TypeError, ValueError, OverflowError) as error:
             if self.options and status == "no status":
                 raise ProblemError(f"solver_options were refused: {error}") from error
             raise self._failure(what, f"{type(error).__name__}: {error}") from error
-        except (KeyboardInterrupt, SystemExit):
+        except (KeyboardInterrupt, SystemExit, UnsupportedCVXPY):
             raise
         except BaseException as error:  # a panic in Clarabel is not an Exception
             known = status != "no status"
             raise self._failure(what, status if known else f"crashed: {error}") from error
 
-        status = status or solution.status
+        status = status or answer.status
         limit = _limit_in(status)
-        if solution.status in cp.settings.INF_OR_UNB and not limit:
+        no_optimum = "infeasible" in answer.status or "unbounded" in answer.status
+        if no_optimum and not limit:
             verdict = NoOptimum(str(self._failure(what, status)), self.name, status)
-            verdict.unbounded = "unbounded" in solution.status
+            verdict.unbounded = "unbounded" in answer.status
             raise verdict
-        if solution.status in cp.settings.ERROR or not math.isfinite(solution.opt_val):
+        if answer.status == cp.SOLVER_ERROR or not math.isfinite(answer.objective):
             raise self._failure(what, status)
         if self.limits.seconds_left <= 0:  # whatever the status, no other attempt can follow
             limit = limit or "time limit"
-        iterations = solution.attr.get(cp.settings.NUM_ITERS) or 0
-        clean = solution.status == cp.OPTIMAL
-        return Outcome(float(solution.opt_val), status, iterations, limit, clean)
+        clean = answer.status == cp.OPTIMAL
+        return Outcome(float(answer.objective), status, answer.iterations, limit, clean)
 
     def _failure(self, what: str, status: str) -> SolverError:
         other = "SCS" if self.name == "CLARABEL" else "CLARABEL"
@@ -193,6 +192,11 @@ class Solver:
             remedy = f"It reached its {limit} before it had a point; raise {argument}"
         message = f"{self.name} failed on {what} with status {status}. {remedy}"
         return SolverError(message, self.name, status)
+
+
+def _has_large_cone(data: Record) -> bool:
+    """Whether a compiled program has a semidefinite cone on which `_QUICK` saves time."""
+    return any(side >= _LARGE_SIDE for side in cone_sizes(data).psd)
 
 
 def _limit_in(status: str) -> str | None:

@@ -1,0 +1,35 @@
+"""The one error for a private part of CVXPY that is not where the toolkit expects it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import cvxpy as cp
+
+from ..errors import DRLQGError
+
+TESTED_VERSIONS = "cvxpy>=1.9.3,<=1.9.4"
+"""The releases that are known to have every private part that this folder uses."""
+
+
+class UnsupportedCVXPY(DRLQGError):
+    """The installed CVXPY lacks a private part. The fault is not the problem's, or a solver's."""
+
+    def __init__(self, detail: str) -> None:
+        super().__init__(detail)
+        self.detail = detail
+
+    def __str__(self) -> str:
+        return (
+            f"this needs a private part of CVXPY that has changed in the installed version "
+            f'{cp.__version__} ({self.detail}). Run pip install "{TESTED_VERSIONS}", or update '
+            'drlqg-cvx. With the built-in balls, method="fast" works without that part'
+        )
+
+
+@contextmanager
+def private_parts() -> Iterator[None]:
+    """Around code that uses a private part: turn a name that is gone into `UnsupportedCVXPY`."""
+    try:
+        yield
+    except (ImportError, AttributeError) as error:
+        raise UnsupportedCVXPY(str(error)) from error
