@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import itertools
+import math
 import os
 import sys
 from collections.abc import Iterator
@@ -11,7 +12,13 @@ from pathlib import Path, PurePosixPath
 
 from .errors import ProblemError
 
+try:
+    import resource
+except ImportError:  # Windows has no ulimit
+    resource = None  # type: ignore[assignment]
+
 GB = 10**9
+_USABLE_SHARE = 0.75  # the estimates are rough, and the rest of the program needs memory too
 _LIMIT_FILES = "memory.max", "memory.limit_in_bytes"
 
 
@@ -60,10 +67,47 @@ def _cgroup_limits(root: Path) -> Iterator[int]:
             yield from (int(line) for line in limit if line.isdigit())
 
 
+def _room_under_ulimit() -> float:
+    """The bytes that `ulimit -v` and `ulimit -d` leave to this process; infinite without them.
+
+    A program may set these limits at any time, so they are read at every call.
+    """
+    if resource is None:
+        return math.inf
+    room = math.inf
+    for kind, counter in (resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData"):
+        soft_limit, _ = resource.getrlimit(kind)
+        if soft_limit != resource.RLIM_INFINITY:
+            # The limit counts what is mapped already, such as the libraries and their buffers.
+            room = min(room, soft_limit - _mapped(counter))
+    return max(room, 0)
+
+
+def _mapped(counter: str) -> int:
+    """The bytes that one of Linux's counters shows for this process; zero on other systems."""
+    with suppress(OSError):
+        for line in Path("/proc/self/status").read_text(errors="replace").splitlines():
+            if line.startswith(f"{counter}:"):
+                kibibytes = int(line.split()[1])
+                return 1024 * kibibytes
+    return 0
+
+
 def require_memory(what: str, needed: float, remedy: str) -> None:
-    """Refuse work that needs more than three quarters of the machine's memory."""
-    if needed > 0.75 * machine_memory():
-        raise ProblemError(
-            f"{what} would need about {needed / GB:,.0f} GB of memory, and this machine has "
-            f"{machine_memory() / GB:,.0f} GB; {remedy}"
-        )
+    """Refuse work that needs more than three quarters of the memory that this process can have."""
+    installed, allowed = machine_memory(), _room_under_ulimit()
+    if needed <= _USABLE_SHARE * min(installed, allowed):
+        return
+    if allowed < installed:
+        available = f"ulimit leaves this process {_in_gigabytes(allowed)}"
+    else:
+        available = f"this machine has {_in_gigabytes(installed)}"
+    raise ProblemError(
+        f"{what} would need about {_in_gigabytes(needed)} of memory, and {available}; {remedy}"
+    )
+
+
+def _in_gigabytes(size: float) -> str:
+    """Whole gigabytes, or two digits where the number is very small or very large."""
+    gigabytes = size / GB
+    return f"{gigabytes:,.0f} GB" if 10 <= gigabytes < 10**12 else f"{gigabytes:.2g} GB"

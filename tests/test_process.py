@@ -227,6 +227,33 @@ def test_windows_is_asked_for_its_memory(monkeypatch):
     assert _memory.machine_memory.__wrapped__() == 1000
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces both limits")
+def test_the_guard_sees_a_ulimit_that_is_set_after_import():
+    """The runs would fit under each limit, but not beside what is mapped already."""
+    printed = run_python("""
+        import mmap, re, resource
+        import drlqg_cvx as dr
+        from tests.support import example1
+
+        problem = example1()
+        controller = dr.lqg(problem)
+        dr.simulate(problem, controller, runs=1000)
+        untouched = mmap.mmap(-1, 10**9, flags=mmap.MAP_PRIVATE)
+        for kind, counter in (resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData"):
+            with open("/proc/self/status") as status:
+                mapped = 1024 * int(re.search(counter + r":\\s+(\\d+)", status.read())[1])
+            before = resource.getrlimit(kind)
+            resource.setrlimit(kind, (mapped + 2 * 10**8, before[1]))
+            assert dr.simulate(problem, controller, runs=1000, trajectories=True).runs == 1000
+            try:
+                dr.simulate(problem, controller, runs=500_000, trajectories=True)
+            except dr.ProblemError as error:
+                print(error)
+            resource.setrlimit(kind, before)
+    """)
+    assert printed.count("ulimit leaves this process 0.2 GB; ask for fewer runs") == 2
+
+
 def test_proofs_in_several_threads_agree_and_restore_the_precision(capsys):
     flint = pytest.importorskip("flint")
     solution = dr.solve(example1())
