@@ -292,3 +292,12 @@ def test_a_progress_bar_shows_only_on_a_terminal(drlqg, monkeypatch):
     outcome = drlqg(line)
     assert "certify" in outcome.err
     assert math.isfinite(outcome.json["upper"])
+
+
+@pytest.mark.parametrize("command", ["simulate", "compare"])
+@pytest.mark.parametrize("sizes", ["--steps 1e12", "--steps 1e6 --runs 1e6", f"--runs {10**400}"])
+def test_endless_runs_are_refused_before_the_design(drlqg, monkeypatch, command, sizes):
+    monkeypatch.setattr("drlqg_cvx.cli.commands.solve", pytest.fail)
+    status, out, err = drlqg(f"{command} example1 --horizon inf {sizes}")
+    assert (status, out) == (2, "")
+    assert re.search("must be at most|too large", err)

@@ -18,6 +18,7 @@ from ..io.store import load_either
 from ..linear.controller import Controller, realisation
 from ..model.problem import Problem
 from ..study.comparison import Comparison, compare
+from ..study.run_sizes import run_sizes
 from ..study.simulation import Simulation, simulate
 from .design import ShownDesign
 from .output import (
@@ -158,6 +159,7 @@ def _runs(problem: Problem, arguments: Namespace) -> Record:
             "--steps is for an infinite horizon; to change a finite one use --horizon"
         )
     steps = (arguments.steps or STEPS) if problem.stationary else None
+    run_sizes(problem, arguments.runs, steps, None)  # refuse these before the design takes its time
     return {name: getattr(arguments, name) for name in ("runs", "seed", "noise")} | {"steps": steps}
 
 

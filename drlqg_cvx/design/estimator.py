@@ -50,7 +50,8 @@ class RobustFilter(Solution):
         own = portable(system.inputs or [f"u[{i}]" for i in range(system.m)])
         inputs[system.p : system.p + system.m] = own
         outputs = [f"estimate[{i}]" for i in range(model.noutputs)]
-        return import_extra("control", "control").ss(model, inputs=inputs, outputs=outputs)
+        control = import_extra("control", "control")
+        return control.ss(model, inputs=inputs, outputs=outputs, remove_useless_states=False)
 
 
 class FilterRun:

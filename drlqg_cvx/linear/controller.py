@@ -182,7 +182,9 @@ class Controller:
         if affine:
             B, D = np.column_stack([B, self.a]), np.column_stack([D, self.c])
             inputs.append(OFFSET)
-        return control.ss(self.A, B, self.C, D, dt=self.dt or True, inputs=inputs, outputs=outputs)
+        # Every state is kept, whatever python-control's global default says.
+        options = {"dt": self.dt or True, "remove_useless_states": False}
+        return control.ss(self.A, B, self.C, D, inputs=inputs, outputs=outputs, **options)
 
     @classmethod
     def from_control(cls, model: Model, dt: Period | None = None) -> Controller:

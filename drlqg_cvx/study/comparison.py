@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field
 
 from .._display import Report, Table, figure, upper_figure
@@ -14,12 +13,13 @@ from .._types import Record, Seed
 from ..design.expected_cost import expected_cost
 from ..design.results import WorstCase, limit_fields, limit_rows
 from ..design.worst_case import worst_case
-from ..errors import MissingExtraError, ProblemError, located
+from ..errors import ProblemError, located
 from ..linear.controller import ControllerLike
 from ..model.noise import Noise
 from ..model.problem import FILTER, Problem, has
 from ..model.system import SystemLike
 from .margins import Margins, margins, time_invariant
+from .run_sizes import run_sizes
 from .sampling import Sampler
 from .simulation import TAIL, Simulation, caveats, deviation, setting, simulate_together
 
@@ -32,14 +32,13 @@ class Comparison(Report):
         nominal: Each controller's exact mean cost on the problem's plant and nominal noise.
         worst: Each controller's `WorstCase` on the problem's plant and sets.
         simulations: Each controller's runs. Run `i` of each comes from the same random numbers.
-        margins: The `Margins` of each time-invariant loop on the problem's plant. They need
-            python-control, and are `None` without it.
+        margins: The `Margins` of each time-invariant loop on the problem's plant.
     """
 
     nominal: Mapping[str, float]
     worst: Mapping[str, WorstCase]
     simulations: Mapping[str, Simulation]
-    margins: Mapping[str, Margins | None] = field(default_factory=dict)
+    margins: Mapping[str, Margins] = field(default_factory=dict)
 
     def __getitem__(self, name: str) -> Simulation:
         return self.simulations[one_of("controller", name, self.simulations)]
@@ -92,9 +91,7 @@ class Comparison(Report):
         return [Table(title, rows, (*header, f"CVaR {TAIL:.0%}"), notes), *self._margins()]
 
     def _margins(self) -> list[Table]:
-        if None in self.margins.values():
-            return [Table("Margins need python-control, which comes with the 'control' extra.", [])]
-        rows = [(name, *_margin_cells(x)) for name, x in self.margins.items() if x]
+        rows = [(name, *_margin_cells(x)) for name, x in self.margins.items()]
         header = "", "stable for gains", "phase margin"
         return [Table("Margins, at one input at a time", rows, header)] if rows else []
 
@@ -140,16 +137,14 @@ def compare(
             "controllers must be a dictionary from names to controllers, with at least one "
             'entry, such as {"LQG": lqg(problem), "DR-LQG": solution}'
         )
-    nominal, worst = {}, {}
-    loops: dict[str, Margins | None] = {}
+    run_sizes(problem, runs, steps, warmup)  # refuse these before the worst cases take their time
+    nominal, worst, loops = {}, {}, {}
     for name, controller in controllers.items():
         with located(f"controller {name!r}"):
             nominal[name] = expected_cost(problem, controller)
             worst[name] = worst_case(problem, controller)
             if time_invariant(problem, controller) and not has(problem, FILTER):
-                loops[name] = None
-                with suppress(MissingExtraError):
-                    loops[name] = margins(problem, controller)
+                loops[name] = margins(problem, controller)
 
     arguments = runs, seed, noise, system, steps, warmup, trajectories
     known = worst if system is None else None

@@ -2,25 +2,27 @@
 
 With the loop broken at one input and closed at the others, let `L` be the loop's transfer function
 and `T = L / (1 + L)`. A factor `k` on that input puts a pole on the unit circle where
-`k = 1 - 1 / T`. python-control finds the frequencies at which such a `k` is positive or has the
-modulus 1. It is given a frequency response, since the polynomials of a fast-sampled loop lose
-their digits.
+`k = 1 - 1 / T`. So the gain margins lie at the frequencies where `k` is real, `Im T = 0`, and the
+phase margin where `|k| = 1`, which is `Re T = 1 / 2`. These crossings are found on the frequency
+response, since the polynomials of a fast-sampled loop lose their digits.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from .._linalg import Array, spectral_radius
-from .._runtime import import_extra
+from ..linear.closed_loop import ClosedLoop
 from ..linear.controller import ControllerLike, as_controller
-from ..linear.kinds import loop_of
 from ..model.problem import Problem
+from ..model.servo import ServoProblem
 from ..thresholds import NARROWEST_RESONANCE
 
 _PER_DECADE = 100  # frequencies; a pole whose peak they would miss gets more of its own
+_BISECTIONS = 50  # these narrow an interval of the grid down to rounding
 
 
 class Margins(NamedTuple):
@@ -48,8 +50,12 @@ def time_invariant(problem: Problem, controller: ControllerLike) -> bool:
 
 
 def margins(problem: Problem, controller: ControllerLike) -> Margins:
-    """Of a time-invariant loop on the problem's plant."""
-    loop, B = loop_of(problem, controller), problem.stages.B[0]
+    """The margins of a time-invariant loop on the problem's plant, whatever the horizon."""
+    if isinstance(problem, ServoProblem):
+        # A servo's state includes the bias, whose pole at 1 belongs to the disturbance: no
+        # feedback moves it, and it is no part of the loop.
+        problem = problem.regulation
+    loop, B = ClosedLoop(problem, controller), problem.stages.B[0]
     if not spectral_radius(loop.A[0]) < 1:
         return Margins(1.0, 1.0, 0.0)
     A, (unit, _) = scipy.linalg.matrix_balance(loop.A[0], permute=False, separate=True)
@@ -70,18 +76,31 @@ def _at_one_input(A: Array, b: Array, c: Array) -> Margins:
         return -c @ x
 
     angles = _angles(A.diagonal(), np.linalg.eigvals(A - np.outer(b, c)))
-    closed = T(angles)
-    if not closed.any():
+    if not T(angles).any():
         return Margins(0.0, math.inf, math.inf)
-    control = import_extra("control", "control")
-    response = control.frd(closed / (1 - closed), angles)
-    real, unit = control.stability_margins(response, returnall=True)[3:5]
-    gains = (1 - 1 / T(np.append(real, [0.0, math.pi]))).real
+    phase_crossovers = _zero_crossings(lambda at: T(at).imag, angles)
+    gain_crossovers = _zero_crossings(lambda at: T(at).real - 1 / 2, angles)
+    # The response is also real at both ends of the range of frequencies.
+    gains = (1 - 1 / T(np.append(phase_crossovers, [0.0, math.pi]))).real
+    shifts = np.angle(1 - 1 / T(gain_crossovers), deg=True)
     return Margins(
         float(gains[gains < 1].max(initial=0.0)),
         float(gains[gains > 1].min(initial=math.inf)),
-        float(np.abs(np.angle(1 - 1 / T(unit), deg=True)).min(initial=math.inf)),
+        float(np.abs(shifts).min(initial=math.inf)),
     )
+
+
+def _zero_crossings(function: Callable[[Array], Array], grid: Array) -> Array:
+    """A zero in each interval of the grid over which the function changes sign, by bisection."""
+    positive = function(grid) > 0
+    changes = np.flatnonzero(positive[:-1] != positive[1:])
+    low, high = grid[changes], grid[changes + 1]
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        same_sign_as_low = (function(middle) > 0) == positive[changes]
+        low = np.where(same_sign_as_low, middle, low)
+        high = np.where(same_sign_as_low, high, middle)
+    return (low + high) / 2
 
 
 def _angles(closed: Array, opened: Array) -> Array:

@@ -10,7 +10,7 @@ from typing import overload
 import numpy as np
 
 from .._display import Report, Table, counted, figure
-from .._input import as_array, as_count, as_generator, as_positive, frozen, one_of
+from .._input import as_array, as_generator, as_positive, frozen, one_of
 from .._linalg import Array
 from .._runtime import quiet
 from .._types import Numbers, Record, Seed
@@ -27,6 +27,7 @@ from ..model.statespace import library_of
 from ..model.system import SystemLike
 from ..thresholds import FORGOTTEN
 from .rollout import Rollout, roll_out
+from .run_sizes import run_sizes
 from .sampling import Draws, Sampler
 from .steady import settling_time, transient
 from .truth import random_truth
@@ -200,6 +201,7 @@ def simulate(
             that source nominal.
         system: Another plant than the problem's.
         steps: On an infinite horizon, and required there: the steps to average the cost over.
+            A run may have at most 1e8 steps, and all runs together 1e11.
         warmup: On an infinite horizon: begin at the problem's initial state, and leave this many
             steps uncounted; their `t` is negative. By default runs begin in the loop's steady
             state, which under a sampler means a warm-up of up to 20,000 steps.
@@ -225,8 +227,9 @@ def simulate_together(
 
     `worst` holds their worst cases on the simulated plant, where those are known already.
     """
-    problem, runs, rng = on_plant(problem, system), as_count("runs", runs), as_generator(seed)
-    steps, scenario = _steps(problem, steps, warmup), _scenario(noise)
+    problem, rng = on_plant(problem, system), as_generator(seed)
+    runs, steps = run_sizes(problem, runs, steps, warmup)
+    scenario = _scenario(noise)
     if scenario == "random":
         system, noise = random_truth(problem, rng)
         problem = on_plant(problem, system)
@@ -290,20 +293,3 @@ def _scenario(noise: object) -> str:
         'noise must be "nominal", "worst", "random", a Noise such as solution.noise, or a '
         f"function sampler(rng, source, t, runs), got {type(noise).__name__}"
     )
-
-
-def _steps(problem: Problem, steps: int | None, warmup: int | None) -> int:
-    if not problem.stationary:
-        if warmup is not None or not (steps is None or as_count("steps", steps) == problem.horizon):
-            raise ProblemError(
-                f"{'steps' if warmup is None else 'warmup'} is only for an infinite horizon; here "
-                f"each run takes the problem's {problem.horizon} steps"
-            )
-        return problem.steps
-    if steps is None:
-        raise ProblemError(
-            "on an infinite horizon, say over how many steps to average the cost: steps=1000"
-        )
-    if warmup is not None:
-        as_count("warmup", warmup, least=0)
-    return as_count("steps", steps)

@@ -81,8 +81,64 @@ def test_a_time_varying_loop_has_no_margins():
     assert "argin" not in str(table)
 
 
-def test_without_python_control_the_table_says_what_is_missing(monkeypatch):
+def test_margins_need_no_python_control(monkeypatch):
     monkeypatch.setitem(sys.modules, "control", None)
-    table = dr.compare(scalar(2), {"LQG": dr.lqg(scalar(2))}, runs=5, steps=9)
-    assert table.margins == {"LQG": None}
-    assert "Margins need python-control" in str(table)
+    table = dr.compare(scalar(2), {"P": proportional(1.6)}, runs=5, steps=9)
+    assert table.margins["P"][:2] == pytest.approx((1 / 1.6, 3 / 1.6))
+
+
+MOTOR = dr.Problem(
+    dr.System([[1, 0.1], [0, 0.9]], [0, 0.1], [1, 0]),
+    dr.Cost(1, 0.1),
+    math.inf,
+    process=dr.KLBall(0.01, 0.5),
+    measurement=dr.KLBall(0.01, 0.5),
+)
+SERVO = dr.servo(MOTOR, [1, 0], dr.Gaussian(1e-3))
+ON_THE_MOTOR = {
+    "plain": MOTOR,
+    "regret": MOTOR.replace(objective="regret"),
+    "servo": SERVO,
+    "servo with regret": SERVO.replace(objective="regret"),
+}
+
+
+@pytest.mark.parametrize("kind", ON_THE_MOTOR)
+def test_margins_depend_only_on_the_plant_and_the_controller(kind):
+    problem = ON_THE_MOTOR[kind]
+    controller = dr.lqg(problem)
+    check_against_eigenvalues(MOTOR, controller)
+    for horizon in 1, 20, math.inf:
+        steps = 2 if horizon == math.inf else None
+        table = dr.compare(problem.replace(horizon=horizon), {"it": controller}, 2, 0, steps=steps)
+        assert table.margins["it"] == pytest.approx(margins(MOTOR, controller))
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        {"control.squeeze_frequency_response": False},
+        {"control.squeeze_frequency_response": True},
+        {"control.default_dt": 0.5},
+        {"control.default_dt": None},
+        {"statesp.remove_useless_states": True},
+    ],
+    ids=str,
+)
+def test_python_controls_settings_change_nothing(monkeypatch, setting):
+    control = pytest.importorskip("control")
+    # Each has a state that python-control calls useless: nothing drives it.
+    controller = proportional(1.6)
+    known_state = dr.System(np.diag([0.5, 0.0]), [1, 0], [1, 1], G=[1, 0])
+    noise = dr.Gaussian(1.0)
+    estimator = dr.robust_filter(known_state, math.inf, None, noise, noise)
+
+    def results():
+        models = controller.to_control(), estimator.to_control()
+        found = margins(scalar(2), models[0])
+        return found, [(model.nstates, model.dt, model.input_labels) for model in models]
+
+    expected = results()
+    for name, value in setting.items():
+        monkeypatch.setitem(control.config.defaults, name, value)
+    assert results() == expected

@@ -214,3 +214,27 @@ def test_memory_does_not_grow_with_runs_times_horizon():
 def test_bad_input(arguments, message):
     with pytest.raises(dr.ProblemError, match=message):
         dr.simulate(**{"problem": example1(), "controller": IDLE, **arguments})
+
+
+@pytest.mark.parametrize(
+    ("sizes", "message"),
+    [
+        ({"runs": 1, "steps": 10**12}, "steps must be at most 100,000,000"),
+        ({"runs": 1, "steps": 1e300}, "steps must be at most 100,000,000"),
+        ({"runs": 1, "steps": 1, "warmup": 10**12}, r"steps \+ warmup must be at most"),
+        ({"runs": 10**6, "steps": 10**6}, "would take too long.*at most 100,000 runs"),
+        ({"runs": 10**15, "steps": 1}, "GB of memory.*fewer runs"),
+    ],
+)
+def test_a_simulation_that_would_not_end_is_refused(sizes, message):
+    problem = example1(horizon=math.inf)
+    for controller in dr.lqg(problem), dr.Controller(0, 0, 0, 0):  # stable, and unstable
+        with pytest.raises(dr.ProblemError, match=message):
+            dr.simulate(problem, controller, **sizes)
+        with pytest.raises(dr.ProblemError, match=message):
+            dr.compare(problem, {"it": controller}, **sizes)
+
+
+def test_too_many_runs_of_a_long_horizon_are_refused():
+    with pytest.raises(dr.ProblemError, match=r"Ask for at most 1,000,000 runs$"):
+        dr.simulate(example1(horizon=10**5), dr.Controller(0, 0, 0, 0), runs=10**7)
