@@ -86,7 +86,8 @@ def histograms(result: Simulation | Comparison, ax: Axes | None = None) -> Axes:
     shares = {name: np.histogram(costs, edges)[0] / len(costs) for name, costs in finite.items()}
     top = 1.05 * max(map(max, shares.values()), default=1.0)
     for i, (name, simulation) in enumerate(simulations.items()):
-        style, prefix = _style(i), name and f"{name}: "
+        style = _style(i)
+        prefix = f"{_as_text(name)}: " if name else ""
         if name not in finite:
             ax.plot([], [], label=f"{prefix}unstable", **style)
             continue
@@ -203,9 +204,9 @@ def gains(
         for j, (row, column) in enumerate(np.ndindex(gain.shape[-2:])):
             # Beyond a few entries, a legend of them all would cover the picture.
             if history[0].size <= len(_STYLES):
-                label = f"{name} ${letter[kind]}_{{{row},{column}}}$".strip()
+                label = _of_controller(name, f"${letter[kind]}_{{{row},{column}}}$")
             else:
-                label = (name or f"entries of ${letter[kind]}$") if j == 0 else ""
+                label = (_as_text(name) or f"entries of ${letter[kind]}$") if j == 0 else ""
             style = "so^vD"[i % 5] + _STYLES[j % len(_STYLES)]
             (line,) = ax.plot(history[:, row, column], style, color=_style(i)["color"], label=label)
             line.set(markersize=3, markevery=max(steps // 20, 1))
@@ -239,7 +240,8 @@ def trajectories(
             raise ProblemError("these runs kept no trajectories; simulate with trajectories=True")
         size = runs.shape[-1]
         for j in range(min(size, 4)) if entries is None else _indices("entries", entries, size):
-            label = f"{name} {names[j] if names else f'${letter[signal]}[{j}]$'}".strip()
+            entry = _as_text(names[j]) if names else f"${letter[signal]}[{j}]$"
+            label = _of_controller(name, entry)
             series[label] = np.quantile(runs[..., j], [(1 - band) / 2, 0.5, (1 + band) / 2], axis=0)
     ax = _axes(ax)
     for i, (label, (low, median, high)) in enumerate(series.items()):
@@ -257,6 +259,19 @@ def _axes(ax: Axes | None) -> Axes:
         return pyplot.subplots(figsize=(6.0, 3.8), layout="constrained")[1]
     require_type("ax", ax, import_extra("matplotlib.axes", "plot").Axes)
     return ax
+
+
+def _as_text(name: object) -> str:
+    """A user's name as a label that matplotlib shows as it is written."""
+    # Text between two dollar signs would be read as mathematics.
+    text = str(name).replace("$", r"\$")
+    # A label that starts with an underscore would be left out of the legend.
+    return f" {text}" if text.startswith("_") else text
+
+
+def _of_controller(name: object, label: str) -> str:
+    """The label after the controller's name, if it has one."""
+    return label if name == "" else f"{_as_text(name)} {label}"
 
 
 def _labelled(ax: Axes, x: str, y: str, legend: Literal["best", "upper right"] = "best") -> Axes:

@@ -5,6 +5,7 @@ import math
 import subprocess
 import sys
 from dataclasses import replace
+from xml.etree import ElementTree
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -197,3 +198,43 @@ def test_the_labels_of_a_logarithmic_axis_do_not_overlap(low, high):
 def test_no_noise_is_drawn_as_a_point(ax):
     lines = plot.ellipses(SOLUTION, "initial", ax=ax).lines
     assert [line.get_marker() for line in lines] == ["o", "+"]
+
+
+AWKWARD_NAMES = ["cost_$_per_$", "_old", "$x$", "5$", "back\\$lash\\"]
+
+
+def drawn_text(axes):
+    """What the legend shows, outside any formula: each text that an SVG picture has in it."""
+    picture = io.StringIO()
+    with plt.rc_context({"svg.fonttype": "none"}):
+        axes.figure.savefig(picture, format="svg")
+    legend = ElementTree.fromstring(picture.getvalue()).find(".//*[@id='legend_1']")
+    texts = legend.findall(".//{*}text")
+    # A label with a formula in it is drawn letter by letter.
+    return ["".join("".join(text.itertext()).split()) for text in texts]
+
+
+@pytest.mark.parametrize("draw", ["histograms", "trajectories", "gains", "many gains"])
+def test_a_controllers_name_stays_text(ax, draw):
+    if draw == "many gains":  # the legend then has the names alone
+        system = dr.System(0.5 * np.eye(3), np.eye(3), np.eye(3))
+        problem = dr.Problem(system, dr.Cost(1, 1), 2, *[dr.Gaussian(1)] * 3)
+        plot.gains(dict.fromkeys(AWKWARD_NAMES, dr.lqg(problem)), ax=ax)
+    elif draw == "gains":
+        plot.gains(dict.fromkeys(AWKWARD_NAMES, SOLUTION), ax=ax)
+    else:
+        controllers = dict.fromkeys(AWKWARD_NAMES, SOLUTION)
+        getattr(plot, draw)(dr.compare(PROBLEM, controllers, 5, 0, trajectories=True), ax=ax)
+    ax.legend()  # a user may draw the legend again
+    labels = drawn_text(ax)
+    for name in AWKWARD_NAMES:
+        assert any(label.startswith(name) for label in labels)
+
+
+def test_a_signals_name_stays_text(ax):
+    size = len(AWKWARD_NAMES)
+    system = dr.System(0.5 * np.eye(size), np.eye(size), np.eye(size), states=AWKWARD_NAMES)
+    problem = dr.Problem(system, dr.Cost(1, 1), 2, *[dr.Gaussian(1)] * 3)
+    runs = dr.simulate(problem, dr.lqg(problem), 5, 0, trajectories=True)
+    plot.trajectories(runs, entries=range(size), ax=ax)
+    assert drawn_text(ax) == AWKWARD_NAMES
