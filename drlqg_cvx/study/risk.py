@@ -25,9 +25,12 @@ from ..thresholds import CVAR_SEARCH
 def cvar_radius(beta: float) -> float:
     """`log(1 / beta)`: the KL radius that covers the worst share `beta` of the runs.
 
-    If the horizon is finite, every mean is zero, and all three sets are `KLBall`s of this radius,
-    then `solve(problem).upper` bounds the CVaR of the returned controller under the nominal noise.
-    `cvar_bound` is tighter, and needs none of these conditions on the sets.
+    `solve(problem).upper` bounds the CVaR of the returned controller under the nominal noise if
+    the horizon is finite, all three sets are `KLBall`s of this radius, every mean is zero, and the
+    cost has no target. A mean or a target adds a term to the cost that is linear in the noise. That
+    term widens the tail, but it averages to zero over the balls, so `upper` does not see it.
+
+    `cvar_bound` is tighter, and holds with any sets, means and target.
     """
     return -math.log(as_positive("beta", beta, below=1))
 
@@ -41,8 +44,8 @@ def cvar_bound(problem: Problem, controller: ControllerLike, beta: float = 0.1) 
         the least 2 tau (log(1 / beta) + log E exp(J / 2 tau)) over tau > 0
 
     Args:
-        problem: Gives the plant, the cost `J` and the nominal Gaussian noise, means included.
-            The radii of its sets play no part. The horizon must be finite.
+        problem: Gives the plant, the cost `J` and the nominal Gaussian noise, with any target and
+            means. The radii of its sets play no part. The horizon must be finite.
         controller: A `Controller`, a `Solution`, or a discrete python-control model.
         beta: The share of the runs, such as 0.1 for the worst tenth.
     """

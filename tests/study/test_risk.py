@@ -30,9 +30,23 @@ def test_the_bounds_are_ordered(seed, beta):
     assert simulated < dr.cvar_bound(problem, solution, beta) <= solution.upper * (1 + 1e-9)
 
 
+def test_with_a_target_only_cvar_bound_is_a_bound():
+    cost = dr.Cost(1, 0.1, terminal=10, target=[10, 0])
+    problem = example1(radius=dr.cvar_radius(0.1), cost=cost)
+    solution = dr.solve(problem)
+    simulated = dr.simulate(problem, solution, 10_000, 0).cvar(0.1)
+    assert solution.upper < simulated < dr.cvar_bound(problem, solution, 0.1)
+
+
+@pytest.mark.parametrize("with_target", [False, True])
 @pytest.mark.parametrize("seed", range(5))
-def test_with_means_it_equals_the_dense_formula(seed):
+def test_with_means_it_equals_the_dense_formula(seed, with_target):
     problem, beta = random_game(seed, states=2, steps=3, means=True), 0.05
+    if with_target:
+        cost, shape = problem.cost, (problem.horizon + 1, problem.system.n)
+        target = 3 * np.random.default_rng(seed).standard_normal(shape)
+        cost = dr.Cost(cost.Q, cost.R, cost.terminal, cost.cross, target=target)
+        problem = problem.replace(cost=cost)
     controller, T = random_controller(problem, seed), problem.horizon
     n, p = problem.system.n, problem.system.p
     size = n + T * (n + p)
