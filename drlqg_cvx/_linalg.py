@@ -59,13 +59,16 @@ def block(rows: list[list[Array]]) -> Array:
 
 
 def block_diagonal(*parts: Array) -> Array:
-    """`diag(parts)` for stacks."""
-
-    def zero(X: Array, Y: Array) -> Array:
-        return np.zeros((X.shape[-2], Y.shape[-1]))
-
-    numbered = list(enumerate(parts))
-    return block([[X if i == j else zero(X, Y) for j, Y in numbered] for i, X in numbered])
+    """`diag(parts)` for stacks; a part without a time axis is repeated."""
+    lead = np.broadcast_shapes(*{part.shape[:-2] for part in parts})
+    size = np.sum([part.shape[-2:] for part in parts], axis=0)
+    whole = np.zeros((*lead, *size))
+    row = column = 0
+    for part in parts:
+        height, width = part.shape[-2:]
+        whole[..., row : row + height, column : column + width] = part
+        row, column = row + height, column + width
+    return whole
 
 
 def deviations(S: Array) -> Array:

@@ -12,11 +12,15 @@ import numpy as np
 from .._input import frozen
 from .._labels import Names
 from .._linalg import Array, block_diagonal, stack
+from .._memory import require_memory
 from ..errors import ProblemError
 from .base import AmbiguitySet, Response, fitted, steps_of
 from .combination import Combination
 from .forms import respond, respond_smoothly
 from .gaussian import Gaussian
+
+_BYTES_PER_NUMBER = 24
+"""A double in each of the covariance, its factor, and the copy that a `Problem` makes."""
 
 
 class Product(Combination):
@@ -78,6 +82,7 @@ class Product(Combination):
             fitted(part, f"part {i} of the Product", steps, size, why=why)
             for i, (part, size) in enumerate(zip(parts, sizes, strict=True))
         )
+        _require_room(parts, steps)
         varying = any(part.mean.ndim > 1 for part in parts)
         each = [stack(part.mean, steps, rank=1) if varying else part.mean for part in parts]
         radius = reduce(np.maximum, (part.radius for part in parts))
@@ -108,6 +113,24 @@ class Product(Combination):
                     f"{list(place)}; the parts of a Product go in order"
                 )
         return self._of(parts)
+
+
+def _require_room(parts: Sequence[AmbiguitySet], steps: int) -> None:
+    """Refuse fitted parts whose product would not fit in memory.
+
+    Small parts can make a huge product: its covariance is stored with all its zeros, and at every
+    step if any one part varies with time.
+    """
+    size = sum(part.covariance.shape[-1] for part in parts)
+    covariances = steps if any(part.covariance.ndim > 2 for part in parts) else 1
+    means = steps if any(part.mean.ndim > 1 for part in parts) else 1
+    numbers = covariances * size**2 + means * size
+    what = f"a Product of {size:,} entries"
+    remedy = "use fewer or smaller parts"
+    if max(covariances, means) > 1:
+        what += f" over {steps:,} steps"
+        remedy += ", or parts that do not vary with time"
+    require_memory(what, _BYTES_PER_NUMBER * numbers, remedy)
 
 
 def side_by_side(responses: Sequence[Response]) -> Response:

@@ -1,6 +1,7 @@
 """Products and intersections, against the same sets written by hand."""
 
 import dataclasses
+import json
 import math
 
 import cvxpy as cp
@@ -167,3 +168,29 @@ def test_an_intersection_with_a_zero_variance_verifies():
 
 def test_a_product_gives_an_intersection_its_size():
     assert dr.check_set(KL & dr.Product(KL, KL)).holds
+
+
+def test_an_oversized_product_is_refused_before_it_is_assembled(tmp_path, monkeypatch):
+    """The parts take 90 kB, and their product 800 MB: every step would store the large part."""
+    monkeypatch.setattr("drlqg_cvx._memory.machine_memory", lambda: 10**8)
+    varying, large = np.ones((10_000, 1, 1)), np.ones(100)
+    message = "Product of 101 entries over 10,000 steps.*do not vary with time"
+    parts = [{"set": "gaussian", "covariance": X.tolist()} for X in (varying, large)]
+    path = tmp_path / "problem.json"
+    dr.save(example1(), path)
+    document = json.loads(path.read_text()) | {"process": {"set": "product", "parts": parts}}
+    path.write_text(json.dumps(document))
+
+    monkeypatch.setattr("drlqg_cvx.sets.product.block_diagonal", pytest.fail)
+    with pytest.raises(dr.ProblemError, match=message):
+        dr.Product(dr.Gaussian(varying), dr.Gaussian(large))
+    with pytest.raises(dr.ProblemError, match=message):
+        dr.load_problem(path)
+    with pytest.raises(dr.ProblemError, match=r"Product of 3,000 entries.*smaller parts"):
+        dr.Product(*[dr.Gaussian(large)] * 30)
+
+
+def test_a_product_of_many_parts_is_assembled():
+    variances = np.arange(1.0, 1001)
+    product = dr.Product(*map(dr.Gaussian, variances))
+    assert np.array_equal(product.covariance, np.diag(variances))
