@@ -24,6 +24,8 @@ SMALL_ENTRY = 1e-3  # RK45 holds an entry below this share of its matrix to an a
 TINY = 1e-300  # stands for a zero size in a divisor or a logarithm
 TINY_ROOT = 1e-150  # the least number that still has a square
 TINY_START = 1e-100  # keeps a secular equation off zero, moves no digit, and cannot underflow
+LARGEST_VARIANCE = 1e300  # float64 ends at 1.8e308, and a variance is still to be weighted
+LARGEST_SQUARED = 1e150  # the largest number whose square is such a variance
 
 # Ranks and pivots
 SAFE_PIVOT = 1e-11  # a squared Cholesky pivot or an eigenvalue below this share is lost in rounding

@@ -107,6 +107,9 @@ def _solve(H: Array, b: Array) -> Array:
     for ridge in 0.0, *(EPS * 100.0 ** np.arange(8)):
         H.flat[:: len(H) + 1] += ridge
         factor, failed = scipy.linalg.lapack.dpotrf(H)
+        if failed:
+            continue
+        solution, failed = scipy.linalg.lapack.dpotrs(factor, b)
         if not failed:
-            return scipy.linalg.lapack.dpotrs(factor, b)[0]
+            return solution
     return 0 * b

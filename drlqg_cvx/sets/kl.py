@@ -33,6 +33,8 @@ class KLBall(AmbiguitySet):
         mean: The known mean; zero by default.
     """
 
+    _largest_radius = thresholds.LARGEST_SQUARED  # the best response squares the growth
+
     @classmethod
     def from_samples(cls, samples: Matrix, confidence: float = 0.95) -> KLBall:
         """A zero-mean ball that holds the samples' Gaussian law with this confidence.
@@ -108,7 +110,9 @@ class KLBall(AmbiguitySet):
         whitened = kl_large.whitened(H, F) if pays and self._triangular else H.mT @ F @ H
         if pays and (found := kl_large.multiplier(whitened, self._budget[:, 0])):
             tau, log_det = found
-            return self._tilted(whitened, tau > 0, tau * (radius + 0.5 * log_det), tau)
+            if response := self._tilted(whitened, tau > 0, tau * (radius + 0.5 * log_det), tau):
+                return response
+            whitened = H.mT @ F @ H  # the failed attempt has overwritten it
         if d < _LARGE:
             spectrum, U = np.linalg.eigh(whitened)
         else:
@@ -128,7 +132,9 @@ class KLBall(AmbiguitySet):
         if U is None:
             semidefinite = (spectrum[:, 0] >= -thresholds.EIGENVALUE_ROUNDING * top).all()
             if e.max() < thresholds.MODERATE_GROWTH and semidefinite:
-                return self._tilted(whitened, moves, value, tau)
+                if response := self._tilted(whitened, moves, value, tau):
+                    return response
+                whitened = H.mT @ F @ H  # the failed attempt has overwritten it
             U = np.linalg.eigh(whitened)[1]
         growth = H @ U * np.sqrt(e)[:, None, :]
         return Response(self.covariance + growth @ growth.mT, value, tau)
@@ -149,9 +155,14 @@ class KLBall(AmbiguitySet):
         values = cones.interleave([value for value, _ in forms], [steps for _, steps, _ in groups])
         return values, [c for _, constraints in forms for c in constraints]
 
-    def _tilted(self, Y: Array, moves: Array, value: Array, tau: Array) -> Response:
-        """The response at these multipliers, without eigenvectors. It overwrites `Y`."""
+    def _tilted(self, Y: Array, moves: Array, value: Array, tau: Array) -> Response | None:
+        """The response at these multipliers, without eigenvectors. It overwrites `Y`.
+
+        The result is `None` if a Cholesky factorisation fails.
+        """
         covariance = kl_large.tilted(self.factor, Y, np.where(moves, tau, np.inf))
+        if covariance is None:
+            return None
         if not moves.all():
             covariance[~moves] = stack(self.covariance, len(Y))[~moves]
         return Response(covariance, value, tau)
@@ -193,8 +204,10 @@ class KLBall(AmbiguitySet):
 
 def gap_to_log(e: Array) -> Array:
     """`e - log(1 + e)`, by its series where the difference would cancel."""
-    series = e * e * (1 / 2 - e * (1 / 3 - e * (1 / 4 - e / 5)))
-    return np.where(np.abs(e) < thresholds.LOG_SERIES, series, e - np.log1p(e))
+    is_small = np.abs(e) < thresholds.LOG_SERIES
+    x = np.where(is_small, e, 0.0)  # the powers of a large `e` could overflow
+    series = x * x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x / 5)))
+    return np.where(is_small, series, e - np.log1p(e))
 
 
 def _excess(ratios: Array, budget: Array) -> Array:

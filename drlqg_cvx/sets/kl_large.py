@@ -32,14 +32,19 @@ def whitened(H: Array, F: Array) -> Array:
     return Y
 
 
-def tilted(H: Array, Y: Array, tau: Array) -> Array:
-    """`H X H'` in the place of `Y`. It is accurate while `X` is moderate."""
+def tilted(H: Array, Y: Array, tau: Array) -> Array | None:
+    """`H X H'` in the place of `Y`. It is accurate while `X` is moderate.
+
+    The result is `None`, and `Y` is lost, if `I - s Y` has no Cholesky factor.
+    """
     for part in pieces(Y):
         shifted = Y[part] * (-2 / tau[part])[:, None, None]
         np.einsum("tii->ti", shifted)[:] += 1
         Y[part] = (H[part] if H.ndim > 2 else H).mT
         for Z, G in zip(shifted.mT, Y[part].mT, strict=True):
-            dpotrf(Z, 1, 0, 1)
+            _, failed = dpotrf(Z, 1, 0, 1)
+            if failed:
+                return None
             dtrsm(1.0, Z, G, 1, 1, 1, 0, 1)  # G = H Z'^-1
     for part in pieces(Y):  # apart, since NumPy's and SciPy's threads fight if they take turns
         Y[part] = Y[part].mT @ Y[part]
@@ -58,7 +63,9 @@ def multiplier(Y: Array, budget: Array) -> tuple[Array, Array] | None:
     count, d, _ = Y.shape
     a, b = np.empty((count, d)), np.zeros((count, d))  # each row of `b` ends in a zero
     for t, Y_t in enumerate(Y.mT):
-        _, a[t], b[t, :-1], _, _ = dsytrd(Y_t, 1, _PANEL * d)
+        _, a[t], b[t, :-1], _, failed = dsytrd(Y_t, 1, _PANEL * d)
+        if failed:
+            return None
     zero, size = ~(a.any(axis=1) | b.any(axis=1)), np.abs(a).max(axis=1)
     a[zero], size[zero] = 1.0, 1.0
     if not (np.isfinite(size) & (size > 0)).all():

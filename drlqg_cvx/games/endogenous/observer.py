@@ -24,7 +24,7 @@ from ...linear.recursions import cost_to_go, feedback_gain
 from ...thresholds import INNOVATION_DAMPING
 from .augmented import Augmented
 from .descent import Preconditioner
-from .tilt import Modes, tilt
+from .tilt import Inadmissible, Modes, tilt
 
 
 class Feedback(NamedTuple):
@@ -49,7 +49,12 @@ def feedback(plant: Augmented, t: int, later: Array, tau: float) -> Feedback:
     pull = H.T @ later
     gaps = -pull @ H
     gaps.flat[:: plant.q + 1] += tau
-    mean = dgesv(gaps, pull)[2]  # NumPy's wrapper takes longer than the work
+    _, _, mean, singular = dgesv(gaps, pull)  # NumPy's wrapper takes longer than the work
+    if singular:
+        raise Inadmissible(
+            f"the worst-case cost is unbounded at step {t} for the multiplier {tau:g}, since "
+            "tau I - H' P H is singular; shrink E1 and E2, or the radius"
+        )
     tilted = later + pull.T @ mean
     K = feedback_gain(A, B, R, X, tilted)
     P, price = sym(cost_to_go(A, B, Q, R, X, K, tilted)), K.T @ (R + B.T @ tilted @ B) @ K

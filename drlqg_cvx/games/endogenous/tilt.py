@@ -51,7 +51,12 @@ def modes(P: Array, H: Array, t: int) -> Modes:
     size, whitened = np.vdot(np.abs(P.diagonal()) * H.T, H.T), H.T @ P @ H
     if not math.isfinite(size + whitened.sum()):
         raise overflow(t + 1)
-    values, U, _ = dsyevd(whitened, lower=1)  # NumPy's wrapper takes longer than the work
+    values, U, failed = dsyevd(whitened, lower=1)  # NumPy's wrapper takes longer than the work
+    if failed:
+        raise Inadmissible(
+            f"LAPACK found no eigenvalues of the cost-to-go at step {t + 1}; bring the states and "
+            "the noise to similar sizes"
+        )
     threshold = max(values[-1], 0.0) + thresholds.EIGENVALUE_ROUNDING * size + thresholds.TINY_ROOT
     return Modes(values, H @ U, threshold, U)
 
