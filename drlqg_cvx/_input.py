@@ -31,7 +31,10 @@ def frozen(array: Array) -> Array:
 
 
 def _brief(value: object) -> str:
-    text = " ".join(repr(value).split())
+    try:
+        text = " ".join(repr(value).split())
+    except ValueError:  # Python refuses to print an integer of thousands of digits
+        return "a number with thousands of digits"
     return text if len(text) <= 60 else text[:57] + "..."
 
 
@@ -145,23 +148,44 @@ def require_shape(
     raise ProblemError(f"{name} must {wanted}{why and f' ({why})'}, but has shape {array.shape}")
 
 
-def as_count(name: str, value: object, least: int = 1) -> int:
+def require_at_most(name: str, values: Array, most: float) -> None:
+    """Refuse numbers so large that the arithmetic on them would overflow."""
+    largest = values.max(initial=0.0)
+    if largest > most:
+        raise ProblemError(
+            f"{name} must be at most {most:g}, or the arithmetic would overflow, but reaches "
+            f"{largest:g}"
+        )
+
+
+def as_count(name: str, value: object, least: int = 1, most: float = math.inf) -> int:
     """A whole number; `20.0` counts as one."""
-    if isinstance(value, numbers.Integral):
-        if not (isinstance(value, bool) or value < least):
-            return int(value)
-    elif isinstance(value, numbers.Real) and float(value).is_integer() and float(value) >= least:
-        return int(float(value))
+    if isinstance(value, numbers.Real) and not isinstance(value, bool | np.timedelta64):
+        number = _as_float(name, value)
+        if number > most:
+            raise ProblemError(f"{name} must be at most {most:,}, got {_brief(value)}")
+        if number.is_integer() and number >= least:
+            # A long integer would lose its last digits as a float.
+            return int(value) if isinstance(value, numbers.Integral) else int(number)
     raise ProblemError(f"{name} must be a whole number from {least} up, got {_brief(value)}")
 
 
 def as_positive(name: str, value: object, below: float = math.inf) -> float:
     """A number strictly between 0 and `below`."""
-    no_number = isinstance(value, bool | np.timedelta64)
-    if no_number or not isinstance(value, numbers.Real) or not 0 < float(value) < below:
-        wanted = "a positive number" if below == math.inf else f"between 0 and {below:g}"
-        raise ProblemError(f"{name} must be {wanted}, got {_brief(value)}")
-    return float(value)
+    if isinstance(value, numbers.Real) and not isinstance(value, bool | np.timedelta64):
+        number = _as_float(name, value)
+        if 0 < number < below:
+            return number
+    wanted = "a positive number" if below == math.inf else f"between 0 and {below:g}"
+    raise ProblemError(f"{name} must be {wanted}, got {_brief(value)}")
+
+
+def _as_float(name: str, value: numbers.Real) -> float:
+    """Python's integers and fractions have no limit on their size, but a float has."""
+    try:
+        return float(value)
+    except OverflowError:
+        raise ProblemError(f"{name} is too large for float64, which ends near 1e308") from None
 
 
 def as_period(value: object) -> float:
@@ -180,6 +204,8 @@ def as_period(value: object) -> float:
 def as_generator(seed: object) -> np.random.Generator:
     """A generator from a whole number; a fresh one for `None`; a `Generator` as it is."""
     if seed is None or isinstance(seed, np.random.Generator | np.random.SeedSequence):
+        return np.random.default_rng(seed)
+    if type(seed) is int and seed >= 0:  # unlike a count, a seed may have any number of digits
         return np.random.default_rng(seed)
     return np.random.default_rng(as_count("seed", seed, least=0))
 

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
-from .._input import as_array
+from .._input import as_array, require_at_most
 from .._linalg import Array, inner, stack, sym
 from .._runtime import quiet
 from ..errors import ProblemError
@@ -21,7 +21,7 @@ from ..games.endogenous.tilt import given, modes, tilt
 from ..linear.controller import Controller
 from ..linear.recursions import cost_to_go, feedback_gain, measurement_update
 from ..model.problem import FILTER, JOINT, LIMIT, SERVO, Problem, refuse
-from ..thresholds import COARSE_SEARCH, OFF_SINGULAR, WDRC_GRADIENT, WDRC_VALUE
+from ..thresholds import COARSE_SEARCH, LARGEST_SQUARED, OFF_SINGULAR, WDRC_GRADIENT, WDRC_VALUE
 from .lqg import lqg
 
 
@@ -129,6 +129,7 @@ def wdrc(problem: Problem, theta: float) -> Controller:
     plant, radius = Augmented(problem).finite("W-DRC"), as_array("theta", theta)
     if radius.ndim or radius < 0:
         raise ProblemError(f"theta must be one number from 0 up, got {radius.tolist()}")
+    require_at_most("theta", radius, LARGEST_SQUARED)
     if radius == 0:
         return lqg(problem)
     return Design(plant, float(radius), best_penalty(plant, float(radius))).controller()

@@ -27,6 +27,9 @@ from ..sets.product import Product
 from ..sets.sinkhorn import SinkhornBall
 from ..thresholds import CONIC_GAP, TINY
 
+_MOST_DIRECTIONS = 10**6
+"""Each direction is one more copy of the set in a conic program."""
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SetReport(Report):
@@ -72,7 +75,8 @@ def check_set(
     require_type("noise_set", noise_set, AmbiguitySet, "pass an instance, such as MySet(W, 0.1)")
     if any(isinstance(part, EndogenousKLBall) for part in leaves(noise_set)):
         raise ProblemError("check_set does not apply to an EndogenousKLBall: its mean may move")
-    directions, tol = as_count("directions", directions), as_positive("tol", tol)
+    directions = as_count("directions", directions, most=_MOST_DIRECTIONS)
+    tol = as_positive("tol", tol)
     rng, name = np.random.default_rng(as_count("seed", seed, 0)), type(noise_set).__name__
     if isinstance(noise_set, Product):
         reports = [check_set(part, directions, seed, tol) for part in noise_set.parts]

@@ -31,6 +31,12 @@ from ..thresholds import CONIC_DYNAMICS, FAST_DYNAMICS
 _MOST_WORK = 10**9
 """The largest `T^3 (n + p) (n + m)^2` that is taken: the work of one dense best response."""
 
+_LONGEST_RUN = 10**6
+"""The work grows with `until`, while `exp(-t)` has shrunk to rounding by `t = 40`."""
+
+_MOST_SAMPLES = 10**6
+"""Each sample takes a best response of each player, so more would run for hours."""
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Dynamics(Report):
@@ -103,7 +109,7 @@ def best_response_dynamics(
     """
     require_exogenous(problem, "best_response_dynamics")
     refuse(problem, "best_response_dynamics", JOINT, REGRET, SERVO, remedy="use solve")
-    times = np.linspace(0.0, as_positive("until", until), as_count("samples", samples, 2))
+    times = _sample_times(until, samples)
     game, system = ExogenousGame(problem), problem.system
     fast = game.takes_closed_forms(method)
     T, n, m, p = problem.horizon, system.n, system.m, system.p
@@ -159,3 +165,12 @@ def best_response_dynamics(
         method="fast" if fast else "conic",
         accuracy=accuracy,
     )
+
+
+def _sample_times(until: float, samples: int) -> Array:
+    """Evenly spaced times from 0 to `until`, from a user's arguments."""
+    until = as_positive("until", until, below=_LONGEST_RUN)
+    times = np.linspace(0.0, until, as_count("samples", samples, 2, most=_MOST_SAMPLES))
+    if not (np.diff(times) > 0).all():
+        raise ProblemError(f"until is {until:g}, which is too short to tell its samples apart")
+    return times

@@ -14,6 +14,13 @@ from .._types import Matrix, Record
 from ..errors import ProblemError
 from .system import System
 
+_SMALLEST, _LARGEST = 1e-120, 1e120
+"""The range of a limit, of its weights, and of their ratio.
+
+The search for the Lagrange multiplier starts by adding `cost (weight / at_most)^2` to `Q` and `R`.
+In this range each square stays well inside float64, with room for the cost and for the search.
+"""
+
 
 @dataclass(frozen=True, eq=False, init=False)
 class RMSLimit:
@@ -44,7 +51,12 @@ class RMSLimit:
             raise ProblemError(
                 "an RMSLimit needs a signal: give weights x, u or both, not all zero"
             )
-        vars(self).update(weights, at_most=as_positive("at_most", at_most), _labels=labels)
+        at_most = as_positive("at_most", at_most)
+        _require_moderate("at_most", at_most)
+        largest_weight = max(np.abs(X).max(initial=0) for X in weights.values() if X is not None)
+        _require_moderate("the largest weight in x and u", largest_weight)
+        _require_moderate("at_most divided by the largest weight", at_most / largest_weight)
+        vars(self).update(weights, at_most=at_most, _labels=labels)
 
 
 @dataclass(frozen=True)
@@ -92,6 +104,14 @@ def signal_of(limit: RMSLimit, system: System) -> Array:
     rows = len(next(X for X in (limit.x, limit.u) if X is not None))
     parts = (limit.x, system.n), (limit.u, system.m)
     return np.hstack([np.zeros((rows, size)) if X is None else X for X, size in parts])
+
+
+def _require_moderate(name: str, size: float) -> None:
+    if not _SMALLEST <= size <= _LARGEST:
+        raise ProblemError(
+            f"RMSLimit: {name} is {size:g}, but must be from {_SMALLEST:g} to {_LARGEST:g}, since "
+            "its square must be computed in float64. For no limit, leave the RMSLimit out"
+        )
 
 
 def _fitted(limit: RMSLimit, system: System) -> RMSLimit:

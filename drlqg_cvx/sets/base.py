@@ -12,13 +12,23 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._input import as_array, as_vector, at_step, frozen, require_shape, shaped, sized
+from .._input import (
+    as_array,
+    as_vector,
+    at_step,
+    frozen,
+    require_at_most,
+    require_shape,
+    shaped,
+    sized,
+)
 from .._labels import Labels, Names, arranged, labelled
 from .._linalg import Array, psd_factor
 from .._runtime import quiet
 from .._semidefinite import as_psd
 from .._types import Matrix, Numbers, Vector
 from ..errors import ProblemError, located
+from ..thresholds import LARGEST_VARIANCE
 
 
 class Response(NamedTuple):
@@ -61,6 +71,9 @@ class AmbiguitySet:
     With `per_step = {"weight": 2}`, `self.weight` is one matrix inside `constraints`, even
     where the user gave a stack.
     """
+
+    _largest_radius: ClassVar[float] = LARGEST_VARIANCE
+    """A larger radius is refused, since the set's formulas would overflow."""
 
     _labels: Mapping[str, Labels] = {}
     """The labels of those attributes that came with any."""
@@ -207,6 +220,7 @@ class AmbiguitySet:
         kind, fields = type(self).__name__, vars(self)
         if "covariance" in data:
             fields["covariance"], factor, labels = as_psd(f"{kind} covariance", data["covariance"])
+            require_at_most(f"{kind} covariance", fields["covariance"], LARGEST_VARIANCE)
             self._label("covariance", labels)
             if factor is not None:
                 fields["factor"] = frozen(factor)
@@ -224,6 +238,7 @@ class AmbiguitySet:
                     f"{kind} radius{at_step(radius < 0)} must not be negative, "
                     f"but is {radius[radius < 0].flat[0]:g}"
                 )
+            require_at_most(f"{kind} radius", radius, self._largest_radius)
             fields["radius"] = radius if radius.ndim else float(radius)
         if "mean" in data:
             mean, labels = labelled(f"{kind} mean", data["mean"])

@@ -116,7 +116,8 @@ def _top(phi: Function, most: float) -> float:
         if not len(over):
             raise ProblemError(
                 f"stays below {2 * most:g} up to x = {LARGEST_FACTOR:g}, so the ball is "
-                "unbounded; it must grow with x"
+                "unbounded, or too large to tabulate; phi must grow with x, and reach the radius "
+                "well before that x"
             )
         inside, outside = x[over[0] - 1], x[over[0]]
         if values[over[0]] <= 100 * most:

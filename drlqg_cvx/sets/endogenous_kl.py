@@ -13,7 +13,7 @@ from .._linalg import Array, whiten
 from .._semidefinite import as_psd
 from .._types import Matrix, Numbers, Vector
 from ..errors import ProblemError
-from ..thresholds import NEW_DIRECTION
+from ..thresholds import LARGEST_SQUARED, NEW_DIRECTION
 from .base import AmbiguitySet
 
 
@@ -36,6 +36,7 @@ class EndogenousKLBall(AmbiguitySet):
     E1: Array
     E2: Array
     per_step: ClassVar[Mapping[str, int]] = {"E1": 2, "E2": 2}
+    _largest_radius = LARGEST_SQUARED  # as for a `KLBall`
 
     def __init__(
         self,

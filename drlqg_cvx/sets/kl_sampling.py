@@ -20,6 +20,9 @@ from ..thresholds import SAMPLING_LEVEL
 
 MAX_CONFIDENCE = 0.9999
 
+_MIN_CONFIDENCE = 1e-6
+"""The simulation in `radius_for` has too few draws to resolve a smaller quantile."""
+
 
 @quiet
 def fit(samples: Matrix, confidence: float) -> tuple[Array, float]:
@@ -32,6 +35,8 @@ def fit(samples: Matrix, confidence: float) -> tuple[Array, float]:
     X, confidence = as_array("samples", samples), as_positive("confidence", confidence, below=1)
     if confidence > MAX_CONFIDENCE:
         raise ProblemError(f"confidence must be at most {MAX_CONFIDENCE}, got {confidence}")
+    if confidence < _MIN_CONFIDENCE:
+        raise ProblemError(f"confidence must be at least {_MIN_CONFIDENCE:g}, got {confidence:g}")
     X = X[:, None] if X.ndim == 1 else X
     if X.ndim != 2 or not X.shape[1]:
         raise ProblemError(f"samples must be (N, d), one sample a row, but has shape {X.shape}")

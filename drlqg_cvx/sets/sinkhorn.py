@@ -272,6 +272,16 @@ class SinkhornBall(AmbiguitySet):
                 raise ProblemError("SinkhornBall prior must be positive definite")
             self._label("prior", labels)
 
+    @np.errstate(over="ignore", under="ignore")
+    def _require_moderate_prior(self) -> None:
+        """Every formula goes through `prior / epsilon`, so that must stay inside float64."""
+        ratios = diagonal(self._full(self.prior)) / np.asarray(self.epsilon)[..., None]
+        if not ((ratios >= TINY) & (ratios <= 1 / TINY)).all():
+            raise ProblemError(
+                f"SinkhornBall prior and epsilon differ by a factor of more than {1 / TINY:g}, "
+                "which float64 cannot hold; bring them closer"
+            )
+
     def _check(self) -> None:
         lengths = {
             len(x) for name, k in self._ranks().items() if np.ndim(x := getattr(self, name)) > k
@@ -283,6 +293,7 @@ class SinkhornBall(AmbiguitySet):
         if self.covariance.ndim and self.prior.ndim:
             shape, why = self.covariance.shape[-2:], "that of the covariance"
             require_shape("SinkhornBall prior", self.prior, shape, next(iter(lengths), None), why)
+        self._require_moderate_prior()
         radius, least = np.broadcast_arrays(self.radius, self.least_radius)
         if (short := radius < least * (1 - TIE)).any():
             each = " for each entry of the noise" * (not (self.covariance.ndim or self.prior.ndim))

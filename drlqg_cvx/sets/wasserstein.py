@@ -22,7 +22,7 @@ from .._linalg import (
     stack,
     whiten,
 )
-from ..thresholds import ADMISSIBLE, SECULAR_RESIDUAL, TINY, TINY_ROOT, TINY_START
+from ..thresholds import ADMISSIBLE, LARGEST_SQUARED, SECULAR_RESIDUAL, TINY, TINY_ROOT, TINY_START
 from .base import AmbiguitySet, Response
 
 
@@ -37,6 +37,8 @@ class WassersteinBall(AmbiguitySet):
         radius: The distance, in the units of the noise: one number, or one for each step.
         mean: The known mean; zero by default.
     """
+
+    _largest_radius = LARGEST_SQUARED  # its square is a variance
 
     def constraints(self, sigma: cp.Expression) -> list[cp.Constraint]:
         """`sigma = nominal + r (H Z' + Z H') + r^2 Y` with `Y >= Z Z'` and `tr Y <= 1`."""

@@ -131,7 +131,8 @@ class StandardForm:
                     weights[cone.rows[2:]] = 1 / (sizes[cone.rows[2:]].max() or np.inf)
             weights[apart] = 1 / np.where(sizes[apart] > 0, sizes[apart], np.inf)
             reach = (magnitude * weights[:, None]).max(axis=0)
-            reached = (columns == 0) & (reach > 0)
+            # An infinite reach would give the size zero again, and the loop would never end.
+            reached = (columns == 0) & (reach > 0) & np.isfinite(reach)
             if not reached.any():
                 if not apart:
                     break

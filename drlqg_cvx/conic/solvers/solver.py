@@ -37,6 +37,7 @@ _LARGE_SIDE = 12
 _QUICK = {"iterative_refinement_enable": False, **dict.fromkeys(_GAP, thresholds.QUICK_GAP)}
 """Tried first where a cone is large and time matters; it saves about a third."""
 
+_MOST_ITERATIONS = 2**31 - 1  # the solvers count them in 32 bits
 _LIMIT_OPTIONS = {
     "CLARABEL": ("max_iter", "time_limit"),
     "SCS": ("max_iters", "time_limit_secs"),
@@ -129,7 +130,10 @@ class Solver:
 
     def _options(self, extra: SolverOptions) -> Record:
         names = _LIMIT_OPTIONS.get(self.name, (None, None))
-        values = self.limits.max_iterations, max(self.limits.seconds_left, thresholds.LEAST_SECONDS)
+        iterations = self.limits.max_iterations
+        if iterations is not None:
+            iterations = min(iterations, _MOST_ITERATIONS)
+        values = iterations, max(self.limits.seconds_left, thresholds.LEAST_SECONDS)
         pairs = zip(names, values, strict=True)
         limits = {name: value for name, value in pairs if name and value not in (None, math.inf)}
         return {**_DEFAULTS.get(self.name, {}), **extra, **limits, **self.options}
