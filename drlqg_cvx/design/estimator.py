@@ -46,9 +46,10 @@ class RobustFilter(Solution):
         Known means add an input `offset`, as in `Controller.to_control`.
         """
         model, system = self.estimator.to_control(), self.problem.plant.system
-        inputs = list(model.input_labels)
-        own = portable(system.inputs or [f"u[{i}]" for i in range(system.m)])
-        inputs[system.p : system.p + system.m] = own
+        measurements = model.input_labels[: system.p]
+        offset = model.input_labels[system.p + system.m :]
+        plant_inputs = system.inputs or [f"u[{i}]" for i in range(system.m)]
+        inputs = measurements + portable(plant_inputs, reserved=measurements + offset) + offset
         outputs = [f"estimate[{i}]" for i in range(model.noutputs)]
         control = import_extra("control", "control")
         return control.ss(model, inputs=inputs, outputs=outputs, remove_useless_states=False)
@@ -81,8 +82,13 @@ class FilterRun:
         """`step` for a lost sample. The guarantee does not cover that."""
         return self._run.skip(reference=self._input(u))
 
-    def _input(self, u: Vector | None) -> Array:
+    def _input(self, u: Vector | None) -> Array | None:
+        """The plant's input, which the estimator takes as its reference."""
         m, names = self._system.m, self._system.inputs
+        if m == 0:
+            if u is not None and np.size(u) > 0:
+                raise ProblemError("the plant has no inputs, so its filter takes no u")
+            return None
         return np.zeros(m) if u is None else signal_at(self.time, "u", u, m, names)
 
 

@@ -38,7 +38,10 @@ def read_problem(table: object, folder: Path, kinds: Kinds) -> Problem:
         arguments["horizon"] = _horizon(given["horizon"])
     continuous = one_of("time", given.get("time", "discrete"), _TIMES) == "continuous"
     with located("system"):
-        system = _system(given["system"], folder, continuous)
+        plant = given["system"]
+        if filtering and isinstance(plant, dict) and plant.get("file") is None:
+            plant = {"B": [], **plant}  # a filter's plant need not have inputs
+        system = _system(plant, folder, continuous)
     for role, size in zip(ROLES, (system.n, system.q, system.p), strict=True):
         with located(role):
             arguments[role] = (
@@ -49,8 +52,9 @@ def read_problem(table: object, folder: Path, kinds: Kinds) -> Problem:
             own = fields(given["filter"], [], ["Z", "predict"])
             own |= _weights(own, Z=system.n)
         if continuous:
-            plant = _sampled(system, {**arguments, "cost": Cost(0.0, 0.0)})
-            system, arguments = plant.system, arguments | stated_sets(plant)
+            sampled = _sampled(system, {**arguments, "cost": Cost(0.0, 0.0)})
+            system = sampled.system
+            arguments |= stated_sets(sampled)
         return FilterProblem(system, **arguments, **own)
     with located("cost"):
         arguments["cost"] = _cost(given["cost"], system.n)
@@ -64,10 +68,11 @@ def read_problem(table: object, folder: Path, kinds: Kinds) -> Problem:
     if "servo" not in given:
         return problem
     with located("servo"):
-        own = fields(given["servo"], ["track", "drift"])
+        own = fields(given["servo"], ["track", "drift"], ["references"])
         with located("drift"):
             drift = read_set(own["drift"], kinds, system.m)
-        return servo(problem, _weights(own, track=system.n)["track"], drift)
+        track = _weights(own, track=system.n)["track"]
+        return servo(problem, track, drift, references=own.get("references"))
 
 
 def write_problem(problem: Problem) -> Record:
@@ -91,6 +96,8 @@ def write_problem(problem: Problem) -> Record:
         tables["limits"] = [_written(limit, "at_most", "x", "u") for limit in problem.limits]
     if isinstance(problem, ServoProblem):
         tables["servo"] = {"track": write_array(problem.track), "drift": write_set(problem.bias)}
+        if problem.references:
+            tables["servo"]["references"] = list(problem.references)
     return tables
 
 

@@ -5,16 +5,17 @@ from __future__ import annotations
 import numpy as np
 
 from .._linalg import EPS, Array, matvec, whiten
-from ..model.problem import Problem
+from ..model.problem import Problem, require_inputs
 from ..thresholds import GAIN_ERROR_WEIGHT
 from .controller import Controller
 from .costs import drive_of, run_cost
 from .estimation import Estimation
 from .lyapunov import equilibrium
+from .modes import Plant, no_feedback
 from .observer import observer_controller
 from .recursions import riccati
 from .singular import curvature
-from .stationary import stationary_riccati
+from .stationary import NoStabilisingSolution, stationary_riccati
 
 
 class Regulator:
@@ -30,15 +31,18 @@ class Regulator:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, (A, B, C, _, R, _) = problem, problem.stages
+        require_inputs(problem)
+        self.problem = problem
+        A, B, C, _, R, _ = problem.stages
         self.P, self.K = self._feedback()
         self.k: Array = np.zeros(self.K.shape[:2])
         has_means = problem.initial.mean.any() or problem.process.mean.any()
         has_means |= problem.cost.target is not None
         constant, self.mean_rounding = self._follow_means() if has_means else (0.0, 0.0)
         error_price = _error_price(B, R, self.K, self.P[1:])
+        plant = Plant.of(problem) if problem.stationary else None
         self.estimation = Estimation(
-            A, C, problem.stationary, self.P, error_price, constant, problem.channel
+            A, C, problem.stationary, self.P, error_price, constant, problem.channel, plant
         )
 
     def controller(self, L: Array) -> Controller:
@@ -50,7 +54,10 @@ class Regulator:
         problem, (A, B, _, Q, R, N) = self.problem, self.problem.stages
         if not problem.stationary:
             return riccati(A, B, Q, R, N, problem.cost.terminal)
-        P, K = stationary_riccati(A[0], B[0], Q[0], R[0], N[0])
+        try:
+            P, K = stationary_riccati(A[0], B[0], Q[0], R[0], N[0])
+        except NoStabilisingSolution as failure:
+            raise no_feedback(Plant.of(problem), failure) from None
         return np.array([0 * P, P]), K[None]
 
     def _follow_means(self) -> tuple[float, float]:
