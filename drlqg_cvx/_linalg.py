@@ -68,7 +68,8 @@ def block_diagonal(*parts: Array) -> Array:
     for part in parts:
         height, width = part.shape[-2:]
         whole[..., row : row + height, column : column + width] = part
-        row, column = row + height, column + width
+        row += height
+        column += width
     return whole
 
 

@@ -95,7 +95,8 @@ def _mapped(counter: str) -> int:
 
 def require_memory(what: str, needed: float, remedy: str) -> None:
     """Refuse work that needs more than three quarters of the memory that this process can have."""
-    installed, allowed = machine_memory(), _room_under_ulimit()
+    installed = machine_memory()
+    allowed = _room_under_ulimit()
     if needed <= _USABLE_SHARE * min(installed, allowed):
         return
     if allowed < installed:

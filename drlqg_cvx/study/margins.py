@@ -55,7 +55,8 @@ def margins(problem: Problem, controller: ControllerLike) -> Margins:
         # A servo's state includes the bias, whose pole at 1 belongs to the disturbance: no
         # feedback moves it, and it is no part of the loop.
         problem = problem.regulation
-    loop, B = ClosedLoop(problem, controller), problem.stages.B[0]
+    loop = ClosedLoop(problem, controller)
+    B = problem.stages.B[0]
     if not spectral_radius(loop.A[0]) < 1:
         return Margins(1.0, 1.0, 0.0)
     A, (unit, _) = scipy.linalg.matrix_balance(loop.A[0], permute=False, separate=True)

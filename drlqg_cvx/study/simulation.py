@@ -227,7 +227,8 @@ def simulate_together(
 
     `worst` holds their worst cases on the simulated plant, where those are known already.
     """
-    problem, rng = on_plant(problem, system), as_generator(seed)
+    problem = on_plant(problem, system)
+    rng = as_generator(seed)
     runs, steps = run_sizes(problem, runs, steps, warmup)
     scenario = _scenario(noise)
     if scenario == "random":

@@ -258,7 +258,8 @@ def compile_set(step: AmbiguitySet, name: str) -> StandardForm:
     if not (np.isfinite(A).all() and np.isfinite(b).all()):
         raise SetError(f"{name}: the constraints hold NaN or infinity. Is the nominal singular?")
 
-    dims, cones, start = cone_sizes(data), [], 0
+    dims = cone_sizes(data)
+    cones, start = [], 0
     layout = [("zero", 1, 0.0)] * dims.zero + [("nonneg", 1, 0.0)] * dims.nonneg
     layout += [("soc", size, 0.0) for size in dims.soc]
     layout += [("psd", side * (side + 1) // 2, 0.0) for side in dims.psd]
