@@ -227,41 +227,55 @@ def test_windows_is_asked_for_its_memory(monkeypatch):
     assert _memory.machine_memory.__wrapped__() == 1000
 
 
-def test_proofs_neither_set_nor_feel_the_precision_of_other_threads(capsys):
-    flint = pytest.importorskip("flint")
-    solution, seen = dr.solve(example1()), set()
-    alone = dr.prove(solution).to_dict()
-    with flint.ctx.workprec(10), ThreadPoolExecutor(2) as pool:
-        proofs = [pool.submit(dr.prove, solution, progress=shown) for shown in (True, False)]
-        while not all(proof.done() for proof in proofs):
-            seen.add(flint.ctx.prec)
-            flint.ctx.prec = 10
-            threading.Event().wait(1e-3)
-    assert seen == {10}
-    assert [proof.result().to_dict() for proof in proofs] == [alone, alone]
-    assert "proving with 256 bits" in capsys.readouterr().err
-
-
-def test_a_class_that_no_other_process_has_is_still_proved():
-    pytest.importorskip("flint")
-    assert run_python("""
-        from concurrent.futures import ThreadPoolExecutor
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces both limits")
+def test_the_guard_sees_a_ulimit_that_is_set_after_import():
+    """The runs would fit under each limit, but not beside what is mapped already."""
+    printed = run_python("""
+        import mmap, re, resource
         import drlqg_cvx as dr
         from tests.support import example1
 
-        class Plant(dr.System):
-            pass
+        problem = example1()
+        controller = dr.lqg(problem)
+        dr.simulate(problem, controller, runs=1000)
+        untouched = mmap.mmap(-1, 10**9, flags=mmap.MAP_PRIVATE)
+        for kind, counter in (resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData"):
+            with open("/proc/self/status") as status:
+                mapped = 1024 * int(re.search(counter + r":\\s+(\\d+)", status.read())[1])
+            before = resource.getrlimit(kind)
+            resource.setrlimit(kind, (mapped + 2 * 10**8, before[1]))
+            assert dr.simulate(problem, controller, runs=1000, trajectories=True).runs == 1000
+            try:
+                dr.simulate(problem, controller, runs=500_000, trajectories=True)
+            except dr.ProblemError as error:
+                print(error)
+            resource.setrlimit(kind, before)
+    """)
+    assert printed.count("ulimit leaves this process 0.2 GB; ask for fewer runs") == 2
 
-        solution = dr.solve(example1(horizon=2, system=Plant([[1, 1], [0, 1]], [0, 1], [1, 0])))
-        alone = dr.prove(solution)
-        print(ThreadPoolExecutor().submit(dr.prove, solution).result().upper == alone.upper)
-    """).split() == ["True"]
+
+def test_proofs_in_several_threads_agree_and_restore_the_precision(capsys):
+    flint = pytest.importorskip("flint")
+    solution = dr.solve(example1())
+    alone = dr.prove(solution).to_dict()
+    with flint.ctx.workprec(10), ThreadPoolExecutor(3) as pool:
+        running = [pool.submit(dr.prove, solution, progress=x) for x in (True, False, False)]
+        proofs = [proof.result().to_dict() for proof in running]
+        assert flint.ctx.prec == 10
+    assert proofs == [alone] * 3
+    assert "proving with 256 bits" in capsys.readouterr().err
 
 
-def test_a_new_process_passes_on_an_error_and_reports_its_own_end():
-    from drlqg_cvx._isolation import in_new_process
+def test_a_proof_stays_valid_if_other_code_lowers_the_precision(monkeypatch):
+    flint = pytest.importorskip("flint")
+    from drlqg_cvx.evidence.prove import bounds
 
-    with pytest.raises(dr.ProblemError, match="radius must not be negative"):
-        in_new_process(dr.KLBall, 1.0, -1.0)
-    with pytest.raises(dr.DRLQGError, match="ended with status 3"):
-        in_new_process(os._exit, 3)
+    solution = dr.solve(example1(horizon=3))
+    tight, upper_bound = dr.prove(solution), bounds.upper_bound
+
+    def disturbed(*arguments):
+        flint.ctx.prec = 40
+        return upper_bound(*arguments)
+
+    monkeypatch.setattr(bounds, "upper_bound", disturbed)
+    assert tight.upper < dr.prove(solution).upper < 1.001 * tight.upper

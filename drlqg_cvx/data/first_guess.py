@@ -8,7 +8,7 @@ import numpy as np
 
 from .._linalg import Array, cholesky, diagonal, outer
 from ..errors import ProblemError
-from ..linear.modes import _FINITE, Plant, no_filter
+from ..linear.modes import Plant, filter_faults
 from ..linear.stationary import NoStabilisingSolution, stationary_kalman
 from ..model.system import System
 from ..sets.gaussian import Gaussian
@@ -92,17 +92,17 @@ def _kalman(system: System, W: Array, V: Array) -> tuple[Array, Array]:
     with suppress(NoStabilisingSolution):
         return stationary_kalman(system.A, system.C, W, V)
 
-    if_no_mode_is_to_blame = ProblemError(
+    # A calibration has no cost, so every state counts as weighted.
+    plant = Plant(
+        system.A, system.B, system.C, np.eye(system.n), np.eye(system.m), W, V, system.states
+    )
+    if faults := filter_faults(plant):
+        raise ProblemError(". Also, ".join(faults))
+    raise ProblemError(
         "the likelihood needs a stable Kalman filter, and this noise leaves a pole of the filter "
         "on the unit circle, as where a sensor without noise has a zero there. Give that sensor a "
         "small known variance"
     )
-    # A calibration has no cost, so every state counts as weighted. Nor has it a horizon to shorten.
-    plant = Plant(
-        system.A, system.B, system.C, np.eye(system.n), np.eye(system.m), W, V, system.states
-    )
-    refusal = str(no_filter(plant, if_no_mode_is_to_blame))
-    raise ProblemError(refusal.removesuffix(f". {_FINITE}"))
 
 
 def _require_noise_in_every_output(system: System, W: Array, V: Array) -> None:

@@ -51,7 +51,8 @@ class RobustFilter(Solution):
         plant_inputs = system.inputs or [f"u[{i}]" for i in range(system.m)]
         inputs = measurements + portable(plant_inputs, reserved=measurements + offset) + offset
         outputs = [f"estimate[{i}]" for i in range(model.noutputs)]
-        return import_extra("control", "control").ss(model, inputs=inputs, outputs=outputs)
+        control = import_extra("control", "control")
+        return control.ss(model, inputs=inputs, outputs=outputs, remove_useless_states=False)
 
 
 class FilterRun:

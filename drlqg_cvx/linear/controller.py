@@ -196,7 +196,9 @@ class Controller:
             reserved += filter(REFERENCE.fullmatch, measurements)
         inputs = portable(measurements, reserved) + extras
         outputs = portable(self.outputs or [f"u[{i}]" for i in range(m)])
-        return control.ss(self.A, B, self.C, D, dt=self.dt or True, inputs=inputs, outputs=outputs)
+        # Every state is kept, whatever python-control's global default says.
+        options = {"dt": self.dt or True, "remove_useless_states": False}
+        return control.ss(self.A, B, self.C, D, inputs=inputs, outputs=outputs, **options)
 
     @classmethod
     def from_control(cls, model: Model, dt: Period | None = None) -> Controller:

@@ -26,8 +26,6 @@ _ON_UNIT_CIRCLE = 1e-6  # and this near it counts as on it: a repeated mode has 
 _TAKES_PART = 1e-6  # in balanced units, a state with a smaller share of a mode is only rounding
 _MOST_NAMES = 6
 
-_FINITE = "A finite horizon works as the plant is"
-
 
 class Plant(NamedTuple):
     """What decides whether the two steady designs exist. `W` is the noise that the state gets."""
@@ -87,6 +85,11 @@ def no_feedback(plant: Plant, failure: ProblemError) -> ProblemError:
 
 def no_filter(plant: Plant, failure: ProblemError) -> ProblemError:
     """The refusal of a plant whose filter equation has failed."""
+    return _refusal(filter_faults(plant), failure)
+
+
+def filter_faults(plant: Plant) -> list[str]:
+    """Each reason why the plant has no steady filter, with its remedy."""
     dual, _, W = _in_balanced_units(plant.A.T, plant.C.T, plant.W, plant.V)
     unexcited = _hidden(dual.T, W, _is_on_unit_circle)
     idle, faults = _detection_faults(plant)
@@ -96,7 +99,7 @@ def no_filter(plant: Plant, failure: ProblemError) -> ProblemError:
             f"{_name(unexcited, plant)}, on the unit circle, so the filter would stop correcting "
             "it. Add a little process noise there"
         )
-    return _refusal(faults, failure)
+    return faults
 
 
 def _detection_faults(plant: Plant) -> tuple[Hidden, list[str]]:
@@ -169,7 +172,10 @@ def _is_more_than(hidden: Hidden, idle: Hidden) -> bool:
 
 
 def _refusal(faults: list[str], failure: ProblemError) -> ProblemError:
-    return ProblemError(f"{'. Also, '.join(faults)}. {_FINITE}") if faults else failure
+    """The faults as one error; the equation's own `failure` if no mode is to blame."""
+    if not faults:
+        return failure
+    return ProblemError(". Also, ".join(faults) + ". A finite horizon needs no such change")
 
 
 def _name(hidden: Hidden, plant: Plant) -> str:

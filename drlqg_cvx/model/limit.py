@@ -16,6 +16,13 @@ from .system import System
 
 _MOST_SHOWN = 4  # terms of a printed signal, which has to fit in a line of a table
 
+_SMALLEST, _LARGEST = 1e-120, 1e120
+"""The range of a limit, of its weights, and of their ratio.
+
+The search for the Lagrange multiplier starts by adding `cost (weight / at_most)^2` to `Q` and `R`.
+In this range each square stays well inside float64, with room for the cost and for the search.
+"""
+
 
 @dataclass(frozen=True, eq=False, init=False)
 class RMSLimit:
@@ -47,7 +54,12 @@ class RMSLimit:
             raise ProblemError(
                 "an RMSLimit needs a signal: give weights x, u or both, not all zero"
             )
-        vars(self).update(weights, at_most=as_positive("at_most", at_most), _labels=labels)
+        at_most = as_positive("at_most", at_most)
+        _require_moderate("at_most", at_most)
+        largest_weight = max(np.abs(X).max(initial=0) for X in weights.values() if X is not None)
+        _require_moderate("the largest weight in x and u", largest_weight)
+        _require_moderate("at_most divided by the largest weight", at_most / largest_weight)
+        vars(self).update(weights, at_most=at_most, _labels=labels)
 
 
 @dataclass(frozen=True)
@@ -119,6 +131,14 @@ def _weighted_sum(weights: Array, names: Sequence[str]) -> str:
 
 def _first_few(items: list[str]) -> list[str]:
     return items if len(items) <= _MOST_SHOWN else [*items[:_MOST_SHOWN], "..."]
+
+
+def _require_moderate(name: str, size: float) -> None:
+    if not _SMALLEST <= size <= _LARGEST:
+        raise ProblemError(
+            f"RMSLimit: {name} is {size:g}, but must be from {_SMALLEST:g} to {_LARGEST:g}, since "
+            "its square must be computed in float64. For no limit, leave the RMSLimit out"
+        )
 
 
 def _fitted(limit: RMSLimit, system: System) -> RMSLimit:
