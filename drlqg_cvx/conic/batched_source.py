@@ -1,4 +1,4 @@
-"""A user's set with a batched closed form, which is believed only once it has been tested."""
+"""A user's set with a batched closed form, which verifies a bound only once it has been tested."""
 
 from .._linalg import Array
 from ..sets.base import Response
@@ -18,6 +18,10 @@ class BatchedSource(Source):
         return self._contradicted
 
     def bound(self, F: Array, closed_form: bool = True) -> tuple[Response, str]:
+        """The closed form's bound if it passes, and otherwise one from the constraints.
+
+        If it cannot be tested, its bound comes with a doubt that says why.
+        """
         if closed_form and (doubt := why_untestable(self)):
             return respond(self.set, F), doubt
         if closed_form and not self._contradicted:

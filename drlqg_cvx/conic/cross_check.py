@@ -1,5 +1,15 @@
-"""Hold a set's closed form against its constraints."""
+"""Test a set's closed form against its constraints.
 
+Both give the adversary's best response: the member `Sigma` that maximises `<F, Sigma>`. The closed
+form is *plain* if it is `best_response`, for one step. It is *batched* if it is `best_responses`
+with `divergence`, for all steps at once, which is what `checks_itself` asks. The outcomes are:
+
+    they differ by more than a solver's error       an error that names the step
+    by less, but a checked point proves a fault     `refuted`: bounds come from the constraints
+    the test was not complete                       a doubt, so the result is not verified
+"""
+
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -19,9 +29,9 @@ MEND = 'Mend the closed form or the constraints; method="conic" uses the constra
 _MOST_STEPS, _MOST_WORK, _SAMPLED_STEPS = 2000, 2 * 10**9, 50
 """Beyond so many steps, or so much `cone_work`, `solve` tests a closed form at only a sample."""
 
-_BATCHED_SECONDS, _LONGEST_STEP_SECONDS = 2.0, 60.0
-"""A batched closed form is there for speed. So it is tested at as many of the sampled steps as a
-solver should need the first time for, and not at all if one step would need the second."""
+# A batched closed form is there for speed, so its test has limits, in a solver's estimated seconds.
+_BATCHED_SECONDS = 2.0  # it is tested at as many of the sampled steps as fit in this, or at one
+_LONGEST_STEP_SECONDS = 60.0  # and not at all if one step would take longer than this
 
 _BATCH_MEMORY = 4 * 10**8
 """Steps are independent, so they are solved in batches of about this many bytes."""
@@ -51,9 +61,13 @@ class Discrepancy(NamedTuple):
 def cross_check(
     source: Source, F: Array, solver: Solver, steps: np.ndarray | None = None
 ) -> Discrepancy:
-    """Is the closed-form answer to each `F` in the set, and as costly as the conic answer?"""
+    """Is the closed-form response to each `F` in the set, and as costly as the solver's?"""
     steps = np.arange(source.count) if steps is None else steps
     closed = respond(source.set, F)
+    is_finite = np.isfinite(closed.value) & np.isfinite(closed.covariance).all(axis=(1, 2))
+    if not is_finite.all():  # no comparison below would notice a NaN
+        fault = f"is not finite at step {np.argmin(is_finite)}"
+        return Discrepancy(math.inf, f"the closed form of {source.name} {fault}", None)
     # A step that costs next to nothing is compared at the scale of the others, and of its terms.
     terms = inner(np.abs(F), np.abs(closed.covariance))
     size = np.abs(closed.value)
@@ -72,8 +86,11 @@ def cross_check(
         outside = part.distance(closed.covariance[batch])
         i = int(np.argmax(np.maximum(misses, outside)))
         where = f" at step {batch[i]}" if source.count > 1 and source.role else ""
-        if outside[i] > misses[i] / 2:
+        claimed = closed.value[batch[i]]
+        if outside[i] > misses[i] / 2:  # a point outside also costs too much, so blame the cause
             fault = f"lies outside the set, by {outside[i]:.2g} of its size"
+        elif abs(claimed - conic[i]) > 2 * abs(attained[i] - conic[i]):
+            fault = f"claims the value {claimed:.8g}, where the conic maximum is {conic[i]:.8g}"
         else:
             fault = f"costs {attained[i]:.8g}, where the conic maximum is {conic[i]:.8g}"
         finding = f"the closed form of {source.name}{where} {fault}"
@@ -100,7 +117,8 @@ def require_sound_closed_forms(
 ) -> Soundness:
     """Raise unless each closed form that a user wrote agrees with its set's constraints.
 
-    The bracket rests on the best responses to `F`, and on `played` being in the sets.
+    The upper bound rests on the best responses to `F`. The lower bound rests on the covariances
+    that the adversary has `played` being in the sets.
     """
     results = []
     for whole, weights, covariances in zip(sources, F, played, strict=True):
@@ -123,7 +141,7 @@ def _require_sound(source: Source, F: Array, played: Array) -> Soundness:
         raise ProblemError(f"{found.finding}. {MEND}")
     if sample.distance(played[steps]).max() > tol:
         raise ProblemError(f"the closed form of {source.name} leaves the set. {MEND}")
-    # A batched form has its own test of membership at every step, which a plain one lacks.
+    # A batched form is one formula for all steps, so a sample of them is taken to test it.
     complete = batched or not found.sampled
     return Soundness("" if complete else SAMPLED, found.refuted)
 
@@ -166,5 +184,5 @@ def _proven_error(source: Source, F: Array, claimed: Array, members: Array) -> f
 
 
 def spread(count: int, most: int) -> np.ndarray:
-    """At most `most` of `count` steps, evenly spaced, with the first and the last."""
+    """At most `most` of `count` steps, evenly spaced, from the first to the last."""
     return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))

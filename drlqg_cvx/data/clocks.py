@@ -31,12 +31,15 @@ class Clock:
         stamps: As the user sees them.
         elapsed: The time from the first row, as numbers; NaN where a stamp is missing.
         first: The time of the first row, from the origin.
-        origin: What time zero is: `CALENDAR`, `MIDNIGHT`, `START` or `ROW_NUMBERS`.
-        unit: The seconds in one unit of numeric stamps, and 1 for other stamps. If it is known,
-            `elapsed` and `first` are in seconds; if it is `None`, they are in the stamps' unit.
+        origin: What time zero is: `CALENDAR` for dates, `MIDNIGHT` for times of day, `START` for
+            the time since some start, or `ROW_NUMBERS`.
+        unit: The seconds in one unit of the stamps: 0.001 under the header `Time [ms]`, and 1 for
+            dates. `elapsed` and `first` are then in seconds. Under a bare `Time` the unit is
+            `None`, and they are in the stamps' own unit.
         utc_offset: The seconds by which the stamps' zone is ahead of UTC; `None` without a zone.
         columns: The headers of the columns that hold the stamps; empty for the index.
-        certain: False if the column is only likely to be the time.
+        certain: False if the column is only likely to be the time. A fault in it then gives a
+            warning, and not a refusal.
         conversion: The pandas call that makes times or numbers of the stamps, with `{}` for them.
         numeric: Whether that gives numbers.
     """
@@ -98,8 +101,8 @@ class Clock:
 def find_clocks(role: str, value: Frame, signals: Collection[Hashable]) -> list[Clock]:
     """The clocks to check, the best first. The columns called `signals` are never the time.
 
-    One that is certain to be the time is the only one. Otherwise there may be two: a column that
-    is likely to be the time, and the numbers in the index.
+    The index is the only one if it holds dates, or has a name such as `Time`. Next comes a column
+    that is certain to be the time. One that is only likely to be is checked beside the index.
     """
     if not hasattr(getattr(value, "index", None), "dtype") or len(value) < 2:
         return []
@@ -114,7 +117,7 @@ def find_clocks(role: str, value: Frame, signals: Collection[Hashable]) -> list[
 
     if index.origin == ROW_NUMBERS:
         return [column] if column.certain else [column, index]
-    # Rows that were put back into a hole have a stamp in the index, and none in any column.
+    # Rows that `reindex` has put back have a stamp in the index, and none in any column.
     column_is_no_better = column.coarse or not column.complete
     if column_is_no_better:
         return [index]
@@ -243,13 +246,13 @@ def _looks_packed(clock: Clock) -> bool:
         return False
     numbers = clock.first + clock.elapsed[~np.isnan(clock.elapsed)]
     steps = np.abs(np.diff(numbers))
-    has_small_steps = ((steps > 0) & (steps < 40)).any()
+    has_small_steps = ((steps > 0) & (steps < 40)).any()  # from 59 to 100 is a step of 41
     passes_a_hundred = len(np.unique(numbers // 100)) > 1
     return bool(has_small_steps and passes_a_hundred and (numbers % 100 < 60).all())
 
 
 def _is_monotonic(clock: Clock) -> bool:
-    steps = np.diff(clock.elapsed)
+    steps = np.diff(clock.elapsed[~np.isnan(clock.elapsed)])
     return not ((steps > 0).any() and (steps < 0).any())
 
 

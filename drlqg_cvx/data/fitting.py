@@ -1,4 +1,9 @@
-"""Fit the covariances in the widest forms that a log determines, or say why there are none."""
+"""Fit the covariances in the widest forms that a log determines, or say why there are none.
+
+A *form* is what is assumed of a covariance: full, diagonal, or scalar (a multiple of the identity).
+A log determines the forms if the bootstrap finds KL balls of finite radii about the fit. The
+likelihood works on a batch of logs, so the one real log is the entry `[0]` of its results.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -29,10 +34,10 @@ class Fit(NamedTuple):
     Attributes:
         model: The likelihood, in those forms.
         point: Its maximum.
-        radii: The radius of each fitted noise, by role.
+        radii: The radius of the KL ball about each fitted noise, by role.
         narrowed: Whether a form is narrower than the one that was tried first.
         innovations: The prediction errors, `(N, p)`.
-        even_innovations: The same, with one distribution at every step.
+        even_innovations: The same, rescaled so that a gap does not change their variance.
         whiteness: The p-value of the test that they are white.
     """
 
@@ -49,8 +54,8 @@ def fit_widest_forms(
     system: System, guess: Guess, u: Array, forms: dict[str, str], bootstrap: Bootstrap
 ) -> Fit:
     """Fit the `forms` that were asked for, and narrow each `"auto"` until the radii are finite."""
-    offset = offsets(guess.innovations)
-    operating_point = refusals.operating_point(system, offset)
+    offset = offsets(guess.innovations)  # their means, in standard deviations
+    operating_point = refusals.operating_point(system, offset)  # a message, or empty
     if offset.max() > 1:  # then a fit would describe the offset, and not the noise
         raise ProblemError(operating_point)
 
@@ -64,7 +69,7 @@ def fit_widest_forms(
         if start is None:
             weakest = "process"
         else:
-            point, found = model.maximise(guess.e, start, tol=FIT_GAIN, reach=FIT_SHRINKAGE)
+            point, converged = model.maximise(guess.e, start, tol=FIT_GAIN, reach=FIT_SHRINKAGE)
             if wider is not None and _contradicted(point, wider[1]):
                 # The narrower form is wrong, so it is no remedy for the wider one.
                 undetermined = refusals.not_determined(system, wider[0], wider[2], len(u), [])
@@ -73,7 +78,7 @@ def fit_widest_forms(
             innovations, even = model.residuals(guess.e, point.Hw, point.Hv, point.K)
             white = whiteness(even, u)
             wrong_size = refusals.wrong_size(system, model, variance_ratios(even, point.Sigma[0]))
-            radii = bootstrap.radii(model, point, len(u)) if found[0] else None
+            radii = bootstrap.radii(model, point, len(u)) if converged[0] else None
             if radii is not None:
                 if operating_point or wrong_size:
                     warn(operating_point or wrong_size)
@@ -116,12 +121,15 @@ def _in_forms(model: Likelihood, forms: dict[str, str]) -> Likelihood:
 
 
 def _start(model: Likelihood, guess: Guess) -> Point | None:
-    """The first guess, in the model's forms; `None` if no log at all could determine them."""
+    """The first guess, in the model's forms; `None` if their Fisher information is singular.
+
+    That comes from the plant, so a longer log would not help.
+    """
     p, n = model.C.shape
     # The distribution of the outputs has no more parameters than K and Sigma have entries.
     if model.unknowns > n * p + p * (p + 1) // 2:
         return None
-    needed = 64.0 * model.unknowns * n * n
+    needed = 64.0 * model.unknowns * n * n  # eight arrays, with a matrix for each unknown
     require_memory("this calibration", needed, "narrow process_form, or use a G with few columns")
 
     def in_form(H: Array, source: Source) -> Array:

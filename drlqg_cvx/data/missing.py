@@ -10,12 +10,13 @@ Fisher's information in the rows where the filter is steady, and by the average 
 Gilmour, Thompson and Cullis in the others. `stretches.py` divides the log into those two kinds.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from .._linalg import Array, diagonal, inner, psd_solve, sym
+from ..thresholds import FILTER_SETTLED, REFIT_GAIN
 from .likelihood import Likelihood, Point, information_per_row
 from .series import geometric_sum
 from .stretches import (
@@ -27,6 +28,10 @@ from .stretches import (
     filter_stretches,
     recursion,
 )
+
+# The fit of a resample stops when it gains less than `REFIT_GAIN`, so its log-likelihood needs few
+# digits. That spares a slow filter more than half of the rows after each gap.
+_RESAMPLE_SETTLED = REFIT_GAIN / 100
 
 
 class _Smoothed(NamedTuple):
@@ -48,6 +53,7 @@ class IncompleteLikelihood(Likelihood):
     """The model, for logs in which just the outputs `seen`, `(N, p)`, were measured."""
 
     seen: Array
+    settled: float = FILTER_SETTLED  # see `filter_stretches`
 
     def batch(self, N: int) -> int:
         """As many logs as fit in about 300 MB, since all of them share each loop over time."""
@@ -66,12 +72,12 @@ class IncompleteLikelihood(Likelihood):
         steady = self._steady_state(fit.Hw, fit.Hv, fit.K)
         white = rng.standard_normal((N, count, p)).swapaxes(0, 1)
         logs = np.empty((count, N, p + n))
-        for stretch in filter_stretches(self.A, self.C, steady, self.seen):
+        for stretch in filter_stretches(self.A, self.C, steady, self.seen, self.settled):
             rows = stretch.rows
             y = stretch.times(np.linalg.cholesky(stretch.Sigma), white[:, rows]) * self.seen[rows]
             logs[:, rows, :p] = y
             logs[:, rows, p:] = stretch.times(-stretch.K, y)
-        return self, logs
+        return replace(self, settled=_RESAMPLE_SETTLED), logs
 
     def residuals(self, e: Array, Hw: Array, Hv: Array, K: Array) -> tuple[Array, Array]:
         """The innovations of one log, `(N, p)`, and a copy with one distribution at every step.
@@ -80,7 +86,7 @@ class IncompleteLikelihood(Likelihood):
         where a measurement is missing.
         """
         steady = self._steady_state(Hw, Hv, K)
-        stretches = filter_stretches(self.A, self.C, steady, self.seen)
+        stretches = filter_stretches(self.A, self.C, steady, self.seen, self.settled)
         innovations = self._likeliest_innovations(e, stretches, self._gramians(stretches).first)
         whitened = [
             stretch.times(np.linalg.inv(np.linalg.cholesky(stretch.Sigma)), nu)
@@ -93,7 +99,7 @@ class IncompleteLikelihood(Likelihood):
     def at(self, e: Array, Hw: Array, Hv: Array, K: Array) -> Point:
         """The loss and its derivatives. `K` is any stabilising gain to start the filter from."""
         steady = self._steady_state(Hw, Hv, K)
-        stretches = filter_stretches(self.A, self.C, steady, self.seen)
+        stretches = filter_stretches(self.A, self.C, steady, self.seen, self.settled)
         gramians = self._gramians(stretches)
         innovations = self._likeliest_innovations(e, stretches, gramians.first)
         smoother = self._smoother(stretches, innovations)

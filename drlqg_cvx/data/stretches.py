@@ -4,7 +4,9 @@ A *gap* is a run of rows that lack a measurement. It raises the covariance `S` o
 error, which then settles to its steady state again. So the filter varies with time only in a gap
 and shortly after it. Everywhere else it is the steady-state filter, which needs no loop over time.
 
-Both kinds of stretch have the same methods. Their signals have the shape `(logs, rows, entries)`.
+Both kinds of stretch have the same methods: the filter forward in time, and backward the two
+recursions of the smoother, `r_t` and `M_t`, which give the likelihood's gradient. The bootstrap
+filters many simulated logs at once, so a signal has the shape `(logs, rows, entries)`.
 """
 
 from dataclasses import dataclass
@@ -26,10 +28,10 @@ class SteadyState(NamedTuple):
     """The noise and its steady-state Kalman filter, with one matrix for each log.
 
     Attributes:
-        W: The covariance of the process noise.
+        W: The covariance that the process noise adds to the state.
         V: The covariance of the measurement noise.
         S: The covariance of the prediction error.
-        K: The predictor gain.
+        K: The Kalman gain of the predictor, `A S C' Sigma^-1`; not a feedback gain.
         F: `A - K C`.
         Sigma: The innovations' covariance, `C S C' + V`.
         gramian: `sum F'^t C' Sigma^-1 C F^t` over the length of the log.
@@ -153,8 +155,14 @@ def recursion(F: Array, drive: Array, start: Array) -> Array:
     return z
 
 
-def filter_stretches(A: Array, C: Array, steady: SteadyState, seen: Array) -> list[Stretch]:
-    """The filter of every row, which starts in its steady state and reads the outputs `seen`."""
+def filter_stretches(
+    A: Array, C: Array, steady: SteadyState, seen: Array, settled: float = FILTER_SETTLED
+) -> list[Stretch]:
+    """The filter of every row, which starts in its steady state.
+
+    `seen` is `(rows, outputs)`, and says what was measured in all the logs. After a gap, the filter
+    counts as steady again once that changes the log-likelihood by less than `settled`.
+    """
     N = len(seen)
     incomplete: Array = np.logical_not(seen.all(axis=1))
     # For each row, the first incomplete row from there on; N if there is none.
@@ -166,7 +174,7 @@ def filter_stretches(A: Array, C: Array, steady: SteadyState, seen: Array) -> li
     while row < N:
         stretch: Stretch
         if incomplete[row]:
-            stretch = _varying_stretch(A, C, steady, seen, next_gap, row)
+            stretch = _varying_stretch(A, C, steady, seen, next_gap, row, settled)
         else:
             rows = slice(row, int(next_gap[row]))
             stretch = SteadyStretch(rows, steady.K, steady.F, steady.Sigma, inverse)
@@ -176,7 +184,13 @@ def filter_stretches(A: Array, C: Array, steady: SteadyState, seen: Array) -> li
 
 
 def _varying_stretch(
-    A: Array, C: Array, steady: SteadyState, seen: Array, next_gap: Array, start: int
+    A: Array,
+    C: Array,
+    steady: SteadyState,
+    seen: Array,
+    next_gap: Array,
+    start: int,
+    settled: float,
 ) -> VaryingStretch:
     """The time-varying filter from the gap at row `start`, until it is steady again."""
     W, V, S = steady.W, steady.V, steady.S
@@ -184,10 +198,11 @@ def _varying_stretch(
     steps = []
     row, stop = start, len(seen)
     while row < stop:
+        # The row before is incomplete, and this one is complete.
         gap_has_ended = row > start and next_gap[row - 1] < row < next_gap[row]
         if gap_has_ended:
             room = next_gap[row] - row - _SHORTEST_STEADY
-            settling = _rows_to_settle(steady, S, room)
+            settling = _rows_to_settle(steady, S, room, settled)
             if settling is not None:
                 stop = row + settling
 
@@ -204,7 +219,7 @@ def _varying_stretch(
     return VaryingStretch(slice(start, stop), *map(np.array, zip(*steps, strict=True)))
 
 
-def _rows_to_settle(steady: SteadyState, S: Array, most: int) -> int | None:
+def _rows_to_settle(steady: SteadyState, S: Array, most: int, settled: float) -> int | None:
     """After how many complete rows the filter is steady again; `None` if more than `most`.
 
     The Kalman filter is optimal, so its error is at most that under the steady gain. After `k`
@@ -218,6 +233,6 @@ def _rows_to_settle(steady: SteadyState, S: Array, most: int) -> int | None:
     stride = np.linalg.matrix_power(steady.F, _SETTLING_STRIDE)
     for rows in range(_SETTLING_STRIDE, most + 1, _SETTLING_STRIDE):
         excess = stride @ excess @ stride.mT
-        if not (inner(steady.gramian, excess) > FILTER_SETTLED).any():
+        if not (inner(steady.gramian, excess) > settled).any():
             return rows
     return None

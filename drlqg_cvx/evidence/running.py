@@ -47,7 +47,8 @@ def reference_checks(problem: Problem, controller: Controller) -> tuple[Check, .
 
 def _gain_checks(problem: Problem, controller: Controller) -> tuple[Check, ...]:
     errors = gain_errors(problem, controller) | sensor_errors(problem, controller)
-    # Against a decision-dependent set, the observer predicts with the adversary's mean as well.
+    # Against a decision-dependent (endogenous) set, the observer adds the adversary's mean to its
+    # prediction. Only the bound itself can judge that.
     if not has(problem, ENDOGENOUS):
         errors |= prediction_errors(problem, controller)
     if has(problem, FILTER) and controller.filter_gain is None:  # a filter runs from that gain
@@ -56,14 +57,15 @@ def _gain_checks(problem: Problem, controller: Controller) -> tuple[Check, ...]:
         return ()
     wrong = ", ".join(name for name, error in errors.items() if error > AGREEMENT)
     fault = (
-        f"the controller is not the observer that its gains describe (see {wrong}). {_AGAIN}, or "
-        "build a Controller from the matrices alone"
+        f"the controller is not the observer that its gains describe (see its {wrong}). {_AGAIN}, "
+        "or build a Controller from the matrices alone"
     )
     return (_check("gains are the controller's", max(errors.values()), fault),)
 
 
 def _name_checks(problem: Problem, controller: Controller) -> tuple[Check, ...]:
-    """A name that is not the problem's makes `step` read a series by position, in silence."""
+    """With names that are not the problem's, `step` would ignore the labels of a pandas series."""
+    # The controller's inputs are the plant's outputs, and the other way round.
     stated = {"inputs": problem.system.outputs, "outputs": problem.system.inputs}
     if isinstance(problem, ServoProblem):
         stated["references"] = problem.references
@@ -81,10 +83,12 @@ def _match(key: str, controller: Controller, names: tuple[str, ...]) -> bool:
     if own == names:
         return True
     try:
-        places = order(key, own, names)
-    except ProblemError:
+        places = order(key, own, names)  # where each name stands; `None` if none is there
+    except ProblemError:  # only some are there
         return False
-    if key == "references":  # the gains of the references are checked by position
+    # A bound takes the measurements and the inputs by name, so their order is free. The gains of
+    # the references are checked by position.
+    if key == "references":
         return places == list(range(len(names)))
     return places is not None
 
@@ -97,18 +101,21 @@ def _reference_error(problem: ServoProblem, controller: Controller) -> float:
         s = A_c s + B_c y + B_r        u_s = C_c s + D_c y + D_r
 
     By linearity, the distance from that rest then moves as the loop does for the reference zero,
-    which is the loop that the bracket is about.
+    which is the loop that the bounds are about.
     """
     B_r, D_r = controller.B_r, controller.D_r
     if B_r is None or D_r is None or D_r.shape[-1] != len(problem.track):
         return math.inf
-    steady, units = steady_state_map(problem), steady_state_units(problem)[:, None]
+    steady = steady_state_map(problem)  # with the rows `x_s` above the rows `u_s`
+    units = steady_state_units(problem)[:, None]
     # An entry that should be zero is rounding of the largest entry, once all are in like units.
     steady_size = units * np.abs(steady / units).max(axis=0)
 
     n = problem.regulation.system.n
-    is_plant_state = np.arange(len(steady))[:, None] < n
-    x, x_size = steady * is_plant_state, steady_size * is_plant_state  # (x_s, no bias)
+    # A servo's state is the plant's, followed by a bias for each input, which is zero here.
+    no_bias = np.zeros(steady[n:].shape)
+    x = np.vstack([steady[:n], no_bias])
+    x_size = np.vstack([steady_size[:n], no_bias])
     policy, C = realisation(problem, controller), problem.stages.C
     if controller.filter_gain is None and problem.stationary:
         s = _state_at_rest(problem, controller, B_r, D_r)

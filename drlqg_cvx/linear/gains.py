@@ -5,7 +5,12 @@ export also contains the gains `K` and `L`, and a filter runs from `L` alone. Th
 
     x_hat = s + L (y - C s)        u = -K x_hat        s+ = A x_hat + B u
 
-with the plant's `A`, `B` and `C`. Each function here tests the identities that follow from that.
+with the plant's `A`, `B` and `C`. The `predictor_gain` is `A L`. A *predictor* has that gain and no
+`L`: it acts on the prediction, `u = -K s`, so the measurement only enters its next state.
+
+Each function here tests identities that follow from these formulas. In them, `policy` is the
+controller's matrices as stacks over time, so `policy.C` is `C_c`. Whatever is called `terms` is the
+formula beside it in absolute values, which is the size that its rounding is proportional to.
 """
 
 import math
@@ -40,7 +45,8 @@ def implied_feedback(policy: Realisation, C: Array) -> Array:
 def gain_errors(problem: Problem, controller: Controller) -> dict[str, float]:
     """For each gain that the controller has, how far it is from what the matrices say.
 
-    These identities are true of any observer, whatever model it predicts with.
+    None of these identities needs the equation for `s+`, so they also hold for an observer that
+    adds the adversary's mean to its prediction.
     """
     stored = {name: X for name in GAINS if (X := getattr(controller, name)) is not None}
     if not stored:
@@ -51,7 +57,8 @@ def gain_errors(problem: Problem, controller: Controller) -> dict[str, float]:
     K = _feedback(problem, controller, policy)
     L = stored.get("filter_gain", np.zeros(C.mT.shape))  # a predictor acts on `s` itself
     identity = np.eye(problem.system.n)
-    passed, passed_terms = identity - L @ C, identity + abs(L) @ abs(C)
+    passed = identity - L @ C  # the part of the prediction `s` that passes into `x_hat`
+    passed_terms = identity + abs(L) @ abs(C)
 
     errors = {}
     if "feedback_gain" in stored:
@@ -70,8 +77,10 @@ def gain_errors(problem: Problem, controller: Controller) -> dict[str, float]:
             relative_error(policy.D, -K @ L, abs(K) @ abs(L)),
         )
     if "predictor_gain" in stored:
-        # In a predictor, the measurement enters the state by this gain alone.
-        expected, terms = (A @ L, abs(A) @ abs(L)) if "filter_gain" in stored else (policy.B, 0 * L)
+        if "filter_gain" in stored:
+            expected, terms = A @ L, abs(A) @ abs(L)
+        else:
+            expected, terms = policy.B, abs(policy.B)
         errors["predictor_gain"] = relative_error(stored["predictor_gain"], expected, terms)
 
     # An average cost forgets where the observer starts, so no bound would notice a change.
@@ -107,7 +116,10 @@ def prediction_errors(problem: Problem, controller: Controller) -> dict[str, flo
 
 
 def sensor_errors(problem: Problem, controller: Controller) -> dict[str, float]:
-    """How far the measurement that `skip` assumes is from the one that the plant would give."""
+    """How far the controller's `sensor` is from the plant's `C` and the mean of `v`.
+
+    `Run.skip` makes up a lost measurement from it.
+    """
     if controller.sensor is None:
         return {}
     expected = sensor_of(problem)
@@ -126,7 +138,9 @@ def is_observer(problem: Problem, controller: Controller) -> bool:
 
 def _feedback(problem: Problem, controller: Controller, policy: Realisation) -> Array:
     """The `K` that the matrices are to agree with."""
-    if isinstance(problem, FilterProblem):  # the estimator that runs corrects by the whole error
+    if isinstance(problem, FilterProblem):
+        # There the state is the prediction's error and the input is its correction. The filter that
+        # runs corrects by the estimated error, `u = x_hat`.
         return stack(-np.eye(problem.system.n), problem.steps)
     stored = controller.feedback_gain
     if stored is None or _misfits(problem, controller, {"feedback_gain": stored}):

@@ -26,6 +26,8 @@ _ON_UNIT_CIRCLE = 1e-6  # and this near it counts as on it: a repeated mode has 
 _TAKES_PART = 1e-6  # in balanced units, a state with a smaller share of a mode is only rounding
 _MOST_NAMES = 6
 
+_NOT_DETECTABLE = "the plant is not detectable: no output sees {}, which does not decay"
+
 
 class Plant(NamedTuple):
     """What decides whether the two steady designs exist. `W` is the noise that the state gets."""
@@ -46,6 +48,20 @@ class Plant(NamedTuple):
         _, W, V = (S[0] for S in problem.nominal)
         return cls(A, B, C, Q, R, problem.channel.covariance(W), V, problem.system.states)
 
+    @property
+    def labels(self) -> list[str]:
+        """What a message calls each state."""
+        if self.states is None:
+            return [f"x[{i}]" for i in range(len(self.A))]
+        return list(self.states)
+
+    def without(self, dropped: Array) -> "Plant":
+        """The plant without the states that this mask marks. The others keep their labels."""
+        kept = np.flatnonzero(~dropped)
+        A, Q, W = (X[np.ix_(kept, kept)] for X in (self.A, self.Q, self.W))
+        labels = tuple(self.labels[i] for i in kept)
+        return Plant(A, self.B[kept], self.C[:, kept], Q, self.R, W, self.V, labels)
+
 
 class Hidden(NamedTuple):
     """The modes that fail one test.
@@ -53,7 +69,8 @@ class Hidden(NamedTuple):
     Attributes:
         modes: Their eigenvalues; empty if the test passes.
         states: Whether each state takes part in them.
-        apart: Whether those states are hidden each by itself, and not only in a combination.
+        apart: Whether each of those states is hidden by itself, as an unmeasured position is. The
+            common position of two masses, whose distance is measured, is not.
     """
 
     modes: list[complex]
@@ -64,23 +81,9 @@ class Hidden(NamedTuple):
 def no_feedback(plant: Plant, failure: ProblemError) -> ProblemError:
     """The refusal of a plant whose control equation has failed.
 
-    It also names what the filter would refuse next, so that one round of changes mends the model.
+    It also names the modes that no output sees, which the filter would refuse next.
     """
-    A, B, Q = _in_balanced_units(plant.A, plant.B, plant.Q, plant.R)
-    unreached = _hidden(A, B, _does_not_decay)
-    unweighted = _hidden(A.T, Q, _is_on_unit_circle)
-    idle, faults = _detection_faults(plant)
-    if _is_more_than(unreached, idle):
-        faults.append(
-            f"the plant is not stabilisable: no input reaches {_name(unreached, plant)}, which "
-            "does not decay. Add an input that acts there, or give the mode a little damping"
-        )
-    if _is_more_than(unweighted, idle):
-        faults.append(
-            f"no optimal controller stabilises the plant: the weight Q does not see "
-            f"{_name(unweighted, plant)}, on the unit circle. Add a small weight there"
-        )
-    return _refusal(faults, failure)
+    return _refusal(_faults(plant, _unreached, _unweighted, _unmeasured), failure)
 
 
 def no_filter(plant: Plant, failure: ProblemError) -> ProblemError:
@@ -90,52 +93,85 @@ def no_filter(plant: Plant, failure: ProblemError) -> ProblemError:
 
 def filter_faults(plant: Plant) -> list[str]:
     """Each reason why the plant has no steady filter, with its remedy."""
-    dual, _, W = _in_balanced_units(plant.A.T, plant.C.T, plant.W, plant.V)
-    unexcited = _hidden(dual.T, W, _is_on_unit_circle)
-    idle, faults = _detection_faults(plant)
-    if _is_more_than(unexcited, idle):
-        faults.append(
-            f"no optimal filter is stable: the process noise does not excite "
-            f"{_name(unexcited, plant)}, on the unit circle, so the filter would stop correcting "
-            "it. Add a little process noise there"
-        )
-    return faults
+    return _faults(plant, _unmeasured, _unexcited)
 
 
-def _detection_faults(plant: Plant) -> tuple[Hidden, list[str]]:
-    """The modes that are neither measured nor weighted, and a sentence on all that are unmeasured.
+def _faults(plant: Plant, *tests: Callable[[Plant], str]) -> list[str]:
+    """What the tests find, once the idle states are gone.
 
-    A sensor alone would not mend the former, and nor would a weight.
+    A mode is *idle* if it does not decay, and is neither measured nor weighted. A sensor alone
+    would not mend it, and nor would a weight, so the one good remedy is to drop it.
     """
     units, _ = balancing(plant.A.T, plant.C.T, plant.W, plant.V)
     dual, outputs, _ = _in_balanced_units(plant.A.T, plant.C.T, plant.W, plant.V)
-    unmeasured = _hidden(dual, outputs, _does_not_decay)
-    idle = _hidden(dual, np.hstack([outputs, plant.Q / outer(units)]), _does_not_decay)
+    weights = plant.Q / outer(units)  # the plant's units are the reciprocals of its transpose's
+    idle = _hidden(dual, np.hstack([outputs, weights]), _does_not_decay)
 
-    faults, cause = [], "the plant is not detectable: no output sees {}, which does not decay"
+    faults = []
     if idle.modes:
-        remedy = (
-            f"Nothing depends on {_states(idle, plant)}, so drop that from the model"
-            if idle.apart
-            else "Nothing depends on it, so drop it by writing the model in fewer states, such as "
-            "their differences"
-        )
-        faults.append(f"{cause.format(_name(idle, plant))}, and is not weighted either. {remedy}")
-    if len(unmeasured.modes) > len(idle.modes):
-        remedy = "Add a sensor that sees it"
-        if unmeasured.apart:
-            remedy += (
-                f", or drop {_states(unmeasured, plant)} from the model if it is of no interest"
-            )
-        faults.append(f"{cause.format(_name(unmeasured, plant))}. {remedy}")
-    return idle, faults
+        cause = f"{_NOT_DETECTABLE.format(_name(idle, plant))}, and is not weighted either"
+        if not idle.apart:
+            remedy = "drop it by writing the model in fewer states, such as their differences"
+            return [f"{cause}. Nothing depends on it, so {remedy}"]
+        faults = [
+            f"{cause}. Nothing depends on {_states(idle, plant)}, so drop that from the model"
+        ]
+        if idle.states.all():
+            return faults
+        plant = plant.without(idle.states)
+    return faults + [fault for test in tests if (fault := test(plant))]
+
+
+def _unreached(plant: Plant) -> str:
+    A, B, _ = _in_balanced_units(plant.A, plant.B, plant.Q, plant.R)
+    hidden = _hidden(A, B, _does_not_decay)
+    if not hidden.modes:
+        return ""
+    return (
+        f"the plant is not stabilisable: no input reaches {_name(hidden, plant)}, which "
+        "does not decay. Add an input that acts there, or give the mode a little damping"
+    )
+
+
+def _unweighted(plant: Plant) -> str:
+    A, _, Q = _in_balanced_units(plant.A, plant.B, plant.Q, plant.R)
+    hidden = _hidden(A.T, Q, _is_on_unit_circle)
+    if not hidden.modes:
+        return ""
+    return (
+        "no optimal controller stabilises the plant: the weight Q does not see "
+        f"{_name(hidden, plant)}, on the unit circle. Add a small weight there"
+    )
+
+
+def _unmeasured(plant: Plant) -> str:
+    dual, outputs, _ = _in_balanced_units(plant.A.T, plant.C.T, plant.W, plant.V)
+    hidden = _hidden(dual, outputs, _does_not_decay)
+    if not hidden.modes:
+        return ""
+    remedy = "Add a sensor that sees it"
+    if hidden.apart:
+        remedy += f", or drop {_states(hidden, plant)} from the model if it is of no interest"
+    return f"{_NOT_DETECTABLE.format(_name(hidden, plant))}. {remedy}"
+
+
+def _unexcited(plant: Plant) -> str:
+    dual, _, W = _in_balanced_units(plant.A.T, plant.C.T, plant.W, plant.V)
+    hidden = _hidden(dual.T, W, _is_on_unit_circle)
+    if not hidden.modes:
+        return ""
+    return (
+        "no optimal filter is stable: the process noise does not excite "
+        f"{_name(hidden, plant)}, on the unit circle, so the filter would stop correcting "
+        "it. Add a little process noise there"
+    )
 
 
 def _hidden(A: Array, B: Array, is_blamed: Callable[[complex], bool]) -> Hidden:
-    """The modes that `B` does not reach: those with a `w` for which `w' [A - mode I, B] = 0`.
+    """The modes that `B` does not reach: those with a row `v` for which `v [A - mode I, B] = 0`.
 
-    Each `w` that is found is taken out of the plant. So a position that is hidden does not hide
-    that its speed is hidden too.
+    The plant is deflated by each `v` that is found, so that the test goes on to find every mode of
+    a Jordan chain: a hidden speed as well as the position that it drives.
     """
     B = B / np.maximum(np.linalg.norm(B, axis=0), TINY)
     modes: list[complex] = []
@@ -153,7 +189,7 @@ def _hidden(A: Array, B: Array, is_blamed: Callable[[complex], bool]) -> Hidden:
 
 
 def _in_balanced_units(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array, Array]:
-    """`A, B, Q` in units in which a small coupling is small in fact."""
+    """`A, B, Q` in units in which each state is as easy to reach as to see, to judge ranks in."""
     x, _ = balancing(A, B, Q, R)
     return A * x / x[:, None], B / x[:, None], Q * outer(x)
 
@@ -164,11 +200,6 @@ def _does_not_decay(mode: complex) -> bool:
 
 def _is_on_unit_circle(mode: complex) -> bool:
     return abs(abs(mode) - 1) < _ON_UNIT_CIRCLE
-
-
-def _is_more_than(hidden: Hidden, idle: Hidden) -> bool:
-    """Whether a fault is left once the idle states are dropped."""
-    return bool((hidden.states & ~idle.states).any())
 
 
 def _refusal(faults: list[str], failure: ProblemError) -> ProblemError:
@@ -186,8 +217,7 @@ def _name(hidden: Hidden, plant: Plant) -> str:
 
 
 def _states(hidden: Hidden, plant: Plant) -> str:
-    places = np.flatnonzero(hidden.states)
-    names = [repr(plant.states[i]) if plant.states else f"x[{i}]" for i in places]
+    names = [repr(plant.labels[i]) for i in np.flatnonzero(hidden.states)]
     if len(names) > _MOST_NAMES:
         names[_MOST_NAMES:] = [f"{len(names) - _MOST_NAMES} more"]
     if len(names) == 1:

@@ -3,9 +3,10 @@
 All of them halve the step until a Taylor series is accurate, and then double it back (Moler and
 Van Loan, "Nineteen dubious ways to compute the exponential of a matrix", 1978, method 3).
 
-SciPy's `expm` does not serve here. For a triangular matrix, such as a cascade of lags, it divides
-differences of the poles, and is wrong by 100% where two are nearly equal. For any other, it loses
-the slow modes of a stiff plant. The functions below only add and multiply, so their errors are also
+`scipy.linalg.expm` (as of 1.17) does not serve here. For a triangular matrix, such as a cascade of
+lags, it divides differences of the poles, and can be wrong by 100% where two are nearly equal. For
+other matrices it can lose half the digits of a stiff plant's slow modes. Both cases are in
+`tests/model/test_sampling.py`. The functions below only add and multiply, so their errors are also
 the same in any units. Each takes one matrix or a stack.
 """
 
@@ -15,17 +16,19 @@ from itertools import count
 
 import numpy as np
 
-from .._linalg import EPS, Array, block, diagonal, spectral_radius, stack, sym
+from .._linalg import EPS, Array, block, diagonal, spectral_radius, sym
 from .._runtime import quiet
 from ..errors import ProblemError
 
 _SPARE_NODES, _MOST_NODES = 8, 40
-"""A chain of `n` integrators takes `n` nodes of Gauss's rule, and an exponential these few more."""
+"""For a chain of `n` integrators the integrand is a polynomial of degree `2 n - 2`, which Gauss's
+rule integrates exactly with `n` nodes. An exponential takes a few more. Beyond the most nodes, what
+the rule misses is far below rounding."""
 
 
 @quiet
 def zero_order_hold(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
-    """Sample `x' = A x + B u` exactly, for an input that is held over each step `dt`:
+    """Sample `dx/dt = A x + B u` exactly, for an input that is held over each step `dt`:
 
     [[A_sampled, B_sampled], [0, I]] = exp([[A, B], [0, 0]] dt)
     """
@@ -42,6 +45,8 @@ def zero_order_hold(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
 @quiet
 def gramian(A: Array, H: Array, dt: float) -> Array:
     """The integral of `exp(A s) H H' exp(A s)'` for `s` from 0 to `dt`.
+
+    It is the covariance that white noise of the intensity `H H'` adds to the state in one step.
 
     Van Loan's formula needs `exp(-A dt)`, which overflows for a fast lag. So a short step `h` is
     integrated by Gauss's rule, as a sum of squares, and is then doubled:
@@ -71,7 +76,8 @@ def gramian(A: Array, H: Array, dt: float) -> Array:
 def _halvings(A: Array, dt: float) -> int:
     """How often to halve `dt`, so that no mode moves by more than about a factor `e` in a step."""
     # Unlike a norm of `A`, this bound on its rates does not depend on the states' units.
-    fastest = max(map(spectral_radius, stack(np.abs(A), 1))) * dt
+    each_step = np.abs(A).reshape(-1, *A.shape[-2:])
+    fastest = max(map(spectral_radius, each_step)) * dt
     _require_finite(np.array(fastest), dt)
     return math.ceil(math.log2(max(fastest, 1.0)))
 
@@ -98,7 +104,8 @@ def _transitions(X: Array) -> Iterator[Array]:
     transition, change = identity + increment, diagonal(increment)
     while True:
         yield transition
-        # With the diagonal `1 + change`, the square's is `1 + change (2 + change) + round_trips`.
+        # The diagonal of the square is `T_ii^2` plus the round trips `T_ij T_ji` through each other
+        # state `j`. With `T_ii = 1 + change`, the first is `1 + change (2 + change)`.
         off_diagonal = transition * (1 - identity)
         round_trips = (off_diagonal * off_diagonal.mT).sum(axis=-1)
         change = change * (2 + change) + round_trips

@@ -13,7 +13,8 @@ from ..thresholds import NEW_DIRECTION, TINY
 Entries = Sequence[Sequence[tuple[Array, Array]]]
 """Rows of `(numerator, denominator)`, with the highest powers first."""
 
-_SAME_RESPONSE = 1e-6  # python-control merges poles that agree to eight digits
+# A sound conversion may merge poles that agree to eight digits, which moves a response a bit more.
+_SAME_RESPONSE = 1e-6
 _ROUNDING = 1e-13  # of a polynomial's coefficients, once it has been rebuilt from its roots
 _WORST_CONDITION = 1e10  # beyond this, that rounding leaves a response fewer than three digits
 _INTEGRATOR = 1e-7  # a pole this much slower than the fastest may be a rounded integrator
@@ -24,7 +25,8 @@ def realise(entries: Entries, discrete: bool) -> tuple[Array, ...]:
 
     Each denominator of each input gets a controller canonical form, as in SciPy's `tf2ss`.
     A pole that several of these share is then kept only as often as the matrix needs it: a
-    spare copy of an unstable one could be neither stabilised nor observed.
+    spare copy of an unstable one could be neither stabilised nor observed. The copies stay only if
+    removing them would change the frequency response. A single form is left as its user wrote it.
     """
     p, m = len(entries), len(entries[0])
     D = np.zeros((p, m))
@@ -71,7 +73,7 @@ def _reachable(A: Array, B: Array) -> Array:
     waiting = [b / np.linalg.norm(b) for b in B.T if b.any()]
     while waiting and U.shape[1] < len(A):
         v = waiting.pop(0)
-        for _ in range(2):  # once leaves rounding of the size of what was taken away
+        for _ in range(2):  # orthogonalise twice, since once leaves the rounding of what it removed
             v = v - U @ (U.T @ v)
         if np.linalg.norm(v) > NEW_DIRECTION:
             U = np.column_stack([U, v / np.linalg.norm(v)])
@@ -101,7 +103,11 @@ def realises(matrices: Sequence[Array], entries: Entries, discrete: bool) -> boo
 
 
 def _test_points(entries: Entries, discrete: bool) -> list[complex]:
-    """Points at about the frequency of each pole, where the coefficients determine the response."""
+    """Points `z` on a ray from the integrator's pole, at all the distances that the poles have.
+
+    Such a distance is about a frequency. In discrete time it is in radians per sample, so that 1 is
+    a high one. Points at which the coefficients leave the response undetermined are left out.
+    """
     denominators = [den for row in entries for _, den in row]
     rest = 1.0 if discrete else 0.0  # the pole of an integrator, whose frequency is zero
     frequencies = np.abs(np.concatenate([np.roots(den) for den in denominators]) - rest)
@@ -114,5 +120,5 @@ def _test_points(entries: Entries, discrete: bool) -> list[complex]:
 
 
 def _condition(polynomial: Array, z: complex) -> float:
-    """How many times its value the terms of a polynomial are. It is large near several roots."""
+    """`sum |a_k z^k| / |sum a_k z^k|`: by how much a polynomial cancels, as near several roots."""
     return float(np.polyval(np.abs(polynomial), abs(z)) / abs(np.polyval(polynomial, z)))

@@ -28,7 +28,7 @@ _BISECTIONS = 50  # these narrow an interval of the grid down to rounding
 class Margins(NamedTuple):
     """What a loop tolerates at any one input of the plant, while the others are as modelled.
 
-    An unstable loop has `(1, 1, 0)`.
+    An unstable loop has `(1, 1, 0)`. The gains are factors, not decibels.
 
     Attributes:
         least_gain: The loop is stable if that input is multiplied by a constant between this
@@ -50,7 +50,7 @@ def time_invariant(problem: Problem, controller: ControllerLike) -> bool:
 
 
 def margins(problem: Problem, controller: ControllerLike) -> Margins:
-    """The margins of a time-invariant loop on the problem's plant, whatever the horizon."""
+    """The margins on the problem's plant, for a loop that passes `time_invariant`."""
     if isinstance(problem, ServoProblem):
         # A servo's state includes the bias, whose pole at 1 belongs to the disturbance: no
         # feedback moves it, and it is no part of the loop.
@@ -59,9 +59,13 @@ def margins(problem: Problem, controller: ControllerLike) -> Margins:
     B = problem.stages.B[0]
     if not spectral_radius(loop.A[0]) < 1:
         return Margins(1.0, 1.0, 0.0)
-    A, (unit, _) = scipy.linalg.matrix_balance(loop.A[0], permute=False, separate=True)
-    A, U = scipy.linalg.schur(A, output="complex")
-    B, C = U[: len(B)].conj().T @ (B / unit[: len(B), None]), loop.C[0] * unit @ U
+    # The closed loop from a signal that is added to the plant's input, to the controller's output
+    # `u`. In balanced Schur coordinates, each frequency costs only a back substitution.
+    balanced, (unit, _) = scipy.linalg.matrix_balance(loop.A[0], permute=False, separate=True)
+    A, U = scipy.linalg.schur(balanced, output="complex")
+    plant = slice(len(B))  # the plant's states come first
+    B = U[plant].conj().T @ (B / unit[plant, None])
+    C = loop.C[0] * unit @ U
     each = [_at_one_input(A, b, c) for b, c in zip(B.T, C, strict=True)]
     least, greatest, phase = zip(*each, strict=True)
     return Margins(max(least), min(greatest), min(phase))
@@ -105,7 +109,8 @@ def _zero_crossings(function: Callable[[Array], Array], grid: Array) -> Array:
 
 
 def _angles(closed: Array, opened: Array) -> Array:
-    """Frequencies in radians for each step, which resolve these poles of `T` and of `L`."""
+    """Frequencies in radians per sample, which resolve these poles of `T` and of `L`."""
+    # Two decades below the nearest that a pole comes to +1 or to -1.
     slowest = min(np.abs(1 - closed**2).min(), 1.0) / 100
     rising = np.geomspace(slowest, math.pi, int(_PER_DECADE * math.log10(math.pi / slowest)))
     angles = [rising, math.pi - rising]  # a loop may alternate as slowly as it may drift

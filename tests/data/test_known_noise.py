@@ -123,7 +123,7 @@ def test_a_noise_that_leaves_no_filter_is_refused_and_the_advice_works():
     integrator = dr.System(np.diag([1, 0.5]), [1, 1], np.eye(2))
     log = open_loop_log(integrator, 1, 1, 300)
     for noise in {"G": [0, 1]}, {"process": dr.Gaussian(0)}:
-        message = refusal(quick, integrator, *log, **noise, match=r"not excite .* state x\[0\]")
+        message = refusal(quick, integrator, *log, **noise, match=r"not excite .* state 'x\[0\]'")
         assert "horizon" not in message
     assert quick(integrator, *log, process=dr.Gaussian(1)).white
 

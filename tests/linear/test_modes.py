@@ -68,9 +68,19 @@ def test_two_faults_are_named_at_once():
     plant = dr.System(np.diag([1.5, 1, 0.5]), [0, 1, 1], [1, 0, 1])
     problem = dr.Problem(plant, dr.Cost(1, 1), math.inf, None, NOISE, NOISE)
     message = refusal(dr.solve, problem)
-    assert "no input reaches the mode 1.5 of the state x[0]" in message
-    assert "no output sees the mode 1 of the state x[1]" in message
+    assert "no input reaches the mode 1.5 of the state 'x[0]'" in message
+    assert "no output sees the mode 1 of the state 'x[1]'" in message
     assert dr.solve(problem.replace(horizon=5, initial=NOISE)).verified
+
+
+def test_the_mode_that_needs_a_sensor_is_told_from_the_one_to_drop():
+    plant = dr.System(np.diag([2, 1.5, 0.5]), np.eye(3), [0, 0, 1])
+    message = refusal(
+        dr.solve, dr.Problem(plant, dr.Cost([0, 1, 1], 1), math.inf, None, NOISE, NOISE)
+    )
+    drop, measure = message.split("Also")
+    assert "mode 2 of the state 'x[0]'" in drop and "sensor" not in drop
+    assert "mode 1.5 of the state 'x[1]'" in measure and "sensor" in measure
 
 
 def test_a_common_position_is_to_be_written_as_a_difference():

@@ -35,6 +35,12 @@ class ALittleOff(Batched):
     share = 1 - 3e-6
 
 
+class Holed(Batched):
+    def best_responses(self, F):
+        answer = super().best_responses(F)
+        return answer._replace(value=np.where(np.arange(len(F)) == 1, np.nan, answer.value))
+
+
 class Modest(dr.KLBall):
     """Its closed form claims a third of what its own best response costs."""
 
@@ -92,6 +98,14 @@ def test_the_bound_then_comes_from_the_constraints(design):
     assert solution.verified and dr.verify(solution).holds
     assert solution.upper == pytest.approx(true_worst_case(solution), rel=1e-5)
     assert solution.upper >= true_worst_case(solution) * (1 - 1e-9)
+
+
+def test_the_error_shows_the_number_that_is_wrong():
+    controller = dr.lqg(game(Batched))
+    with pytest.raises(dr.ProblemError, match="is not finite at step 1"):
+        dr.worst_case(game(Holed), controller)
+    with pytest.raises(dr.ProblemError, match="claims the value"):
+        dr.worst_case(game(Modest), controller)
 
 
 def test_beside_a_set_without_a_closed_form_it_is_not_believed_either():
