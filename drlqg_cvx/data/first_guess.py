@@ -129,7 +129,8 @@ def _require_noise(system: System, variances: Array, y: Array) -> None:
     """Refuse a log whose innovations overflow, or are no larger than its rounding error."""
     if not np.isfinite(variances).all():
         raise ProblemError(
-            "the log's variance overflows; divide the inputs and the outputs by one large number"
+            "the log's variance overflows; divide the inputs and the outputs by one large number, "
+            "and any known covariance by its square"
         )
     silent = np.sqrt(variances) <= NOISE_FREE * np.nanmax(np.abs(y), axis=0)
     if silent.any():

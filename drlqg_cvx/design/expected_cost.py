@@ -71,8 +71,9 @@ def expected_cost(
     variances = sum(diagonal(S).max(axis=0) for S in (covariances.initial, W))
     one_step = weights @ (variances + (np.vstack([means.initial, w]) ** 2).max(axis=0))
     if not lost <= LEAST_DIGITS * max(cost, AGREEMENT * one_step):
+        shorten = "Use a short finite horizon" if problem.stationary else "Shorten the horizon"
         raise ProblemError(
             f"{LOST}: the closed loop has very high gains, or lets a mode grow that the cost does "
-            "not see. Shorten the horizon, or give that mode a small weight"
+            f"not see. {shorten}, or give that mode a small weight if there is one"
         )
     return cost

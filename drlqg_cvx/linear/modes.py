@@ -28,7 +28,10 @@ _MOST_NAMES = 6
 
 
 class Plant(NamedTuple):
-    """What decides whether the two steady designs exist. `W` is the noise that the state gets."""
+    """What decides whether the two steady designs exist.
+
+    `W` is the noise that the state gets. The last `biases` states are those that a servo adds.
+    """
 
     A: Array
     B: Array
@@ -38,6 +41,7 @@ class Plant(NamedTuple):
     W: Array
     V: Array
     states: Names
+    biases: int = 0
 
     @classmethod
     def of(cls, problem: Problem) -> "Plant":
@@ -73,7 +77,7 @@ def no_feedback(plant: Plant, failure: ProblemError) -> ProblemError:
     if _is_more_than(unreached, idle):
         faults.append(
             f"the plant is not stabilisable: no input reaches {_name(unreached, plant)}, which "
-            "does not decay. Add an input that acts there, or give the mode a little damping"
+            "does not decay. Add an input that acts there, or give the mode enough damping to decay"
         )
     if _is_more_than(unweighted, idle):
         faults.append(
@@ -94,10 +98,14 @@ def filter_faults(plant: Plant) -> list[str]:
     unexcited = _hidden(dual.T, W, _is_on_unit_circle)
     idle, faults = _detection_faults(plant)
     if _is_more_than(unexcited, idle):
+        remedy = "Add a little process noise there"
+        first_bias = len(plant.A) - plant.biases
+        if not unexcited.states[:first_bias].any():
+            remedy = "That is the servo's bias, so give drift a positive definite covariance"
         faults.append(
             f"no optimal filter is stable: the process noise does not excite "
             f"{_name(unexcited, plant)}, on the unit circle, so the filter would stop correcting "
-            "it. Add a little process noise there"
+            f"it. {remedy}"
         )
     return faults
 

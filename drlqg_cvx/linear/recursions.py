@@ -75,15 +75,20 @@ def kalman(A: Array, C: Array, X0: Array, W: Array, V: Array) -> tuple[Array, Ar
             "of the plant"
         )
         S, raised = (X[::-1] for X in singular.riccati(*dual, X0, fault))
-        require_finite("the estimation error's covariance", S[:-1])
+        _require_finite_errors(S)
         return S, singular.filter_gain(C, V, raised[:-1])
     S, L = np.empty((len(A) + 1, *X0.shape)), np.empty(C.mT.shape)
     S[0] = X0
     for t in range(len(A)):
         L[t] = filter_gain(C[t], V[t], S[t])
         S[t + 1] = sym(next_covariance(A[t], C[t], W[t], V[t], L[t], S[t]))
-    require_finite("the estimation error's covariance", S[:-1])
+    _require_finite_errors(S)
     return S, L
+
+
+def _require_finite_errors(S: Array) -> None:
+    """Refuse covariances `S_0 .. S_T` that overflow. No step uses the last of them."""
+    require_finite("the estimation error's covariance", S[:-1], suspect="that no output sees")
 
 
 def filter_gain(C: Array, V: Array, S: Array) -> Array:
@@ -121,14 +126,18 @@ def lyapunov(A: Array, Q: Array, terminal: Array) -> Array:
     return P
 
 
-def require_finite(what: str, X: Array, backward: bool = False) -> None:
-    """Name the step at which a recursion, stacked in `X`, left the range of float64."""
+def require_finite(
+    what: str, X: Array, backward: bool = False, suspect: str = "that is not controlled or not seen"
+) -> None:
+    """Name the step at which a recursion, stacked in `X`, left the range of float64.
+
+    `suspect` describes the kind of unstable mode that would cause this.
+    """
     if not np.isfinite(X).all():
         steps = np.flatnonzero(~np.isfinite(X.reshape(len(X), -1)).all(axis=1))
         raise ProblemError(
             f"{what} overflows at step {steps[-1 if backward else 0]}: it exceeds 1e308. Look "
-            "for an unstable mode that is not controlled or not seen, shorten the horizon, or "
-            "rescale the data"
+            f"for an unstable mode {suspect}, shorten the horizon, or rescale the data"
         )
 
 

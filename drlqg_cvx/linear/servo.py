@@ -48,7 +48,7 @@ class ServoRegulator(Regulator):
             noise_price=self.P,
             error_price=error_price,
             channel=problem.channel,
-            plant=Plant.of(problem) if problem.stationary else None,
+            plant=Plant.of(problem)._replace(biases=m) if problem.stationary else None,
         )
 
     def controller(self, L: Array) -> Controller:
@@ -78,21 +78,26 @@ def steady_state_map(problem: ServoProblem) -> Array:
     if len(Z) > m:
         raise ProblemError(
             f"the plant cannot reach every set point: track has {len(Z)} rows, and {m} input(s) "
-            f"can hold at most {m} signal(s) at values of your choice"
+            f"can hold at most {m} signal(s) at values of your choice. Track fewer signals, or add "
+            "an input"
         )
     M, rows, columns = _at_rest(A, B, Z)
     if np.linalg.svdvals(M)[-1] < HIDDEN_MODE:
         raise ProblemError(
             "the plant cannot reach every set point: no constant input holds track @ x at every "
             "value, as [[A - I, B], [track, 0]] has dependent rows. The plant has a zero at z = 1, "
-            "as when a speed is tracked and its position is a state"
+            "as when a speed is tracked and its position is a state. Drop such a position from the "
+            "model. Otherwise track a signal that can rest at any value, such as a position that "
+            "is measured and weighted"
         )
     sensors = np.unique(C.reshape(-1, n), axis=0)
     if len(sensors) < m or np.linalg.svdvals(_at_rest(A, B, sensors)[0])[-1] < HIDDEN_MODE:
         raise ProblemError(
             "the bias cannot be detected: at rest, the measurements do not tell it from the state, "
             "as [[A - I, B], [C, 0]] has dependent columns. It takes at least as many independent "
-            "measurements as inputs, and no zero at z = 1"
+            "measurements as inputs, and no zero at z = 1. Add a sensor, such as one for a "
+            "position of which only the speed is measured; or drop such a position from the "
+            "model, if it is not tracked"
         )
     unit = np.eye(len(M))[:, n:] * rows[n:]
     if len(Z) == m:

@@ -17,8 +17,10 @@ _NEWTON_STEPS = 60
 _NO_SOLUTION = (
     "the algebraic Riccati equation has no stabilising solution that can be computed accurately. "
     "Weights or covariances that are singular, or far apart in size, can leave a mode within "
-    f"{thresholds.STABILITY_MARGIN:g} of the unit circle, and modes that nearly coincide need very "
-    "high gains. Add a small term to the weights or covariances, or use a finite horizon"
+    f"{thresholds.STABILITY_MARGIN:g} of the unit circle. Add a small term to the weights or "
+    "covariances, or use a finite horizon. Unstable modes that nearly coincide need very high "
+    "gains instead: for those, use a short horizon, or add sensors or inputs that tell them "
+    "apart"
 )
 
 

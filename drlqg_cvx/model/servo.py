@@ -105,7 +105,8 @@ def _require_regulation(problem: Problem) -> None:
     if problem.process.mean.any():
         raise ProblemError(
             "servo does not apply to a process noise with a mean, which would move the steady "
-            "state; leave a constant disturbance to the bias, or use a target instead"
+            "state; remove the mean, and leave that disturbance to the bias, or use a cost with a "
+            "target instead of servo"
         )
     for name, X in zip("AB", problem.stages, strict=False):
         if (stack(X[0], len(X)) != X).any():

@@ -240,7 +240,10 @@ def _column_gains(name: str, bound: Array, W: Array, G: Array | None) -> Array:
         remedy = "add a little noise to that state"
         if G is not None:
             cause = "the channel cannot carry that error"
-            remedy = "make each column of bounds a multiple of a channel, or add a channel"
+            remedy = (
+                "make each column of bounds a multiple of a channel, or add a channel. A channel "
+                "counts only if its noise has a positive variance"
+            )
         raise ProblemError(
             f"{name}{at_step(rows.any(axis=-1))} allows an error in row "
             f"{np.argwhere(rows)[0][-1]}, but {cause}, so no KL budget covers it; {remedy}"

@@ -75,5 +75,6 @@ def too_tight(at_most: float, least: float, which: str) -> ProblemError:
     """The refusal of a limit, with the least value that would do."""
     return ProblemError(
         f"the RMSLimit of {figure(at_most)} cannot be met: the least root mean square {which} is "
-        f"{upper_figure(least, 7)}. Raise the limit above that, or shrink the sets"
+        f"{upper_figure(least, 7)}. Raise the limit above that. Smaller sets help only if the "
+        "limit can be met under the nominal noise"
     )
