@@ -11,7 +11,7 @@ from .._linalg import Array
 from .._runtime import import_extra
 from .._types import Model, Vector
 from ..errors import ProblemError
-from ..linear.controller import Controller, signal_at
+from ..linear.controller import Controller, Run, signal_at
 from ..linear.filtering import estimator_of
 from ..model.filtering import FilterProblem
 from ..model.problem import Problem
@@ -45,6 +45,11 @@ class RobustFilter(Solution):
 
         Known means add an input `offset`, as in `Controller.to_control`.
         """
+        if not self.problem.stationary:
+            raise ProblemError(
+                f"this filter is for a horizon of {self.problem.horizon}, and a StateSpace is "
+                "time-invariant; for constant gains, call robust_filter with horizon=math.inf"
+            )
         model, system = self.estimator.to_control(), self.problem.plant.system
         measurements = model.input_labels[: system.p]
         offset = model.input_labels[system.p + system.m :]
@@ -55,11 +60,17 @@ class RobustFilter(Solution):
         return control.ss(model, inputs=inputs, outputs=outputs, remove_useless_states=False)
 
 
+class _EstimatorRun(Run):
+    """The run of a filter's linear system, whose refusals speak of a filter."""
+
+    _subject = "filter"
+
+
 class FilterRun:
     """A filter at work."""
 
     def __init__(self, design: RobustFilter) -> None:
-        self._run, self._system = design.estimator.start(), design.problem.plant.system
+        self._run, self._system = _EstimatorRun(design.estimator), design.problem.plant.system
 
     @property
     def time(self) -> int:

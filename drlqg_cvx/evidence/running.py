@@ -59,6 +59,8 @@ def _gain_checks(problem: Problem, controller: Controller) -> tuple[Check, ...]:
         f"the controller is not the observer that its gains describe (see {wrong}). {_AGAIN}, or "
         "build a Controller from the matrices alone"
     )
+    if has(problem, FILTER):  # which cannot run from its matrices alone
+        fault = f"the filter is not the observer that its gains describe (see {wrong}). {_AGAIN}"
     return (_check("gains are the controller's", max(errors.values()), fault),)
 
 
@@ -71,7 +73,8 @@ def _name_checks(problem: Problem, controller: Controller) -> tuple[Check, ...]:
     if not named:
         return ()
     wrong = [key for key, names in named.items() if not _match(key, controller, names)]
-    fault = f"the controller's {' and '.join(wrong)} do not have the problem's names. {_AGAIN}"
+    subject = "filter" if has(problem, FILTER) else "controller"
+    fault = f"the {subject}'s {' and '.join(wrong)} do not have the problem's names. {_AGAIN}"
     return (_check("names are the problem's", math.inf if wrong else 0.0, fault),)
 
 

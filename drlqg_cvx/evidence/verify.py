@@ -61,7 +61,8 @@ def verify(solution: Solution) -> Verification:
     else that `step` or an export uses agrees with the controller that was bounded: its gains, its
     names and a servo's reference gains. The arithmetic is floating point; `prove` is rigorous.
     """
-    require_type("solution", solution, Solution, "read a file with load_solution")
+    hint = "pass the result of solve, or read a file with load_solution"
+    require_type("solution", solution, Solution, hint)
     return verification_of(solution, game_of(solution.problem).recompute(claim_of(solution)))
 
 

@@ -129,7 +129,7 @@ def _kind(table: Record, kinds: Kinds) -> type[AmbiguitySet]:
     try:
         return kinds[one_of("set", name, kinds)]
     except ProblemError as error:
-        raise ProblemError(f"{error}, or pass your own class in sets=[...]") from None
+        raise ProblemError(f"{error}, or pass your own class in sets=[...] from Python") from None
 
 
 def _arguments(kind: type) -> tuple[list[str], list[str]]:

@@ -176,7 +176,8 @@ class Controller:
         if self.horizon != math.inf:
             raise ProblemError(
                 f"this controller is for a horizon of {self.horizon}, and a StateSpace is "
-                "time-invariant; solve with horizon=math.inf for constant gains"
+                "time-invariant; for constant gains, solve problem.replace(horizon=math.inf), with "
+                "a set for each noise in place of any joint set"
             )
         control = import_extra("control", "control")
         B, D, (m, p) = self.B, self.D, self.D.shape
@@ -231,6 +232,8 @@ class Run:
         reference: A servo's latest reference, which is zero at first.
     """
 
+    _subject = "controller"  # what a refusal calls the thing that runs
+
     def __init__(self, controller: Controller) -> None:
         self.controller = controller
         self.time = 0
@@ -247,7 +250,10 @@ class Run:
         """
         controller, t = self.controller, self._next_step()
         if y is None:
-            raise ProblemError(f"y at step {t} is missing; for a lost sample, call skip()")
+            remedy = "for a lost sample, call skip()"
+            if controller.sensor is None:
+                remedy = "this controller is a general linear policy, which needs every sample"
+            raise ProblemError(f"y at step {t} is missing; {remedy}")
         y = signal_at(t, "y", y, controller.D.shape[-1], controller.inputs)
         if reference is not None and controller.D_r is None:
             raise ProblemError("this controller takes no reference; design one with servo")
@@ -261,7 +267,7 @@ class Run:
                 a, c = a + controller.B_r[now] @ r, c + controller.D_r[now] @ r
             u, state = C @ self.state + D @ y + c, A @ self.state + B @ y + a
         if not (np.isfinite(u).all() and np.isfinite(state).all()):
-            raise ProblemError(f"the controller's state overflows at step {t}")
+            raise ProblemError(f"the {self._subject}'s state overflows at step {t}")
         self.state, self.time, self.reference = frozen(state), t + 1, r
         return u
 
@@ -337,8 +343,9 @@ def realisation(problem: Problem, controller: ControllerLike) -> Realisation:
             f"{system.p} output(s) and {system.m} input(s)"
         )
     if controller.horizon not in (math.inf, problem.horizon):
+        subject = "filter" if has(problem, FILTER) else "controller"
         raise ProblemError(
-            f"the controller covers {controller.horizon} steps, "
+            f"the {subject} covers {controller.horizon} steps, "
             f"but the problem's horizon is {problem.horizon}"
         )
     dt = controller.dt

@@ -218,7 +218,10 @@ def _sizes(problem: Problem) -> tuple[int, int, int, int]:
     require_type("problem", problem, Problem)
     require_inputs(problem)
     if problem.stationary:
-        raise ProblemError("the dense form U, q needs a finite horizon; this one is infinite")
+        raise ProblemError(
+            "the dense form U, q needs a finite horizon; this one is infinite. Choose one with "
+            "problem.replace(horizon=steps)"
+        )
     return problem.steps, problem.system.n, problem.system.m, problem.system.p
 
 

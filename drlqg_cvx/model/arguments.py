@@ -52,7 +52,10 @@ def as_horizon(horizon: object, size: int) -> float:
             f"horizon must be a whole number, got {horizon!r:.60}; for an infinite one use math.inf"
         )
     steps = as_count("horizon", horizon)
-    remedy = 'for the steady state use an infinite horizon (math.inf, or "inf" in a file)'
+    remedy = (
+        'shorten it, or for the steady state use an infinite horizon (math.inf, or "inf" in a '
+        "file), with a set for each noise"
+    )
     if steps > MAX_HORIZON:
         raise ProblemError(f"horizon must be at most {MAX_HORIZON:,}, got {horizon}; {remedy}")
     require_memory(f"a horizon of {steps:,} steps", 80.0 * steps * size**2, remedy)

@@ -18,7 +18,10 @@ _MATRICES = 100
 def joint_size(system: System, horizon: float) -> int:
     """The length of the vector."""
     if horizon == np.inf:
-        raise ProblemError("joint noise needs a finite horizon, but the problem's is infinite")
+        raise ProblemError(
+            "joint noise needs a finite horizon, but the problem's is infinite; give a number of "
+            "steps, or give process and measurement instead of joint"
+        )
     return system.n + int(horizon) * (system.q + system.p)
 
 
@@ -29,7 +32,8 @@ def require_dense(system: System, horizon: float) -> None:
         f"a joint set of {size:,} dimensions",
         8.0 * (_MATRICES * size**2 + horizon * states**2),
         "shorten the horizon, or give a set for each step. For a joint KLBall about a white "
-        "nominal, dlqg with EndogenousKLBall(W, radius / horizon) takes time linear in the horizon",
+        "nominal, dlqg with EndogenousKLBall(W, radius / horizon, mean=mean) as the process noise "
+        "takes time linear in the horizon, but no limit and no regret",
     )
 
 

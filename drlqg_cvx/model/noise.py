@@ -20,6 +20,8 @@ from .joint import fitted_joint, joined, joint_size, split
 from .problem import ROLES, Blocks, Problem
 from .system import entries_of
 
+_NOT_A_SET = "a noise is one distribution, not a set, so write Gaussian(covariance)"
+
 Multipliers: TypeAlias = Blocks[Array] | Array | None
 """Lagrange multipliers for each source; for a decision-dependent set, `tau` at each step."""
 
@@ -76,7 +78,7 @@ def as_noise(problem: Problem, noise: Noise | None) -> Noise:
         horizon = None if role == "initial" else problem.horizon
         part = known(nominal.covariance, nominal.mean) if part is None else part
         law = part if isinstance(part, AmbiguitySet) else Gaussian(part)
-        require_type(f"noise.{role}", law, Gaussian, "a noise is one distribution, not a set")
+        require_type(f"noise.{role}", law, Gaussian, _NOT_A_SET)
         whole = law.covariance.shape[-1:] == nominal.covariance.shape[-1:]
         size, names, why = entries_of(problem.system if whole else stated, role)
         law = law if law is part else law._with(mean=nominal.mean[..., :size])
@@ -115,11 +117,12 @@ def _as_joint(problem: Problem, noise: Noise) -> Gaussian:
         raise ProblemError(f"a joint noise or a joint set cannot go with noise.{other}")
     if noise.joint is not None:
         size = joint_size(system, problem.horizon)
-        require_memory(f"a joint noise of {size:,} dimensions", 40.0 * size**2, "use a sampler")
+        remedy = "give a noise for each step, or in simulate and compare use a sampler"
+        require_memory(f"a joint noise of {size:,} dimensions", 40.0 * size**2, remedy)
         law = noise.joint
         if not isinstance(law, AmbiguitySet):
             law = Gaussian(law, np.concatenate([mean.ravel() for mean in problem.means]))
-        require_type("noise.joint", law, Gaussian, "a noise is one distribution, not a set")
+        require_type("noise.joint", law, Gaussian, _NOT_A_SET)
         return fitted_joint(law, "noise.joint", system, problem.horizon)
     assert problem.joint is not None
     covariance, mean = joined(*moments_of(problem, as_noise(problem.marginal, noise)))

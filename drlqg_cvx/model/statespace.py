@@ -55,8 +55,8 @@ def read_model(
     if period == 0 and len(A):
         if dt is None:
             raise ProblemError(
-                f"{name} is a continuous-time model; sample it with from_control(model, dt=...), "
-                "or the whole problem with Problem.from_continuous"
+                f"{name} is a continuous-time model; sample it with from_control(model, dt=...). "
+                "Problem.from_continuous samples a plant together with its cost and its noise"
             )
         A, B = zero_order_hold(A, B, dt)
     elif period and period is not True:

@@ -160,7 +160,8 @@ def _whitened(dense: Purified, square: _Square, sources: Blocks[Source]) -> _Ter
     if root is None:
         raise ProblemError(
             "the paper's literal (U) needs observations whose covariance is definite in floating "
-            "point; here it is singular, or the open loop grows too much over the horizon"
+            "point; here it is singular, or the open loop grows too much over the horizon. Use "
+            "upper_program instead"
         )
     innovations = scipy.linalg.solve_triangular(root, np.eye(len(root)), lower=True)
     seen = innovations @ dense.D

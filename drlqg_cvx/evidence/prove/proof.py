@@ -135,7 +135,7 @@ def _require_supported(problem: Problem) -> None:
         if kind not in (KLBall, WassersteinBall, Gaussian):
             raise ProblemError(
                 f"prove does not support {kind.__name__} (the {role} noise); it covers KLBall, "
-                "WassersteinBall and Gaussian, and no subclass of them"
+                "WassersteinBall and Gaussian, and no subclass of them. Use certify or verify"
             )
 
 
