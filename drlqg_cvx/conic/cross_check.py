@@ -14,7 +14,10 @@ from .solvers.size import cone_memory, cone_seconds, cone_work
 from .solvers.solver import Outcome, Solver
 from .source import Source
 
-MEND = 'Mend the closed form or the constraints; method="conic" uses the constraints alone'
+MEND = (
+    'Mend the closed form or the constraints. If you solve with method="conic", that uses the '
+    "constraints alone, unless the problem has an RMSLimit or an EndogenousKLBall"
+)
 
 _MOST_STEPS, _MOST_WORK, _SAMPLED_STEPS = 2000, 2 * 10**9, 50
 """Beyond so many steps, or so much `cone_work`, `solve` tests a closed form at only a sample."""

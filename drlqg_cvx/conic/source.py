@@ -15,7 +15,7 @@ from ..sets.forms import checks_itself, is_built_in, offers, respond
 from ..thresholds import NEGLIGIBLE_COST, NOISE, TIE
 from .compiled.compiled_set import CompiledSet, Covariances
 from .compiled.standard_form import constraints_of
-from .solvers.size import require_room
+from .solvers.size import SET_TOO_LARGE, require_room
 from .solvers.solver import Outcome, Solver
 
 
@@ -148,7 +148,7 @@ class Source:
             return self.centre, inner(F, self.centre), None
         what = f"the best response of {self.name}"
         needed = [(self.count * k, side) for k, side in self.response_cones]
-        require_room(what, needed, "use the closed form, or reduce the model")
+        require_room(what, needed, SET_TOO_LARGE)
         # Each step is a program of its own, so each is scaled to matter equally.
         terms = inner(abs(F), abs(self.typical))
         sizes = np.maximum(inner(F, self.typical), NEGLIGIBLE_COST * terms)

@@ -57,7 +57,7 @@ def solve(
     solution = solution_of(problem, design)
     if solution.status == "converged" or not design.must_converge:
         return solution
-    message = _shortfall(solution, design.bracket.tol if game.closes else None)
+    message = _shortfall(solution, design.bracket.tol if game.closes else None, backend)
     raise ConvergenceError(message, solution)
 
 
@@ -68,12 +68,21 @@ def solution_of(problem: Problem, design: Design) -> Solution:
     return solution_for(problem, **judge(design.bracket)._asdict(), **fields)
 
 
-def _shortfall(solution: Solution, tol: float | None) -> str:
-    remedies = {
-        "time limit": ["raise time_limit"],
-        "iteration limit": ["raise max_iterations"],
-        "stalled": ['try method="conic"'] * (solution.method == "fast"),
-    }[solution.status] + ["accept a larger tol"]
+def _remedies(solution: Solution, tol: float | None, solver: Solver) -> list[str]:
+    """What would let a run finish. `tol` is `None` if the game's bracket need not close."""
+    if solution.status == "stalled":
+        others = {"fast": ['try method="conic"'], "conic": ["try another solver"]}
+        return [*others.get(solution.method, []), "accept a larger tol"]
+    setting = "time_limit" if solution.status == "time limit" else "max_iterations"
+    if solution.method == "conic":
+        setting = solver.setting_of(solution.status)
+    if tol is None:  # such a search is cut short by a limit, however large `tol` is
+        return [f"raise {setting}"]
+    return [f"raise {setting}", "accept a larger tol"]
+
+
+def _shortfall(solution: Solution, tol: float | None, solver: Solver) -> str:
+    remedies = _remedies(solution, tol, solver)
     gap = "" if tol is None else f" at a relative gap of {solution.gap:.2g}, short of {tol:g}"
     doubt = "" if solution.verified else f", which is not verified: {solution.reason}"
     return (

@@ -113,7 +113,8 @@ def check_set(
     if not interior:
         note = (
             f"{name} has no interior that a solver can find, so bounds from its constraints "
-            "are not verified. Write equalities with ==, and use Gaussian for a set with one member"
+            "are not verified. Write equalities with ==, and use Gaussian for a set with one "
+            "member. If the set is only very thin, widen it"
         )
         checks[-2] = replace(checks[-2], error=None, note=note)
     elif offers(noise_set, "conic_form") and len(repeated.free):

@@ -22,6 +22,14 @@ SOLVER_ADVICE = (
     "is only a little off, raise tol"
 )
 
+STOPPED_ADVICE = {
+    "time limit": "Solve or certify the problem again with a larger time_limit, or raise tol",
+    "iteration limit": (
+        "Solve or certify the problem again with a larger max_iterations, or raise tol"
+    ),
+}
+"""For a bracket that a limit left open, by its status. Certifying a solution never narrows it."""
+
 Result = TypeVar("Result")
 
 

@@ -101,7 +101,10 @@ def _one_response(noise_set: AmbiguitySet, F: Array) -> Array:
     name = f"{type(noise_set).__name__}.best_response"
     # Against F = 0 every member is a best response, so any direction will do.
     direction = F.copy() if F.any() else np.eye(len(F))
-    hint = 'It must handle every F >= 0, singular ones too; method="conic" does without it'
+    hint = (
+        'It must handle every F >= 0, singular ones too. If you solve with method="conic", that '
+        "does without it, unless the problem has an RMSLimit or an EndogenousKLBall"
+    )
     with users_code(name, hint):
         answer = noise_set.best_response(direction)
     covariance = as_array(f"the result of {name}", answer)

@@ -131,7 +131,7 @@ def test_a_run_cut_short_is_not_called_infeasible():
     x = cp.Variable(3)
     empty = cp.Problem(cp.Minimize(x[0]), [cp.norm(x) <= 1, x[1] >= 2])
     never_sure = {"tol_infeas_rel": 0.0, "max_iter": 12}
-    with pytest.raises(dr.SolverError, match=r"MaxIterations.*raise max_iterations"):
+    with pytest.raises(dr.SolverError, match=r"MaxIterations.*raise solver_options.*max_iter"):
         Solver(options=never_sure).run(empty, "it")
     with pytest.raises(NoOptimum):
         Solver().run(empty, "it")

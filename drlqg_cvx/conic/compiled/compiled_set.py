@@ -18,7 +18,7 @@ from ..._linalg import Array, deviations, psd_part
 from ...errors import SolverError
 from ...sets.base import AmbiguitySet, varies
 from ...thresholds import LEAST_DEPTH, NOISE, SET_RESOLUTION
-from ..solvers.size import require_room
+from ..solvers.size import SET_TOO_LARGE, require_room
 from .batch import Batch
 from .cones import pack, unpack_expression, unpacking
 from .interior import PRECISE, find_interiors
@@ -42,7 +42,7 @@ class CompiledSet:
     def __init__(self, noise_set: AmbiguitySet, count: int, name: str) -> None:
         self.set, self.name = noise_set, name
         d = noise_set.covariance.shape[-1]
-        require_room(f"the set of {name}", [(1, d)], "give it closed forms, or reduce the model")
+        require_room(f"the set of {name}", [(1, d)], SET_TOO_LARGE)
         distinct = [noise_set.at(t) for t in range(count if varies(noise_set) else 1)]
         self._distinct = find_interiors(distinct, name)
         self._steps = self._distinct * (count // len(distinct))

@@ -123,7 +123,8 @@ def adversary_program(
     if loop.diverges:
         raise ProblemError("the controller does not stabilise the plant, so its cost is infinite")
     sizes = [size for source in sources for size in source.cone_sizes]
-    require_room(what, sizes, "use worst_case, which takes the closed forms")
+    remedy = "use fewer states or steps, or use worst_case if the sets have closed forms"
+    require_room(what, sizes, remedy)
     layout: Layout = Stacked() if scaled else Stepwise()
     F, members = loop.sensitivities(), list(map(layout.covariances, sources, COVARIANCES))
     unit = (payoff(F, typical_of(sources)) / problem.steps if scaled else 0.0) or 1.0

@@ -98,7 +98,7 @@ def evaluate_joint_lower(youla: Youla, source: Source, M: Array) -> Evaluation:
 
 
 def _scaled(youla: Youla, source: Source, scaled: bool) -> _Scaled:
-    remedy = 'use method="fast", which needs a closed form, or fewer steps'
+    remedy = 'use fewer steps, or solve with method="fast", which needs a closed form'
     require_room("the conic programs of a joint set", joint_cones(youla, source), remedy)
     (Z, D), typical = (youla.Z, youla.D), source.typical[0]
     if not (scaled and typical.any()):

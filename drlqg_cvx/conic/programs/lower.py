@@ -25,7 +25,7 @@ def sandwich_cones(estimation: Estimation, sources: Blocks[Source]) -> list[tupl
 
 def require_room_for_sandwich(estimation: Estimation, sources: Blocks[Source]) -> None:
     """Refuse at once where (L) and (U) will not fit in memory."""
-    remedy = 'use method="fast", which needs closed forms, or fewer states or steps'
+    remedy = 'use fewer states or steps, or solve with method="fast", which needs closed forms'
     require_room("the conic programs (L) and (U)", sandwich_cones(estimation, sources), remedy)
 
 

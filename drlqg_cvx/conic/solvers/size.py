@@ -13,6 +13,12 @@ CVXPY adds about as much as 100 entries for each cone, however small.
 _SECONDS = {0: 300 / 10**6, 2: 3 / 10**6, 3: 1 / 10**9}
 """Clarabel's measured time on (L), for these powers of a cone's entries; good to a factor of 3."""
 
+SET_TOO_LARGE = (
+    'reduce the model, or do without a solver: that takes method="auto" or "fast", and a built-in '
+    "ball or a set with best_responses and divergence"
+)
+"""The remedy where a single set will not fit. A plain `best_response` is checked by a solver."""
+
 
 def cone_memory(cones: Iterable[tuple[int, int]]) -> float:
     """Bytes for semidefinite cones `(count, side)`; they grow as the side's fourth power."""

@@ -128,6 +128,17 @@ class Solver:
             remedy = f"the time limit was reached before {what} was solved; raise time_limit"
             raise failure or SolverError(remedy, self.name, "time limit")
 
+    def setting_of(self, limit: str) -> str:
+        """What sets the `"iteration limit"` or the `"time limit"`, as the user would write it.
+
+        The solver's own option comes first, since it overrides the general argument.
+        """
+        iterations, seconds = _LIMIT_OPTIONS.get(self.name, (None, None))
+        option = seconds if limit == "time limit" else iterations
+        if option in self.options:
+            return f'solver_options["{option}"]'
+        return "time_limit" if limit == "time limit" else "max_iterations"
+
     def _options(self, extra: SolverOptions) -> Record:
         names = _LIMIT_OPTIONS.get(self.name, (None, None))
         iterations = self.limits.max_iterations
@@ -188,12 +199,13 @@ class Solver:
     def _failure(self, what: str, status: str) -> SolverError:
         other = "SCS" if self.name == "CLARABEL" else "CLARABEL"
         remedy = (
-            f'Bring the states and the noise to similar sizes, try solver="{other}", or use '
-            'method="fast" if the sets have closed forms'
+            f'Bring the states and the noise to similar sizes, or try solver="{other}". If the '
+            'sets have closed forms, method="fast" needs no solver, in a call that takes a method'
         )
         if limit := _limit_in(status):
-            argument = "time_limit" if limit == "time limit" else "max_iterations"
-            remedy = f"It reached its {limit} before it had a point; raise {argument}"
+            remedy = f"It reached its {limit} before it had a point; raise {self.setting_of(limit)}"
+        elif self.limits.max_iterations is not None:  # CVXOPT's status does not name that limit
+            remedy += ". It may also have stopped short: raise max_iterations"
         message = f"{self.name} failed on {what} with status {status}. {remedy}"
         return SolverError(message, self.name, status)
 

@@ -166,7 +166,8 @@ def augmented_endogenous(problem: Problem) -> Augmented:
         if len(source.free) and not has_closed_form(source.set):
             raise ProblemError(
                 f"{source.role} is a {type(source.set).__name__}, which has no closed form, and "
-                "beside an EndogenousKLBall a set needs one; write best_response(F) for it"
+                "beside an EndogenousKLBall a set needs one; write best_response(F) for it if it "
+                "is your own, or use a built-in ball instead"
             )
     return plant
 

@@ -64,17 +64,19 @@ class EndogenousGame(Game):
     ) -> Iterator[Design]:
         if "start" in options:
             raise ProblemError("start does not apply to an EndogenousKLBall")
+        finite = not self.problem.stationary
         if method in ("fast", "conic"):
+            others = '"guaranteed" or "linearized"' if finite else '"guaranteed"'
             raise ProblemError(
-                f'method "{method}" does not apply to an EndogenousKLBall; '
-                'use "guaranteed" or "linearized"'
+                f'method "{method}" does not apply to an EndogenousKLBall; use {others}'
             )
         method = one_of("method", method, ("auto", "guaranteed", "linearized"))
         tol = None if tol is None else as_positive("tol", tol, below=1.0)
         for name in options:
             one_of("option", name, (*_CHOICES, "tau"))
             if method != "linearized":
-                raise ProblemError(f'the option {name} applies only to method="linearized"')
+                remedy = "" if finite else ", which needs a finite horizon; leave the option out"
+                raise ProblemError(f'the option {name} applies only to method="linearized"{remedy}')
         yield self._design(method, tol, solver.limits, options)
 
     def _design(self, method: str, tol: float | None, limits: Limits, options: Record) -> Design:

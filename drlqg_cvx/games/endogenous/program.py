@@ -41,7 +41,8 @@ def cones_of(loop: Loop) -> list[tuple[int, int]]:
 
 def require_fit(loop: Loop) -> None:
     """Refuse a program that will not fit in memory."""
-    require_room(NAME, cones_of(loop), 'use method="fast", whose value is a true bound without it')
+    remedy = 'use worst_case with method="fast", whose value is a true bound without it'
+    require_room(NAME, cones_of(loop), remedy)
 
 
 def build(reference: AnyBound) -> tuple[Program, Callable[[], Array]]:

@@ -19,12 +19,14 @@ from ...conic.solvers.solver import Outcome, Solver
 from ...conic.source import Source
 from ...errors import ProblemError
 from ...model.problem import Blocks
+from ...sets.forms import is_trusted
 from ..base import Case, Claim
 from ..budget import Budget
 from ..checks import (
     EVALUATED,
     SOLVED,
     SOLVER_ADVICE,
+    STOPPED_ADVICE,
     Answer,
     Comparison,
     DoesNotApply,
@@ -111,8 +113,12 @@ class _Comparisons:
             either("(U) = fast", self.against_fast, U),
             afresh("literal (U) = upper", self.literal, SOLVER_ADVICE),
             *(
-                afresh(f"{s.role}: conic = closed form", partial(self.closed_form, s, block), MEND)
-                for s, block in blocks
+                afresh(
+                    f"{source.role}: conic = closed form",
+                    partial(self.closed_form, source, block),
+                    SOLVER_ADVICE if is_trusted(source.set) else MEND,
+                )
+                for source, block in blocks
             ),
             afresh("controller: SDP = Kalman", self.controller, SOLVER_ADVICE),
             Comparison("closed loop = upper", self.closed_loop, tol, advice=_AFRESH),
@@ -147,7 +153,8 @@ class _Comparisons:
             value = float(np.clip(objective, fast.lower.value, fast.upper.value))
             note = f"the fast path stopped at a gap of {fast.gap:.2g}; compared with its bracket"
         finding = self._compared(program.name, objective, "the fast path", value)
-        advice = "" if self.solved.bounds.closed_form else _CLOSED_FORM
+        built_in = all(is_trusted(source.set) for source in self.game.sources)
+        advice = "" if built_in or self.solved.bounds.closed_form else _CLOSED_FORM
         return _with_origin(finding._replace(note=note, advice=advice), program)
 
     def literal(self) -> Finding:
@@ -233,5 +240,5 @@ def _with_origin(finding: Finding, *programs: _Objective) -> Finding:
 
 
 def _open_advice(status: str) -> str:
-    remedy = {"time limit": "Raise time_limit", "iteration limit": "Raise max_iterations"}
-    return remedy.get(status, 'Solve with a smaller tol or with method="conic"') + ", or raise tol"
+    otherwise = 'Solve with a smaller tol or with method="conic", or raise tol'
+    return STOPPED_ADVICE.get(status, otherwise)

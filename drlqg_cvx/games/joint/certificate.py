@@ -13,7 +13,7 @@ from ...conic.programs.joint import evaluate_joint_lower, joint_cones, joint_low
 from ...conic.solvers.solver import Outcome, Solver
 from ...errors import ProblemError
 from ...linear.dense_loop import DenseLoop
-from ...sets.forms import has_closed_form
+from ...sets.forms import has_closed_form, is_trusted
 from ..base import Case, Claim
 from ..budget import BLOCK_EFFORT, Budget
 from ..checks import (
@@ -87,11 +87,12 @@ def case(game: JointGame, budget: Budget, tol: float, given: Claim | None) -> Ca
         "(U) evaluated = upper": lambda: compared("(U)", at_controller(), "upper", claim.upper),
     }
     gap = compared("lower", claim.lower, "upper", claim.upper)
+    block_advice = SOLVER_ADVICE if is_trusted(source.set) else MEND
     comparisons = [
         *(Comparison(*named, tol, "", EVALUATED, _AFRESH) for named in evaluations.items()),
         Comparison("(L) = lower", lambda: L()[1], tol, solver.name, SOLVED, SOLVER_ADVICE),
         Comparison("(U) = upper", lambda: U()[1], tol, solver.name, SOLVED, SOLVER_ADVICE),
-        Comparison("joint: conic = closed form", block, tol, solver.name, SOLVED, MEND),
+        Comparison("joint: conic = closed form", block, tol, solver.name, SOLVED, block_advice),
         Comparison(
             "lower = upper", lambda: gap, tol, advice="Solve with a smaller tol, or raise tol"
         ),

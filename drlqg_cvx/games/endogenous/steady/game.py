@@ -12,7 +12,7 @@ from ....linear.controller import ControllerLike
 from ....model.noise import noise_of
 from ....thresholds import DESCENT_PROGRESS, STEADY_GAP
 from ...base import Claim, Design, Evidence, Shape
-from ...checks import Comparison, compared
+from ...checks import STOPPED_ADVICE, Comparison, compared
 from ..game import EndogenousGame
 from ..upper import Loop
 from ..worst_noise import worst_noise
@@ -79,4 +79,5 @@ class SteadyGame(EndogenousGame):
     def _closing(self, claim: Claim, tol: float) -> list[Comparison]:
         gap = compared("lower", claim.lower, "upper", claim.upper)
         advice = "A huge set or a very slow mode can stall it: shrink E1 and E2, or raise tol"
+        advice = STOPPED_ADVICE.get(claim.status, advice)
         return [Comparison("lower = upper", lambda: gap, tol, advice=advice)]
