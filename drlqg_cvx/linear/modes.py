@@ -30,7 +30,10 @@ _NOT_DETECTABLE = "the plant is not detectable: no output sees {}, which does no
 
 
 class Plant(NamedTuple):
-    """What decides whether the two steady designs exist. `W` is the noise that the state gets."""
+    """What decides whether the two steady designs exist.
+
+    `W` is the noise that the state gets. The last `biases` states are those that a servo adds.
+    """
 
     A: Array
     B: Array
@@ -40,6 +43,7 @@ class Plant(NamedTuple):
     W: Array
     V: Array
     states: Names
+    biases: int = 0
 
     @classmethod
     def of(cls, problem: Problem) -> "Plant":
@@ -60,7 +64,7 @@ class Plant(NamedTuple):
         kept = np.flatnonzero(~dropped)
         A, Q, W = (X[np.ix_(kept, kept)] for X in (self.A, self.Q, self.W))
         labels = tuple(self.labels[i] for i in kept)
-        return Plant(A, self.B[kept], self.C[:, kept], Q, self.R, W, self.V, labels)
+        return Plant(A, self.B[kept], self.C[:, kept], Q, self.R, W, self.V, labels, self.biases)
 
 
 class Hidden(NamedTuple):
@@ -129,7 +133,7 @@ def _unreached(plant: Plant) -> str:
         return ""
     return (
         f"the plant is not stabilisable: no input reaches {_name(hidden, plant)}, which "
-        "does not decay. Add an input that acts there, or give the mode a little damping"
+        "does not decay. Add an input that acts there, or give the mode enough damping to decay"
     )
 
 
@@ -160,10 +164,14 @@ def _unexcited(plant: Plant) -> str:
     hidden = _hidden(dual.T, W, _is_on_unit_circle)
     if not hidden.modes:
         return ""
+    remedy = "Add a little process noise there"
+    first_bias = len(plant.A) - plant.biases
+    if not hidden.states[:first_bias].any():
+        remedy = "That is the servo's bias, so give drift a positive definite covariance"
     return (
         "no optimal filter is stable: the process noise does not excite "
         f"{_name(hidden, plant)}, on the unit circle, so the filter would stop correcting "
-        "it. Add a little process noise there"
+        f"it. {remedy}"
     )
 
 
