@@ -163,6 +163,7 @@ def refusal(*features):
     return pytest.raises(dr.ProblemError, match="|".join(["horizon", *map(NAMES.get, features)]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("first", "second", "horizon", "works"), cells(0))
 def test_two_features(first, second, horizon, works, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -106,6 +106,7 @@ def tracking(horizon):
     return dr.Problem(system, dr.Cost(Z.T @ Z, 1, 0, -Z.T), horizon, BALL, BALL, BALL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("horizon", [20, 60, 90, 120, 150, 400])
 def test_a_cost_that_cancels_is_true_or_unverified(horizon):
     problem = tracking(horizon)
@@ -166,6 +167,7 @@ def test_the_reason_for_a_refusal_does_not_depend_on_units(seed):
         solve([1, 0, 1], [1, 0, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [6, 43, 137, 230])
 def test_a_singular_wasserstein_nominal_needs_no_conic_solver(seed):
     problem = real_plant(seed)

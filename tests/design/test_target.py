@@ -46,6 +46,7 @@ def test_the_reference_values():
     assert dr.solve(aimed(example1(), [1, 0])).value == pytest.approx(9.5533666, rel=1e-7)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6))
 def test_a_target_is_a_shift_of_the_state(seed):
     problem = moving(seed)

@@ -73,6 +73,7 @@ def test_scales(scale):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize(
     "make",

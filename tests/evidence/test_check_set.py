@@ -118,6 +118,7 @@ def test_a_slightly_wrong_closed_form_gives_no_wrong_bound(error):
     assert exact <= dr.worst_case(problem, controller).value <= exact * (1 + 1e-6)
 
 
+@pytest.mark.slow
 def test_a_closed_form_that_is_wrong_at_one_step_of_many_is_caught(monkeypatch):
     class Lapse(mine.FrobeniusWithClosedForm):
         def best_response(self, F):

@@ -20,6 +20,7 @@ def test_example1_decays_as_the_theorem_says():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(5))
 def test_the_inequality_holds_on_random_games(seed):
     problem = random_game(seed, states=3, steps=5, radii=(0.01, 5), means=True)

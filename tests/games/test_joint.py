@@ -148,6 +148,7 @@ def test_a_wasserstein_ball_about_a_few_sample_runs(seed):
     assert solution.verified and dr.verify(solution).holds
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("objective", ["cost", "regret"])
 @pytest.mark.parametrize(
     ("kind", "radius"), [*RADII.items(), (dr.MomentBall, 3e-3), (dr.KLBall, 1e-6)]

@@ -75,6 +75,7 @@ def test_the_price_is_the_slope_in_the_mean_square(horizon):
     assert (low.upper - high.upper) / 2e-4 == pytest.approx(middle.limits[0].price, rel=0.1)
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(st.integers(0, 10**6))
 def test_both_worst_cases_by_independent_code(seed):
@@ -93,6 +94,7 @@ def test_both_worst_cases_by_independent_code(seed):
     assert solution.verified and dr.verify(solution).holds
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", [None, [0.5, 0]])
 @pytest.mark.parametrize("radius", [0, 1])
 def test_the_bracket_holds_the_best_linear_controller(target, radius):

@@ -70,6 +70,7 @@ def test_each_run_has_its_own_regret(horizon):
     assert problem.stationary or runs.costs.min() > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [*range(8), 10, 20, 39])
 def test_real_plants(seed):
     """In the last three, the regret is far below the rounding of the cost."""

@@ -139,6 +139,7 @@ def test_a_free_input_that_changes_no_cost_gets_no_huge_stationary_gain(seed):
     assert dr.expected_cost(problem, solution.controller) == pytest.approx(solution.value, rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 25, 93])
 def test_nearly_exact_outputs_give_no_false_lower_bound(seed):
     problem = degenerate(seed)[0]

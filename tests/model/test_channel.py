@@ -42,6 +42,7 @@ def test_the_solution_is_that_of_the_ball_about_the_state_noise(seed):
     assert cost == pytest.approx(solution.lower, rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_every_exogenous_function(seed):
     behind, direct = pair(seed)

@@ -52,6 +52,7 @@ def test_the_certificate_holds(kind):
     assert certificate.verified
 
 
+@pytest.mark.slow
 @every_set
 def test_the_solution_is_a_saddle_point(kind):
     problem = game(kind)

@@ -211,6 +211,7 @@ def test_without_a_finite_worst_case_the_worst_noise_costs_infinitely_much():
     assert "unstable in its worst case" in str(table)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "seed",
     [

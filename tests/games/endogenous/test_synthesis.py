@@ -85,6 +85,7 @@ def cart_pole(share):
     return dr.Problem(system, dr.Cost(1, 0.3), 30, dr.Gaussian(0.01), ball, dr.Gaussian(2.5e-4))
 
 
+@pytest.mark.slow
 def test_a_large_set_converges_to_what_a_descent_over_all_controllers_finds():
     solution = dr.solve(cart_pole(0.03))
     assert (solution.status, solution.upper) == ("converged", pytest.approx(10791.478, rel=1e-6))
