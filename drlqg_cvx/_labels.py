@@ -64,6 +64,11 @@ def names_in(*axes: Axis) -> Names:
     return None
 
 
+def names_or_numbers(names: Names, letter: str, count: int) -> list[str]:
+    """The names of `count` signals; without any, `u[0]`, `u[1]`, ... for the letter `u`."""
+    return list(names or (f"{letter}[{i}]" for i in range(count)))
+
+
 def portable(names: Sequence[Hashable], reserved: Collection[Hashable] = ()) -> list[Hashable]:
     """The names as python-control takes them, which is without a dot and each only once.
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._display import Report, Table, figure
-from .._labels import Names
+from .._labels import names_or_numbers
 from .._linalg import Array, eigenvalues
 from .._types import Record
 from ..design.results import Solution
@@ -28,8 +28,11 @@ class ShownDesign(Report):
     def _tables(self) -> list[Table]:
         solution, problem = self.solution, self.solution.problem
         system, K, L = problem.system, solution.feedback_gain, solution.filter_gain
-        x = _named(system.states, "x", system.n)
-        u, y = _named(system.inputs, "u", system.m), _named(system.outputs, "y", system.p)
+        x = names_or_numbers(system.states, "x", system.n)
+        u, y = (
+            names_or_numbers(system.inputs, "u", system.m),
+            names_or_numbers(system.outputs, "y", system.p),
+        )
         if K is None or L is None:
             gains = [_gain("Direct gain D, of u = C s + D y + c", solution.controller.D, u, y)]
         else:
@@ -57,10 +60,6 @@ class ShownDesign(Report):
 def _size(pole: complex) -> str:
     """The modulus, with digits enough to tell it from one."""
     return figure(abs(pole), _DIGITS + int(max(0.0, -np.log10(abs(1 - abs(pole)) or 1.0))))
-
-
-def _named(names: Names, letter: str, count: int) -> list[str]:
-    return list(names or (f"{letter}[{i}]" for i in range(count)))
 
 
 def _gain(title: str, gain: Array, rows: list[str], columns: list[str]) -> Table:

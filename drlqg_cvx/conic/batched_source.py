@@ -15,6 +15,7 @@ class BatchedSource(Source):
 
     @property
     def needs_solver(self) -> bool:
+        """Only once the closed form has failed, since the bounds then come from a solver."""
         return self._contradicted
 
     def bound(self, F: Array, closed_form: bool = True) -> tuple[Response, str]:

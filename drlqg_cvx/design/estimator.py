@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._labels import portable
+from .._labels import names_or_numbers, portable
 from .._linalg import Array
 from .._runtime import import_extra
 from .._types import Model, Vector
@@ -53,7 +53,7 @@ class RobustFilter(Solution):
         model, system = self.estimator.to_control(), self.problem.plant.system
         measurements = model.input_labels[: system.p]
         offset = model.input_labels[system.p + system.m :]
-        plant_inputs = system.inputs or [f"u[{i}]" for i in range(system.m)]
+        plant_inputs = names_or_numbers(system.inputs, "u", system.m)
         inputs = measurements + portable(plant_inputs, reserved=measurements + offset) + offset
         outputs = [f"estimate[{i}]" for i in range(model.noutputs)]
         control = import_extra("control", "control")
@@ -70,7 +70,8 @@ class FilterRun:
     """A filter at work."""
 
     def __init__(self, design: RobustFilter) -> None:
-        self._run, self._system = _EstimatorRun(design.estimator), design.problem.plant.system
+        self._run = _EstimatorRun(design.estimator)
+        self._system = design.problem.plant.system
 
     @property
     def time(self) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 from .._labels import order
 from .._linalg import Array
 from ..errors import ProblemError
-from ..games.checks import Check
+from ..games.checks import SOLVE_AGAIN, Check, judged
 from ..linear.closed_loop import ClosedLoop
 from ..linear.controller import Controller, realisation
 from ..linear.gains import gain_errors, prediction_errors, relative_error, sensor_errors
@@ -20,8 +20,6 @@ from ..linear.servo import steady_state_map, steady_state_units
 from ..model.problem import ENDOGENOUS, FILTER, Problem, has
 from ..model.servo import ServoProblem
 from ..thresholds import AGREEMENT
-
-_AGAIN = "Solve the problem again"
 
 
 def running_checks(problem: Problem, controller: Controller) -> tuple[Check, ...]:
@@ -42,7 +40,9 @@ def reference_checks(problem: Problem, controller: Controller) -> tuple[Check, .
         error, fault = math.inf, "the controller takes a reference, and the problem is no servo"
     else:
         return ()
-    return (_check("reference gives the steady state", error, f"{fault}. {_AGAIN}"),)
+    return (
+        judged("reference gives the steady state", error, AGREEMENT, f"{fault}. {SOLVE_AGAIN}"),
+    )
 
 
 def _gain_checks(problem: Problem, controller: Controller) -> tuple[Check, ...]:
@@ -56,13 +56,16 @@ def _gain_checks(problem: Problem, controller: Controller) -> tuple[Check, ...]:
     if not errors:
         return ()
     wrong = ", ".join(name for name, error in errors.items() if error > AGREEMENT)
-    fault = (
-        f"the controller is not the observer that its gains describe (see its {wrong}). {_AGAIN}, "
-        "or build a Controller from the matrices alone"
-    )
     if has(problem, FILTER):  # which cannot run from its matrices alone
-        fault = f"the filter is not the observer that its gains describe: see {wrong}. {_AGAIN}"
-    return (_check("gains are the controller's", max(errors.values()), fault),)
+        fault = (
+            f"the filter is not the observer that its gains describe: see {wrong}. {SOLVE_AGAIN}"
+        )
+    else:
+        fault = (
+            f"the controller is not the observer that its gains describe (see its {wrong}). "
+            f"{SOLVE_AGAIN}, or build a Controller from the matrices alone"
+        )
+    return (judged("gains are the controller's", max(errors.values()), AGREEMENT, fault),)
 
 
 def _name_checks(problem: Problem, controller: Controller) -> tuple[Check, ...]:
@@ -76,8 +79,8 @@ def _name_checks(problem: Problem, controller: Controller) -> tuple[Check, ...]:
         return ()
     wrong = [key for key, names in named.items() if not _match(key, controller, names)]
     subject = "filter" if has(problem, FILTER) else "controller"
-    fault = f"the {subject}'s {' and '.join(wrong)} do not have the problem's names. {_AGAIN}"
-    return (_check("names are the problem's", math.inf if wrong else 0.0, fault),)
+    fault = f"the {subject}'s {' and '.join(wrong)} do not have the problem's names. {SOLVE_AGAIN}"
+    return (judged("names are the problem's", math.inf if wrong else 0.0, AGREEMENT, fault),)
 
 
 def _match(key: str, controller: Controller, names: tuple[str, ...]) -> bool:
@@ -119,7 +122,7 @@ def _reference_error(problem: ServoProblem, controller: Controller) -> float:
     no_bias = np.zeros(steady[n:].shape)
     x = np.vstack([steady[:n], no_bias])
     x_size = np.vstack([steady_size[:n], no_bias])
-    policy, C = realisation(problem, controller), problem.stages.C
+    policy = realisation(problem, controller)
     if controller.filter_gain is None and problem.stationary:
         s = _state_at_rest(problem, controller, B_r, D_r)
         s_size = np.abs(s)
@@ -128,7 +131,8 @@ def _reference_error(problem: ServoProblem, controller: Controller) -> float:
     if len(s) != policy.A.shape[-1]:
         return math.inf
 
-    y, y_size = C @ x, abs(C) @ x_size
+    y = problem.stages.C @ x
+    y_size = abs(problem.stages.C) @ x_size
     state_terms = s_size + abs(policy.A) @ s_size + abs(policy.B) @ y_size
     input_terms = steady_size[n:] + abs(policy.C) @ s_size + abs(policy.D) @ y_size
     return max(
@@ -143,7 +147,3 @@ def _state_at_rest(problem: ServoProblem, controller: Controller, B_r: Array, D_
     loop = ClosedLoop(plant, controller)
     drive = np.vstack([plant.system.B @ D_r, B_r])
     return equilibrium(loop.A[0], drive)[plant.system.n :]
-
-
-def _check(name: str, error: float, fault: str) -> Check:
-    return Check(name, error, AGREEMENT, note="" if error <= AGREEMENT else fault)

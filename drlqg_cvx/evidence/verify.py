@@ -12,7 +12,7 @@ from ..bracket import allowance, judge, relative_gap
 from ..design.results import Solution, unverified
 from ..games import game_of
 from ..games.base import Claim, Recomputed
-from ..games.checks import Check, check_table
+from ..games.checks import Check, check_table, judged
 from .running import running_checks
 
 
@@ -83,7 +83,6 @@ def verification_of(solution: Solution, recomputed: Recomputed) -> Verification:
     for name, miss in (("lower", below), ("upper", above)):
         stored, fresh = (figure(getattr(each, name)) for each in (solution, verdict))
         note = f"the solution says {stored}, but its points give {fresh}. Solve the problem again"
-        failed = not abs(miss) <= tol
-        checks += (Check(f"stored {name} = recomputed", abs(miss), tol, note=note * failed),)
+        checks += (judged(f"stored {name} = recomputed", abs(miss), tol, note),)
     fields = {name: getattr(verdict, name) for name in ("lower", "upper", "verified", "reason")}
     return Verification(**fields, checks=checks)

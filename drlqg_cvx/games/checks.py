@@ -17,6 +17,8 @@ from ..errors import ProblemError, SolverError
 
 EVALUATED, SOLVED = "evaluated", "solved"
 
+SOLVE_AGAIN = "Solve the problem again"
+
 SOLVER_ADVICE = (
     "If the solver stopped short, raise max_iterations or time_limit, or try another solver; if it "
     "is only a little off, raise tol"
@@ -72,6 +74,11 @@ class Check:
     def to_dict(self) -> Record:
         """The fields, with `ran` and `passed`."""
         return {**vars(self), "ran": self.ran, "passed": self.passed}
+
+
+def judged(name: str, error: float, tolerance: float, fault: str) -> Check:
+    """A check that has run. It has the note `fault` only if it failed."""
+    return Check(name, error, tolerance, note="" if error <= tolerance else fault)
 
 
 def check_table(title: str, checks: tuple[Check, ...], notes: list[str]) -> Table:

@@ -10,7 +10,17 @@ from typing import TypeAlias
 import numpy as np
 
 from .._input import as_matrix, as_period, as_vector, frozen, require_shape, require_type, shaped
-from .._labels import OFFSET, REFERENCE, Names, arranged, labelled, names_in, picked, portable
+from .._labels import (
+    OFFSET,
+    REFERENCE,
+    Names,
+    arranged,
+    labelled,
+    names_in,
+    names_or_numbers,
+    picked,
+    portable,
+)
 from .._linalg import Array, stack
 from .._runtime import import_extra, quiet
 from .._types import Matrix, Model, Record, Vector
@@ -189,14 +199,14 @@ class Controller:
             B, D = np.column_stack([B, self.a]), np.column_stack([D, self.c])
             extras.append(OFFSET)
 
-        measurements = self.inputs or [f"y[{i}]" for i in range(p)]
+        measurements = names_or_numbers(self.inputs, "y", p)
         reserved = list(extras)
         if p > 1 and measurements[-1] == OFFSET:  # `from_control` would take it for the constant
             reserved.append(OFFSET)
         if self.D_r is not None:  # and any of these for one more reference
             reserved += filter(REFERENCE.fullmatch, measurements)
         inputs = portable(measurements, reserved) + extras
-        outputs = portable(self.outputs or [f"u[{i}]" for i in range(m)])
+        outputs = portable(names_or_numbers(self.outputs, "u", m))
         # Every state is kept, whatever python-control's global default says.
         options = {"dt": self.dt or True, "remove_useless_states": False}
         return control.ss(self.A, B, self.C, D, inputs=inputs, outputs=outputs, **options)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .._labels import Names
+from .._labels import Names, names_or_numbers
 from .._linalg import Array, eigenvalues, outer
 from ..errors import ProblemError
 from ..model.problem import Problem
@@ -55,9 +55,7 @@ class Plant(NamedTuple):
     @property
     def labels(self) -> list[str]:
         """What a message calls each state."""
-        if self.states is None:
-            return [f"x[{i}]" for i in range(len(self.A))]
-        return list(self.states)
+        return names_or_numbers(self.states, "x", len(self.A))
 
     def without(self, dropped: Array) -> "Plant":
         """The plant without the states that this mask marks. The others keep their labels."""

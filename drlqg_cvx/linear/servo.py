@@ -50,20 +50,21 @@ class ServoRegulator(Regulator):
             channel=problem.channel,
             plant=Plant.of(problem)._replace(biases=m) if problem.stationary else None,
         )
+        self.steady = steady_state_map(problem)
 
     def controller(self, L: Array) -> Controller:
         """The observer with these filter gains, and with the gains of the reference."""
-        return with_reference(super().controller(L), self.problem)
+        return with_reference(super().controller(L), self.problem, self.steady)
 
 
-def with_reference(observer: Controller, problem: ServoProblem) -> Controller:
-    """A servo's observer, with the gains that take it to the steady state of this problem.
+def with_reference(observer: Controller, problem: ServoProblem, steady: Array) -> Controller:
+    """A servo's observer, with the gains that take it to the `steady` state of a reference.
 
     The feedback acts on the distance from `(x_s, u_s)`. So a reference adds `[K, I] (x_s, u_s)` to
     the input, and the observer predicts with that input too.
     """
     assert observer.feedback_gain is not None
-    D_r = observer.feedback_gain @ steady_state_map(problem)
+    D_r = observer.feedback_gain @ steady
     B = problem.stages.B[0]  # which a servo has once for all steps
     return replace(observer, D_r=D_r, B_r=B @ D_r, references=problem.references)
 

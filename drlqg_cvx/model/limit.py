@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._input import as_array, as_positive, frozen, require_shape, require_type
-from .._labels import Labels, Names, arranged, labelled
+from .._labels import Labels, Names, arranged, labelled, names_or_numbers
 from .._linalg import Array
 from .._types import Matrix, Record
 from ..errors import ProblemError
@@ -113,8 +113,8 @@ def signal_of(limit: RMSLimit, system: System) -> Array:
 
 def formula_of(limit: RMSLimit, system: System) -> str:
     """A fitted limit's signal, such as `2 position - force` or `the length of (u[0], u[1])`."""
-    states = system.states or [f"x[{i}]" for i in range(system.n)]
-    inputs = system.inputs or [f"u[{i}]" for i in range(system.m)]
+    states = names_or_numbers(system.states, "x", system.n)
+    inputs = names_or_numbers(system.inputs, "u", system.m)
     rows = [row for row in signal_of(limit, system) if row.any()]
     sums = [_weighted_sum(row, [*states, *inputs]) for row in rows]
     return sums[0] if len(sums) == 1 else f"the length of ({', '.join(_first_few(sums))})"

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._input import require_shape, require_type
-from .._labels import arranged, names_in
+from .._labels import arranged, names_in, names_or_numbers
 from .._linalg import Array, block, block_diagonal, diagonal, stack
 from .._types import Matrix, Record
 from ..errors import ProblemError
@@ -115,7 +115,7 @@ def _require_regulation(problem: Problem) -> None:
 
 def _with_bias(system: System) -> System:
     A, B, C, n, m = system.A, system.B, system.C, system.n, system.m
-    bias = [f"bias of {name}" for name in system.inputs or (f"u[{i}]" for i in range(m))]
+    bias = [f"bias of {name}" for name in names_or_numbers(system.inputs, "u", m)]
     noises = system.disturbances
     return System(
         block([[A, B], [np.zeros((m, n)), np.eye(m)]]),

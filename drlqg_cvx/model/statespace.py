@@ -12,7 +12,7 @@ from .._types import Model
 from ..errors import ProblemError
 from ..thresholds import SAME_PERIOD
 from .sampling import zero_order_hold
-from .transfer import Entries, realise, realises
+from .transfer import Entries, has_response, realise
 
 Period = float | datetime.timedelta | np.timedelta64
 """A time step, as a user may give it."""
@@ -120,7 +120,7 @@ def _matrices(model: Model, library: str) -> tuple[Array, ...]:
     # Weights refer to states, so whoever has Slycot keeps the states that it chooses.
     if control.exception.slycot_check():
         matrices = _by_slycot(entries)
-        if matrices is not None and realises(matrices, entries, discrete):
+        if matrices is not None and has_response(matrices, entries, discrete):
             return matrices
     return realise(entries, discrete)
 
@@ -132,7 +132,7 @@ def _by_slycot(entries: Entries) -> tuple[Array, ...] | None:
     denominators = [[den for _, den in row] for row in entries]
     try:
         model = control.ss(control.tf(numerators, denominators))
-    except (ArithmeticError, ValueError, Warning):
+    except (ArithmeticError, ValueError, Warning):  # a warning, where the user makes those errors
         return None
     return model.A, model.B, model.C, model.D
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TypeAlias, cast
 
 import numpy as np
 
-from .._input import as_array, as_matrix, as_period, frozen, one_of
+from .._input import as_matrix, as_period, frozen, one_of
 from .._labels import Labels, Names, along, arranged, labelled, names_in
 from .._linalg import Array
 from .._types import Matrix, Model
@@ -147,10 +148,12 @@ class System:
 
 def _input_matrix(B: Matrix | None, n: int) -> tuple[Array, Labels]:
     """`B` and its labels. A plant without inputs has a `B` with no columns."""
-    values, _ = labelled("B", B)
-    # An empty list is how MATLAB writes a matrix that is not there.
-    if B is None or as_array("B", values, rank=2).shape[-1:] == (0,):
-        return frozen(np.zeros((n, 0))), ((), ())
+    no_inputs = frozen(np.zeros((n, 0))), ((), ())
+    if B is None:
+        return no_inputs
+    with suppress(ValueError, TypeError):  # a ragged list is refused below
+        if np.shape(B)[-1:] == (0,):  # as for MATLAB's `[]`
+            return no_inputs
     return labelled_matrix("B", B, "column" if n > 1 else "row")
 
 

@@ -47,7 +47,7 @@ def realise(entries: Entries, discrete: bool) -> tuple[Array, ...]:
     if len(forms) > 1:
         reduced = _minimal(A, B, C, np.array([j for j, den in forms for _ in den]))
         # Distinct poles of a quickly sampled model can look like copies of each other.
-        if realises((*reduced, D), entries, discrete):
+        if has_response((*reduced, D), entries, discrete):
             A, B, C = reduced
     return A, B, C, D
 
@@ -81,7 +81,7 @@ def _reachable(A: Array, B: Array) -> Array:
     return U
 
 
-def realises(matrices: Sequence[Array], entries: Entries, discrete: bool) -> bool:
+def has_response(matrices: Sequence[Array], entries: Entries, discrete: bool) -> bool:
     """Whether `A, B, C, D` has these transfer functions, each to its own size."""
     A, B, C, D = matrices
     for z in _test_points(entries, discrete):

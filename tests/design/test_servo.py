@@ -260,3 +260,8 @@ def test_a_measurement_may_be_named_like_a_reference(name):
     y = pd.Series({"other": 1.0, name: 2.0})
     expected = controller.start().step([2, 1], reference=[3, 4])
     assert again.start().step(y, reference=[3, 4]) == pytest.approx(expected)
+
+
+def test_a_replaced_track_that_cannot_be_reached_is_refused_by_a_builder_too():
+    with pytest.raises(dr.ProblemError, match="cannot reach every set point"):
+        dr.conic.lower_program(tracking().replace(track=np.eye(2)))

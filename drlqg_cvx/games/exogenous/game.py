@@ -28,7 +28,7 @@ from ...model.problem import Blocks
 from ...thresholds import AGREEMENT
 from ..base import Case, Claim, Design, Evidence, Recomputed, Shape
 from ..budget import Budget
-from ..checks import Answer, Check, difference
+from ..checks import Answer, difference, judged
 from ..convex import OUTSIDE, ConvexGame, parts_shape, refuse_tau
 from . import certificate
 
@@ -111,7 +111,7 @@ class ExogenousGame(ConvexGame):
         outside = max(float(s.distance(S).max()) for s, S in zip(sources, covariances, strict=True))
         if noise.feedback is not None or not all(map(np.array_equal, means, problem.means)):
             outside = math.inf
-        checks = (Check("noise is in the sets", outside, tol, note=OUTSIDE * (outside > tol)),)
+        checks = (judged("noise is in the sets", outside, tol, OUTSIDE),)
 
         end, _ = self.bounds.lower_near(covariances)
         lower = End(estimation.constant + end.value, end.rounding, end.doubt)

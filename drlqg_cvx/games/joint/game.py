@@ -31,7 +31,7 @@ from ...sets.gaussian import Gaussian
 from ...sets.moving_mean import MovingWasserstein
 from ..base import Case, Claim, Design, Evidence, Recomputed, Shape
 from ..budget import BLOCK_EFFORT, DEFAULT_SECONDS, PATIENCE_SECONDS, Budget
-from ..checks import Check
+from ..checks import judged
 from ..convex import OUTSIDE, ConvexGame, parts_shape, refuse_tau
 from ..exogenous.game import ExogenousGame
 from . import certificate
@@ -119,14 +119,14 @@ class JointGame(ConvexGame):
         tol, outside = self.agreement, float(source.distance(M[None])[0])
         if not (self.set.mean_moves or np.array_equal(law.mean, self.set.mean)):
             outside = math.inf
-        check = Check("noise is in the sets", outside, tol, note=OUTSIDE * (outside > tol))
+        check = judged("noise is in the sets", outside, tol, OUTSIDE)
         (end, _), (bound, doubt) = self.lower(*source.feasible(M[None])), self.bound(F)
         lost = max(self.rounding(loop, F, claim.noise), end.rounding)
         upper = End(constant + bound.value[0], lost, doubt)
         lower = End(self.youla.constant + end.value, lost, end.doubt)
-        return Recomputed(
-            Bracket(lower, upper, self._nominal_cost(constant, F, upper)), (check,), self.agreement
-        )
+        bracket = Bracket(lower, upper, self._nominal_cost(constant, F, upper))
+        tol = self.agreement  # which is a solver's, if a closed form has just failed its test
+        return Recomputed(bracket, (check,), tol)
 
     def case(self, budget: Budget, tol: float, given: Claim | None) -> Case:
         return certificate.case(self, budget, tol, given)

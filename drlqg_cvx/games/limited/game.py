@@ -12,18 +12,16 @@ from ...bracket import Bracket, End, judge, relative_gap
 from ...conic.solvers.solver import Solver
 from ...errors import ProblemError, SolverError
 from ...linear.controller import Controller, ControllerLike
-from ...linear.servo import with_reference
+from ...linear.servo import steady_state_map, with_reference
 from ...model.limit import LimitResult
 from ...model.problem import Blocks, Problem, limited_signal, stated_sets
 from ...model.servo import ServoProblem
 from ...sets.gaussian import known
 from ..base import Case, Claim, Design, Evidence, Game, Recomputed, Shape
 from ..budget import Budget
-from ..checks import Check, Comparison, Finding, compared, difference
+from ..checks import SOLVE_AGAIN, Check, Comparison, Finding, compared, difference, judged
 from .pricing import feedback_error, priced_problem, signal_problem
 from .search import bounding_price, keeping_price, too_tight
-
-_AGAIN = "Solve the problem again"
 
 # Riccati's equation is solved to about 1e-13 in the cost, which is quadratic in the gain's error.
 _SAME_FEEDBACK = 1e-6
@@ -91,7 +89,7 @@ class LimitedGame(Game):
         if isinstance(self.problem, ServoProblem):
             # Where several steady states hold the reference, the stated cost picks one. The cost
             # with the limit's multiplier added would pick another.
-            controller = with_reference(controller, self.problem)
+            controller = with_reference(controller, self.problem, steady_state_map(self.problem))
         found = self.worst_case(controller, "auto", solver, None)
         stops = ["time limit"] * (price > 0 and late()) + [x.bracket.stop for x in (above, below)]
         stop = next((stop for stop in stops if stop != "converged"), "converged")
@@ -120,8 +118,8 @@ class LimitedGame(Game):
             "the limit is kept": max(relative_gap(self.at_most, worst), 0.0),
             "stored worst RMS = recomputed": difference(stored, worst),
         }
-        note = f"the signal's root mean square can be {figure(worst)}. {_AGAIN}"
-        checks += tuple(Check(k, x, tol, note=note * (not x <= tol)) for k, x in errors.items())
+        note = f"the signal's root mean square can be {figure(worst)}. {SOLVE_AGAIN}"
+        checks += tuple(judged(name, error, tol, note) for name, error in errors.items())
         checks += self._multiplier_checks(claim)
         return Recomputed(found.bracket._replace(lower=_shifted(lower, offset)), checks, tol)
 
@@ -138,7 +136,9 @@ class LimitedGame(Game):
         best = compared("lower", claim.lower, "the priced game", value)
         best = best._replace(error=max(relative_gap(value, claim.lower), 0.0))
         comparisons = [x._replace(name=f"priced game, {x.name}") for x in priced.comparisons]
-        comparisons.append(Comparison("lower <= priced game", lambda: best, tol, advice=_AGAIN))
+        comparisons.append(
+            Comparison("lower <= priced game", lambda: best, tol, advice=SOLVE_AGAIN)
+        )
         if given is None:
             upper = compared(
                 "the controller's worst case", again.bracket.upper.value, "upper", claim.upper
@@ -178,23 +178,14 @@ class LimitedGame(Game):
         if multiplier is None:
             return ()
         error = feedback_error(self.problem, claim.controller, multiplier)
-        note = (
-            f"the controller's feedback is not the best one at the price {multiplier:g}. {_AGAIN}"
-        )
-        passed = error <= _SAME_FEEDBACK
-        return (
-            Check(
-                "stored price gives the feedback",
-                error,
-                _SAME_FEEDBACK,
-                note="" if passed else note,
-            ),
-        )
+        fault = f"the controller's feedback is not the best one at the price {multiplier:g}"
+        note = f"{fault}. {SOLVE_AGAIN}"
+        return (judged("stored price gives the feedback", error, _SAME_FEEDBACK, note),)
 
     def _lower_price(self, claim: Claim) -> float:
         price = claim.limits[0].lower_price if len(claim.limits) == 1 else None
         if price is None or not 0 <= price < math.inf:
-            raise ProblemError(f"the solution's limit needs a lower_price from 0 up. {_AGAIN}")
+            raise ProblemError(f"the solution's limit needs a lower_price from 0 up. {SOLVE_AGAIN}")
         return price
 
 
