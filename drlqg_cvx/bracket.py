@@ -4,7 +4,11 @@ import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from .thresholds import AGREEMENT, MOST_ROUNDING
+from .thresholds import AGREEMENT
+
+# Of a verified number: six digits must be left.
+MOST_ROUNDING = 1e-6
+
 
 NO_INTERIOR = (
     "a set has no interior that a solver can find, so its points hold only to the solver's "

@@ -12,10 +12,6 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from ._input import as_array, as_count, as_positive, one_of, require_type
-from ._linalg import Array, psd_factor
-from ._runtime import import_extra, quiet
-from ._types import Numbers, Record
 from .design.expected_cost import expected_cost
 from .design.lqg import lqg
 from .design.results import Solution
@@ -28,7 +24,14 @@ from .model.noise import marginals_of
 from .model.problem import ROLES, Problem
 from .study.comparison import Comparison
 from .study.simulation import Simulation
-from .thresholds import SAME_COST
+from .utils.input import as_array, as_count, as_positive, one_of, require_type
+from .utils.linalg import Array, psd_factor
+from .utils.runtime import import_extra, quiet
+from .utils.types import Numbers, Record
+
+# Costs this close are one bar of a histogram.
+SAME_COST = 1e-9
+
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

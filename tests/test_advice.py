@@ -63,7 +63,7 @@ def settles_at(problem, track):
 @pytest.fixture
 def memory(monkeypatch):
     """Call it with the bytes that the machine is to have."""
-    return lambda size: monkeypatch.setattr("drlqg_cvx._memory.machine_memory", lambda: size)
+    return lambda size: monkeypatch.setattr("drlqg_cvx.utils.memory.machine_memory", lambda: size)
 
 
 # Plants and servos

@@ -16,11 +16,8 @@ PACKAGE = ROOT / "drlqg_cvx"
 
 # A module may import from its own part, and from the parts of earlier layers.
 LAYERS = [
-    ["errors", "thresholds", "_types"],
-    ["_linalg", "bracket"],
-    ["_input", "_display", "_cones", "_cvxpy"],
-    ["_runtime", "_memory", "_labels"],
-    ["_semidefinite"],
+    ["errors", "thresholds"],
+    ["utils", "bracket"],
     ["sets"],
     ["model"],
     ["linear"],
@@ -51,14 +48,13 @@ def parts_imported_by(path):
                 yield part if part in DEPTH else "__init__"
 
 
-@pytest.mark.parametrize(
-    "path", sorted(PACKAGE.rglob("*.py")), ids=lambda p: str(p.relative_to(PACKAGE))
-)
-def test_imports_point_only_upward(path):
-    own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-    assert {
-        part for part in parts_imported_by(path) if part != own and DEPTH[part] >= DEPTH[own]
-    } == set()
+def test_imports_point_only_upward():
+    wrong = []
+    for path in sorted(PACKAGE.rglob("*.py")):
+        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        others = set(parts_imported_by(path)) - {own}
+        wrong += [f"{path} imports {part}" for part in others if DEPTH[part] >= DEPTH[own]]
+    assert wrong == []
 
 
 def files_with(pattern):
@@ -84,7 +80,7 @@ def test_cvxpys_private_parts_are_used_in_one_folder():
         r"(from|import) cvxpy\.|from cvxpy import|\bcp\.(settings|reductions|atoms|[A-Z_]+_ATOMS)"
         r"|_construct_chain|variable\._|\.save_value\(|\.numeric\(|\.get_data\(|\[.dims.\]"
     )
-    assert {name.split("/")[0] for name in files_with(private)} == {"_cvxpy"}
+    assert {name.rpartition("/")[0] for name in files_with(private)} == {"utils/cvxpy_private"}
 
 
 def test_the_library_starts_no_process():

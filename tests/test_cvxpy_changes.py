@@ -8,8 +8,9 @@ import pytest
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
 
 import drlqg_cvx as dr
-from drlqg_cvx import _cones, conic
-from drlqg_cvx._cvxpy import problem as private
+from drlqg_cvx import conic
+from drlqg_cvx.utils import cones
+from drlqg_cvx.utils.cvxpy_private import problem as private
 from tests.support import example1, run_python
 from tests.user_sets import Frobenius
 
@@ -130,4 +131,4 @@ def test_a_divergence_ball_names_the_version(monkeypatch):
 
 
 def test_our_list_of_semidefinite_atoms_is_cvxpys():
-    assert {atom.__name__ for atom in cp.PSD_ATOMS} == _cones.SEMIDEFINITE_ATOMS
+    assert {atom.__name__ for atom in cp.PSD_ATOMS} == cones.SEMIDEFINITE_ATOMS

@@ -5,8 +5,8 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from .._runtime import quiet
 from ..errors import ConvergenceError, DRLQGError, SolverError
+from ..utils.runtime import quiet
 from .arguments import parser
 from .output import BAD_INPUT, DONE, FAILED, complain, show_warning
 

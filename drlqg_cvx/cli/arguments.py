@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterable
 from importlib.metadata import version
 from typing import NoReturn
 
-from .._input import as_count, as_positive, one_of
 from ..errors import ProblemError
 from ..io.arrays import read_number
 from ..io.bundled import example_names
 from ..io.files import as_path
+from ..utils.input import as_count, as_positive, one_of
 from . import commands
 
 _Add = Callable[..., argparse.Action]  # a parser's `add_argument`

@@ -4,8 +4,6 @@ import os
 from argparse import Namespace
 from pathlib import Path
 
-from .._display import Table, lower_figure, upper_figure
-from .._types import Record
 from ..design.lqg import lqg
 from ..design.results import Solution
 from ..design.solve import solve
@@ -20,6 +18,8 @@ from ..model.problem import Problem
 from ..study.comparison import Comparison, compare
 from ..study.run_sizes import run_sizes
 from ..study.simulation import Simulation, simulate
+from ..utils.display import Table, lower_figure, upper_figure
+from ..utils.types import Record
 from .design import ShownDesign
 from .output import (
     DONE,

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._display import Report, Table, figure
-from .._labels import names_or_numbers
-from .._linalg import Array, eigenvalues
-from .._types import Record
 from ..design.results import Solution
 from ..games import game_of
 from ..model.problem import FILTER, SERVO, has
+from ..utils.display import Report, Table, figure
+from ..utils.labels import names_or_numbers
+from ..utils.linalg import Array, eigenvalues
+from ..utils.types import Record
 
 _MOST_ROWS, _MOST_COLUMNS, _DIGITS = 12, 8, 6
 

@@ -9,13 +9,13 @@ from typing import Protocol
 
 import numpy as np
 
-from .._input import one_of
-from .._runtime import import_extra
-from .._types import Record
 from ..errors import ProblemError, located
 from ..io.files import require_writable, write_bytes
 from ..study.comparison import Comparison
 from ..study.simulation import Simulation
+from ..utils.input import one_of
+from ..utils.runtime import import_extra
+from ..utils.types import Record
 
 DONE, FAILED, BAD_INPUT = 0, 1, 2
 

@@ -3,8 +3,6 @@
 import math
 from dataclasses import dataclass, replace
 
-from .._display import Table
-from .._types import Record
 from ..errors import ProblemError
 from ..evidence.prove import Proof, prove
 from ..evidence.verify import Verification, verify
@@ -12,6 +10,8 @@ from ..games.checks import Check
 from ..io import load_solution
 from ..io.sets import InvalidSet
 from ..thresholds import AGREEMENT
+from ..utils.display import Table
+from ..utils.types import Record
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

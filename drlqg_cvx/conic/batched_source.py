@@ -1,8 +1,8 @@
 """A user's set with a batched closed form, which verifies a bound only once it has been tested."""
 
-from .._linalg import Array
 from ..sets.base import Response
 from ..sets.forms import respond
+from ..utils.linalg import Array
 from .cross_check import cross_check, steps_to_test, tolerance_of, why_untestable
 from .solvers.solver import Solver
 from .source import Source

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .._linalg import Array
 from ..bracket import NO_INTERIOR, first_doubt
 from ..linear.costs import Stacks, payoff, total
 from ..linear.estimation import Estimation
@@ -11,6 +10,7 @@ from ..linear.incumbent import Incumbent, Lower, Upper
 from ..model.problem import Blocks
 from ..sets.base import Response
 from ..thresholds import NOISE
+from ..utils.linalg import Array
 from .source import Source
 
 

@@ -15,14 +15,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import Array, inner
 from ..bracket import NO_CONSTRAINTS, SAMPLED, TOO_LARGE, first_doubt
 from ..errors import ProblemError
 from ..sets.forms import checks_itself, is_trusted, offers, respond
-from ..thresholds import CONIC_GAP, NEGLIGIBLE_COST, REFUTATION
+from ..thresholds import CONIC_GAP, NEGLIGIBLE_COST
+from ..utils.linalg import Array, inner
 from .solvers.size import cone_memory, cone_seconds, cone_work
 from .solvers.solver import Outcome, Solver
 from .source import Source
+
+# Checked points that beat a closed form by more than rounding prove it wrong.
+REFUTATION = 1e-10
+
 
 MEND = (
     'Mend the closed form or the constraints. If you solve with method="conic", that uses the '

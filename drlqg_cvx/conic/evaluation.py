@@ -9,14 +9,16 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from .._linalg import Array, block, deviations, matvec, outer, reciprocal, sym
 from ..linear.estimation import Estimation
 from ..model.problem import Blocks
-from ..thresholds import CARRIED_ROUNDING
+from ..utils.linalg import Array, block, deviations, matvec, outer, reciprocal, sym
 from .programs.form import Data
 from .programs.lower import lower_statement
 from .programs.upper import upper_statement
 from .source import Source
+
+# A constraint's size includes this share of the largest earlier step's.
+CARRIED_ROUNDING = 1e-3
 
 
 class Evaluation(NamedTuple):
@@ -63,10 +65,10 @@ def evaluate_upper(
     closed_form: bool = True,
 ) -> Evaluation:
     """(U) at `Y = [I - L C, -L]' M [I - L C, -L]`, with each set's dual at its multipliers."""
-    data, M, n = Data.of(estimation), estimation.whole_price(L), L.shape[1]
+    data, M, n = Data.of(estimation), estimation.error_cost_to_go(L), L.shape[1]
     passed = block([[np.eye(n) - L @ estimation.C, -L]])
     # Where an input is free, `M` may be nothing but the rounding of the later prices.
-    later = matvec(abs(estimation.A).mT, deviations(estimation.noise_price[1:])) + deviations(M)
+    later = matvec(abs(estimation.A).mT, deviations(estimation.noise_weight[1:])) + deviations(M)
     price = abs(M) + CARRIED_ROUNDING * outer(np.maximum.accumulate(later[::-1])[::-1])
     Y, size = sym(passed.mT @ M @ passed), abs(passed.mT) @ price @ abs(passed)
     F, seen, due = upper_statement(data, Y, n)

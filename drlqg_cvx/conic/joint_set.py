@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .._linalg import Array
 from ..linear.dense_loop import DenseLoop
 from ..model.noise import Noise
 from ..model.problem import Problem
 from ..sets.gaussian import Gaussian, known
 from ..sets.moving_mean import bias_and_covariance, second_moment, with_moving_mean
+from ..utils.linalg import Array
 from .product_source import source_of
 
 

@@ -8,13 +8,13 @@ from functools import cached_property, reduce
 import cvxpy as cp
 import numpy as np
 
-from .. import _cones as cones
-from .._linalg import Array, block_diagonal
 from ..bracket import first_doubt
 from ..sets.base import AmbiguitySet, Response
 from ..sets.divergence import DivergenceBall
 from ..sets.forms import checks_itself, is_trusted, offers
 from ..sets.product import Product, side_by_side
+from ..utils import cones
+from ..utils.linalg import Array, block_diagonal
 from .batched_source import BatchedSource
 from .compiled.compiled_set import Covariances
 from .solvers.solver import Outcome, Solver

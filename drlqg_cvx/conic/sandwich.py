@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import TypeVar
 
-from .._linalg import Array
 from ..bracket import relative_gap
 from ..errors import ProblemError, SolverError
 from ..linear.estimation import Estimation
 from ..linear.incumbent import Incumbent, Lower
 from ..model.problem import Blocks
+from ..utils.linalg import Array
 from .bounds import Bounds
 from .programs.lower import lower_problem, require_room_for_sandwich
 from .programs.program import Program

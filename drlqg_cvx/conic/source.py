@@ -7,12 +7,12 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
-from .. import _cones as cones
-from .._linalg import Array, deviations, inner, outer, psd_part, reciprocal, stack, sym
 from ..bracket import NO_INTERIOR
 from ..sets.base import AmbiguitySet, Response
 from ..sets.forms import checks_itself, is_built_in, offers, respond
 from ..thresholds import NEGLIGIBLE_COST, NOISE, TIE
+from ..utils import cones
+from ..utils.linalg import Array, deviations, inner, outer, psd_part, reciprocal, stack, sym
 from .compiled.compiled_set import CompiledSet, Covariances
 from .compiled.standard_form import constraints_of
 from .solvers.size import SET_TOO_LARGE, require_room

@@ -1,10 +1,10 @@
 """The sources of a problem."""
 
-from .._linalg import Array
-from .._runtime import quiet
 from ..model.problem import ROLES, Blocks, Problem
 from ..sets.base import AmbiguitySet
 from ..sets.forms import has_closed_form, respond
+from ..utils.linalg import Array
+from ..utils.runtime import quiet
 from .product_source import source_of
 from .solvers.solver import Solver
 from .source import Source

@@ -9,15 +9,18 @@ from typing import ClassVar
 import cvxpy as cp
 import numpy as np
 
-from .. import _cones as cones
-from .._linalg import Array, inner, stack, sym
 from ..sets.base import AmbiguitySet, Response
 from ..sets.divergence import DivergenceBall, majorised
 from ..sets.phi import Phi
-from ..thresholds import SMALL_GROWTH
+from ..utils import cones
+from ..utils.linalg import Array, inner, stack, sym
 from .compiled.compiled_set import CompiledSet, Covariances
 from .solvers.solver import Outcome, Solver
 from .source import Source
+
+# Below this growth of a variance, chords beat a solver's own curve.
+SMALL_GROWTH = 1e-2
+
 
 _PIECES, _SHIFT = 64, 2.0
 """A small ball takes so many chords for each of its widths, from so many widths below 1."""

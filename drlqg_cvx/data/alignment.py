@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .._input import warn
 from ..errors import ProblemError
+from ..utils.input import warn
 from .clocks import ROW_NUMBERS, Clock
 from .dates import CALENDAR, DAY, MIDNIGHT
 from .stamps import CATCH_UP, SAME_PERIOD, with_code

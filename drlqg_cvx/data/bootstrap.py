@@ -5,12 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._input import as_count
-from .._linalg import Array, inner
-from .._runtime import progress_bar
 from ..errors import ProblemError
-from ..thresholds import REFIT_GAIN, REFIT_SHRINKAGE
+from ..thresholds import REFIT_GAIN
+from ..utils.input import as_count
+from ..utils.linalg import Array, inner
+from ..utils.runtime import progress_bar
 from .likelihood import Likelihood, Point
+
+# And is given up sooner, as it starts from its own truth.
+REFIT_SHRINKAGE = 1e3
+
 
 MAX_CONFIDENCE = 0.999
 

@@ -7,16 +7,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._display import Report, Table, figure
-from .._input import as_generator, as_positive, frozen, one_of
-from .._linalg import Array, diagonal, sym
-from .._runtime import quiet
-from .._types import Matrix, Seed
 from ..errors import ProblemError
 from ..model.system import System, SystemLike, as_system
 from ..sets.gaussian import Gaussian
 from ..sets.kl import KLBall
 from ..thresholds import TEST_LEVEL
+from ..utils.display import Report, Table, figure
+from ..utils.input import as_generator, as_positive, frozen, one_of
+from ..utils.linalg import Array, diagonal, sym
+from ..utils.runtime import quiet
+from ..utils.types import Matrix, Seed
 from .bootstrap import Bootstrap, count_resamples
 from .diagnostics import normality
 from .first_guess import first_guess, with_known_noise

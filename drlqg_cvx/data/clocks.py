@@ -5,13 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._input import warn
-from .._linalg import Array
-from .._types import Frame
-from ..thresholds import COARSE_CLOCK
+from ..utils.input import warn
+from ..utils.linalg import Array
+from ..utils.types import Frame
 from .columns import is_frame
 from .dates import CALENDAR, DAY, MIDNIGHT, START, read_stamps
 from .headers import hints_at_time, names_the_time, seconds_per_unit
+
+# Where this share of the stamps repeat, the clock is slower than the log.
+COARSE_CLOCK = 0.1
+
 
 ROW_NUMBERS = "row numbers"  # the origin of an index that merely counts the rows
 

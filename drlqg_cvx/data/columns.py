@@ -11,12 +11,12 @@ from typing import SupportsIndex
 
 import numpy as np
 
-from .._input import as_array, warn
-from .._labels import Names, order, picked
-from .._linalg import Array
-from .._types import Frame
 from ..errors import ProblemError
 from ..model.system import System
+from ..utils.input import as_array, warn
+from ..utils.labels import Names, order, picked
+from ..utils.linalg import Array
+from ..utils.types import Frame
 from .headers import names_the_time
 
 _DECIMAL_COMMA = re.compile(r"[-+]?(\d+|\d{1,3}(?P<grouped>\.\d{3})+),\d+([eE][-+]?\d+)?")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import Array
+from ..utils.linalg import Array
 
 HOUR, DAY = 3600, 86400  # in seconds
 

@@ -8,8 +8,15 @@ import math
 import numpy as np
 import scipy.special
 
-from .._linalg import Array, whiten
-from ..thresholds import COLLINEAR, OFFSET_LEVEL, TINY
+from ..thresholds import TINY
+from ..utils.linalg import Array, whiten
+
+# The chance that a log without an offset is said to have one.
+OFFSET_LEVEL = 1e-6
+
+# Regressors this close to dependent add no degree of freedom.
+COLLINEAR = 1e-8
+
 
 MAX_LAGS = 20
 

@@ -6,18 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import Array, cholesky, diagonal, outer
 from ..errors import ProblemError
 from ..linear.modes import Plant, filter_faults
 from ..linear.stationary import NoStabilisingSolution, stationary_kalman
 from ..model.system import System
 from ..sets.gaussian import Gaussian
-from ..thresholds import NOISE_FREE, SAFE_PIVOT
+from ..thresholds import SAFE_PIVOT
+from ..utils.linalg import Array, cholesky, diagonal, outer
 from .columns import signal_label
 from .likelihood import Likelihood
 from .missing import IncompleteLikelihood
 from .series import geometric_sum
 from .sources import KNOWN, Source
+
+# Innovations below this share of an output are its rounding.
+NOISE_FREE = 1e-13
+
 
 _ROUNDS = 4  # enough for the guess to forget the units of the model
 

@@ -11,18 +11,25 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from .._input import warn
-from .._linalg import Array, diagonal
-from .._memory import require_memory
 from ..errors import ProblemError
 from ..model.system import System
-from ..thresholds import FIT_GAIN, FIT_SHRINKAGE, SAFE_PIVOT, TEST_LEVEL
+from ..thresholds import SAFE_PIVOT, TEST_LEVEL
+from ..utils.input import warn
+from ..utils.linalg import Array, diagonal
+from ..utils.memory import require_memory
 from . import refusals
 from .bootstrap import Bootstrap
 from .diagnostics import offsets, variance_ratios, whiteness
 from .first_guess import Guess
 from .likelihood import Likelihood, Point
 from .sources import FORMS, KNOWN, Source
+
+# The log-likelihood that a fit may leave.
+FIT_GAIN = 1e-7
+
+# A variance that has shrunk by this factor is on its way to zero.
+FIT_SHRINKAGE = 1e10
+
 
 # Sensors differ in their units, so one variance for all of them is never assumed.
 _AUTOMATIC_FORMS = {"process": FORMS, "measurement": FORMS[:2]}

@@ -15,11 +15,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import Array, inner, matvec, psd_factor, psd_solve, sym
 from ..linear.recursions import filter_gain
-from ..thresholds import EIGENVALUE_ROUNDING, FILTER_SETTLED, LEAST_SCORING_STEP
+from ..thresholds import EIGENVALUE_ROUNDING, FILTER_SETTLED
+from ..utils.linalg import Array, inner, matvec, psd_factor, psd_solve, sym
 from .series import driven, finite_geometric_sum, geometric_sum, output_powers
 from .sources import Source
+
+# Fisher scoring has stalled once its step is cut to this share.
+LEAST_SCORING_STEP = 1e-6
 
 
 class Point(NamedTuple):

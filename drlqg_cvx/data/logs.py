@@ -4,15 +4,18 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from .._linalg import Array, spectral_radius
-from .._types import Frame
 from ..errors import ProblemError
 from ..model.system import System
-from ..thresholds import GAP_GROWTH
+from ..utils.linalg import Array, spectral_radius
+from ..utils.types import Frame
 from .alignment import require_one_clock
 from .clocks import Clock, find_clocks
 from .columns import is_frame, read_signal, signal_label
 from .stamps import require_even_steps
+
+# If a prediction's error grows more over a gap, the next noise is lost.
+GAP_GROWTH = 1e9
+
 
 _FEWEST_MEASUREMENTS = 20  # of one output: as many as the shortest log of the smallest plant has
 

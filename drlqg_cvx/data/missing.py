@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import Array, diagonal, inner, psd_solve, sym
 from ..thresholds import FILTER_SETTLED, REFIT_GAIN
+from ..utils.linalg import Array, diagonal, inner, psd_solve, sym
 from .likelihood import Likelihood, Point, information_per_row
 from .series import geometric_sum
 from .stretches import (

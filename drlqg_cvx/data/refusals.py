@@ -5,9 +5,9 @@ A function that looks for a fault returns an empty text where there is none.
 
 import numpy as np
 
-from .._linalg import Array
 from ..model.system import System
 from ..thresholds import TEST_LEVEL
+from ..utils.linalg import Array
 from .columns import signal_label
 from .likelihood import Likelihood
 

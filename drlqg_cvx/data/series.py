@@ -5,8 +5,8 @@ Each takes about `log2 N` array operations for `N` steps, where a loop over time
 
 import numpy as np
 
-from .._linalg import Array
 from ..thresholds import FILTER_SETTLED
+from ..utils.linalg import Array
 
 
 def geometric_sum(F: Array, Q: Array) -> Array:

@@ -5,15 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from .._input import require_shape, require_type, shaped
-from .._labels import arranged
-from .._linalg import Array, inner, sym
-from .._types import Matrix
 from ..errors import ProblemError
 from ..model.system import System, entries_of, labelled_matrix
 from ..sets.base import fitted
 from ..sets.gaussian import Gaussian
 from ..thresholds import TINY
+from ..utils.input import require_shape, require_type, shaped
+from ..utils.labels import arranged
+from ..utils.linalg import Array, inner, sym
+from ..utils.types import Matrix
 
 FORMS = "full", "diagonal", "scalar"
 """The forms in which a covariance can be fitted, from the widest to the narrowest."""

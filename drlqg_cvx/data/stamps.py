@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .._input import warn
-from .._linalg import Array
 from ..errors import ProblemError
+from ..utils.input import warn
+from ..utils.linalg import Array
 from .clocks import Clock
 from .dates import CALENDAR, DAY, HOUR
 

@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import Array, inner, matvec
 from ..thresholds import FILTER_SETTLED
+from ..utils.linalg import Array, inner, matvec
 from .series import driven, finite_geometric_sum, geometric_sum
 
 # A steady stretch has a fixed cost, which is about that of this many rows of the loop over time.

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from .._labels import names_or_numbers, portable
-from .._linalg import Array
-from .._runtime import import_extra
-from .._types import Model, Vector
 from ..errors import ProblemError
 from ..linear.controller import Controller, Run, signal_at
 from ..linear.filtering import estimator_of
 from ..model.filtering import FilterProblem
 from ..model.problem import Problem
+from ..utils.labels import names_or_numbers, portable
+from ..utils.linalg import Array
+from ..utils.runtime import import_extra
+from ..utils.types import Model, Vector
 from .results import Solution
 
 

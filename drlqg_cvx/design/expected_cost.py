@@ -6,9 +6,6 @@ import math
 
 import numpy as np
 
-from .._input import require_type
-from .._linalg import diagonal
-from .._runtime import quiet
 from ..bracket import LOST
 from ..errors import ProblemError
 from ..games import game_of
@@ -17,7 +14,13 @@ from ..linear.dense_loop import DenseLoop
 from ..model.noise import Noise, as_noise, marginals_of, moments_of
 from ..model.problem import FILTER, Problem, refuse
 from ..model.system import SystemLike, as_system, in_order_of
-from ..thresholds import AGREEMENT, LEAST_DIGITS
+from ..thresholds import AGREEMENT
+from ..utils.input import require_type
+from ..utils.linalg import diagonal
+from ..utils.runtime import quiet
+
+# A bare float cannot be marked unverified, so it is refused with more rounding.
+LEAST_DIGITS = 1e-3
 
 
 def on_plant(problem: Problem, system: SystemLike | None) -> Problem:

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import cast
 
-from .._runtime import quiet
-from .._types import Matrix
 from ..model.filtering import FilterProblem
 from ..model.system import SystemLike
 from ..sets.base import AmbiguitySet
+from ..utils.runtime import quiet
+from ..utils.types import Matrix
 from .estimator import RobustFilter
 from .solve import solve
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from .._runtime import quiet
 from ..games import game_of
 from ..linear.controller import Controller
 from ..model.problem import Problem
+from ..utils.runtime import quiet
 
 
 @quiet

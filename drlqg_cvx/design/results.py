@@ -5,9 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .._display import Report, Table, counted, figure, lower_figure, upper_figure
-from .._linalg import Array
-from .._types import Record
 from ..bracket import judge, relative_gap
 from ..games import game_of
 from ..games.base import Evidence
@@ -16,6 +13,9 @@ from ..model.joint import split
 from ..model.limit import LimitResult
 from ..model.noise import Multipliers, Noise
 from ..model.problem import FILTER, Blocks, Problem, has
+from ..utils.display import Report, Table, counted, figure, lower_figure, upper_figure
+from ..utils.linalg import Array
+from ..utils.types import Record
 
 
 def unverified(verified: bool, reason: str) -> list[str]:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from .._runtime import quiet
-from .._types import Matrix
 from ..linear.servo import steady_state_map
 from ..model.problem import Problem
 from ..model.servo import ServoProblem
 from ..sets.base import AmbiguitySet
+from ..utils.runtime import quiet
+from ..utils.types import Matrix
 
 
 @quiet

@@ -2,10 +2,6 @@
 
 from __future__ import annotations
 
-from .._display import counted, lower_figure, upper_figure
-from .._input import as_positive
-from .._runtime import Limits, quiet
-from .._types import SolverOptions
 from ..bracket import judge
 from ..conic.solvers.solver import Solver
 from ..errors import ConvergenceError
@@ -13,6 +9,10 @@ from ..games import game_of
 from ..games.base import Design
 from ..model.noise import Noise
 from ..model.problem import Problem
+from ..utils.display import counted, lower_figure, upper_figure
+from ..utils.input import as_positive
+from ..utils.runtime import Limits, quiet
+from ..utils.types import SolverOptions
 from .estimator import solution_for
 from .results import Solution
 

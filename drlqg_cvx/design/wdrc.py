@@ -10,9 +10,6 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
-from .._input import as_array, require_at_most
-from .._linalg import Array, inner, stack, sym
-from .._runtime import quiet
 from ..errors import ProblemError
 from ..games.endogenous.augmented import Augmented, padded
 from ..games.endogenous.descent import search
@@ -21,8 +18,20 @@ from ..games.endogenous.tilt import given, modes, tilt
 from ..linear.controller import Controller
 from ..linear.recursions import cost_to_go, feedback_gain, measurement_update
 from ..model.problem import FILTER, JOINT, LIMIT, SERVO, Problem, refuse
-from ..thresholds import COARSE_SEARCH, LARGEST_SQUARED, OFF_SINGULAR, WDRC_GRADIENT, WDRC_VALUE
+from ..thresholds import COARSE_SEARCH, LARGEST_SQUARED
+from ..utils.input import as_array, require_at_most
+from ..utils.linalg import Array, inner, stack, sym
+from ..utils.runtime import quiet
 from .lqg import lqg
+
+# A zero column of W-DRC's root is stationary, so its search starts this far.
+OFF_SINGULAR = 1e-3
+
+# That search goes on to rounding, as the one over the penalty compares values.
+WDRC_VALUE = 1e-15
+
+# Or to a gradient whose square is rounding.
+WDRC_GRADIENT = 1e-9
 
 
 class Design:

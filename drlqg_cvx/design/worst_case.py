@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from .._runtime import quiet
-from .._types import Numbers, SolverOptions
 from ..conic.solvers.solver import Solver
 from ..games import game_of
 from ..linear.controller import ControllerLike
 from ..model.problem import Problem
+from ..utils.runtime import quiet
+from ..utils.types import Numbers, SolverOptions
 from .results import WorstCase, worst_case_of
 
 

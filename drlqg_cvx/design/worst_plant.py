@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from .._display import Report, Table, figure
-from .._input import as_generator
-from .._runtime import quiet
-from .._types import Record, Seed
 from ..games import game_of
 from ..linear.controller import ControllerLike
 from ..model.noise import Noise
 from ..model.problem import Problem
 from ..model.system import System
+from ..utils.display import Report, Table, figure
+from ..utils.input import as_generator
+from ..utils.runtime import quiet
+from ..utils.types import Record, Seed
 from .expected_cost import expected_cost
 from .worst_case import worst_case
 

@@ -5,10 +5,6 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
-from .._display import Report, Table, figure, lower_figure, upper_figure
-from .._input import as_positive
-from .._runtime import Limits, progress_bar, quiet
-from .._types import Record, SolverOptions
 from ..bracket import judge
 from ..conic.solvers.solver import Solver
 from ..design.results import Solution, unverified, words_for
@@ -18,6 +14,10 @@ from ..games.budget import Budget
 from ..games.checks import Check, check_table
 from ..model.problem import Problem
 from ..thresholds import CONIC_GAP
+from ..utils.display import Report, Table, figure, lower_figure, upper_figure
+from ..utils.input import as_positive
+from ..utils.runtime import Limits, progress_bar, quiet
+from ..utils.types import Record, SolverOptions
 from .running import reference_checks
 from .verify import claim_of, verification_of
 

@@ -6,11 +6,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._cvxpy.guard import UnsupportedCVXPY
-from .._display import Report, Table
-from .._input import as_count, as_positive, require_type
-from .._linalg import Array, psd_factor
-from .._runtime import quiet
 from ..conic.compiled.standard_form import SetError
 from ..conic.cross_check import MEND, cross_check, spread
 from ..conic.product_source import source_of
@@ -26,6 +21,11 @@ from ..sets.phi import NoDivergence
 from ..sets.product import Product
 from ..sets.sinkhorn import SinkhornBall
 from ..thresholds import CONIC_GAP, TINY
+from ..utils.cvxpy_private.guard import UnsupportedCVXPY
+from ..utils.display import Report, Table
+from ..utils.input import as_count, as_positive, require_type
+from ..utils.linalg import Array, psd_factor
+from ..utils.runtime import quiet
 
 _MOST_DIRECTIONS = 10**6
 """Each direction is one more copy of the set in a conic program."""

@@ -6,10 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._display import Report, Table, figure
-from .._input import as_count, as_positive
-from .._linalg import Array
-from .._runtime import progress_bar, quiet
 from ..bracket import Bracket, End, judge
 from ..conic.bounds import nominal_cost, support
 from ..conic.cross_check import require_sound_closed_forms, spread
@@ -26,7 +22,17 @@ from ..linear.purified import Purified
 from ..model.noise import Noise, noise_of
 from ..model.problem import JOINT, REGRET, SERVO, Blocks, Problem, refuse
 from ..sets.forms import respond
-from ..thresholds import CONIC_DYNAMICS, FAST_DYNAMICS
+from ..utils.display import Report, Table, figure
+from ..utils.input import as_count, as_positive
+from ..utils.linalg import Array
+from ..utils.runtime import progress_bar, quiet
+
+# RK45's tolerance, and the gap that it then resolves.
+FAST_DYNAMICS = 1e-9, 1e-8
+
+# A conic response is noisy at 1e-5, and RK45 must not chase that noise.
+CONIC_DYNAMICS = 1e-4, 1e-5
+
 
 _MOST_WORK = 10**9
 """The largest `T^3 (n + p) (n + m)^2` that is taken: the work of one dense best response."""

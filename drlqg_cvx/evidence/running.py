@@ -8,8 +8,6 @@ import math
 
 import numpy as np
 
-from .._labels import order
-from .._linalg import Array
 from ..errors import ProblemError
 from ..games.checks import SOLVE_AGAIN, Check, judged
 from ..linear.closed_loop import ClosedLoop
@@ -20,6 +18,8 @@ from ..linear.servo import steady_state_map, steady_state_units
 from ..model.problem import ENDOGENOUS, FILTER, Problem, has
 from ..model.servo import ServoProblem
 from ..thresholds import AGREEMENT
+from ..utils.labels import order
+from ..utils.linalg import Array
 
 
 def running_checks(problem: Problem, controller: Controller) -> tuple[Check, ...]:

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from .._display import Report, Table, figure, lower_figure, upper_figure
-from .._input import require_type
-from .._runtime import quiet
-from .._types import Record
 from ..bracket import allowance, judge, relative_gap
 from ..design.results import Solution, unverified
 from ..games import game_of
 from ..games.base import Claim, Recomputed
 from ..games.checks import Check, check_table, judged
+from ..utils.display import Report, Table, figure, lower_figure, upper_figure
+from ..utils.input import require_type
+from ..utils.runtime import quiet
+from ..utils.types import Record
 from .running import running_checks
 
 

@@ -15,12 +15,12 @@ and column. Every iterate gives a valid bracket.
 import numpy as np
 import scipy.linalg
 
-from .._linalg import EPS, Array, block_diagonal, outer, reciprocal
-from .._runtime import Limits, progress_bar
 from ..linear.incumbent import Incumbent, Lower, Upper
 from ..linear.joint import Youla
 from ..sets.moving_mean import MovingWasserstein
 from ..thresholds import ARMIJO, TIE
+from ..utils.linalg import EPS, Array, block_diagonal, outer, reciprocal
+from ..utils.runtime import Limits, progress_bar
 
 MOST_GAINS = 6000
 """The most free entries of `Y`, whose Hessian is dense."""

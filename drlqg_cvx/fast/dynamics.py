@@ -11,10 +11,12 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.integrate import RK45
 
-from .._linalg import Array
 from ..errors import ConvergenceError
 from ..model.problem import Blocks
-from ..thresholds import SMALL_ENTRY
+from ..utils.linalg import Array
+
+# RK45 holds an entry below this share of its matrix to an absolute tolerance.
+SMALL_ENTRY = 1e-3
 
 
 def trajectory(

@@ -18,8 +18,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from .._linalg import EPS, Array, inner, pieces, stack
-from .._runtime import Limits, progress_bar
 from ..bracket import relative_gap
 from ..errors import ProblemError
 from ..linear.costs import Stacks, payoff, total
@@ -28,7 +26,13 @@ from ..linear.incumbent import Incumbent, Lower, Upper
 from ..model.problem import Blocks
 from ..sets.base import AmbiguitySet
 from ..sets.forms import can_smooth, respond, respond_smoothly
-from ..thresholds import DEPENDENT, LEAST_MIXING, TIE
+from ..thresholds import DEPENDENT, TIE
+from ..utils.linalg import EPS, Array, inner, pieces, stack
+from ..utils.runtime import Limits, progress_bar
+
+# The fast iteration has stalled if a step this short lowers its bound.
+LEAST_MIXING = 1e-9
+
 
 MEMORY = 10
 MAX_ITERATIONS = 2000

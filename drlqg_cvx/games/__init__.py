@@ -1,7 +1,7 @@
 """One kind of game in each folder, behind the interface `Game`."""
 
-from .._input import require_type
 from ..model.problem import Problem, require_inputs
+from ..utils.input import require_type
 from .base import Game
 from .endogenous.game import EndogenousGame
 from .endogenous.steady.game import SteadyGame

@@ -9,8 +9,6 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from .._linalg import Array
-from .._types import Numbers, Record
 from ..bracket import Bracket, judge
 from ..conic.solvers.solver import Solver
 from ..linear.closed_loop import ClosedLoop
@@ -20,6 +18,8 @@ from ..model.limit import LimitResult
 from ..model.noise import Multipliers, Noise
 from ..model.problem import Blocks, Problem
 from ..model.system import System
+from ..utils.linalg import Array
+from ..utils.types import Numbers, Record
 from .budget import Budget
 from .checks import Check, Comparison
 

@@ -7,10 +7,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
-from .._runtime import Limits
 from ..conic.solvers.size import cone_seconds, require_room
 from ..conic.solvers.solver import Solver
 from ..errors import ProblemError, SolverError
+from ..utils.runtime import Limits
 from .checks import NotRun
 
 Cones = Sequence[tuple[int, int]]

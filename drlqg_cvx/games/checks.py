@@ -7,13 +7,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
-from .._display import Table, figure
-from .._types import Record
 from ..bracket import relative_gap
 from ..conic.evaluation import Evaluation
 from ..conic.programs.program import Program
 from ..conic.solvers.solver import Outcome, Solver
 from ..errors import ProblemError, SolverError
+from ..utils.display import Table, figure
+from ..utils.types import Record
 
 EVALUATED, SOLVED = "evaluated", "solved"
 

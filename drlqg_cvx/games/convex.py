@@ -6,10 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._input import one_of
-from .._linalg import Array
-from .._runtime import Limits
-from .._types import Numbers, Record
 from ..bracket import NO_INTERIOR, first_doubt
 from ..conic.solvers.solver import Solver
 from ..conic.source import Source
@@ -20,6 +16,10 @@ from ..sets.base import Response
 from ..sets.forms import checks_itself, has_closed_form, is_trusted, respond
 from ..sets.product import Product
 from ..thresholds import AGREEMENT, CONIC_GAP, FAST_GAP, SOLVER_AGREEMENT
+from ..utils.input import one_of
+from ..utils.linalg import Array
+from ..utils.runtime import Limits
+from ..utils.types import Numbers, Record
 from .base import Design, Game, Shape
 
 OUTSIDE = "a covariance is outside its set, or a mean is not the problem's. Solve the problem again"

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._linalg import Array
-from .._memory import require_memory
 from ..errors import ProblemError
+from ..utils.linalg import Array
+from ..utils.memory import require_memory
 from .parsing import fields
 
 _NUMBER = re.compile(

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from .._input import one_of
+from ..utils.input import one_of
 
 _FOLDER = Path(__file__).with_name("examples")
 

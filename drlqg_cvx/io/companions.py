@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import scipy.sparse
 
-from .._input import warn
 from ..errors import printable
 from ..model.system import System
+from ..utils.input import warn
 from .workspace import Variable, Workspace
 
 

@@ -7,10 +7,10 @@ import tomllib
 from collections.abc import Sequence
 from pathlib import Path
 
-from .._input import one_of
-from .._memory import require_memory
-from .._types import Record
 from ..errors import ProblemError
+from ..utils.input import one_of
+from ..utils.memory import require_memory
+from ..utils.types import Record
 from .files import read_bytes
 
 MAX_DEPTH = 32  # of nested lists and tables; a stack of matrices in a solution reaches 6

@@ -7,8 +7,8 @@ library writes no TOML, and its indented JSON would put each number on a line of
 import json
 import re
 
-from .._types import Record
 from ..errors import ProblemError
+from ..utils.types import Record
 
 
 def json_text(document: Record) -> str:

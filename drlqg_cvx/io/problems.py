@@ -3,8 +3,6 @@
 from dataclasses import replace
 from pathlib import Path
 
-from .._input import one_of, require_type
-from .._types import Record
 from ..design.servo import servo
 from ..errors import ProblemError, located
 from ..model.cost import Cost
@@ -13,6 +11,8 @@ from ..model.limit import RMSLimit
 from ..model.problem import ROLES, Problem, stated_sets
 from ..model.servo import ServoProblem
 from ..model.system import System
+from ..utils.input import one_of, require_type
+from ..utils.types import Record
 from .arrays import is_text_vector, read_array, read_number, write_array
 from .parsing import fields
 from .sets import Kinds, read_set, write_set

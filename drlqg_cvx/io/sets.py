@@ -7,8 +7,6 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._input import one_of, require_type
-from .._types import Record
 from ..errors import ProblemError, located
 from ..sets.base import AmbiguitySet
 from ..sets.endogenous_kl import EndogenousKLBall, as_covering, is_covering
@@ -19,6 +17,8 @@ from ..sets.moment import MomentBall
 from ..sets.product import Product
 from ..sets.sinkhorn import SinkhornBall
 from ..sets.wasserstein import WassersteinBall
+from ..utils.input import one_of, require_type
+from ..utils.types import Record
 from .arrays import is_text_vector, read_array, read_number, write_array
 from .parsing import MAX_DEPTH, fields
 

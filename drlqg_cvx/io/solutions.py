@@ -7,9 +7,6 @@ bound or least favourable covariance comes back as it stands in the file.
 import dataclasses
 from pathlib import Path
 
-from .._input import as_array, as_count, frozen, require_shape, require_type
-from .._linalg import Array
-from .._types import Numbers, Record
 from ..design.estimator import solution_for
 from ..design.results import Solution
 from ..errors import ProblemError, located
@@ -19,6 +16,9 @@ from ..model.limit import LimitResult
 from ..model.noise import Multipliers, Noise, as_noise
 from ..model.problem import ROLES, Blocks, Problem, limited_signal
 from ..sets.gaussian import Gaussian, known
+from ..utils.input import as_array, as_count, frozen, require_shape, require_type
+from ..utils.linalg import Array
+from ..utils.types import Numbers, Record
 from .arrays import read_array, read_number, write_array
 from .parsing import fields
 from .problems import read_problem, write_problem

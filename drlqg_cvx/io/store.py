@@ -5,15 +5,15 @@ from __future__ import annotations
 import os
 from pathlib import Path
 
-from .._input import as_count, one_of
-from .._runtime import quiet
-from .._types import Record
 from ..design.estimator import RobustFilter
 from ..design.results import Solution
 from ..errors import ProblemError, located
 from ..evidence.certify import Certificate
 from ..linear.controller import Controller, as_controller
 from ..model.problem import Problem
+from ..utils.input import as_count, one_of
+from ..utils.runtime import quiet
+from ..utils.types import Record
 from .bundled import example_names, example_path
 from .files import PathLike, as_path, require_size, write_bytes
 from .gains import gains_file

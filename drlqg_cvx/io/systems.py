@@ -8,20 +8,23 @@ from pathlib import Path
 
 import numpy as np
 
-from .._input import as_array, as_period, require_shape, require_type
-from .._linalg import Array, spectral_radius, stack
-from .._runtime import quiet
-from .._types import Matrix, Record
 from ..errors import ProblemError, located
 from ..model.sampling import zero_order_hold
 from ..model.statespace import Period
 from ..model.system import System
-from ..thresholds import SINGULAR_MASS
+from ..utils.input import as_array, as_period, require_shape, require_type
+from ..utils.linalg import Array, spectral_radius, stack
+from ..utils.runtime import quiet
+from ..utils.types import Matrix, Record
 from .arrays import is_text_vector, read_array, read_number, write_array
 from .companions import sure_feedthrough, warn_of_unused
 from .files import PathLike, as_path
 from .parsing import fields
 from .workspace import Workspace
+
+# A mass matrix of a larger condition number leaves too few digits.
+SINGULAR_MASS = 1e13
+
 
 _NAMES = "inputs", "outputs", "states", "disturbances"
 

@@ -9,10 +9,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse
 
-from .._input import as_array
-from .._linalg import Array
-from .._types import Record
 from ..errors import ProblemError
+from ..utils.input import as_array
+from ..utils.linalg import Array
+from ..utils.types import Record
 from .files import read_bytes, require_size
 from .matlab import mat_variables
 

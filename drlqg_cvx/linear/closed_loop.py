@@ -5,8 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from .._input import require_shape
-from .._linalg import (
+from ..errors import ProblemError
+from ..model.problem import Blocks, Problem
+from ..utils.input import require_shape
+from ..utils.linalg import (
     EPS,
     Array,
     block,
@@ -19,13 +21,14 @@ from .._linalg import (
     spectral_radius,
     sym,
 )
-from ..errors import ProblemError
-from ..model.problem import Blocks, Problem
-from ..thresholds import CANCELLATION
 from .controller import ControllerLike, realisation
 from .costs import payoff, payoff_rounding, run_cost
 from .lyapunov import equilibrium, rough_lyapunov, stationary_lyapunov
 from .recursions import lyapunov
+
+# Where a step's terms are so many times their sum, a closed loop takes factors.
+CANCELLATION = 1e3
+
 
 _MOST_STEPS = 20_000  # the longest finite horizon that may stand in for an infinite one
 
@@ -68,7 +71,7 @@ class ClosedLoop:
     def sensitivities(self) -> Blocks[Array]:
         """The `F_i` for which the cost is `mean_cost + sum <F_i, Sigma_i>`."""
         F = self._at_the_state()
-        return F._replace(process=self.problem.channel.price(F.process))
+        return F._replace(process=self.problem.channel.weight(F.process))
 
     def mean_cost(self, means: Blocks[Array]) -> float:
         """The cost of the run in which every noise equals its mean."""

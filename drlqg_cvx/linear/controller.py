@@ -9,8 +9,21 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._input import as_matrix, as_period, as_vector, frozen, require_shape, require_type, shaped
-from .._labels import (
+from ..errors import ProblemError
+from ..model.problem import FILTER, Problem, has, refuse
+from ..model.statespace import Period, library_of
+from ..model.system import signal_names
+from ..thresholds import SAME_PERIOD
+from ..utils.input import (
+    as_matrix,
+    as_period,
+    as_vector,
+    frozen,
+    require_shape,
+    require_type,
+    shaped,
+)
+from ..utils.labels import (
     OFFSET,
     REFERENCE,
     Names,
@@ -21,14 +34,9 @@ from .._labels import (
     picked,
     portable,
 )
-from .._linalg import Array, stack
-from .._runtime import import_extra, quiet
-from .._types import Matrix, Model, Record, Vector
-from ..errors import ProblemError
-from ..model.problem import FILTER, Problem, has, refuse
-from ..model.statespace import Period, library_of
-from ..model.system import signal_names
-from ..thresholds import SAME_PERIOD
+from ..utils.linalg import Array, stack
+from ..utils.runtime import import_extra, quiet
+from ..utils.types import Matrix, Model, Record, Vector
 from . import purified
 from .controller_input import read_controller, read_matrices, read_reference_gains, reference_labels
 from .purified import Realisation

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from .._input import as_array, as_matrix, require_shape, shaped
-from .._labels import OFFSET, REFERENCE, Labels, Names, portable
-from .._linalg import Array, stack
-from .._types import Model, Record
 from ..errors import ProblemError
 from ..model.statespace import Period, read_model
 from ..model.system import labelled_matrix
+from ..utils.input import as_array, as_matrix, require_shape, shaped
+from ..utils.labels import OFFSET, REFERENCE, Labels, Names, portable
+from ..utils.linalg import Array, stack
+from ..utils.types import Model, Record
 
 
 def read_matrices(

@@ -6,8 +6,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._linalg import EPS, Array, inner, matvec
 from ..model.problem import Problem
+from ..utils.linalg import EPS, Array, inner, matvec
 from .recursions import require_finite
 
 Stacks: TypeAlias = Sequence[Array]

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse
 
-from .._linalg import EPS, Array, diagonal
 from ..model.joint import split
 from ..model.problem import Problem
 from ..sets.gaussian import Gaussian
+from ..utils.linalg import EPS, Array, diagonal
 from .controller import ControllerLike, realisation
 from .joint import Roots, gram
 from .kinds import hindsight_of

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import Array, spectral_radius, sym
 from ..errors import ProblemError
 from ..model.channel import Channel
 from ..model.problem import Blocks
+from ..utils.linalg import Array, spectral_radius, sym
 from . import tuned
 from .costs import Stacks
 from .lyapunov import stationary_lyapunov
@@ -27,8 +27,8 @@ class Estimation(NamedTuple):
         A: A stack, like all the data. On an infinite horizon its one step follows itself.
         C: Likewise.
         stationary: Whether the horizon is infinite.
-        noise_price: `P_0 .. P_T`: what a change of each state would cost if it were seen at once.
-        error_price: The weight on the estimation error after each measurement.
+        noise_weight: `P_0 .. P_T`: what a change of each state would cost if it were seen at once.
+        error_weight: The weight on the estimation error after each measurement.
         constant: The part of the cost that no covariance changes.
         channel: `G`.
         plant: On an infinite horizon, what is needed to say why there is no filter.
@@ -37,8 +37,8 @@ class Estimation(NamedTuple):
     A: Array
     C: Array
     stationary: bool
-    noise_price: Array
-    error_price: Array
+    noise_weight: Array
+    error_weight: Array
     constant: float = 0.0
     channel: Channel = Channel()
     plant: Plant | None = None
@@ -63,12 +63,12 @@ class Estimation(NamedTuple):
         passed = np.eye(S.shape[-1]) - L @ self.C
         return sym(passed @ S @ passed.mT + L @ V @ L.mT)
 
-    def whole_price(self, L: Array) -> Array:
+    def error_cost_to_go(self, L: Array) -> Array:
         """The price `M` of the error after a measurement, with what that error costs later on:
 
-        M = error_price + A' N+ A      N = (I - L C)' M (I - L C),   N_T = 0
+        M = error_weight + A' N+ A      N = (I - L C)' M (I - L C),   N_T = 0
         """
-        return self._whole_price(np.eye(self.A.shape[-1]) - L @ self.C)
+        return self._error_cost_to_go(np.eye(self.A.shape[-1]) - L @ self.C)
 
     def sensitivities(self, L: Array) -> Blocks[Array]:
         """The `F_i` of filter gains:
@@ -77,11 +77,11 @@ class Estimation(NamedTuple):
         """
         if not self.stationary and tuned.stepping_pays(L.shape[1]):
             state, sensor = self._step_by_step(L)
-            return Blocks(state[:1], self.channel.price(state[1:]), sensor)
-        passed, state = np.eye(self.A.shape[-1]) - L @ self.C, self.noise_price.copy()
-        M = self._whole_price(passed)
+            return Blocks(state[:1], self.channel.weight(state[1:]), sensor)
+        passed, state = np.eye(self.A.shape[-1]) - L @ self.C, self.noise_weight.copy()
+        M = self._error_cost_to_go(passed)
         state[slice(1, None) if self.stationary else slice(-1)] += passed.mT @ M @ passed
-        return Blocks(state[:1], self.channel.price(state[1:]), L.mT @ M @ L)
+        return Blocks(state[:1], self.channel.weight(state[1:]), L.mT @ M @ L)
 
     def respond(self, covariances: Stacks) -> tuple[Array, Blocks[Array]]:
         """The best response: the Kalman gains, and their sensitivities."""
@@ -91,22 +91,22 @@ class Estimation(NamedTuple):
     def _step_by_step(self, L: Array) -> tuple[Array, Array]:
         """`P + N` and `L' M L` for large matrices: a product fewer, and no stack between."""
         steps, n, p = L.shape
-        state, sensor = np.empty(self.noise_price.shape), np.empty((steps, p, p))
-        state[-1], M, identity = self.noise_price[-1], self.error_price[-1], np.eye(n)
+        state, sensor = np.empty(self.noise_weight.shape), np.empty((steps, p, p))
+        state[-1], M, identity = self.noise_weight[-1], self.error_weight[-1], np.eye(n)
         for t in reversed(range(steps)):
             passed = identity - L[t].dot(self.C[t])
             N = passed.T.dot(M.dot(passed))
-            np.add(self.noise_price[t], N, out=state[t])
+            np.add(self.noise_weight[t], N, out=state[t])
             L[t].T.dot(M.dot(L[t]), out=sensor[t])
             if t:
                 M = self.A[t - 1].T.dot(N.dot(self.A[t - 1]))
-                M += self.error_price[t - 1]
+                M += self.error_weight[t - 1]
         if not np.isfinite(M).all():  # an overflow at any step spreads to the first
-            require_finite("the cost", self.whole_price(L), backward=True)
+            require_finite("the cost", self.error_cost_to_go(L), backward=True)
         return state, sensor
 
-    def _whole_price(self, passed: Array) -> Array:
-        A, price = self.A, self.error_price
+    def _error_cost_to_go(self, passed: Array) -> Array:
+        A, price = self.A, self.error_weight
         if not self.stationary:
             return lyapunov(passed[1:] @ A[:-1], price[:-1], price[-1])
         if not spectral_radius(passed[0] @ A[0]) < 1:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._linalg import Array, matvec, stack
 from ..model.filtering import FilterProblem
+from ..utils.linalg import Array, matvec, stack
 from .controller import Controller, with_sensor
 from .regulator import Regulator
 

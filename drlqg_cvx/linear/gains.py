@@ -17,10 +17,10 @@ import math
 
 import numpy as np
 
-from .._linalg import Array, matvec, reciprocal, stack
 from ..model.filtering import FilterProblem
 from ..model.problem import Problem
 from ..thresholds import AGREEMENT
+from ..utils.linalg import Array, matvec, reciprocal, stack
 from .controller import GAINS, Controller, realisation, sensor_of
 from .purified import Realisation
 

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from .._linalg import Array
 from ..bracket import relative_gap, survives
 from ..sets.base import Response
-from ..thresholds import ROUNDED_GAINS
+from ..utils.linalg import Array
 from .costs import Stacks, payoff, payoff_rounding
+
+# Gains that divide by rounding cost up to so many times their payoff's rounding.
+ROUNDED_GAINS = 10
 
 
 class Lower(NamedTuple):

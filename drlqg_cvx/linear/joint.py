@@ -17,15 +17,21 @@ from itertools import islice
 import numpy as np
 import scipy.linalg
 
-from .._input import frozen
-from .._linalg import Array, block, cholesky, diagonal, matvec, psd_factor, rank_floor
 from ..model.joint import diagonal_blocks, split
 from ..model.problem import Problem
-from ..thresholds import KNOWN_INNOVATION, OBSERVER_NOISE
+from ..utils.input import frozen
+from ..utils.linalg import Array, block, cholesky, diagonal, matvec, psd_factor, rank_floor
 from .controller import Controller, labels_of
 from .kinds import regulator_of
 from .recursions import kalman, require_finite
 from .regret import Hindsight
+
+# An innovation with a smaller share of its variance left is predictable.
+KNOWN_INNOVATION = 1e-12
+
+# More noise, in every direction, keeps a filter stable and nearly Kalman's.
+OBSERVER_NOISE = 1e-4
+
 
 _BATCH = 64  # steps whose rows are multiplied out together
 

@@ -1,10 +1,10 @@
 """Which prices and which closed loop go with a problem."""
 
-from .._linalg import Array
 from ..errors import ProblemError
 from ..model.filtering import FilterProblem
 from ..model.problem import Problem
 from ..model.servo import ServoProblem
+from ..utils.linalg import Array
 from .closed_loop import ClosedLoop
 from .controller import ControllerLike
 from .filtering import FilterRegulator
@@ -20,7 +20,7 @@ def regulator_of(problem: Problem) -> Regulator:
     else:
         regulator = (FilterRegulator if isinstance(problem, FilterProblem) else Regulator)(problem)
     if problem.objective == "regret":  # a noise costs what knowing it in advance would have saved
-        prices = {"noise_price": Hindsight(regulator).saving, "constant": 0.0}
+        prices = {"noise_weight": Hindsight(regulator).saving, "constant": 0.0}
         regulator.estimation = regulator.estimation._replace(**prices)  # type: ignore[arg-type]
     return regulator
 

@@ -3,9 +3,15 @@
 import numpy as np
 import scipy.linalg
 
-from .._linalg import EPS, Array, deviations, outer, reciprocal, spectral_radius, sym
 from ..errors import ProblemError
-from ..thresholds import LYAPUNOV_SETTLED, LYAPUNOV_USABLE
+from ..utils.linalg import EPS, Array, deviations, outer, reciprocal, spectral_radius, sym
+
+# Iterative refinement stops at this change of `P`.
+LYAPUNOV_SETTLED = 1e-12
+
+# And has failed if no change was smaller than this.
+LYAPUNOV_USABLE = 1e-6
+
 
 _DOUBLINGS = 60  # `2^60` terms reach every mode that float64 can tell from the unit circle
 _REFINEMENTS = 12

@@ -14,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .._labels import Names, names_or_numbers
-from .._linalg import Array, eigenvalues, outer
 from ..errors import ProblemError
 from ..model.problem import Problem
 from ..thresholds import HIDDEN_MODE, TINY
+from ..utils.labels import Names, names_or_numbers
+from ..utils.linalg import Array, eigenvalues, outer
 from .stationary import balancing
 
 _NOT_DECAYING = 1e-9  # a hidden mode this near the unit circle is blamed for a failure

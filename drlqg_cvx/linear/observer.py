@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._input import frozen
-from .._linalg import Array, matvec, pieces
 from ..model.problem import Problem
+from ..utils.input import frozen
+from ..utils.linalg import Array, matvec, pieces
 from .controller import GAINS, Controller, labels_of, with_sensor
 
 

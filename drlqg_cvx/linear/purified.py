@@ -12,17 +12,20 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .._input import as_matrix, as_vector, require_shape, require_type
-from .._linalg import EPS, Array, block, cholesky, psd_factor, psd_solve, stack, sym
-from .._memory import require_memory
-from .._runtime import quiet
-from .._types import Matrix, Vector
 from ..bracket import survives
 from ..errors import ProblemError
 from ..model.problem import Blocks, Problem, require_inputs
-from ..thresholds import ACAUSAL
+from ..utils.input import as_matrix, as_vector, require_shape, require_type
+from ..utils.linalg import EPS, Array, block, cholesky, psd_factor, psd_solve, stack, sym
+from ..utils.memory import require_memory
+from ..utils.runtime import quiet
+from ..utils.types import Matrix, Vector
 from .costs import drive_of
 from .recursions import require_finite
+
+# Above the diagonal of a dense `U`, entries up to this share are rounding.
+ACAUSAL = 1e-12
+
 
 _TRIAL_RUNS = 8
 
@@ -81,7 +84,7 @@ class Purified:
         """The diagonal blocks of the paper's `F(U)`."""
         state = self.costs_of(U @ self.D)
         measurement = self._blocks(self.H @ U, U, self.problem.system.p)
-        return Blocks(state[:1], self.problem.channel.price(state[1:]), measurement)
+        return Blocks(state[:1], self.problem.channel.weight(state[1:]), measurement)
 
     def costs_of(self, inputs: Array) -> Array:
         """The diagonal `n x n` blocks of the cost as a form in `w`, where `u = inputs w`."""

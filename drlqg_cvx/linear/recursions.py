@@ -7,10 +7,16 @@ import numpy as np
 from scipy.linalg.blas import dgemm
 from scipy.linalg.lapack import dposv
 
-from .._linalg import EPS, Array, cholesky, has_safe_pivots, psd_solve, stack, sym
 from ..errors import ProblemError
-from ..thresholds import FILTER_ERROR, RECURSION_ERROR
+from ..utils.linalg import EPS, Array, cholesky, has_safe_pivots, psd_solve, stack, sym
 from . import singular, tuned
+
+# A quick cost-to-go must match one plain step this closely.
+RECURSION_ERROR = 1e-13
+
+# Looser for a filter, whose gain moves the cost only to second order.
+FILTER_ERROR = 1e-11
+
 
 _FIRST_RUN = 16
 

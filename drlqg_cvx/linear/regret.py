@@ -12,9 +12,9 @@ from functools import cached_property
 
 import numpy as np
 
-from .._linalg import Array, matvec, sym, whiten
 from ..model.channel import Channel
 from ..model.problem import Blocks, Problem
+from ..utils.linalg import Array, matvec, sym, whiten
 from .closed_loop import ClosedLoop
 from .costs import drive_of, payoff_rounding
 from .lyapunov import equilibrium, stationary_lyapunov

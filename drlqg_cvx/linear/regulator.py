@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._linalg import EPS, Array, matvec, whiten
 from ..model.problem import Problem, require_inputs
 from ..thresholds import GAIN_ERROR_WEIGHT
+from ..utils.linalg import EPS, Array, matvec, whiten
 from .controller import Controller
 from .costs import drive_of, run_cost
 from .estimation import Estimation
@@ -39,10 +39,10 @@ class Regulator:
         has_means = problem.initial.mean.any() or problem.process.mean.any()
         has_means |= problem.cost.target is not None
         constant, self.mean_rounding = self._follow_means() if has_means else (0.0, 0.0)
-        error_price = _error_price(B, R, self.K, self.P[1:])
+        error_weight = _error_weight(B, R, self.K, self.P[1:])
         plant = Plant.of(problem) if problem.stationary else None
         self.estimation = Estimation(
-            A, C, problem.stationary, self.P, error_price, constant, problem.channel, plant
+            A, C, problem.stationary, self.P, error_weight, constant, problem.channel, plant
         )
 
     def controller(self, L: Array) -> Controller:
@@ -96,7 +96,7 @@ class Regulator:
         return run_cost(problem, x + r, u + held), EPS * float(terms)
 
 
-def _error_price(B: Array, R: Array, K: Array, P: Array) -> Array:
+def _error_weight(B: Array, R: Array, K: Array, P: Array) -> Array:
     """`K' (R + B' P B) K`, once for all the early steps at which the recursion has settled."""
     first, price = 0, np.empty(P.shape)
     if not (B.strides[0] or R.strides[0]):  # views of one matrix each

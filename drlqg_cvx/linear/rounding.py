@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from .._linalg import EPS, Array, cholesky, deviations, diagonal, inner, matvec
 from ..errors import ProblemError
 from ..model.channel import Channel
 from ..model.problem import Blocks
 from ..thresholds import AGREEMENT
+from ..utils.linalg import EPS, Array, cholesky, deviations, diagonal, inner, matvec
 from .costs import payoff, payoff_rounding
 from .kinds import loop_of
 from .regulator import Regulator

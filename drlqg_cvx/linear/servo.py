@@ -6,7 +6,11 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from .._linalg import (
+from ..errors import ProblemError
+from ..model.problem import Problem
+from ..model.servo import ServoProblem
+from ..thresholds import HIDDEN_MODE
+from ..utils.linalg import (
     Array,
     block,
     block_diagonal,
@@ -15,16 +19,15 @@ from .._linalg import (
     spectral_radius,
     sym,
 )
-from ..errors import ProblemError
-from ..model.problem import Problem
-from ..model.servo import ServoProblem
-from ..thresholds import HIDDEN_MODE, NO_OFFSET
 from .closed_loop import ClosedLoop
 from .controller import Controller, ControllerLike
 from .lyapunov import equilibrium, rough_lyapunov
 from .modes import Plant
 from .regulator import Regulator
 from .stationary import balancing
+
+# A servo's steady cost, beside its transient's, that is only squared rounding.
+NO_OFFSET = 1e-16
 
 
 class ServoRegulator(Regulator):
@@ -41,12 +44,12 @@ class ServoRegulator(Regulator):
         self.problem, self.k, self.mean_rounding = problem, plant.k, plant.mean_rounding
         self.K = block([[plant.K, np.eye(m)]])
         self.P = block_diagonal(plant.P, np.zeros((m, m)))
-        error_price = self.K.mT @ (R + B.mT @ plant.P[1:] @ B) @ self.K
+        error_weight = self.K.mT @ (R + B.mT @ plant.P[1:] @ B) @ self.K
         self.estimation = plant.estimation._replace(
             A=A,
             C=C,
-            noise_price=self.P,
-            error_price=error_price,
+            noise_weight=self.P,
+            error_weight=error_weight,
             channel=problem.channel,
             plant=Plant.of(problem)._replace(biases=m) if problem.stationary else None,
         )

@@ -8,9 +8,28 @@ unstable; a slightly raised `P` picks a stable one.
 
 import numpy as np
 
-from .._linalg import EPS, Array, cholesky, deviations, diagonal, matvec, psd_solve, reciprocal, sym
 from ..errors import ProblemError
-from ..thresholds import GAIN_ERROR_WEIGHT, TIE_BREAK, TIE_BREAK_DRIFT, UNSTABLE_INVERSE
+from ..thresholds import GAIN_ERROR_WEIGHT
+from ..utils.linalg import (
+    EPS,
+    Array,
+    cholesky,
+    deviations,
+    diagonal,
+    matvec,
+    psd_solve,
+    reciprocal,
+    sym,
+)
+
+# Raising `P` by this picks a stable gain among the optimal ones of a free input.
+TIE_BREAK = 1e-12
+
+# If the raised `P` drifts further from `P`, its gains are not optimal.
+TIE_BREAK_DRIFT = 1e-8
+
+# A loop that multiplies a squared error by more leaves five digits.
+UNSTABLE_INVERSE = 1e22
 
 
 def has_free_input(B: Array, Q: Array, R: Array, terminal: Array) -> bool:

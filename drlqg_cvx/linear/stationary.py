@@ -6,18 +6,25 @@ import numpy as np
 import scipy.linalg
 
 from .. import thresholds
-from .._linalg import Array, deviations, outer, reciprocal, spectral_radius, sym
 from ..errors import ProblemError
+from ..utils.linalg import Array, deviations, outer, reciprocal, spectral_radius, sym
 from . import singular
 from .lyapunov import stationary_lyapunov
 from .recursions import cost_to_go, feedback_gain, filter_gain
+
+# A mode closer to the unit circle cannot be told from one on it.
+STABILITY_MARGIN = 1e-12
+
+# A smaller share of the diagonal of `P` is the squared rounding of `K`.
+COSTLESS_STATE = 1e-26
+
 
 _NEWTON_STEPS = 60
 
 _NO_SOLUTION = (
     "the algebraic Riccati equation has no stabilising solution that can be computed accurately. "
     "Weights or covariances that are singular, or far apart in size, can leave a mode within "
-    f"{thresholds.STABILITY_MARGIN:g} of the unit circle. Add a small term to the weights or "
+    f"{STABILITY_MARGIN:g} of the unit circle. Add a small term to the weights or "
     "covariances, or use a finite horizon. Unstable modes that nearly coincide need very high "
     "gains instead: for those, use a short horizon, or add sensors or inputs that tell them "
     "apart"
@@ -97,7 +104,7 @@ def _newton(
     improve = _free_step if singular.has_free_input(B[None], Q[None], R[None], Q) else _step
     margin, least, best = 1 - spectral_radius(A - B @ K), np.inf, None
     for _ in range(_NEWTON_STEPS):
-        if not margin > thresholds.STABILITY_MARGIN:
+        if not margin > STABILITY_MARGIN:
             break
         P, better = improve(A, B, Q, R, N, K)
         last, margin = margin, 1 - spectral_radius(A - B @ better)
@@ -125,6 +132,6 @@ def _free_step(A: Array, B: Array, Q: Array, R: Array, N: Array, K: Array) -> tu
     """`_step` for a singular `R`. An input that changes no cost keeps its stabilising gain."""
     P = stationary_lyapunov(A - B @ K, singular.cost_to_go(A, B, Q, R, N, K, 0 * Q))
     P = singular.cost_to_go(A, B, Q, R, N, K, P)
-    costly = P.diagonal() > thresholds.COSTLESS_STATE * P.diagonal().max()
+    costly = P.diagonal() > COSTLESS_STATE * P.diagonal().max()
     P = P * np.outer(costly, costly)
     return P, K + singular.feedback_gain(A - B @ K, B, R, N - K.T @ R, P)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._linalg import Array, scaled_eigh
 from ..model.noise import Noise
+from ..utils.linalg import Array, scaled_eigh
 from .closed_loop import ClosedLoop
 from .lyapunov import equilibrium, stationary_lyapunov
 

@@ -8,8 +8,14 @@ import numpy as np
 from scipy.linalg.blas import dgemm, dsymm, dsyrk, dtrsm
 from scipy.linalg.lapack import dpotrf
 
-from .._linalg import Array, diagonal, outer, sym
-from ..thresholds import SHORT_FILTER_PIVOT, SWEEP_PIVOT
+from ..utils.linalg import Array, diagonal, outer, sym
+
+# The square-root sweep gives way once a pivot has lost five digits.
+SWEEP_PIVOT = 1e-5
+
+# The short form of the filter, which subtracts, gives way at four.
+SHORT_FILTER_PIVOT = 1e-4
+
 
 UNTHREADED = 64
 """The largest matrices for which a loop may mix SciPy's LAPACK with NumPy's.

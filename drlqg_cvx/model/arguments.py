@@ -5,14 +5,14 @@ import numbers
 
 import numpy as np
 
-from .._input import as_count, require_type
-from .._memory import require_memory
-from .._types import Record
 from ..errors import ProblemError
 from ..sets.base import AmbiguitySet, fitted, leaves
 from ..sets.endogenous_kl import EndogenousKLBall, with_both_gains
 from ..sets.gaussian import Gaussian
 from ..sets.product import Product
+from ..utils.input import as_count, require_type
+from ..utils.memory import require_memory
+from ..utils.types import Record
 from .joint import fitted_joint, require_dense
 from .system import System, entries_of
 

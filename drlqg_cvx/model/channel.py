@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import Array, matvec, stack, sym
+from ..utils.linalg import Array, matvec, stack, sym
 
 
 class Channel(NamedTuple):
@@ -27,7 +27,7 @@ class Channel(NamedTuple):
         """`G W G'`."""
         return W if self.G is None else sym(self.G @ W @ self.G.mT)
 
-    def price(self, F: Array) -> Array:
+    def weight(self, F: Array) -> Array:
         """`G' F G`: what `w` costs, where the state costs `F`."""
         return F if self.G is None else sym(self.G.mT @ F @ self.G)
 

@@ -4,20 +4,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._input import as_period, require_shape, require_type, warn
-from .._linalg import Array, block, diagonal, matvec, psd_factor
-from .._runtime import quiet
-from .._types import Record
 from ..errors import ProblemError
 from ..sets.base import AmbiguitySet, fitted
 from ..sets.endogenous_kl import EndogenousKLBall
 from ..sets.gaussian import Gaussian
-from ..thresholds import EQUILIBRIUM
+from ..utils.input import as_period, require_shape, require_type, warn
+from ..utils.linalg import Array, block, diagonal, matvec, psd_factor
+from ..utils.runtime import quiet
+from ..utils.types import Record
 from .channel import Channel
 from .cost import Cost, fitted_cost
 from .sampling import gramian, zero_order_hold
 from .statespace import Period, read_continuous
 from .system import System, SystemLike, entries_of, without_feedthrough
+
+# A target whose derivative is a smaller share of its terms is at rest.
+EQUILIBRIUM = 1e-9
 
 
 @quiet

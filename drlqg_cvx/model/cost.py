@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._input import as_matrix, as_vector, frozen, require_shape, shaped, sized
-from .._labels import Labels, arranged, labelled
-from .._linalg import Array, block
-from .._semidefinite import as_psd, semidefinite
-from .._types import Matrix, Vector
 from ..errors import ProblemError
+from ..utils.input import as_matrix, as_vector, frozen, require_shape, shaped, sized
+from ..utils.labels import Labels, arranged, labelled
+from ..utils.linalg import Array, block
+from ..utils.semidefinite import as_psd, semidefinite
+from ..utils.types import Matrix, Vector
 from .system import System
 
 

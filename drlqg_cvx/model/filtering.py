@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._input import require_shape, require_type
-from .._labels import arranged
-from .._linalg import Array, stack
-from .._types import Matrix, Record
 from ..sets.base import AmbiguitySet
+from ..utils.input import require_shape, require_type
+from ..utils.labels import arranged
+from ..utils.linalg import Array, stack
+from ..utils.types import Matrix, Record
 from .cost import Cost
 from .problem import ENDOGENOUS, FILTER, Problem, refuse, stated_sets
 from .system import SystemLike, labelled_matrix

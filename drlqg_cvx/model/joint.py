@@ -5,10 +5,10 @@ from collections.abc import Iterable
 import numpy as np
 import scipy.linalg
 
-from .._linalg import Array
-from .._memory import require_memory
 from ..errors import ProblemError
 from ..sets.base import Kind, fitted
+from ..utils.linalg import Array
+from ..utils.memory import require_memory
 from .system import System
 
 _MATRICES = 100

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._input import as_array, as_positive, frozen, require_shape, require_type
-from .._labels import Labels, Names, arranged, labelled, names_or_numbers
-from .._linalg import Array
-from .._types import Matrix, Record
 from ..errors import ProblemError
+from ..utils.input import as_array, as_positive, frozen, require_shape, require_type
+from ..utils.labels import Labels, Names, arranged, labelled, names_or_numbers
+from ..utils.linalg import Array
+from ..utils.types import Matrix, Record
 from .system import System
 
 _MOST_SHOWN = 4  # terms of a printed signal, which has to fit in a line of a table

@@ -8,14 +8,14 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._input import as_matrix, require_type
-from .._labels import Names
-from .._linalg import Array, block, block_diagonal, stack
-from .._memory import require_memory
-from .._types import Matrix, Record
 from ..errors import ProblemError
 from ..sets.base import AmbiguitySet, fitted
 from ..sets.gaussian import Gaussian, known
+from ..utils.input import as_matrix, require_type
+from ..utils.labels import Names
+from ..utils.linalg import Array, block, block_diagonal, stack
+from ..utils.memory import require_memory
+from ..utils.types import Matrix, Record
 from .joint import fitted_joint, joined, joint_size, split
 from .problem import ROLES, Blocks, Problem
 from .system import entries_of

@@ -10,15 +10,15 @@ from typing import Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from .._input import one_of, require_shape, require_type
-from .._linalg import Array, stack
-from .._runtime import users_code
-from .._types import Numbers, Record
 from ..errors import ProblemError
 from ..sets.base import AmbiguitySet, leaves
 from ..sets.endogenous_kl import EndogenousKLBall, is_covering
 from ..sets.gaussian import Gaussian, known
 from ..sets.kl import KLBall
+from ..utils.input import one_of, require_shape, require_type
+from ..utils.linalg import Array, stack
+from ..utils.runtime import users_code
+from ..utils.types import Numbers, Record
 from .arguments import as_horizon, as_joint, as_set, decision_dependent, is_known, with_gains
 from .channel import Channel
 from .continuous import sampled, warn_if_continuous

@@ -16,9 +16,9 @@ from itertools import count
 
 import numpy as np
 
-from .._linalg import EPS, Array, block, diagonal, spectral_radius, sym
-from .._runtime import quiet
 from ..errors import ProblemError
+from ..utils.linalg import EPS, Array, block, diagonal, spectral_radius, sym
+from ..utils.runtime import quiet
 
 _SPARE_NODES, _MOST_NODES = 8, 40
 """For a chain of `n` integrators the integrand is a polynomial of degree `2 n - 2`, which Gauss's

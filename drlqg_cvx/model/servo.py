@@ -7,15 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._input import require_shape, require_type
-from .._labels import arranged, names_in, names_or_numbers
-from .._linalg import Array, block, block_diagonal, diagonal, stack
-from .._types import Matrix, Record
 from ..errors import ProblemError
 from ..sets.base import AmbiguitySet, fitted, leaves
 from ..sets.endogenous_kl import EndogenousKLBall
 from ..sets.gaussian import Gaussian
 from ..sets.product import Product
+from ..utils.input import require_shape, require_type
+from ..utils.labels import arranged, names_in, names_or_numbers
+from ..utils.linalg import Array, block, block_diagonal, diagonal, stack
+from ..utils.types import Matrix, Record
 from .cost import Cost
 from .problem import ENDOGENOUS, FILTER, JOINT, SERVO, Problem, refuse, require_inputs
 from .system import System, labelled_matrix, signal_names

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._input import as_array, as_period
-from .._linalg import Array
-from .._runtime import import_extra, quiet
-from .._types import Model
 from ..errors import ProblemError
 from ..thresholds import SAME_PERIOD
+from ..utils.input import as_array, as_period
+from ..utils.linalg import Array
+from ..utils.runtime import import_extra, quiet
+from ..utils.types import Model
 from .sampling import zero_order_hold
 from .transfer import Entries, has_response, realise
 

@@ -9,11 +9,11 @@ from typing import TypeAlias, cast
 
 import numpy as np
 
-from .._input import as_matrix, as_period, frozen, one_of
-from .._labels import Labels, Names, along, arranged, labelled, names_in
-from .._linalg import Array
-from .._types import Matrix, Model
 from ..errors import ProblemError
+from ..utils.input import as_matrix, as_period, frozen, one_of
+from ..utils.labels import Labels, Names, along, arranged, labelled, names_in
+from ..utils.linalg import Array
+from ..utils.types import Matrix, Model
 from .statespace import Period, StateSpace, library_of, read_model
 
 

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.linalg
 
-from .._input import as_array
-from .._linalg import Array
 from ..thresholds import NEW_DIRECTION, TINY
+from ..utils.input import as_array
+from ..utils.linalg import Array
 
 Entries = Sequence[Sequence[tuple[Array, Array]]]
 """Rows of `(numerator, denominator)`, with the highest powers first."""

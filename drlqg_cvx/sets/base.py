@@ -12,7 +12,8 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._input import (
+from ..errors import ProblemError, located
+from ..utils.input import (
     as_array,
     as_vector,
     at_step,
@@ -22,13 +23,14 @@ from .._input import (
     shaped,
     sized,
 )
-from .._labels import Labels, Names, arranged, labelled
-from .._linalg import Array, psd_factor
-from .._runtime import quiet
-from .._semidefinite import as_psd
-from .._types import Matrix, Numbers, Vector
-from ..errors import ProblemError, located
-from ..thresholds import LARGEST_VARIANCE
+from ..utils.labels import Labels, Names, arranged, labelled
+from ..utils.linalg import Array, psd_factor
+from ..utils.runtime import quiet
+from ..utils.semidefinite import as_psd
+from ..utils.types import Matrix, Numbers, Vector
+
+# Float64 ends at 1.8e308, and a variance is still to be weighted.
+LARGEST_VARIANCE = 1e300
 
 
 class Response(NamedTuple):

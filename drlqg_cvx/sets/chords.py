@@ -11,10 +11,17 @@ from collections.abc import Callable
 import numpy as np
 import scipy.optimize
 
-from .._linalg import Array
 from ..errors import ProblemError
-from ..thresholds import CHORD_SAG, LARGEST_FACTOR, NARROWEST_FLAT, SHORTEST_CELL, TINY_ROOT
+from ..thresholds import NARROWEST_FLAT, SHORTEST_CELL, TINY_ROOT
+from ..utils.linalg import Array
 from .roots import spending
+
+# Of a value: a table this fine leaves the fast path's gap within its default.
+CHORD_SAG = 2e-10
+
+# A ball in which a variance can grow by more counts as unbounded.
+LARGEST_FACTOR = 1e30
+
 
 Function = Callable[[Array], Array]
 

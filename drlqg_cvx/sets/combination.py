@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Self
 
-from .._input import require_type
-from .._labels import Names
-from .._linalg import Array
 from ..errors import ProblemError
+from ..utils.input import require_type
+from ..utils.labels import Names
+from ..utils.linalg import Array
 from .base import AmbiguitySet
 
 

@@ -11,9 +11,9 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
-from .._linalg import Array, inner, stack
 from ..errors import ProblemError
 from ..thresholds import TINY
+from ..utils.linalg import Array, inner, stack
 from .base import AmbiguitySet, Response
 from .phi import Phi
 from .relative import relative_excess

@@ -7,13 +7,13 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from .._input import as_matrix, at_step, frozen, require_shape, shaped, sized
-from .._labels import Labels, Names, along, arranged, labelled, names_in, order
-from .._linalg import Array, whiten
-from .._semidefinite import as_psd
-from .._types import Matrix, Numbers, Vector
 from ..errors import ProblemError
 from ..thresholds import LARGEST_SQUARED, NEW_DIRECTION
+from ..utils.input import as_matrix, at_step, frozen, require_shape, shaped, sized
+from ..utils.labels import Labels, Names, along, arranged, labelled, names_in, order
+from ..utils.linalg import Array, whiten
+from ..utils.semidefinite import as_psd
+from ..utils.types import Matrix, Numbers, Vector
 from .base import AmbiguitySet
 
 

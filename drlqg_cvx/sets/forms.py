@@ -5,9 +5,9 @@ from contextlib import nullcontext
 
 import numpy as np
 
-from .._input import as_array, require_shape
-from .._linalg import Array, inner, psd_part, sym
-from .._runtime import users_code, users_errstate
+from ..utils.input import as_array, require_shape
+from ..utils.linalg import Array, inner, psd_part, sym
+from ..utils.runtime import users_code, users_errstate
 from .base import AmbiguitySet, Response
 
 

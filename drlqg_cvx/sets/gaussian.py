@@ -6,8 +6,8 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .._linalg import Array, inner, stack
-from .._types import Matrix, Vector
+from ..utils.linalg import Array, inner, stack
+from ..utils.types import Matrix, Vector
 from .base import AmbiguitySet, Response
 
 

@@ -8,8 +8,8 @@ from typing import Self
 import cvxpy as cp
 import numpy as np
 
-from .._labels import Names
 from ..errors import ProblemError
+from ..utils.labels import Names
 from .base import AmbiguitySet, fitted, leaves, steps_of
 from .combination import Combination
 from .endogenous_kl import EndogenousKLBall

@@ -11,14 +11,18 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
-from .. import _cones as cones
 from .. import thresholds
-from .._labels import labelled
-from .._linalg import Array, inner, stack
-from .._types import Matrix
+from ..utils import cones
+from ..utils.labels import labelled
+from ..utils.linalg import Array, inner, stack
+from ..utils.types import Matrix
 from . import kl_large, kl_sampling
 from .base import AmbiguitySet, Response
 from .relative import relative_excess
+
+# Below this `e - log(1 + e)` cancels, and four terms of its series are better.
+LOG_SERIES = 1e-3
+
 
 _TINY = float(np.finfo(float).tiny)
 _LARGE = 8  # from this dimension, eigenvalues and a Cholesky factor cost less than eigenvectors
@@ -204,7 +208,7 @@ class KLBall(AmbiguitySet):
 
 def gap_to_log(e: Array) -> Array:
     """`e - log(1 + e)`, by its series where the difference would cancel."""
-    is_small = np.abs(e) < thresholds.LOG_SERIES
+    is_small = np.abs(e) < LOG_SERIES
     x = np.where(is_small, e, 0.0)  # the powers of a large `e` could overflow
     series = x * x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x / 5)))
     return np.where(is_small, series, e - np.log1p(e))

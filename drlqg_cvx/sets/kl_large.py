@@ -9,8 +9,8 @@ import numpy as np
 from scipy.linalg.blas import dtbsv, dtrmm, dtrsm
 from scipy.linalg.lapack import dpotrf, dpttrf, dsytrd
 
-from .._linalg import Array, pieces
 from ..thresholds import EIGENVALUE_ROUNDING, MODERATE_GROWTH, SECULAR_RESIDUAL, SERIES_BUDGET
+from ..utils.linalg import Array, pieces
 
 _PANEL = 8  # columns in a block of the reduction to a tridiagonal
 _MOST_STEPS = 40

@@ -11,12 +11,15 @@ import math
 import numpy as np
 import scipy.special
 
-from .._input import as_array, as_positive
-from .._linalg import Array, sym, whiten
-from .._runtime import quiet
-from .._types import Matrix
 from ..errors import ProblemError
-from ..thresholds import SAMPLING_LEVEL
+from ..utils.input import as_array, as_positive
+from ..utils.linalg import Array, sym, whiten
+from ..utils.runtime import quiet
+from ..utils.types import Matrix
+
+# The chance that a simulated quantile is short, or a zero mean is refused.
+SAMPLING_LEVEL = 1e-9
+
 
 MAX_CONFIDENCE = 0.9999
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import cvxpy as cp
 import numpy as np
 
-from .. import _cones as cones
-from .._linalg import EPS, Array, inner, psd_weight, shrink, stack, sym, whiten
+from ..utils import cones
+from ..utils.linalg import EPS, Array, inner, psd_weight, shrink, stack, sym, whiten
 from .base import AmbiguitySet, Response
 
 

@@ -13,9 +13,9 @@ from __future__ import annotations
 import cvxpy as cp
 import numpy as np
 
-from .. import _cones as cones
-from .._linalg import Array, block_diagonal, outer, psd_part, sym
 from ..thresholds import ADMISSIBLE, TINY, TINY_START
+from ..utils import cones
+from ..utils.linalg import Array, block_diagonal, outer, psd_part, sym
 from .base import AmbiguitySet, Response
 from .forms import inherits
 from .kl import KLBall, gap_to_log

@@ -8,12 +8,16 @@ from collections.abc import Callable, Hashable
 import cvxpy as cp
 import numpy as np
 
-from .._cvxpy.expressions import arguments_of, assign_unchecked, atom_at, settings_of
-from .._linalg import EPS, Array
-from .._runtime import quiet, users_code
 from ..errors import ProblemError
-from ..thresholds import NARROWEST_FLAT, PROBE_STEP, SHORTEST_CELL
+from ..thresholds import NARROWEST_FLAT, SHORTEST_CELL
+from ..utils.cvxpy_private.expressions import arguments_of, assign_unchecked, atom_at, settings_of
+from ..utils.linalg import EPS, Array
+from ..utils.runtime import quiet, users_code
 from .chords import Chords
+
+# The root of rounding, at which a difference quotient is best.
+PROBE_STEP = 1e-8
+
 
 _HINT = "Write it with CVXPY's functions, as in (x - 1 - cp.log(x)) / 2"
 _SLACK = 16  # a value counts as zero up to so many times its estimated rounding

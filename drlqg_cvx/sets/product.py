@@ -9,11 +9,11 @@ from typing import Self
 import cvxpy as cp
 import numpy as np
 
-from .._input import frozen
-from .._labels import Names
-from .._linalg import Array, block_diagonal, stack
-from .._memory import require_memory
 from ..errors import ProblemError
+from ..utils.input import frozen
+from ..utils.labels import Names
+from ..utils.linalg import Array, block_diagonal, stack
+from ..utils.memory import require_memory
 from .base import AmbiguitySet, Response, fitted, steps_of
 from .combination import Combination
 from .forms import respond, respond_smoothly

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._linalg import EPS, Array, deviations, outer, rank_floor, shrink, sym, whiten
+from ..utils.linalg import EPS, Array, deviations, outer, rank_floor, shrink, sym, whiten
 
 
 def relative_excess(nominal: Array, sigma: Array) -> tuple[Array, Array]:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._linalg import Array
+from ..utils.linalg import Array
 
 _HALVINGS = 56  # of a range of some hundred e-folds, which leaves a few units of rounding
 

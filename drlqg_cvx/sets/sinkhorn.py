@@ -17,9 +17,11 @@ from typing import ClassVar
 import cvxpy as cp
 import numpy as np
 
-from .. import _cones as cones
-from .._input import as_array, at_step, require_shape
-from .._linalg import (
+from ..errors import ProblemError
+from ..thresholds import ADMISSIBLE, TIE, TINY, TINY_START
+from ..utils import cones
+from ..utils.input import as_array, at_step, require_shape
+from ..utils.linalg import (
     Array,
     diagonal,
     inner,
@@ -33,10 +35,8 @@ from .._linalg import (
     stack,
     sym,
 )
-from .._semidefinite import as_psd
-from .._types import Matrix, Numbers, Vector
-from ..errors import ProblemError
-from ..thresholds import ADMISSIBLE, TIE, TINY, TINY_START
+from ..utils.semidefinite import as_psd
+from ..utils.types import Matrix, Numbers, Vector
 from .base import AmbiguitySet, Response
 from .kl import gap_to_log
 from .roots import spending

@@ -9,8 +9,9 @@ from __future__ import annotations
 import cvxpy as cp
 import numpy as np
 
-from .. import _cones as cones
-from .._linalg import (
+from ..thresholds import ADMISSIBLE, LARGEST_SQUARED, SECULAR_RESIDUAL, TINY, TINY_ROOT, TINY_START
+from ..utils import cones
+from ..utils.linalg import (
     Array,
     block,
     inner,
@@ -22,7 +23,6 @@ from .._linalg import (
     stack,
     whiten,
 )
-from ..thresholds import ADMISSIBLE, LARGEST_SQUARED, SECULAR_RESIDUAL, TINY, TINY_ROOT, TINY_START
 from .base import AmbiguitySet, Response
 
 

@@ -6,10 +6,6 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
-from .._display import Report, Table, figure, upper_figure
-from .._input import one_of, require_type
-from .._runtime import quiet
-from .._types import Record, Seed
 from ..design.expected_cost import expected_cost
 from ..design.results import WorstCase, limit_fields, limit_rows
 from ..design.worst_case import worst_case
@@ -18,6 +14,10 @@ from ..linear.controller import ControllerLike
 from ..model.noise import Noise
 from ..model.problem import FILTER, Problem, has
 from ..model.system import SystemLike
+from ..utils.display import Report, Table, figure, upper_figure
+from ..utils.input import one_of, require_type
+from ..utils.runtime import quiet
+from ..utils.types import Record, Seed
 from .margins import Margins, margins, time_invariant
 from .run_sizes import run_sizes
 from .sampling import Sampler

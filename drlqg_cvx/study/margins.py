@@ -14,12 +14,15 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .._linalg import Array, spectral_radius
 from ..linear.closed_loop import ClosedLoop
 from ..linear.controller import ControllerLike, as_controller
 from ..model.problem import Problem
 from ..model.servo import ServoProblem
-from ..thresholds import NARROWEST_RESONANCE
+from ..utils.linalg import Array, spectral_radius
+
+# Of its frequency: nearer to an undamped pole, a spline rings.
+NARROWEST_RESONANCE = 1e-6
+
 
 _PER_DECADE = 100  # frequencies; a pole whose peak they would miss gets more of its own
 _BISECTIONS = 50  # these narrow an interval of the grid down to rounding

@@ -10,16 +10,18 @@ import math
 
 import numpy as np
 
-from .._input import as_positive
-from .._linalg import Array, stack, sym
-from .._runtime import quiet
 from ..design.expected_cost import expected_cost
 from ..errors import ProblemError
 from ..games.endogenous.descent import search
 from ..linear.closed_loop import ClosedLoop
 from ..linear.controller import ControllerLike
 from ..model.problem import JOINT, REGRET, Problem, refuse
-from ..thresholds import CVAR_SEARCH
+from ..utils.input import as_positive
+from ..utils.linalg import Array, stack, sym
+from ..utils.runtime import quiet
+
+# Likewise, for twelve digits of a bound that holds at every `tau`.
+CVAR_SEARCH = 1e-6
 
 
 def cvar_radius(beta: float) -> float:

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._linalg import Array, stack
-from .._memory import require_memory
 from ..errors import ProblemError
 from ..linear.controller import ControllerLike, realisation
 from ..linear.kinds import hindsight_of
 from ..model.noise import Noise, marginals_of, moments_of
 from ..model.problem import Problem
+from ..utils.linalg import Array, stack
+from ..utils.memory import require_memory
 from .sampling import Draws
 
 

@@ -1,9 +1,9 @@
 """How many runs and steps a simulation has. One that would not end is refused."""
 
-from .._input import as_count
-from .._memory import require_memory
 from ..errors import ProblemError
 from ..model.problem import Problem
+from ..utils.input import as_count
+from ..utils.memory import require_memory
 
 MOST_STEPS = 10**8
 """In one run. The steps follow one another, and this many take more than an hour on any plant."""

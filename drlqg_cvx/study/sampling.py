@@ -5,16 +5,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._input import as_array, require_shape
-from .._labels import picked
-from .._linalg import Array
-from .._runtime import users_code
-from .._types import Matrix, Record
 from ..model.joint import split
 from ..model.noise import Noise, names_of
 from ..model.problem import ROLES, Problem
 from ..model.system import entries_of
 from ..sets.gaussian import Gaussian
+from ..utils.input import as_array, require_shape
+from ..utils.labels import picked
+from ..utils.linalg import Array
+from ..utils.runtime import users_code
+from ..utils.types import Matrix, Record
 
 Sampler = Callable[[np.random.Generator, str, int, int], Matrix | None]
 """A user's noise: `sampler(rng, source, t, runs)` gives `(runs, d)`, or `None` for the nominal."""

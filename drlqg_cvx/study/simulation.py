@@ -9,11 +9,6 @@ from typing import overload
 
 import numpy as np
 
-from .._display import Report, Table, counted, figure
-from .._input import as_array, as_generator, as_positive, frozen, one_of
-from .._linalg import Array
-from .._runtime import quiet
-from .._types import Numbers, Record, Seed
 from ..design.expected_cost import expected_cost, on_plant
 from ..design.results import WorstCase, objective_field
 from ..design.worst_case import worst_case
@@ -26,6 +21,11 @@ from ..model.problem import SERVO, Problem, has
 from ..model.statespace import library_of
 from ..model.system import SystemLike
 from ..thresholds import FORGOTTEN
+from ..utils.display import Report, Table, counted, figure
+from ..utils.input import as_array, as_generator, as_positive, frozen, one_of
+from ..utils.linalg import Array
+from ..utils.runtime import quiet
+from ..utils.types import Numbers, Record, Seed
 from .rollout import Rollout, roll_out
 from .run_sizes import run_sizes
 from .sampling import Draws, Sampler

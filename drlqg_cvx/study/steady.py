@@ -2,9 +2,9 @@
 
 import math
 
-from .._linalg import spectral_radius
 from ..linear.closed_loop import ClosedLoop
 from ..thresholds import FORGOTTEN
+from ..utils.linalg import spectral_radius
 
 MAX_WARMUP = 20_000
 

@@ -14,14 +14,14 @@ from typing import TypeVar
 
 import numpy as np
 
-from .._input import as_count, require_type
-from .._runtime import progress_bar
-from .._types import Numbers, Record
 from ..design.results import Solution
 from ..design.solve import solve
 from ..errors import ConvergenceError, ProblemError
 from ..model.noise import Noise
 from ..model.problem import Problem
+from ..utils.input import as_count, require_type
+from ..utils.runtime import progress_bar
+from ..utils.types import Numbers, Record
 
 Key = TypeVar("Key")
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from .._linalg import Array, block_diagonal, diagonal, outer, stack, sym, whiten
 from ..conic.sources import worst_covariances
 from ..games import game_of
 from ..games.endogenous.plants import with_fixed_mean
@@ -13,6 +12,7 @@ from ..sets.base import AmbiguitySet, varies
 from ..sets.forms import offers
 from ..sets.gaussian import known
 from ..sets.product import Product
+from ..utils.linalg import Array, block_diagonal, diagonal, outer, stack, sym, whiten
 
 
 def random_truth(problem: Problem, rng: np.random.Generator) -> tuple[System, Noise]:

@@ -85,7 +85,7 @@ def test_named_is_in_the_problems_units_though_the_program_is_scaled():
     named = solved(conic.upper_program(problem)).named
     Y, regulator = named["Y"].value, dr.linear.regulator.Regulator(problem)
     coupling = np.concatenate([np.broadcast_to(np.eye(n), A.shape), -C], axis=1)
-    due = regulator.estimation.error_price.copy()
+    due = regulator.estimation.error_weight.copy()
     due[:-1] += A[:-1].mT @ Y[1:, :n, :n] @ A[:-1]
     unit = np.sqrt(np.diagonal(due, axis1=1, axis2=2))[:, :, None]
     assert np.allclose((coupling.mT @ Y @ coupling - due) / unit / unit.mT, 0, atol=1e-5)

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import drlqg_cvx as dr
-from drlqg_cvx._runtime import quiet
 from drlqg_cvx.design.wdrc import Design, best_penalty
 from drlqg_cvx.games.endogenous.augmented import Augmented
+from drlqg_cvx.utils.runtime import quiet
 from tests.games.endogenous.problems import Signals, example2, random_endogenous, root
 from tests.support import example1
 

@@ -130,8 +130,8 @@ def test_only_the_literal_program_sees_a_fault_that_the_others_share(monkeypatch
 
     def spoiled(regulator, problem):
         right(regulator, problem)
-        price = 1.01 * regulator.estimation.error_price
-        regulator.estimation = regulator.estimation._replace(error_price=price)
+        price = 1.01 * regulator.estimation.error_weight
+        regulator.estimation = regulator.estimation._replace(error_weight=price)
 
     monkeypatch.setattr(Regulator, "__init__", spoiled)
     found = failures(dr.certify(example1(horizon=8)))

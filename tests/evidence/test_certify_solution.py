@@ -109,8 +109,8 @@ def test_an_error_covariance_that_is_too_large_breaks_the_inequality(monkeypatch
 
 
 def test_a_wrong_price_breaks_the_equation(monkeypatch):
-    right = Estimation.whole_price
-    monkeypatch.setattr(Estimation, "whole_price", lambda *given: 0.999 * right(*given))
+    right = Estimation.error_cost_to_go
+    monkeypatch.setattr(Estimation, "error_cost_to_go", lambda *given: 0.999 * right(*given))
     assert "(U) evaluated: feasible" in failures(evaluated(dr.solve(example1())))
 
 

@@ -94,7 +94,7 @@ def test_a_settled_riccati_loop_equals_the_full_one(path, monkeypatch):
     regulator, (P, K), B = Regulator(problem), reference.riccati(problem)[:2], problem.system.B
     assert np.allclose(regulator.P, P, rtol=1e-13)
     P, K = np.array(P), np.array(K)
-    assert np.allclose(regulator.estimation.error_price, K.mT @ (0.1 + B.T @ P[1:] @ B) @ K)
+    assert np.allclose(regulator.estimation.error_weight, K.mT @ (0.1 + B.T @ P[1:] @ B) @ K)
 
 
 def test_at_radius_zero_a_long_horizon_has_python_controls_gains():

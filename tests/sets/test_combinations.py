@@ -172,7 +172,7 @@ def test_a_product_gives_an_intersection_its_size():
 
 def test_an_oversized_product_is_refused_before_it_is_assembled(tmp_path, monkeypatch):
     """The parts take 90 kB, and their product 800 MB: every step would store the large part."""
-    monkeypatch.setattr("drlqg_cvx._memory.machine_memory", lambda: 10**8)
+    monkeypatch.setattr("drlqg_cvx.utils.memory.machine_memory", lambda: 10**8)
     varying, large = np.ones((10_000, 1, 1)), np.ones(100)
     message = "Product of 101 entries over 10,000 steps.*do not vary with time"
     parts = [{"set": "gaussian", "covariance": X.tolist()} for X in (varying, large)]

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
-from ..._linalg import Array
+from ...utils.linalg import Array
 from .cones import ConeProduct
 from .standard_form import StandardForm
 

@@ -11,10 +11,17 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
-from ..._linalg import EPS, Array
-from ...thresholds import CENTRAL, DEPENDENT, FAR
+from ...thresholds import DEPENDENT
+from ...utils.linalg import EPS, Array
 from .cones import Cone, ConeProduct, pack, side_of, unpack, unpacking
 from .standard_form import StandardForm
+
+# A Newton step this short beside the slack has found the analytic centre.
+CENTRAL = 0.05
+
+# A variable that nothing bounds has no centre, and is held to about this distance.
+FAR = 1e6
+
 
 _NEWTON_STEPS = 80
 

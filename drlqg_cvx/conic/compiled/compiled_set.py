@@ -14,15 +14,21 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
-from ..._linalg import Array, deviations, psd_part
 from ...errors import SolverError
 from ...sets.base import AmbiguitySet, varies
-from ...thresholds import LEAST_DEPTH, NOISE, SET_RESOLUTION
+from ...thresholds import NOISE
+from ...utils.linalg import Array, deviations, psd_part
 from ..solvers.size import SET_TOO_LARGE, require_room
 from .batch import Batch
 from .cones import pack, unpack_expression, unpacking
 from .interior import PRECISE, find_interiors
 from .standard_form import StandardForm
+
+# A solver's error on a round set; it grows as one over the set's depth.
+SET_RESOLUTION = 1e-8
+
+# But no thinner set is excused for a still larger error.
+LEAST_DEPTH = 1e-5
 
 
 class Covariances(NamedTuple):

@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
-from ..._linalg import Array
+from ...utils.linalg import Array
 
 
 class Cone(NamedTuple):

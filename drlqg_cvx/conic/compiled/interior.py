@@ -7,15 +7,28 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from ..._linalg import EPS, Array, outer
 from ...errors import SolverError
 from ...sets.base import AmbiguitySet
-from ...thresholds import NOISE, PRECISE_GAP, THIN, UNIT_GROWTH, WELL_SCALED
+from ...thresholds import NOISE
+from ...utils.linalg import EPS, Array, outer
 from ..solvers.solver import NoOptimum, Solver
 from .batch import Batch
 from .centring import Centring, analytic_centre
 from .cones import pack
 from .standard_form import SetError, StandardForm, compile_set, constraints_of
+
+# For the small programs behind a check, where time does not matter.
+PRECISE_GAP = 1e-10
+
+# A set of less depth is centred.
+THIN = 1e-3
+
+# A unit within this factor of the members will do.
+WELL_SCALED = 30.0
+
+# A unit in which the set seems unbounded grows by this factor.
+UNIT_GROWTH = 1e4
+
 
 PRECISE = Solver(options=dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), PRECISE_GAP))
 """Solves the small programs behind a check. A user's limits may cut a search short, but never

@@ -10,13 +10,20 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
-from ..._cvxpy.problem import cone_sizes, require_private_parts
-from ..._linalg import Array
-from ..._runtime import users_errstate
 from ...errors import DRLQGError, ProblemError
 from ...sets.base import AmbiguitySet
-from ...thresholds import DEPENDENT, DUAL_REACH, FEASIBLE
+from ...thresholds import DEPENDENT
+from ...utils.cvxpy_private.problem import cone_sizes, require_private_parts
+from ...utils.linalg import Array
+from ...utils.runtime import users_errstate
 from .cones import Cone, ConeProduct, pack, side_of, unpack
+
+# The rounding that is left in an equation after a projection onto it.
+FEASIBLE = 1e-13
+
+# A dual cone has no bound, so a repair may go this far along its interior ray.
+DUAL_REACH = 1e3
+
 
 _LADDER = np.concatenate([[0.0], np.logspace(np.log10(FEASIBLE), 0, 40)])
 """The shares of a safe point that a repair tries, in order."""

@@ -7,9 +7,6 @@ from typing import TypeVar
 
 import cvxpy as cp
 
-from ..._input import require_type
-from ..._linalg import Array
-from ..._runtime import quiet
 from ...errors import ProblemError
 from ...linear.controller import ControllerLike
 from ...linear.costs import payoff
@@ -18,6 +15,9 @@ from ...linear.kinds import loop_of, regulator_of
 from ...linear.regulator import Regulator
 from ...model.noise import Noise, as_noise, noise_of
 from ...model.problem import FILTER, JOINT, ROLES, SERVO, Blocks, Problem, refuse
+from ...utils.input import require_type
+from ...utils.linalg import Array
+from ...utils.runtime import quiet
 from ..joint_set import JointSet
 from ..solvers.size import require_room
 from ..source import Source

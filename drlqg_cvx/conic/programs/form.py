@@ -9,12 +9,12 @@ from typing import NamedTuple, Protocol
 import cvxpy as cp
 import numpy as np
 
-from ... import _cones as cones
-from ..._cvxpy.expressions import rename
-from ..._linalg import Array, block, sym, whiten
 from ...linear.estimation import Estimation
 from ...model.problem import Blocks
 from ...sets.forms import offers
+from ...utils import cones
+from ...utils.cvxpy_private.expressions import rename
+from ...utils.linalg import Array, block, sym, whiten
 from ..compiled.compiled_set import Covariances
 from ..compiled.standard_form import constraints_of
 from ..product_source import ProductSource
@@ -50,12 +50,12 @@ class Data(NamedTuple):
     @classmethod
     def of(cls, estimation: Estimation) -> Data:
         """The data in the problem's own units."""
-        (A, C, stationary), P = estimation[:3], estimation.noise_price
+        (A, C, stationary), P = estimation[:3], estimation.noise_weight
         coupling, carried = block([[np.eye(A.shape[-1])], [-C]]), A if stationary else A[:-1]
         channel = estimation.channel
         G = None if channel.G is None else channel.stacked(len(A), len(P[0]))[: len(carried)]
-        prices, entry = Blocks(P[:1], channel.price(P[1:]), None), Blocks(None, G, None)
-        return cls(stationary, carried, coupling, prices, estimation.error_price, entry)
+        prices, entry = Blocks(P[:1], channel.weight(P[1:]), None), Blocks(None, G, None)
+        return cls(stationary, carried, coupling, prices, estimation.error_weight, entry)
 
     @property
     def before(self) -> slice:

@@ -16,9 +16,9 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from ... import _cones as cones
-from ..._linalg import Array, reciprocal, whiten
 from ...linear.joint import Youla
+from ...utils import cones
+from ...utils.linalg import Array, reciprocal, whiten
 from ..evaluation import Evaluation
 from ..solvers.size import require_room
 from ..source import Source

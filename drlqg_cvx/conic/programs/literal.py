@@ -13,14 +13,14 @@ import cvxpy as cp
 import numpy as np
 import scipy.linalg
 
-from ... import _cones as cones
-from ..._linalg import Array, cholesky, whiten
-from ..._runtime import quiet
-from ..._types import Vector
 from ...errors import ProblemError
 from ...linear.controller import Controller
 from ...linear.purified import Purified
 from ...model.problem import Blocks, Problem
+from ...utils import cones
+from ...utils.linalg import Array, cholesky, whiten
+from ...utils.runtime import quiet
+from ...utils.types import Vector
 from ..solvers.size import require_room
 from ..source import Source
 from .form import SENSITIVITIES, Layout, Stacked, Stepwise

@@ -7,9 +7,9 @@ from collections.abc import Callable
 
 import cvxpy as cp
 
-from ..._linalg import Array
 from ...linear.estimation import Estimation
 from ...model.problem import Blocks
+from ...utils.linalg import Array
 from ..solvers.size import require_room
 from ..source import Source
 from .form import COVARIANCES, Data, Form

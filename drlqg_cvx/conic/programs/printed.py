@@ -2,9 +2,9 @@
 
 import cvxpy as cp
 
-from ..._linalg import Array
 from ...linear.estimation import Estimation
 from ...model.problem import Blocks
+from ...utils.linalg import Array
 from .form import Data, Layout, Stepwise
 from .scaling import Scaling
 from .steps import Steps, stacked

@@ -8,13 +8,13 @@ from typing import Self, TypeVar
 
 import cvxpy as cp
 
-from ..._input import require_type
-from ..._runtime import quiet
-from ..._types import Vector
 from ...errors import ProblemError
 from ...linear.controller import Controller
 from ...model.noise import Noise
 from ...model.problem import ENDOGENOUS, LIMIT, Blocks, Problem, refuse
+from ...utils.input import require_type
+from ...utils.runtime import quiet
+from ...utils.types import Vector
 from ..solvers.conic_problem import ConicProblem
 from ..solvers.solver import RETRIES
 from .signal import Signal

@@ -10,13 +10,19 @@ provided that it has the range of the sets' members.
 import cvxpy as cp
 import numpy as np
 
-from ... import _cones as cones
-from ..._linalg import Array, block, block_diagonal, psd_solve, whiten
 from ...linear.costs import payoff
 from ...linear.estimation import Estimation
 from ...model.problem import Blocks
-from ...thresholds import EXACT_OUTPUT, FREE_ERROR, TINY
+from ...thresholds import TINY
+from ...utils import cones
+from ...utils.linalg import Array, block, block_diagonal, psd_solve, whiten
 from .form import Data, Layout, Stacked
+
+# A noise-free output that sees a direction more faintly does not reveal it.
+EXACT_OUTPUT = 1e-9
+
+# An error with a lower price is a solver's noise, so its gain is not read off.
+FREE_ERROR = 1e-6
 
 
 class Scaling:

@@ -8,16 +8,16 @@ import cvxpy as cp
 import numpy as np
 import scipy.linalg
 
-from ... import _cones as cones
-from ..._cvxpy.expressions import minimum_of
-from ..._input import as_vector, require_shape
-from ..._labels import Names, arranged, labelled
-from ..._linalg import Array, whiten
-from ..._runtime import quiet
-from ..._types import Vector
 from ...errors import ProblemError
 from ...linear.purified import Purified
 from ...model.problem import Blocks
+from ...utils import cones
+from ...utils.cvxpy_private.expressions import minimum_of
+from ...utils.input import as_vector, require_shape
+from ...utils.labels import Names, arranged, labelled
+from ...utils.linalg import Array, whiten
+from ...utils.runtime import quiet
+from ...utils.types import Vector
 from ..source import Source
 
 

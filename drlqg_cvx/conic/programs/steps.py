@@ -14,8 +14,8 @@ from typing import Any, TypeAlias
 import cvxpy as cp
 import numpy as np
 
-from ... import _cones as cones
-from ..._linalg import Array
+from ...utils import cones
+from ...utils.linalg import Array
 
 
 class Steps:

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import cvxpy as cp
 
-from ..._linalg import Array
 from ...linear.estimation import Estimation
 from ...model.problem import Blocks
 from ...sets.gaussian import known
+from ...utils.linalg import Array
 from ..solvers.solver import Solver
 from ..source import Source
 from .form import COVARIANCES, SENSITIVITIES, Data, Form, Layout, Support

@@ -10,9 +10,9 @@ from typing import Any, NoReturn
 import clarabel
 import cvxpy as cp
 
-from ..._cvxpy.problem import Run, StackedProblem, cone_sizes
-from ..._runtime import quiet
-from ..._types import Record
+from ...utils.cvxpy_private.problem import Run, StackedProblem, cone_sizes
+from ...utils.runtime import quiet
+from ...utils.types import Record
 from .muting import muted
 
 _GLOBAL_SETTINGS = threading.Lock()

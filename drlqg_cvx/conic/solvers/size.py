@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from ..._memory import require_memory
+from ...utils.memory import require_memory
 
 _BYTES_PER_ENTRY = 160
 """Clarabel's measured memory for each entry of a semidefinite cone's dense Hessian.

@@ -7,34 +7,55 @@ from dataclasses import dataclass, field, replace
 
 import cvxpy as cp
 
-from ... import thresholds
-from ..._cvxpy.guard import UnsupportedCVXPY
-from ..._cvxpy.problem import cone_sizes, read_back
-from ..._input import one_of
-from ..._runtime import Limits, quiet
-from ..._types import Record, SolverOptions
 from ...errors import ProblemError, SolverError
+from ...utils.cvxpy_private.guard import UnsupportedCVXPY
+from ...utils.cvxpy_private.problem import cone_sizes, read_back
+from ...utils.input import one_of
+from ...utils.runtime import Limits, quiet
+from ...utils.types import Record, SolverOptions
 from .conic_problem import ConicProblem
+
+# A tenth of its default, since repairing a point costs some of the accuracy.
+CLARABEL_GAP = 1e-9
+
+# Its default is far too loose for a bracket.
+SCS_RESIDUAL = 1e-8
+
+# For a first try without iterative refinement, which is less accurate.
+QUICK_GAP = 1e-7
+
+# Ten times Clarabel's default, for a failed factorisation.
+RETRY_REGULARISATION = 1e-7
+
+# A retry keeps its primal-dual scaling down to steps this short.
+RETRY_SWITCH_STEP = 1e-3
+
+# And gives up only at steps this short.
+RETRY_LEAST_STEP = 1e-6
+
+# A solver takes a time limit of zero for none, or refuses it.
+LEAST_SECONDS = 1e-3
+
 
 _GAP = "tol_gap_abs", "tol_gap_rel"
 # With accept_unknown, a run that stops making progress still yields its last point.
 _CLARABEL = {"accept_unknown": True, "input_sparse_dropzeros": True}
 _DEFAULTS: dict[str, SolverOptions] = {
-    "CLARABEL": {**_CLARABEL, **dict.fromkeys(_GAP, thresholds.CLARABEL_GAP)},
-    "SCS": {"max_iters": 20_000, **dict.fromkeys(("eps_abs", "eps_rel"), thresholds.SCS_RESIDUAL)},
+    "CLARABEL": {**_CLARABEL, **dict.fromkeys(_GAP, CLARABEL_GAP)},
+    "SCS": {"max_iters": 20_000, **dict.fromkeys(("eps_abs", "eps_rel"), SCS_RESIDUAL)},
 }
 RETRIES: dict[str, list[SolverOptions]] = {
     "CLARABEL": [
-        {"static_regularization_constant": thresholds.RETRY_REGULARISATION},
+        {"static_regularization_constant": RETRY_REGULARISATION},
         {"max_step_fraction": 0.9},
         {
-            "min_switch_step_length": thresholds.RETRY_SWITCH_STEP,
-            "min_terminate_step_length": thresholds.RETRY_LEAST_STEP,
+            "min_switch_step_length": RETRY_SWITCH_STEP,
+            "min_terminate_step_length": RETRY_LEAST_STEP,
         },
     ],
 }
 _LARGE_SIDE = 12
-_QUICK = {"iterative_refinement_enable": False, **dict.fromkeys(_GAP, thresholds.QUICK_GAP)}
+_QUICK = {"iterative_refinement_enable": False, **dict.fromkeys(_GAP, QUICK_GAP)}
 """Tried first where a cone is large and time matters; it saves about a third."""
 
 _MOST_ITERATIONS = 2**31 - 1  # the solvers count them in 32 bits
@@ -144,7 +165,7 @@ class Solver:
         iterations = self.limits.max_iterations
         if iterations is not None:
             iterations = min(iterations, _MOST_ITERATIONS)
-        values = iterations, max(self.limits.seconds_left, thresholds.LEAST_SECONDS)
+        values = iterations, max(self.limits.seconds_left, LEAST_SECONDS)
         pairs = zip(names, values, strict=True)
         limits = {name: value for name, value in pairs if name and value not in (None, math.inf)}
         return {**_DEFAULTS.get(self.name, {}), **extra, **limits, **self.options}

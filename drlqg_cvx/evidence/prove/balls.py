@@ -9,7 +9,7 @@ import math
 import numpy as np
 from flint import arb, arb_mat, fmpq
 
-from ..._linalg import Array
+from ...utils.linalg import Array
 
 
 class Undecided(Exception):

@@ -10,10 +10,10 @@ from collections.abc import Callable
 import numpy as np
 from flint import arb, arb_mat
 
-from ..._linalg import Array, stack
 from ...linear.purified import Realisation
 from ...model.filtering import FilterProblem
 from ...model.problem import Blocks, Problem
+from ...utils.linalg import Array, stack
 from .balls import above, below, congruence, exact, inner, inverse_form, part
 from .sets import Known
 

@@ -6,11 +6,6 @@ import math
 import threading
 from dataclasses import dataclass
 
-from ..._display import Report, Table, figure, lower_figure, upper_figure
-from ..._input import require_type
-from ..._linalg import Array
-from ..._runtime import import_extra, progress_bar, quiet
-from ..._types import Record
 from ...bracket import relative_gap
 from ...design.results import Solution
 from ...errors import ProblemError
@@ -21,9 +16,17 @@ from ...model.problem import JOINT, LIMIT, REGRET, ROLES, SERVO, Blocks, Problem
 from ...sets.gaussian import Gaussian
 from ...sets.kl import KLBall
 from ...sets.wasserstein import WassersteinBall
-from ...thresholds import PROOF_SETTLED
+from ...utils.display import Report, Table, figure, lower_figure, upper_figure
+from ...utils.input import require_type
+from ...utils.linalg import Array
+from ...utils.runtime import import_extra, progress_bar, quiet
+from ...utils.types import Record
 from ..certify import Certificate
 from ..running import running_checks
+
+# More bits are of no use once the ends of a proof move by less.
+PROOF_SETTLED = 1e-13
+
 
 PRECISIONS = 128, 256, 512, 1024, 2048, 4096
 """The bits of each attempt. Any attempt is rigorous; more bits only tighten it."""

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 from flint import arb, arb_mat, fmpq
 
-from ..._linalg import EPS, Array, sym, whiten
 from ...errors import ProblemError
 from ...model.problem import ROLES, Blocks, Problem
 from ...sets.kl import KLBall
 from ...sets.wasserstein import WassersteinBall, displacement
+from ...utils.linalg import EPS, Array, sym, whiten
 from .balls import Undecided, congruence, eliminate, exact, inner, inverse_form, log_det, midpoints
 
 

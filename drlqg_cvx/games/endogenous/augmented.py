@@ -5,15 +5,15 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..._input import as_array, at_step, require_shape, require_type
-from ..._linalg import EPS, Array, block, matvec, psd_factor, stack, sym
-from ..._types import Record
 from ...conic.sources import sources_of
 from ...errors import ProblemError
 from ...linear.controller import Controller, ControllerLike, labels_of, realisation, with_sensor
 from ...model.arguments import decision_dependent
 from ...model.problem import Problem, require_inputs
 from ...sets.forms import has_closed_form, respond
+from ...utils.input import as_array, at_step, require_shape, require_type
+from ...utils.linalg import EPS, Array, block, matvec, psd_factor, stack, sym
+from ...utils.types import Record
 from .tilt import overflow
 
 

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from ..._linalg import Array, block, matvec, psd_factor, stack, whiten
 from ...conic.sources import sources_of
 from ...linear.closed_loop import ClosedLoop
 from ...linear.controller import Controller
@@ -13,8 +12,11 @@ from ...model.arguments import decision_dependent
 from ...model.noise import Noise, as_noise, moments_of
 from ...model.problem import Problem
 from ...sets.kl import KLBall
-from ...thresholds import OUT_OF_RANGE
+from ...utils.linalg import Array, block, matvec, psd_factor, stack, whiten
 from .augmented import Augmented, compressed, padded
+
+# A smaller move outside a singular nominal's range is rounding.
+OUT_OF_RANGE = 1e-9
 
 
 def spending(problem: Problem, controller: Controller, noise: Noise) -> tuple[Array, Array]:

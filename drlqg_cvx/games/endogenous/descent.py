@@ -8,10 +8,20 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 import scipy.optimize
 
-from ..._linalg import Array
-from ..._runtime import Limits, progress_bar
-from ...thresholds import ARMIJO, FINE_SEARCH, FLAT, LEAST_CURVATURE, NO_PROMISE, SIGMA_RANGE
+from ...thresholds import ARMIJO, FINE_SEARCH, SIGMA_RANGE
+from ...utils.linalg import Array
+from ...utils.runtime import Limits, progress_bar
 from .tilt import Inadmissible
+
+# A descent ends at once where a step promises this share of the tolerance.
+NO_PROMISE = 1e-4
+
+# Of the value: keeps the scaling of a flat `sigma` finite.
+LEAST_CURVATURE = 1e-9
+
+# A smaller fall in the value is rounding, and does not move a line search's bracket.
+FLAT = 1e-14
+
 
 MAX_ITERATIONS = 1000
 _MEMORY = 100  # steps that L-BFGS recalls; near a threshold, ten take several times the iterations

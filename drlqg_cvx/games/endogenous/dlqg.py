@@ -10,8 +10,6 @@ import math
 
 import numpy as np
 
-from ..._linalg import Array, block, psd_factor, sym
-from ..._runtime import quiet
 from ...errors import ProblemError
 from ...linear.controller import Controller
 from ...linear.costs import payoff
@@ -23,6 +21,8 @@ from ...sets.endogenous_kl import EndogenousKLBall
 from ...sets.forms import inherits
 from ...sets.kl import KLBall
 from ...thresholds import FINE_SEARCH
+from ...utils.linalg import Array, block, psd_factor, sym
+from ...utils.runtime import quiet
 from .augmented import Augmented, augmented_endogenous, compressed
 from .descent import search
 from .tilt import Modes, given, modes, overflow, price, tilt

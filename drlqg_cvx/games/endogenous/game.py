@@ -7,10 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ..._input import as_positive, frozen, one_of
-from ..._linalg import Array
-from ..._runtime import Limits
-from ..._types import Numbers, Record
 from ...bracket import CONTRADICTED, Bracket, End, relative_gap
 from ...conic.cross_check import require_sound_closed_forms
 from ...conic.solvers.solver import Outcome, Solver
@@ -19,7 +15,11 @@ from ...linear.controller import Controller, ControllerLike
 from ...model.noise import Noise, as_noise, moments_of
 from ...model.problem import Problem
 from ...model.system import System
-from ...thresholds import DESCENT_AGREEMENT, DESCENT_PROGRESS, SOLVER_AGREEMENT
+from ...thresholds import DESCENT_PROGRESS, SOLVER_AGREEMENT
+from ...utils.input import as_positive, frozen, one_of
+from ...utils.linalg import Array
+from ...utils.runtime import Limits
+from ...utils.types import Numbers, Record
 from ..base import Case, Claim, Design, Evidence, Game, Recomputed, Shape
 from ..budget import Budget
 from ..checks import SOLVED, SOLVER_ADVICE, Answer, Check, Comparison, Finding, closest
@@ -35,6 +35,10 @@ from .synthesis import synthesise
 from .tilt import at_least, given
 from .upper import Bound, Loop, first_bound, least_bound, sigma_limit
 from .worst_noise import worst_noise
+
+# Likewise for a decision-dependent set, whose `tau` costs half the digits.
+DESCENT_AGREEMENT = 1e-7
+
 
 _CHOICES = {
     "timing": ("filter", "predictor"),

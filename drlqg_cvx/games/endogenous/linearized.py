@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._linalg import Array, inner, sym
-from ..._runtime import Limits, progress_bar
 from ...linear.controller import Controller
 from ...linear.recursions import cost_to_go, feedback_gain, kalman
 from ...thresholds import COARSE_SEARCH
+from ...utils.linalg import Array, inner, sym
+from ...utils.runtime import Limits, progress_bar
 from .augmented import Augmented, padded
 from .descent import MAX_ITERATIONS, Descent, Slope, level_start, minimise, search, slope_in_sigma
 from .observer import certainty_equivalent

@@ -18,13 +18,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._linalg import Array, block, inner, sym
-from ..._runtime import Limits
 from ...errors import ProblemError
 from ...linear.recursions import cost_to_go, feedback_gain, measurement_update, riccati
-from ...thresholds import ASCENT_SETTLED, LEAST_PULL
+from ...thresholds import ASCENT_SETTLED
+from ...utils.linalg import Array, block, inner, sym
+from ...utils.runtime import Limits
 from .augmented import Augmented, padded
 from .tilt import modes, spend
+
+# A vanishing move of the mean keeps this size, or it could never grow.
+LEAST_PULL = 1e-3
+
 
 _PASSES = 60
 

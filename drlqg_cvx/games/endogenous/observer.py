@@ -18,13 +18,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dgesv
 
-from ..._linalg import Array, block, deviations, outer, reciprocal, sym
 from ...linear.controller import Controller
 from ...linear.recursions import cost_to_go, feedback_gain
-from ...thresholds import INNOVATION_DAMPING
+from ...utils.linalg import Array, block, deviations, outer, reciprocal, sym
 from .augmented import Augmented
 from .descent import Preconditioner
 from .tilt import Inadmissible, Modes, tilt
+
+# Of its other factor, which two good sensors leave nearly singular.
+INNOVATION_DAMPING = 1e-12
 
 
 class Feedback(NamedTuple):
@@ -61,7 +63,7 @@ def feedback(plant: Augmented, t: int, later: Array, tau: float) -> Feedback:
     return Feedback(P, K, A + H @ (mean @ A), price, mean @ (A - B @ K))
 
 
-def error_price(step: Feedback, excess: Array, mode: Modes, tau: float) -> Array:
+def error_weight(step: Feedback, excess: Array, mode: Modes, tau: float) -> Array:
     """`M`, from `Z+ - P+` and the modes of `Z+`, for as many states as those have.
 
     It is a sum of semidefinite terms. The rounding of a difference would leave directions of

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._linalg import Array, psd_factor, spectral_radius, sym
 from ...errors import ProblemError
 from ...linear.lyapunov import stationary_lyapunov
 from ...linear.recursions import lyapunov
@@ -17,6 +16,7 @@ from ...sets.endogenous_kl import EndogenousKLBall
 from ...sets.kl import KLBall
 from ...sets.product import Product
 from ...thresholds import ASCENT_SETTLED
+from ...utils.linalg import Array, psd_factor, spectral_radius, sym
 from .augmented import padded
 from .steady.riccati import with_constant
 from .upper import Loop

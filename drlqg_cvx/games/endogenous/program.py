@@ -17,16 +17,20 @@ from collections.abc import Callable
 import cvxpy as cp
 import numpy as np
 
-from ... import _cones as cones
-from ..._linalg import Array, block, reciprocal, whiten
 from ...conic.programs.program import Program
 from ...conic.solvers.size import require_room
 from ...conic.source import Source
-from ...thresholds import NEW_DIRECTION, SMALL_RADIUS, ZERO_BUDGET
+from ...thresholds import NEW_DIRECTION, SMALL_RADIUS
+from ...utils import cones
+from ...utils.linalg import Array, block, reciprocal, whiten
 from .augmented import padded
 from .steady.bound import AnyBound
 from .upper import Loop
 from .worst_noise import Play, play
+
+# What rounding leaves of a budget of zero, in nats, which is no unit.
+ZERO_BUDGET = 1e-24
+
 
 NAME = "the worst-case SDP"
 _Spread = tuple[cp.Expression, cp.Expression, list[cp.Constraint]]

@@ -6,14 +6,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._linalg import Array
-from ..._runtime import Limits, quiet
 from ...conic.programs.program import Program
 from ...conic.solvers.solver import Solver
 from ...errors import SolverError
 from ...linear.controller import ControllerLike
 from ...model.problem import Problem
 from ...thresholds import CONIC_GAP, TINY
+from ...utils.linalg import Array
+from ...utils.runtime import Limits, quiet
 from ..checks import difference
 from . import program
 from .augmented import augmented_endogenous

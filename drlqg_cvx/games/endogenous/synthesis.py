@@ -9,11 +9,11 @@ from functools import partial
 
 import numpy as np
 
-from ..._linalg import Array, sym
-from ..._runtime import Limits
 from ...errors import ProblemError
 from ...linear.controller import Controller
-from ...thresholds import GAIN_DAMPING, GAIN_RIDGES, LEAST_RIDGE, START_SEARCH
+from ...thresholds import GAIN_DAMPING, START_SEARCH
+from ...utils.linalg import Array, sym
+from ...utils.runtime import Limits
 from .augmented import Augmented, padded
 from .descent import (
     Descent,
@@ -26,9 +26,16 @@ from .descent import (
 )
 from .dlqg import best_design
 from .linearized import kalman_gains
-from .observer import certainty_equivalent, error_price, feedback, gain_scaling
+from .observer import certainty_equivalent, error_weight, feedback, gain_scaling
 from .tilt import Rule, at_least, modes, overflow, price, relative, spread
 from .upper import sigma_limit
+
+# Longer strides lose a large set's minimum.
+GAIN_RIDGES = 1e-2, 1e-3, 1e-4, 1e-5, 1e-6
+
+# Outweighs the rounding that a huge gain could draw from a singular price.
+LEAST_RIDGE = 1e-14
+
 
 _MOST, _STAGE = 3000, 300  # iterations: in all, and at each ridge but the last
 
@@ -53,7 +60,7 @@ class Observer:
             mode, J = modes(Z, plant.H[t], t), self.passed[t]
             tau = rule(t, mode.threshold)
             step = feedback(plant, t, P, tau)
-            M = error_price(step, excess, mode, tau) * self.raised
+            M = error_weight(step, excess, mode, tau) * self.raised
             steps.append((*mode[:3], tau, step.K, step.mean, Z, M))
             P, excess = step.P, sym(J.T @ M @ J)
             Z = P + excess

@@ -17,9 +17,13 @@ import scipy.optimize
 from scipy.linalg.lapack import dsyevd
 
 from ... import thresholds
-from ..._linalg import Array
 from ...errors import ProblemError
 from ...sets.kl import gap_to_log
+from ...utils.linalg import Array
+
+# Ten times that is added, so that the budget is never overspent.
+SPENDING_MARGIN = 1e-11
+
 
 Rule = Callable[[int, float], float]
 """Gives `tau_t` from `t` and the threshold that it must exceed, during a backward pass."""
@@ -104,7 +108,7 @@ def spend(values: Array, pulls: Array, budget: float) -> Array:
     narrow = max(top / (2 * budget + 3), by_mean)
     ends = math.log(narrow), math.log(2 * size / math.sqrt(budget))
     log_gap = scipy.optimize.brentq(overspent, *ends, xtol=thresholds.SPENDING_ERROR)
-    return top - values + math.exp(log_gap + thresholds.SPENDING_MARGIN)
+    return top - values + math.exp(log_gap + SPENDING_MARGIN)
 
 
 def relative(sigma: Array) -> Rule:

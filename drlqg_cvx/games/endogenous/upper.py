@@ -8,13 +8,16 @@ import math
 
 import numpy as np
 
-from ..._linalg import Array, block, inner, psd_factor, sym
-from ..._runtime import Limits
 from ...linear.lyapunov import equilibrium, stationary_lyapunov
-from ...thresholds import BOUND_SETTLED, SIGMA_RANGE
+from ...thresholds import SIGMA_RANGE
+from ...utils.linalg import Array, block, inner, psd_factor, sym
+from ...utils.runtime import Limits
 from .augmented import Augmented, compressed, padded
 from .descent import Descent, Slope, level_start, minimise, slope_in_sigma
 from .tilt import Rule, modes, overflow, price, relative, spread
+
+# A controller's bound has fallen as far as rounding allows.
+BOUND_SETTLED = 1e-10
 
 
 class Loop:

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._input import frozen
-from ..._linalg import Array, matvec, sym
 from ...model.noise import Noise
 from ...sets.gaussian import known
+from ...utils.input import frozen
+from ...utils.linalg import Array, matvec, sym
 from .augmented import compressed, padded
 from .steady.bound import AnyBound, SteadyBound
 from .tilt import spend

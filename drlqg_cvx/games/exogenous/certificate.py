@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..._linalg import stack
 from ...conic.bounds import support
 from ...conic.cross_check import MEND, Discrepancy
 from ...conic.evaluation import Evaluation, evaluate_lower, evaluate_upper
@@ -20,6 +19,7 @@ from ...conic.source import Source
 from ...errors import ProblemError
 from ...model.problem import Blocks
 from ...sets.forms import is_trusted
+from ...utils.linalg import stack
 from ..base import Case, Claim
 from ..budget import Budget
 from ..checks import (

@@ -5,9 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._linalg import Array, stack
-from ..._runtime import Limits, progress_bar
-from ..._types import Numbers
 from ...bracket import Bracket, End
 from ...conic.bounds import Bounds, nominal_cost, support
 from ...conic.cross_check import require_sound_closed_forms
@@ -26,6 +23,9 @@ from ...linear.rounding import design_rounding
 from ...model.noise import Noise, as_noise, moments_of, noise_of, without_time
 from ...model.problem import Blocks
 from ...thresholds import AGREEMENT
+from ...utils.linalg import Array, stack
+from ...utils.runtime import Limits, progress_bar
+from ...utils.types import Numbers
 from ..base import Case, Claim, Design, Evidence, Recomputed, Shape
 from ..budget import Budget
 from ..checks import Answer, difference, judged

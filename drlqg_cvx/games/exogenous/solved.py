@@ -10,8 +10,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..._linalg import Array
-from ..._runtime import Limits
 from ...bracket import CONTRADICTED, SAMPLED
 from ...conic.cross_check import Discrepancy, cross_check, spread
 from ...conic.programs.lower import sandwich_cones
@@ -26,6 +24,8 @@ from ...model.problem import Blocks
 from ...sets.base import leaves
 from ...sets.forms import checks_itself, has_closed_form, is_trusted, offers
 from ...thresholds import AGREEMENT, FAST_GAP
+from ...utils.linalg import Array
+from ...utils.runtime import Limits
 from ..budget import BLOCK_EFFORT, Budget
 from ..checks import Answer, DoesNotApply, NotRun
 

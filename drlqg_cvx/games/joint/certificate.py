@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..._runtime import Limits
 from ...conic.cross_check import MEND, cross_check
 from ...conic.programs.joint import evaluate_joint_lower, joint_cones, joint_lower, joint_upper
 from ...conic.solvers.solver import Outcome, Solver
 from ...errors import ProblemError
 from ...linear.dense_loop import DenseLoop
 from ...sets.forms import has_closed_form, is_trusted
+from ...utils.runtime import Limits
 from ..base import Case, Claim
 from ..budget import BLOCK_EFFORT, Budget
 from ..checks import (

@@ -5,9 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._linalg import EPS, Array
-from ..._runtime import Limits, progress_bar
-from ..._types import Numbers, Record
 from ...bracket import NO_INTERIOR, TOO_LARGE, Bracket, End
 from ...conic.bounds import nominal_cost
 from ...conic.cross_check import Soundness, require_sound_closed_forms
@@ -29,6 +26,9 @@ from ...sets.base import Response
 from ...sets.forms import checks_itself, respond
 from ...sets.gaussian import Gaussian
 from ...sets.moving_mean import MovingWasserstein
+from ...utils.linalg import EPS, Array
+from ...utils.runtime import Limits, progress_bar
+from ...utils.types import Numbers, Record
 from ..base import Case, Claim, Design, Evidence, Recomputed, Shape
 from ..budget import BLOCK_EFFORT, DEFAULT_SECONDS, PATIENCE_SECONDS, Budget
 from ..checks import judged

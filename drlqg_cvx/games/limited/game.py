@@ -6,8 +6,6 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cache, cached_property, partial
 
-from ..._display import figure
-from ..._types import Numbers, Record
 from ...bracket import Bracket, End, judge, relative_gap
 from ...conic.solvers.solver import Solver
 from ...errors import ProblemError, SolverError
@@ -17,6 +15,8 @@ from ...model.limit import LimitResult
 from ...model.problem import Blocks, Problem, limited_signal, stated_sets
 from ...model.servo import ServoProblem
 from ...sets.gaussian import known
+from ...utils.display import figure
+from ...utils.types import Numbers, Record
 from ..base import Case, Claim, Design, Evidence, Game, Recomputed, Shape
 from ..budget import Budget
 from ..checks import SOLVE_AGAIN, Check, Comparison, Finding, compared, difference, judged

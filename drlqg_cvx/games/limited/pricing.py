@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._linalg import Array, block, diagonal, matvec, psd_solve, reciprocal, stack
 from ...errors import ProblemError
 from ...linear.controller import Controller, realisation
 from ...linear.gains import implied_feedback
@@ -14,6 +13,7 @@ from ...model.cost import Cost
 from ...model.limit import signal_of
 from ...model.problem import Problem
 from ...thresholds import NEGLIGIBLE_COST
+from ...utils.linalg import Array, block, diagonal, matvec, psd_solve, reciprocal, stack
 
 
 class Priced(NamedTuple):

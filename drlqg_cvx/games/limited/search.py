@@ -10,9 +10,15 @@ from contextlib import suppress
 
 import scipy.optimize
 
-from ..._display import figure, upper_figure
 from ...errors import ProblemError
-from ...thresholds import DUAL_SEARCH, PRICE_SEARCH
+from ...utils.display import figure, upper_figure
+
+# On the logarithm of the price at which a limit is just kept.
+PRICE_SEARCH = 1e-8
+
+# Of that price: the lower bound is flat at its best, and keeps eight digits.
+DUAL_SEARCH = 1e-4
+
 
 _STRIDE, _STRIDES = 10.0, 60
 """The price is multiplied or divided by the first number, at most so many times."""

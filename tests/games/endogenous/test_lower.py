@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import drlqg_cvx as dr
-from drlqg_cvx._runtime import Limits, quiet
 from drlqg_cvx.games.endogenous.augmented import Augmented
 from drlqg_cvx.games.endogenous.lower import best_lower_bound
+from drlqg_cvx.utils.runtime import Limits, quiet
 from tests.games.endogenous.problems import (
     Signals,
     example2,

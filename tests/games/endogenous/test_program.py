@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 import drlqg_cvx as dr
-from drlqg_cvx._runtime import quiet
 from drlqg_cvx.conic.solvers.solver import Solver
 from drlqg_cvx.games.endogenous import program
 from drlqg_cvx.games.endogenous.augmented import Augmented
 from drlqg_cvx.games.endogenous.tilt import relative
 from drlqg_cvx.games.endogenous.upper import Bound, Loop
+from drlqg_cvx.utils.runtime import quiet
 from tests.games.endogenous.problems import example2, random_controller, random_endogenous, seeds
 
 
@@ -46,7 +46,7 @@ def test_the_conic_method_finds_the_same_multipliers_and_a_true_bound():
 
 def test_a_program_that_does_not_fit_is_refused_or_skipped(monkeypatch):
     problem = example2(3)
-    monkeypatch.setattr("drlqg_cvx._memory.machine_memory", lambda: 1e5)
+    monkeypatch.setattr("drlqg_cvx.utils.memory.machine_memory", lambda: 1e5)
     with pytest.raises(dr.ProblemError, match="GB of memory"):
         dr.worst_case(problem, dr.lqg(problem), "conic")
     certificate = dr.certify(problem)

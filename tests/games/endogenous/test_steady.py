@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 import drlqg_cvx as dr
-from drlqg_cvx._runtime import quiet
 from drlqg_cvx.games.endogenous.augmented import Augmented
 from drlqg_cvx.games.endogenous.steady.design import design_at
 from drlqg_cvx.games.endogenous.steady.lower import Law, regulated, resonates
+from drlqg_cvx.utils.runtime import quiet
 from tests.games.endogenous.problems import (
     doyle,
     example2,

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 import drlqg_cvx as dr
-from drlqg_cvx._runtime import Limits, quiet
 from drlqg_cvx.games.endogenous import descent, synthesis
 from drlqg_cvx.games.endogenous.augmented import Augmented, padded
 from drlqg_cvx.games.endogenous.dlqg import best_design
 from drlqg_cvx.games.endogenous.lower import best_lower_bound
 from drlqg_cvx.games.endogenous.synthesis import Observer
 from drlqg_cvx.games.endogenous.tilt import relative
+from drlqg_cvx.utils.runtime import Limits, quiet
 from tests.games.endogenous.problems import (
     admissible_plant,
     chain,

@@ -9,14 +9,18 @@ from functools import cached_property
 import numpy as np
 import scipy.optimize
 
-from ...._linalg import EPS, Array, deviations, psd_factor, spectral_radius
 from ....errors import ProblemError
 from ....linear.lyapunov import stationary_lyapunov
-from ....thresholds import EDGE_MARGIN, SPENDING_ERROR, TINY_ROOT
+from ....thresholds import SPENDING_ERROR, TINY_ROOT
+from ....utils.linalg import EPS, Array, deviations, psd_factor, spectral_radius
 from ..augmented import padded
 from ..tilt import Inadmissible, modes, price, spread, tilt
 from ..upper import Bound, Loop
 from .riccati import admitted, polished, tilted_lyapunov, with_constant
+
+# Above the least admissible `tau`: a fifth of the gap that is accepted.
+EDGE_MARGIN = 2e-7
+
 
 _RANGE = 60.0  # `tau` is sought within so many e-folds of the nominal loop's threshold
 

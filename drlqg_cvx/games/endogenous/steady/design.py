@@ -9,18 +9,22 @@ from contextlib import suppress
 import numpy as np
 import scipy.linalg
 
-from ...._linalg import Array, psd_factor, spectral_radius, sym
-from ...._runtime import Limits
 from ....errors import ProblemError
 from ....linear.controller import Controller
 from ....linear.recursions import filter_gain
 from ....linear.stationary import balancing
-from ....thresholds import GAIN_DAMPING, GAIN_PROGRESS, RICCATI_SETTLED, START_SEARCH
+from ....thresholds import GAIN_DAMPING, RICCATI_SETTLED, START_SEARCH
+from ....utils.linalg import Array, psd_factor, spectral_radius, sym
+from ....utils.runtime import Limits
 from ..augmented import Augmented, padded
 from ..descent import Descent, Slope, minimise
-from ..observer import certainty_equivalent, error_price, feedback, gain_scaling
+from ..observer import certainty_equivalent, error_weight, feedback, gain_scaling
 from ..tilt import Inadmissible, price, spread, tilt
 from .riccati import admitted, tilted_lyapunov, with_constant
+
+# A filter gain at one `tau` is good enough once it gains less.
+GAIN_PROGRESS = 1e-9
+
 
 _SENSORS = 10.0 ** -np.arange(0, 25, 3)
 """The shares of the sensor's noise for which an H-infinity filter is tried as a start."""
@@ -82,7 +86,7 @@ class SteadyObserver:
         mode = admitted(Z, H, tau)
         mean, self.directions = tilt(Z, mode, tau)[1], mode.directions
         self.variances, self.entropy = spread(mode.values, tau)
-        self.M = sym(error_price(control.step, excess, mode, tau))
+        self.M = sym(error_weight(control.step, excess, mode, tau))
         self.push, self.A = mode.rotation @ mean @ A, A + mode.directions @ mean @ A
         F_v = (L.T @ self.M @ L)[None]
         _, (V,), slack = plant.worst(0 * Z, F_v)

@@ -2,15 +2,15 @@
 
 import math
 
-from ...._linalg import Array
-from ...._runtime import Limits
-from ...._types import Numbers, Record
 from ....bracket import Bracket, End
 from ....conic.solvers.solver import Solver
 from ....errors import ProblemError
 from ....linear.controller import ControllerLike
 from ....model.noise import noise_of
-from ....thresholds import DESCENT_PROGRESS, STEADY_GAP
+from ....thresholds import DESCENT_PROGRESS
+from ....utils.linalg import Array
+from ....utils.runtime import Limits
+from ....utils.types import Numbers, Record
 from ...base import Claim, Design, Evidence, Shape
 from ...checks import STOPPED_ADVICE, Comparison, compared
 from ..game import EndogenousGame
@@ -18,6 +18,9 @@ from ..upper import Loop
 from ..worst_noise import worst_noise
 from .bound import SteadyBound, Unbounded, least_steady_bound
 from .search import search
+
+# The default on an infinite horizon, where the bracket closes.
+STEADY_GAP = 1e-6
 
 
 class SteadyGame(EndogenousGame):

@@ -19,10 +19,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ...._linalg import EPS, Array, eigenvalues, psd_solve, sym
 from ....errors import ProblemError
 from ....linear.lyapunov import equilibrium, stationary_lyapunov
 from ....linear.stationary import stationary_kalman, stationary_riccati
+from ....utils.linalg import EPS, Array, eigenvalues, psd_solve, sym
 from ..augmented import Augmented
 from .design import SteadyObserver
 

@@ -4,10 +4,10 @@ from contextlib import suppress
 
 import numpy as np
 
-from ...._linalg import EPS, Array, sym
 from ....errors import ProblemError
 from ....linear.lyapunov import equilibrium, stationary_lyapunov
 from ....thresholds import RICCATI_USABLE
+from ....utils.linalg import EPS, Array, sym
 from ..tilt import Inadmissible, Modes, modes, tilt
 
 _DOUBLINGS = 45  # more would reach only modes that cannot be told from the unit circle

@@ -18,20 +18,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._display import lower_figure
-from ...._linalg import Array
-from ...._runtime import Limits, progress_bar
 from ....bracket import relative_gap
 from ....errors import ProblemError
 from ....linear.regulator import Regulator
 from ....model.channel import Channel
-from ....thresholds import FACTOR_SEARCH, NARROWEST_PIECE, OWN_GAP, TINY_ROOT
+from ....thresholds import TINY_ROOT
+from ....utils.display import lower_figure
+from ....utils.linalg import Array
+from ....utils.runtime import Limits, progress_bar
 from ..augmented import Augmented
 from ..tilt import modes
 from ..upper import Loop
 from .bound import SteadyBound
 from .design import SteadyObserver, design_at
 from .lower import Law, regulated, resonates
+
+# A design that a filter for its own worst noise beats by this share has stalled.
+OWN_GAP = 1e-2
+
+# Two values of `tau` this close have the same design, to rounding.
+NARROWEST_PIECE = 1e-10
+
+# Five digits of the largest factor on a set that is too large.
+FACTOR_SEARCH = 1e-5
+
 
 _MOST_DESIGNS = 200
 _TRIES = 2  # a piece in which more designs have failed is given up

@@ -7,11 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._input import as_array, frozen, warn
-from ._labels import Labels, along, arranged, labelled, names_in
-from ._linalg import EPS, Array, cholesky, deviations, diagonal, outer, pieces, psd_part, sym
-from .errors import ProblemError
-from .thresholds import DOUBLE_FAULTS, SINGLE_FAULTS
+from ..errors import ProblemError
+from .input import as_array, frozen, warn
+from .labels import Labels, along, arranged, labelled, names_in
+from .linalg import EPS, Array, cholesky, deviations, diagonal, outer, pieces, psd_part, sym
+
+# Rounding, negligible and residue: see `_Precision`.
+DOUBLE_FAULTS = 2.0**-26, 1e-10, 1e-13
+
+# The same three for a matrix that came as float32.
+SINGLE_FAULTS = 3e-4, 1e-6, 1e-6
 
 
 class _Precision(NamedTuple):

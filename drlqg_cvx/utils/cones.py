@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
-from ._linalg import Array
+from .linalg import Array
 
 Operand: TypeAlias = cp.Expression | Array
 

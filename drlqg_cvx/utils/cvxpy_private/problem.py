@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 
-from .._types import Record
+from ..types import Record
 from .guard import UnsupportedCVXPY, private_parts
 
 Run = Callable[[Record], Any]

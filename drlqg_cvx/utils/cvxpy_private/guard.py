@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import cvxpy as cp
 
-from ..errors import DRLQGError
+from ...errors import DRLQGError
 
 TESTED_VERSIONS = "cvxpy>=1.9.3,<=1.9.4"
 """The releases that are known to have every private part that this folder uses."""

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
-from .errors import ProblemError
+from ..errors import ProblemError
 
 try:
     import resource

@@ -13,8 +13,8 @@ from typing import ParamSpec, TypeVar
 
 import numpy as np
 
-from ._input import as_count, as_positive
-from .errors import DRLQGError, MissingExtraError, ProblemError
+from ..errors import DRLQGError, MissingExtraError, ProblemError
+from .input import as_count, as_positive
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")

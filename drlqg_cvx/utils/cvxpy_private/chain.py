@@ -15,7 +15,7 @@ from cvxpy.reductions.reduction import Reduction
 from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
 
-from .._types import Record
+from ..types import Record
 from .guard import UnsupportedCVXPY, private_parts
 
 _Parts = dict[int, tuple[tuple[int, ...], list[int]]]

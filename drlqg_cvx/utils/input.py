@@ -11,9 +11,9 @@ from collections.abc import Iterable
 import numpy as np
 import scipy.sparse
 
-from ._linalg import Array
-from ._types import Frame
-from .errors import ProblemError
+from ..errors import ProblemError
+from .linalg import Array
+from .types import Frame
 
 
 def warn(message: str) -> None:
@@ -228,3 +228,12 @@ def require_type(name: str, value: object, kind: type, hint: str = "") -> None:
             f"{name} must be of type {kind.__name__}, got {type(value).__name__}"
             f"{hint and '; ' + hint}"
         )
+
+
+def set_fields(instance: object, /, **fields: object) -> None:
+    """Set the fields of an immutable object. Only the object's own methods may call this.
+
+    A frozen dataclass refuses `self.name = value`, even in its constructor.
+    """
+    for name, value in fields.items():
+        object.__setattr__(instance, name, value)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import cvxpy as cp
 
-from .._linalg import Array
+from ..linalg import Array
 from .guard import private_parts
 
 

@@ -6,7 +6,11 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
-from .thresholds import NOISY_DIAGONAL, SAFE_PIVOT, TINY
+from ..thresholds import SAFE_PIVOT, TINY
+
+# At a unit diagonal, an eigenvalue below minus this shows it is no unit.
+NOISY_DIAGONAL = 1e-6
+
 
 Array = NDArray[Any]
 """An array of float64. NumPy's own annotations lose that type in most operations."""

@@ -8,10 +8,10 @@ from collections.abc import Collection, Hashable, Sequence
 
 import numpy as np
 
-from ._input import frozen
-from ._linalg import Array
-from ._types import Frame
-from .errors import ProblemError
+from ..errors import ProblemError
+from .input import frozen
+from .linalg import Array
+from .types import Frame
 
 Axis = tuple[Hashable, ...]
 """The labels along one axis."""

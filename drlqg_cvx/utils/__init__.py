@@ -1,0 +1,1 @@
+"""Helpers that know nothing of control: matrices, input checks, labels, tables and limits."""
