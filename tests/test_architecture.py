@@ -18,6 +18,7 @@ PACKAGE = ROOT / "drlqg_cvx"
 LAYERS = [
     ["errors", "thresholds"],
     ["utils", "bracket"],
+    ["tuned"],
     ["sets"],
     ["model"],
     ["linear"],
