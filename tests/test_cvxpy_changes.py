@@ -41,7 +41,6 @@ def test_the_fast_path_needs_no_private_module(tmp_path):
 
         builtins.__import__ = public_only
         del cvxpy.settings, cvxpy.reductions, cvxpy.atoms, cvxpy.PSD_ATOMS
-        del cvxpy.Problem._construct_chain
 
         import drlqg_cvx as dr
         from tests.support import example1
@@ -67,40 +66,63 @@ def test_the_fast_path_needs_no_private_module(tmp_path):
             print(error)
     """)
     assert re.search(NAMES_THE_VERSION_AND_A_REMEDY, printed)
-    assert "No module named 'cvxpy.reductions" in printed
+    assert "No module named 'cvxpy." in printed
 
 
-def remove_the_hook(monkeypatch):
-    monkeypatch.delattr(cp.Problem, "_construct_chain")
+def remove_the_cache(monkeypatch):
+    def missing(self):
+        raise AttributeError("'Problem' object has no attribute '_cache'")
+
+    without_cache = property(missing, lambda self, cache: None)
+    monkeypatch.setattr(private.StackedProblem, "_cache", without_cache, raising=False)
 
 
 def stop_calling_the_hook(monkeypatch):
-    monkeypatch.delattr(private.StackedProblem, "_construct_chain")
+    monkeypatch.delattr(private.require_private_parts().MendingCache, "__setattr__")
+
+
+def store_the_chain_after_applying_it(monkeypatch):
+    """Our reductions are then in the chain, but have not run."""
+    stop_calling_the_hook(monkeypatch)
+    compile_problem = cp.Problem.get_problem_data
+
+    def changed(self, *arguments, **options):
+        data, chain, inverse = compile_problem(self, *arguments, **options)
+        chain.reductions = private.require_private_parts()._with_our_reductions(chain.reductions)
+        return data, chain, inverse
+
+    monkeypatch.setattr(cp.Problem, "get_problem_data", changed)
 
 
 def remove_an_attribute_of_the_chain(monkeypatch):
-    construct = cp.Problem._construct_chain
+    compile_problem = cp.Problem.get_problem_data
 
     def changed(self, *arguments, **options):
-        chain = construct(self, *arguments, **options)
-        if isinstance(self, private.StackedProblem):
-            del chain.solver_context
-        return chain
+        data, chain, inverse = compile_problem(self, *arguments, **options)
+        del chain.solver_context
+        return data, chain, inverse
 
-    monkeypatch.setattr(cp.Problem, "_construct_chain", changed)
+    monkeypatch.setattr(cp.Problem, "get_problem_data", changed)
 
 
 def change_the_chains_constructor(monkeypatch):
-    mended_chain = private.require_private_parts().MendedChain
-    monkeypatch.setattr(mended_chain, "__init__", lambda self, steps: None)
+    construct = SolvingChain.__init__
+
+    def changed(self, **arguments):
+        if type(self) is not SolvingChain:  # CVXPY's own calls would have changed with it
+            raise TypeError("unexpected keyword argument 'solver_context'")
+        construct(self, **arguments)
+
+    monkeypatch.setattr(SolvingChain, "__init__", changed)
 
 
 @pytest.mark.parametrize("call", CONIC_CALLS)
 @pytest.mark.parametrize(
     "change",
     [
-        remove_the_hook,
+        remove_the_cache,
         stop_calling_the_hook,
+        store_the_chain_after_applying_it,
         remove_an_attribute_of_the_chain,
         change_the_chains_constructor,
     ],

@@ -7,6 +7,7 @@ from contextlib import suppress
 import cvxpy as cp
 import numpy as np
 import pytest
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 
 import drlqg_cvx as dr
 from drlqg_cvx import conic
@@ -71,6 +72,53 @@ def test_a_stack_constrains_each_symmetric_part_and_has_its_duals(solver):
     assert level.value == pytest.approx(values[:, -1], abs=1e-4)
     if solver in ("CVXOPT", "SDPA"):  # the others' duals are CVXPY's own
         assert stack.dual_value == pytest.approx(U[..., -1:] @ U[..., -1:].mT, abs=1e-4)
+
+
+@inexact
+@pytest.mark.filterwarnings("ignore:.*SCIPY backend")  # CVXPY's note that it chose that for stacks
+@pytest.mark.parametrize(
+    "build", [conic.lower_program, conic.upper_program, conic.literal_upper_program]
+)
+def test_a_builders_program_is_right_with_cvxpys_default_backend(build):
+    expected = pytest.approx(dr.solve(WASSERSTEIN).value, rel=1e-5)
+    program = build(WASSERSTEIN)
+    program.solve(canon_backend=None)
+    assert program.cost.value == expected
+
+    program = build(WASSERSTEIN)
+    cp.Problem(program.objective, program.constraints).solve(solver="CLARABEL")
+    assert program.cost.value == expected
+
+
+@inexact
+def test_a_parameter_is_compiled_once_and_stays_mended(solver):
+    M = np.random.default_rng(0).standard_normal((2, 2))
+    level = cp.Variable()
+    shift = cp.Parameter()
+    problem = ConicProblem(cp.Minimize(level), [(level - shift) * np.eye(2) - M >> 0])
+    chains = []
+    for shift.value in (0.0, 1.0):
+        problem.solve(solver=solver)
+        largest = np.linalg.eigvalsh((M + M.T) / 2)[-1]
+        assert level.value == pytest.approx(largest + shift.value, abs=1e-4)
+        _, chain, _ = problem.get_problem_data(solver)
+        chains.append(chain)
+    assert chains[0].reductions is chains[1].reductions
+
+
+def test_a_second_order_cone_in_one_row_suits_a_solver_without_such_cones():
+    class WithoutSecondOrderCones(CLARABEL):
+        SUPPORTED_CONSTRAINTS = tuple(set(CLARABEL.SUPPORTED_CONSTRAINTS) - {cp.SOC})
+
+        def name(self):
+            return "WITHOUT_SOC"
+
+    bound = cp.Variable(1)
+    row = cp.Variable((1, 2))
+    constraints = [cp.SOC(bound, row, axis=1), row == np.array([[3.0, 4.0]])]
+    problem = ConicProblem(cp.Minimize(cp.sum(bound)), constraints)
+    value = problem.solve(solver=WithoutSecondOrderCones(), canon_backend="SCIPY")
+    assert value == pytest.approx(5.0)
 
 
 @pytest.mark.parametrize("name", sorted(set(cp.installed_solvers()) & {"SCIPY", "HIGHS", "OSQP"}))

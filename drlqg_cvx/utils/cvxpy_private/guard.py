@@ -7,8 +7,9 @@ import cvxpy as cp
 
 from ...errors import DRLQGError
 
-TESTED_VERSIONS = "cvxpy>=1.9.3,<=1.9.4"
-"""The releases that are known to have every private part that this folder uses."""
+# The releases that are known to have every private part that this folder uses. `pyproject.toml`
+# also admits later patch releases of the newest series.
+TESTED_VERSIONS = "cvxpy>=1.9.3,<=1.10.0"
 
 
 class UnsupportedCVXPY(DRLQGError):

@@ -1,4 +1,4 @@
-"""The way from a CVXPY problem to a solver's data, and back from the solver's result."""
+"""Compile a CVXPY problem to a solver's data, and read the solver's result back into it."""
 
 from collections.abc import Callable
 from types import ModuleType
@@ -9,8 +9,44 @@ import cvxpy as cp
 from ..types import Record
 from .guard import UnsupportedCVXPY, private_parts
 
+# Runs a solver on a compiled problem with the given options, and returns its native result.
 Run = Callable[[Record], Any]
-"""Runs a solver on a compiled problem with the given options, and returns its native result."""
+
+
+class StackedProblem(cp.Problem):
+    """A `cvxpy.Problem` whose stacks of matrix inequalities compile correctly for every solver.
+
+    CVXPY compiles a problem by a chain of reductions. This class adds the two of `chain.py`.
+    """
+
+    def get_problem_data(self, *args: object, **kwargs: object) -> tuple[Record, Any, list]:
+        """Compile the problem, with the arguments and results of CVXPY's method of this name.
+
+        `Problem.solve` calls this method too, so both get the extra reductions.
+        """
+        mending = require_private_parts()
+        with private_parts():
+            if not isinstance(self._cache, mending.MendingCache):
+                self._cache: Any = mending.MendingCache()
+        data, chain, inverse = super().get_problem_data(*args, **kwargs)
+        # Without our reductions, some solvers would report a wrong value as optimal. A problem
+        # without variables is only evaluated, so it needs none.
+        if not mending.was_mended(inverse) and self.variables():
+            raise UnsupportedCVXPY("the solving chain could not be extended")
+        return data, mending.DelegatingChain(chain, self._run_solver), inverse
+
+    @staticmethod
+    def _run_solver(name: str, run: Run, options: Record, verbose: bool) -> Any:
+        """Run the solver called `name`. Every run passes here, so a subclass can adapt it."""
+        return run(options)
+
+
+@private_parts()
+def require_private_parts() -> ModuleType:
+    """Import and return `chain.py`, or raise `UnsupportedCVXPY` if CVXPY lacks what it imports."""
+    from . import chain  # not at the top, since it imports CVXPY's private modules
+
+    return chain
 
 
 class ConeSizes(NamedTuple):
@@ -20,7 +56,7 @@ class ConeSizes(NamedTuple):
         zero: The number of equations.
         nonneg: The number of scalar inequalities.
         soc: The length of each second-order cone.
-        psd: The side of each semidefinite cone.
+        psd: The number of rows of each semidefinite cone's matrix.
         exp: The number of exponential cones.
         power: The exponent of each three-dimensional power cone.
     """
@@ -33,7 +69,14 @@ class ConeSizes(NamedTuple):
     power: list[float]
 
 
-class Answer(NamedTuple):
+@private_parts()
+def cone_sizes(data: Record) -> ConeSizes:
+    """Read the cones from the data that `get_problem_data` returns for a conic solver."""
+    dims: Any = data.get("dims")
+    return ConeSizes(dims.zero, dims.nonneg, dims.soc, dims.psd, dims.exp, dims.p3d)
+
+
+class SolveSummary(NamedTuple):
     """A solver's result in CVXPY's terms. `status` is one of CVXPY's, such as `cp.OPTIMAL`."""
 
     status: str
@@ -41,51 +84,9 @@ class Answer(NamedTuple):
     iterations: int
 
 
-class StackedProblem(cp.Problem):
-    """A `cvxpy.Problem` whose stacks of matrix inequalities suit every solver.
-
-    CVXPY compiles a problem by a *chain* of reductions. This class adds two to that chain.
-    """
-
-    @staticmethod
-    def _run_solver(name: str, run: Run, options: Record, verbose: bool) -> Any:
-        """Every run of a solver goes through this method, which a subclass may replace."""
-        return run(options)
-
-    def get_problem_data(self, *args: object, **kwargs: object) -> tuple[Record, Any, list]:
-        """CVXPY's method of this name, which `solve` calls too."""
-        mended_chain = require_private_parts().MendedChain
-        data, chain, inverse = super().get_problem_data(*args, **kwargs)
-        # Without our reductions, some solvers would report a wrong value as optimal.
-        if not isinstance(chain, mended_chain):
-            raise UnsupportedCVXPY("Problem._construct_chain is no longer called")
-        return data, chain, inverse
-
-    def _construct_chain(self, *args: object, **kwargs: object) -> Any:
-        chain = super()._construct_chain(*args, **kwargs)
-        return require_private_parts().mended(chain, self._run_solver)
-
-
 @private_parts()
-def require_private_parts() -> ModuleType:
-    """Refuse a CVXPY whose chain cannot be extended; otherwise give the module that extends it."""
-    from . import chain  # not at the top, since it imports CVXPY's private modules
-
-    if not hasattr(cp.Problem, "_construct_chain"):
-        raise UnsupportedCVXPY("Problem has no method _construct_chain")
-    return chain
-
-
-@private_parts()
-def cone_sizes(data: Record) -> ConeSizes:
-    """The cones of the data that `get_problem_data` gives for a conic solver."""
-    dims: Any = data.get("dims")
-    return ConeSizes(dims.zero, dims.nonneg, dims.soc, dims.psd, dims.exp, dims.p3d)
-
-
-@private_parts()
-def read_back(problem: cp.Problem, result: object, chain: Any, inverse: list) -> Answer:
-    """Put a solver's native result into the problem's variables.
+def read_back(problem: cp.Problem, result: object, chain: Any, inverse: list) -> SolveSummary:
+    """Put a solver's native result into the problem's variables, and summarise it.
 
     These are the steps of CVXPY's `unpack_results`, without its warning of an inaccurate result.
     To filter that warning out would change the warning filters of the whole process.
@@ -93,4 +94,4 @@ def read_back(problem: cp.Problem, result: object, chain: Any, inverse: list) ->
     solution = chain.invert(result, inverse)
     if solution.status != cp.SOLVER_ERROR:
         problem.unpack(solution)
-    return Answer(solution.status, solution.opt_val, solution.attr.get("num_iters") or 0)
+    return SolveSummary(solution.status, solution.opt_val, solution.attr.get("num_iters") or 0)
