@@ -14,7 +14,8 @@ import pytest
 import scs
 
 import drlqg_cvx as dr
-from drlqg_cvx import _memory, conic
+from drlqg_cvx import conic
+from drlqg_cvx.utils import memory
 from tests.support import example1, run_python
 from tests.user_sets import Frobenius, FrobeniusWithClosedForm
 
@@ -209,8 +210,8 @@ def test_the_least_limit_of_the_control_groups_counts(tmp_path, monkeypatch, fil
     for name, text in files.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
-    monkeypatch.setattr(_memory, "Path", lambda path: tmp_path / path.lstrip("/"))
-    assert _memory.machine_memory.__wrapped__() == 1000
+    monkeypatch.setattr(memory, "Path", lambda path: tmp_path / path.lstrip("/"))
+    assert memory.machine_memory.__wrapped__() == 1000
 
 
 def test_windows_is_asked_for_its_memory(monkeypatch):
@@ -224,7 +225,7 @@ def test_windows_is_asked_for_its_memory(monkeypatch):
     monkeypatch.setattr("ctypes.windll", windows, raising=False)
     monkeypatch.delattr(os, "sysconf", raising=False)
     monkeypatch.setattr(sys, "platform", "win32")
-    assert _memory.machine_memory.__wrapped__() == 1000
+    assert memory.machine_memory.__wrapped__() == 1000
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces both limits")

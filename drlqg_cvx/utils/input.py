@@ -19,7 +19,7 @@ from .types import Frame
 def warn(message: str) -> None:
     """Warn of input that may not mean what it is taken for, at the line of the user's call."""
     level, frame = 1, inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "drlqg_cvx":
         level, frame = level + 1, frame.f_back
     warnings.warn(message, stacklevel=level)
 
