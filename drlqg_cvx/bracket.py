@@ -1,4 +1,15 @@
-"""The one judge. Everything else supplies evidence, and only this module says `verified`."""
+"""Decide what a lower and an upper bound show. Only this module says `verified`.
+
+A *bracket* is a pair of bounds `lower <= value <= upper` on the value of a game or on a worst-case
+cost. Every method supplies its bracket as evidence, and `judge` gives the verdict that the user
+sees. A bracket is verified if
+
+1. neither bound rests on anything that the toolkit could not check,
+2. rounding has left at least six digits, and
+3. neither the lower bound nor the nominal cost exceeds the upper bound by more than rounding.
+
+Whether the bounds are close is a separate question, which the status answers.
+"""
 
 import math
 from collections.abc import Iterable
@@ -6,30 +17,33 @@ from typing import NamedTuple
 
 from .thresholds import AGREEMENT
 
-# Of a verified number: six digits must be left.
-MOST_ROUNDING = 1e-6
+# The largest relative rounding error that a verified number may have, so that six digits are left.
+MAX_ROUNDING = 1e-6
 
-
+# The reasons for which a bracket is not verified. These five are doubts, which the code that
+# computes a bound attaches to it.
 NO_INTERIOR = (
-    "a set has no interior that a solver can find, so its points hold only to the solver's "
+    "a set has no interior that a solver can find, so its points are feasible only to the solver's "
     "tolerance"
 )
-SAMPLED = "a set's closed form was held against its constraints at only some of the steps"
-TOO_LARGE = "the set is too large for a solver to hold its closed form against its constraints"
+SAMPLED = "a set's closed form was tested against its constraints at only some of the steps"
+TOO_LARGE = "the set is too large for a solver to test its closed form against its constraints"
 NO_CONSTRAINTS = "a set has no constraints against which its closed form could be tested"
 CONTRADICTED = "a closed form disagrees with its constraints, and those gave no bound"
+
+# These three reasons are found by `judge`, from the numbers.
 LOST = "the cost is a small difference of huge terms, and is lost in rounding"
-CROSSED = "the lower end came out above the upper end, so one of them is wrong"
+CROSSED = "the lower bound came out above the upper bound, so one of them is wrong"
 BELOW_NOMINAL = "the worst case came out below the nominal cost, so it is wrong"
 
 
 class End(NamedTuple):
-    """One end of a bracket.
+    """The lower or the upper bound of a bracket, with what is known about its accuracy.
 
     Attributes:
-        value: The number.
-        rounding: An estimate, on the safe side, of how much of it is rounding.
-        doubt: What it rests on that the toolkit could not check; empty if there is nothing.
+        value: The bound.
+        rounding: An estimate, on the safe side, of the absolute rounding error in `value`.
+        doubt: What the bound rests on that the toolkit could not check; empty if there is nothing.
     """
 
     value: float
@@ -38,14 +52,15 @@ class End(NamedTuple):
 
 
 class Bracket(NamedTuple):
-    """The evidence on a value.
+    """The evidence on a value, as a method hands it to `judge`.
 
     Attributes:
         lower: A cost that the adversary can force.
         upper: A cost that the controller never exceeds.
-        nominal: The controller's cost under the nominal noise, where the sets hold that.
-        tol: The relative gap that was to be reached; infinite where it need not close.
-        stop: Why the method stopped. Its word for having converged is not taken.
+        nominal: The controller's cost under the nominal noise, if the sets contain that noise.
+        tol: The relative gap that was to be reached; infinite if the gap need not close.
+        stop: Why the method stopped. If `tol` is finite, `judge` decides for itself whether the
+            method converged.
     """
 
     lower: End
@@ -56,7 +71,15 @@ class Bracket(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """A bracket as a user may see it. `reason` says why it is not verified, if it is not."""
+    """A bracket as the user sees it.
+
+    Attributes:
+        lower: The lower bound, which is never above `upper`.
+        upper: The upper bound.
+        status: `"converged"`, `"stalled"`, or another reason why the method stopped.
+        verified: Whether the three conditions at the top of this module are met.
+        reason: Why the bracket is not verified; empty if it is.
+    """
 
     lower: float
     upper: float
@@ -66,45 +89,60 @@ class Verdict(NamedTuple):
 
 
 def judge(bracket: Bracket) -> Verdict:
-    """Decide what two ends show."""
-    lower, upper, nominal, tol, stop = bracket
-    rounding = max(lower.rounding, upper.rounding)
-    reach = upper.value * (1 + AGREEMENT) + lower.rounding + upper.rounding
-    faults = [
-        (bool(lower.doubt or upper.doubt), lower.doubt or upper.doubt),
-        (not all(survives(upper.value, end.rounding) for end in (lower, upper)), LOST),
-        (not lower.value <= reach, CROSSED),
-        (not nominal <= reach, BELOW_NOMINAL),
-    ]
-    reason = next((reason for applies, reason in faults if applies), "")
+    """Decide whether a bracket is verified, and whether it has converged."""
+    lower = bracket.lower
+    upper = bracket.upper
 
-    # Where the ends meet, rounding may cross them. Beyond that, only zero is surely below.
-    least = min(lower.value, upper.value) if lower.value <= reach else 0.0
-    if tol < math.inf:
-        # Between two ends that are zero to rounding, a relative gap means nothing.
-        closed = relative_gap(least, upper.value) <= tol or upper.value <= rounding
-        stop = "converged" if closed else "stalled" if stop == "converged" else stop
-    return Verdict(float(least), float(upper.value), stop, not reason, reason)
+    # No sound lower bound exceeds this. A NaN fails every comparison, so it is never verified.
+    ceiling = upper.value * (1 + AGREEMENT) + lower.rounding + upper.rounding
+    in_order = lower.value <= ceiling
+
+    if lower.doubt or upper.doubt:
+        reason = lower.doubt or upper.doubt
+    elif not (survives(upper.value, lower.rounding) and survives(upper.value, upper.rounding)):
+        reason = LOST
+    elif not in_order:
+        reason = CROSSED
+    elif not bracket.nominal <= ceiling:
+        reason = BELOW_NOMINAL
+    else:
+        reason = ""
+
+    # Where the bounds meet, rounding may cross them slightly. If they cross by more, the only
+    # safe lower bound is zero, since no cost is negative.
+    safe_lower = min(lower.value, upper.value) if in_order else 0.0
+
+    status = bracket.stop
+    if bracket.tol < math.inf:
+        # Between two bounds that are zero up to rounding, a relative gap means nothing.
+        is_zero = upper.value <= max(lower.rounding, upper.rounding)
+        if relative_gap(safe_lower, upper.value) <= bracket.tol or is_zero:
+            status = "converged"
+        elif status == "converged":
+            status = "stalled"
+    return Verdict(float(safe_lower), float(upper.value), status, not reason, reason)
 
 
 def first_doubt(doubts: Iterable[str]) -> str:
-    """The first of these that is not empty, if there is one."""
+    """Return the first doubt that is not empty, or an empty string if there is none."""
     return next(filter(None, doubts), "")
 
 
 def survives(value: float, rounding: float) -> bool:
-    """Whether enough digits of a cost are left to verify it."""
-    return bool(rounding <= MOST_ROUNDING * value)
+    """Tell whether a cost with this absolute rounding error has enough digits to be verified."""
+    return bool(rounding <= MAX_ROUNDING * value)
 
 
-def allowance(end: End) -> float:
-    """The share by which a second, sound computation of an end may differ from it."""
-    share = end.rounding / end.value if survives(*end[:2]) and end.value else 0.0
-    return max(AGREEMENT, share)
+def allowance(bound: End) -> float:
+    """Return the relative amount by which a second, sound computation of a bound may differ."""
+    # A bound that is lost in rounding gets no extra allowance, or any number would agree with it.
+    if bound.value and survives(bound.value, bound.rounding):
+        return max(AGREEMENT, bound.rounding / bound.value)
+    return AGREEMENT
 
 
 def relative_gap(lower: float, upper: float) -> float:
-    """`(upper - lower) / upper`; zero where the two are equal."""
+    """Return `(upper - lower) / max(|upper|, |lower|)`, or zero if the two are equal."""
     if upper == lower:
         return 0.0
     if not math.isfinite(upper - lower):

@@ -1,4 +1,4 @@
-"""Every error that the toolkit raises."""
+"""The public exceptions of the toolkit, and two helpers for their messages."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -6,22 +6,42 @@ from typing import Any
 
 
 class DRLQGError(Exception):
-    """The base of all the toolkit's errors."""
+    """The base class of all the toolkit's errors. Catch it to handle any of them."""
 
 
 class ProblemError(DRLQGError, ValueError):
-    """Bad input. The message names the argument, what was expected and what came."""
+    """The input is invalid. The message names the argument, what was expected and what was given.
+
+    Examples:
+        >>> import drlqg_cvx as dr
+        >>> try:
+        ...     dr.KLBall(-1.0, 0.1)
+        ... except dr.ProblemError as error:
+        ...     print(error)
+        covariance must be positive semidefinite, but is -1
+    """
 
 
 class MissingExtraError(DRLQGError, ImportError):
-    """A feature needs an optional dependency. The message names the extra."""
+    """A feature needs an optional dependency. The message names the extra that installs it."""
 
 
 class ConvergenceError(DRLQGError):
-    """A run stopped short of its tolerance.
+    """A method stopped before its bounds were as close as the tolerance asks.
 
     Attributes:
-        solution: The best `Solution` reached. Its bracket is valid, only wider than was asked.
+        solution: The best `Solution` that was reached. Its bounds are valid, only further apart.
+
+    Examples:
+        >>> import drlqg_cvx as dr
+        >>> try:
+        ...     dr.solve(dr.load_problem("example1"), max_iterations=1)
+        ... except dr.ConvergenceError as error:
+        ...     solution = error.solution
+        >>> solution.status
+        'iteration limit'
+        >>> solution.lower < 2.0488 < solution.upper
+        True
     """
 
     def __init__(self, message: str, solution: object = None) -> None:
@@ -34,7 +54,7 @@ class SolverError(DRLQGError):
 
     Attributes:
         solver: The solver's name.
-        status: Its native status.
+        status: The status in the solver's own words.
     """
 
     def __init__(self, message: str, solver: str = "", status: str = "") -> None:
@@ -45,14 +65,19 @@ class SolverError(DRLQGError):
 
 @contextmanager
 def located(place: object) -> Iterator[None]:
-    """Put `place`, a file, a key or a name, ahead of the message of any `ProblemError`."""
+    """Prefix any `ProblemError` in the `with` block by `place`, such as a file or a key in it."""
     try:
         yield
     except ProblemError as error:
+        # Changing the error in place keeps its class and its traceback.
         error.args = (printable(f"{place}: {error}"),)
         raise
 
 
 def printable(message: str) -> str:
-    """The message, escaped: names from a file must not break the line or steer a terminal."""
+    """Escape the characters of a message that are not printable.
+
+    A name that was read from a file could otherwise break the line or send a terminal commands.
+    """
+    # `ascii` gives the escape sequence between quotes.
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in message)

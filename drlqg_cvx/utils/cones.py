@@ -1,4 +1,9 @@
-"""CVXPY expressions over stacks `(k, rows, columns)`, where its own atoms take one matrix."""
+"""Build CVXPY expressions for a whole stack of matrices at once.
+
+A stack has the shape `(k, rows, columns)`, usually with one matrix for each of `k` time steps.
+CVXPY's own matrix functions, such as `cp.trace` and `cp.bmat`, take one matrix. A loop over the
+steps would make `k` times as many expressions, which CVXPY compiles much more slowly.
+"""
 
 from collections.abc import Sequence
 from typing import TypeAlias
@@ -11,6 +16,8 @@ from .linalg import Array
 
 Operand: TypeAlias = cp.Expression | Array
 
+# The functions that CVXPY rewrites with a semidefinite cone. Its own list of them is private. This
+# copy serves only to estimate the size of a program, so a missing name cannot make a bound wrong.
 SEMIDEFINITE_ATOMS = {
     "condition_number",
     "lambda_max",
@@ -23,116 +30,138 @@ SEMIDEFINITE_ATOMS = {
     "tr_inv",
     "von_neumann_entr",
 }
-"""CVXPY's own list of these is private. They serve only to estimate a program's size."""
 
 
 def transpose(X: Operand) -> cp.Expression:
-    """Transpose each matrix. CVXPY's `.T` would reverse all three axes."""
+    """Transpose each matrix of a stack. CVXPY's `.T` would reverse all three axes."""
     return cp.swapaxes(X, 1, 2)
 
 
 def bmat(rows: Sequence[Sequence[Operand]]) -> cp.Expression:
-    """A stack of block matrices."""
+    """Assemble a stack of block matrices from rows of blocks, each of which is a stack."""
     return cp.concatenate([cp.concatenate(list(row), axis=2) for row in rows], axis=1)
 
 
 def block_diagonal(*parts: Operand) -> cp.Expression:
-    """A stack of block diagonal matrices."""
+    """Assemble a stack of block diagonal matrices, with these stacks on the diagonal."""
+    rows = []
+    for i, X in enumerate(parts):
+        row: list[Operand] = [np.zeros((*X.shape[:2], Y.shape[2])) for Y in parts]
+        row[i] = X
+        rows.append(row)
+    return bmat(rows)
 
-    def zero(X: Operand, Y: Operand) -> Array:
-        return np.zeros((*X.shape[:2], Y.shape[2]))
 
-    numbered = list(enumerate(parts))
-    return bmat([[X if i == j else zero(X, Y) for j, Y in numbered] for i, X in numbered])
-
-
-def _rows(X: cp.Expression) -> cp.Expression:
-    return cp.reshape(X, (X.shape[0], X.shape[1] * X.shape[2]), order="C")
+def _flattened(X: cp.Expression) -> cp.Expression:
+    """Flatten each matrix of a stack row by row, to the shape `(k, rows * columns)`."""
+    count, rows, columns = X.shape
+    return cp.reshape(X, (count, rows * columns), order="C")
 
 
 def diagonal(X: cp.Expression) -> cp.Expression:
-    """The diagonals, `(k, d)`."""
-    return _rows(X)[:, :: X.shape[2] + 1]
+    """Return the diagonal of each `d x d` matrix of a stack, in the shape `(k, d)`."""
+    # In a flattened matrix, the diagonal entries are `d + 1` places apart.
+    return _flattened(X)[:, :: X.shape[2] + 1]
 
 
 def triangle(X: cp.Expression) -> cp.Expression:
-    """The upper triangles, `(k, d (d + 1) / 2)`: a symmetric equation with no row twice."""
+    """Return the upper triangle of each `d x d` matrix, in the shape `(k, d (d + 1) / 2)`.
+
+    Use it to equate symmetric matrices, so that the solver gets no equation twice.
+    """
     d = X.shape[1]
-    return _rows(X)[:, np.ravel_multi_index(np.triu_indices(d), (d, d))]
+    return _flattened(X)[:, np.ravel_multi_index(np.triu_indices(d), (d, d))]
 
 
 def trace(X: cp.Expression) -> cp.Expression:
-    """The traces, `(k,)`."""
+    """Return the trace of each matrix of a stack, in the shape `(k,)`."""
     return cp.sum(diagonal(X), axis=1)
 
 
 def trace_of(X: cp.Expression) -> cp.Expression:
-    """The trace of one matrix. `cp.trace` would rewrite a product, and print as something else."""
+    """Return the trace of a single matrix, as an expression that also prints as a trace.
+
+    `cp.trace` would rewrite the trace of a product as a sum over entries.
+    """
     return cp.Trace(X)
 
 
 def inner(M: Array, X: cp.Expression) -> cp.Expression:
-    """`<M, X>` for each matrix, `(k,)`."""
-    return cp.sum(_rows(cp.multiply(np.broadcast_to(M, X.shape), X)), axis=1)
+    """Return `<M, X> = tr(M' X)` for each matrix of a stack, in the shape `(k,)`."""
+    return cp.sum(_flattened(cp.multiply(np.broadcast_to(M, X.shape), X)), axis=1)
 
 
 def congruence(M: Array, X: Operand) -> cp.Expression:
-    """`M X M'` for constant `M`, given once or as a stack."""
+    """Return `M X M'` for each matrix of a stack. The constant `M` is one matrix or a stack."""
     M = np.broadcast_to(M, (X.shape[0], *M.shape[-2:]))
     return M @ X @ M.mT
 
 
 def identity(count: int, d: int) -> Array:
-    """A stack of identity matrices."""
+    """Return a constant stack of `count` identity matrices of size `d x d`."""
     return np.broadcast_to(np.eye(d), (count, d, d))
 
 
 def scatter(
     values: cp.Expression, rows: Array, columns: Array, shape: tuple[int, int]
 ) -> cp.Expression:
-    """Matrices with `values[:, j]` at `(rows[j], columns[j])`, and zero elsewhere."""
+    """Build a stack whose matrix `t` has `values[t, j]` at `(rows[j], columns[j])`, else zero."""
     count, entries = values.shape
-    where = np.arange(entries), np.ravel_multi_index((rows, columns), shape)
-    place = scipy.sparse.csr_array((np.ones(entries), where), (entries, shape[0] * shape[1]))
-    return cp.reshape(values @ place, (count, *shape), order="C")
+    # Row `j` of this sparse matrix of zeros and ones sends value `j` to its flattened position.
+    positions = np.ravel_multi_index((rows, columns), shape)
+    placement = scipy.sparse.csr_array(
+        (np.ones(entries), (np.arange(entries), positions)), shape=(entries, shape[0] * shape[1])
+    )
+    return cp.reshape(values @ placement, (count, *shape), order="C")
 
 
 def times_identity(scalars: cp.Expression, d: int) -> cp.Expression:
-    """`scalars[t] I`, `(k, d, d)`."""
+    """Build the stack whose matrix `t` is `scalars[t]` times the `d x d` identity."""
     count = scalars.shape[0]
     column = cp.reshape(scalars, (count, 1), order="C")
     return cp.reshape(column @ np.eye(d).reshape(1, -1), (count, d, d), order="C")
 
 
 def scaled(weights: Array, X: Operand) -> cp.Expression:
-    """`weights[t] X[t]`."""
+    """Multiply matrix `t` of a stack by the constant `weights[t]`."""
     return cp.multiply(np.broadcast_to(np.reshape(weights, (-1, 1, 1)), X.shape), X)
 
 
 def determinant_factors(X: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
-    """Positive numbers `z`, `(k, d)`, whose largest product under the constraints is `det X`.
+    """Express the determinant of each positive definite `d x d` matrix as a product of scalars.
 
-    `det X = det X11 det(X / X11)`, and `S` is below that Schur complement exactly if
-    `X - diag(0, S) >= 0`. Halving so needs cones of side `d`, `d / 2`, ..., where the textbook
-    form has one of side `2 d`, which costs a solver 64 times as much.
+    Split `X` into 2 x 2 blocks. Then `det X = det X11 * det Z`, where `Z` is the Schur complement
+    `X22 - X21 X11^-1 X12`. A variable `S` satisfies `S <= Z` exactly if `X - diag(0, S) >= 0`, so
+    `det Z` is the maximum of `det S` under that constraint. The same step is applied to `X11` and
+    to `S`, until only scalars are left.
+
+    The largest cone has the side `d`. The textbook form of `log det` needs one of side `2 d`, which
+    costs a solver 64 times as much work.
+
+    Returns:
+        An expression `z` of shape `(k, d)`, and constraints under which the maximum of
+        `sum(log z[t])` is `log det X[t]`.
     """
     count, d, _ = X.shape
     if d == 1:
         return diagonal(X), []
     half = d // 2
-    S = cp.Variable((count, d - half, d - half), symmetric=True, name="schur")
-    below = [X - congruence(np.eye(d, d - half, -half), S) >> 0]
-    (first, above), (second, inside) = map(determinant_factors, (X[:, :half, :half], S))
-    return cp.hstack([first, second]), below + above + inside
+    rest = d - half
+    S = cp.Variable((count, rest, rest), symmetric=True, name="schur")
+    padded = congruence(np.eye(d, rest, k=-half), S)  # diag(0, S)
+    below_complement = X - padded >> 0
+    first, first_constraints = determinant_factors(X[:, :half, :half])
+    second, second_constraints = determinant_factors(S)
+    return cp.hstack([first, second]), [below_complement, *first_constraints, *second_constraints]
 
 
 def has_semidefinite_atom(constraint: cp.Constraint) -> bool:
-    """Whether CVXPY will write some function in the constraint with a semidefinite cone."""
+    """Tell whether CVXPY will rewrite some function in a constraint with a semidefinite cone."""
     return any(atom.__name__ in SEMIDEFINITE_ATOMS for atom in constraint.atoms())
 
 
 def interleave(parts: Sequence[cp.Expression], steps: Sequence[Array]) -> cp.Expression:
-    """One stack from several, where `parts[i]` holds the steps `steps[i]`."""
+    """Merge stacks into one in time order, where `parts[i]` contains the steps `steps[i]`."""
     if len(parts) == 1:
         return parts[0]
     return cp.concatenate(list(parts), axis=0)[np.argsort(np.concatenate(steps))]

@@ -1,4 +1,12 @@
-"""Small matrix helpers. Each works on one matrix or on a stack with time first."""
+"""Matrix helpers for NumPy arrays. Most work on one matrix, or on a stack with time first.
+
+In the formulas, `X'` is the transpose, and `S >= 0` says that `S` is positive semidefinite.
+
+The states of a plant can have very different units, so one matrix can contain variances of both
+1e-12 and 1e6. A decision about rank must not depend on those units. So the factorisations here
+first scale a matrix to a unit diagonal, `S_ij / (d_i d_j)` with `d_i = sqrt(S_ii)`, and call `d_i`
+the *unit* of coordinate `i`.
+"""
 
 from typing import Any
 
@@ -8,63 +16,94 @@ from numpy.typing import NDArray
 
 from ..thresholds import SAFE_PIVOT, TINY
 
-# At a unit diagonal, an eigenvalue below minus this shows it is no unit.
-NOISY_DIAGONAL = 1e-6
-
-
+# An array of float64. NumPy's own annotations lose that type in most operations.
 Array = NDArray[Any]
-"""An array of float64. NumPy's own annotations lose that type in most operations."""
 
+# The relative precision of float64, about 2.2e-16.
 EPS = float(np.finfo(float).eps)
 
-_CACHED = 2**15  # entries of an array that leave room in the cache for a few temporaries like it
+# If a semidefinite matrix, scaled to a unit diagonal, has an eigenvalue below minus this, then some
+# diagonal entry is itself a rounding error, and the scaling has magnified it.
+NOISY_DIAGONAL = 1e-6
+
+# An array with this many entries (256 KiB) leaves room in a processor's cache for a few
+# temporary arrays of the same size.
+_CACHED_ENTRIES = 2**15
 
 
 def sym(X: Array) -> Array:
-    """`(X + X') / 2`."""
+    """Return the symmetric part `(X + X') / 2`."""
     return 0.5 * (X + X.mT)
 
 
 def inner(X: Array, Y: Array) -> Array:
-    """`<X, Y> = tr(X'Y)`, one number for each matrix of the stack."""
+    """Return the inner product `<X, Y> = tr(X' Y)`, one number for each matrix of a stack."""
     return np.einsum("...ij,...ij->...", X, Y)
 
 
 def matvec(M: Array, x: Array) -> Array:
-    """`M x`, one vector for each matrix of the stack."""
+    """Return the product `M x`, one vector for each matrix of a stack."""
     return (M @ x[..., None])[..., 0]
 
 
+def outer(x: Array) -> Array:
+    """Return the outer product `x x'`, one matrix for each vector of a stack."""
+    return x[..., :, None] * x[..., None, :]
+
+
 def diagonal(X: Array) -> Array:
-    """The diagonal of each matrix."""
-    return X.diagonal(0, -2, -1)
+    """Return the diagonal of each matrix, as a read-only view."""
+    return X.diagonal(0, -2, -1)  # the offset and the two axes; keywords would double the time
+
+
+def deviations(S: Array) -> Array:
+    """Return `sqrt |S_ii|`. For a covariance, these are the standard deviations."""
+    return np.sqrt(np.abs(diagonal(S)))
+
+
+def reciprocal(x: Array) -> Array:
+    """Return `1 / x` entry by entry, with zero wherever `x` is zero."""
+    return np.divide(1.0, x, out=np.zeros(np.shape(x)), where=x != 0)
+
+
+def shrink(X: Array, allowance: Array) -> Array:
+    """Move each entry toward zero by its allowance, but not past zero (soft thresholding)."""
+    return X - np.clip(X, -allowance, allowance)
 
 
 def stack(X: Array, steps: int, rank: int = 2) -> Array:
-    """A read-only view of `X` with a time axis; one step of it has `rank` axes."""
+    """Repeat `X` for `steps` time steps as a read-only view, unless it has a time axis already.
+
+    `rank` is the number of axes of one step: 2 for a matrix, and 1 for a vector.
+    """
     if X.ndim > rank:
         return X
-    if not (X.flags.forc and X.dtype == np.float64):
-        return np.broadcast_to(X, (steps, *X.shape))
-    view = np.ndarray((steps, *X.shape), X.dtype, X, 0, (0, *X.strides))  # a quarter of the time
+    shape = (steps, *X.shape)
+    is_contiguous = X.flags.forc  # in Fortran or in C order
+    if not (is_contiguous and X.dtype == np.float64):
+        return np.broadcast_to(X, shape)
+    # A stride of zero along time gives the same view as `broadcast_to`, several times faster.
+    strides = (0, *X.strides)
+    view = np.ndarray(shape, X.dtype, X, 0, strides)  # on the memory of `X`, at offset 0
     view.setflags(write=False)
     return view
 
 
 def pieces(X: Array, copies: int = 1) -> list[slice]:
-    """Runs of a stack's steps, so short that this many copies of one stay in the cache."""
-    length = max(_CACHED // (copies * (X.size // len(X)) or 1), 1)
+    """Cut a stack's time axis into slices, so short that `copies` of one fit in the cache."""
+    entries_per_step = copies * (X.size // len(X)) or 1
+    length = max(_CACHED_ENTRIES // entries_per_step, 1)
     return [slice(start, start + length) for start in range(0, len(X), length)]
 
 
 def block(rows: list[list[Array]]) -> Array:
-    """`np.block` for stacks; a part without a time axis is repeated."""
+    """Assemble a block matrix, or a stack of them. A block without a time axis is repeated."""
     lead = np.broadcast_shapes(*(part.shape[:-2] for row in rows for part in row))
     return np.block([[np.broadcast_to(X, lead + X.shape[-2:]) for X in row] for row in rows])
 
 
 def block_diagonal(*parts: Array) -> Array:
-    """`diag(parts)` for stacks; a part without a time axis is repeated."""
+    """Assemble a block diagonal matrix, or a stack. A block without a time axis is repeated."""
     lead = np.broadcast_shapes(*{part.shape[:-2] for part in parts})
     size = np.sum([part.shape[-2:] for part in parts], axis=0)
     whole = np.zeros((*lead, *size))
@@ -77,151 +116,159 @@ def block_diagonal(*parts: Array) -> Array:
     return whole
 
 
-def deviations(S: Array) -> Array:
-    """`sqrt |S_ii|`: the unit in which row and column `i` of a semidefinite matrix are measured."""
-    return np.sqrt(np.abs(diagonal(S)))
-
-
-def outer(x: Array) -> Array:
-    """`x x'`, one matrix for each vector of the stack."""
-    return x[..., :, None] * x[..., None, :]
-
-
-def reciprocal(x: Array) -> Array:
-    """`1 / x`, and zero where `x` is."""
-    return np.divide(1.0, x, out=np.zeros(np.shape(x)), where=x != 0)
-
-
-def shrink(X: Array, allowance: Array) -> Array:
-    """Soft thresholding: each entry moved toward zero by its allowance."""
-    return X - np.clip(X, -allowance, allowance)
-
-
 def rank_floor(size: int) -> float:
-    """The most that rounding makes of a zero eigenvalue of a matrix with a unit diagonal."""
+    """Bound what rounding makes of a zero eigenvalue of a matrix with a unit diagonal."""
+    # The error is about `4 size EPS` times the largest eigenvalue, which is at most the trace.
     return 4 * size * size * EPS
 
 
 def scaled_eigh(S: Array, unit: Array | None = None) -> tuple[Array, Array, Array]:
-    """`(d, values, U)` with `S = diag(d) U diag(values) U' diag(d)`, for `S >= 0`.
+    """Compute the eigendecomposition of `S >= 0` after scaling it to a unit diagonal.
 
-    Eigenvalues at rounding level come back as exactly zero. Scaling to a unit diagonal first
-    keeps the rank from depending on the units of each coordinate. `unit` replaces the diagonal's
-    roots for a matrix that has cancelled.
+    Args:
+        S: A positive semidefinite matrix or stack.
+        unit: The units to scale by, in place of `sqrt(S_ii)`. Give them if `S` is a difference
+            whose terms have cancelled, so that its rounding errors are larger than it suggests.
+
+    Returns:
+        `(d, values, U)` with `S = diag(d) U diag(values) U' diag(d)` and an orthogonal `U`. The
+        values ascend, and those at the level of rounding are exactly zero.
     """
-    own = np.sqrt(np.maximum(diagonal(S), 0.0))
-    d, values, U = _eigh_in_own_units(S, own if unit is None else unit)
-    floor = 4 * S.shape[-1] * EPS * np.maximum(values[..., -1:], unit is not None)
-    return d, np.where(values > np.maximum(floor, 0.0), values, 0.0), U
+    if unit is None:
+        unit = np.sqrt(np.maximum(diagonal(S), 0.0))
+        size_of_terms = 0.0
+    else:
+        size_of_terms = 1.0  # in the given units, however small `S` itself has become
+    d, values, U = _eigh_in_safe_units(S, unit)
+    floor = 4 * S.shape[-1] * EPS * np.maximum(values[..., -1:], size_of_terms)
+    return d, np.where(values > floor, values, 0.0), U
 
 
-def _eigh_in(S: Array, unit: Array) -> tuple[Array, Array]:
-    inverse = reciprocal(unit)
+def _eigh_in(S: Array, d: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues and eigenvectors of `S_ij / (d_i d_j)`, with zero where `d` is."""
+    inverse = reciprocal(d)
     return np.linalg.eigh(S * inverse[..., :, None] * inverse[..., None, :])
 
 
-def _eigh_in_own_units(S: Array, d: Array) -> tuple[Array, Array, Array]:
+def _eigh_in_safe_units(S: Array, d: Array) -> tuple[Array, Array, Array]:
+    """Return `(d, values, U)` as `scaled_eigh` does, with other units if `d` magnifies rounding."""
     values, U = _eigh_in(S, d)
-    # A diagonal entry that is itself rounding noise is no unit to measure its row in.
     noisy = values[..., :1] < -NOISY_DIAGONAL
     if noisy.any():
+        # For those matrices, measure every coordinate in the largest unit.
         d = np.where(noisy & (d > 0), d.max(axis=-1, keepdims=True), d)
         values, U = _eigh_in(S, d)
     return d, values, U
 
 
+def _square_root(d: Array, values: Array, U: Array) -> Array:
+    """Return the factor `diag(d) U diag(sqrt(values))` of a scaled eigendecomposition."""
+    return d[..., :, None] * U * np.sqrt(values)[..., None, :]
+
+
 def cholesky(S: Array) -> Array | None:
-    """The Cholesky factor, or `None` unless every matrix is definite beyond doubt."""
+    """Return the lower Cholesky factor, or `None` unless every matrix is clearly definite."""
     try:
         H = np.linalg.cholesky(S)
     except np.linalg.LinAlgError:
         return None
+    # Rounding can let the factorisation of a singular matrix succeed.
     return H if has_safe_pivots(H, S) else None
 
 
 def has_safe_pivots(H: Array, S: Array) -> bool:
-    """Whether no pivot of the Cholesky factor `H` of `S` is lost in rounding."""
-    # One that has decayed almost to underflow has few digits left, and no reciprocal.
+    """Tell whether every pivot of the Cholesky factor `H` of `S` is well above rounding."""
+    # `TINY` rejects a pivot near underflow, which has few digits and whose inverse may overflow.
     return bool((diagonal(H) ** 2 > SAFE_PIVOT * diagonal(S) + TINY).all())
 
 
 def psd_factor(S: Array) -> Array:
-    """A square `H` with `H H' = S`. Where `S` is singular, the first columns are zero."""
+    """Return a square `H` with `H H' = S`. If `S` is singular, its first columns are zero."""
     H = cholesky(S)
-    if H is not None:
-        return H
-    d, values, U = scaled_eigh(S)
-    return d[..., :, None] * U * np.sqrt(values)[..., None, :]
+    return _square_root(*scaled_eigh(S)) if H is None else H
 
 
 def whiten(S: Array) -> tuple[Array, Array]:
-    """`(H, H^+)` with `H H' = S`, and `H^+ H` the identity on the non-zero columns of `H`."""
+    """Return a factor `H` with `H H' = S`, and a generalised inverse `W` of it.
+
+    `W H` is the identity, except for zeros where `H` has a zero column. So if `x` has the
+    covariance `S`, the entries of `W x` are uncorrelated, each with the variance one or zero.
+    """
     d, values, U = scaled_eigh(S)
     root = np.sqrt(values)[..., None, :]
-    return d[..., :, None] * U * root, (reciprocal(d)[..., :, None] * U * reciprocal(root)).mT
+    H = d[..., :, None] * U * root
+    W = (reciprocal(d)[..., :, None] * U * reciprocal(root)).mT
+    return H, W
 
 
 def psd_solve(S: Array, B: Array) -> Array:
-    """A solution of `S X = B`, for `S >= 0` that may be singular and `B` in its range."""
+    """Solve `S X = B`, where `S >= 0` may be singular if the columns of `B` are in its range."""
     if cholesky(S) is not None:
         return np.linalg.solve(S, B)
     if not np.isfinite(S).all():
+        # The eigendecomposition could raise. Pass the overflow on, for the caller to report.
         return np.full(np.broadcast_shapes(S.shape[:-2], B.shape[:-2]) + B.shape[-2:], np.nan)
-    _, inverse = whiten(S)
-    return inverse.mT @ (inverse @ B)
+    _, W = whiten(S)
+    return W.mT @ (W @ B)
 
 
 def psd_part(S: Array, unit: Array | None = None) -> Array:
-    """`S` with its negative eigenvalues as zero, where coordinate `i` is measured in `unit[i]`.
+    """Set the negative eigenvalues of `S` to zero, with coordinate `i` measured in `unit[i]`.
 
     By default the units are the matrix's own, so that none of its entries is lost beside a
-    larger one. A matrix that is semidefinite to rounding comes back as it is.
+    larger one. A matrix that is semidefinite up to rounding is returned unchanged.
     """
     if cholesky(S) is not None:
         return S
     if unit is None:
-        d, values, U = _eigh_in_own_units(S, deviations(S))
+        d, values, U = _eigh_in_safe_units(S, deviations(S))
     else:
         d = np.where(unit > 0, unit, deviations(S))
         values, U = _eigh_in(S, d)
-    H = d[..., :, None] * U * np.sqrt(np.maximum(values, 0.0))[..., None, :]
+    H = _square_root(d, np.maximum(values, 0.0), U)
     clean = values[..., 0] >= -4 * S.shape[-1] * EPS * values[..., -1]
+    # The eigenvalues do not see a row whose unit is zero. Such a row must be zero throughout.
     clean &= ~(S.any(axis=-1) & (d == 0)).any(axis=-1)
     return np.where(clean[..., None, None], S, H @ H.mT)
 
 
 def psd_weight(F: Array, S: Array) -> Array:
-    """`psd_part` for a weight on covariances like `S`, whose units are the reciprocals of those."""
+    """Set the negative eigenvalues of the weight `F` in a cost `<F, S>` to zero.
+
+    The units of a weight are the reciprocals of those of the covariance `S` that it multiplies.
+    """
     return psd_part(F, reciprocal(deviations(S)))
 
 
 def product_svd(H: Array, G: Array) -> tuple[Array, Array, Array]:
-    """The singular value decomposition of `H' G`, where the rows have units of their own.
+    """Return the singular value decomposition of `H' G`, even if the rows differ widely in size.
 
-    In the product the largest row would swamp the others. So both first become triangles, largest
-    row first, which keeps each row's digits apart.
+    In the product itself, the largest row would swamp the others. So the rows are sorted, largest
+    first, and `H'` and `G'` are reduced to triangles by QR, which keeps each row's digits apart.
     """
     H, G = np.broadcast_arrays(H, G)
-    order = np.argsort(-(H * H + G * G).sum(axis=-1))[..., None]
-    (Qh, Rh), (Qg, Rg) = (np.linalg.qr(np.take_along_axis(X, order, -2).mT) for X in (H, G))
+    largest_first = np.argsort(-(H * H + G * G).sum(axis=-1))[..., None]
+    Qh, Rh = np.linalg.qr(np.take_along_axis(H, largest_first, axis=-2).mT)
+    Qg, Rg = np.linalg.qr(np.take_along_axis(G, largest_first, axis=-2).mT)
     left, values, right = np.linalg.svd(Rh @ Rg.mT)
     return Qh @ left, values, right @ Qg.mT
 
 
 def eigenvalues(A: Array) -> Array:
-    """The eigenvalues of one matrix, whatever the units of its states.
+    """Return the eigenvalues of one matrix, accurately whatever the units of its states.
 
-    LAPACK evens out the units by the norms of whole rows and columns. In a quickly sampled plant
+    LAPACK balances a matrix by the norms of whole rows and columns. In a quickly sampled plant
     those are all about 1, from the diagonal, so it does nothing, and the poles of a chain of four
-    integrators keep only four digits. So the units are chosen here, from the couplings alone.
+    integrators keep only four digits. So the matrix is balanced here without its diagonal, which
+    a change of units leaves the same anyway.
     """
     if not (A.size and np.isfinite(A).all()):
         return np.linalg.eigvals(A)
-    own_terms = np.diag(A.diagonal())
-    couplings, *_, info = scipy.linalg.lapack.dgebal(A - own_terms, scale=1, permute=0)
-    return np.linalg.eigvals(couplings + own_terms if info == 0 else A)
+    diagonal_part = np.diag(A.diagonal())
+    balanced, *_, info = scipy.linalg.lapack.dgebal(A - diagonal_part, scale=1, permute=0)
+    return np.linalg.eigvals(balanced + diagonal_part if info == 0 else A)
 
 
 def spectral_radius(A: Array) -> float:
-    """The largest modulus of an eigenvalue of one matrix."""
+    """Return the largest modulus of an eigenvalue of one matrix."""
     return float(np.abs(eigenvalues(A)).max(initial=0.0))

@@ -1,4 +1,8 @@
-"""How much memory there is, so that work which would not fit is refused before it starts."""
+"""Find out how much memory there is, so that work which would not fit is refused before it starts.
+
+Running out of memory often ends the process without a message. Three things can limit the memory:
+the machine itself, the control groups of a container or a batch job, and `ulimit`.
+"""
 
 import ctypes
 import functools
@@ -18,57 +22,77 @@ except ImportError:  # Windows has no ulimit
     resource = None  # type: ignore[assignment]
 
 GB = 10**9
-_USABLE_SHARE = 0.75  # the estimates are rough, and the rest of the program needs memory too
+
+# The fraction of the memory that one piece of work may need. The estimates are rough, and the rest
+# of the program needs memory too.
+_USABLE_SHARE = 0.75
+
+# The file with a control group's memory limit, in version 2 and in version 1 of Linux's cgroups.
 _LIMIT_FILES = "memory.max", "memory.limit_in_bytes"
+
+
+def require_memory(what: str, needed: float, remedy: str) -> None:
+    """Refuse the work called `what`, and suggest `remedy`, if its `needed` bytes will not fit."""
+    installed = machine_memory()
+    allowed = _room_under_ulimit()
+    if needed <= _USABLE_SHARE * min(installed, allowed):
+        return
+    if allowed < installed:
+        available = f"ulimit leaves this process {_in_gigabytes(allowed)}"
+    else:
+        available = f"this machine has {_in_gigabytes(installed)}"
+    raise ProblemError(
+        f"{what} would need about {_in_gigabytes(needed)} of memory, and {available}; {remedy}"
+    )
 
 
 @functools.cache
 def machine_memory() -> float:
-    """The bytes that this machine, or its container, has; 8 GB where that cannot be read."""
+    """Return the bytes that this machine or its container has, assuming 8 GB if that is unknown."""
     total = 8 * GB
     with suppress(AttributeError, ValueError, OSError):
         total = _physical_memory()
-    return min([total, *_cgroup_limits(Path("/"))])
+    return min([total, *_cgroup_limits()])
 
 
 def _physical_memory() -> int:
+    """Ask the operating system for the bytes of physical memory."""
     if sys.platform != "win32":
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    # MEMORYSTATUSEX takes eight words. The first starts with its size, and the second is the total.
+    # The structure MEMORYSTATUSEX takes eight words of 64 bits. The first must start with the
+    # structure's size in bytes, and the second receives the total memory.
     status = (ctypes.c_uint64 * 8)(64)
     if not ctypes.windll.kernel32.GlobalMemoryStatusEx(ctypes.byref(status)):
         raise OSError("GlobalMemoryStatusEx failed")
     return status[1]
 
 
-def _cgroup_limits(root: Path) -> Iterator[int]:
-    """The memory limits of this process's control groups, v1 or v2, and of all above them."""
-
-    def lines(path: Path) -> list[str]:
-        with suppress(OSError):
-            return path.read_text(errors="replace").splitlines()
-        return []
-
+def _cgroup_limits() -> Iterator[int]:
+    """Yield the memory limits of this process's control groups, and of all groups above them."""
     groups = {"/"}
-    for line in lines(root / "proc/self/cgroup"):
+    for line in _lines("/proc/self/cgroup"):
         _, controllers, group = line.split(":", 2)
-        if not controllers or "memory" in controllers.split(","):
+        if not controllers or "memory" in controllers.split(","):  # version 2 lists no controllers
             groups.add(group)
-    # A mount shows the groups from its `top` down, which in a container is the container's own.
+
+    # A mount shows the groups from `top` down, as folders under `mount_point`. In a container,
+    # `top` is the container's own group.
     mounts = {("/", "/sys/fs/cgroup"), ("/", "/sys/fs/cgroup/memory")}
-    for line in lines(root / "proc/self/mountinfo"):
+    for line in _lines("/proc/self/mountinfo"):
         if " - cgroup" in line:
-            top, place = line.split()[3:5]
-            mounts.add((top, place))
-    for (top, place), path in itertools.product(mounts, map(PurePosixPath, groups)):
+            top, mount_point = line.split()[3:5]
+            mounts.add((top, mount_point))
+
+    for (top, mount_point), path in itertools.product(mounts, map(PurePosixPath, groups)):
         below = path.relative_to(top) if path.is_relative_to(top) else PurePosixPath()
-        for level, name in itertools.product([below, *below.parents], _LIMIT_FILES):
-            limit = lines(root / place.lstrip("/") / level / name)
-            yield from (int(line) for line in limit if line.isdigit())
+        for folder, name in itertools.product([below, *below.parents], _LIMIT_FILES):
+            for line in _lines(f"{mount_point}/{folder}/{name}"):
+                if line.isdigit():  # a group without a limit may say "max"
+                    yield int(line)
 
 
 def _room_under_ulimit() -> float:
-    """The bytes that `ulimit -v` and `ulimit -d` leave to this process; infinite without them.
+    """Return the bytes that `ulimit -v` and `ulimit -d` leave to this process, or infinity.
 
     A program may set these limits at any time, so they are read at every call.
     """
@@ -84,31 +108,22 @@ def _room_under_ulimit() -> float:
 
 
 def _mapped(counter: str) -> int:
-    """The bytes that one of Linux's counters shows for this process; zero on other systems."""
-    with suppress(OSError):
-        for line in Path("/proc/self/status").read_text(errors="replace").splitlines():
-            if line.startswith(f"{counter}:"):
-                kibibytes = int(line.split()[1])
-                return 1024 * kibibytes
+    """Return the bytes that one of Linux's counters shows for this process, or zero elsewhere."""
+    for line in _lines("/proc/self/status"):
+        if line.startswith(f"{counter}:"):
+            kibibytes = int(line.split()[1])
+            return 1024 * kibibytes
     return 0
 
 
-def require_memory(what: str, needed: float, remedy: str) -> None:
-    """Refuse work that needs more than three quarters of the memory that this process can have."""
-    installed = machine_memory()
-    allowed = _room_under_ulimit()
-    if needed <= _USABLE_SHARE * min(installed, allowed):
-        return
-    if allowed < installed:
-        available = f"ulimit leaves this process {_in_gigabytes(allowed)}"
-    else:
-        available = f"this machine has {_in_gigabytes(installed)}"
-    raise ProblemError(
-        f"{what} would need about {_in_gigabytes(needed)} of memory, and {available}; {remedy}"
-    )
+def _lines(path: str) -> list[str]:
+    """Return the lines of a system file, or no lines if it cannot be read."""
+    with suppress(OSError):
+        return Path(path).read_text(errors="replace").splitlines()
+    return []
 
 
 def _in_gigabytes(size: float) -> str:
-    """Whole gigabytes, or two digits where the number is very small or very large."""
+    """Format bytes as whole gigabytes, or to two digits if the number is small or very large."""
     gigabytes = size / GB
     return f"{gigabytes:,.0f} GB" if 10 <= gigabytes < 10**12 else f"{gigabytes:.2g} GB"

@@ -1,4 +1,7 @@
-"""How a computation runs: its limits, its progress bar, its silence and its extras."""
+"""What surrounds a computation: its limits, its progress bar, its warnings and optional imports.
+
+None of this changes a setting of the whole process, so the toolkit can run in several threads.
+"""
 
 import functools
 import importlib
@@ -21,7 +24,13 @@ Result = TypeVar("Result")
 
 
 class Limits:
-    """What one call may spend. The clock starts when this is made."""
+    """The time and the iterations that one call may spend. The clock starts on construction.
+
+    Attributes:
+        deadline: The value of `time.monotonic()` at which to stop; infinite without a time limit.
+        max_iterations: The user's limit on iterations, or `None` for each method's own default.
+        progress: Whether to show a progress bar.
+    """
 
     def __init__(
         self,
@@ -29,27 +38,31 @@ class Limits:
         max_iterations: int | None = None,
         progress: bool = False,
     ) -> None:
-        unlimited = time_limit is None or time_limit == math.inf
-        seconds = math.inf if unlimited else as_positive("time_limit", time_limit)
-        self._deadline = time.monotonic() + seconds
-        capped = max_iterations is not None
-        self.max_iterations = as_count("max_iterations", max_iterations) if capped else None
+        self.deadline = math.inf
+        if time_limit is not None and time_limit != math.inf:
+            self.deadline = time.monotonic() + as_positive("time_limit", time_limit)
+        if max_iterations is not None:
+            max_iterations = as_count("max_iterations", max_iterations)
+        self.max_iterations = max_iterations
         self.progress = progress
 
     @classmethod
     def until(cls, other: "Limits") -> "Limits":
-        """Limits with another's deadline, and nothing else of it."""
+        """Make limits with the deadline of `other`, but no iteration limit and no progress bar."""
         limits = cls()
-        limits._deadline = other._deadline
+        limits.deadline = other.deadline
         return limits
 
     @property
     def seconds_left(self) -> float:
-        """The time that remains; infinite without a limit."""
-        return self._deadline - time.monotonic()
+        """The seconds until the deadline: negative after it, and infinite without a time limit."""
+        return self.deadline - time.monotonic()
 
     def reached(self, iterations: int, default: int) -> str | None:
-        """The status to stop with, if a limit is reached. `default` caps the iterations."""
+        """Return `"iteration limit"` or `"time limit"` if one is reached, and otherwise `None`.
+
+        `default` is the limit on `iterations` if the user has set none.
+        """
         if iterations >= (self.max_iterations or default):
             return "iteration limit"
         return "time limit" if self.seconds_left <= 0 else None
@@ -59,13 +72,17 @@ class Limits:
 def progress_bar(
     show: bool, title: str, total: int | None = None
 ) -> Iterator[Callable[[str], None]]:
-    """Yield `advance(note)`, which moves a bar on standard error by one, if it is shown."""
+    """Show a progress bar on standard error during the `with` block, if `show` is true.
+
+    This yields a function `advance(note)`, which moves the bar by one and puts `note` beside it.
+    """
     if not show:
         yield lambda note: None
         return
     with _bar_type()(desc=title, total=total, leave=False) as bar:
 
         def advance(note: str) -> None:
+            # With few steps, every note is drawn. Otherwise tqdm limits how often it redraws.
             bar.set_postfix_str(note, refresh=total is not None and total < 20)
             bar.update()
 
@@ -74,25 +91,31 @@ def progress_bar(
 
 @functools.cache
 def _bar_type() -> type:
-    """tqdm's bar, less the thread that it leaves running and the lock that fixes a start method."""
+    """Return a subclass of tqdm's progress bar that has no lasting effect on the process."""
     from tqdm import tqdm
 
     class Bar(tqdm):
-        monitor_interval = 0
+        monitor_interval = 0  # otherwise tqdm starts a thread, and leaves it running
 
+    # tqdm's own lock comes from `multiprocessing`, and making it fixes that module's start method.
     Bar.set_lock(threading.RLock())
     return Bar
 
 
+# During a `quiet` call, the user's own settings for floating-point errors, from `np.geterr()`.
 _USERS_ERRSTATE: ContextVar[Mapping | None] = ContextVar("users_errstate", default=None)
-"""Inside a `quiet` call, what `np.geterr()` gave outside it."""
 
 
 def quiet(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
-    """Turn off NumPy's floating-point warnings, in this thread. Results are checked instead."""
+    """Decorate a function so that NumPy's floating-point warnings are off while it runs.
+
+    An overflow in a trial step is normal, and the toolkit checks its results instead. Only the
+    calling thread is affected.
+    """
 
     @functools.wraps(function)
     def wrapper(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
+        # In a nested call, the settings that the outermost call saved are the user's.
         token = _USERS_ERRSTATE.set(_USERS_ERRSTATE.get() or np.geterr())
         try:
             with np.errstate(all="ignore"):
@@ -104,27 +127,31 @@ def quiet(function: Callable[Parameters, Result]) -> Callable[Parameters, Result
 
 
 def users_errstate() -> np.errstate:
-    """Undo `quiet`, around a call to the user's own code."""
+    """Return a context that undoes `quiet`, for a call to the user's own code."""
     return np.errstate(**(_USERS_ERRSTATE.get() or {}))
 
 
 @contextmanager
 def users_code(name: str, hint: str) -> Iterator[None]:
-    """Around a call to the user's own code: undo `quiet`, and say whose fault an error is."""
+    """Run the user's own code in a `with` block, under the user's floating-point settings.
+
+    An exception becomes a `ProblemError` that blames the function `name`, and ends with `hint`.
+    """
     try:
         with users_errstate():
             yield
-    except (DRLQGError, Warning):
+    except (DRLQGError, Warning):  # a warning is raised only if the user asked for that
         raise
     except Exception as error:
         raise ProblemError(f"{name} raised {type(error).__name__}: {error}. {hint}") from error
 
 
 def import_extra(module: str, extra: str) -> ModuleType:
-    """Import an optional dependency, or name the extra that brings it."""
+    """Import an optional dependency, or raise an error that names the extra that installs it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        # Of the optional packages, only python-flint has another name for pip than for `import`.
         package = module.partition(".")[0].replace("flint", "python-flint")
         raise MissingExtraError(
             f"this needs {package}, which comes with the '{extra}' extra: "

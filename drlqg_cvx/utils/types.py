@@ -1,4 +1,4 @@
-"""Short names for what functions take and give."""
+"""Type aliases for the arguments and results of the toolkit's functions."""
 
 from collections.abc import Mapping
 from typing import Any, TypeAlias
@@ -6,13 +6,21 @@ from typing import Any, TypeAlias
 from numpy.random import Generator
 from numpy.typing import ArrayLike
 
-Matrix: TypeAlias = ArrayLike  # or, where a docstring says so, a stack of them with time first
+# A matrix or a vector. Where a docstring says so, it may be a stack of them, with time first.
+Matrix: TypeAlias = ArrayLike
 Vector: TypeAlias = ArrayLike
-Numbers: TypeAlias = ArrayLike  # one number, or several, such as one for each step
+
+# One number or several, such as one for each step.
+Numbers: TypeAlias = ArrayLike
+
 Seed: TypeAlias = int | Generator | None
 SolverOptions: TypeAlias = Mapping[str, object]
 
-# What has no type to check against.
-Model: TypeAlias = Any  # a linear model of python-control or SciPy
-Frame: TypeAlias = Any  # what may be a series or a data frame; pandas is never imported
-Record: TypeAlias = dict[str, Any]  # values of mixed types by name: JSON, a row, keyword arguments
+# A linear model of python-control or SciPy. The two share no type to check against.
+Model: TypeAlias = Any
+
+# A value that may be a pandas series or data frame. The toolkit never imports pandas.
+Frame: TypeAlias = Any
+
+# Values of mixed types by name, such as a JSON object, a table's row or keyword arguments.
+Record: TypeAlias = dict[str, Any]

@@ -192,7 +192,7 @@ def test_a_solver_that_runs_out_of_time_is_no_failure(monkeypatch):
     run = Solver._solve
 
     def slowly(solver, *arguments):
-        solver.limits._deadline = 0.0
+        solver.limits.deadline = 0.0
         return run(solver, *arguments)
 
     monkeypatch.setattr(Solver, "_solve", slowly)

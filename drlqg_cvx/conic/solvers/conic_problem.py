@@ -1,11 +1,15 @@
-"""Run each solver so that it leaves the process as it was, and says truly why it stopped."""
+"""A `cvxpy.Problem` that works around the known faults and side effects of each solver.
+
+After a solve, the process is as it was: no threads are left running, no global options are
+changed, and a Ctrl-C is not swallowed. The status names a limit if one stopped the run.
+"""
 
 import math
 import signal
 import threading
 from contextlib import nullcontext
 from types import SimpleNamespace
-from typing import Any, NoReturn
+from typing import Any
 
 import clarabel
 import cvxpy as cp
@@ -15,16 +19,16 @@ from ...utils.runtime import quiet
 from ...utils.types import Record
 from .muting import muted
 
+# CVXOPT and SDPA keep their settings in global variables, so threads must take turns.
 _GLOBAL_SETTINGS = threading.Lock()
-"""CVXOPT and SDPA keep their settings in global variables, so threads must take turns."""
 
 
 class ConicProblem(StackedProblem):
-    """A `cvxpy.Problem` that works around the known faults of each solver."""
+    """A `cvxpy.Problem` that runs each solver through the matching workaround below."""
 
     @quiet
     def get_problem_data(self, *args: object, **kwargs: object) -> tuple[Record, Any, list]:
-        """CVXPY's method of this name. It refuses a problem that COPT would get wrong."""
+        """Compile the problem as CVXPY does, but refuse one that COPT would get wrong."""
         data, chain, inverse = super().get_problem_data(*args, **kwargs)
         if chain.solver_name == cp.COPT:
             cones = cone_sizes(data)
@@ -37,6 +41,7 @@ class ConicProblem(StackedProblem):
 
     @staticmethod
     def _run_solver(name: str, run: Run, options: Record, verbose: bool) -> Any:
+        """Run the solver called `name` with its workaround, and return its native result."""
         if name == cp.CLARABEL:
             return _run_clarabel(run, options)
         # SCS prints in spite of `verbose=False`.
@@ -52,19 +57,41 @@ class ConicProblem(StackedProblem):
 
 
 def _run_clarabel(run: Run, options: Record) -> Any:
+    """Run Clarabel on one thread, and correct its status if a limit stopped it."""
     # Its threads would outlive the call, and a forked process would wait for them forever.
     result = run({"max_threads": 1, **options})
-    return _with_true_status(result, options)
+
+    # If a limit stops a run near its end, Clarabel reports "AlmostSolved" or the like. That would
+    # hide from the user that raising the limit is the remedy.
+    if not str(result.status).startswith("Almost"):
+        return result
+    if result.iterations >= options.get("max_iter", clarabel.DefaultSettings().max_iter):
+        status = "MaxIterations"
+    elif result.solve_time >= options.get("time_limit", math.inf):
+        status = "MaxTime"
+    else:
+        return result
+    # Clarabel's result is read-only, so CVXPY gets a stand-in with the same fields.
+    fields = {name: getattr(result, name) for name in dir(result) if not name.startswith("_")}
+    fields["status"] = status
+    return SimpleNamespace(**fields)
 
 
 def _run_scs(run: Run, options: Record) -> Any:
+    """Run SCS. It catches Ctrl-C and returns normally, so pass that signal on and stop."""
     result = run(options)
-    if result["info"]["status"] == "interrupted":
-        _interrupt()
-    return result
+    if result["info"]["status"] != "interrupted":
+        return result
+    # Sending the signal again reaches the user's own handler, which runs in the main thread.
+    if hasattr(signal, "pthread_kill"):  # only this wakes a main thread that waits for a lock
+        signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
+    else:
+        signal.raise_signal(signal.SIGINT)
+    raise KeyboardInterrupt
 
 
 def _run_cvxopt(run: Run, options: Record) -> Any:
+    """Run CVXOPT so that it accepts singular covariances, and restore its global options."""
     from cvxopt import solvers
 
     # CVXOPT's default, a Cholesky factorisation, needs constraints of full rank. A known initial
@@ -78,26 +105,3 @@ def _run_cvxopt(run: Run, options: Record) -> Any:
             # CVXPY sets the global options, and leaves them set if the solver raises.
             solvers.options.clear()
             solvers.options.update(before)
-
-
-def _interrupt() -> NoReturn:
-    """Pass on the Ctrl-C that SCS caught, to the user's handler and the main thread, and stop."""
-    if hasattr(signal, "pthread_kill"):  # only this wakes a main thread that waits for a lock
-        signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
-    else:
-        signal.raise_signal(signal.SIGINT)
-    raise KeyboardInterrupt
-
-
-def _with_true_status(raw: Any, options: Record) -> Any:
-    """Clarabel's result. It calls a run that a limit stopped near its end "almost" finished."""
-    if not str(raw.status).startswith("Almost"):
-        return raw
-    if raw.iterations >= options.get("max_iter", clarabel.DefaultSettings().max_iter):
-        status = "MaxIterations"
-    elif raw.solve_time >= options.get("time_limit", math.inf):
-        status = "MaxTime"
-    else:
-        return raw
-    fields = {name: getattr(raw, name) for name in dir(raw) if not name.startswith("_")}
-    return SimpleNamespace(**{**fields, "status": status})

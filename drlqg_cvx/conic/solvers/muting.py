@@ -1,24 +1,31 @@
-"""Drop what a solver prints, without silencing the user's other threads."""
+"""Drop what a solver prints, without silencing the user's other threads.
+
+`contextlib.redirect_stdout` would not do, since it replaces `sys.stdout` for every thread. Here the
+stream stays in place, and its `write` method is shadowed by a filter for as long as any thread is
+muted.
+"""
 
 import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-_lock = threading.Lock()
+# For the `id` of each filtered stream, the threads whose output it drops. The lock guards this.
 _muted: dict[int, set[int]] = {}
-"""For the `id` of a stream, the threads whose output it drops."""
+_lock = threading.Lock()
 
 
 @contextmanager
 def muted() -> Iterator[None]:
-    """Drop what this thread prints. `sys.stdout` stays the same object, and serves the others."""
-    stream, thread = sys.stdout, threading.get_ident()
+    """Drop what the current thread writes to `sys.stdout` inside the `with` block."""
+    stream = sys.stdout
+    thread = threading.get_ident()
     # A stream without attributes of its own cannot be filtered, and is left as it is.
     attributes = getattr(stream, "__dict__", {})
     with _lock:
         threads = _muted.setdefault(id(stream), set())
-        if not threads:
+        if not threads:  # the first thread to arrive installs the filter
+            # `sys.stdout` may be `None`, which has no `write`.
             attributes["write"] = _Filter(getattr(stream, "write", len), attributes, threads)
         threads.add(thread)
     try:
@@ -26,18 +33,24 @@ def muted() -> Iterator[None]:
     finally:
         with _lock:
             threads.discard(thread)
-            if not threads:
+            if not threads:  # the last to leave removes it, unless other code has replaced it
                 del _muted[id(stream)]
                 if isinstance(attributes.get("write"), _Filter):
-                    attributes.update(attributes.pop("write").replaced)
+                    attributes.update(attributes.pop("write").shadowed)
 
 
 class _Filter:
-    """A stream's `write`, for all but some threads."""
+    """A replacement for a stream's `write` method, which drops the text of some threads.
+
+    Attributes:
+        shadowed: What to put back among the stream's attributes when the filter is removed. It is
+            empty in the usual case, where `write` comes from the stream's class.
+    """
 
     def __init__(self, write: Callable[[str], int], attributes: dict, threads: set[int]) -> None:
-        self._write, self._threads = write, threads
-        self.replaced = {"write": write} if "write" in attributes else {}
+        self._write = write
+        self._threads = threads
+        self.shadowed = {"write": write} if "write" in attributes else {}
 
     def __call__(self, text: str) -> int:
         return len(text) if threading.get_ident() in self._threads else self._write(text)

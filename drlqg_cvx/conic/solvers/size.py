@@ -1,42 +1,58 @@
-"""What a program will cost, from its semidefinite cones `(count, side)`, before it is built."""
+"""Estimate the memory and the time that a conic program will need, before it is built.
+
+The semidefinite cones dominate both. They are given as pairs `(count, side)`, for `count`
+constraints on matrices of size `side x side`. Such a matrix has `n = side (side + 1) / 2` distinct
+entries, and an interior-point solver stores and factors a dense `n x n` Hessian for it. So the
+memory grows as `side^4`, and the work as `side^6`.
+"""
 
 from collections.abc import Iterable
 
 from ...utils.memory import require_memory
 
+# Clarabel's measured memory, in bytes, for each entry of a cone's Hessian.
 _BYTES_PER_ENTRY = 160
-"""Clarabel's measured memory for each entry of a semidefinite cone's dense Hessian.
 
-CVXPY adds about as much as 100 entries for each cone, however small.
-"""
+# CVXPY's own memory for each cone, however small, counted in entries of a Hessian.
+_OVERHEAD_ENTRIES = 100
 
-_SECONDS = {0: 300 / 10**6, 2: 3 / 10**6, 3: 1 / 10**9}
-"""Clarabel's measured time on (L), for these powers of a cone's entries; good to a factor of 3."""
+# A cone adds about `sum(seconds * n**power)` to Clarabel's time on one core, for these
+# `power: seconds`. They were measured on the lower problem (L), and are good to a factor of 3.
+_SECONDS = {0: 3e-4, 2: 3e-6, 3: 1e-9}
 
+# The remedy to suggest when a single set does not fit in memory. It names `best_responses` and
+# `divergence` because a plain `best_response` is checked by a solver.
 SET_TOO_LARGE = (
     'reduce the model, or do without a solver: that takes method="auto" or "fast", and a built-in '
     "ball or a set with best_responses and divergence"
 )
-"""The remedy where a single set will not fit. A plain `best_response` is checked by a solver."""
+
+
+def require_room(what: str, cones: Iterable[tuple[int, int]], remedy: str) -> None:
+    """Refuse the program called `what`, and suggest `remedy`, if it will not fit in memory."""
+    require_memory(what, cone_memory(cones), remedy)
 
 
 def cone_memory(cones: Iterable[tuple[int, int]]) -> float:
-    """Bytes for semidefinite cones `(count, side)`; they grow as the side's fourth power."""
-    entries = sum(count * (100 + (side * (side + 1) / 2) ** 2) for count, side in cones)
+    """Estimate the bytes that a program with these semidefinite cones needs."""
+    entries = sum(count * (_OVERHEAD_ENTRIES + _dimension(side) ** 2) for count, side in cones)
     return _BYTES_PER_ENTRY * entries
 
 
 def cone_work(cones: Iterable[tuple[int, int]]) -> float:
-    """Operations to factor the cones' Hessians once; they grow as the side's sixth power."""
-    return sum(count * (side * (side + 1) / 2) ** 3 for count, side in cones)
+    """Estimate the operations that it takes to factor the Hessians of these cones once."""
+    return sum(count * _dimension(side) ** 3 for count, side in cones)
 
 
 def cone_seconds(cones: Iterable[tuple[int, int]]) -> float:
-    """About how long one core takes to solve a program with these cones."""
-    sizes = [(count, side * (side + 1) / 2) for count, side in cones]
-    return sum(count * t * size**power for count, size in sizes for power, t in _SECONDS.items())
+    """Estimate the seconds that one core takes to solve a program with these cones."""
+    return sum(
+        count * seconds * _dimension(side) ** power
+        for count, side in cones
+        for power, seconds in _SECONDS.items()
+    )
 
 
-def require_room(what: str, cones: Iterable[tuple[int, int]], remedy: str) -> None:
-    """Refuse, before it is built, a program whose cones will not fit in memory."""
-    require_memory(what, cone_memory(cones), remedy)
+def _dimension(side: int) -> float:
+    """Count the distinct entries of a symmetric `side x side` matrix."""
+    return side * (side + 1) / 2

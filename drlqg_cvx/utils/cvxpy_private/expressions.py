@@ -1,4 +1,8 @@
-"""What CVXPY's top-level names do not offer for expressions, such as a look at their nodes."""
+"""Operations on CVXPY expressions that its public interface does not offer.
+
+An expression is a tree. Its leaves are variables and constants, and its other nodes are *atoms*:
+functions such as `log` or `+`, applied to the expressions below them.
+"""
 
 from collections.abc import Sequence
 
@@ -10,25 +14,25 @@ from .guard import private_parts
 
 @private_parts()
 def arguments_of(node: cp.Expression) -> list[cp.Expression]:
-    """The expressions that an atom is applied to; none for a variable or a constant."""
+    """Return the expressions that an atom is applied to. A variable or a constant has none."""
     return node.args
 
 
 @private_parts()
 def settings_of(node: cp.Expression) -> list[object]:
-    """What defines an atom besides its arguments, such as the exponent of a power."""
+    """Return what defines an atom besides its arguments, such as the exponent of a power."""
     return node.get_data() or []
 
 
 @private_parts()
 def atom_at(node: cp.Expression, values: Sequence[Array]) -> Array:
-    """The value that an atom would have if its arguments had these values."""
+    """Return the value that an atom would have if its arguments had these values."""
     return node.numeric(list(values))
 
 
 @private_parts()
 def assign_unchecked(variable: cp.Variable, value: Array) -> None:
-    """Give a variable a value. Setting `variable.value` would refuse one outside its domain."""
+    """Give a variable a value, even one outside its domain, which `variable.value` would refuse."""
     variable.save_value(value)
 
 
@@ -42,7 +46,10 @@ def rename(variable: cp.Variable, name: str) -> None:
 
 @private_parts()
 def minimum_of(problem: cp.Problem, given: list[cp.Variable], **options: object) -> cp.Expression:
-    """The problem's optimal value, as a convex function of the `given` variables."""
+    """Return a problem's optimal value, as a convex function of the `given` variables.
+
+    CVXPY passes `options` to the solver whenever it evaluates that function.
+    """
     # At CVXPY's top level, this name is the module and not the function.
     from cvxpy.transforms.partial_optimize import partial_optimize
 

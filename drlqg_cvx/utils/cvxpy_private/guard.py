@@ -1,4 +1,4 @@
-"""The one error for a private part of CVXPY that is not where the toolkit expects it."""
+"""Raise one clear error when a private part of CVXPY is not where the toolkit expects it."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,6 +16,7 @@ class UnsupportedCVXPY(DRLQGError):
     """The installed CVXPY lacks a private part. The fault is not the problem's, or a solver's."""
 
     def __init__(self, detail: str) -> None:
+        # The full message is built in `__str__`, since unpickling passes this argument in again.
         super().__init__(detail)
         self.detail = detail
 
@@ -29,7 +30,10 @@ class UnsupportedCVXPY(DRLQGError):
 
 @contextmanager
 def private_parts() -> Iterator[None]:
-    """Around code that uses a private part: turn a name that is gone into `UnsupportedCVXPY`."""
+    """Turn a missing module or attribute into `UnsupportedCVXPY`.
+
+    Use it as a decorator or in a `with` statement, around code that relies on a private part.
+    """
     try:
         yield
     except (ImportError, AttributeError) as error:
