@@ -1,4 +1,28 @@
-"""The algebraic Lyapunov equation, solved by doubling, and then refined and checked."""
+"""Solve the discrete algebraic Lyapunov equation
+
+    P = Q + A' P A.
+
+If all eigenvalues of `A` lie inside the unit circle, the solution is the series
+`Q + A' Q A + A'^2 Q A^2 + ...`. So `x' P x` is the total of the stage cost `x' Q x` along
+`x+ = A x`. With `A'` in place of `A`, it is the stationary covariance under a noise of covariance
+`Q`. The main function is `stationary_lyapunov`.
+
+**The textbook part** is Smith's doubling iteration (Smith, "Matrix equation XA + BX = C", 1968).
+If `P` is the sum of the first `k` terms, then `P + A'^k P A^k` is the sum of the first `2 k`. So
+even the slow loop of a finely sampled plant takes few steps. `rough_lyapunov` is just that.
+
+**Why SciPy's solver alone is not enough.** `scipy.linalg.solve_discrete_lyapunov` gives no estimate
+of its error, and that error can be large. It is 1% for an LQR loop around four integrators that
+are sampled at `dt = 1e-4`, with units between 1e-6 and 1e6. It is 4% for the high gains that
+stabilise three unstable poles that are 0.02 apart. The bounds of a design need nine digits.
+
+**For such plants**, `stationary_lyapunov` adds two things to the doubling:
+
+- It scales the states so that `P` has a diagonal of about 1. Small entries are then as accurate as
+  large ones.
+- It uses iterative refinement: it computes the residual in extra precision, solves the same
+  equation for a correction, and repeats. The size of the correction estimates the error.
+"""
 
 import numpy as np
 import scipy.linalg
@@ -6,108 +30,144 @@ import scipy.linalg
 from ..errors import ProblemError
 from ..utils.linalg import EPS, Array, deviations, outer, reciprocal, spectral_radius, sym
 
-# Iterative refinement stops at this change of `P`.
+# Iterative refinement stops once a correction is at most this share of `P`.
 LYAPUNOV_SETTLED = 1e-12
 
-# And has failed if no change was smaller than this.
+# The equation is refused if every correction exceeded this share of `P`, since then not even six
+# digits can be trusted.
 LYAPUNOV_USABLE = 1e-6
 
+# A sum of `2^60` terms covers the decay of any mode that float64 can tell from the unit circle.
+_DOUBLINGS = 60
 
-_DOUBLINGS = 60  # `2^60` terms reach every mode that float64 can tell from the unit circle
+# A pass of refinement that gains only one digit still reaches `LYAPUNOV_SETTLED` in about so many.
 _REFINEMENTS = 12
 
 
 def stationary_lyapunov(A: Array, Q: Array) -> Array:
-    """The solution of `P = Q + A' P A`, for a stable `A`.
+    """Return the solution `P` of the Lyapunov equation `P = Q + A' P A`, for a stable `A`.
 
-    A small residual is no evidence where `A` is far from normal, as a loop with high gains is.
-    So the test is whether iterative refinement still moves `P`.
+    Raises:
+        ProblemError: If `P` cannot be computed accurately.
     """
-    size = _entry_sizes(A, Q)
+    size = _state_scales(A, Q)
     unit = reciprocal(size)
-    A, Q = A * unit * size[:, None], Q * unit * unit[:, None]
-    least, best = np.inf, Q
-    if np.isfinite(A).all():
-        T, U = scipy.linalg.schur(A)  # powers of a triangular matrix keep its eigenvalues
-        powers, P = _powers(T), np.zeros(A.shape)
-        for _ in range(_REFINEMENTS):
-            change = U.T @ _residual(A, Q, P) @ U
-            for power in powers:
-                change = change + power.T @ change @ power
-            change = sym(U @ change @ U.T)
-            P = P + change
-            error = np.abs(change).max() / (np.abs(P).max() or 1.0)
-            if error < least:
-                least, best = error, P
-            if not error > LYAPUNOV_SETTLED:
-                break
-    if least > LYAPUNOV_USABLE:
-        raise _refusal(A)
+    A = A * unit * size[:, None]
+    Q = Q * unit * unit[:, None]
+    if not np.isfinite(A).all():
+        raise _inaccuracy_error(A)
+
+    # Rounding in the powers of a full matrix can move its eigenvalues out of the unit circle. The
+    # real Schur form `A = U T U'` keeps them in the diagonal blocks of `T`, and of its powers.
+    T, U = scipy.linalg.schur(A)
+    powers = _repeated_squares(T)
+
+    # The residual of zero is `Q`. So the first pass solves the equation, and the others refine.
+    P = best = np.zeros(A.shape)
+    best_error = np.inf
+    for _ in range(_REFINEMENTS):
+        correction = U.T @ _residual(A, Q, P) @ U
+        for power in powers:  # Smith's doubling
+            correction = correction + power.T @ correction @ power
+        correction = sym(U @ correction @ U.T)
+        P = P + correction
+
+        # Judge by the correction. If `A` is far from normal, as a loop with high gains is, a small
+        # residual does not imply a small error.
+        error = np.abs(correction).max() / (np.abs(P).max() or 1.0)
+        if error < best_error:
+            best = P
+            best_error = error
+        if not error > LYAPUNOV_SETTLED:  # written so that NaN stops the iteration too
+            break
+    if best_error > LYAPUNOV_USABLE:
+        raise _inaccuracy_error(A)
     return best * outer(size)
 
 
 def rough_lyapunov(A: Array, Q: Array) -> Array:
-    """The series `Q + A' Q A + ...` to about one digit, for a stable `A` and `Q >= 0`."""
+    """Solve `P = Q + A' P A` to about one digit, for a stable `A` and a semidefinite `Q`.
+
+    This is plain doubling, stopped early and not checked. Use it where only the size of `P` counts.
+    """
     P, power = Q, A
-    for step in range(_DOUBLINGS):  # each step doubles the number of terms
-        more = power.T @ P @ power
-        if not np.isfinite(more).all():
+    for step in range(_DOUBLINGS):
+        next_terms = power.T @ P @ power  # the terms from `2^step` up to twice that
+        if not np.isfinite(next_terms).all():
             break
-        P, power = P + more, power @ power
-        if 2**step > len(A) and (more.diagonal() <= 0.1 * abs(P.diagonal())).all():
+        P = P + next_terms
+        power = power @ power
+        # Along a chain of delays, it can take `n` terms until `Q` has reached every state.
+        has_reached_every_state = 2**step > len(A)
+        if has_reached_every_state and (next_terms.diagonal() <= 0.1 * abs(P.diagonal())).all():
             break
     return P
 
 
 def equilibrium(A: Array, drive: Array) -> Array:
-    """The solution of `x = A x + drive`, for a stable `A`."""
+    """Return the steady state of `x+ = A x + drive`, for a stable `A` and a constant drive."""
     try:
         return np.linalg.solve(np.eye(len(A)) - A, drive) if drive.any() else drive
     except np.linalg.LinAlgError:
-        raise _refusal(A) from None
+        raise _inaccuracy_error(A) from None
 
 
-def _refusal(A: Array) -> ProblemError:
+def _state_scales(A: Array, Q: Array) -> Array:
+    """Estimate `sqrt(P_ii)` for each state, as a power of two so that scaling causes no rounding.
+
+    The estimate is zero for a state that never causes any cost.
+    """
+    # Take the terms of `Q + A' P A` before they cancel, since a diagonal entry of the rough `P`
+    # may be far too small, or mere rounding error.
+    size = np.hypot(deviations(Q), deviations(rough_lyapunov(A, Q)) @ abs(A))
+    _, exponent = np.frexp(size)
+    return np.where(size > 0, np.ldexp(1.0, exponent), 0.0)
+
+
+def _repeated_squares(T: Array) -> list[Array]:
+    """Return `T, T^2, T^4, ...`, up to the first that is negligible."""
+    powers = [T]
+    while len(powers) < _DOUBLINGS and np.abs(T).max() > EPS:
+        T = T @ T
+        powers.append(T)
+    return powers
+
+
+def _residual(A: Array, Q: Array, P: Array) -> Array:
+    """Return the residual `Q + A' P A - P`, with about seven more digits than float64 would give.
+
+    Near the solution these terms cancel, and in plain float64 only their rounding would be left.
+    """
+    if not P.any():  # the first pass
+        return Q
+    PA, PA_rest = _split_product(P, A)
+    APA, APA_rest = _split_product(A.T, PA)
+    # Let the large terms cancel first, so that they do not round the small ones away.
+    return (APA - P) + Q + (APA_rest + A.T @ PA_rest)
+
+
+def _split_product(X: Array, Y: Array) -> tuple[Array, Array]:
+    """Return `X Y` as the sum of a leading part without any rounding, and a far smaller rest.
+
+    This is the error-free splitting of Ozaki, Ogita, Oishi and Rump (2012). Each row of `X` and
+    each column of `Y` is cut to so few bits that their inner products are exact in float64.
+    """
+    # A sum of `n` products of numbers with `b` bits takes `2 b + log2(n)` bits, and float64 has 53.
+    bits = (53 - len(Y).bit_length()) // 2
+
+    def leading_bits(M: Array, axis: int) -> Array:
+        _, exponent = np.frexp(np.abs(M).max(axis=axis, keepdims=True))
+        return np.ldexp(np.rint(np.ldexp(M, bits - exponent)), exponent - bits)
+
+    X_lead = leading_bits(X, axis=1)
+    Y_lead = leading_bits(Y, axis=0)
+    return X_lead @ Y_lead, (X - X_lead) @ Y + X_lead @ (Y - Y_lead)
+
+
+def _inaccuracy_error(A: Array) -> ProblemError:
+    """Build the error for a closed loop `A` whose steady state cannot be computed accurately."""
     return ProblemError(
         "the closed loop's steady state cannot be computed accurately: its gains are too large, "
         f"or its slowest mode (of modulus {spectral_radius(A):.12g}) too slow. Use a longer "
         "sampling period or a finite horizon"
     )
-
-
-def _powers(T: Array) -> list[Array]:
-    """`T, T^2, T^4, ...` until they vanish."""
-    powers = [T]
-    while len(powers) < _DOUBLINGS and np.abs(powers[-1]).max() > EPS:
-        powers.append(powers[-1] @ powers[-1])
-    return powers
-
-
-def _residual(A: Array, Q: Array, P: Array) -> Array:
-    """`Q + A' P A - P`, which cancels, with about seven more digits than float64 has."""
-    if not P.any():
-        return Q
-    right, small = _product(P, A)
-    whole, rest = _product(A.T, right)
-    return (whole - P) + Q + (rest + A.T @ small)
-
-
-def _product(X: Array, Y: Array) -> tuple[Array, Array]:
-    """`X Y` as a part that is exact and a far smaller rest (Ozaki, Ogita, Oishi and Rump, 2012).
-
-    The leading bits of `X`'s rows and `Y`'s columns multiply and add up without rounding.
-    """
-    bits = (53 - len(Y).bit_length()) // 2
-
-    def leading(M: Array, axis: int) -> Array:
-        exponent = np.frexp(np.abs(M).max(axis=axis, keepdims=True))[1] - bits
-        return np.ldexp(np.rint(np.ldexp(M, -exponent)), exponent)
-
-    left, right = leading(X, 1), leading(Y, 0)
-    return left @ right, (X - left) @ Y + left @ (Y - right)
-
-
-def _entry_sizes(A: Array, Q: Array) -> Array:
-    """Powers of two near `sqrt(diag P)`. In these units, a norm overlooks no entry's error."""
-    size = np.hypot(deviations(Q), deviations(rough_lyapunov(A, Q)) @ abs(A))
-    return np.where(size > 0, np.ldexp(1.0, np.frexp(size)[1]), 0.0)

@@ -1,4 +1,15 @@
-"""How much of a design's cost is rounding."""
+"""Estimate the rounding error in the cost of a designed controller.
+
+A design computes the expected cost of its filter gains `L` as
+
+    constant + sum_i <F_i, Sigma_i>,
+
+where `Sigma_i` are the noise covariances, and the sensitivities `F_i` come from the Riccati and
+Lyapunov recursions. Under high gains or with unstable modes, large terms cancel in those
+recursions, and the result can differ from the true cost of the controller. A bound counts as
+verified only if this error is small, so `design_rounding` estimates it. The section "Rounding" of
+`docs/mathematics.md` describes the method.
+"""
 
 import math
 
@@ -17,47 +28,69 @@ from .regulator import Regulator
 def design_rounding(
     regulator: Regulator, L: Array, F: Blocks[Array], *noises: Blocks[Array]
 ) -> float:
-    """The most by which `constant + <F, noise>` may miss the true cost of the filter gains `L`.
+    """Estimate by how much `constant + <F, noise>` may differ from the controller's true cost.
 
-    Where a quick bound cannot show that this is negligible, the cost is computed again from the
-    closed loop, which shares no recursion with `F`.
+    Args:
+        regulator: The state feedback, and the constant of the cost.
+        L: The filter gains.
+        F: The sensitivities of the cost to the covariances, under these gains.
+        noises: The covariances at which the cost is used, such as those of the two bounds.
+
+    Returns:
+        The absolute error. It is infinite if the closed loop's cost cannot be computed.
     """
-    problem, means = regulator.problem, regulator.problem.means
-    # The terms of a cost cancel in the state's coordinates, whatever channel the noise takes.
-    channel, direct = problem.channel, regulator.estimation._replace(channel=Channel())
-    whole = F if channel.G is None else direct.sensitivities(L)
-    entered = (noise._replace(process=channel.covariance(noise.process)) for noise in noises)
-    own = max(payoff_rounding(whole, noise) for noise in entered) + regulator.mean_rounding
-    if (share := _amplification(regulator, L, whole) * EPS) <= AGREEMENT / 10:
-        return own + share * (regulator.estimation.constant + payoff(F, noises[0]))
+    problem = regulator.problem
+    estimation = regulator.estimation
+    channel = problem.channel
+
+    # The rounding of the final sum. Its terms cancel in the coordinates of the state, so a noise
+    # that enters through `G` is first written as a noise on the state.
+    F_on_state = F
+    if channel.G is not None:
+        F_on_state = estimation._replace(channel=Channel()).sensitivities(L)
+    on_state = (noise._replace(process=channel.covariance(noise.process)) for noise in noises)
+    sum_error = max(payoff_rounding(F_on_state, noise) for noise in on_state)
+    sum_error += regulator.mean_rounding
+
+    # The rounding inside the recursions. For most problems a cheap bound shows it to be negligible.
+    relative_error = _cancellation_bound(regulator, L, F_on_state) * EPS
+    if relative_error <= AGREEMENT / 10:
+        return sum_error + relative_error * (estimation.constant + payoff(F, noises[0]))
+
+    # Otherwise compute the cost again from the closed loop, which shares no recursion with `F`.
     try:
         loop = loop_of(problem, regulator.controller(L))
         if loop.diverges:
             return math.inf
-        misses = Blocks(*(ours - its for ours, its in zip(F, loop.sensitivities(), strict=True)))
-        apart = max(sum(abs(x).sum() for x in map(inner, misses, noise)) for noise in noises)
-        apart += abs(loop.mean_cost(means) - regulator.estimation.constant)
-        # The worst noise moves with `F`, so a difference at one noise is counted twice.
-        between = Blocks(*(np.mean(parts, axis=0) for parts in zip(*noises, strict=True)))
-        return own + 2 * float(apart) + loop.rounding(between, means)
-    except ProblemError:  # the loop's cost overflows, or its equation cannot be solved
+        F_errors = list(map(np.subtract, F, loop.sensitivities()))
+        # Absolute values keep the differences of separate steps from cancelling by chance.
+        difference = max(sum(abs(x).sum() for x in map(inner, F_errors, noise)) for noise in noises)
+        difference += abs(loop.mean_cost(problem.means) - estimation.constant)
+        average_noise = Blocks(*(np.mean(parts, axis=0) for parts in zip(*noises, strict=True)))
+        # The worst-case noise moves with `F`, so a difference at a fixed noise is counted twice.
+        return sum_error + 2 * float(difference) + loop.rounding(average_noise, problem.means)
+    except ProblemError:  # the loop's cost overflows, or its Lyapunov equation cannot be solved
         return math.inf
 
 
-def _amplification(regulator: Regulator, L: Array, F: Blocks[Array]) -> float:
-    """A bound on the terms of the loop's cost before they cancel, over that cost.
+def _cancellation_bound(regulator: Regulator, L: Array, F: Blocks[Array]) -> float:
+    """Bound the ratio of the closed loop's cost terms, before they cancel, to the cost itself.
 
-    A state costs at least `x_i^2 / (Q^-1)_ii`, so a definite `Q` bounds the states by the cost.
+    If `Q` is positive definite, then `x_i^2 <= (Q^-1)_ii x' Q x`, so the cost bounds every state.
+    The result is infinite where that argument does not apply.
     """
     problem = regulator.problem
-    (A, B, C, _, R, _), Q = problem.stages, problem.cost.Q
-    plain = problem.cost.cross is None and problem.cost.target is None
-    if not (plain and problem.objective == "cost") or cholesky(Q) is None:
+    A, B, C, _, R, _ = problem.stages
+    Q = problem.cost.Q
+    is_plain_regulation = problem.cost.cross is None and problem.cost.target is None
+    if not (is_plain_regulation and problem.objective == "cost") or cholesky(Q) is None:
         return math.inf
-    price = deviations(F.process)
-    # What one unit of the state, of the estimate and of the measurement costs at most.
-    state = matvec(abs(A).mT, price) + deviations(Q)
-    inputs = matvec(abs(B).mT, price) + deviations(R)
+
+    # Follow the loop backward, with absolute values so that nothing cancels. Each vector is the
+    # square root of the most that one unit of that signal can cost.
+    next_state = deviations(F.process)
+    state = matvec(abs(A).mT, next_state) + deviations(Q)
+    inputs = matvec(abs(B).mT, next_state) + deviations(R)
     estimate = state + matvec(abs(regulator.K).mT, inputs)
     output = matvec(abs(L).mT, estimate)
     terms = estimate + matvec(abs(C).mT, output)

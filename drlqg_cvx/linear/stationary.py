@@ -1,24 +1,52 @@
-"""The algebraic Riccati equations: SciPy's solver, with its answer polished and checked."""
+"""Solve the discrete algebraic Riccati equation (DARE) of the stationary LQR and Kalman filter.
 
-from itertools import accumulate
+For the plant `x+ = A x + B u` and the stage cost `x' Q x + 2 x' N u + u' R u`, it reads
+
+    P = Q + A' P A - K' (R + B' P B) K,        K = (R + B' P B)^-1 (B' P A + N').
+
+`P` is the cost-to-go of the optimal feedback `u = -K x`. We want the stabilising solution, for
+which all eigenvalues of `A - B K` lie inside the unit circle. `stationary_riccati` finds it, and
+`stationary_kalman` applies that function to the transposed data.
+
+**The textbook part** is Newton's method, which for this equation is Hewer's iteration (Hewer, "An
+iterative technique for the computation of the steady state gains for the discrete optimal
+regulator", 1971), also known as policy iteration. From a stabilising `K`, it alternates between
+solving a Lyapunov equation for the cost-to-go of `K`, and taking the best gain for that
+cost-to-go. That is `_hewer_step`. The first gain comes from `scipy.linalg.solve_discrete_are`.
+
+**Why SciPy's solver alone is not enough.** The bounds of a design must agree to nine digits, and
+SciPy does not say how many digits it has kept. It keeps about eight for four integrators that are
+sampled at `dt = 1e-6`, and as few for three unstable poles that are 0.02 apart. If `R` is singular,
+it can fail altogether. Newton's method restores the digits, and its last step estimates the error.
+
+**The rest of this file is for hard plants:**
+
+- `balancing` removes the effect of badly scaled states and inputs.
+- The stopping rule in `_newton` allows for the slow closed loop of a finely sampled plant.
+- `_singular_hewer_step` handles a singular `R`.
+"""
+
+from contextlib import suppress
 
 import numpy as np
 import scipy.linalg
 
-from .. import thresholds
 from ..errors import ProblemError
+from ..thresholds import RICCATI_SETTLED, RICCATI_USABLE
 from ..utils.linalg import Array, deviations, outer, reciprocal, spectral_radius, sym
 from . import singular
 from .lyapunov import stationary_lyapunov
 from .recursions import cost_to_go, feedback_gain, filter_gain
 
-# A mode closer to the unit circle cannot be told from one on it.
+# A closed loop counts as stable only if its eigenvalues are at least this far inside the unit
+# circle. An eigenvalue that is any closer cannot be told from one on the circle.
 STABILITY_MARGIN = 1e-12
 
-# A smaller share of the diagonal of `P` is the squared rounding of `K`.
+# A state has no cost if its diagonal entry of `P` is below this share of the largest one. An error
+# in `K` enters `P` squared, so a relative error of 1e-13 in `K` leaves an entry of this size.
 COSTLESS_STATE = 1e-26
 
-
+# Far from the solution, a Newton step may only halve the error, so allow one for each bit.
 _NEWTON_STEPS = 60
 
 _NO_SOLUTION = (
@@ -31,107 +59,169 @@ _NO_SOLUTION = (
 )
 
 
-class NoStabilisingSolution(ProblemError):
-    """An algebraic Riccati equation has failed. `modes.py` finds the mode that is to blame."""
-
-
 def stationary_riccati(A: Array, B: Array, Q: Array, R: Array, N: Array) -> tuple[Array, Array]:
-    """The stabilising solution `P` of the control equation, and its gain `K`."""
-    solution = _stabilising(A, B, Q, R, N)
-    if solution is None:
-        raise NoStabilisingSolution(_NO_SOLUTION)
-    return solution
+    """Return the stabilising solution `P` of the algebraic Riccati equation, and its gain `K`.
 
+    Raises:
+        NoStabilisingSolution: If there is none, or if it cannot be computed accurately.
+    """
+    x_unit, u_unit = balancing(A, B, Q, R)
+    plant = A * x_unit / x_unit[:, None], B * u_unit / x_unit[:, None]
+    weights = Q * outer(x_unit), R * outer(u_unit), N * np.outer(x_unit, u_unit)
 
-def stationary_kalman(A: Array, C: Array, W: Array, V: Array) -> tuple[Array, Array]:
-    """The stabilising solution `S` of the filter equation, and the filter gain `L`."""
-    solution = _stabilising(A.T, C.T, W, V, np.zeros(C.T.shape))
-    if solution is not None:
-        S, exact = solution[0], singular.has_free_input(C.T[None], W[None], V[None], W)
-        L = singular.filter_gain(C, V, S) if exact else filter_gain(C, V, S)
-        if not exact or spectral_radius(A - A @ L @ C) < 1:
-            return S, L
+    # Newton's method needs a stabilising gain to start from. These are tried in turn.
+    first_gains = (
+        lambda: _scipy_gain(*plant, *weights),
+        # SciPy may fail for singular weights. The gain for identity weights stabilises too.
+        lambda: _scipy_gain(*plant, np.eye(len(Q)), np.eye(len(R)), 0 * N),
+        # A finely sampled plant may suit SciPy better in its original units.
+        lambda: _scipy_gain(A, B, Q, R, N) * x_unit / u_unit[:, None],
+    )
+    for first_gain in first_gains:
+        # SciPy, the Lyapunov solver and `_newton` all fail with some kind of `ValueError`.
+        with suppress(np.linalg.LinAlgError, ValueError):
+            P, K = _newton(*plant, *weights, first_gain())
+            return P / outer(x_unit), K * u_unit[:, None] / x_unit
     raise NoStabilisingSolution(_NO_SOLUTION)
 
 
-def _stabilising(A: Array, B: Array, Q: Array, R: Array, N: Array) -> tuple[Array, Array] | None:
-    """Polish the first start that leads to a solution, by Newton's (Hewer's) method."""
-    x, u = balancing(A, B, Q, R)
-    balanced = A * x / x[:, None], B * u / x[:, None]
-    weights = Q * outer(x), R * outer(u), N * np.outer(x, u)
-    starts = (
-        lambda: _scipy_gain(*balanced, *weights),
-        # SciPy may fail for singular weights, and any stabilising gain will do as a start.
-        lambda: _scipy_gain(*balanced, np.eye(len(Q)), np.eye(len(R)), 0 * N),
-        # A quickly sampled plant may suit SciPy better in the units that it came in.
-        lambda: _scipy_gain(A, B, Q, R, N) * x / u[:, None],
-    )
-    for start in starts:
-        try:
-            solution = _newton(*balanced, *weights, start())
-        except (np.linalg.LinAlgError, ValueError):
-            continue
-        if solution is not None:
-            P, K = solution
-            return P / outer(x), K * u[:, None] / x
-    return None
+def stationary_kalman(A: Array, C: Array, W: Array, V: Array) -> tuple[Array, Array]:
+    """Return the stationary Kalman filter's prediction error covariance `S`, and its gain `L`.
+
+    For `x+ = A x + w` and `y = C x + v`, with the noise covariances `W` and `V`, they solve
+
+        S = A (S - L C S) A' + W,        L = S C' (C S C' + V)^-1.
+
+    Raises:
+        NoStabilisingSolution: If no stable filter can be computed accurately.
+    """
+    S, _ = stationary_riccati(A.T, C.T, W, V, np.zeros(C.T.shape))
+    has_exact_output = singular.has_free_input(C.T[None], W[None], V[None], W)
+    if not has_exact_output:
+        return S, filter_gain(C, V, S)
+
+    # If `V` is singular, `S` may not determine the gain, and not every optimal gain is stable.
+    L = singular.filter_gain(C, V, S)
+    if spectral_radius(A - A @ L @ C) < 1:
+        return S, L
+    raise NoStabilisingSolution(_NO_SOLUTION)
+
+
+class NoStabilisingSolution(ProblemError):
+    """An algebraic Riccati equation has no stabilising solution that can be computed accurately.
+
+    Callers catch this error, and ask `modes.py` which mode of the plant is the cause.
+    """
 
 
 def _scipy_gain(A: Array, B: Array, Q: Array, R: Array, N: Array) -> Array:
+    """Return the feedback gain of SciPy's solution of the algebraic Riccati equation."""
     return feedback_gain(A, B, R, N, scipy.linalg.solve_discrete_are(A, B, Q, R, s=N))
 
 
-def balancing(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array]:
-    """Units for the states and the inputs, in which a state is as easy to reach as to see.
+def _newton(A: Array, B: Array, Q: Array, R: Array, N: Array, K: Array) -> tuple[Array, Array]:
+    """Run Newton's method from the gain `K`, and return the solution `P` and its gain.
 
-    The balanced data are the same whatever units they came in. Powers of two round nothing.
+    Raises:
+        NoStabilisingSolution: If no stabilising iterate is accurate enough.
     """
-    spread = np.abs(A) / (spectral_radius(np.abs(A)) or 1.0)
-
-    def reached(first: Array, step: Array) -> Array:
-        return np.max(list(accumulate(A, lambda x, _: step @ x, initial=first)), axis=0)
-
-    seen = reached(deviations(Q), spread.T)
-    u = reciprocal(np.hypot(deviations(R), seen @ np.abs(B)))
-    moved = reached(np.abs(B) @ u, spread)
-    x = np.where(moved * seen > 0, np.sqrt(moved * reciprocal(seen)), moved + reciprocal(seen))
-    return np.ldexp(0.5, np.frexp(x)[1]), np.ldexp(0.5, np.frexp(u)[1])
-
-
-def _newton(
-    A: Array, B: Array, Q: Array, R: Array, N: Array, K: Array
-) -> tuple[Array, Array] | None:
-    improve = _free_step if singular.has_free_input(B[None], Q[None], R[None], Q) else _step
-    margin, least, best = 1 - spectral_radius(A - B @ K), np.inf, None
+    R_is_singular = singular.has_free_input(B[None], Q[None], R[None], Q)
+    step = _singular_hewer_step if R_is_singular else _hewer_step
+    margin = 1 - spectral_radius(A - B @ K)  # the distance of the slowest mode from instability
+    best = None
+    best_error = np.inf
     for _ in range(_NEWTON_STEPS):
-        if not margin > STABILITY_MARGIN:
+        if not margin > STABILITY_MARGIN:  # written so that NaN stops the iteration too
             break
-        P, better = improve(A, B, Q, R, N, K)
-        last, margin = margin, 1 - spectral_radius(A - B @ better)
-        # A step lowers the cost by dK' (R + B' P B) dK, for about 1 / margin steps of the loop.
-        change, K = better - K, better
-        saving = (change * ((R + B.T @ P @ B) @ change)).sum(axis=0)
+        P, improved = step(A, B, Q, R, N, K)
+        dK = improved - K
+        K = improved
+        previous_margin = margin
+        margin = 1 - spectral_radius(A - B @ K)
+
+        # The new gain saves `dK' (R + B' P B) dK` at each time step, for the roughly `1 / margin`
+        # steps that the loop takes to decay. The total estimates the error of `P`. Each diagonal
+        # entry is compared with the size of its terms before they cancel.
+        saving = (dK * ((R + B.T @ P @ B) @ dK)).sum(axis=0)
         size = np.hypot(deviations(P) @ (abs(A) + abs(B) @ abs(K)), deviations(Q)) ** 2
-        error = (saving / np.where(size > 0, size, 1.0)).max() / last
-        # On the way to a solution that does not stabilise, the margin halves at each step.
-        if margin > 0.9 * last:
-            if error <= thresholds.RICCATI_SETTLED:
+        error = (saving / np.where(size > 0, size, 1.0)).max() / previous_margin
+
+        # The iterates may approach a solution with a mode on the unit circle. The error then gets
+        # small too, but the margin halves at each step. So accept only a margin that has settled.
+        if margin > 0.9 * previous_margin:
+            if error <= RICCATI_SETTLED:
                 return P, K
-            if error < least:
-                least, best = error, (P, K)
-    return best if least <= thresholds.RICCATI_USABLE else None
+            if error < best_error:
+                best = P, K
+                best_error = error
+
+    # Rounding has kept the error from settling, but the best iterate may still be good enough.
+    if best is None or best_error > RICCATI_USABLE:
+        raise NoStabilisingSolution(_NO_SOLUTION)
+    return best
 
 
-def _step(A: Array, B: Array, Q: Array, R: Array, N: Array, K: Array) -> tuple[Array, Array]:
-    """The cost-to-go of a gain, and the best gain against that."""
-    P = stationary_lyapunov(A - B @ K, sym(cost_to_go(A, B, Q, R, N, K, 0 * Q)))
+def _hewer_step(A: Array, B: Array, Q: Array, R: Array, N: Array, K: Array) -> tuple[Array, Array]:
+    """Return the cost-to-go `P` of the feedback `u = -K x`, and the best gain for that `P`."""
+    stage_weight = sym(cost_to_go(A, B, Q, R, N, K, 0 * Q))  # Q - N K - K' N' + K' R K
+    P = stationary_lyapunov(A - B @ K, stage_weight)
     return P, feedback_gain(A, B, R, N, P)
 
 
-def _free_step(A: Array, B: Array, Q: Array, R: Array, N: Array, K: Array) -> tuple[Array, Array]:
-    """`_step` for a singular `R`. An input that changes no cost keeps its stabilising gain."""
-    P = stationary_lyapunov(A - B @ K, singular.cost_to_go(A, B, Q, R, N, K, 0 * Q))
+def _singular_hewer_step(
+    A: Array, B: Array, Q: Array, R: Array, N: Array, K: Array
+) -> tuple[Array, Array]:
+    """Take a step of Hewer's iteration for a singular `R`, where the best gain is not unique."""
+    closed_loop = A - B @ K
+    P = stationary_lyapunov(closed_loop, singular.cost_to_go(A, B, Q, R, N, K, 0 * Q))
+
+    # The gain must not divide by rounding error in `P`. One more step of the recursion leaves `P`
+    # as it is, but for removing that error. It keeps any state whose terms are all tiny, so those
+    # states are set to zero separately.
     P = singular.cost_to_go(A, B, Q, R, N, K, P)
-    costly = P.diagonal() > COSTLESS_STATE * P.diagonal().max()
-    P = P * np.outer(costly, costly)
-    return P, K + singular.feedback_gain(A - B @ K, B, R, N - K.T @ R, P)
+    has_cost = P.diagonal() > COSTLESS_STATE * P.diagonal().max()
+    P = P * outer(has_cost)
+
+    # Solve for the change of the gain. The pseudo-inverse then leaves the stabilising gain of an
+    # input that does not affect the cost, where solving for the gain itself would set it to zero.
+    return P, K + singular.feedback_gain(closed_loop, B, R, N - K.T @ R, P)
+
+
+def balancing(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array]:
+    """Choose a unit for each state and each input, to scale an LQR problem well.
+
+    In these units, the inputs move a state about as strongly as the cost observes it, and one unit
+    of an input costs about 1. This is a cheap, diagonal relative of a balanced realisation, and it
+    needs no stable `A`. The scaled data hardly depend on the units that they came in.
+
+    Returns:
+        The units of the states, and those of the inputs. A signal is divided by its unit. All are
+        powers of two, so that scaling causes no rounding.
+    """
+    # How strongly each state acts on each other, normalised so that the powers do not explode.
+    coupling = np.abs(A) / (spectral_radius(np.abs(A)) or 1.0)
+
+    def peak_response(response: Array, transition: Array) -> Array:
+        """Return the entrywise maximum of `transition^k response` over `k = 0 .. n`."""
+        peak = response
+        for _ in range(len(A)):
+            response = transition @ response
+            peak = np.maximum(peak, response)
+        return peak
+
+    observed = peak_response(deviations(Q), coupling.T)
+    u_unit = reciprocal(np.hypot(deviations(R), observed @ np.abs(B)))
+    moved = peak_response(np.abs(B) @ u_unit, coupling)
+
+    # Scaling turns the two into `moved / unit` and `observed * unit`, which should be equal. If one
+    # of them is zero, the other is scaled to 1.
+    x_unit = np.where(
+        moved * observed > 0, np.sqrt(moved * reciprocal(observed)), moved + reciprocal(observed)
+    )
+    return _power_of_two_below(x_unit), _power_of_two_below(u_unit)
+
+
+def _power_of_two_below(x: Array) -> Array:
+    """Round each entry down to a power of two. A zero becomes 1/2, so that it can be a unit."""
+    _, exponent = np.frexp(x)
+    return np.ldexp(0.5, exponent)
