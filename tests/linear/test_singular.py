@@ -44,13 +44,15 @@ def degenerate(seed, ridge=0):
 @pytest.mark.slow
 @pytest.mark.parametrize("ridge", [0, Fraction(1, 10**12), Fraction(1, 10**30)])
 def test_a_verified_value_is_the_exact_one(ridge):
-    verified = 0
+    checked = 0
     for seed in range(100, 200):
         problem, exact = degenerate(seed, ridge)
         solution = dr.solve(problem)
-        verified += solution.verified or exact == 0  # a zero has no digits to keep
-        assert not solution.verified or solution.value == pytest.approx(exact, rel=1e-6), seed
-    assert verified >= (80 if 0 < ridge < 1e-16 else 98)
+        # A zero has no relative accuracy to verify, but the value must still be near zero.
+        if solution.verified or exact == 0:
+            assert solution.value == pytest.approx(exact, rel=1e-6, abs=1e-12), seed
+            checked += 1
+    assert checked >= (80 if 0 < ridge < 1e-16 else 98)
 
 
 def test_a_free_input_cancels_a_known_mean():
@@ -103,7 +105,8 @@ def test_an_unstable_mode_that_costs_nothing_gives_no_false_bracket(horizon, ang
     turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
     aligned, turned = dr.solve(problem), dr.solve(in_coordinates(problem, turn))
     assert aligned.verified and turned.verified == (horizon <= 30)
-    assert not turned.verified or turned.value == pytest.approx(aligned.value, rel=1e-6)
+    if horizon <= 30:
+        assert turned.value == pytest.approx(aligned.value, rel=1e-6)
 
 
 def test_a_cost_to_go_that_decays_to_underflow_is_solved():
@@ -149,8 +152,19 @@ def test_nearly_exact_outputs_give_no_false_lower_bound(seed):
     assert solution.verified and solution.lower <= conic.upper and conic.lower <= solution.upper
 
 
-def test_a_decision_dependent_bound_that_rounding_has_spoiled_is_not_verified():
-    problem, exact = degenerate(83)
+def solved_as_decision_dependent(seed):
+    """Solve a degenerate problem with a decision-dependent ball of radius zero, of equal value."""
+    problem, exact = degenerate(seed)
     ball = dr.EndogenousKLBall(problem.process.covariance, 0, mean=problem.process.mean)
-    solution = dr.solve(problem.replace(process=ball))
-    assert not solution.verified or solution.upper >= exact * (1 - 1e-6)
+    return dr.solve(problem.replace(process=ball)), exact
+
+
+def test_verified_decision_dependent_bounds_enclose_the_exact_value():
+    checked = 0
+    for seed in range(76, 92):  # rounding spoils the bounds of seed 76
+        solution, exact = solved_as_decision_dependent(seed)
+        if solution.verified:
+            assert solution.lower <= exact * (1 + 1e-6), seed
+            assert solution.upper == pytest.approx(exact, rel=1e-6), seed
+            checked += 1
+    assert checked >= 14

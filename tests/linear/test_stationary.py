@@ -3,6 +3,7 @@
 import math
 
 import control
+import mpmath
 import numpy as np
 import pytest
 import scipy.linalg
@@ -10,6 +11,8 @@ import scipy.linalg
 import drlqg_cvx as dr
 from drlqg_cvx.linear.closed_loop import ClosedLoop
 from drlqg_cvx.linear.lyapunov import stationary_lyapunov
+from drlqg_cvx.linear.stationary import stationary_riccati
+from drlqg_cvx.model.sampling import zero_order_hold
 from tests import user_sets
 from tests.support import example1, failures, needs_shared, random_game, shared_case, shared_cases
 
@@ -238,3 +241,29 @@ def test_the_lyapunov_solver_is_not_misled_by_entries_at_rounding_level():
     A[:4] *= 1e-40
     expected = scipy.linalg.solve_discrete_lyapunov(A.T, np.eye(11))
     assert np.allclose(stationary_lyapunov(A, np.eye(11)), expected, rtol=1e-10, atol=1e-13)
+
+
+def hard_regulator(name):
+    """`A, B, Q` of a problem on which SciPy's Riccati and Lyapunov solvers lose many digits."""
+    if name == "high gains":
+        return np.diag([1.5, 1.52, 1.54]), np.ones((3, 1)), np.eye(3)
+    A, B = zero_order_hold(np.eye(4, k=1), np.eye(4)[:, 3:], 1e-4)
+    units = np.array([1e6, 1, 1e-6, 1e3])
+    return A * units[:, None] / units, B * units[:, None], np.diag(units**-2)
+
+
+@pytest.mark.parametrize(("name", "rtol"), [("high gains", 1e-8), ("fine sampling", 1e-11)])
+def test_the_algebraic_equations_keep_their_digits_on_hard_plants(name, rtol):
+    A, B, Q = hard_regulator(name)
+    P, K = stationary_riccati(A, B, Q, np.eye(1), 0 * B)
+    closed_loop = A - B @ K
+    weight = Q + K.T @ K
+    with mpmath.workdps(60):
+        total = mpmath.matrix(weight.tolist())
+        power = mpmath.matrix(closed_loop.tolist())
+        for _ in range(30):
+            total += power.T * total * power
+            power *= power
+    exact = np.array(total.tolist(), dtype=float)
+    np.testing.assert_allclose(stationary_lyapunov(closed_loop, weight), exact, rtol=rtol)
+    np.testing.assert_allclose(P, exact, rtol=rtol)
