@@ -12,9 +12,10 @@ If `P` is the sum of the first `k` terms, then `P + A'^k P A^k` is the sum of th
 even the slow loop of a finely sampled plant takes few steps. `rough_lyapunov` is just that.
 
 **Why SciPy's solver alone is not enough.** `scipy.linalg.solve_discrete_lyapunov` gives no estimate
-of its error, and that error can be large. It is 1% for an LQR loop around four integrators that
-are sampled at `dt = 1e-4`, with units between 1e-6 and 1e6. It is 4% for the high gains that
-stabilise three unstable poles that are 0.02 apart. The bounds of a design need nine digits.
+of its error, and that error can be large. In version 1.17 it is about 1% for an LQR loop around
+four integrators that are sampled at `dt = 1e-4`, with units between 1e-6 and 1e6. It is about 4%
+for the high gains that stabilise three unstable poles that are 0.02 apart. The bounds of a design
+need nine digits.
 
 **For such plants**, `stationary_lyapunov` adds two things to the doubling:
 

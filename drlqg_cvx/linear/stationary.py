@@ -15,9 +15,10 @@ solving a Lyapunov equation for the cost-to-go of `K`, and taking the best gain 
 cost-to-go. That is `_hewer_step`. The first gain comes from `scipy.linalg.solve_discrete_are`.
 
 **Why SciPy's solver alone is not enough.** The bounds of a design must agree to nine digits, and
-SciPy does not say how many digits it has kept. It keeps about eight for four integrators that are
-sampled at `dt = 1e-6`, and as few for three unstable poles that are 0.02 apart. If `R` is singular,
-it can fail altogether. Newton's method restores the digits, and its last step estimates the error.
+SciPy does not say how many digits it has kept. Version 1.17 keeps about eight for four integrators
+that are sampled at `dt = 1e-6`, and as few for three unstable poles that are 0.02 apart. If `R` is
+singular, it can fail altogether. Newton's method improves the solution, and the size of its last
+step estimates the error that is left.
 
 **The rest of this file is for hard plants:**
 

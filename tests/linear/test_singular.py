@@ -139,6 +139,7 @@ def test_exact_state_measurements_give_the_cost_of_state_feedback(seed):
 def test_a_free_input_that_changes_no_cost_gets_no_huge_stationary_gain(seed):
     problem = degenerate(seed)[0].replace(horizon=math.inf)
     solution = dr.solve(problem)
+    assert np.abs(solution.feedback_gain).max() < 1e4
     assert dr.expected_cost(problem, solution.controller) == pytest.approx(solution.value, rel=1e-9)
 
 
@@ -152,17 +153,13 @@ def test_nearly_exact_outputs_give_no_false_lower_bound(seed):
     assert solution.verified and solution.lower <= conic.upper and conic.lower <= solution.upper
 
 
-def solved_as_decision_dependent(seed):
-    """Solve a degenerate problem with a decision-dependent ball of radius zero, of equal value."""
-    problem, exact = degenerate(seed)
-    ball = dr.EndogenousKLBall(problem.process.covariance, 0, mean=problem.process.mean)
-    return dr.solve(problem.replace(process=ball)), exact
-
-
 def test_verified_decision_dependent_bounds_enclose_the_exact_value():
+    """A decision-dependent ball of radius zero contains only the nominal noise."""
     checked = 0
     for seed in range(76, 92):  # rounding spoils the bounds of seed 76
-        solution, exact = solved_as_decision_dependent(seed)
+        problem, exact = degenerate(seed)
+        ball = dr.EndogenousKLBall(problem.process.covariance, 0, mean=problem.process.mean)
+        solution = dr.solve(problem.replace(process=ball))
         if solution.verified:
             assert solution.lower <= exact * (1 + 1e-6), seed
             assert solution.upper == pytest.approx(exact, rel=1e-6), seed
