@@ -1,4 +1,12 @@
-"""A state-space form of a matrix of transfer functions."""
+"""Find a state-space realisation of a matrix of transfer functions.
+
+Given the entries `G_ij(z) = numerator(z) / denominator(z)`, `realise` finds matrices with
+
+    C (z I - A)^-1 B + D = G(z).
+
+In continuous time, read `s` for `z`. `has_response` tests this equation at a range of frequencies,
+and so guards against a conversion that has lost a pole or a small coefficient.
+"""
 
 import math
 from collections.abc import Sequence
@@ -11,69 +19,103 @@ from ..utils.input import as_array
 from ..utils.linalg import Array
 
 Entries = Sequence[Sequence[tuple[Array, Array]]]
-"""Rows of `(numerator, denominator)`, with the highest powers first."""
+"""A transfer matrix, as rows of `(numerator, denominator)` with the highest powers first."""
 
-# A sound conversion may merge poles that agree to eight digits, which moves a response a bit more.
+# Two responses are the same if they differ by at most this share. A sound conversion may merge
+# poles that agree to eight digits, which changes the response by somewhat more than 1e-8.
 _SAME_RESPONSE = 1e-6
-_ROUNDING = 1e-13  # of a polynomial's coefficients, once it has been rebuilt from its roots
-_WORST_CONDITION = 1e10  # beyond this, that rounding leaves a response fewer than three digits
-_INTEGRATOR = 1e-7  # a pole this much slower than the fastest may be a rounded integrator
+
+# The relative error of a polynomial's coefficients, once it has been rebuilt from its roots.
+_ROUNDING = 1e-13
+
+# A response is not tested where a denominator's condition number exceeds this. The rounding of its
+# coefficients would leave fewer than three digits there.
+_WORST_CONDITION = 1e10
+
+# A pole whose frequency is below this share of the highest may be an integrator, moved by rounding.
+_INTEGRATOR = 1e-7
 
 
 def realise(entries: Entries, discrete: bool) -> tuple[Array, ...]:
-    """`A, B, C, D` of a transfer matrix.
+    """Return the `A, B, C, D` of a transfer matrix.
 
-    Each denominator of each input gets a controller canonical form, as in SciPy's `tf2ss`.
-    A pole that several of these share is then kept only as often as the matrix needs it: a
-    spare copy of an unstable one could be neither stabilised nor observed. The copies stay only if
-    removing them would change the frequency response. A single form is left as its user wrote it.
+    Each distinct denominator of each input gets a block in controller canonical form, as in SciPy's
+    `tf2ss`. If there are several blocks, they may share a pole, and a redundant copy of an unstable
+    pole could be neither stabilised nor observed. So the realisation is then reduced to a minimal
+    one, unless that changes the frequency response. A single block stays as the user wrote it.
+
+    Raises:
+        ValueError: If an entry has more zeros than poles.
     """
-    p, m = len(entries), len(entries[0])
+    p = len(entries)
+    m = len(entries[0])
     D = np.zeros((p, m))
-    forms: dict[tuple[int, tuple[float, ...]], Array] = {}
+    # The output matrix of each block, by the block's input and denominator.
+    blocks: dict[tuple[int, tuple[float, ...]], Array] = {}
     for i, j in np.ndindex(p, m):
         num, den = (np.trim_zeros(as_array("a polynomial", x).ravel(), "f") for x in entries[i][j])
         if len(num) > len(den):
             raise ValueError("the transfer function is improper")
-        num, den = np.pad(num, (len(den) - len(num), 0)) / den[0], den[1:] / den[0]
+        # Make the denominator monic, and leave out its leading 1.
+        num = np.pad(num, (len(den) - len(num), 0)) / den[0]
+        den = den[1:] / den[0]
+        # Polynomial division gives the direct feedthrough, and a strictly proper remainder.
         D[i, j] = num[0]
         if len(den):
-            forms.setdefault((j, tuple(den)), np.zeros((p, len(den))))[i] = num[1:] - num[0] * den
-    if not forms:
+            C = blocks.setdefault((j, tuple(den)), np.zeros((p, len(den))))
+            C[i] = num[1:] - num[0] * den
+    if not blocks:  # a static gain
         return np.zeros((0, 0)), np.zeros((0, m)), np.zeros((p, 0)), D
-    A = scipy.linalg.block_diag(*(scipy.linalg.companion([1, *den]) for _, den in forms))
-    B = np.vstack([np.outer(np.eye(len(den))[0], np.eye(m)[j]) for j, den in forms])
-    C = np.hstack(list(forms.values()))
-    if len(forms) > 1:
-        reduced = _minimal(A, B, C, np.array([j for j, den in forms for _ in den]))
-        # Distinct poles of a quickly sampled model can look like copies of each other.
+
+    # In controller canonical form, a block's input drives only its first state.
+    A = scipy.linalg.block_diag(*(scipy.linalg.companion([1, *den]) for _, den in blocks))
+    B = np.vstack([np.outer(np.eye(len(den))[0], np.eye(m)[j]) for j, den in blocks])
+    C = np.hstack(list(blocks.values()))
+    if len(blocks) > 1:
+        reduced = _minimal(A, B, C, np.array([j for j, den in blocks for _ in den]))
+        # Distinct poles of a finely sampled model can look like copies of each other.
         if has_response((*reduced, D), entries, discrete):
-            A, B, C = reduced
+            return *reduced, D
     return A, B, C, D
 
 
-def _minimal(A: Array, B: Array, C: Array, source: Array) -> tuple[Array, Array, Array]:
-    """The controllable and observable part. `source` is the input that drives each state."""
-    d = scipy.linalg.matrix_balance(A, permute=False, separate=True)[1][0]
-    # Give the states of each input like weights in the outputs, whatever the units of either.
+def _minimal(A: Array, B: Array, C: Array, driven_by: Array) -> tuple[Array, Array, Array]:
+    """Return the controllable and observable part of `A, B, C`, or those if they are minimal.
+
+    `driven_by` is the index of the input that drives each state.
+    """
+    # The rank decisions below must not depend on units. Balancing scales the states within each
+    # block. The loop then scales the blocks of each input, to give all inputs a similar weight in
+    # the outputs, each of which is measured against its largest entry.
+    _, (unit, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
     for _ in range(10):
-        seen = np.abs(C * d)
-        seen = (seen / np.maximum(seen.max(axis=1, keepdims=True), TINY)).max(axis=0)
-        for j in np.unique(source):
-            d[source == j] /= seen[source == j].max() or 1.0
-    F, G, H = A * d / d[:, None], B / d[:, None], C * d
-    U = _reachable(F, G)
-    U = U @ _reachable(U.T @ F.T @ U, U.T @ H.T)
-    return (A, B, C) if U.shape[1] == len(A) else (U.T @ F @ U, U.T @ G, H @ U)
+        weight = np.abs(C * unit)
+        weight = (weight / np.maximum(weight.max(axis=1, keepdims=True), TINY)).max(axis=0)
+        for j in np.unique(driven_by):
+            unit[driven_by == j] /= weight[driven_by == j].max() or 1.0
+    A_scaled = A * unit / unit[:, None]
+    B_scaled = B / unit[:, None]
+    C_scaled = C * unit
+
+    # The Kalman decomposition: take the controllable subspace, and then its observable part, which
+    # is the controllable subspace of the transposed system.
+    U = _reachable(A_scaled, B_scaled)
+    U = U @ _reachable(U.T @ A_scaled.T @ U, U.T @ C_scaled.T)
+    if U.shape[1] == len(A):
+        return A, B, C
+    return U.T @ A_scaled @ U, U.T @ B_scaled, C_scaled @ U
 
 
 def _reachable(A: Array, B: Array) -> Array:
-    """An orthonormal basis of the span of `B, A B, A^2 B, ...`, by Arnoldi's method."""
-    U, size = np.zeros((len(A), 0)), np.linalg.norm(A) or 1.0
+    """Return an orthonormal basis of the span of `B, A B, A^2 B, ...`, by Arnoldi's method."""
+    U = np.zeros((len(A), 0))
+    # Every candidate is scaled to a length of at most 1, so that one threshold suits them all.
+    size = np.linalg.norm(A) or 1.0
     waiting = [b / np.linalg.norm(b) for b in B.T if b.any()]
     while waiting and U.shape[1] < len(A):
         v = waiting.pop(0)
-        for _ in range(2):  # orthogonalise twice, since once leaves the rounding of what it removed
+        # Orthogonalise twice, since one pass leaves the rounding error of what it has removed.
+        for _ in range(2):
             v = v - U @ (U.T @ v)
         if np.linalg.norm(v) > NEW_DIRECTION:
             U = np.column_stack([U, v / np.linalg.norm(v)])
@@ -82,12 +124,15 @@ def _reachable(A: Array, B: Array) -> Array:
 
 
 def has_response(matrices: Sequence[Array], entries: Entries, discrete: bool) -> bool:
-    """Whether `A, B, C, D` has these transfer functions, each to its own size."""
+    """Tell whether the matrices `A, B, C, D` have the frequency response of these entries.
+
+    Each entry is compared relative to its own size, so a large one cannot hide an error in another.
+    """
     A, B, C, D = matrices
     for z in _test_points(entries, discrete):
         try:
             response = C @ np.linalg.solve(z * np.eye(len(A)) - A, B) + D
-        except np.linalg.LinAlgError:
+        except np.linalg.LinAlgError:  # `A` has a pole here, and the entries have none
             return False
         for i, j in np.ndindex(D.shape):
             num, den = entries[i][j]
@@ -95,7 +140,7 @@ def has_response(matrices: Sequence[Array], entries: Entries, discrete: bool) ->
             if np.any(num):
                 rounding = _ROUNDING * (_condition(num, z) + _condition(den, z))
                 allowed = (_SAME_RESPONSE + rounding) * abs(value)
-            else:  # a zero has no size, so the others in its row and its column give it one
+            else:  # a zero entry has no size of its own, so use that of its row and its column
                 allowed = _SAME_RESPONSE * max(abs(response[i]).max(), abs(response[:, j]).max())
             if not abs(response[i, j] - value) <= allowed:
                 return False
@@ -103,22 +148,27 @@ def has_response(matrices: Sequence[Array], entries: Entries, discrete: bool) ->
 
 
 def _test_points(entries: Entries, discrete: bool) -> list[complex]:
-    """Points `z` on a ray from the integrator's pole, at all the distances that the poles have.
+    """Choose the points `z` at which to compare responses, two for each decade of frequency.
 
-    Such a distance is about a frequency. In discrete time it is in radians per sample, so that 1 is
-    a high one. Points at which the coefficients leave the response undetermined are left out.
+    They lie on a ray from the pole of an integrator, which is 1 in discrete time and otherwise 0.
+    The distance from there is roughly a frequency, and the points cover those of the model's poles.
+    Points at which rounding of the coefficients leaves the response undetermined are left out.
     """
     denominators = [den for row in entries for _, den in row]
-    rest = 1.0 if discrete else 0.0  # the pole of an integrator, whose frequency is zero
-    frequencies = np.abs(np.concatenate([np.roots(den) for den in denominators]) - rest)
+    integrator = 1.0 if discrete else 0.0
+    frequencies = np.abs(np.concatenate([np.roots(den) for den in denominators]) - integrator)
+    # In discrete time a frequency is in radians per sample, so 1 is a high one.
     highest = 1.0 if discrete else frequencies.max(initial=0.0) or 1.0
     lowest = frequencies[frequencies > _INTEGRATOR * highest].min(initial=highest)
     decades = math.ceil(math.log10(highest / lowest))
-    # The direction is off the axes, where poles and zeros gather.
-    points = rest + np.exp(1j) * np.geomspace(lowest, highest, 2 * decades + 1)
+    # The ray avoids the real and the imaginary axis, where poles and zeros gather.
+    points = integrator + np.exp(1j) * np.geomspace(lowest, highest, 2 * decades + 1)
     return [z for z in points if all(_condition(den, z) < _WORST_CONDITION for den in denominators)]
 
 
 def _condition(polynomial: Array, z: complex) -> float:
-    """`sum |a_k z^k| / |sum a_k z^k|`: by how much a polynomial cancels, as near several roots."""
+    """Return the condition number `sum |a_k z^k| / |sum a_k z^k|` of a polynomial's value at `z`.
+
+    It is large where the terms cancel, as they do near a cluster of roots.
+    """
     return float(np.polyval(np.abs(polynomial), abs(z)) / abs(np.polyval(polynomial, z)))
