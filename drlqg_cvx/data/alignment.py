@@ -1,4 +1,9 @@
-"""Check that the inputs and the outputs share one clock, so that a row of each is the same step."""
+"""Check that the time stamps of the inputs and the outputs agree, row by row.
+
+Inputs and outputs are paired by position. If they come from two recordings that start at different
+times, or have different rates, the fit would see a delay that the plant does not have.
+`require_one_clock` refuses such a pair, with pandas statements that align it.
+"""
 
 import math
 
@@ -9,14 +14,19 @@ from ..errors import ProblemError
 from ..utils.input import warn
 from .clocks import ROW_NUMBERS, Clock
 from .dates import CALENDAR, DAY, MIDNIGHT
-from .stamps import CATCH_UP, SAME_PERIOD, with_code
+from .stamps import CATCH_UP, SAME_RATE, with_code
 
 _ON_PURPOSE = "If you shifted them on purpose, as for a dead time, pass arrays, from .to_numpy()"
 
 
 def require_one_clock(inputs: Clock, outputs: Clock) -> None:
     """Refuse inputs and outputs whose time stamps differ, and say how to align them."""
-    row = _first_row_apart(inputs, outputs)
+    if inputs.period is None or outputs.period is None:
+        return
+    same_rate = abs(math.log(inputs.period / outputs.period)) < SAME_RATE
+    if not _are_comparable(inputs, outputs, same_rate):
+        return
+    row = _first_row_apart(inputs, outputs, half_step=min(inputs.period, outputs.period) / 2)
     if row is None:
         return
     evidence = (
@@ -36,7 +46,7 @@ def require_one_clock(inputs: Clock, outputs: Clock) -> None:
 
     message = f"inputs and outputs have different time stamps: {evidence}. Otherwise align them"
     if _are_of_one_kind(inputs, outputs):
-        message = with_code(message, _aligning(inputs, outputs))
+        message = with_code(message, _aligning(inputs, outputs, same_rate))
     else:
         message += ": first make both indexes the same kind of time, in the same unit"
     if inputs.certain and outputs.certain:
@@ -45,16 +55,13 @@ def require_one_clock(inputs: Clock, outputs: Clock) -> None:
     warn(f"if {doubtful.place} is the time, {message}")
 
 
-def _first_row_apart(inputs: Clock, outputs: Clock) -> int | None:
-    """The first row whose two stamps are different steps; `None` if there is no evidence of one."""
-    if inputs.period is None or outputs.period is None or not _are_comparable(inputs, outputs):
-        return None
+def _first_row_apart(inputs: Clock, outputs: Clock, half_step: float) -> int | None:
+    """Return the first row whose two stamps are different steps; `None` if there is none."""
     rows = min(len(inputs.elapsed), len(outputs.elapsed))
     lead = _lead_at_start(inputs, outputs) + inputs.elapsed[:rows] - outputs.elapsed[:rows]
 
     # Two loggers never stamp a step at the very same time, and either may have jitter. So stamps
     # differ if they are half a step apart for several rows on end, or on average.
-    half_step = min(inputs.period, outputs.period) / 2
     apart = np.abs(lead) >= half_step
     lasting = sliding_window_view(apart, min(CATCH_UP, rows)).all(axis=1)
     if lasting.any():
@@ -62,52 +69,53 @@ def _first_row_apart(inputs: Clock, outputs: Clock) -> int | None:
     return int(apart.argmax()) if abs(lead.mean()) >= half_step else None
 
 
-def _are_comparable(inputs: Clock, outputs: Clock) -> bool:
-    """Whether the two clocks count in the same unit."""
+def _are_comparable(inputs: Clock, outputs: Clock, same_rate: bool) -> bool:
+    """Tell whether the two clocks can be taken to count in the same unit."""
     if ROW_NUMBERS in (inputs.origin, outputs.origin):
         # Every second row of one frame may well go with every row of another.
-        return inputs.origin == outputs.origin and _have_one_period(inputs, outputs)
+        return inputs.origin == outputs.origin and same_rate
+    # If only one clock states its unit, then equal periods are the evidence for a common unit.
     only_one_unit_is_known = (inputs.unit is None) != (outputs.unit is None)
-    return _have_one_period(inputs, outputs) if only_one_unit_is_known else True
-
-
-def _have_one_period(inputs: Clock, outputs: Clock) -> bool:
-    if inputs.period is None or outputs.period is None:
-        return False
-    return abs(math.log(inputs.period / outputs.period)) < SAME_PERIOD
+    return same_rate or not only_one_unit_is_known
 
 
 def _lead_at_start(inputs: Clock, outputs: Clock) -> float:
-    """By how much the first input is later than the first output; zero if that cannot be told."""
+    """Return how much later the first input is than the first output; zero if that is unknown.
+
+    Where the stamps allow several readings, take the one in which the two agree best.
+    """
     lead = inputs.first - outputs.first
     lead_in_local_time = lead + (inputs.utc_offset or 0) - (outputs.utc_offset or 0)
     origins = {inputs.origin, outputs.origin}
     if MIDNIGHT in origins and origins <= {MIDNIGHT, CALENDAR}:  # only the time of day counts
-        return min(((x + DAY / 2) % DAY - DAY / 2 for x in (lead, lead_in_local_time)), key=abs)
+        within_half_a_day = ((x + DAY / 2) % DAY - DAY / 2 for x in (lead, lead_in_local_time))
+        return min(within_half_a_day, key=abs)
     if len(origins) > 1:  # such as a date, and the seconds since some start
         return 0.0
-    if _only_one_has_a_zone(inputs, outputs):  # the others may be in UTC, or in that zone
+    if _only_one_has_a_zone(inputs, outputs):  # stamps without one may be in UTC, or in that zone
         return min(lead, lead_in_local_time, key=abs)
     return lead
 
 
 def _only_one_has_a_zone(inputs: Clock, outputs: Clock) -> bool:
+    """Tell whether exactly one of the two clocks has a time zone."""
     return (inputs.utc_offset is None) != (outputs.utc_offset is None)
 
 
 def _are_of_one_kind(inputs: Clock, outputs: Clock) -> bool:
-    """Whether pandas can compare the stamps of the two, once they are indexes."""
+    """Tell whether pandas can compare the stamps of the two clocks, once they are indexes."""
     units = {inputs.unit, outputs.unit} - {None}
     return inputs.origin == outputs.origin and inputs.numeric == outputs.numeric and len(units) < 2
 
 
-def _aligning(inputs: Clock, outputs: Clock) -> list[str]:
-    """Statements that keep the outputs for which there is an input, and give each its input."""
+def _aligning(inputs: Clock, outputs: Clock, same_rate: bool) -> list[str]:
+    """Return pandas statements that keep the outputs that have an input, and pair the two."""
     code = [*inputs.as_index("inputs"), *outputs.as_index("outputs")]
     if _only_one_has_a_zone(inputs, outputs):
         local = "inputs" if inputs.utc_offset is None else "outputs"
         code.append(f"{local} = {local}.tz_localize(zone)  # the zone that they were recorded in")
-    if inputs.coarse or outputs.coarse:  # a repeated stamp picks no row, but it can cut the ends
+    # A repeated stamp does not identify a row, so coarse clocks can only be cut to a common span.
+    if inputs.coarse or outputs.coarse:
         return [
             *code,
             "first = max(inputs.index[0], outputs.index[0])",
@@ -116,7 +124,7 @@ def _aligning(inputs: Clock, outputs: Clock) -> list[str]:
             "outputs = outputs[(first < outputs.index) & (outputs.index < last)]",
         ]
     # At the same rate, the nearest input is that of the same step. At another, an input is held.
-    method = "nearest" if _have_one_period(inputs, outputs) else "ffill"
+    method = "nearest" if same_rate else "ffill"
     return [
         *code,
         "outputs = outputs.loc[inputs.index[0] : inputs.index[-1]]",

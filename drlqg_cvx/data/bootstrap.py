@@ -1,7 +1,18 @@
-"""The parametric bootstrap that sizes the balls of `calibrate`."""
+"""Choose the radii of the KL balls of `calibrate`, by a parametric bootstrap.
+
+A ball around the fitted covariance should contain the true one. Its radius should therefore be a
+quantile of `KL(truth || fit)`, over the logs that might have been recorded. The truth is unknown,
+so the bootstrap lets the fit play its part. It draws logs from the fit, fits each again, and takes
+a quantile of
+
+    KL(N(0, fit) || N(0, refit)).
+
+There is a ball for each noise, and the confidence is the chance that all of them contain the truth.
+"""
 
 import math
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -12,20 +23,85 @@ from ..utils.linalg import Array, inner
 from ..utils.runtime import progress_bar
 from .likelihood import Likelihood, Point
 
-# And is given up sooner, as it starts from its own truth.
+# The fit of a resample is given up once a variance has shrunk by this factor. It starts from the
+# covariances that generated its log, so a variance that falls this far is on its way to zero.
 REFIT_SHRINKAGE = 1e3
 
-
+# The number of resamples grows as `1 / (1 - confidence)`, and is 10,000 at this confidence.
 MAX_CONFIDENCE = 0.999
 
-# The smallest plant takes about 0.2 microseconds for each row of each resample, and at least 0.1
-# milliseconds a resample. At these limits it takes hours, and a larger plant takes days.
+# Limits on the size of a bootstrap. The smallest plant takes about 0.2 microseconds for each row of
+# each resample, and at least 0.1 milliseconds for a resample. At these limits it takes up to hours,
+# and a larger plant takes days.
 _MOST_SIMULATED_ROWS = 10**11
 _MOST_RESAMPLES = 10**7
 
 
+@dataclass(frozen=True)
+class Bootstrap:
+    """The settings of a parametric bootstrap, which `radii` runs.
+
+    Attributes:
+        count: The number of logs to draw.
+        confidence: The share of them whose balls must contain the original fit.
+        rng: The random number generator.
+        progress: Whether to show a progress bar.
+    """
+
+    count: int
+    confidence: float
+    rng: np.random.Generator
+    progress: bool = False
+
+    def radii(self, model: Likelihood, fit: Point, N: int) -> dict[str, float] | None:
+        """Return the radius for each fitted noise, by role, for a log of `N` rows.
+
+        The result is `None` if the log does not determine the covariances, so that too many
+        resamples are fitted best by a singular one.
+        """
+        # The coordinates are relative changes, so an information below 1 is a standard error above
+        # 100%. Then there is no need to simulate.
+        if np.linalg.eigvalsh(fit.information[0])[0] < 1:
+            return None
+        is_fitted = [source.unknowns > 0 for source in model.sources.values()]
+        divergences = self._divergences(model, fit, N)[is_fitted]
+
+        # A separate quantile for each noise would not give the confidence for both together. So
+        # take all radii at one common rank: the lowest that puts enough resamples in every ball.
+        ranks = divergences.argsort(axis=1).argsort(axis=1)
+        ranks_needed = np.sort(ranks.max(axis=0))
+        # The real log counts as one more draw beside the resamples.
+        enough = min(math.ceil(self.confidence * (self.count + 1)), self.count)
+        radii = np.sort(divergences, axis=1)[:, ranks_needed[enough - 1]]
+        if not np.isfinite(radii).all():
+            return None
+        return dict(zip(compress(model.sources, is_fitted), radii.tolist(), strict=True))
+
+    def _divergences(self, model: Likelihood, fit: Point, N: int) -> Array:
+        """Return `KL(fit || refit)` for each resample, which is infinite if its fit has failed.
+
+        The first row is for the process noise, and the second for the measurement noise.
+        """
+        batch = max(1, model.batch(N))
+        batches = []
+        with progress_bar(self.progress, "calibrate", self.count) as advance:
+            for done in range(0, self.count, batch):
+                size = min(batch, self.count - done)
+                model, e = model.resample(fit, size, N, self.rng)
+                start = model.at(e, *(np.repeat(X, size, axis=0) for X in (fit.Hw, fit.Hv, fit.K)))
+                refit, converged = model.maximise(e, start, REFIT_GAIN, REFIT_SHRINKAGE)
+                divergences = _divergence(fit.Hw, refit.Hw), _divergence(fit.Hv, refit.Hv)
+                batches.append(np.where(converged, divergences, np.inf))
+                for _ in range(size):
+                    advance("resamples")
+        return np.hstack(batches)
+
+
 def count_resamples(resamples: int | None, confidence: float, rows: int) -> int:
-    """How many logs of this length to draw: by default, enough to leave ten outside the balls."""
+    """Check the user's number of resamples for a log of so many rows, or choose one for `None`.
+
+    The default is large enough to leave about ten resamples outside the balls, and at least 200.
+    """
     default = max(200, round(10 / (1 - confidence)))
     if confidence > MAX_CONFIDENCE:
         raise ProblemError(
@@ -52,60 +128,10 @@ def count_resamples(resamples: int | None, confidence: float, rows: int) -> int:
     return count
 
 
-@dataclass(frozen=True)
-class Bootstrap:
-    """Draws logs from a fit, and fits each again, to see how far a fit may be from the truth.
-
-    Attributes:
-        count: The number of logs to draw.
-        confidence: The share of them whose balls must contain the first fit.
-        rng: The source of the draws.
-        progress: Whether to show a progress bar.
-    """
-
-    count: int
-    confidence: float
-    rng: np.random.Generator
-    progress: bool = False
-
-    def radii(self, model: Likelihood, fit: Point, N: int) -> dict[str, float] | None:
-        """The radius for each noise that is fitted, by role.
-
-        It is `None` where too many resamples are fitted best by a singular covariance.
-        """
-        if np.linalg.eigvalsh(fit.information[0])[0] < 1:  # a standard error above 100%
-            return None
-        by_role = self._divergences(model, fit, N)
-        roles = [role for role, source in model.sources.items() if source.unknowns]
-        divergences = np.array([by_role[role] for role in roles])
-
-        # All radii sit at one rank: the lowest at which enough resamples are inside every ball.
-        ranks = divergences.argsort(axis=1).argsort(axis=1)
-        inside_from = np.sort(ranks.max(axis=0))
-        enough = min(math.ceil(self.confidence * (self.count + 1)), self.count)
-        radii = np.sort(divergences, axis=1)[:, inside_from[enough - 1]]
-        if not np.isfinite(radii).all():
-            return None
-        return dict(zip(roles, radii.tolist(), strict=True))
-
-    def _divergences(self, model: Likelihood, fit: Point, N: int) -> dict[str, Array]:
-        """For each noise, the divergence from the fit to each refit; infinite if that failed."""
-        batch = max(1, model.batch(N))
-        process, measurement = [], []
-        with progress_bar(self.progress, "calibrate", self.count) as advance:
-            for done in range(0, self.count, batch):
-                size = min(batch, self.count - done)
-                model, e = model.resample(fit, size, N, self.rng)
-                start = model.at(e, *(np.repeat(X, size, axis=0) for X in (fit.Hw, fit.Hv, fit.K)))
-                refit, found = model.maximise(e, start, tol=REFIT_GAIN, reach=REFIT_SHRINKAGE)
-                process.append(np.where(found, _divergence(fit.Hw, refit.Hw), np.inf))
-                measurement.append(np.where(found, _divergence(fit.Hv, refit.Hv), np.inf))
-                for _ in range(size):
-                    advance("resamples")
-        return {"process": np.concatenate(process), "measurement": np.concatenate(measurement)}
-
-
 def _divergence(truth: Array, centre: Array) -> Array:
-    """`KL(N(0, T T') || N(0, H H'))` for the square factors `T` and `H`."""
+    """Return `KL(N(0, truth truth') || N(0, centre centre'))`, for two square factors.
+
+    With `X = centre^-1 truth` of size `d`, it is `(tr X X' - d) / 2 - log |det X|`.
+    """
     X = np.linalg.solve(centre, truth)
-    return np.maximum((inner(X, X) - X.shape[-1]) / 2 - np.linalg.slogdet(X)[1], 0.0)
+    return np.maximum((inner(X, X) - X.shape[-1]) / 2 - np.linalg.slogdet(X).logabsdet, 0.0)

@@ -1,4 +1,12 @@
-"""`calibrate`: from a log of inputs and outputs to KL balls for the noise."""
+"""Estimate KL ambiguity sets for a plant's noise from a log of its inputs and outputs.
+
+The plant `x+ = A x + B u + w`, `y = C x + v` is known, and the covariances `W` and `V` of its noise
+are not. `calibrate` centres a KL ball on the maximum-likelihood estimate of each, and chooses the
+radii so that the balls contain the true distributions with a given confidence.
+
+Fochesato et al. (2025), Section III-A, motivate KL balls by their link to maximum-likelihood
+identification. The bootstrap that chooses the radii here is not part of that paper.
+"""
 
 from __future__ import annotations
 
@@ -18,84 +26,10 @@ from ..utils.linalg import Array, diagonal, sym
 from ..utils.runtime import quiet
 from ..utils.types import Matrix, Seed
 from .bootstrap import Bootstrap, count_resamples
-from .diagnostics import normality
 from .first_guess import first_guess, with_known_noise
 from .fitting import fit_widest_forms
 from .logs import read_log
 from .sources import FORMS, read_channels, read_known_noises
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Calibration(Report):
-    """KL balls for the noise of a log, and whether the log bears out what they assume.
-
-    Attributes:
-        process: A `KLBall` about the maximum-likelihood `W`, or the `Gaussian` that was given.
-        measurement: A `KLBall` about the maximum-likelihood `V`, or the `Gaussian` that was given.
-        confidence: The bootstrap's estimate of the chance that the balls contain the truth. It is
-            an approximation, which improves with the length of the log.
-        process_form: The form that `W` was fitted in, or `"known"`.
-        measurement_form: The form that `V` was fitted in, or `"known"`.
-        identifiable: False if the log could not tell full covariances apart, so that a narrower
-            form was assumed without your asking.
-        whiteness: The p-value of the test behind `white`.
-        normality: The p-value of the test behind `gaussian`.
-        log_likelihood: Of the log, at the fit.
-        innovations: The fitted filter's prediction errors, `(N, p)`; NaN where `y` is missing.
-        resamples: The number of logs in the bootstrap.
-    """
-
-    process: KLBall | Gaussian
-    measurement: KLBall | Gaussian
-    confidence: float
-    process_form: str
-    measurement_form: str
-    identifiable: bool
-    whiteness: float
-    normality: float
-    log_likelihood: float
-    innovations: Array
-    resamples: int
-
-    @property
-    def white(self) -> bool:
-        """Whether neither past innovations nor past inputs predict the innovations."""
-        return self.whiteness >= TEST_LEVEL
-
-    @property
-    def gaussian(self) -> bool:
-        """Whether the innovations' tails are no heavier than a Gaussian's."""
-        return self.normality >= TEST_LEVEL
-
-    def _tables(self) -> list[Table]:
-        balls = self.process, self.measurement
-        forms = {"process": self.process_form, "measurement": self.measurement_form}
-        rows = [
-            (role, form, figure(float(ball.radius), 3), _listed(diagonal(ball.covariance)))
-            for (role, form), ball in zip(forms.items(), balls, strict=True)
-        ]
-        void = "The confidence does not hold."
-        notes = [
-            f"Innovations: whiteness p = {self.whiteness:.2g}, normality p = {self.normality:.2g}."
-        ]
-        if not self.white:
-            notes.append(
-                "NOT WHITE: the log does not fit the model, since the past predicts the "
-                "innovations. The plant is wrong, or the noise is coloured, biased or not of the "
-                f"assumed form. {void}"
-            )
-        if not self.gaussian:
-            notes.append(f"NOT GAUSSIAN: the innovations have heavy tails. {void}")
-        if not self.identifiable:
-            notes.append(
-                "NOT IDENTIFIABLE: this log cannot tell full covariances apart, so the forms above "
-                "were assumed. The confidence holds only if they are true."
-            )
-        title = (
-            f"Calibration ({len(self.innovations):,} samples, about "
-            f"{100 * self.confidence:g}% confidence from {self.resamples:,} resamples)"
-        )
-        return [Table(title, rows, ("noise", "form", "radius", "variances"), notes)]
 
 
 @quiet
@@ -125,27 +59,47 @@ def calibrate(
         inputs: `u_0 .. u_{N-1}`, `(N, m)`; `None` for a plant without inputs. From a data frame,
             the columns that the system names are taken. Its time stamps, in the index or in a
             column, must have no holes.
-        outputs: `y_0 .. y_{N-1}`, `(N, p)`, likewise. NaN is a missing measurement. If the inputs
-            have time stamps too, the two must agree.
+        outputs: `y_0 .. y_{N-1}`, `(N, p)`. NaN is a missing measurement. A data frame is read as
+            for the inputs, and may be the same one. If both have time stamps, those must agree.
         confidence: The chance with which the balls should contain the truth.
         G: `(n, q)`, where the process noise is known to be `w = G d`; the identity by default.
-            The ball is then about `w`. With a `G` in the system instead, it is about `d`.
+            The ball then describes `w`. With a `G` in the system instead, it describes `d`.
         process: A known process noise, as a `Problem` takes it. It is held fixed, and only `V` is
             fitted. Its covariance may be singular or zero, and it may have a mean.
-        measurement: Likewise, a known measurement noise. Then only `W` is fitted.
+        measurement: A known measurement noise. It is held fixed, and only `W` is fitted. Its
+            covariance may be singular or zero, and it may have a mean.
         process_form: What is known of the covariance of `d`: `"full"`, `"diagonal"` or `"scalar"`
             (a multiple of the identity). `"auto"` takes the first that the log can determine,
             unless the log contradicts it, and the result says if that was not `"full"`.
-        measurement_form: Likewise for `V`; here `"auto"` stops at `"diagonal"`.
-        resamples: The logs in the bootstrap; by default `10 / (1 - confidence)`, at least 200.
-        seed: Of the bootstrap.
+        measurement_form: What is known of `V`: `"full"`, `"diagonal"` or `"scalar"`. `"auto"` tries
+            `"full"` and then `"diagonal"`, but never assumes one variance for all sensors.
+        resamples: The number of logs in the bootstrap. The default is `10 / (1 - confidence)`, but
+            at least 200.
+        seed: The seed of the bootstrap's random numbers.
         progress: Show a progress bar for the bootstrap, which takes most of the time.
 
+    Returns:
+        The two sets, ready for a `Problem`, and tests of whether the log fits the model.
+
     Raises:
-        ProblemError: Also where the log does not fit the model so that no radius is finite, is
-            taken about an operating point, or cannot tell the covariances apart.
+        ProblemError: If an argument is invalid. Also if the log was taken around an operating
+            point, cannot tell the covariances apart, or fits so badly that no radius is finite.
+
+    Examples:
+        Simulate a log in which both noises have the variance 1, and estimate the process noise:
+
+        >>> import drlqg_cvx as dr
+        >>> noise = dr.Gaussian(1)
+        >>> truth = dr.Problem(dr.System(0.9, 1, 1), dr.Cost(1, 1), 500, noise, noise, noise)
+        >>> log = dr.simulate(truth, dr.lqg(truth), runs=1, seed=0, trajectories=True)
+        >>> fit = dr.calibrate(truth.system, log.inputs[0], log.outputs[0])
+        >>> print(fit.process.covariance.round(2), f"{fit.process.radius:.2f}")
+        [[1.19]] 0.03
+        >>> fit.white
+        True
     """
-    system, rng = as_system(system), as_generator(seed)
+    system = as_system(system)
+    rng = as_generator(seed)
     confidence = as_positive("confidence", confidence, below=1)
     forms = {"process": process_form, "measurement": measurement_form}
     for role, form in forms.items():
@@ -169,11 +123,13 @@ def calibrate(
     fit = fit_widest_forms(system, guess, u, forms, bootstrap)
 
     # A `Problem` takes the noise in the system's own channels, or in the states if it has none.
-    Hw, Hv = fit.point.Hw[0], fit.point.Hv[0]
-    factors = {"process": channels @ Hw if system.G is None else Hw, "measurement": Hv}
+    Hw = fit.point.Hw[0]
+    factors = {"process": channels @ Hw if system.G is None else Hw, "measurement": fit.point.Hv[0]}
     sets: dict[str, KLBall | Gaussian] = dict(known)
     for role, radius in fit.radii.items():
         sets[role] = KLBall(sym(factors[role] @ factors[role].T), radius)
+
+    # The loss leaves out the Gaussian density's constant, `log(2 pi) / 2` for each measurement.
     measurements = int(np.isfinite(y).sum())
     return Calibration(
         process=sets["process"],
@@ -183,15 +139,90 @@ def calibrate(
         measurement_form=fit.model.measurement.form,
         identifiable=not fit.narrowed,
         whiteness=fit.whiteness,
-        normality=normality(fit.even_innovations),
+        normality=fit.normality,
         log_likelihood=-float(fit.point.loss[0]) - measurements * math.log(2 * math.pi) / 2,
         innovations=frozen(fit.innovations),
         resamples=resamples,
     )
 
 
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Calibration(Report):
+    """The result of `calibrate`: KL balls for the noise, and tests of their assumptions.
+
+    Attributes:
+        process: A `KLBall` around the maximum-likelihood `W`, or the `Gaussian` that was given.
+        measurement: A `KLBall` around the maximum-likelihood `V`, or the `Gaussian` that was given.
+        confidence: The bootstrap's estimate of the chance that the balls contain the truth. It is
+            an approximation, which improves with the length of the log.
+        process_form: The form that `W` was fitted in, or `"known"`.
+        measurement_form: The form that `V` was fitted in, or `"known"`.
+        identifiable: False if the log could not tell full covariances apart, so that a narrower
+            form was assumed without your asking.
+        whiteness: The p-value of the test behind `white`.
+        normality: The p-value of the test behind `gaussian`.
+        log_likelihood: The log-likelihood of the log, at the fitted covariances.
+        innovations: The fitted filter's prediction errors, `(N, p)`; NaN where `y` is missing.
+        resamples: The number of logs in the bootstrap.
+    """
+
+    process: KLBall | Gaussian
+    measurement: KLBall | Gaussian
+    confidence: float
+    process_form: str
+    measurement_form: str
+    identifiable: bool
+    whiteness: float
+    normality: float
+    log_likelihood: float
+    innovations: Array
+    resamples: int
+
+    @property
+    def white(self) -> bool:
+        """Whether neither past innovations nor past inputs predict the innovations."""
+        return self.whiteness >= TEST_LEVEL
+
+    @property
+    def gaussian(self) -> bool:
+        """Whether the innovations' tails are no heavier than a Gaussian's."""
+        return self.normality >= TEST_LEVEL
+
+    def _tables(self) -> list[Table]:
+        noises = (
+            ("process", self.process_form, self.process),
+            ("measurement", self.measurement_form, self.measurement),
+        )
+        rows = [
+            (role, form, figure(float(ball.radius), 3), _listed(diagonal(ball.covariance)))
+            for role, form, ball in noises
+        ]
+        void = "The confidence does not hold."
+        notes = [
+            f"Innovations: whiteness p = {self.whiteness:.2g}, normality p = {self.normality:.2g}."
+        ]
+        if not self.white:
+            notes.append(
+                "NOT WHITE: the log does not fit the model, since the past predicts the "
+                "innovations. The plant is wrong, or the noise is coloured, biased or not of the "
+                f"assumed form. {void}"
+            )
+        if not self.gaussian:
+            notes.append(f"NOT GAUSSIAN: the innovations have heavy tails. {void}")
+        if not self.identifiable:
+            notes.append(
+                "NOT IDENTIFIABLE: this log cannot tell full covariances apart, so the forms above "
+                "were assumed. The confidence holds only if they are true."
+            )
+        title = (
+            f"Calibration ({len(self.innovations):,} samples, about "
+            f"{100 * self.confidence:g}% confidence from {self.resamples:,} resamples)"
+        )
+        return [Table(title, rows, ("noise", "form", "radius", "variances"), notes)]
+
+
 def _process_channels(system: System, G: Matrix | None, process_is_known: bool) -> Array:
-    """The `G` of `w = G d`: the system's, the argument's, or the identity."""
+    """Return the `G` of `w = G d`: that of the system, that of the argument, or the identity."""
     if G is not None and system.G is not None:
         raise ProblemError("the system has a G of its own; give G in one place only")
     if G is not None and process_is_known:
@@ -204,5 +235,6 @@ def _process_channels(system: System, G: Matrix | None, process_is_known: bool) 
 
 
 def _listed(values: Array) -> str:
+    """Format the first six values for a cell of the report."""
     listed = ", ".join(figure(x, 3) for x in values[:6])
     return listed if len(values) <= 6 else f"{listed}, ..."

@@ -1,4 +1,12 @@
-"""Find what says when the rows of a series or a data frame were taken: its index, or a column."""
+"""Find the time stamps of a pandas series or data frame, in its index or in one of its columns.
+
+The fit takes each row of a log as one step of the plant, so a lost row would silently spoil it.
+Time stamps can reveal such a row, but a log does not say where its stamps are. `find_clocks` looks
+for them by the headers, and by how the values run. It returns each candidate as a `Clock`, which
+is either *certain* to be the time, or only likely. `stamps.py` then checks the clocks.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass, replace
@@ -12,26 +20,59 @@ from .columns import is_frame
 from .dates import CALENDAR, DAY, MIDNIGHT, START, read_stamps
 from .headers import hints_at_time, names_the_time, seconds_per_unit
 
-# Where this share of the stamps repeat, the clock is slower than the log.
+# A clock is *coarse* if more than this share of its stamps repeat the one before. It then ticks
+# more slowly than the log is sampled, and a repeated stamp is not a repeated row.
 COARSE_CLOCK = 0.1
 
+# The origin of a clock that merely counts the rows. The other origins are in `dates.py`.
+ROW_NUMBERS = "row numbers"
 
-ROW_NUMBERS = "row numbers"  # the origin of an index that merely counts the rows
+# A column looks like a clock if this share of its steps are regular. The others may be the very
+# faults that we are looking for.
+_MOSTLY = 0.9
 
-_MOSTLY = 0.9  # the share of a clock's steps that are regular; the others may be its faults
-_SAME_STEP = 0.01  # steps that differ by less than this share are equal, but for their rounding
+# Steps of a clock that differ by less than this share are equal, apart from their rounding.
+_SAME_STEP = 0.01
 
 # The seconds from 1970 to 2001 and to 2096. Numbers between them, or 1000, 1000^2 or 1000^3 times
 # such numbers, are taken for Unix time.
 _UNIX_TIME = 10**9, 4 * 10**9
 
 
+def find_clocks(role: str, value: Frame, signals: Collection[Hashable]) -> list[Clock]:
+    """Return the clocks of the inputs or the outputs that should be checked, the best first.
+
+    An index that contains dates, or has a name such as `Time`, is the only clock. The next choice
+    is a column that is certain to be the time. A column that is only likely to be the time is
+    checked as well as the index. The columns named in `signals` are never taken for the time.
+    """
+    # A list has an `index` too, but only that of pandas has a `dtype`.
+    if not hasattr(getattr(value, "index", None), "dtype") or len(value) < 2:
+        return []
+    index = _index_clock(value.index)
+    if index is not None:
+        is_the_time = not index.numeric or names_the_time(value.index.name)
+        if is_the_time and not index.coarse:
+            return [index]
+    column = _column_clock(role, value, signals) if is_frame(value) else None
+    if index is None or column is None:
+        return [clock for clock in (index, column) if clock is not None]
+
+    if index.origin == ROW_NUMBERS:
+        return [column] if column.certain else [column, index]
+    # Rows that `reindex` has put back have a stamp in the index, and none in any column.
+    column_is_no_better = column.coarse or not column.complete
+    if column_is_no_better:
+        return [index]
+    return [column] if column.certain else [index, column]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Clock:
-    """When the rows of a log were taken.
+    """The time stamps of a log's rows, and what is known about them.
 
     Attributes:
-        stamps: As the user sees them.
+        stamps: The index or the column as the user gave it, for quoting in messages.
         elapsed: The time from the first row, as numbers; NaN where a stamp is missing.
         first: The time of the first row, from the origin.
         origin: What time zero is: `CALENDAR` for dates, `MIDNIGHT` for times of day, `START` for
@@ -40,11 +81,11 @@ class Clock:
             dates. `elapsed` and `first` are then in seconds. Under a bare `Time` the unit is
             `None`, and they are in the stamps' own unit.
         utc_offset: The seconds by which the stamps' zone is ahead of UTC; `None` without a zone.
-        columns: The headers of the columns that hold the stamps; empty for the index.
+        columns: The headers of the columns that contain the stamps; empty for the index.
         certain: False if the column is only likely to be the time. A fault in it then gives a
             warning, and not a refusal.
         conversion: The pandas call that makes times or numbers of the stamps, with `{}` for them.
-        numeric: Whether that gives numbers.
+        numeric: Whether the stamps are plain numbers.
     """
 
     stamps: Frame
@@ -59,9 +100,14 @@ class Clock:
     numeric: bool = False
 
     @property
+    def present(self) -> Array:
+        """The elapsed times of the rows that have a stamp."""
+        return self.elapsed[~np.isnan(self.elapsed)]
+
+    @property
     def ticks(self) -> int:
         """The number of rows at which the time changes."""
-        return int(np.count_nonzero(np.diff(self.elapsed[~np.isnan(self.elapsed)])))
+        return int(np.count_nonzero(np.diff(self.present)))
 
     @property
     def complete(self) -> bool:
@@ -94,42 +140,16 @@ class Clock:
         return " and ".join(f"column {header!r}" for header in self.columns) or "the index"
 
     def as_index(self, frame: str) -> list[str]:
-        """The pandas statement, if one is needed, that makes the stamps the index of `frame`."""
+        """Return the pandas statement, if one is needed, that makes the stamps `frame`'s index."""
         index = f"{frame}.index"
         columns = ' + " " + '.join(f"{frame}.pop({header!r})" for header in self.columns)
         converted = self.conversion.format(columns or index)
         return [] if converted == index else [f"{index} = {converted}"]
 
 
-def find_clocks(role: str, value: Frame, signals: Collection[Hashable]) -> list[Clock]:
-    """The clocks to check, the best first. The columns called `signals` are never the time.
-
-    The index is the only one if it holds dates, or has a name such as `Time`. Next comes a column
-    that is certain to be the time. One that is only likely to be is checked beside the index.
-    """
-    if not hasattr(getattr(value, "index", None), "dtype") or len(value) < 2:
-        return []
-    index = _index_clock(value.index)
-    if index is not None:
-        is_the_time = not index.numeric or names_the_time(value.index.name)
-        if is_the_time and not index.coarse:
-            return [index]
-    column = _column_clock(role, value, signals) if is_frame(value) else None
-    if index is None or column is None:
-        return [clock for clock in (index, column) if clock is not None]
-
-    if index.origin == ROW_NUMBERS:
-        return [column] if column.certain else [column, index]
-    # Rows that `reindex` has put back have a stamp in the index, and none in any column.
-    column_is_no_better = column.coarse or not column.complete
-    if column_is_no_better:
-        return [index]
-    return [column] if column.certain else [index, column]
-
-
 def _index_clock(index: Frame) -> Clock | None:
-    """The clock of an index, if that holds times, or numbers that rise."""
-    if hasattr(index, "start_time"):  # periods
+    """Return the clock of an index; `None` unless it contains times, or numbers that rise."""
+    if hasattr(index, "start_time"):  # a `PeriodIndex`
         return replace(_typed_clock(index.to_timestamp()), conversion="{}.to_timestamp()")
     clock = _clock_of(index, index.name)
     if clock is None or not clock.numeric:
@@ -144,27 +164,29 @@ def _index_clock(index: Frame) -> Clock | None:
 
 
 def _column_clock(role: str, frame: Frame, signals: Collection[Hashable]) -> Clock | None:
-    """The clock of the column that is most likely to be the time."""
-    clocks, unreadable = [], []
+    """Return the clock of the column that is most likely to be the time; `None` if none is."""
+    clocks = []
+    unreadable = []
     for place, header in enumerate(frame.columns):
         if header in signals:
             continue
-        clock = _clock_of(frame.iloc[:, place].array, header)
+        column = frame.iloc[:, place]
+        clock = _clock_of(column.array, header)
         if clock is None:
-            if names_the_time(header) and frame.iloc[:, place].notna().any():
-                unreadable.append(frame.iloc[:, place])
+            if names_the_time(header) and column.notna().any():
+                unreadable.append(column)
         elif _may_be_the_time(clock, header, is_first=place == 0):
             certain = _is_surely_the_time(clock, header)
             clocks.append(replace(clock, columns=(header,), certain=certain))
 
-    # A column of dates alone may never change, or only at midnight. The finest clock shows most.
+    # A column of dates alone may never change, and then it can reveal no fault.
     running = [clock for clock in clocks if clock.ticks]
     if not running:
         if unreadable:
             _warn_of_unreadable_time(role, unreadable[0])
         return None
     best = max(running, key=_merit)
-    dates = [clock for clock in clocks if _holds_only_dates(clock)]
+    dates = [clock for clock in clocks if _has_only_dates(clock)]
     if best.origin == MIDNIGHT and dates:
         return _with_dates(frame, best, dates[0].columns[0])
     return best
@@ -183,21 +205,21 @@ def _warn_of_unreadable_time(role: str, column: Frame) -> None:
 
 
 def _merit(clock: Clock) -> tuple[bool, bool, bool, bool, int]:
-    """A key that orders the columns that may be the time, by its first entry first."""
+    """Return a sort key for the columns that may be the time. Its earlier entries count more."""
     header = clock.columns[0]
-    is_more_than_a_date = not (_holds_only_dates(clock) and clock.coarse)
+    is_more_than_a_date = not (_has_only_dates(clock) and clock.coarse)
     sharp = clock.certain and not clock.coarse
     return is_more_than_a_date, sharp, names_the_time(header), hints_at_time(header), clock.ticks
 
 
-def _holds_only_dates(clock: Clock) -> bool:
-    """Whether all the stamps are dates without a time of day."""
-    times = clock.first + clock.elapsed[~np.isnan(clock.elapsed)]
+def _has_only_dates(clock: Clock) -> bool:
+    """Tell whether all the stamps are dates without a time of day."""
+    times = clock.first + clock.present
     return clock.origin == CALENDAR and not clock.numeric and not (times % DAY).any()
 
 
 def _with_dates(frame: Frame, times: Clock, date_header: Hashable) -> Clock:
-    """One clock from a column of dates and a column of times of day."""
+    """Combine a clock of times of day with a column of dates, if the two can be read together."""
     (time_header,) = times.columns
     joined = frame[date_header].astype(str) + " " + frame[time_header].astype(str)
     joined = joined.where(frame[date_header].notna() & frame[time_header].notna())
@@ -208,13 +230,12 @@ def _with_dates(frame: Frame, times: Clock, date_header: Hashable) -> Clock:
 
 
 def _may_be_the_time(clock: Clock, header: Hashable, is_first: bool) -> bool:
-    """Whether a column is worth checking, by its header or by how its values run."""
+    """Tell whether a column is worth checking, by its header or by how its values run."""
     if names_the_time(header) or clock.typed:
         return True
-    present = clock.elapsed[~np.isnan(clock.elapsed)]
-    if len(present) < len(clock.elapsed) / 2:  # such as the times of a few events
+    if len(clock.present) < len(clock.elapsed) / 2:  # such as the times of a few events
         return False
-    steps = np.diff(present)
+    steps = np.diff(clock.present)
     steps = steps[steps != 0]
     if not len(steps):
         return not clock.numeric  # one date, which may go with a column of times of day
@@ -228,7 +249,7 @@ def _may_be_the_time(clock: Clock, header: Hashable, is_first: bool) -> bool:
 
 
 def _is_surely_the_time(clock: Clock, header: Hashable) -> bool:
-    """Whether a fault of this column should refuse the log, and not just warn."""
+    """Tell whether a fault in this column should refuse the log, and not just give a warning."""
     if clock.numeric:
         # Numbers that rise and fall may be a duration, or a counter that overflows. Dates and
         # times of day that are written as numbers have jumps of their own.
@@ -241,13 +262,14 @@ def _is_surely_the_time(clock: Clock, header: Hashable) -> bool:
 
 
 def _looks_packed(clock: Clock) -> bool:
-    """Whether numbers may be fields of two digits: 120059 before 120100, or 20260131 for a date.
+    """Tell whether numbers may be packed digits, such as 120059 for 12:00:59, or 20260131.
 
-    The last field then never reaches 60, although the steps are too small to skip 60 to 99.
+    The sign is that their last two digits never reach 60, although their steps are too small to
+    jump over 60 to 99.
     """
     if clock.unit is not None:
         return False
-    numbers = clock.first + clock.elapsed[~np.isnan(clock.elapsed)]
+    numbers = clock.first + clock.present
     steps = np.abs(np.diff(numbers))
     has_small_steps = ((steps > 0) & (steps < 40)).any()  # from 59 to 100 is a step of 41
     passes_a_hundred = len(np.unique(numbers // 100)) > 1
@@ -255,24 +277,25 @@ def _looks_packed(clock: Clock) -> bool:
 
 
 def _is_monotonic(clock: Clock) -> bool:
-    steps = np.diff(clock.elapsed[~np.isnan(clock.elapsed)])
+    """Tell whether the stamps never rise, or never fall."""
+    steps = np.diff(clock.present)
     return not ((steps > 0).any() and (steps < 0).any())
 
 
 def _clock_of(stamps: Frame, header: Hashable) -> Clock | None:
-    """The clock that an index or a column would be; `None` if it cannot be read as one."""
+    """Read an index or a column as a clock; `None` if its values cannot be time stamps."""
     if getattr(stamps, "nlevels", 1) > 1 or stamps.isna().all():
         return None
     kind = stamps.dtype.kind
-    if kind in "mM":
+    if kind in "mM":  # timedeltas and datetimes
         return _typed_clock(stamps)
-    if kind in "fiu":
+    if kind in "fiu":  # floats and integers
         return _numeric_clock(stamps, header)
-    return _text_clock(stamps) if kind in "OU" else None
+    return _text_clock(stamps) if kind in "OU" else None  # objects and strings
 
 
 def _typed_clock(stamps: Frame) -> Clock:
-    """The clock of datetimes or timedeltas."""
+    """Return the clock of pandas datetimes or timedeltas."""
     first = stamps[~stamps.isna()][0]
     elapsed = np.asarray((stamps - first) / np.timedelta64(1, "s"), dtype=float)
     if stamps.dtype.kind == "m":
@@ -284,16 +307,20 @@ def _typed_clock(stamps: Frame) -> Clock:
 
 
 def _numeric_clock(stamps: Frame, header: Hashable) -> Clock | None:
-    """The clock of numbers. Their unit is in the header, or is plain from their size."""
+    """Return the clock of plain numbers; `None` if one is infinite.
+
+    Their unit comes from the header, or from their size if that is the size of Unix time.
+    """
     numbers = stamps.to_numpy(dtype=float, na_value=np.nan)
     present = numbers[~np.isnan(numbers)]
     if np.isinf(present).any():
         return None
     unit = seconds_per_unit(header)
     origin, offset = START, None
-    for per_second in 1, 10**3, 10**6, 10**9:
+    for per_second in 1, 10**3, 10**6, 10**9:  # Unix time in s, ms, us or ns
         low, high = (per_second * bound for bound in _UNIX_TIME)
-        if low < present.min() and present.max() < high and unit in (None, 1 / per_second):
+        is_in_range = low < present.min() and present.max() < high
+        if is_in_range and unit in (None, 1 / per_second):
             unit = 1 / per_second
             origin, offset = CALENDAR, 0.0  # Unix time is in UTC
     return Clock(
@@ -308,7 +335,7 @@ def _numeric_clock(stamps: Frame, header: Hashable) -> Clock | None:
 
 
 def _text_clock(stamps: Frame) -> Clock | None:
-    """The clock of text, or of objects that print as dates or times."""
+    """Return the clock of text, or of objects that print as times; `None` if it is unreadable."""
     present = ~np.asarray(stamps.isna())
     reading = read_stamps([str(stamp).strip() for stamp in np.asarray(stamps)[present]])
     if reading is None:

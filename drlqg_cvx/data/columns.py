@@ -1,12 +1,17 @@
-"""Take the inputs or the outputs from a data frame, or name the column that is at fault.
+"""Take the inputs or the outputs from a data frame, or explain why that is not possible.
 
-A frame is known by its attributes, so that pandas is never imported.
+`read_signal` picks the columns that the system names, and converts them to an array. Most of this
+file diagnoses a CSV file that `pandas.read_csv` has misread, for example because of its separator,
+a title row or decimal commas. Each message names the option that reads the file correctly.
+
+pandas is optional, so it is never imported. A frame is recognised by its attributes.
 """
 
 import difflib
 import numbers
 import re
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from typing import SupportsIndex
 
 import numpy as np
@@ -19,38 +24,38 @@ from ..utils.linalg import Array
 from ..utils.types import Frame
 from .headers import names_the_time
 
+# Matches `1,5`, `1,5e-3` and `1.234,5`. In the last, points group the thousands.
 _DECIMAL_COMMA = re.compile(r"[-+]?(\d+|\d{1,3}(?P<grouped>\.\d{3})+),\d+([eE][-+]?\d+)?")
+
+# Matches `1,234` and `1,234,567.8`.
 _THOUSANDS_COMMA = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
+
 _UNICODE_MINUS = "\N{MINUS SIGN}"
-_TITLE_ROWS = 20  # how far down a header is looked for, in a file that starts with a title
 
-
-def signal_label(names: Names, place: SupportsIndex) -> str:
-    """How a message calls one input or output: by its name, or else by its number."""
-    return repr(names[place]) if names else str(int(place))
-
-
-def is_frame(value: object) -> bool:
-    """Whether the value is a pandas data frame."""
-    return hasattr(value, "iloc") and hasattr(value, "columns")
+# In a file that starts with a title, the real header is looked for in this many rows.
+_TITLE_ROWS = 20
 
 
 def read_signal(system: System, role: str, value: Frame) -> tuple[Array, list[Hashable]]:
-    """The `"inputs"` or `"outputs"` as an array `(N, size)`, and the headers of their columns."""
+    """Return the `"inputs"` or `"outputs"` as an array `(N, size)`, and their columns' headers.
+
+    The array has NaN for a missing value. There are no headers unless `value` is a data frame.
+    """
     size = system.m if role == "inputs" else system.p
+    names = getattr(system, role)
     columns: list[Hashable] = []
     if is_frame(value):
-        _require_split_header(role, value, getattr(system, role))
-        chosen = value.iloc[:, _places(system, role, value, size)]
+        _require_split_header(role, value, names)
+        chosen = value.iloc[:, _places(system, role, value, names, size)]
         _warn_of_shifted_columns(value)
         columns = list(chosen.columns)
         for place, label in enumerate(columns):
             _require_numbers(role, chosen.iloc[:, place], f"column {label!r}")
-    elif hasattr(value, "iloc"):
+    elif hasattr(value, "iloc"):  # a series
         chosen = value
         _require_numbers(role, value, "it" if value.name is None else f"column {value.name!r}")
     else:
-        chosen = picked(role, value, getattr(system, role))
+        chosen = picked(role, value, names)
 
     signal = as_array(role, chosen, missing=True)
     if size == 1 and signal.ndim == 1:
@@ -63,9 +68,19 @@ def read_signal(system: System, role: str, value: Frame) -> tuple[Array, list[Ha
     return signal, columns
 
 
-def _places(system: System, role: str, frame: Frame, size: int) -> list[int]:
-    """Where the signals stand: under their names, or by position if there is no other column."""
-    labels, names = tuple(frame.columns), getattr(system, role)
+def signal_label(names: Names, place: SupportsIndex) -> str:
+    """Name one input or output for a message: by its name if it has one, or else by its number."""
+    return repr(names[place]) if names else str(int(place))
+
+
+def is_frame(value: object) -> bool:
+    """Tell whether the value is a pandas data frame."""
+    return hasattr(value, "iloc") and hasattr(value, "columns")
+
+
+def _places(system: System, role: str, frame: Frame, names: Names, size: int) -> list[int]:
+    """Find the positions of the signals' columns: by name, or in order if there are no others."""
+    labels = tuple(frame.columns)
     if names is None:
         if len(labels) != size:
             raise ProblemError(
@@ -81,24 +96,23 @@ def _places(system: System, role: str, frame: Frame, size: int) -> list[int]:
     if all(name in labels for name in names):
         return [labels.index(name) for name in names]
 
-    # A column stands in for a name by position, unless its header says that it is something else.
-    misplaced = any(
-        _is_something_else(system, label, name) for label, name in zip(labels, names, strict=False)
-    )
-    try:
-        places = order(role, labels, names)  # it also knows python-control's spelling of a name
-    except ProblemError:
-        places, misplaced = None, True
-    if places is not None:
-        return places
-    if len(labels) == size and not misplaced:
-        return list(range(size))
+    # `order` also knows python-control's spelling of a name. It raises if the headers contradict
+    # the names, and the message below explains that better.
+    with suppress(ProblemError):
+        places = order(role, labels, names)
+        if places is not None:
+            return places
+        # A column stands in for a name by position, unless its header says it is something else.
+        pairs = zip(labels, names, strict=False)
+        misplaced = any(_is_something_else(system, label, name) for label, name in pairs)
+        if len(labels) == size and not misplaced:
+            return list(range(size))
     missing = next(name for name in names if name not in labels)
     raise ProblemError(f"{role} has no column {missing!r}. {_why_missing(role, frame, missing)}")
 
 
 def _is_something_else(system: System, label: Hashable, name: str) -> bool:
-    """Whether the header in the place of the signal `name` is that of another, or of the time."""
+    """Tell whether the header `label`, in the place of `name`, names another signal or the time."""
     if not isinstance(label, str) or _plain(label) == _plain(name):
         return False
     signals = (*(system.inputs or ()), *(system.outputs or ()))
@@ -106,7 +120,7 @@ def _is_something_else(system: System, label: Hashable, name: str) -> bool:
 
 
 def _why_missing(role: str, frame: Frame, name: str) -> str:
-    """The likely reason that a frame lacks this column, and the remedy."""
+    """Explain the most likely reason why a frame lacks the column `name`, and give the remedy."""
     headers = [label for label in frame.columns if isinstance(label, str)]
     for header in headers:
         if header.strip() == name:
@@ -130,12 +144,14 @@ def _why_missing(role: str, frame: Frame, name: str) -> str:
         return "That is its index; make it a column with `frame = frame.reset_index()`"
 
     has = f"Its columns are {_listed(frame.columns)}"
+    # Headers that are numbers are really the first row of data. Its first cell may be a date.
     if headers and all(_is_number(header) for header in headers[1:] or headers):
         return (
             f"{has}, so the file seems to have no header; name them with "
             "`read_csv(..., names=[...])`"
         )
-    if (similar := _similar(name, headers)) is not None:
+    similar = _similar(name, headers)
+    if similar is not None:
         rename = f"`frame = frame.rename(columns={{{similar!r}: {name!r}}})`"
         return f"{has}. If {similar!r} is meant, rename it with {rename}"
     return f"{has}. Rename the right one, or pass just the {role}, in the system's order"
@@ -143,7 +159,8 @@ def _why_missing(role: str, frame: Frame, name: str) -> str:
 
 def _require_split_header(role: str, frame: Frame, names: Names) -> None:
     """Refuse a file that was read with the wrong separator, so that it has one long header."""
-    if frame.shape[1] != 1 or not isinstance(header := frame.columns[0], str):
+    header = frame.columns[0] if frame.shape[1] == 1 else None
+    if not isinstance(header, str):
         return
     # Unsplit rows are text. With decimal commas, `read_csv` puts that text into the index.
     has_text = "O" in (frame.dtypes.iloc[0].kind, frame.index.dtype.kind)
@@ -165,7 +182,7 @@ def _require_split_header(role: str, frame: Frame, names: Names) -> None:
 
 
 def _similar(name: str, headers: list[str]) -> str | None:
-    """The header that is most like `name`, apart from its case and its unit."""
+    """Return the header that is most like `name`, ignoring case and units; `None` if none is."""
     by_stem = {_plain(re.split(r"[\[(]", header)[0]): header for header in headers}
     near = difflib.get_close_matches(_plain(name), by_stem, n=1)
     return by_stem[near[0]] if near else None
@@ -181,7 +198,7 @@ def _warn_of_shifted_columns(frame: Frame) -> None:
     has_own_index = index.name is None and index.dtype.kind not in "mM"
     if not has_own_index or frame.shape[1] < 2 or not frame.iloc[:, -1].isna().all():
         return
-    # In a frame that was read as it should be, that index would hold the numbers of the rows.
+    # In a frame that was read as it should be, that index would contain the numbers of the rows.
     if index.dtype.kind not in "iu":
         warn(
             f"the log's last column, {frame.columns[-1]!r}, is empty and its index has no name. "
@@ -191,7 +208,7 @@ def _warn_of_shifted_columns(frame: Frame) -> None:
 
 
 def _require_numbers(role: str, column: Frame, subject: str) -> None:
-    """Refuse a column that holds infinity or text, and say how `read_csv` would have read it."""
+    """Refuse a column that contains infinity or text, and say how to read the file instead."""
     if column.dtype.kind == "f":
         infinite = np.isinf(column.to_numpy(dtype=float, na_value=np.nan))
         if infinite.any():
@@ -199,7 +216,7 @@ def _require_numbers(role: str, column: Frame, subject: str) -> None:
                 f"{role} must be finite, but {subject} has infinity in row {infinite.argmax()}; "
                 "if that marks a missing value, replace it with NaN"
             )
-    if column.dtype.kind in "fiubc":
+    if column.dtype.kind in "fiubc":  # all the numeric types
         return
     cells = zip(column, column.isna(), strict=True)
     texts = {
@@ -209,7 +226,7 @@ def _require_numbers(role: str, column: Frame, subject: str) -> None:
     }
     if not texts:
         return
-    # One bad cell makes text of a whole column, so look for the cells that are no numbers.
+    # One bad cell makes text of a whole column, so look for the cells that are not numbers.
     bad = {row: text for row, text in texts.items() if not _is_number(text)}
     row = next(iter(bad or texts))
     raise ProblemError(
@@ -219,7 +236,7 @@ def _require_numbers(role: str, column: Frame, subject: str) -> None:
 
 
 def _how_to_read(column: Frame, bad: dict[int, str]) -> str:
-    """The remedy for a column of text, whose cells in these rows are no numbers."""
+    """Return the remedy for a column of text. `bad` has the cells that are not numbers, by row."""
     if column.dtype.kind in "mM":
         return "That is a time, so take another column"
     if not bad:
@@ -231,9 +248,8 @@ def _how_to_read(column: Frame, bad: dict[int, str]) -> str:
         if any("." in text for text in texts):
             return thousands
         return f'{thousands}; if they are decimal commas, with `read_csv(..., decimal=",")`'
-    commas = [found for text in texts if (found := _DECIMAL_COMMA.fullmatch(text))]
     if _DECIMAL_COMMA.fullmatch(texts[0]):
-        grouped = any(found["grouped"] for found in commas)
+        grouped = any(found and found["grouped"] for found in map(_DECIMAL_COMMA.fullmatch, texts))
         options = 'decimal=",", thousands="."' if grouped else 'decimal=","'
         remedy = f"That is a decimal comma; read the file with `read_csv(..., {options})`"
         # A single word in the column keeps it text, even with that option.
@@ -242,6 +258,7 @@ def _how_to_read(column: Frame, bad: dict[int, str]) -> str:
     if _UNICODE_MINUS in texts[0]:
         convert = f'.str.replace("{_UNICODE_MINUS}", "-").astype(float)'
         return f"Its minus sign is not a hyphen; convert the column with `{convert}`"
+    # A cell with a digit is a number in disguise, unless it is a spreadsheet's error, as "#DIV/0!".
     if any(re.search(r"\d", text) for text in texts if not text.startswith("#")):
         return "Write each cell as a plain number, such as -1.5, without a unit"
     if len(bad) == column.count():
@@ -254,6 +271,7 @@ def _how_to_read(column: Frame, bad: dict[int, str]) -> str:
 
 
 def _is_number(text: str) -> bool:
+    """Tell whether pandas would read the text as a number."""
     try:
         float(text)
     except ValueError:
@@ -262,9 +280,11 @@ def _is_number(text: str) -> bool:
 
 
 def _plain(header: str) -> str:
+    """Normalise a header for comparison, by removing its case and its surrounding spaces."""
     return header.strip().casefold()
 
 
 def _listed(labels: Sequence[Hashable]) -> str:
+    """Format the first twelve headers for a message."""
     shown = ", ".join(f"{label!r:.60}" for label in labels[:12])
     return shown if len(labels) <= 12 else f"{shown}, ..."

@@ -1,4 +1,11 @@
-"""Read time stamps that are text: dates in the usual orders, times of day, and durations."""
+"""Convert time stamps that are text into seconds: dates, times of day, and durations.
+
+A CSV file does not say how its stamps are written, so `read_stamps` tries the usual ways. It does
+not use pandas, which is optional. But it also returns the pandas call that reads the same stamps,
+so that an error message can offer code that repairs the log.
+"""
+
+from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Sequence
@@ -12,11 +19,11 @@ from ..utils.linalg import Array
 
 HOUR, DAY = 3600, 86400  # in seconds
 
-# What the zero of a clock is. Only clocks with the same origin can be compared.
+# The origins of a clock, which say what time zero is: 1970 for dates, midnight for times of day,
+# and an unknown start for durations.
 CALENDAR, MIDNIGHT, START = "calendar", "midnight", "start"
 
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-
+# Matches `12:00`, `12:00:01.5`, `1:05 PM` and `12:00:01+01:00`, also within a longer text.
 _TIME_OF_DAY = re.compile(
     r"(?<![\d.])(?P<hours>\d+):(?P<minutes>\d\d)(:(?P<seconds>\d\d))?([.,:](?P<fraction>\d+))?"
     r"\s*(?P<half>[AP]M)?\s*(?P<zone>Z|UTC|GMT)?(?P<offset>[-+]\d\d:?\d\d)?",
@@ -33,11 +40,20 @@ _DATE_FORMATS = (
 )
 
 
+def read_stamps(texts: Sequence[str]) -> Reading | None:
+    """Convert stamps to seconds; `None` unless they are all written in one known format."""
+    with suppress(ValueError):
+        return _iso_dates(texts)
+    with suppress(ValueError):
+        return _other_stamps(texts)
+    return None
+
+
 class Reading(NamedTuple):
-    """Stamps as numbers.
+    """Time stamps that have been converted from text to seconds.
 
     Attributes:
-        seconds: From the origin; from 1970 for dates, and in UTC if they have a time zone.
+        seconds: The time since the origin. Dates count from 1970, in UTC if they have a zone.
         origin: `CALENDAR`, `MIDNIGHT` or `START`.
         utc_offset: The seconds by which the first stamp's zone is ahead; `None` without a zone.
         conversion: The pandas call that reads these stamps, with `{}` for them.
@@ -49,20 +65,10 @@ class Reading(NamedTuple):
     conversion: str
 
 
-def read_stamps(texts: Sequence[str]) -> Reading | None:
-    """The stamps as numbers; `None` unless all are written in one way that is known here."""
-    with suppress(ValueError):
-        return _iso_dates(texts)
-    with suppress(ValueError):
-        return _other_stamps(texts)
-    return None
-
-
 def _iso_dates(texts: Sequence[str]) -> Reading:
-    """Stamps such as `2026-01-31T12:00:01.5+01:00`."""
+    """Read ISO 8601 stamps, such as `2026-01-31T12:00:01.5+01:00`, or raise `ValueError`."""
     dates = [datetime.fromisoformat(text) for text in texts]
-    zoned = (date if date.tzinfo else date.replace(tzinfo=UTC) for date in dates)
-    seconds = np.array([(date - _EPOCH).total_seconds() for date in zoned])
+    seconds = np.array([_since_1970(date) for date in dates])
     offset = dates[0].utcoffset()
     if offset is None:
         return Reading(seconds, CALENDAR, None, 'pd.to_datetime({}, format="ISO8601")')
@@ -71,12 +77,17 @@ def _iso_dates(texts: Sequence[str]) -> Reading:
 
 
 def _other_stamps(texts: Sequence[str]) -> Reading:
-    """Stamps such as `31.01.2026 12:00:01`, `1/31/26 1:05 PM`, `12:00:01` and `0 days 00:00:01`."""
-    clocks, dates = [], []
+    """Read stamps that are not in ISO 8601, or raise `ValueError`.
+
+    Examples are `31.01.2026 12:00:01`, `1/31/26 1:05 PM`, `12:00:01` and `0 days 00:00:01`.
+    """
+    # Split each stamp into its time of day and the rest, which is its date.
+    clocks = []
+    dates = []
     for text in texts:
         clock = _TIME_OF_DAY.search(text)
         if clock is None and not _is_date(text):
-            raise ValueError(text)  # most other text ends here, at its first row
+            raise ValueError(text)  # so ordinary text is rejected at its first row
         clocks.append(clock)
         dates.append(_spaced(text.replace(clock[0], " ") if clock else text))
     time_of_day = np.array([_seconds(clock) if clock else 0.0 for clock in clocks])
@@ -89,7 +100,7 @@ def _other_stamps(texts: Sequence[str]) -> Reading:
         return Reading(DAY * days + time_of_day, START, None, "pd.to_timedelta({})")
 
     # 01/02/2026 has two readings. They differ only where the date changes, and there the wrong one
-    # jumps by a month or more. So the right one is that with the shortest path through time.
+    # jumps by a month or more. So take the reading with the smallest sum of time differences.
     readings = {form: midnights + time_of_day for form, midnights in _read_dates(dates)}
     if not readings:
         raise ValueError(dates[0])
@@ -104,15 +115,22 @@ def _other_stamps(texts: Sequence[str]) -> Reading:
 
 
 def _bare_times(seconds: Array, clocks: list[re.Match[str]]) -> Reading:
-    """Times without a date. They start again from zero each day, or each hour."""
+    """Read times that have no date, and so start again from zero each day or each hour.
+
+    `clocks` are the matches of `_TIME_OF_DAY`. `seconds` reads their first field as the hour.
+    """
     # Two fields are hours and minutes, unless they have a fraction or pass 23, as in 59:58.5.
     has_two_fields = all(clock["seconds"] is None for clock in clocks)
     if has_two_fields and any(clock["fraction"] or int(clock["hours"]) > 23 for clock in clocks):
+        # The groups called "hours" and "minutes" then contain the minutes and the seconds.
         whole = np.array([60 * int(clock["hours"]) + int(clock["minutes"]) for clock in clocks])
         seconds = whole + np.array([_fraction(clock) for clock in clocks])
-        cycle, conversion = HOUR, 'pd.to_timedelta("00:" + {})'
+        cycle = HOUR
+        conversion = 'pd.to_timedelta("00:" + {})'
     else:
-        cycle, conversion = DAY, 'pd.to_datetime({}, format="mixed")'
+        cycle = DAY
+        conversion = 'pd.to_datetime({}, format="mixed")'
+    # A fall by more than half a cycle is a restart. A smaller one is a fault, for `stamps.py`.
     restarts = np.diff(seconds, prepend=seconds[0]) < -cycle / 2
     if restarts.any():  # pandas would put the rows after a restart before the others
         steps = f"pd.Series({conversion}).diff().fillna(pd.Timedelta(0))"
@@ -121,26 +139,31 @@ def _bare_times(seconds: Array, clocks: list[re.Match[str]]) -> Reading:
 
 
 def _read_dates(dates: Sequence[str]) -> Iterator[tuple[str, Array]]:
-    """Each format that fits all the dates, and the seconds from 1970 to their midnights."""
-    distinct = set(dates)
+    """Yield each format that fits all the dates, with their midnights in seconds from 1970."""
+    distinct = set(dates)  # `strptime` is slow, and a log has few different dates
     for form in _DATE_FORMATS:
         with suppress(ValueError):
-            days = {date: datetime.strptime(date, form).replace(tzinfo=UTC) for date in distinct}
-            seconds = {date: (day - _EPOCH).total_seconds() for date, day in days.items()}
+            seconds = {date: _since_1970(datetime.strptime(date, form)) for date in distinct}
             yield form, np.array([seconds[date] for date in dates])
 
 
+def _since_1970(date: datetime) -> float:
+    """Return the seconds since 1970. A date without a zone is taken as UTC, not as local time."""
+    return date.replace(tzinfo=date.tzinfo or UTC).timestamp()
+
+
 def _is_date(text: str) -> bool:
+    """Tell whether the text is a date in one of the known formats."""
     return next(_read_dates([_spaced(text)]), None) is not None
 
 
 def _spaced(date: str) -> str:
-    """The parts of a date, with one space for each separator."""
+    """Replace each separator between the parts of a date with one space."""
     return " ".join(re.findall(r"[^\W_]+", date))
 
 
 def _seconds(clock: re.Match[str]) -> float:
-    """A time of day as seconds from midnight; in UTC, if it has a zone."""
+    """Return a time of day in seconds from midnight, converted to UTC if it has a zone."""
     hours = int(clock["hours"])
     if clock["half"]:
         hours = hours % 12 + (12 if clock["half"].upper() == "PM" else 0)
@@ -149,10 +172,12 @@ def _seconds(clock: re.Match[str]) -> float:
 
 
 def _fraction(clock: re.Match[str]) -> float:
+    """Return the fraction of a second that follows a time of day, or zero if there is none."""
     return float(f"0.{clock['fraction'] or 0}")
 
 
 def _utc_offset(clock: re.Match[str]) -> float | None:
+    """Return the seconds by which a time's zone is ahead of UTC; `None` if it has no zone."""
     if offset := clock["offset"]:
         sign = -1 if offset[0] == "-" else 1
         return sign * (HOUR * int(offset[1:3]) + 60 * int(offset[-2:]))

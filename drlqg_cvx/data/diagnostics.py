@@ -1,6 +1,10 @@
-"""Tests of what a calibration assumes: that the innovations are white, centred and Gaussian.
+"""Statistical tests of a calibration's assumptions, on the innovations of its Kalman filter.
 
-Innovations that hold NaN, for missing measurements, must be uncorrelated across the outputs.
+If the model is right, the innovations are white (`whiteness`) and Gaussian (`normality`), have a
+zero mean (`offsets`), and have the variance that the filter predicts (`variance_ratios`).
+
+Innovations have the shape `(N, p)`, with NaN for a missing measurement. If any is missing, the
+caller must already have made the outputs uncorrelated with each other.
 """
 
 import math
@@ -11,54 +15,69 @@ import scipy.special
 from ..thresholds import TINY
 from ..utils.linalg import Array, whiten
 
-# The chance that a log without an offset is said to have one.
+# The significance level of the tests for a wrong mean and a wrong variance. It is tiny because a
+# finding gives a warning or refuses the log, which should almost never happen to a sound one.
 OFFSET_LEVEL = 1e-6
 
-# Regressors this close to dependent add no degree of freedom.
+# The whiteness test ignores a combination of regressors whose singular value is below this share
+# of the largest. Under feedback, the past inputs can be combinations of the other regressors.
 COLLINEAR = 1e-8
 
-
+# The whiteness test looks at most this many steps back.
 MAX_LAGS = 20
 
-_BATCHES = 20  # parts of a log whose means are nearly independent, even if the innovations are not
+# The test for an offset compares the means of this many parts of the log (the method of batch
+# means). Those are nearly independent, even if the innovations are not.
+_BATCHES = 20
 
 
 def whiteness(innovations: Array, inputs: Array) -> float:
-    """The p-value for "neither past innovations nor past inputs predict the innovations".
+    """Return the p-value of "neither past innovations nor past inputs predict the innovations".
 
-    Unit white innovations `(N, p)` have a projection on `r` such regressors whose squared length
-    is asymptotically chi-squared with `p r` degrees of freedom, under feedback too. The fitted
-    parameters are not deducted, which errs toward accepting.
+    This is a portmanteau test. The standardised innovations are regressed on `r` past innovations
+    and inputs. If they are white, the explained sum of squares is asymptotically chi-squared with
+    `p r` degrees of freedom, under feedback too. The fitted parameters are not deducted from that
+    number, which errs toward accepting.
     """
-    N, past = len(innovations), np.nan_to_num(np.hstack([innovations, inputs]))
-    lags = int(np.clip(N // (10 * past.shape[1]), 1, MAX_LAGS))
-    past = past / np.maximum(np.abs(past).max(axis=0), TINY)
+    N = len(innovations)
+    past = np.nan_to_num(np.hstack([innovations, inputs]))
+    past = past / np.maximum(np.abs(past).max(axis=0), TINY)  # so that units do not decide the rank
+    lags = int(np.clip(N // (10 * past.shape[1]), 1, MAX_LAGS))  # ten rows for each regressor
     regressors = np.hstack([past[lags - lag : N - lag] for lag in range(1, lags + 1)])
     target = _standardised(innovations[lags:])
-    seen, explained, freedom = ~np.isnan(target), 0.0, 0
+
+    # The outputs that were measured in the same rows share one regression.
+    seen = ~np.isnan(target)
+    explained = 0.0
+    freedom = 0
     for rows in np.unique(seen, axis=1).T:
-        X, Y = regressors[rows], target[rows][:, (rows == seen.T).all(axis=1)]
+        X = regressors[rows]
+        Y = target[rows][:, (rows == seen.T).all(axis=1)]
         weights, _, rank, _ = np.linalg.lstsq(X, Y, rcond=COLLINEAR)
-        explained, freedom = explained + np.square(X @ weights).sum(), freedom + Y.shape[1] * rank
+        explained += np.square(X @ weights).sum()
+        freedom += Y.shape[1] * rank
     return float(scipy.special.chdtrc(freedom, explained))
 
 
 def offsets(innovations: Array) -> Array:
-    """Each output's mean innovation over their deviation; zero unless a t-test finds it plain."""
+    """Return the size of each output's mean innovation, in standard deviations.
+
+    An entry is zero unless a t-test finds the mean significant.
+    """
     found = np.zeros(innovations.shape[1])
     for i, column in enumerate(innovations.T):
         x = column[~np.isnan(column)]
         means = np.array([part.mean() for part in np.array_split(x, min(_BATCHES, len(x)))])
         score = abs(means.mean()) * math.sqrt(len(means) - 1) / means.std()
-        if 2 * scipy.special.stdtr(len(means) - 1, -score) < OFFSET_LEVEL:
+        if _is_significant(score, len(means)):
             found[i] = abs(x.mean()) / x.std()
     return found
 
 
 def variance_ratios(innovations: Array, Sigma: Array) -> Array:
-    """Each output's mean squared innovation, over the variance that the filter predicts.
+    """Return each output's mean squared innovation, divided by its predicted variance in `Sigma`.
 
-    A ratio is 1 unless a t-test finds the difference plain. The test takes the spread of the
+    A ratio is 1 unless a t-test finds the difference significant. The test takes the spread of the
     squares from the log, so heavy tails do not mislead it.
     """
     found = np.ones(innovations.shape[1])
@@ -67,26 +86,35 @@ def variance_ratios(innovations: Array, Sigma: Array) -> Array:
         # The logarithm of the mean is nearer to Gaussian than the mean itself.
         standard_error = squares.std() / squares.mean() / math.sqrt(len(squares))
         score = abs(np.log(squares.mean())) / standard_error
-        if 2 * scipy.special.stdtr(len(squares) - 1, -score) < OFFSET_LEVEL:
+        if _is_significant(score, len(squares)):
             found[i] = squares.mean()
     return found
 
 
 def normality(innovations: Array) -> float:
-    """The p-value for "the tails are no heavier than a Gaussian's", by Mardia's kurtosis.
+    """Return the p-value of "the tails are no heavier than a Gaussian's", by Mardia's kurtosis.
 
-    The statistic is skewed, so it is matched to a chi-squared distribution of that skewness.
+    For `N` Gaussian samples of size `p`, that statistic has asymptotically the mean `p (p + 2)` and
+    the variance `8 p (p + 2) / N`.
     """
-    if np.isnan(innovations).any():
+    if np.isnan(innovations).any():  # pool the measured entries, as samples of one scalar
         innovations = _standardised(innovations)[~np.isnan(innovations)][:, None]
     N, p = innovations.shape
     kurtosis = np.mean(np.square(_standardised(innovations)).sum(axis=1) ** 2)
     score = (kurtosis - p * (p + 2)) / math.sqrt(8 * p * (p + 2) / N)
+    # The statistic is skewed, so compare it with a chi-squared distribution of the same skewness.
     freedom = N * p * (p + 2) / (p + 8) ** 2
     return float(scipy.special.chdtrc(freedom, max(freedom + score * math.sqrt(2 * freedom), 0)))
 
 
+def _is_significant(score: float, samples: int) -> bool:
+    """Tell whether a two-sided t-test on so many samples rejects, for the statistic `score`."""
+    return 2 * scipy.special.stdtr(samples - 1, -score) < OFFSET_LEVEL
+
+
 def _standardised(X: Array) -> Array:
+    """Transform zero-mean rows to a unit covariance. With NaN, only scale each column."""
     if np.isnan(X).any():
         return X / np.sqrt(np.nansum(X * X, axis=0) / (~np.isnan(X)).sum(axis=0))
-    return X @ whiten(X.T @ X / len(X))[1].T
+    _, inverse_factor = whiten(X.T @ X / len(X))
+    return X @ inverse_factor.T

@@ -1,4 +1,11 @@
-"""A first guess of the two covariances, from which the fit starts."""
+"""Guess the two noise covariances from a log, as a start for the maximum-likelihood fit.
+
+The guess is diagonal, and needs only the right orders of magnitude. `first_guess` finds those from
+the innovations of a Kalman filter. `with_known_noise` then puts in a noise that the user holds
+fixed. Both refuse a plant or a noise for which the likelihood does not exist.
+"""
+
+from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
@@ -17,46 +24,33 @@ from .columns import signal_label
 from .likelihood import Likelihood
 from .missing import IncompleteLikelihood
 from .series import geometric_sum
-from .sources import KNOWN, Source
+from .sources import KNOWN, NoiseSource
 
-# Innovations below this share of an output are its rounding.
+# Innovations below this share of an output's largest value are rounding error, and not noise.
 NOISE_FREE = 1e-13
 
-
-_ROUNDS = 4  # enough for the guess to forget the units of the model
-
-
-class Guess(NamedTuple):
-    """Where the fit starts.
-
-    Attributes:
-        model: The likelihood. Its `K0` is a stabilising gain.
-        e: The log, as that model takes it.
-        Hw: A diagonal factor for the process noise.
-        Hv: A diagonal factor for the measurement noise.
-        innovations: Those of the guess, `(N, p)`.
-    """
-
-    model: Likelihood
-    e: Array
-    Hw: Array
-    Hv: Array
-    innovations: Array
+# The first round starts from variances that depend on the model's units. After this many rounds,
+# the log has corrected them.
+_ROUNDS = 4
 
 
 def first_guess(system: System, G: Array, drive: Array, y: Array) -> Guess:
     """Guess both covariances from the outputs `y` and the known `drive` of the states.
 
-    Half of the innovations' variance is put down to the sensors, and the rest in equal parts to
-    each channel of the process noise. Each round filters the log with the last round's guess.
+    The process noise enters through the columns of `G`, which are its channels. Half of the
+    innovations' variance is attributed to the sensors, and the rest in equal parts to each channel.
+    Each round filters the log with the previous round's guess.
     """
-    A, C, seen = system.A, system.C, ~np.isnan(y)
-    sources = Source(G), Source(np.eye(system.p))
+    A, C = system.A, system.C
+    seen = ~np.isnan(y)
+    sources = NoiseSource(G), NoiseSource(np.eye(system.p))
+
+    # `w` and `v` are the variances. At first, they correspond to a noise of size 1 in the states.
     w = 1 / np.square(G).sum(axis=0)
     v = np.square(C).sum(axis=1)
     v = np.where(v > 0, v, 1.0)
     for _ in range(_ROUNDS):
-        K = A @ _kalman(system, G * w @ G.T, np.diag(v))[1]
+        K = A @ _kalman(system, G * w @ G.T, np.diag(v))
         if seen.all():
             model = Likelihood(A, C, *sources, K)
         else:
@@ -65,16 +59,17 @@ def first_guess(system: System, G: Array, drive: Array, y: Array) -> Guess:
         _, innovations = model.residuals(e, np.diag(w**0.5)[None], np.diag(v**0.5)[None], K[None])
         v = np.nansum(np.square(innovations), axis=0) / seen.sum(axis=0) / 2
         _require_noise(system, v, y)
-        # What a unit variance in each channel adds to the innovations, in units of v.
+        # The variance that a unit variance in each channel adds to the innovations, in units of
+        # `v`, and summed over the outputs. An unseen channel gets the smallest variance.
         effect = diagonal(G.T @ geometric_sum((A - K @ C).T, C.T / v @ C) @ G)
         w = system.p / len(w) / np.where(effect > 0, effect, effect.max() or 1.0)
     return Guess(model, e, np.diag(np.sqrt(w)), np.diag(np.sqrt(v)), innovations)
 
 
 def with_known_noise(system: System, guess: Guess, role: str, noise: Gaussian) -> Guess:
-    """The guess in which a known noise takes the place of one source."""
+    """Return the guess with the noise of this role held fixed at a known covariance."""
     channel = guess.model.sources[role].channel @ noise.factor
-    source = Source(channel, KNOWN)
+    source = NoiseSource(channel, KNOWN)
     identity = np.eye(source.size)
     if role == "process":
         held = guess._replace(model=replace(guess.model, process=source), Hw=identity)
@@ -87,14 +82,33 @@ def with_known_noise(system: System, guess: Guess, role: str, noise: Gaussian) -
     V = held.model.measurement.covariance(held.Hv)
     if cholesky(V) is None:
         _require_noise_in_every_output(system, W, V)
-    _kalman(system, W, V)
+    _kalman(system, W, V)  # raises if there is no stable filter
     return held
 
 
-def _kalman(system: System, W: Array, V: Array) -> tuple[Array, Array]:
-    """`stationary_kalman`, with refusals whose advice applies to a calibration."""
+class Guess(NamedTuple):
+    """The start of the fit.
+
+    Attributes:
+        model: The likelihood. Its `K0` is a stabilising predictor gain.
+        e: The log, as `model.log_of` encodes it.
+        Hw: A diagonal factor for the process noise.
+        Hv: A diagonal factor for the measurement noise.
+        innovations: The innovations of the last filter that was tried, `(N, p)`.
+    """
+
+    model: Likelihood
+    e: Array
+    Hw: Array
+    Hv: Array
+    innovations: Array
+
+
+def _kalman(system: System, W: Array, V: Array) -> Array:
+    """Return the gain of the stationary Kalman filter, or refuse with advice for a calibration."""
     with suppress(NoStabilisingSolution):
-        return stationary_kalman(system.A, system.C, W, V)
+        _, L = stationary_kalman(system.A, system.C, W, V)
+        return L
 
     # A calibration has no cost, so every state counts as weighted.
     plant = Plant(
@@ -112,8 +126,9 @@ def _kalman(system: System, W: Array, V: Array) -> tuple[Array, Array]:
 def _require_noise_in_every_output(system: System, W: Array, V: Array) -> None:
     """Refuse noises under which the past determines some combination of the outputs exactly.
 
-    The innovations' covariance is singular just if the outputs' spectral density is singular at
-    every frequency. So it is enough to look at the transfer function at one arbitrary point.
+    The innovations' covariance is singular if and only if the outputs' spectral density is singular
+    at every frequency. A rational matrix has the same rank almost everywhere, so it is enough to
+    test one arbitrary frequency.
     """
     A, C = system.A, system.C
     point = np.exp(1j)

@@ -1,16 +1,29 @@
-"""The likelihood of a log through the steady-state Kalman filter, for many logs at once.
+"""The Gaussian likelihood of a log, and its maximisation over the noise covariances.
 
-A log enters only through `e`, its innovations under one stable reference filter with the
-predictor gain `K0`. Under any other gain `K`, with `F = A - K C`, the innovations are
+The model is `x+ = A x + B u + w`, `y = C x + v`, where `w` and `v` have the covariances `W` and
+`V`. Its steady-state Kalman filter has the predictor gain `K`, and its innovations `nu_t` are
+independent, with the covariance `Sigma`. So the negative log-likelihood of `N` rows is
 
-    nu = e - C z        z+ = F z + (K - K0) e
+    loss = (N log det Sigma + sum_t nu_t' Sigma^-1 nu_t) / 2,
+
+apart from a constant. This is the prediction error decomposition. `Likelihood.at` evaluates it, and
+`Likelihood.maximise` minimises it by Fisher scoring, in the coordinates of `sources.py`.
+
+A log enters only through `e`, its innovations under one stable reference filter with the predictor
+gain `K0`. Let `z` be the difference between the predicted states of the two filters. Then
+
+    nu = e - C z,        z+ = F z + (K - K0) e,        F = A - K C.
 
 The inputs have dropped out, so it does not matter whether they came from feedback, and nothing
-grows if the plant is unstable. The unknown initial state `z_0` is set to its likeliest value.
+grows if the plant is unstable. The unknown initial state `z_0` is set to its most likely value.
+
+The bootstrap fits many logs at once, so the first axis of every array counts the logs.
 """
 
-import dataclasses
-from dataclasses import dataclass
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -19,25 +32,208 @@ from ..linear.recursions import filter_gain
 from ..thresholds import EIGENVALUE_ROUNDING, FILTER_SETTLED
 from ..utils.linalg import Array, inner, matvec, psd_factor, psd_solve, sym
 from .series import driven, finite_geometric_sum, geometric_sum, output_powers
-from .sources import Source
+from .sources import NoiseSource
 
-# Fisher scoring has stalled once its step is cut to this share.
+# The fit of a log has stalled, and is given up, once its step is cut to this share of a full one.
 LEAST_SCORING_STEP = 1e-6
 
 
-class Point(NamedTuple):
-    """One guess of the two covariances for each log. Logs are the first axis.
-
-    The derivatives are in the coordinates `X` of `H exp(X) H'`, which are relative changes.
+@dataclass(frozen=True)
+class Likelihood:
+    """The likelihood of logs in which every output was measured at every step.
 
     Attributes:
-        Hw: The factor `H` of the process noise, as a `Source` takes it.
+        A: The plant's state matrix, `(n, n)`.
+        C: The plant's output matrix, `(p, n)`.
+        process: The unknowns of the process noise.
+        measurement: The unknowns of the measurement noise.
+        K0: The predictor gain of the reference filter. `A - K0 C` is stable.
+    """
+
+    A: Array
+    C: Array
+    process: NoiseSource
+    measurement: NoiseSource
+    K0: Array
+
+    @property
+    def sources(self) -> dict[str, NoiseSource]:
+        """The two sources by their roles, in the order of the coordinates."""
+        return {"process": self.process, "measurement": self.measurement}
+
+    @property
+    def unknowns(self) -> int:
+        """The number of free entries in the two covariances."""
+        return self.process.unknowns + self.measurement.unknowns
+
+    def at(self, e: Array, Hw: Array, Hv: Array, K: Array) -> Point:
+        """Evaluate the loss and its derivatives, for the noise factors `Hw` and `Hv`.
+
+        `e` contains the logs, as `log_of` encodes them. `K` is any stabilising predictor gain.
+        """
+        N = e.shape[1]
+        steady = self.steady_filter(Hw, Hv, K, N)
+        nu = self._innovations(e, steady)
+        weighted = nu @ steady.inverse
+        loss = (N * np.linalg.slogdet(steady.Sigma).logabsdet + inner(nu, weighted)) / 2
+
+        # The covariances affect the loss only through `Sigma` and `K`, so use the chain rule. `K`
+        # acts on all later innovations, and the adjoint recursion, backward in time, adds those up.
+        # The initial state needs no term, since the loss is at its minimum over that state.
+        adjoint = driven(steady.F.mT, (weighted @ self.C)[:, ::-1])[:, ::-1]
+        by_Sigma = (N * steady.inverse - weighted.mT @ weighted) / 2
+        by_K = -adjoint.mT @ nu
+        d = self._derivatives(Hw, Hv, steady)
+        gradient = inner(d.Sigma, by_Sigma[:, None]) + inner(d.K, by_K[:, None])
+        information = N * information_per_row(steady, d)
+        return Point(Hw, Hv, steady.K, steady.Sigma, loss, gradient, information)
+
+    def maximise(
+        self, e: Array, start: Point, tol: float, max_shrinkage: float
+    ) -> tuple[Point, Array]:
+        """Maximise the likelihood of every log, by Fisher scoring with a backtracking line search.
+
+        Fisher scoring is Newton's method, with the expected Hessian in place of the true one.
+
+        Args:
+            e: The logs, as `log_of` encodes them.
+            start: The first point of each log, from `at`.
+            tol: A log has converged once a full step promises less log-likelihood than this.
+            max_shrinkage: A log is given up once a variance has shrunk by this factor. Its
+                likelihood is then greatest at a singular covariance.
+
+        Returns:
+            The best point of each log, and whether that log has converged.
+        """
+        best = Point(*map(np.array, start))  # a copy, which is updated in place
+        step_length = np.ones(len(e))
+        converged = np.zeros(len(e), dtype=bool)
+        active = np.flatnonzero(np.isfinite(best.loss))  # the logs that are still being fitted
+        for _ in range(300):
+            current = Point(*(part[active] for part in best))
+            step, promised_gain = _scoring_step(current)
+            converged[active] = promised_gain < tol
+            variance_ratio = np.minimum(
+                _smallest_variance_ratio(start.Hw[active], current.Hw),
+                _smallest_variance_ratio(start.Hv[active], current.Hv),
+            )
+            continues = (
+                ~converged[active]
+                & (step_length[active] > LEAST_SCORING_STEP)
+                & (variance_ratio > 1 / max_shrinkage)
+            )
+            if not continues.any():
+                break
+            active = active[continues]
+            step = step[continues] * step_length[active, None]
+
+            process_step, measurement_step = np.split(step, [self.process.unknowns], axis=1)
+            Hw = self.process.moved(best.Hw[active], process_step)
+            Hv = self.measurement.moved(best.Hv[active], measurement_step)
+            trial = self.at(e[active], Hw, Hv, best.K[active])
+
+            # Armijo's rule: accept a step that achieves a tenth of what the gradient predicts.
+            predicted_gain = -(step * best.gradient[active]).sum(axis=1)
+            accepted = trial.loss <= best.loss[active] - 0.1 * predicted_gain
+            accepted &= np.isfinite(trial.information).all(axis=(1, 2))
+            step_length[active] = np.minimum(np.where(accepted, 1.5, 0.5) * step_length[active], 1)
+            for kept, tried in zip(best, trial, strict=True):
+                kept[active[accepted]] = tried[accepted]
+        return best, converged
+
+    def log_of(self, drive: Array, y: Array) -> Array:
+        """Encode one log as its innovations under the reference filter, `(1, N, p)`.
+
+        `drive` is the known part of each state update, such as `B u`, and `y` are the outputs.
+        """
+        F = self.A - self.K0 @ self.C
+        return y - driven(F[None], (drive + y @ self.K0.T)[None]) @ self.C.T
+
+    def resample(
+        self, fit: Point, count: int, N: int, rng: np.random.Generator
+    ) -> tuple[Likelihood, Array]:
+        """Draw `count` logs of `N` rows from a fit. Return their likelihood, and the logs."""
+        # With the fit's own filter as the reference, an encoded log is just white noise.
+        e = rng.standard_normal((count, N, len(self.C))) @ psd_factor(fit.Sigma[0]).T
+        return replace(self, K0=fit.K[0]), e
+
+    def batch(self, N: int) -> int:
+        """Return how many logs of `N` rows to fit at once: as many as fit in the cache."""
+        p, n = self.C.shape
+        return 400_000 // (N * n * p + self.unknowns * n * n)
+
+    def residuals(self, e: Array, Hw: Array, Hv: Array, K: Array) -> tuple[Array, Array]:
+        """Return the innovations of one log, `(N, p)`, and a copy for statistical tests.
+
+        The copy has the same distribution at every step. Without gaps, the innovations do too.
+        """
+        nu = self._innovations(e, self.steady_filter(Hw, Hv, K, e.shape[1]))[0]
+        return nu, nu
+
+    def steady_filter(self, Hw: Array, Hv: Array, K: Array, N: int) -> SteadyFilter:
+        """Compute the steady-state Kalman filter for the noise factors, and logs of `N` rows.
+
+        This is Newton's method for the Riccati equation, from any stabilising predictor gain `K`.
+        During a fit the previous gain is nearly right, so it takes few steps.
+        """
+        A, C = self.A, self.C
+        W = self.process.covariance(Hw)
+        V = self.measurement.covariance(Hv)
+        previous = np.inf
+        for _ in range(60):
+            S = sym(geometric_sum(A - K @ C, W + K @ V @ K.mT))
+            K = A @ filter_gain(C, V, S)
+            Sigma = C @ S @ C.T + V
+            # `Sigma` falls at every step, until only rounding is left.
+            log_determinant = np.linalg.slogdet(Sigma).logabsdet
+            if not (previous - log_determinant > FILTER_SETTLED).any():
+                break
+            previous = log_determinant
+        F = A - K @ C
+        weight = C.T @ psd_solve(Sigma, np.broadcast_to(C, K.mT.shape))
+        gramian = sym(finite_geometric_sum(F.mT, weight, N))
+        return SteadyFilter(W, V, K, F, Sigma, np.linalg.inv(Sigma), gramian)
+
+    def _innovations(self, e: Array, steady: SteadyFilter) -> Array:
+        """Return the innovations `nu`, `(logs, N, p)`, from the most likely initial state."""
+        from_zero = e - driven(steady.F, e @ (steady.K - self.K0).mT) @ self.C.T
+        # `nu = from_zero - response z_0`, so the best `z_0` solves a weighted least-squares
+        # problem. The matrix of its normal equations is the observability Gramian.
+        response = output_powers(steady.F, self.C, e.shape[1])
+        weighted = (from_zero @ steady.inverse).reshape(len(e), 1, -1)
+        initial_state = psd_solve(steady.gramian, (weighted @ response).mT)
+        return from_zero - (response @ initial_state).reshape(from_zero.shape)
+
+    def _derivatives(self, Hw: Array, Hv: Array, steady: SteadyFilter) -> FilterDerivatives:
+        """Differentiate the covariances and their steady-state filter along each coordinate."""
+        # Each covariance is constant along the coordinates of the other.
+        dW = self.process.directions(Hw)
+        dW = np.pad(dW, ((0, 0), (0, self.measurement.unknowns), (0, 0), (0, 0)))
+        dV = self.measurement.directions(Hv)
+        dV = np.pad(dV, ((0, 0), (self.process.unknowns, 0), (0, 0), (0, 0)))
+
+        # Differentiate `S = F S F' + W + K V K'`. The gain minimises `S`, so its own change adds
+        # no term. Then differentiate `Sigma = C S C' + V` and `K Sigma = A S C'`.
+        C = self.C
+        K = steady.K[:, None]
+        F = steady.F[:, None]
+        dS = geometric_sum(F, dW + K @ dV @ K.mT)
+        dSigma = C @ dS @ C.T + dV
+        dK = (F @ dS @ C.T - K @ dV) @ steady.inverse[:, None]
+        return FilterDerivatives(dW, dV, dS, dSigma, dK)
+
+
+class Point(NamedTuple):
+    """An estimate of the two covariances for each log, with the loss and its derivatives there.
+
+    Attributes:
+        Hw: The factor `H` of the process noise, as a `NoiseSource` takes it.
         Hv: The factor `H` of the measurement noise.
-        K: The predictor gain.
+        K: The steady-state predictor gain.
         Sigma: The innovations' covariance, as the filter predicts it.
-        loss: Minus the log-likelihood, without its constant.
-        gradient: Of `loss`.
-        information: Fisher's: the expected Hessian of `loss`.
+        loss: The negative log-likelihood, without its constant.
+        gradient: The gradient of `loss`, in the coordinates of `sources.py`.
+        information: The Fisher information, which is the expected Hessian of `loss`.
     """
 
     Hw: Array
@@ -50,174 +246,77 @@ class Point(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Likelihood:
-    """The model `x+ = A x + w`, `y = C x + v`, and the sources of `w` and `v`."""
+class SteadyFilter:
+    """The noise covariances and their steady-state Kalman filter, with one matrix for each log.
 
-    A: Array
-    C: Array
-    process: Source
-    measurement: Source
-    K0: Array
+    Attributes:
+        W: The covariance that the process noise adds to the state.
+        V: The covariance of the measurement noise.
+        K: The Kalman gain of the predictor, `A S C' Sigma^-1`. It is not a feedback gain.
+        F: The dynamics of the prediction error, `A - K C`.
+        Sigma: The innovations' covariance, `C S C' + V`.
+        inverse: The inverse of `Sigma`.
+        gramian: The observability Gramian `sum F'^t C' Sigma^-1 C F^t`, over the rows of the log.
+    """
 
-    @property
-    def sources(self) -> dict[str, Source]:
-        """The two sources by their roles, in the order of the coordinates."""
-        return {"process": self.process, "measurement": self.measurement}
+    W: Array
+    V: Array
+    K: Array
+    F: Array
+    Sigma: Array
+    inverse: Array
+    gramian: Array
 
-    @property
-    def unknowns(self) -> int:
-        """The number of free entries in the two covariances."""
-        return self.process.unknowns + self.measurement.unknowns
-
-    def batch(self, N: int) -> int:
-        """How many logs of this length are best fitted at once: as many as the cache holds."""
-        p, n = self.C.shape
-        return 400_000 // (N * n * p + self.unknowns * n * n)
-
-    def log_of(self, drive: Array, y: Array) -> Array:
-        """One log as the other methods take it, from `B u`, `(N, n)`, and the outputs."""
-        F = self.A - self.K0 @ self.C
-        return y - driven(F[None], (drive + y @ self.K0.T)[None]) @ self.C.T
-
-    def resample(
-        self, fit: Point, count: int, N: int, rng: np.random.Generator
-    ) -> tuple["Likelihood", Array]:
-        """New logs from a fit, and their model. Under the fit's own filter, a log is white."""
-        e = rng.standard_normal((count, N, len(self.C))) @ psd_factor(fit.Sigma[0]).T
-        return dataclasses.replace(self, K0=fit.K[0]), e
-
-    def residuals(self, e: Array, Hw: Array, Hv: Array, K: Array) -> tuple[Array, Array]:
-        """The innovations of one log, `(N, p)`, and a copy with one distribution at every step.
-
-        In a complete log the two are the same.
-        """
-        K, Sigma = self._filter(Hw, Hv, K)
-        nu = self._innovations(e, K, Sigma, self._gramian(K, Sigma, e.shape[1]))[0]
-        return nu, nu
-
-    def at(self, e: Array, Hw: Array, Hv: Array, K: Array) -> Point:
-        """The loss and its derivatives. `K` is any stabilising gain to start the filter from."""
-        C, N = self.C, e.shape[1]
-        K, Sigma = self._filter(Hw, Hv, K)
-        F = self.A - K @ C
-        inverse = np.linalg.inv(Sigma)
-        gramian = self._gramian(K, Sigma, N)
-        nu = self._innovations(e, K, Sigma, gramian)
-        weighted = nu @ inverse
-        loss = (N * np.linalg.slogdet(Sigma)[1] + inner(nu, weighted)) / 2
-
-        # The chain rule: the covariances move the loss only through Sigma and K.
-        _, dSigma, dK = self._filter_derivatives(K, Sigma, *self._directions(Hw, Hv))
-        adjoint = driven(F.mT, (weighted @ C)[:, ::-1])[:, ::-1]
-        by_Sigma = (N * inverse - weighted.mT @ weighted) / 2
-        by_K = -adjoint.mT @ nu
-        gradient = inner(dSigma, by_Sigma[:, None]) + inner(dK, by_K[:, None])
-        information = N * information_per_row(Sigma, gramian, dSigma, dK)
-        return Point(Hw, Hv, K, Sigma, loss, gradient, information)
-
-    def maximise(self, e: Array, start: Point, tol: float, reach: float) -> tuple[Point, Array]:
-        """Fisher scoring on every log, and which of them reached a maximum.
-
-        Args:
-            e: `(logs, N, p)`.
-            start: From `at`.
-            tol: The gain in log-likelihood that may be left.
-            reach: A log is given up once a variance has shrunk by this factor: its likelihood
-                is greatest at a singular covariance.
-        """
-        best = Point(*(np.array(part) for part in start))
-        length, found = np.ones(len(e)), np.zeros(len(e), dtype=bool)
-        active = np.flatnonzero(np.isfinite(best.loss))
-        for _ in range(300):
-            now = Point(*(part[active] for part in best))
-            step, promised = _scoring_step(now)
-            found[active] = promised < tol
-            shrunk = np.minimum(_least(start.Hw[active], now.Hw), _least(start.Hv[active], now.Hv))
-            going = ~found[active] & (length[active] > LEAST_SCORING_STEP) & (shrunk > 1 / reach)
-            if not going.any():
-                break
-            active, step = active[going], (step * length[active, None])[going]
-            process_step, measurement_step = np.split(step, [self.process.unknowns], axis=1)
-            Hw = self.process.moved(best.Hw[active], process_step)
-            Hv = self.measurement.moved(best.Hv[active], measurement_step)
-            trial = self.at(e[active], Hw, Hv, best.K[active])
-            expected = -(step * best.gradient[active]).sum(axis=1)
-            better = trial.loss <= best.loss[active] - 0.1 * expected
-            better &= np.isfinite(trial.information).all(axis=(1, 2))
-            length[active] = np.minimum(np.where(better, 1.5, 0.5) * length[active], 1)
-            for kept, tried in zip(best, trial, strict=True):
-                kept[active[better]] = tried[better]
-        return best, found
-
-    def _gramian(self, K: Array, Sigma: Array, N: int) -> Array:
-        """The filter's observability Gramian, `sum F'^t C' Sigma^-1 C F^t` over `N` rows."""
-        C = self.C
-        weight = C.T @ psd_solve(Sigma, np.broadcast_to(C, K.mT.shape))
-        return sym(finite_geometric_sum((self.A - K @ C).mT, weight, N))
-
-    def _innovations(self, e: Array, K: Array, Sigma: Array, gramian: Array) -> Array:
-        """`nu`, `(logs, N, p)`, from the likeliest initial state, which least squares give."""
-        C, F = self.C, self.A - K @ self.C
-        from_zero = e - driven(F, e @ (K - self.K0).mT) @ C.T
-        response = output_powers(F, C, e.shape[1])  # how the predicted outputs depend on z_0
-        weighted = (from_zero @ np.linalg.inv(Sigma)).reshape(len(e), 1, -1)
-        initial_state = psd_solve(gramian, (weighted @ response).mT)
-        return from_zero - (response @ initial_state).reshape(from_zero.shape)
-
-    def _directions(self, Hw: Array, Hv: Array) -> tuple[Array, Array]:
-        """How `W` and `V` move with each coordinate, which is the second axis."""
-        dW, dV = self.process.directions(Hw), self.measurement.directions(Hv)
-        # Each covariance stands still along the coordinates of the other.
-        dW = np.pad(dW, ((0, 0), (0, self.measurement.unknowns), (0, 0), (0, 0)))
-        dV = np.pad(dV, ((0, 0), (self.process.unknowns, 0), (0, 0), (0, 0)))
-        return dW, dV
-
-    def _filter_derivatives(
-        self, K: Array, Sigma: Array, dW: Array, dV: Array
-    ) -> tuple[Array, Array, Array]:
-        """How the prediction error's covariance `S`, `Sigma` and `K` move with each coordinate."""
-        C, K = self.C, K[:, None]
-        F = self.A - K @ C
-        dS = geometric_sum(F, dW + K @ dV @ K.mT)
-        dSigma = C @ dS @ C.T + dV
-        dK = (F @ dS @ C.T - K @ dV) @ np.linalg.inv(Sigma)[:, None]
-        return dS, dSigma, dK
-
-    def _filter(self, Hw: Array, Hv: Array, K: Array) -> tuple[Array, Array]:
-        """The steady-state predictor gain and innovation covariance, by Newton's method."""
-        W, V = self.process.covariance(Hw), self.measurement.covariance(Hv)
-        A, C, last = self.A, self.C, np.inf
-        for _ in range(60):
-            S = sym(geometric_sum(A - K @ C, W + K @ V @ K.mT))
-            K = A @ filter_gain(C, V, S)
-            Sigma = C @ S @ C.T + V
-            size = np.linalg.slogdet(Sigma)[1]
-            if not (last - size > FILTER_SETTLED).any():  # it falls at every step, until rounding
-                break
-            last = size
-        return K, Sigma
+    @cached_property
+    def S(self) -> Array:
+        """The covariance of the state's prediction error. Only a log with gaps needs it."""
+        return sym(geometric_sum(self.F, self.W + self.K @ self.V @ self.K.mT))
 
 
-def information_per_row(Sigma: Array, gramian: Array, dSigma: Array, dK: Array) -> Array:
-    """Fisher's information in one row of a log, where the filter is in its steady state."""
-    inverse = np.linalg.inv(Sigma)
-    return _gram(dSigma, inverse, inverse) / 2 + _gram(dK, gramian, Sigma)
+class FilterDerivatives(NamedTuple):
+    """The derivatives of the `SteadyFilter` matrices of the same names, along each coordinate.
+
+    Each has the shape `(logs, coordinates, ., .)`.
+    """
+
+    W: Array
+    V: Array
+    S: Array
+    Sigma: Array
+    K: Array
+
+
+def information_per_row(steady: SteadyFilter, d: FilterDerivatives) -> Array:
+    """Return the Fisher information in one row of a log, where the filter is in its steady state.
+
+    Its entry for the coordinates `i` and `j` is
+
+        <dSigma_i, Sigma^-1 dSigma_j Sigma^-1> / 2 + <dK_i, gramian dK_j Sigma>.
+
+    The first term comes from the innovations' covariance, and the second from the predictions.
+    """
+    from_covariance = _gram(d.Sigma, steady.inverse, steady.inverse) / 2
+    return from_covariance + _gram(d.K, steady.gramian, steady.Sigma)
 
 
 def _gram(X: Array, left: Array, right: Array) -> Array:
-    """`<X_i, left X_j right>` for all pairs of coordinates."""
+    """Return the matrix of inner products `<X_i, left X_j right>` over all pairs of coordinates."""
     shape = *X.shape[:2], -1
     return sym(X.reshape(shape) @ (left[:, None] @ X @ right[:, None]).reshape(shape).mT)
 
 
 def _scoring_step(point: Point) -> tuple[Array, Array]:
-    """Newton's step, cut to at most 1 along each axis, and the gain that the uncut one promises."""
+    """Return the step of Fisher scoring, and the log-likelihood that it promises to gain."""
     curvatures, U = np.linalg.eigh(point.information)
     slopes = matvec(U.mT, point.gradient)
+    # The floor keeps a curvature that is only rounding error from being zero or negative.
     step = -slopes / np.maximum(curvatures, EIGENVALUE_ROUNDING * curvatures[:, -1:])
-    return matvec(U, np.clip(step, -1, 1)), -(slopes * step).sum(axis=1) / 2
+    promised_gain = -(slopes * step).sum(axis=1) / 2
+    # A step of 1 changes a variance by a factor of about `e`. The quadratic model is not trusted
+    # any further, so the step is cut to that along each eigenvector.
+    return matvec(U, np.clip(step, -1, 1)), promised_gain
 
 
-def _least(H0: Array, H: Array) -> Array:
-    """The least ratio of a variance under `H H'` to the same variance under `H0 H0'`."""
+def _smallest_variance_ratio(H0: Array, H: Array) -> Array:
+    """Return the minimum, over all directions `x`, of `x' H H' x / x' H0 H0' x`."""
     return np.linalg.svd(np.linalg.solve(H0, H), compute_uv=False)[:, -1] ** 2

@@ -1,4 +1,9 @@
-"""Read and check the log that `calibrate` is given."""
+"""Read the log that `calibrate` is given, and check that it can be fitted.
+
+A *log* is a record of a plant's inputs and outputs, with one row for each step. It may come as
+arrays, pandas series or data frames. `read_log` converts it to arrays, checks any time stamps, and
+requires that all inputs and enough outputs are present.
+"""
 
 from collections.abc import Hashable
 
@@ -13,17 +18,21 @@ from .clocks import Clock, find_clocks
 from .columns import is_frame, read_signal, signal_label
 from .stamps import require_even_steps
 
-# If a prediction's error grows more over a gap, the next noise is lost.
+# The largest factor by which an unstable plant may grow over a gap in the outputs. The prediction
+# error's variance grows by its square, and beside that the noise is lost in rounding.
 GAP_GROWTH = 1e9
 
-
-_FEWEST_MEASUREMENTS = 20  # of one output: as many as the shortest log of the smallest plant has
+# Each output must be measured at least this often. That is the length of the shortest log that is
+# accepted for a plant with one state and one output.
+_FEWEST_MEASUREMENTS = 20
 
 
 def read_log(system: System, inputs: Frame, outputs: Frame) -> tuple[Array, Array]:
-    """The inputs `(N, m)` and the outputs `(N, p)`, which are NaN where they were not measured."""
+    """Return the inputs `(N, m)` and the outputs `(N, p)`. A missing output is NaN."""
     if max(system.A.ndim, system.B.ndim, system.C.ndim) > 2:
         raise ProblemError("calibrate needs a time-invariant system, but this one varies with time")
+
+    # One frame may be passed for both signals, even if the plant has no inputs.
     one_frame = inputs is outputs and is_frame(outputs)
     has_no_inputs = system.m == 0 and (inputs is None or one_frame)
     if inputs is None and not has_no_inputs:
@@ -39,7 +48,7 @@ def read_log(system: System, inputs: Frame, outputs: Frame) -> tuple[Array, Arra
     if u is None:
         u = np.zeros((len(y), 0))
 
-    # A column that holds a signal, or has the name of one, is never the time.
+    # A column that contains a signal, or has the name of one, is never the time.
     named = system.inputs, system.outputs, system.states, system.disturbances
     signals = {*input_columns, *output_columns, *(x for names in named for x in names or ())}
     output_clock = _checked_clock(system, "outputs", outputs, output_columns, signals)
@@ -57,7 +66,10 @@ def read_log(system: System, inputs: Frame, outputs: Frame) -> tuple[Array, Arra
 def _checked_clock(
     system: System, role: str, value: Frame, columns: list[Hashable], signals: set[Hashable]
 ) -> Clock | None:
-    """The best clock of the inputs or the outputs, once all their clocks have been checked."""
+    """Check every clock of the inputs or the outputs, and return the best; `None` without any.
+
+    `columns` are the headers of this signal, and `signals` all the headers that cannot be the time.
+    """
     clocks = find_clocks(role, value, signals)
     # Refusals come first, so that none follows a warning of the same fault.
     for clock in sorted(clocks, key=lambda clock: not clock.certain):
@@ -106,19 +118,24 @@ def _require_enough_outputs(system: System, y: Array, outputs: Frame) -> None:
 
 
 def _if_shifted(value: Frame) -> str:
-    """The hint for a frame with an empty column, as `read_csv` makes one of a shifted header."""
+    """Return a hint for a frame with an empty column, or `""` if the value is not a frame.
+
+    `read_csv` leaves the last column empty if the rows end in a separator and the header does not.
+    """
     if not is_frame(value):
         return ""
     return ". If the file's rows end in a separator, read it with `read_csv(..., index_col=False)`"
 
 
 def _require_short_gaps(system: System, y: Array) -> None:
-    """Refuse a gap over which an unstable plant's prediction error drowns the next noise."""
+    """Refuse a gap in the outputs that is too long for a filter to follow an unstable plant."""
     measured_rows = np.flatnonzero(~np.isnan(y).all(axis=1))
+    # A gap lies between two successive measured rows, or at either end of the log.
     edges = np.concatenate([[-1], measured_rows, [len(y)]])
     longest = np.diff(edges).argmax()
     start = edges[longest] + 1
     length = edges[longest + 1] - start
+    # Compare the growth per step, since the growth over the whole gap could overflow.
     if length and spectral_radius(system.A) > GAP_GROWTH ** (1 / length):
         raise ProblemError(
             f"all outputs are missing for {length} rows from row {start}, and no filter can "

@@ -1,6 +1,8 @@
-"""What `calibrate` says when a log does not fit the model, or does not determine the covariances.
+"""The messages of `calibrate` for a log that does not fit the model, or determines too little.
 
-A function that looks for a fault returns an empty text where there is none.
+`operating_point`, `not_white` and `wrong_size` each take the result of a test in `diagnostics.py`,
+and return an empty string if that test has found no fault. `fitting.py` decides whether a message
+becomes an error or a warning.
 """
 
 import numpy as np
@@ -13,7 +15,7 @@ from .likelihood import Likelihood
 
 
 def operating_point(system: System, offsets: Array) -> str:
-    """The innovations do not average to zero."""
+    """Return the message for innovations with a non-zero mean, or `""` if all offsets are zero."""
     if not offsets.any():
         return ""
     return (
@@ -25,7 +27,7 @@ def operating_point(system: System, offsets: Array) -> str:
 
 
 def not_white(model: Likelihood, whiteness: float) -> str:
-    """The past predicts the innovations."""
+    """Return the message for innovations that are not white, or `""` if the p-value is high."""
     if whiteness >= TEST_LEVEL:
         return ""
     known = _known_role(model)
@@ -39,9 +41,10 @@ def not_white(model: Likelihood, whiteness: float) -> str:
 
 
 def wrong_size(system: System, model: Likelihood, ratios: Array) -> str:
-    """The innovations are not as large as a known noise implies.
+    """Return the message for innovations whose variance contradicts a known noise, or `""`.
 
-    Where both noises are fitted, the fit gives the innovations their size, and this tests nothing.
+    Where both noises are fitted, the fit matches the innovations' variance, so the ratios test
+    nothing.
     """
     known = _known_role(model)
     if not known or (ratios == 1).all():
@@ -58,7 +61,11 @@ def wrong_size(system: System, model: Likelihood, ratios: Array) -> str:
 def never_determined(
     system: System, model: Likelihood, forms: list[tuple[str, str]], known_sensor_helps: bool
 ) -> str:
-    """Different covariances give the outputs one distribution. `forms` are those that would not."""
+    """Return the message for covariances that no log of this plant could identify.
+
+    `forms` lists each `(role, form)` that would make them identifiable. `known_sensor_helps` says
+    whether a known measurement noise would.
+    """
     arguments = _arguments(system, model, forms)
     if known_sensor_helps:
         arguments.append("measurement=Gaussian(V)")
@@ -72,7 +79,10 @@ def never_determined(
 def not_determined(
     system: System, model: Likelihood, weakest: str, samples: int, forms: list[tuple[str, str]]
 ) -> str:
-    """The log fits a singular covariance as well. `forms` are narrower ones that may be true."""
+    """Return the message for a log that a singular covariance explains about as well.
+
+    `weakest` is the role of that covariance. `forms` lists each narrower `(role, form)` to suggest.
+    """
     arguments = _arguments(system, model, forms)
     message = (
         f"these {samples:,} samples cannot tell the covariances apart: a singular {weakest} "
@@ -88,12 +98,12 @@ def not_determined(
 
 
 def _known_role(model: Likelihood) -> str:
-    """The role of the noise that is held fixed; empty if both are fitted."""
+    """Return the role of the noise that is held fixed, or `""` if both are fitted."""
     return next((role for role, source in model.sources.items() if not source.unknowns), "")
 
 
 def _arguments(system: System, model: Likelihood, forms: list[tuple[str, str]]) -> list[str]:
-    """The arguments that would leave fewer unknowns."""
+    """List the arguments of `calibrate` that would leave fewer unknowns."""
     arguments = [f'{role}_form="{form}"' for role, form in forms]
     if model.process.unknowns and model.process.size > 1:
         channels = "G=" if system.G is None else "fewer columns in the system's G"
@@ -102,4 +112,5 @@ def _arguments(system: System, model: Likelihood, forms: list[tuple[str, str]]) 
 
 
 def _or_say(arguments: list[str]) -> str:
+    """Return the end of a sentence that suggests these arguments, or `""` if there are none."""
     return f", or say what you know with {' or '.join(arguments)}" if arguments else ""

@@ -1,4 +1,15 @@
-"""The two sources of noise in a calibration, and what is known of each before the fit."""
+"""The unknowns of a calibration: the covariances of the process and the measurement noise.
+
+Each noise is a `NoiseSource`, of the form `channel @ d`. The matrix `channel` is known, and the fit
+chooses a factor `H` of the covariance `H H'` of `d`. A step of the fit changes that covariance to
+
+    H exp(X) H',
+
+for a symmetric matrix `X`. So the covariance stays positive definite without any constraint, and
+`X` is a relative change, which has no units. The *form* of a source says which `X` are allowed: all
+(`"full"`), the diagonal ones, or the multiples of the identity (`"scalar"`). The *coordinates* of
+the fit are the coefficients of `X` in an orthonormal basis of those matrices.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -23,7 +34,7 @@ KNOWN = "known"
 
 
 @dataclass(frozen=True)
-class Source:
+class NoiseSource:
     """A noise `channel @ d`, where `d` has the covariance `H H'` and the fit chooses `H`.
 
     A known noise is a source with no unknowns. Its channel is a factor of its covariance, which
@@ -63,32 +74,30 @@ class Source:
         return symmetric / np.sqrt(inner(symmetric, symmetric))[:, None, None]
 
     def covariance(self, H: Array) -> Array:
-        """The covariance of the noise, for one factor `H` or a stack of them."""
+        """Return the covariance of `channel @ d`, for one factor `H` or a stack of them."""
         factor = self.channel @ H
         return factor @ factor.mT
 
     def directions(self, H: Array) -> Array:
-        """The derivatives of the covariance along the basis: `(logs, unknowns, rows, rows)`."""
+        """Return the covariance's derivative along each coordinate, `(logs, unknowns, ., .)`."""
         factor = (self.channel @ H)[:, None]
         return factor @ self.basis @ factor.mT
 
     def moved(self, H: Array, coordinates: Array) -> Array:
-        """The factor `H exp(X / 2)`, where `X` has these coordinates in the basis.
-
-        The exponential has the form of `X`, and keeps `H H'` positive definite.
-        """
-        values, U = np.linalg.eigh(np.tensordot(coordinates, self.basis, 1))
+        """Return the factor `H exp(X / 2)` after a step, where `X` has the given coordinates."""
+        values, U = np.linalg.eigh(np.tensordot(coordinates, self.basis, axes=1))
         return H @ ((U * np.exp(values / 2)[:, None, :]) @ U.mT)
 
 
 def read_channels(value: Matrix, system: System) -> Array:
-    """The `G` of `w = G d`, with independent columns."""
+    """Read the user's matrix `G` of `w = G d`, and require that its columns are independent."""
     G, labels = labelled_matrix("G", value, flat="column")
     G = shaped(G, (system.n, 1))
     require_shape("G", G, (system.n, G.shape[-1]), None, "a row for each state")
     G, _ = arranged("G", G, labels, system.states, None)
     scaled = G
-    for axis in (1, 0) * 10:  # neither a state's unit nor a channel's may decide the rank
+    # Normalise the rows and the columns in turn, so that no choice of units decides the rank.
+    for axis in (1, 0) * 10:
         scaled = scaled / np.maximum(np.linalg.norm(scaled, axis=axis, keepdims=True), TINY)
     if np.linalg.matrix_rank(scaled) < G.shape[1]:
         raise ProblemError("the columns of G must be linearly independent")
@@ -98,7 +107,10 @@ def read_channels(value: Matrix, system: System) -> Array:
 def read_known_noises(
     system: System, given: dict[str, Gaussian | None], forms: dict[str, str]
 ) -> dict[str, Gaussian]:
-    """The noises that are held fixed, by role, in full size and in the system's order."""
+    """Check the noises that the user holds fixed, and return them by role.
+
+    Each comes back in full size, with its entries in the order of the system's names.
+    """
     known: dict[str, Gaussian] = {}
     for role, noise in given.items():
         if noise is None:

@@ -1,6 +1,8 @@
-"""Check that the rows of a log are successive steps.
+"""Check by their time stamps that the rows of a log are successive steps.
 
-A fault of a clock that is certain to be the time refuses the log. Any other gives a warning.
+`require_even_steps` looks for missing stamps, time that runs backwards, holes and repeated rows.
+It accepts *jitter*: stamps that are early or late, by a clock that then catches up again. Where it
+can, its message includes pandas statements that repair the log.
 """
 
 from collections.abc import Hashable, Sequence
@@ -15,11 +17,59 @@ from ..utils.linalg import Array
 from .clocks import Clock
 from .dates import CALENDAR, DAY, HOUR
 
-CATCH_UP = 5  # an early or late stamp is jitter if the clock is back on time within so many rows
+# An early or late stamp is only jitter if the clock is back on time within this many rows.
+CATCH_UP = 5
 
-SAME_PERIOD = 0.1  # two periods are the same if their logarithms differ by less
+# Two periods count as the same sampling rate if their logarithms differ by less than this, which is
+# about 10%. A period that is measured from time stamps is never exact.
+SAME_RATE = 0.1
 
-_TIME_UNITS = np.array([1 / 10**6, 1 / 1000, 1, 60, HOUR, DAY])  # that `dt` may be in, as seconds
+# A system does not state the unit of its `dt`, so any of these is accepted. They are in seconds.
+_TIME_UNITS = np.array([1 / 10**6, 1 / 1000, 1, 60, HOUR, DAY])
+
+
+def require_even_steps(
+    role: str, clock: Clock, dt: float | None, columns: Sequence[Hashable]
+) -> None:
+    """Refuse time stamps that skip or repeat a step, and warn if their period is not `dt`.
+
+    If the clock is only likely to be the time, a fault gives a warning in place of the refusal.
+
+    Args:
+        role: `"inputs"` or `"outputs"`.
+        clock: The time stamps.
+        dt: The system's sampling period, if it has one.
+        columns: The headers of the signal's columns, for the advice in a message.
+    """
+    selection = f"frame[{list(columns)!r}]" if columns else "frame"
+    by_position = f"If the rows are successive steps after all, pass {selection}.to_numpy()"
+    if not clock.certain:
+        subject = f"{role}, if {clock.place} is the time"
+    else:
+        subject = f"{role}, by the time in {clock.place}"
+
+    fault = _fault(clock, dt)
+    if fault:
+        message = with_code(f"{subject}: {fault.text}", fault.code)
+        message += f"\n{by_position}" if fault.code else f". {by_position}"
+        if clock.certain:
+            raise ProblemError(message)
+        warn(message)
+    elif clock.unit and dt and clock.period:
+        mismatch = np.abs(np.log(clock.period / dt / _TIME_UNITS)).min()
+        if mismatch > SAME_RATE:
+            warn(
+                f"{subject}: the rows are {clock.period:.3g} s apart, but the system's dt is "
+                f"{dt:g}, and each row is taken as one step. Sample the system at the log's "
+                f"period. {by_position}"
+            )
+
+
+def with_code(message: str, code: list[str]) -> str:
+    """Append indented pandas statements to a message. They can be run as they stand."""
+    if not code:
+        return message
+    return message + ". In pandas:" + "".join(f"\n    {statement}" for statement in code)
 
 
 class _Fault(NamedTuple):
@@ -29,42 +79,8 @@ class _Fault(NamedTuple):
     code: list[str]
 
 
-def with_code(message: str, code: list[str]) -> str:
-    """The message, followed by indented statements that can be run as they stand."""
-    if not code:
-        return message
-    return message + ". In pandas:" + "".join(f"\n    {statement}" for statement in code)
-
-
-def require_even_steps(
-    role: str, clock: Clock, dt: float | None, columns: Sequence[Hashable]
-) -> None:
-    """Refuse stamps that skip or repeat a step. The signal is in these `columns` of its frame."""
-    selection = f"frame[{list(columns)!r}]" if columns else "frame"
-    by_position = f"If the rows are successive steps after all, pass {selection}.to_numpy()"
-    if not clock.certain:
-        subject = f"{role}, if {clock.place} is the time"
-    else:
-        subject = f"{role}, by the time in {clock.place}"
-
-    if fault := _fault(clock, dt):
-        message = with_code(f"{subject}: {fault.text}", fault.code)
-        message += f"\n{by_position}" if fault.code else f". {by_position}"
-        if clock.certain:
-            raise ProblemError(message)
-        warn(message)
-    elif clock.unit and dt and clock.period:
-        mismatch = np.abs(np.log(clock.period / dt / _TIME_UNITS)).min()
-        if mismatch > SAME_PERIOD:
-            warn(
-                f"{subject}: the rows are {clock.period:.3g} s apart, but the system's dt is "
-                f"{dt:g}, and each row is taken as one step. Sample the system at the log's "
-                f"period. {by_position}"
-            )
-
-
 def _fault(clock: Clock, dt: float | None) -> _Fault | None:
-    """The first fault of the stamps; `None` if they are successive steps."""
+    """Return the first fault of the stamps; `None` if they are successive steps."""
     times = clock.elapsed
     if not clock.complete:
         stamps = f"frame[{clock.columns[-1]!r}]" if clock.columns else "frame.index"
@@ -84,7 +100,7 @@ def _fault(clock: Clock, dt: float | None) -> _Fault | None:
 
 
 def _uneven_steps(clock: Clock, dt: float | None) -> _Fault | None:
-    """The first hole, or row too many, among stamps that never fall."""
+    """Return the first hole or extra row among stamps that never fall; `None` if there is none."""
     times = clock.elapsed
     rows = np.arange(len(times))
     if clock.coarse:  # then only the last row with each stamp is checked
@@ -93,7 +109,8 @@ def _uneven_steps(clock: Clock, dt: float | None) -> _Fault | None:
         return None
     steps = np.diff(times[rows])
     period = float(np.median(steps))
-    if clock.unit and dt and abs(period / dt - 1) < 0.5:  # a median is biased by a clock's ticks
+    # Stamps of limited resolution bias the median step. So prefer `dt`, if it is roughly the same.
+    if clock.unit and dt and abs(period / dt - 1) < 0.5:
         period = dt
     slips = _slips(times[rows] / period)
     if not slips.any():
@@ -116,17 +133,23 @@ def _uneven_steps(clock: Clock, dt: float | None) -> _Fault | None:
 
 
 def _slips(times: Array) -> Array:
-    """For each step: 1 if the clock gains over half a period there for good, -1 if it loses it."""
+    """Mark each step between rows with 1 for a hole, -1 for an extra row, and otherwise 0.
+
+    `times` is in periods, so the lag `times[k] - k` of a perfect clock is constant. Jitter changes
+    the lag briefly, and a hole or an extra row changes it for good. So a step is marked only if all
+    the `CATCH_UP` lags after it differ by over half a period from all the `CATCH_UP` before it.
+    """
     lag = np.pad(times - np.arange(len(times)), CATCH_UP - 1, mode="edge")
     windows = sliding_window_view(lag, CATCH_UP)
-    low, high = windows.min(axis=1), windows.max(axis=1)
+    low = windows.min(axis=1)
+    high = windows.max(axis=1)
     gains = low[CATCH_UP:] - high[:-CATCH_UP] > 0.5
     losses = low[:-CATCH_UP] - high[CATCH_UP:] > 0.5
     return gains.astype(int) - losses
 
 
 def _after(clock: Clock, row: int) -> str:
-    """The place of a step, and a hint if it looks like the start or the end of summer time."""
+    """Describe the step after a row, with a hint if summer time may have begun or ended there."""
     place = f"after row {row}, from {clock.stamps[row]} to {clock.stamps[row + 1]}"
     steps = np.diff(clock.elapsed)
     usual = np.median(steps)
@@ -141,7 +164,7 @@ def _after(clock: Clock, row: int) -> str:
 
 
 def _onto_even_steps(clock: Clock, period: float) -> list[str]:
-    """Statements that give each step the row nearest in time, or an empty row if there is none.
+    """Return pandas statements that give each step its nearest row, or else an empty row.
 
     `resample` would not do: with jitter, it puts two rows into one step and none into the next.
     """

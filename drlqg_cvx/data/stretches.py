@@ -3,51 +3,69 @@
 A *gap* is a run of rows that lack a measurement. It raises the covariance `S` of the prediction
 error, which then settles to its steady state again. So the filter varies with time only in a gap
 and shortly after it. Everywhere else it is the steady-state filter, which needs no loop over time.
+`filter_stretches` divides a log into *stretches* of rows of these two kinds.
 
-Both kinds of stretch have the same methods: the filter forward in time, and backward the two
-recursions of the smoother, `r_t` and `M_t`, which give the likelihood's gradient. The bootstrap
-filters many simulated logs at once, so a signal has the shape `(logs, rows, entries)`.
+With the predictor gain `K`, `F = A - K C` and the innovations' covariance `Sigma`, both kinds of
+stretch run the three recursions from which `missing.py` computes the likelihood and its gradient:
+
+    forward:     z_{t+1} = F_t z_t + drive_t
+    backward:    r_{t-1} = F_t' r_t + drive_t
+    gramians:    M_t = C' Sigma_t^-1 C + F_t' M_{t+1} F_t
+
+The bootstrap filters many simulated logs at once, so a signal has the shape `(logs, rows, .)`.
 """
+
+from __future__ import annotations
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ..thresholds import FILTER_SETTLED
 from ..utils.linalg import Array, inner, matvec
+from .likelihood import SteadyFilter
 from .series import driven, finite_geometric_sum, geometric_sum
 
-# A steady stretch has a fixed cost, which is about that of this many rows of the loop over time.
+# A steady stretch has a fixed overhead of about this many rows of the loop over time. So
+# between two gaps that are closer, it is quicker to stay with the time-varying filter.
 _SHORTEST_STEADY = 32
 
-_SETTLING_STRIDE = 8  # the rows between two tests of whether the filter has settled
+# Whether the filter has settled is tested only once in this many rows, to save time.
+_SETTLING_STRIDE = 8
 
 
-class SteadyState(NamedTuple):
-    """The noise and its steady-state Kalman filter, with one matrix for each log.
+def filter_stretches(
+    A: Array, C: Array, steady: SteadyFilter, seen: Array, settled: float
+) -> list[Stretch]:
+    """Compute the Kalman filter of every row of a log, starting in its steady state.
 
-    Attributes:
-        W: The covariance that the process noise adds to the state.
-        V: The covariance of the measurement noise.
-        S: The covariance of the prediction error.
-        K: The Kalman gain of the predictor, `A S C' Sigma^-1`; not a feedback gain.
-        F: `A - K C`.
-        Sigma: The innovations' covariance, `C S C' + V`.
-        gramian: `sum F'^t C' Sigma^-1 C F^t` over the length of the log.
+    Args:
+        A: The plant's state matrix.
+        C: The plant's output matrix.
+        steady: The steady-state filter.
+        seen: Which outputs were measured, `(rows, outputs)`. All the logs have the same gaps.
+        settled: After a gap, the filter counts as steady again once that changes the log-likelihood
+            by less than this.
     """
+    N = len(seen)
+    incomplete: Array = np.logical_not(seen.all(axis=1))
+    # For each row, the first incomplete row from there on; N if there is none.
+    next_gap = np.minimum.accumulate(np.where(incomplete, np.arange(N), N)[::-1])[::-1]
 
-    W: Array
-    V: Array
-    S: Array
-    K: Array
-    F: Array
-    Sigma: Array
-    gramian: Array
+    stretches: list[Stretch] = []
+    row = 0
+    while row < N:
+        if incomplete[row]:
+            stretches.append(_varying_stretch(A, C, steady, seen, next_gap, row, settled))
+        else:
+            rows = slice(row, int(next_gap[row]))
+            stretches.append(SteadyStretch(rows, steady.K, steady.F, steady.Sigma, steady.inverse))
+        row = stretches[-1].rows.stop
+    return stretches
 
 
 class Gramians(NamedTuple):
-    """What is needed of the recursion `M_t = C' Sigma_t^-1 C + F_t' M_{t+1} F_t` in a stretch.
+    """The results of the recursion `M_t = C' Sigma_t^-1 C + F_t' M_{t+1} F_t` over some rows.
 
     Attributes:
         first: `M_t` at the first row.
@@ -62,7 +80,15 @@ class Gramians(NamedTuple):
 
 @dataclass(frozen=True)
 class SteadyStretch:
-    """Rows that share one filter. Its matrices have the shape `(logs, ., .)`."""
+    """Successive rows that share the steady-state filter.
+
+    Attributes:
+        rows: The rows of the log.
+        K: The predictor gain. Like the other matrices, it has the shape `(logs, ., .)`.
+        F: The dynamics of the prediction error, `A - K C`.
+        Sigma: The innovations' covariance.
+        inverse: The inverse of `Sigma`.
+    """
 
     rows: slice
     K: Array
@@ -76,25 +102,25 @@ class SteadyStretch:
         return self.rows.stop - self.rows.start
 
     def times(self, matrix: Array, signal: Array) -> Array:
-        """One of the stretch's matrices, times the signal in each row."""
+        """Multiply each row of a signal by its matrix, which has the same layout as `K`."""
         return signal @ matrix.mT
 
     def total(self, value: Array) -> Array:
-        """The sum over the rows of a value that is laid out as the stretch's matrices are."""
+        """Sum a quantity over the rows. It has the same leading axes as `K`."""
         return self.length * value
 
     def forward(self, drive: Array, start: Array) -> tuple[Array, Array]:
-        """`z_t` of `z+ = F z + drive` in each row, and the state after the last row."""
+        """Run `z+ = F z + drive`. Return `z` in each row, and `z` after the last row."""
         z = driven(self.F, drive, start)
         return z, matvec(self.F, z[:, -1]) + drive[:, -1]
 
     def backward(self, drive: Array, end: Array) -> tuple[Array, Array]:
-        """`r_t` of `r_{t-1} = F' r_t + drive_t` in each row, and the state before the first."""
+        """Run `r_{t-1} = F' r_t + drive_t`. Return `r` in each row, and before the first."""
         r = driven(self.F.mT, drive[:, ::-1], end)[:, ::-1]
         return r, matvec(self.F.mT, r[:, 0]) + drive[:, 0]
 
     def gramians(self, C: Array, end: Array) -> Gramians:
-        """The `Gramians`, from the value of `M` after the last row."""
+        """Run the recursion of `M` backward, from its value `end` after the last row."""
         # With constant matrices, M is `limit + F'^k (end - limit) F^k` at k rows before the end.
         limit = geometric_sum(self.F.mT, C.T @ self.inverse @ C)
         power = np.linalg.matrix_power(self.F, self.length)
@@ -105,9 +131,16 @@ class SteadyStretch:
 
 @dataclass(frozen=True)
 class VaryingStretch:
-    """Rows that each have a filter of their own. Its matrices have the shape `(rows, logs, ., .)`.
+    """Successive rows that each have a filter of their own.
 
-    `K` and `inverse` are zero in the places of missing outputs, and `Sigma` is the identity there.
+    Attributes:
+        rows: The rows of the log.
+        K: The predictor gains, with a zero column for a missing output. Like the other matrices,
+            they have the shape `(rows, logs, ., .)`.
+        F: The dynamics of the prediction error, `A - K C`.
+        Sigma: The innovations' covariance. A missing output has the row and the column of the
+            identity, so it adds nothing to `log det Sigma`.
+        inverse: The inverse of `Sigma`, but zero in the row and the column of a missing output.
     """
 
     rows: slice
@@ -117,26 +150,26 @@ class VaryingStretch:
     inverse: Array
 
     def times(self, matrix: Array, signal: Array) -> Array:
-        """One of the stretch's matrices, times the signal in each row."""
+        """Multiply each row of a signal by its matrix, which has the same layout as `K`."""
         return np.einsum("tlij,ltj->lti", matrix, signal)
 
     def total(self, value: Array) -> Array:
-        """The sum over the rows of a value that is laid out as the stretch's matrices are."""
+        """Sum a quantity over the rows. It has the same leading axes as `K`."""
         return value.sum(axis=0)
 
     def forward(self, drive: Array, start: Array) -> tuple[Array, Array]:
-        """`z_t` of `z+ = F z + drive` in each row, and the state after the last row."""
+        """Run `z+ = F z + drive`. Return `z` in each row, and `z` after the last row."""
         z = recursion(self.F, drive.swapaxes(0, 1)[..., None], start[..., None])[..., 0]
         return z[:-1].swapaxes(0, 1), z[-1]
 
     def backward(self, drive: Array, end: Array) -> tuple[Array, Array]:
-        """`r_t` of `r_{t-1} = F' r_t + drive_t` in each row, and the state before the first."""
+        """Run `r_{t-1} = F' r_t + drive_t`. Return `r` in each row, and before the first."""
         last_first = drive.swapaxes(0, 1)[::-1, ..., None]
         r = recursion(self.F.mT[::-1], last_first, end[..., None])[::-1, ..., 0]
         return r[1:].swapaxes(0, 1), r[0]
 
     def gramians(self, C: Array, end: Array) -> Gramians:
-        """The `Gramians`, from the value of `M` after the last row."""
+        """Run the recursion of `M` backward, from its value `end` after the last row."""
         M = np.concatenate([C.T @ self.inverse @ C, end[None]])
         for t in reversed(range(len(self.F))):
             M[t] += self.F[t].mT @ M[t + 1] @ self.F[t]
@@ -147,7 +180,7 @@ Stretch = SteadyStretch | VaryingStretch
 
 
 def recursion(F: Array, drive: Array, start: Array) -> Array:
-    """`z_0 .. z_N` of `z+ = F_t z + drive_t` from `z_0 = start`. Time is the first axis."""
+    """Return the states `z_0 .. z_N` of `z_{t+1} = F_t z_t + drive_t`, with time first."""
     z = np.empty((len(drive) + 1, *drive.shape[1:]))
     z[0] = start
     for t in range(len(drive)):
@@ -155,52 +188,29 @@ def recursion(F: Array, drive: Array, start: Array) -> Array:
     return z
 
 
-def filter_stretches(
-    A: Array, C: Array, steady: SteadyState, seen: Array, settled: float = FILTER_SETTLED
-) -> list[Stretch]:
-    """The filter of every row, which starts in its steady state.
-
-    `seen` is `(rows, outputs)`, and says what was measured in all the logs. After a gap, the filter
-    counts as steady again once that changes the log-likelihood by less than `settled`.
-    """
-    N = len(seen)
-    incomplete: Array = np.logical_not(seen.all(axis=1))
-    # For each row, the first incomplete row from there on; N if there is none.
-    next_gap = np.minimum.accumulate(np.where(incomplete, np.arange(N), N)[::-1])[::-1]
-    inverse = np.linalg.inv(steady.Sigma)
-
-    stretches: list[Stretch] = []
-    row = 0
-    while row < N:
-        stretch: Stretch
-        if incomplete[row]:
-            stretch = _varying_stretch(A, C, steady, seen, next_gap, row, settled)
-        else:
-            rows = slice(row, int(next_gap[row]))
-            stretch = SteadyStretch(rows, steady.K, steady.F, steady.Sigma, inverse)
-        stretches.append(stretch)
-        row = stretch.rows.stop
-    return stretches
-
-
 def _varying_stretch(
     A: Array,
     C: Array,
-    steady: SteadyState,
+    steady: SteadyFilter,
     seen: Array,
     next_gap: Array,
     start: int,
     settled: float,
 ) -> VaryingStretch:
-    """The time-varying filter from the gap at row `start`, until it is steady again."""
+    """Run the time-varying filter from the gap at row `start`, until it is steady again.
+
+    `next_gap` gives, for each row, the first incomplete row from there on.
+    """
     W, V, S = steady.W, steady.V, steady.S
     identity = np.eye(len(C))
     steps = []
-    row, stop = start, len(seen)
+    row = start
+    stop = len(seen)
     while row < stop:
         # The row before is incomplete, and this one is complete.
         gap_has_ended = row > start and next_gap[row - 1] < row < next_gap[row]
         if gap_has_ended:
+            # Stop only if that leaves a worthwhile steady stretch before the next gap.
             room = next_gap[row] - row - _SHORTEST_STEADY
             settling = _rows_to_settle(steady, S, room, settled)
             if settling is not None:
@@ -219,15 +229,15 @@ def _varying_stretch(
     return VaryingStretch(slice(start, stop), *map(np.array, zip(*steps, strict=True)))
 
 
-def _rows_to_settle(steady: SteadyState, S: Array, most: int, settled: float) -> int | None:
-    """After how many complete rows the filter is steady again; `None` if more than `most`.
+def _rows_to_settle(steady: SteadyFilter, S: Array, most: int, settled: float) -> int | None:
+    """Count the complete rows until the filter is steady again; `None` if more than `most`.
 
     The Kalman filter is optimal, so its error is at most that under the steady gain. After `k`
     rows, its covariance therefore exceeds the steady one by at most `F^k (S - steady.S) F'^k`.
     The inner product of that excess with the Gramian bounds what it adds to `log det Sigma` in all
     later rows together. That number has no units, and the filter is steady once it is negligible.
     """
-    if most < _SETTLING_STRIDE:
+    if most < _SETTLING_STRIDE:  # spares the matrix power, where gaps are frequent
         return None
     excess = S - steady.S
     stride = np.linalg.matrix_power(steady.F, _SETTLING_STRIDE)

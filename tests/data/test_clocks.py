@@ -252,7 +252,8 @@ BERLIN = TIMES.tz_localize("Europe/Berlin")
     ],
 )
 def test_one_clock_may_be_written_in_two_ways(of_inputs, of_outputs):
-    read_log(LAG, LOG.u.set_axis(of_inputs), LOG.y.set_axis(of_outputs))
+    u, y = read_log(LAG, LOG.u.set_axis(of_inputs), LOG.y.set_axis(of_outputs))
+    assert np.array_equal(np.hstack([u, y]), LOG)
 
 
 def test_equal_readings_in_two_zones_are_different_times():

@@ -55,8 +55,8 @@ def test_only_the_rows_after_a_gap_go_through_the_loop_over_time():
     u, y = open_loop_log(LAG, 1, 1, 2000)
     y[[500, 1500]] = np.nan
     model = guess_for(LAG, y, u).model
-    steady = model._steady_state(np.ones((1, 1, 1)), np.ones((1, 1, 1)), model.K0[None])
-    stretches = filter_stretches(LAG.A, LAG.C, steady, model.seen)
+    steady = model.steady_filter(np.ones((1, 1, 1)), np.ones((1, 1, 1)), model.K0[None], len(y))
+    stretches = filter_stretches(LAG.A, LAG.C, steady, model.seen, model.settled)
     varying = [x.rows for x in stretches if isinstance(x, VaryingStretch)]
     assert [rows.start for rows in varying] == [500, 1500]
     assert all(rows.stop - rows.start < 30 for rows in varying)
