@@ -1,4 +1,13 @@
-"""`prove`: what can be proved, at which precision, and the result."""
+"""`prove`, and the `Proof` that it returns.
+
+The statement that is proved is
+
+    proof.lower <= value of the game <= worst-case cost of the stored controller <= proof.upper
+
+`bounds.py` has the argument, which gives a ball around each of the two bounds. This file does the
+rest. It refuses every problem that the argument does not cover, repeats the computation at higher
+precisions, and rounds the two balls outward to floats.
+"""
 
 from __future__ import annotations
 
@@ -24,69 +33,44 @@ from ...utils.types import Record
 from ..certify import Certificate
 from ..running import running_checks
 
-# More bits are of no use once the ends of a proof move by less.
+# The numbers of bits to try, in turn. Every attempt is rigorous; more bits only tighten the bounds.
+PRECISIONS = 128, 256, 512, 1024, 2048, 4096
+
+# The attempts stop once doubling the bits moves neither bound by more than this relative amount.
+# The bounds are returned as floats, so further bits could improve only their last three digits.
 PROOF_SETTLED = 1e-13
 
-
-PRECISIONS = 128, 256, 512, 1024, 2048, 4096
-"""The bits of each attempt. Any attempt is rigorous; more bits only tighten it."""
-
-_PRECISION = threading.Lock()
-"""python-flint has one precision for the whole process, so proofs in several threads take turns."""
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Proof(Report):
-    """A bracket `lower <= value of the game <= upper` that holds in spite of rounding.
-
-    Attributes:
-        lower: At most the optimal cost against a noise that is proved to lie in the sets.
-        upper: At least the worst-case cost of the controller, exactly as it is stored.
-        precision: The bits of the ball arithmetic.
-        notes: Empty, unless rounding had left a nominal covariance indefinite, so that no
-            distribution has it. Each note then says which neighbour the proof is about.
-    """
-
-    lower: float
-    upper: float
-    precision: int
-    notes: tuple[str, ...]
-
-    @property
-    def gap(self) -> float:
-        """`(upper - lower) / upper`."""
-        return relative_gap(self.lower, self.upper)
-
-    def to_dict(self) -> Record:
-        """The fields under their own names, and `gap`."""
-        return {**vars(self), "gap": self.gap, "notes": list(self.notes)}
-
-    def _tables(self) -> list[Table]:
-        rows = [
-            ("lower", lower_figure(self.lower, 15), "no controller can guarantee less"),
-            ("upper", upper_figure(self.upper, 15), "the stored controller guarantees it"),
-            ("gap", figure(self.gap, 2), ""),
-        ]
-        return [Table(f"Proof (ball arithmetic, {self.precision} bits)", rows, notes=self.notes)]
+# python-flint has one precision for the whole process, so proofs in several threads take turns.
+_PRECISION_LOCK = threading.Lock()
 
 
 @quiet
 def prove(solution: Solution | Certificate, *, progress: bool = False) -> Proof:
-    """Enclose the value of the game, with every rounding error accounted for.
+    """Prove a lower and an upper bound on the value of the game, in spite of rounding errors.
 
-    Each stored float is taken as the exact number that it is. The solution's own bounds and
-    multipliers are not used, and its noise is only a hint. This needs the `prove` extra.
+    Each stored float is taken as the exact number that it is, and both bounds are computed again
+    in ball arithmetic, a form of interval arithmetic. The solution's own bounds and multipliers
+    are not used, and its noise is only a hint. This needs the `prove` extra.
 
     Args:
-        solution: Of a finite-horizon problem with `KLBall`, `WassersteinBall` or `Gaussian`
-            noise. It need not have converged, and its controller may be any linear one.
+        solution: The solution of a finite-horizon problem with `KLBall`, `WassersteinBall` or
+            `Gaussian` noise. It need not have converged, and its controller may be any linear one.
         progress: Whether to show a progress bar.
 
     Raises:
-        ProblemError: It names what cannot be proved. Also where the controller's gains contradict
-            its matrices, since an export or a filter would then run another controller.
+        ProblemError: If the problem is not supported, or a step of the proof fails; the message
+            says which. Also if the controller's gains contradict its matrices, since an export or
+            a filter would then run another controller than the one that the proof is about.
+
+    Examples:
+        >>> import drlqg_cvx as dr
+        >>> solution = dr.solve(dr.load_problem("example1").replace(horizon=5))
+        >>> proof = dr.prove(solution)
+        >>> print(f"{proof.lower:.7f} {proof.upper:.7f}")
+        0.4053631 0.4053631
     """
-    solution = solution.solution if isinstance(solution, Certificate) else solution
+    if isinstance(solution, Certificate):
+        solution = solution.solution
     require_type("solution", solution, Solution, "pass the result of solve or load_solution")
     problem = solution.problem
     _require_supported(problem)
@@ -97,29 +81,73 @@ def prove(solution: Solution | Certificate, *, progress: bool = False) -> Proof:
     hints, _ = moments_of(problem, as_noise(problem, solution.noise))
 
     import_extra("flint", "prove")
-    with _PRECISION:
+    with _PRECISION_LOCK:
         return _prove(problem, policy, hints, progress)
 
 
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Proof(Report):
+    """Two bounds `lower <= value of the game <= upper` that hold in spite of rounding.
+
+    Attributes:
+        lower: A number that is at most the cost of every controller, against a noise that is
+            proved to lie in the sets.
+        upper: A number that is at least the worst-case cost of the controller, exactly as it is
+            stored.
+        precision: The number of bits that the ball arithmetic used.
+        notes: Empty, unless rounding had left a nominal covariance indefinite, so that no
+            distribution has it. Each note then says which nearby matrix the proof is about.
+    """
+
+    lower: float
+    upper: float
+    precision: int
+    notes: tuple[str, ...]
+
+    @property
+    def gap(self) -> float:
+        """The relative gap between the bounds, `(upper - lower) / upper`."""
+        return relative_gap(self.lower, self.upper)
+
+    def to_dict(self) -> Record:
+        """Return the fields under their own names, and `gap`."""
+        return {**vars(self), "gap": self.gap, "notes": list(self.notes)}
+
+    def _tables(self) -> list[Table]:
+        # The printed digits are rounded outward, so that they are bounds too.
+        rows = [
+            ("lower", lower_figure(self.lower, 15), "no controller can guarantee less"),
+            ("upper", upper_figure(self.upper, 15), "the stored controller guarantees it"),
+            ("gap", figure(self.gap, 2), ""),
+        ]
+        return [Table(f"Proof (ball arithmetic, {self.precision} bits)", rows, notes=self.notes)]
+
+
 def _prove(problem: Problem, policy: Realisation, hints: Blocks[Array], progress: bool) -> Proof:
-    """Double the precision until the ends stop moving."""
+    """Compute both bounds, and double the precision until they stop moving."""
+    # python-flint is optional, so it and the modules that need it are imported only here.
     import flint
 
-    from . import balls, bounds, sets  # these import flint
+    from . import balls, bounds, sets
 
-    proof, obstacle = None, ""
+    proof = None
+    obstacle = ""
     for bits in PRECISIONS:
+        # There are three passes over the steps: Riccati, Kalman, and the closed loop.
         bar = progress_bar(progress, f"proving with {bits} bits", 3 * problem.steps)
         try:
             with bar as advance, flint.ctx.workprec(bits):
                 exact, notes = sets.exact_sets(problem)
                 lower = balls.float_below(bounds.lower_bound(problem, exact, hints, advance))
+                # Rounding the negative down rounds the bound itself up.
                 upper = -balls.float_below(-bounds.upper_bound(problem, exact, policy, advance))
         except balls.Undecided as error:
             obstacle = str(error)
             continue
-        previous, proof = proof, Proof(lower=lower, upper=upper + 0.0, precision=bits, notes=notes)
-        if previous is not None and _settled(previous, proof):
+        previous = proof
+        # Adding zero turns a negative zero, which would print with its sign, into zero.
+        proof = Proof(lower=lower, upper=upper + 0.0, precision=bits, notes=notes)
+        if previous and _settled(previous.lower, lower) and _settled(previous.upper, upper):
             break
     if proof is None:
         raise ProblemError(f"cannot prove this bracket, even with {bits} bits: {obstacle}")
@@ -129,11 +157,12 @@ def _prove(problem: Problem, policy: Realisation, hints: Blocks[Array], progress
 
 
 def _require_supported(problem: Problem) -> None:
+    """Refuse a problem that the arguments in `bounds.py` and `sets.py` do not cover."""
     refuse(problem, "prove", LIMIT, SERVO, JOINT, REGRET, remedy="use certify or verify")
     if problem.stationary:
         raise ProblemError("prove does not support an infinite horizon; certify and verify do")
     for role in ROLES:
-        # A subclass may be another set, about which nothing is known here.
+        # Compare the exact class: a subclass may describe another set than its parent does.
         kind = type(getattr(problem, role))
         if kind not in (KLBall, WassersteinBall, Gaussian):
             raise ProblemError(
@@ -142,7 +171,6 @@ def _require_supported(problem: Problem) -> None:
             )
 
 
-def _settled(before: Proof, after: Proof) -> bool:
-    """Whether doubling the precision changed next to nothing."""
-    pairs = (before.lower, after.lower), (before.upper, after.upper)
-    return all(math.isfinite(x) and math.isclose(x, y, rel_tol=PROOF_SETTLED) for x, y in pairs)
+def _settled(before: float, after: float) -> bool:
+    """Tell whether a bound is finite, and hardly moved when the precision was doubled."""
+    return math.isfinite(before) and math.isclose(before, after, rel_tol=PROOF_SETTLED)
