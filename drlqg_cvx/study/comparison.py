@@ -1,4 +1,9 @@
-"""`compare`: several controllers on common random numbers, as one table."""
+"""`compare`: the costs, margins and simulated runs of several controllers, in one table.
+
+All controllers are simulated on the same random numbers ("common random numbers"). Most of the
+variation from run to run then cancels in the difference of two costs, so far fewer runs are needed
+to tell which controller is better.
+"""
 
 from __future__ import annotations
 
@@ -24,9 +29,77 @@ from .sampling import Sampler
 from .simulation import TAIL, Simulation, caveats, deviation, setting, simulate_together
 
 
+@quiet
+def compare(
+    problem: Problem,
+    controllers: Mapping[str, ControllerLike],
+    runs: int = 1000,
+    seed: Seed = None,
+    noise: Noise | Sampler | str | None = None,
+    system: SystemLike | None = None,
+    *,
+    steps: int | None = None,
+    warmup: int | None = None,
+    trajectories: bool = False,
+) -> Comparison:
+    """Compare controllers by their nominal cost, worst-case cost, margins and simulated runs.
+
+    Every controller is simulated on the same random numbers.
+
+    Args:
+        problem: The plant, the cost and the ambiguity sets.
+        controllers: A name for each controller, such as `{"LQG": lqg(problem), "DR": solution}`.
+        runs: The number of runs of each controller.
+        seed: The seed of the random numbers.
+        noise: The noise of the runs, in any form that `simulate` takes. With `"worst"`, each
+            controller meets its own worst-case noise, made from the same standard normal numbers.
+        system: Another plant for the runs. The exact costs and the margins are still those on the
+            problem's plant.
+        steps: On an infinite horizon, the number of steps over which a run's cost is averaged.
+        warmup: On an infinite horizon, the number of earlier steps, which are not counted.
+        trajectories: Whether to keep the states, inputs and outputs of every run.
+
+    Examples:
+        >>> import drlqg_cvx as dr
+        >>> problem = dr.load_problem("example1")
+        >>> controllers = {"LQG": dr.lqg(problem), "robust": dr.solve(problem)}
+        >>> comparison = dr.compare(problem, controllers, seed=0, noise="worst")
+        >>> mean, error = comparison.difference("robust", baseline="LQG")
+        >>> print(f"{mean:.3f} +- {error:.3f}")
+        -0.081 +- 0.008
+    """
+    require_type("problem", problem, Problem)
+    named = isinstance(controllers, Mapping) and all(isinstance(x, str) for x in controllers)
+    if not (named and controllers):
+        raise ProblemError(
+            "controllers must be a dictionary from names to controllers, with at least one "
+            'entry, such as {"LQG": lqg(problem), "DR-LQG": solution}'
+        )
+    # Refuse impossible sizes now, before the worst cases take their time.
+    run_sizes(problem, runs, steps, warmup)
+
+    nominal = {}
+    worst = {}
+    loops = {}
+    for name, controller in controllers.items():
+        with located(f"controller {name!r}"):
+            nominal[name] = expected_cost(problem, controller)
+            worst[name] = worst_case(problem, controller)
+            # A filter closes no loop around the plant, so it has no margins.
+            if time_invariant(problem, controller) and not has(problem, FILTER):
+                loops[name] = margins(problem, controller)
+
+    # On another plant the worst-case noise is another one, which the simulation must find itself.
+    known_worst = worst if system is None else None
+    simulations = simulate_together(
+        problem, controllers, runs, seed, noise, system, steps, warmup, trajectories, known_worst
+    )
+    return Comparison(nominal=nominal, worst=worst, simulations=simulations, margins=loops)
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Comparison(Report):
-    """Controllers side by side. `comparison[name]` is that controller's `Simulation`.
+    """The result of `compare`. `comparison[name]` is the `Simulation` of that controller.
 
     Attributes:
         nominal: Each controller's exact mean cost on the problem's plant and nominal noise.
@@ -47,106 +120,83 @@ class Comparison(Report):
         return iter(self.simulations)
 
     def difference(self, name: str, baseline: str | None = None) -> tuple[float, float]:
-        """The mean of `name`'s cost less `baseline`'s, run by run, and its standard error.
+        """Return the mean cost of `name` minus that of `baseline`, and its standard error.
 
-        The shared noise cancels, so this is far sharper than two separate means. The baseline
-        is the first controller by default.
+        The difference is taken run by run. The shared noise then cancels, so the error is far
+        smaller than that of two separate means. The baseline is the first controller by default.
         """
-        ours, theirs = self[name], self[next(iter(self)) if baseline is None else baseline]
-        if math.inf in (ours.mean, theirs.mean):
-            return ours.mean - theirs.mean, math.nan
-        return ours.mean - theirs.mean, deviation(ours.costs - theirs.costs) / math.sqrt(ours.runs)
+        ours = self[name]
+        theirs = self[next(iter(self)) if baseline is None else baseline]
+        difference = ours.mean - theirs.mean
+        if math.inf in (ours.mean, theirs.mean):  # an unstable loop
+            return difference, math.nan
+        return difference, deviation(ours.costs - theirs.costs) / math.sqrt(ours.runs)
 
     def to_dict(self) -> dict[str, Record]:
-        """For each name: `nominal`, `worst_case`, `verified`, any margins, and the runs' fields."""
-        return {name: self._exact(name) | self[name].to_dict() for name in self}
+        """Return a dictionary with one record for each controller.
 
-    def _exact(self, name: str) -> Record:
-        nominal, worst = self.nominal[name], self.worst[name]
-        exact = {"nominal": nominal, "worst_case": worst.value, "verified": worst.verified}
-        exact |= limit_fields(worst.limits)
-        return exact | ({"margins": x._asdict()} if (x := self.margins.get(name)) else {})
-
-    def _row(self, name: str) -> tuple[str, ...]:
-        exact = figure(self.nominal[name], 5), upper_figure(self.worst[name].value, 5)
-        runs = self[name]
-        spread = (figure(x, 4) for x in (runs.std, runs.quantile(0.95), runs.cvar()))
-        return name, *exact, _with_error(runs.mean, runs.standard_error), *spread
+        A record contains `nominal`, `worst_case`, `verified`, any limits and margins, and the
+        fields of `Simulation.to_dict`.
+        """
+        records = {}
+        for name, runs in self.simulations.items():
+            worst = self.worst[name]
+            record: Record = {
+                "nominal": self.nominal[name],
+                "worst_case": worst.value,
+                "verified": worst.verified,
+                **limit_fields(worst.limits),
+            }
+            if name in self.margins:
+                record["margins"] = self.margins[name]._asdict()
+            records[name] = record | runs.to_dict()
+        return records
 
     def _tables(self) -> list[Table]:
-        (first, *others), rows = self, list(map(self._row, self))
-        header = "", "nominal", "worst case", "simulated mean", "deviation", "95% quantile"
+        first, *others = self
         notes = [
-            f"{name} less {first}, run by run: {_with_error(*self.difference(name))}"
+            f"{name} minus {first}, run by run: {_with_error(*self.difference(name))}"
             for name in others
             if math.inf not in (self[name].mean, self[first].mean)
         ]
-        for name in self:
-            notes += [f"{name}: {caveat}" for caveat in caveats(self[name])]
-            limits = limit_rows(self.worst[name].limits)
-            notes += [f"{name}: {what} {value} {verdict}." for what, value, verdict in limits]
-            if not self.worst[name].verified:
-                notes.append(f"{name}: The worst case is not verified: {self.worst[name].reason}.")
-        title = f"Comparison ({setting(self[first])})"
-        return [Table(title, rows, (*header, f"CVaR {TAIL:.0%}"), notes), *self._margins()]
+        rows = []
+        for name, runs in self.simulations.items():
+            worst = self.worst[name]
+            rows.append(
+                (
+                    name,
+                    figure(self.nominal[name], 5),
+                    upper_figure(worst.value, 5),
+                    _with_error(runs.mean, runs.standard_error),
+                    *(figure(x, 4) for x in (runs.std, runs.quantile(0.95), runs.cvar())),
+                )
+            )
+            remarks = caveats(runs) + [" ".join(row) + "." for row in limit_rows(worst.limits)]
+            if not worst.verified:
+                remarks.append(f"The worst case is not verified: {worst.reason}.")
+            notes += [f"{name}: {remark}" for remark in remarks]
 
-    def _margins(self) -> list[Table]:
-        rows = [(name, *_margin_cells(x)) for name, x in self.margins.items()]
-        header = "", "stable for gains", "phase margin"
-        return [Table("Margins, at one input at a time", rows, header)] if rows else []
+        tail = f"CVaR {TAIL:.0%}"
+        header = "", "nominal", "worst case", "simulated mean", "deviation", "95% quantile", tail
+        tables = [Table(f"Comparison ({setting(self[first])})", rows, header, notes)]
+        if self.margins:
+            tables.append(_margins_table(self.margins))
+        return tables
 
 
-def _margin_cells(found: Margins) -> tuple[str, str]:
-    least, greatest, phase = found
-    if not phase:
-        return "unstable", "-"
-    return f"{figure(round(least, 6), 4)} to {figure(greatest, 4)}", f"{figure(phase, 3)} degrees"
+def _margins_table(loops: Mapping[str, Margins]) -> Table:
+    """Tabulate the range of stable gains and the phase margin of each loop."""
+    rows = []
+    for name, loop in loops.items():
+        if loop.phase:
+            # Rounding shows a least gain that is zero but for rounding errors as 0.
+            gains = f"{figure(round(loop.least_gain, 6), 4)} to {figure(loop.greatest_gain, 4)}"
+            rows.append((name, gains, f"{figure(loop.phase, 3)} degrees"))
+        else:
+            rows.append((name, "unstable", "-"))
+    return Table("Margins, at one input at a time", rows, ("", "stable for gains", "phase margin"))
 
 
 def _with_error(value: float, error: float) -> str:
+    """Format an estimate, with its standard error if that is finite."""
     return figure(value, 4) + (f" +- {figure(error, 2)}" if math.isfinite(error) else "")
-
-
-@quiet
-def compare(
-    problem: Problem,
-    controllers: Mapping[str, ControllerLike],
-    runs: int = 1000,
-    seed: Seed = None,
-    noise: Noise | Sampler | str | None = None,
-    system: SystemLike | None = None,
-    *,
-    steps: int | None = None,
-    warmup: int | None = None,
-    trajectories: bool = False,
-) -> Comparison:
-    """Each controller's nominal cost, worst case, margins, and runs on common random numbers.
-
-    The arguments are those of `simulate`, with these differences.
-
-    Args:
-        controllers: A name for each controller, such as `{"LQG": lqg(problem), "DR": solution}`.
-        noise: With `"worst"`, each controller meets its own worst noise, made from the same
-            standard normal numbers.
-        system: Another plant for the runs. All else stays the problem's.
-    """
-    require_type("problem", problem, Problem)
-    named = isinstance(controllers, Mapping) and all(isinstance(x, str) for x in controllers)
-    if not (named and controllers):
-        raise ProblemError(
-            "controllers must be a dictionary from names to controllers, with at least one "
-            'entry, such as {"LQG": lqg(problem), "DR-LQG": solution}'
-        )
-    run_sizes(problem, runs, steps, warmup)  # refuse these before the worst cases take their time
-    nominal, worst, loops = {}, {}, {}
-    for name, controller in controllers.items():
-        with located(f"controller {name!r}"):
-            nominal[name] = expected_cost(problem, controller)
-            worst[name] = worst_case(problem, controller)
-            if time_invariant(problem, controller) and not has(problem, FILTER):
-                loops[name] = margins(problem, controller)
-
-    arguments = runs, seed, noise, system, steps, warmup, trajectories
-    known = worst if system is None else None
-    simulations = simulate_together(problem, controllers, *arguments, known)
-    return Comparison(nominal=nominal, worst=worst, simulations=simulations, margins=loops)

@@ -1,10 +1,18 @@
 """The gain and phase margins of a time-invariant loop, at the plant's inputs.
 
-With the loop broken at one input and closed at the others, let `L` be the loop's transfer function
-and `T = L / (1 + L)`. A factor `k` on that input puts a pole on the unit circle where
-`k = 1 - 1 / T`. So the gain margins lie at the frequencies where `k` is real, `Im T = 0`, and the
-phase margin where `|k| = 1`, which is `Re T = 1 / 2`. These crossings are found on the frequency
-response, since the polynomials of a fast-sampled loop lose their digits.
+Break the loop at one input, and keep it closed at the others. Let `L(z)` be the loop transfer
+function there, and `T = L / (1 + L)` the complementary sensitivity. If that input is multiplied by
+a factor `k`, the loop has a pole at `z` where `1 + k L(z) = 0`, which is where
+
+    k = 1 - 1 / T(z)
+
+A stable loop can become unstable only as a pole crosses the unit circle, `z = exp(i angle)`. So:
+
+- the gain margins are values of `k` at the angles where it is real, which is where `Im T = 0`;
+- the phase margin is an argument of `k` where `|k| = 1`, which is where `Re T = 1 / 2`.
+
+These angles are found by bisection on the frequency response. They are also roots of polynomials,
+but the coefficients of those lose their digits when a loop is sampled fast.
 """
 
 import math
@@ -20,23 +28,27 @@ from ..model.problem import Problem
 from ..model.servo import ServoProblem
 from ..utils.linalg import Array, spectral_radius
 
-# Of its frequency: nearer to an undamped pole, a spline rings.
+# The grid of frequencies approaches a resonance no closer than this share of its frequency. The
+# grid is geometric in that distance, so an undamped pole would need endlessly many points.
 NARROWEST_RESONANCE = 1e-6
 
+# The number of frequencies in each decade of the grid. A resonance that is too narrow for this
+# spacing gets extra frequencies of its own.
+POINTS_PER_DECADE = 100
 
-_PER_DECADE = 100  # frequencies; a pole whose peak they would miss gets more of its own
-_BISECTIONS = 50  # these narrow an interval of the grid down to rounding
+# Halving an interval of the grid this often narrows it to the rounding of a float.
+BISECTIONS = 50
 
 
 class Margins(NamedTuple):
-    """What a loop tolerates at any one input of the plant, while the others are as modelled.
+    """The gain and phase margins of a loop, at any one input while the others are as modelled.
 
     An unstable loop has `(1, 1, 0)`. The gains are factors, not decibels.
 
     Attributes:
         least_gain: The loop is stable if that input is multiplied by a constant between this
             number, which is at least 0, and `greatest_gain`.
-        greatest_gain: It may be infinite.
+        greatest_gain: The upper limit of that range of stable gains. It may be infinite.
         phase: The shift of phase, in degrees, below which the loop is stable; infinite if the
             loop's gain is nowhere 1.
     """
@@ -46,14 +58,8 @@ class Margins(NamedTuple):
     phase: float
 
 
-def time_invariant(problem: Problem, controller: ControllerLike) -> bool:
-    """Whether neither the plant nor the controller changes with time."""
-    constant = all((X[0] == X).all() for X in problem.stages[:3])
-    return constant and as_controller(controller, problem.system.p).horizon == math.inf
-
-
 def margins(problem: Problem, controller: ControllerLike) -> Margins:
-    """The margins on the problem's plant, for a loop that passes `time_invariant`."""
+    """Compute the margins on the problem's plant, for a loop that passes `time_invariant`."""
     if isinstance(problem, ServoProblem):
         # A servo's state includes the bias, whose pole at 1 belongs to the disturbance: no
         # feedback moves it, and it is no part of the loop.
@@ -62,48 +68,64 @@ def margins(problem: Problem, controller: ControllerLike) -> Margins:
     B = problem.stages.B[0]
     if not spectral_radius(loop.A[0]) < 1:
         return Margins(1.0, 1.0, 0.0)
-    # The closed loop from a signal that is added to the plant's input, to the controller's output
-    # `u`. In balanced Schur coordinates, each frequency costs only a back substitution.
-    balanced, (unit, _) = scipy.linalg.matrix_balance(loop.A[0], permute=False, separate=True)
+
+    # Balancing rescales the states, which makes the Schur form accurate in any units. The Schur
+    # form `A` is triangular, so the response at each frequency costs only a back substitution.
+    balanced, (scales, _) = scipy.linalg.matrix_balance(loop.A[0], permute=False, separate=True)
     A, U = scipy.linalg.schur(balanced, output="complex")
+    # In these coordinates, (A, B, C) is the closed loop from a signal that is added to the plant's
+    # input, to the controller's output.
     plant = slice(len(B))  # the plant's states come first
-    B = U[plant].conj().T @ (B / unit[plant, None])
-    C = loop.C[0] * unit @ U
-    each = [_at_one_input(A, b, c) for b, c in zip(B.T, C, strict=True)]
-    least, greatest, phase = zip(*each, strict=True)
-    return Margins(max(least), min(greatest), min(phase))
+    B = U[plant].conj().T @ (B / scales[plant, None])
+    C = loop.C[0] * scales @ U
+
+    each_input = [_margins_at_input(A, b, c) for b, c in zip(B.T, C, strict=True)]
+    least_gains, greatest_gains, phases = zip(*each_input, strict=True)
+    return Margins(max(least_gains), min(greatest_gains), min(phases))
 
 
-def _at_one_input(A: Array, b: Array, c: Array) -> Margins:
-    """For the stable loop `T = -c (z I - A)^-1 b`, with a triangular `A`."""
+def time_invariant(problem: Problem, controller: ControllerLike) -> bool:
+    """Tell whether neither the plant nor the controller changes with time."""
+    stages = problem.stages
+    constant_plant = all((X[0] == X).all() for X in (stages.A, stages.B, stages.C))
+    return constant_plant and as_controller(controller, problem.system.p).horizon == math.inf
+
+
+def _margins_at_input(A: Array, b: Array, c: Array) -> Margins:
+    """Compute the margins of the stable loop `T(z) = -c (z I - A)^-1 b`, for a triangular `A`."""
 
     def T(angles: Array) -> Array:
-        z, x = np.exp(1j * angles), np.zeros((len(A), len(angles)), complex)
+        # Solve (z I - A) x = b by back substitution, for all frequencies at once.
+        z = np.exp(1j * angles)
+        x = np.zeros((len(A), len(angles)), complex)
         for i in reversed(range(len(A))):
             x[i] = (b[i] + A[i, i + 1 :] @ x[i + 1 :]) / (z - A[i, i])
         return -c @ x
 
-    angles = _angles(A.diagonal(), np.linalg.eigvals(A - np.outer(b, c)))
-    if not T(angles).any():
+    # Taking this input's feedback `b c` out of the closed loop leaves the poles of `L`.
+    angles = _frequency_grid(A.diagonal(), np.linalg.eigvals(A - np.outer(b, c)))
+    if not T(angles).any():  # nothing is fed back through this input
         return Margins(0.0, math.inf, math.inf)
     phase_crossovers = _zero_crossings(lambda at: T(at).imag, angles)
     gain_crossovers = _zero_crossings(lambda at: T(at).real - 1 / 2, angles)
-    # The response is also real at both ends of the range of frequencies.
+    # The response is also real at the angles 0 and pi, which the grid leaves out.
     gains = (1 - 1 / T(np.append(phase_crossovers, [0.0, math.pi]))).real
     shifts = np.angle(1 - 1 / T(gain_crossovers), deg=True)
+    # The loop is stable at k = 1, so the critical factors nearest to 1 limit the stable range.
     return Margins(
-        float(gains[gains < 1].max(initial=0.0)),
-        float(gains[gains > 1].min(initial=math.inf)),
-        float(np.abs(shifts).min(initial=math.inf)),
+        least_gain=float(gains[gains < 1].max(initial=0.0)),
+        greatest_gain=float(gains[gains > 1].min(initial=math.inf)),
+        phase=float(np.abs(shifts).min(initial=math.inf)),
     )
 
 
 def _zero_crossings(function: Callable[[Array], Array], grid: Array) -> Array:
-    """A zero in each interval of the grid over which the function changes sign, by bisection."""
+    """Find, by bisection, a zero in each interval of the grid where the function changes sign."""
     positive = function(grid) > 0
     changes = np.flatnonzero(positive[:-1] != positive[1:])
-    low, high = grid[changes], grid[changes + 1]
-    for _ in range(_BISECTIONS):
+    low = grid[changes]
+    high = grid[changes + 1]
+    for _ in range(BISECTIONS):
         middle = (low + high) / 2
         same_sign_as_low = (function(middle) > 0) == positive[changes]
         low = np.where(same_sign_as_low, middle, low)
@@ -111,18 +133,24 @@ def _zero_crossings(function: Callable[[Array], Array], grid: Array) -> Array:
     return (low + high) / 2
 
 
-def _angles(closed: Array, opened: Array) -> Array:
-    """Frequencies in radians per sample, which resolve these poles of `T` and of `L`."""
-    # Two decades below the nearest that a pole comes to +1 or to -1.
-    slowest = min(np.abs(1 - closed**2).min(), 1.0) / 100
-    rising = np.geomspace(slowest, math.pi, int(_PER_DECADE * math.log10(math.pi / slowest)))
-    angles = [rising, math.pi - rising]  # a loop may alternate as slowly as it may drift
-    for pole in np.append(closed, opened):
-        at, width = np.angle(pole), abs(1 - abs(pole))
-        if width < at / 10:
-            nearest = max(width / 4, NARROWEST_RESONANCE * at)
-            away = np.geomspace(nearest, at / 4, int(12 * math.log10(at / nearest)))
-            angles += [at - away, at + away]
+def _frequency_grid(closed_poles: Array, open_poles: Array) -> Array:
+    """Choose rising angles between 0 and pi, which resolve the poles of `T` and those of `L`."""
+    # The response is flat well below the slowest pole. `|1 - pole^2|` measures how near a pole is
+    # to +1 or to -1, and the grid starts two decades below the smallest such distance.
+    lowest = min(np.abs(1 - closed_poles**2).min(), 1.0) / 100
+    rising = np.geomspace(lowest, math.pi, int(POINTS_PER_DECADE * math.log10(math.pi / lowest)))
+    # A pole near -1 shapes the response near pi as finely as a pole near +1 does near 0.
+    angles = [rising, math.pi - rising]
+
+    for pole in np.append(closed_poles, open_poles):
+        centre = np.angle(pole)
+        width = abs(1 - abs(pole))  # of the peak that this pole causes
+        if width < centre / 10:  # a narrow peak, which is approached from both sides
+            nearest = max(width / 4, NARROWEST_RESONANCE * centre)
+            offsets = np.geomspace(nearest, centre / 4, int(12 * math.log10(centre / nearest)))
+            angles += [centre - offsets, centre + offsets]
+
     grid = np.unique(np.concatenate(angles))
-    grid = grid[(slowest <= grid) & (grid < math.pi)]
+    grid = grid[(lowest <= grid) & (grid < math.pi)]
+    # Drop each angle that nearly repeats the one before it, as those of a repeated pole do.
     return grid[np.diff(grid, prepend=0.0) > NARROWEST_RESONANCE * grid / 100]

@@ -1,7 +1,13 @@
-"""From a KL ball to the tail of the cost: bounds on the conditional value at risk (CVaR).
+"""Upper bounds on the conditional value at risk (CVaR) of the cost, from a KL ball.
 
-The worst share `beta` of the runs is a law whose density is at most `1 / beta` times the
-nominal's. Its divergence is at most `log(1 / beta)`, so a worst case over that ball bounds CVaR.
+The CVaR at the level `beta` is the mean cost of the worst share `beta` of the runs. Keeping only
+those runs gives a distribution whose density is at most `1 / beta` times the nominal density. Its
+KL divergence from the nominal is therefore at most `log(1 / beta)`, and so
+
+    CVaR  <=  the worst-case mean cost over the KL ball of radius log(1 / beta)
+
+Fochesato et al. (2025) draw this link in their example on the CVaR. `cvar_radius` returns the
+radius, and `cvar_bound` computes the right side for a given controller.
 """
 
 from __future__ import annotations
@@ -17,15 +23,16 @@ from ..linear.closed_loop import ClosedLoop
 from ..linear.controller import ControllerLike
 from ..model.problem import JOINT, REGRET, Problem, refuse
 from ..utils.input import as_positive
-from ..utils.linalg import Array, stack, sym
+from ..utils.linalg import stack, sym
 from ..utils.runtime import quiet
 
-# Likewise, for twelve digits of a bound that holds at every `tau`.
+# The tolerance on `log tau` in the search for the best multiplier. The bound is flat at its
+# minimum, so this gives about twelve digits of it. Every `tau` gives a valid bound.
 CVAR_SEARCH = 1e-6
 
 
 def cvar_radius(beta: float) -> float:
-    """`log(1 / beta)`: the KL radius that covers the worst share `beta` of the runs.
+    """Return `log(1 / beta)`, the KL radius that covers the worst share `beta` of the runs.
 
     `solve(problem).upper` bounds the CVaR of the returned controller under the nominal noise if
     the horizon is finite, all three sets are `KLBall`s of this radius, every mean is zero, and the
@@ -33,80 +40,128 @@ def cvar_radius(beta: float) -> float:
     term widens the tail, but it averages to zero over the balls, so `upper` does not see it.
 
     `cvar_bound` is tighter, and holds with any sets, means and target.
+
+    Examples:
+        >>> import drlqg_cvx as dr
+        >>> round(dr.cvar_radius(0.1), 4)
+        2.3026
+        >>> problem = dr.load_problem("example1").with_radius(dr.cvar_radius(0.1))
+        >>> round(dr.solve(problem).upper, 2)
+        3.3
     """
     return -math.log(as_positive("beta", beta, below=1))
 
 
 @quiet
 def cvar_bound(problem: Problem, controller: ControllerLike, beta: float = 0.1) -> float:
-    """An upper bound on the mean cost of the worst share `beta` of the runs.
+    """Bound from above the CVaR: the mean cost of the worst share `beta` of the runs.
 
-    It is the worst mean cost over one KL ball on all the noise of a run:
+    The bound is the worst-case mean of the cost `J` over one KL ball on all the noise of a run.
+    By Lagrange duality, with the expectation `E` under the nominal noise, that is
 
-        the least 2 tau (log(1 / beta) + log E exp(J / 2 tau)) over tau > 0
+        the minimum over tau > 0 of  2 tau (log(1 / beta) + log E exp(J / (2 tau)))
 
     Args:
         problem: Gives the plant, the cost `J` and the nominal Gaussian noise, with any target and
             means. The radii of its sets play no part. The horizon must be finite.
         controller: A `Controller`, a `Solution`, or a discrete python-control model.
         beta: The share of the runs, such as 0.1 for the worst tenth.
+
+    Examples:
+        >>> import drlqg_cvx as dr
+        >>> problem = dr.load_problem("example1")
+        >>> round(dr.cvar_bound(problem, dr.solve(problem), beta=0.1), 2)
+        2.13
     """
     refuse(problem, "cvar_bound", JOINT, REGRET)
-    radius, mean = cvar_radius(beta), expected_cost(problem, controller)
+    radius = cvar_radius(beta)
+    mean = expected_cost(problem, controller)
     if problem.stationary:
         raise ProblemError(
             "CVaR is not supported on an infinite horizon, where every run has the same average "
             "cost; choose a window with problem.replace(horizon=steps)"
         )
-    if mean == 0:
+    if mean == 0:  # the cost is never negative, so every run costs nothing
         return 0.0
-    risk = _Risk(problem, controller, unit=mean)
-    # From this tau on, the tilted law is inside the ball, so the search starts where all is finite.
+    risk_sensitive_cost = _RiskSensitiveCost(problem, controller, unit=mean)
+
+    def dual(tau: float) -> float:
+        return 2 * tau * radius + risk_sensitive_cost(tau)
+
+    # In units of its mean, `J` is a quadratic in standard normals whose eigenvalues add up to at
+    # most 1. So the dual is finite for every `tau > 1`, and in particular at this start. Like the
+    # minimiser, the start grows as `1 / sqrt(radius)` when the radius is small.
     start = 4 + 4 / math.sqrt(radius)
-    tau = search(lambda tau: 2 * tau * radius + risk(tau), start, tol=CVAR_SEARCH)
-    bound = math.inf if tau is None else mean * (2 * tau * radius + risk(tau))
+    tau = search(dual, start, tol=CVAR_SEARCH)
+    bound = math.inf if tau is None else mean * dual(tau)
     if not math.isfinite(bound):
         raise ProblemError("the bound on the CVaR overflows: it exceeds 1e308; rescale the cost")
     return bound
 
 
-class _Risk:
-    """`tau -> 2 tau log E exp(J / 2 tau)`, by a backward pass, with `J` measured in `unit`.
+class _RiskSensitiveCost:
+    """The function `tau -> 2 tau log E exp(J / (2 tau))`, for the cost `J` measured in `unit`.
 
-    Each step is written over `(z, 1, e)`: the loop's state, a constant, and standard normals.
+    Let `z` be the closed loop's state with a constant 1 appended, and `e` the standard normals that
+    drive one step. Backward in time, the function's value from a step on is `z' P z + constant`.
+    Write the stage cost plus the next step's `z' P z` as a quadratic form `M` in `(z, e)`. The
+    expectation over `e` is a Gaussian integral. It is finite if `tau I - M_ee` is positive
+    definite, and then gives
+
+        P = M_zz + M_ze (tau I - M_ee)^-1 M_ez        constant += -tau log det(I - M_ee / tau)
+
+    Attributes:
+        transitions: For each step, the matrix that maps `(z, e)` to the next `z`.
+        stage_costs: For each step, its cost as a quadratic form in `(z, e)`.
+        terminal_cost: The terminal cost, as a quadratic form in `z`.
     """
 
     def __init__(self, problem: Problem, controller: ControllerLike, unit: float) -> None:
-        loop, (x0, w, v), T = ClosedLoop(problem, controller), problem.means, problem.steps
-        H0, Hw, Hv = (stack(noise_set.factor, T) for noise_set in problem.sets)
-        n, q, (k, p) = problem.system.n, problem.system.q, loop.B.shape[1:]
-        identity = np.eye(k + 1 + max(n, q) + p)
-        z, one, e_w, e_v = np.split(identity, np.cumsum([k, 1, max(n, q)]))
-        x, noise = z[:n] - problem.targets.x[..., None] @ one, v[..., None] @ one + Hv @ e_v
-        u = loop.C @ z + loop.D @ noise + loop.c[..., None] @ one
-        following = loop.A @ z + loop.B @ noise + loop.a[..., None] @ one
-        following[:, :n] += problem.channel.factor(w[..., None] @ one + Hw @ e_w[:q])
-        first = np.append(x0, loop.initial_state)[:, None] @ one
-        first[:n] += H0[0] @ e_w[:n]
-        _, _, _, Q, R, N = problem.stages
-        # Drawing the initial state is one more step, which costs nothing.
-        self.moves = np.insert(np.insert(following, 0, first, axis=0), k, one, axis=1)
-        x, last = x[:-1], x[-1, :, : k + 1]
-        stages = sym(x.mT @ Q @ x + u.mT @ R @ u + 2 * x.mT @ N @ u) / unit
-        self.stages = np.insert(stages, 0, 0.0, axis=0)
-        self.terminal = last.T @ problem.cost.terminal @ last / unit
+        loop = ClosedLoop(problem, controller)
+        stages, means = problem.stages, problem.means
+        n, q = problem.system.n, problem.system.q
+        k, p = loop.B.shape[1:]  # the sizes of the loop's state and of the measurement
+        # Each noise is its mean plus `H e`.
+        H_x0, H_w, H_v = (stack(noise_set.factor, problem.steps) for noise_set in problem.sets)
+
+        # Each signal below is a stack of matrices, which map `(z, e)` to its value at each step.
+        # The normals `e_w` also serve to draw the initial state, so there are enough for either.
+        sizes = [k, 1, max(n, q), p]
+        state, one, e_w, e_v = np.split(np.eye(sum(sizes)), np.cumsum(sizes[:-1]))
+        w = means.process[..., None] @ one + H_w @ e_w[:q]
+        v = means.measurement[..., None] @ one + H_v @ e_v
+        u = loop.C @ state + loop.D @ v + loop.c[..., None] @ one
+        next_state = loop.A @ state + loop.B @ v + loop.a[..., None] @ one
+        next_state[:, :n] += problem.channel.factor(w)
+
+        off_target = state[:n] - problem.targets.x[..., None] @ one
+        x = off_target[:-1]
+        stage_costs = sym(x.mT @ stages.Q @ x + u.mT @ stages.R @ u + 2 * x.mT @ stages.N @ u)
+        last_x = off_target[-1, :, : k + 1]
+        self.terminal_cost = last_x.T @ problem.cost.terminal @ last_x / unit
+
+        # Drawing the initial state is one more step, which comes first and costs nothing.
+        first_state = np.append(means.initial, loop.initial_state)[:, None] @ one
+        first_state[:n] += H_x0[0] @ e_w[:n]
+        states = np.insert(next_state, 0, first_state, axis=0)
+        self.transitions = np.insert(states, k, one, axis=1)  # the constant stays 1
+        self.stage_costs = np.insert(stage_costs / unit, 0, 0.0, axis=0)
 
     def __call__(self, tau: float) -> float:
-        P: Array = self.terminal
-        price, k = 0.0, len(P)
-        for move, stage in zip(self.moves[::-1], self.stages[::-1], strict=True):
-            M = stage + move.T @ P @ move
+        """Run the backward recursion. The result is infinite if `tau` is too small."""
+        P = self.terminal_cost
+        k = len(P)  # the size of z
+        constant = 0.0
+        for transition, cost in zip(self.transitions[::-1], self.stage_costs[::-1], strict=True):
+            M = cost + transition.T @ P @ transition
             if not np.isfinite(M).all():
                 return math.inf
-            values, U = np.linalg.eigh(M[k:, k:])
-            if values[-1] >= tau:
+            # In the eigenvectors of `M_ee`, the inverse and the determinant are those of numbers.
+            eigenvalues, U = np.linalg.eigh(M[k:, k:])
+            if eigenvalues[-1] >= tau:
                 return math.inf
             coupling = M[:k, k:] @ U
-            P = sym(M[:k, :k] + coupling / (tau - values) @ coupling.T)
-            price -= tau * np.log1p(-values / tau).sum()
-        return float(price + P[-1, -1])
+            P = sym(M[:k, :k] + coupling / (tau - eigenvalues) @ coupling.T)
+            constant -= tau * np.log1p(-eigenvalues / tau).sum()
+        # Before the initial state is drawn, only the constant 1 in `z` matters.
+        return float(constant + P[-1, -1])

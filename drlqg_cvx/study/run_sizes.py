@@ -1,21 +1,27 @@
-"""How many runs and steps a simulation has. One that would not end is refused."""
+"""Check the numbers of runs and of steps that a user asks of a simulation.
+
+A simulation that would take hours or would not fit in memory is refused before it starts, with a
+message that says what to ask for instead.
+"""
 
 from ..errors import ProblemError
 from ..model.problem import Problem
 from ..utils.input import as_count
 from ..utils.memory import require_memory
 
+# The largest number of steps in one run. The steps of a run cannot be computed in parallel, and
+# this many take more than an hour on any plant.
 MOST_STEPS = 10**8
-"""In one run. The steps follow one another, and this many take more than an hour on any plant."""
 
+# The largest number of steps in all runs together. This many take hours on the smallest plant, and
+# days on a plant with 50 states.
 MOST_STEPS_IN_ALL = 10**11
-"""Over all runs. This many take hours on the smallest plant, and days on one of 50 states."""
 
 
 def run_sizes(
     problem: Problem, runs: int, steps: int | None, warmup: int | None
 ) -> tuple[int, int]:
-    """The number of runs, and of the steps that each run counts, from a user's arguments."""
+    """Return the checked number of runs, and the number of steps that count in a run's cost."""
     runs = as_count("runs", runs)
     steps = _counted_steps(problem, steps, warmup)
     length = steps + (0 if warmup is None else as_count("warmup", warmup, least=0))
@@ -25,7 +31,7 @@ def run_sizes(
             f"{what} must be at most {MOST_STEPS:,}, or the simulation would take too long; ask "
             "for fewer steps. For a sharper mean, ask for more runs, which are simulated together"
         )
-    # Even the runs of an unstable loop, which are never stepped, each keep a cost.
+    # Every run stores its cost in 8 bytes, even if the loop is unstable and is never simulated.
     require_memory(f"{runs:,.15g} runs", 8.0 * runs, "ask for fewer runs")
     if runs * length > MOST_STEPS_IN_ALL:
         raise ProblemError(
@@ -37,6 +43,7 @@ def run_sizes(
 
 
 def _counted_steps(problem: Problem, steps: int | None, warmup: int | None) -> int:
+    """Return the number of steps that count: `steps` on an infinite horizon, else the horizon."""
     if problem.stationary:
         if steps is None:
             raise ProblemError(

@@ -1,4 +1,9 @@
-"""Where a simulation's random numbers come from."""
+"""Draw the noise of a simulation.
+
+A Gaussian noise with the covariance `H H'` is drawn as `mean + H e`, where `e` is standard normal.
+When several controllers are compared, each may face its own distribution, but all share the same
+`e`. A user's `Sampler` can replace the Gaussian draws of any source of noise.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -9,7 +14,6 @@ from ..model.joint import split
 from ..model.noise import Noise, names_of
 from ..model.problem import ROLES, Problem
 from ..model.system import entries_of
-from ..sets.gaussian import Gaussian
 from ..utils.input import as_array, require_shape
 from ..utils.labels import picked
 from ..utils.linalg import Array
@@ -17,53 +21,57 @@ from ..utils.runtime import users_code
 from ..utils.types import Matrix, Record
 
 Sampler = Callable[[np.random.Generator, str, int, int], Matrix | None]
-"""A user's noise: `sampler(rng, source, t, runs)` gives `(runs, d)`, or `None` for the nominal."""
+"""A user's noise. `sampler(rng, source, t, runs)` returns one row of noise for each run, or `None`
+to leave that source and step to the nominal distribution."""
 
 
 @dataclass(frozen=True)
 class Draws:
-    """The noise of all runs, one source and one step at a time. Each run is a column."""
+    """Draws the noise of all runs, one source and one step at a time. Each run is a column."""
 
     problem: Problem
     rng: np.random.Generator
     runs: int
     sampler: Sampler | None
-    _joint: list[Record] = field(default_factory=list)
+    # For each joint distribution, its draw of all steps, by source. The first call fills this.
+    _joint_draws: list[Record] = field(default_factory=list)
 
-    def __call__(self, source: str, t: int, laws: Sequence[Noise]) -> list[Array]:
-        """For each law, `mean + H e`: `H H'` is its covariance, and the normal `e` is shared.
+    def __call__(self, source: str, t: int, distributions: Sequence[Noise]) -> list[Array]:
+        """Draw the noise of `source` at step `t` from each distribution, with shared normals.
 
-        Where the sampler answers, every law gets that answer instead.
+        If the user's sampler supplies this noise, its sample stands in for every distribution.
         """
-        d = entries_of(self.problem.system, source)[0]
-        sampled = self._sample(source, t, d)
-        if sampled is not None:
-            return [sampled] * len(laws)
-        if joint := [law.joint for law in laws if law.joint is not None]:
-            return [whole[source][t] for whole in self._whole(joint)]
-        e = self.rng.standard_normal((d, self.runs))
-        parts = (getattr(law, source).at(t) for law in laws)
-        return [part.mean[:, None] + part.factor @ e for part in parts]
+        size, _, _ = entries_of(self.problem.system, source)
+        sample = self._from_sampler(source, t, size)
+        if sample is not None:
+            return [sample] * len(distributions)
 
-    def _whole(self, laws: Sequence[Gaussian]) -> list[Record]:
-        """Joint noise is drawn once, for all steps."""
-        if not self._joint:
-            e = self.rng.standard_normal((len(laws[0].mean), self.runs))
-            for law in laws:
-                parts = split(self.problem.system, law.mean[:, None] + law.factor @ e)
-                self._joint.append(dict(zip(ROLES, parts, strict=True)))
-        return self._joint
+        joints = [noise.joint for noise in distributions if noise.joint is not None]
+        if not joints:
+            e = self.rng.standard_normal((size, self.runs))
+            marginals = (getattr(noise, source).at(t) for noise in distributions)
+            return [marginal.mean[:, None] + marginal.factor @ e for marginal in marginals]
 
-    def _sample(self, source: str, t: int, d: int) -> Array | None:
+        # A joint noise is correlated over time, so all its steps must be drawn at once.
+        if not self._joint_draws:
+            e = self.rng.standard_normal((len(joints[0].mean), self.runs))
+            for joint in joints:
+                parts = split(self.problem.system, joint.mean[:, None] + joint.factor @ e)
+                self._joint_draws.append(dict(zip(ROLES, parts, strict=True)))
+        return [draw[source][t] for draw in self._joint_draws]
+
+    def _from_sampler(self, source: str, t: int, size: int) -> Array | None:
+        """Call the user's sampler and check its sample. Return `None` if there is no sample."""
         if self.sampler is None:
             return None
         name = f"the sampler's {source} noise at step {t}"
         with users_code(name, "A sampler is called as sampler(rng, source, t, runs)"):
-            answer = self.sampler(self.rng, source, t, self.runs)
-        if answer is None:
+            returned = self.sampler(self.rng, source, t, self.runs)
+        if returned is None:
             return None
-        samples = as_array(name, picked(name, answer, names_of(self.problem, source)))
-        if d == 1 and samples.ndim == 1:
-            samples = samples[:, None]
-        require_shape(name, samples, (self.runs, d), None, "one row for each run")
-        return samples.T
+        # A table with named columns is matched to the system's signals by those names.
+        sample = as_array(name, picked(name, returned, names_of(self.problem, source)))
+        if size == 1 and sample.ndim == 1:
+            sample = sample[:, None]
+        require_shape(name, sample, (self.runs, size), None, "one row for each run")
+        return sample.T

@@ -1,16 +1,19 @@
-"""`sweep`: solve many problems, here or on any executor, and keep every result."""
+"""`sweep`: solve many problems, in this process or on an executor, and keep every result.
+
+Each pair of a problem and a radius is one task, which fills one row of the result. Neighbouring
+radii of a problem form a chunk. The tasks of a chunk run in turn, so that each can start from the
+worst-case noise of the one before. Different chunks are independent, and may run in parallel.
+"""
 
 from __future__ import annotations
 
 import time
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor, Future
-from contextlib import closing
 from functools import partial
-from itertools import product
 from queue import SimpleQueue
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -25,13 +28,10 @@ from ..utils.types import Numbers, Record
 
 Key = TypeVar("Key")
 
-_Result = tuple[Record, Noise | None]
-"""A row, and the noise from which the next radius may start."""
-_Task = Callable[[Noise | None], _Result]
-"""Solves one row's problem from a start."""
-_Rows = Generator[tuple[int, Record], None, None]
-"""Each row with its position, as it is finished."""
+_Outcome = tuple[Record, Noise | None]
+"""The fields of a row, and the noise from which the next radius may start."""
 
+# What a row contains in place of `Solution.to_dict()` if there is no solution.
 _NO_RESULT: Record = {
     **dict.fromkeys(("value", "lower", "upper", "gap"), np.nan),
     "verified": False,
@@ -55,10 +55,10 @@ def sweep(
 ) -> list[Record]:
     """Solve each problem, at each radius if `radii` is given, and return one row for each.
 
-    The rows are in order, and `pandas.DataFrame(rows)` makes a table of them. Each holds
+    The rows are in order, and `pandas.DataFrame(rows)` makes a table of them. Each contains
     `problem` (its key or position), `radius`, the fields of `Solution.to_dict`, `seconds` and
-    `error`. A failure fills `error` and loses no other row; one that stopped short keeps its
-    valid bracket.
+    `error`. A failure fills `error`, and affects no other row. A solve that stopped before it
+    converged also keeps its bounds, which are still valid.
 
     Args:
         problems: One problem, several, or a mapping from names to problems.
@@ -66,10 +66,17 @@ def sweep(
         executor: Any `concurrent.futures.Executor`, such as a process pool or a Dask client's
             `get_executor()`. A user's set must be importable, or picklable, by its workers.
         chunk_size: Up to this many radii of one problem are solved in turn, and each starts from
-            the last one's worst noise. The rows do not depend on the executor.
+            the worst-case noise of the one before. The rows do not depend on the executor.
         solutions: Also put each `Solution` in its row, under `solution`.
         progress: Show a progress bar.
         **options: Passed to `solve`.
+
+    Examples:
+        >>> import drlqg_cvx as dr
+        >>> for row in dr.sweep(dr.load_problem("example1"), radii=[0, 1]):
+        ...     print(row["radius"], round(row["upper"], 4), row["error"])
+        0 0.5762 None
+        1 2.0488 None
     """
     if isinstance(problems, Problem) or not isinstance(problems, Iterable):
         problems = [problems]
@@ -81,89 +88,115 @@ def sweep(
     if executor is not None:
         hint = "for a Dask client, pass client.get_executor()"
         require_type("executor", executor, Executor, hint)
-    sizes, size = [None] if radii is None else list(radii), as_count("chunk_size", chunk_size)
-    rows = [{"problem": name, "radius": radius} for name in named for radius in sizes]
-    cases = product(named.values(), sizes)
-    tasks: list[_Task] = [partial(_solve_row, x, radius, solutions, options) for x, radius in cases]
-    chunks = [
-        range(i * len(sizes), (i + 1) * len(sizes))[first : first + size]
-        for i in range(len(named))
-        for first in range(0, len(sizes), size)
-    ]
-    if executor is None:
-        results = _run_here(tasks, chunks)
-    else:
-        results = _run_on(executor, tasks, chunks, solutions)
-    with progress_bar(progress, "sweep", len(tasks)) as advance, closing(results):
-        for index, row in results:
-            rows[index].update(row)
-            advance("")
+    each_radius = [None] if radii is None else list(radii)
+    chunk_size = as_count("chunk_size", chunk_size)
+
+    rows = []
+    chunks: list[list[_Task]] = []
+    for name, problem in named.items():
+        for position, radius in enumerate(each_radius):
+            if position % chunk_size == 0:
+                chunks.append([])
+            row = {"problem": name, "radius": radius}
+            rows.append(row)
+            chunks[-1].append(_Task(row, partial(_solve_row, problem, radius, solutions, options)))
+
+    with progress_bar(progress, "sweep", len(rows)) as advance:
+        if executor is None:
+            for chunk in chunks:
+                start = None
+                for task in chunk:
+                    fields, start = task.run(start)
+                    task.row.update(fields)
+                    advance("")
+        else:
+            _run_on(executor, chunks, solutions, advance)
     return rows
 
 
-def _run_here(tasks: list[_Task], chunks: list[range]) -> _Rows:
-    for chunk in chunks:
-        start = None
-        for index in chunk:
-            row, start = tasks[index](start)
-            yield index, row
+class _Task(NamedTuple):
+    """One row to fill, and the function that solves its problem from a starting noise."""
+
+    row: Record
+    run: Callable[[Noise | None], _Outcome]
 
 
-def _run_on(executor: Executor, tasks: list[_Task], chunks: list[range], keep: bool) -> _Rows:
-    """Send each row by itself, so that a worker that dies holds no finished one."""
-    running: dict[Future[_Result], range] = {}
-    finished: SimpleQueue[Future[_Result]] = SimpleQueue()
+def _run_on(
+    executor: Executor, chunks: list[list[_Task]], keep: bool, advance: Callable[[str], None]
+) -> None:
+    """Run the tasks on an executor, and fill their rows as they finish.
 
-    def submit(chunk: range, start: Noise | None) -> None:
+    Each task is sent by itself, and not with its chunk, so that a worker that dies takes no
+    finished row with it. `keep` says whether the rows have the field `solution`.
+    """
+    waiting = deque(chunks)
+    running: dict[Future, list[_Task]] = {}  # the rest of a chunk, whose first task is running
+    finished: SimpleQueue[Future] = SimpleQueue()
+
+    def submit(chunk: list[_Task], start: Noise | None) -> None:
         try:
-            future = executor.submit(tasks[chunk[0]], start)
-        except Exception as error:
+            future = executor.submit(chunk[0].run, start)
+        except Exception as error:  # a broken executor, which counts as a failure of this task
             future = Future()
             future.set_exception(error)
         running[future] = chunk
         future.add_done_callback(finished.put)
 
-    # A process pool breaks for good with one worker, so it finishes early chunks before it starts
-    # late ones.
-    waiting, most = deque(chunks), getattr(executor, "_max_workers", len(chunks))
+    # One dead worker breaks a process pool for good. So that the early chunks are complete by then,
+    # start no more chunks than there are workers. Python's pools have no public name for that
+    # number; any other executor gets all chunks at once.
+    workers = getattr(executor, "_max_workers", len(chunks))
     try:
         while waiting or running:
-            while waiting and len(running) < most:
+            while waiting and len(running) < workers:
                 submit(waiting.popleft(), None)
             future = finished.get()
-            chunk = running.pop(future)
+            task, *rest = running.pop(future)
             try:
-                row, start = future.result()
+                fields, start = future.result()
             except (Exception, SystemExit) as error:  # a lost worker, or a task that cannot be sent
-                row, start = _row(None, error, np.nan, keep), None
-            if len(chunk) > 1:
-                submit(chunk[1:], start)
-            yield chunk[0], row
+                fields = _row_fields(None, error, np.nan, keep)
+                start = None
+            if rest:
+                submit(rest, start)
+            task.row.update(fields)
+            advance("")
     finally:
+        # After an interrupt, leave no work queued on the user's executor.
         for future in running:
             future.cancel()
 
 
 def _solve_row(
     problem: Problem, radius: Numbers | None, keep: bool, options: Record, start: Noise | None
-) -> _Result:
-    began, solution, error = time.perf_counter(), None, None
+) -> _Outcome:
+    """Solve one problem at one radius. An error is recorded in the row, and not raised."""
+    began = time.perf_counter()
+    solution = error = None
     try:
-        sized = problem if radius is None else problem.with_radius(radius)
-        solution = solve(sized, **{"start": start, **options})
+        if radius is not None:
+            problem = problem.with_radius(radius)
+        # A `start` among the user's options replaces the one from the previous radius.
+        solution = solve(problem, **{"start": start, **options})
     except Exception as failure:
         error = failure
-        solution = failure.solution if isinstance(failure, ConvergenceError) else None
-    row = _row(solution, error, time.perf_counter() - began, keep)
-    return row, solution.noise if solution and solution.method == "fast" else None
+        if isinstance(failure, ConvergenceError):
+            solution = failure.solution
+    fields = _row_fields(solution, error, time.perf_counter() - began, keep)
+    # Only the fast iteration can use a start.
+    next_start = solution.noise if solution and solution.method == "fast" else None
+    return fields, next_start
 
 
-def _row(
+def _row_fields(
     solution: Solution | None, error: BaseException | None, seconds: float, keep: bool
 ) -> Record:
-    return {
+    """Return the fields of a row, with the solution itself among them if `keep` is true."""
+    fields = {
         **(_NO_RESULT if solution is None else solution.to_dict()),
         "seconds": seconds,
         "error": None if error is None else f"{type(error).__name__}: {error}",
-        **({"solution": solution} if keep else {}),
     }
+    if keep:
+        fields["solution"] = solution
+    return fields

@@ -26,7 +26,7 @@ def test_example_1():
     difference, error = result.difference("DR-LQG")
     assert abs(difference - (EXAMPLE1_VALUE - 2.118774)) < 4 * error
     assert error < result["LQG"].standard_error / 4
-    assert "DR-LQG less LQG" in repr(result)
+    assert "DR-LQG minus LQG" in repr(result)
     assert "2.1188" in result._repr_html_()
 
 
