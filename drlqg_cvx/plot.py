@@ -1,5 +1,10 @@
 """Pictures of results. Each function draws on `ax`, or on a new figure, and returns the axes.
 
+- Of the best-response dynamics: `gap` and `sandwich`.
+- Of simulated runs: `histograms` and `trajectories`.
+- Of a design: `price_of_robustness`, `ellipses` and `gains`.
+
+Each function checks its arguments before it makes a figure, so that an error leaves none behind.
 They need matplotlib, which comes with the `plot` extra. Series differ in line style as well as
 in colour, and the colours are Okabe and Ito's, which colour-blind readers can tell apart.
 """
@@ -7,7 +12,7 @@ in colour, and the colours are Okabe and Ito's, which colour-blind readers can t
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -25,13 +30,9 @@ from .model.problem import ROLES, Problem
 from .study.comparison import Comparison
 from .study.simulation import Simulation
 from .utils.input import as_array, as_count, as_positive, one_of, require_type
-from .utils.linalg import Array, psd_factor
+from .utils.linalg import Array, psd_factor, stack
 from .utils.runtime import import_extra, quiet
 from .utils.types import Numbers, Record
-
-# Costs this close are one bar of a histogram.
-SAME_COST = 1e-9
-
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,51 +49,88 @@ __all__ = [
     "trajectories",
 ]
 
+# If all costs agree to this relative amount, they differ only by rounding, and a histogram shows
+# them as one bar.
+SAME_COST = 1e-9
+
+# An axis is logarithmic if its largest value is more than this many times its smallest.
+LOG_AXIS_RATIO = 30
+
+# Vermilion, blue, green, purple, orange, sky blue and black.
 _COLOURS = "#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"
-_STYLES = "-", "--", "-.", ":"
+_LINE_STYLES = "-", "--", "-.", ":"
+_MARKERS = "so^vD"
 
 
 @quiet
 def gap(dynamics: Dynamics, ax: Axes | None = None) -> Axes:
-    """The gap of `best_response_dynamics` over time, against the theorem's `exp(-t) gap(0)`."""
-    times, gaps = _history(dynamics, "times", "gaps")
+    """Plot the gap between the two bounds of `best_response_dynamics` over time.
+
+    A dashed line shows `exp(-t) gap(0)`. The gap stays below it, by Fochesato et al. (2025),
+    Theorem 2.
+
+    Examples:
+        >>> import drlqg_cvx as dr
+        >>> problem = dr.load_problem("example1").replace(horizon=5)
+        >>> ax = dr.plot.gap(dr.best_response_dynamics(problem, until=1))
+        >>> ax.get_ylabel()
+        'upper bound minus lower bound'
+    """
+    require_type("dynamics", dynamics, Dynamics, "pass what best_response_dynamics returns")
+    times, gaps = dynamics.times, dynamics.gaps
     ax = _axes(ax)
     ax.plot(times, gaps, color=_COLOURS[1], linewidth=2.5, label="gap")
     ax.plot(times, gaps[0] * np.exp(-times), "k--", linewidth=1, label="$e^{-t}$ gap(0)")
-    if (gaps > 0).any():
+    if (gaps > 0).any():  # a logarithmic axis needs something positive to show
         ax.set_yscale("log", nonpositive="mask")
-    return _labelled(ax, "time $t$ of the dynamics", "upper bound less lower bound")
+    return _labelled(ax, "time $t$ of the dynamics", "upper bound minus lower bound")
 
 
 @quiet
 def sandwich(dynamics: Dynamics, ax: Axes | None = None) -> Axes:
-    """The two bounds of `best_response_dynamics`, closing on the value of the game."""
-    times, lower, upper = _history(dynamics, "times", "lower", "upper")
+    """Plot the two bounds of `best_response_dynamics` as they close in on the value of the game.
+
+    Examples:
+        >>> import drlqg_cvx as dr
+        >>> problem = dr.load_problem("example1").replace(horizon=5)
+        >>> ax = dr.plot.sandwich(dr.best_response_dynamics(problem, until=1))
+        >>> ax.get_ylabel()
+        'expected cost'
+    """
+    require_type("dynamics", dynamics, Dynamics, "pass what best_response_dynamics returns")
+    times, lower, upper = dynamics.times, dynamics.lower, dynamics.upper
     ax = _axes(ax)
     ax.plot(times, upper, color=_COLOURS[0], label="upper: the controller's worst case")
-    ax.plot(times, lower, "--", color=_COLOURS[1], label="lower: the best reply to the noise")
+    ax.plot(times, lower, "--", color=_COLOURS[1], label="lower: the best response to the noise")
     ax.fill_between(times, lower, upper, color="0.9", label="the value lies here")
     return _labelled(ax, "time $t$ of the dynamics", "expected cost")
 
 
 @quiet
 def histograms(result: Simulation | Comparison, ax: Axes | None = None) -> Axes:
-    """The costs of the runs on shared bins, with a vertical line at each mean.
+    """Plot a histogram of each controller's costs, with a vertical line at each mean.
 
-    Costs have long tails, so the axis is logarithmic where they span more than a factor of 30.
-    An unstable loop has nothing to draw, and is named in the legend.
+    All histograms share their bins. Costs have long tails, so the axis is logarithmic where they
+    span more than a factor of 30. An unstable loop has nothing to draw, and is named in the legend.
+
+    Examples:
+        >>> import drlqg_cvx as dr
+        >>> problem = dr.load_problem("example1").replace(horizon=5)
+        >>> ax = dr.plot.histograms(dr.simulate(problem, dr.solve(problem), seed=0))
+        >>> ax.get_xlabel()
+        'cost of a run'
     """
     simulations = _simulations(result)
     ax = _axes(ax)
     finite = {name: each.costs for name, each in simulations.items() if each.mean < math.inf}
     edges, logarithmic = _bins(list(finite.values()))
     shares = {name: np.histogram(costs, edges)[0] / len(costs) for name, costs in finite.items()}
-    top = 1.05 * max(map(max, shares.values()), default=1.0)
+    top = 1.05 * max(map(max, shares.values()), default=1.0)  # just above the tallest bar
     for i, (name, simulation) in enumerate(simulations.items()):
         style = _style(i)
         prefix = f"{_as_text(name)}: " if name else ""
         if name not in finite:
-            ax.plot([], [], label=f"{prefix}unstable", **style)
+            ax.plot([], [], label=f"{prefix}unstable", **style)  # only an entry in the legend
             continue
         ax.stairs(shares[name], edges, fill=True, alpha=0.2, color=style["color"])
         ax.stairs(shares[name], edges, linewidth=1.3, **style)
@@ -101,18 +139,30 @@ def histograms(result: Simulation | Comparison, ax: Axes | None = None) -> Axes:
     ax.set_ylim(0, top * (1.05 + 0.1 * len(simulations)))  # room for the legend
     if logarithmic:
         _log_x(ax)
-    problem = next(iter(simulations.values())).problem
-    return _labelled(ax, f"{_cost_name(problem)} of a run", "share of the runs", "upper right")
+    cost_name = _cost_name(simulation.problem)  # all simulations have the same kind of cost
+    return _labelled(ax, f"{cost_name} of a run", "share of the runs", legend="upper right")
 
 
 @quiet
 def price_of_robustness(problem: Problem, radii: Numbers, ax: Axes | None = None) -> Axes:
-    """The nominal and the worst-case cost of LQG and DR-LQG, with every set at each radius."""
+    """Plot the nominal and the worst-case cost of LQG and of DR-LQG against the radius.
+
+    The problem is solved once for each radius, with every set at that radius. The picture shows
+    what the robust design gives up under the nominal noise, and what it gains in the worst case.
+
+    Examples:
+        >>> import drlqg_cvx as dr
+        >>> problem = dr.load_problem("example1").replace(horizon=5)
+        >>> ax = dr.plot.price_of_robustness(problem, radii=[0.1, 1, 10])
+        >>> [line.get_label() for line in ax.lines]
+        ['LQG, worst case', 'DR-LQG, worst case', 'LQG, nominal', 'DR-LQG, nominal']
+    """
     require_type("problem", problem, Problem)
     radii = as_array("radii", radii)
     if radii.ndim != 1 or not radii.size:
         raise ProblemError(f"radii must be a list of numbers, but has shape {radii.shape}")
-    radii, standard = np.sort(radii), lqg(problem)
+    radii = np.sort(radii)
+    standard = lqg(problem)
     games = [problem.with_radius(radius) for radius in radii]
     solutions = [solve(game) for game in games]
     curves = {
@@ -123,8 +173,10 @@ def price_of_robustness(problem: Problem, radii: Numbers, ax: Axes | None = None
     }
     ax = _axes(ax)
     for i, (label, costs) in enumerate(curves.items()):
-        style = "so"[i % 2] + _STYLES[i // 2]
-        ax.plot(radii, costs, style, color=_COLOURS[i % 2], markersize=4, label=label)
+        # The marker and the colour tell the controller, and the line style tells the noise.
+        noise, controller = divmod(i, 2)
+        style = _MARKERS[controller] + _LINE_STYLES[noise]
+        ax.plot(radii, costs, style, color=_COLOURS[controller], markersize=4, label=label)
     if _spans_decades(radii):
         _log_x(ax)
     if _spans_decades(np.array(list(curves.values()))):
@@ -140,7 +192,7 @@ def ellipses(
     coordinates: tuple[int, int] = (0, 1),
     ax: Axes | None = None,
 ) -> Axes:
-    """The nominal and the least favourable noise, as ellipses at one standard deviation.
+    """Plot the nominal and the least favourable noise, as ellipses at one standard deviation.
 
     Args:
         solution: Gives both covariances.
@@ -148,28 +200,41 @@ def ellipses(
         step: The step, where the covariances vary with time.
         coordinates: The two entries of the noise to draw.
         ax: Where to draw.
+
+    Examples:
+        >>> import drlqg_cvx as dr
+        >>> problem = dr.load_problem("example1").replace(horizon=5)
+        >>> ax = dr.plot.ellipses(dr.solve(problem), "process", step=2)
+        >>> ax.get_xlabel()
+        'process noise, entry 0'
     """
     require_type("solution", solution, Solution)
-    problem, source = solution.problem, one_of("source", source, ROLES)
+    problem = solution.problem
+    source = one_of("source", source, ROLES)
     if as_count("step", step, least=0) >= problem.horizon:
         raise ProblemError(f"step must be below the horizon of {problem.horizon}, got {step}")
-    laws = {"nominal": None, "least favourable": solution.noise}
-    parts = {
-        k: getattr(marginals_of(problem, law), source).at(int(step)) for k, law in laws.items()
-    }
-    d = len(parts["nominal"].mean)
-    if d < 2:
+    nominal, worst = (
+        getattr(marginals_of(problem, noise), source).at(int(step))
+        for noise in (None, solution.noise)
+    )
+    size = len(nominal.mean)
+    if size < 2:
         raise ProblemError(f"the {source} noise has one coordinate, and an ellipse needs two")
-    pair = _indices("coordinates", coordinates, d)
+    pair = _indices("coordinates", coordinates, size)
     if len(pair) != 2 or pair[0] == pair[1]:
         raise ProblemError(f"coordinates must be two different entries, got {pair}")
+
     ax = _axes(ax)
     angles = np.linspace(0, 2 * np.pi, 200)
-    for i, (label, part) in enumerate(parts.items()):
-        H = psd_factor(part.covariance[np.ix_(pair, pair)])
-        points = part.mean[pair, None] + H @ np.array([np.cos(angles), np.sin(angles)])
-        marker = "" if H.any() else "o+"[i]  # without noise, the ellipse is a point
-        ax.plot(*points, marker=marker, label=label, **_style(1 - i))
+    for label, noise, marker, style in (
+        ("nominal", nominal, "o", _style(1)),
+        ("least favourable", worst, "+", _style(0)),
+    ):
+        # A factor `H` of the covariance maps the unit circle onto the ellipse.
+        H = psd_factor(noise.covariance[np.ix_(pair, pair)])
+        points = noise.mean[pair, None] + H @ [np.cos(angles), np.sin(angles)]
+        # A zero covariance gives a single point, which only a marker makes visible.
+        ax.plot(*points, marker="" if H.any() else marker, label=label, **style)
     ax.set_aspect("equal", adjustable="datalim")
     ax.locator_params(nbins=5)  # a small noise has long labels
     return _labelled(ax, f"{source} noise, entry {pair[0]}", f"{source} noise, entry {pair[1]}")
@@ -181,38 +246,57 @@ def gains(
     kind: str = "filter",
     ax: Axes | None = None,
 ) -> Axes:
-    """Each entry of a gain over time; a constant gain is a level line.
+    """Plot each entry of a gain matrix over time. A constant gain gives horizontal lines.
 
     Args:
         controllers: A controller or a solution, or a dictionary of them by name.
         kind: `"filter"` (`L`), `"feedback"` (`K`) or `"predictor"` (`A L`).
         ax: Where to draw.
+
+    Examples:
+        >>> import drlqg_cvx as dr
+        >>> problem = dr.load_problem("example1").replace(horizon=5)
+        >>> ax = dr.plot.gains(dr.solve(problem), "filter")
+        >>> ax.get_ylabel()
+        'filter gain'
     """
-    letter = {"filter": "L", "feedback": "K", "predictor": "AL"}
-    kind, found = one_of("kind", kind, letter), {}
+    letters = {"filter": "L", "feedback": "K", "predictor": "AL"}
+    letter = letters[one_of("kind", kind, letters)]
     named = controllers if isinstance(controllers, Mapping) else {"": controllers}
     if not named:
-        raise ProblemError("controllers must hold at least one controller")
+        raise ProblemError("controllers must contain at least one controller")
+    matrices = {}
     for name, controller in named.items():
-        found[name] = getattr(as_controller(controller), f"{kind}_gain")
-        if found[name] is None:
+        matrices[name] = getattr(as_controller(controller), f"{kind}_gain")
+        if matrices[name] is None:
+            which = f"the controller {name!r}" if name else "the controller"
             raise ProblemError(
-                f"the controller{name and f' {name!r}'} has no {kind} gain: it is a general "
-                "linear policy, not a filter followed by a state feedback"
+                f"{which} has no {kind} gain: it is a general linear policy, not a filter "
+                "followed by a state feedback"
             )
+
     ax = _axes(ax)
-    steps = max((len(gain) for gain in found.values() if gain.ndim == 3), default=2)
-    for i, (name, gain) in enumerate(found.items()):
-        history = gain if gain.ndim == 3 else np.array([gain] * steps)
+    # A constant gain is drawn over the longest horizon, or over two steps if all are constant.
+    steps = max((len(gain) for gain in matrices.values() if gain.ndim == 3), default=2)
+    for i, (name, gain) in enumerate(matrices.items()):
+        history = stack(gain, steps)
         for j, (row, column) in enumerate(np.ndindex(gain.shape[-2:])):
             # Beyond a few entries, a legend of them all would cover the picture.
-            if history[0].size <= len(_STYLES):
-                label = _of_controller(name, f"${letter[kind]}_{{{row},{column}}}$")
+            if history[0].size <= len(_LINE_STYLES):
+                label = _of_controller(name, f"${letter}_{{{row},{column}}}$")
+            elif j == 0:
+                label = _as_text(name) or f"entries of ${letter}$"
             else:
-                label = (_as_text(name) or f"entries of ${letter[kind]}$") if j == 0 else ""
-            style = "so^vD"[i % 5] + _STYLES[j % len(_STYLES)]
-            (line,) = ax.plot(history[:, row, column], style, color=_style(i)["color"], label=label)
-            line.set(markersize=3, markevery=max(steps // 20, 1))
+                label = ""
+            # The marker and the colour tell the controller, and the line style tells the entry.
+            ax.plot(
+                history[:, row, column],
+                _cyclic(_MARKERS, i) + _cyclic(_LINE_STYLES, j),
+                color=_cyclic(_COLOURS, i),
+                label=label,
+                markersize=3,
+                markevery=max(steps // 20, 1),
+            )
     _whole_steps(ax)
     return _labelled(ax, "step", f"{kind} gain")
 
@@ -225,7 +309,7 @@ def trajectories(
     band: float = 0.9,
     ax: Axes | None = None,
 ) -> Axes:
-    """The median of a signal over the runs, inside a band that holds most of them at each step.
+    """Plot the median of a signal over the runs, in a band that contains most runs at each step.
 
     Args:
         result: From `simulate` or `compare` with `trajectories=True`.
@@ -233,30 +317,43 @@ def trajectories(
         entries: Which entries of the signal to draw; by default the first four.
         band: The share of the runs inside the band.
         ax: Where to draw.
+
+    Examples:
+        >>> import drlqg_cvx as dr
+        >>> problem = dr.load_problem("example1").replace(horizon=5)
+        >>> runs = dr.simulate(problem, dr.solve(problem), seed=0, trajectories=True)
+        >>> dr.plot.trajectories(runs, "inputs").get_ylabel()
+        'inputs: median and 90% band'
     """
-    letter = {"states": "x", "inputs": "u", "outputs": "y"}
-    signal, band = one_of("signal", signal, letter), as_positive("band", band, below=1)
+    letters = {"states": "x", "inputs": "u", "outputs": "y"}
+    letter = letters[one_of("signal", signal, letters)]
+    band = as_positive("band", band, below=1)
     series = {}
     for name, simulation in _simulations(result).items():
-        runs, names = getattr(simulation, signal), getattr(simulation.problem.system, signal)
+        runs = getattr(simulation, signal)  # indexed by run, step and entry
         if runs is None:
             raise ProblemError("these runs kept no trajectories; simulate with trajectories=True")
+        names = getattr(simulation.problem.system, signal)
         size = runs.shape[-1]
-        for j in range(min(size, 4)) if entries is None else _indices("entries", entries, size):
-            entry = _as_text(names[j]) if names else f"${letter[signal]}[{j}]$"
+        shown = range(min(size, 4)) if entries is None else _indices("entries", entries, size)
+        for j in shown:
+            entry = _as_text(names[j]) if names else f"${letter}[{j}]$"
             label = _of_controller(name, entry)
             series[label] = np.quantile(runs[..., j], [(1 - band) / 2, 0.5, (1 + band) / 2], axis=0)
+
     ax = _axes(ax)
     for i, (label, (low, median, high)) in enumerate(series.items()):
-        ax.plot(median, label=label, **_style(i))
-        steps, colour = range(len(median)), _style(i)["color"]
-        ax.fill_between(steps, low, high, alpha=0.15, linewidth=0, color=colour)
-        ax.plot(np.transpose([low, high]), linewidth=0.6, **_style(i))
+        style = _style(i)
+        ax.plot(median, label=label, **style)
+        steps = range(len(median))
+        ax.fill_between(steps, low, high, alpha=0.15, linewidth=0, color=style["color"])
+        ax.plot(np.transpose([low, high]), linewidth=0.6, **style)
     _whole_steps(ax)
     return _labelled(ax, "step", f"{signal}: median and {100 * band:g}% band")
 
 
 def _axes(ax: Axes | None) -> Axes:
+    """Return the user's axes, or those of a new figure."""
     if ax is None:
         pyplot = import_extra("matplotlib.pyplot", "plot")
         return pyplot.subplots(figsize=(6.0, 3.8), layout="constrained")[1]
@@ -265,7 +362,7 @@ def _axes(ax: Axes | None) -> Axes:
 
 
 def _as_text(name: object) -> str:
-    """A user's name as a label that matplotlib shows as it is written."""
+    """Turn a user's name into a label that matplotlib shows as it is written."""
     # Text between two dollar signs would be read as mathematics.
     text = str(name).replace("$", r"\$")
     # A label that starts with an underscore would be left out of the legend.
@@ -273,11 +370,12 @@ def _as_text(name: object) -> str:
 
 
 def _of_controller(name: object, label: str) -> str:
-    """The label after the controller's name, if it has one."""
+    """Put the controller's name, if it has one, before the label."""
     return label if name == "" else f"{_as_text(name)} {label}"
 
 
 def _labelled(ax: Axes, x: str, y: str, legend: Literal["best", "upper right"] = "best") -> Axes:
+    """Finish a picture: label its axes, remove half of its frame, and add the legend."""
     ax.set(xlabel=x, ylabel=y)
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False, loc=legend)
@@ -285,61 +383,68 @@ def _labelled(ax: Axes, x: str, y: str, legend: Literal["best", "upper right"] =
 
 
 def _whole_steps(ax: Axes) -> None:
-    """Ticks on whole steps only, even where just one is in view."""
+    """Put the ticks of the x axis on whole steps only, even where just one is in view."""
     locator = import_extra("matplotlib.ticker", "plot").MaxNLocator
     ax.xaxis.set_major_locator(locator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
 
 
 def _log_x(ax: Axes) -> None:
-    """A logarithmic axis with few labels; over one or two decades, matplotlib's own overlap."""
+    """Make the x axis logarithmic, with labels that do not overlap."""
     ticker = import_extra("matplotlib.ticker", "plot")
     ax.set_xscale("log")
+    # Over a short range matplotlib also labels the minor ticks, and those labels overlap.
     ax.xaxis.set_minor_formatter(ticker.NullFormatter())
     low, high = ax.get_xlim()
-    if high < 1e3 * low:
+    if high < 1e3 * low:  # too few powers of ten, so label 1, 3, 10, 30 and so on
         ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 3)))
         ax.xaxis.set_major_formatter("{x:g}")
 
 
 def _style(i: int) -> Record:
-    return {"color": _COLOURS[i % len(_COLOURS)], "linestyle": _STYLES[i % len(_STYLES)]}
+    """Return the colour and the line style of the series number `i`."""
+    return {"color": _cyclic(_COLOURS, i), "linestyle": _cyclic(_LINE_STYLES, i)}
+
+
+def _cyclic(choices: Sequence[str], i: int) -> str:
+    """Return the choice number `i`, and start again from the first when they run out."""
+    return choices[i % len(choices)]
 
 
 def _cost_name(problem: Problem) -> str:
-    return problem.objective + " per step" * problem.stationary
+    """Name the problem's objective for an axis, such as "cost" or "cost per step"."""
+    return problem.objective + (" per step" if problem.stationary else "")
 
 
 def _spans_decades(values: Array) -> bool:
-    return bool(0 < 30 * values.min() < values.max())
+    """Tell whether the values are positive, and spread widely enough for a logarithmic axis."""
+    return bool(0 < LOG_AXIS_RATIO * values.min() < values.max())
 
 
 def _bins(samples: list[Array]) -> tuple[Array, bool]:
-    """Bin edges that cover all the samples, and whether they are spaced logarithmically."""
-    costs = np.concatenate(samples) if samples else np.zeros(1)
-    count = int(np.clip(math.sqrt(len(costs) / max(len(samples), 1)), 5, 60))
-    low, high = costs.min(), costs.max()
+    """Return bin edges that cover all the samples, and whether they are spaced logarithmically."""
+    samples = samples or [np.zeros(1)]  # there are none if every loop is unstable
+    costs = np.concatenate(samples)
+    # The square-root rule for the number of bins, applied to the size of one sample.
+    count = int(np.clip(math.sqrt(len(costs) / len(samples)), 5, 60))
+    low = costs.min()
+    high = costs.max()
     if _spans_decades(costs):
         return np.geomspace(low, high, count + 1), True
+    # Equal costs would give bins of no width, so widen their range a little.
     margin = 0.0 if high - low > SAME_COST * high else 0.05 * (high or 1.0)
     return np.linspace(low - margin, high + margin, count + 1), False
 
 
 def _simulations(result: Simulation | Comparison) -> Mapping[str, Simulation]:
+    """Return the simulations by their controllers' names. A single one has the empty name."""
     if isinstance(result, Comparison):
         return result.simulations
     require_type("result", result, Simulation, "pass what simulate or compare returns")
     return {"": result}
 
 
-def _history(dynamics: Dynamics, *names: str) -> list[Array]:
-    if not hasattr(dynamics, "times"):
-        raise ProblemError(
-            f"dynamics must be what best_response_dynamics returns, got {type(dynamics).__name__}"
-        )
-    return [np.asarray(getattr(dynamics, name)) for name in names]
-
-
 def _indices(name: str, value: object, size: int) -> list[int]:
+    """Check that the argument `name` gives one or more indices into a vector of this size."""
     indices = [as_count(name, index, least=0) for index in as_array(name, value).ravel().tolist()]
     if not indices or max(indices) >= size:
         raise ProblemError(f"{name} must be from 0 to {size - 1}, got {indices}")
