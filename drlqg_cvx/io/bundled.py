@@ -1,4 +1,4 @@
-"""The problem files that come with the toolkit."""
+"""Find the example problems that come with the toolkit, as TOML files in `examples/`."""
 
 from pathlib import Path
 
@@ -8,10 +8,10 @@ _FOLDER = Path(__file__).with_name("examples")
 
 
 def example_names() -> list[str]:
-    """The names that `load_problem` and the command line take in place of a path."""
+    """List the names that `load_problem` and the command line take in place of a path."""
     return sorted(path.stem for path in _FOLDER.glob("*.toml"))
 
 
 def example_path(name: str) -> Path:
-    """The commented TOML file of a bundled example."""
+    """Return the path of a bundled example's commented TOML file."""
     return _FOLDER / f"{one_of('example', name, example_names())}.toml"

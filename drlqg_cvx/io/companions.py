@@ -1,6 +1,13 @@
-"""Find a feedthrough `D` or a mass matrix `E` that a file keeps beside the chosen `A`, `B`, `C`."""
+"""Find a feedthrough `D` or a mass matrix `E` that a file keeps beside the chosen `A`, `B`, `C`.
 
-from collections.abc import Iterator, Mapping
+The toolkit's plant has neither. If such a matrix were passed over in silence, the controller would
+be designed for another plant than the one in the file. So a `D` that certainly belongs to the plant
+is checked to be zero, and a variable that only seems to be its `D` or `E` gives a warning.
+
+In this file, `names` maps a role to the name of the variable that has it, as in `{"B": "sys.b"}`.
+"""
+
+from collections.abc import Mapping
 
 import numpy as np
 import scipy.sparse
@@ -10,34 +17,6 @@ from ..model.system import System
 from ..utils.input import warn
 from .workspace import Variable, Workspace
 
-
-def sure_feedthrough(workspace: Workspace, names: Mapping[str, str]) -> str | None:
-    """The `D` beside a plain `B` and `C`, or among the fields `b`, `c`, `d` of one struct."""
-    for b, c, d in ("BCD", "bcd"):
-        struct = names.get("B", "").removesuffix(b)
-        beside = (names.get("B"), names.get("C")) == (struct + b, struct + c)
-        plain = struct.endswith(".") or struct + b == "B"
-        if beside and plain and struct + d in workspace.matrices:
-            return struct + d
-    return None
-
-
-def warn_of_unused(
-    workspace: Workspace, names: Mapping[str, str], system: System, role: str, place: object
-) -> None:
-    """Warn of a variable that is named like the others, fits as `role`, and would matter."""
-    n, m, p = system.n, system.m, system.p
-    neutral = np.zeros((p, m)) if role == "D" else np.eye(n)
-    for name in _like(names, role, workspace):
-        X: Variable = workspace.time_first(workspace.matrices[name])
-        shape = X.shape
-        vector = role == "D" and 1 in (p, m) and np.prod(shape) == max(shape, default=1) == p * m
-        fits = shape[-2:] == neutral.shape or vector or (shape == () and neutral.size == 1)
-        if fits and (neutral != (X.toarray() if scipy.sparse.issparse(X) else X)).any():
-            warn(printable(f"{place}: the variable {name!r} {_ADVICE[role].format(name=name)}"))
-            return
-
-
 _ADVICE = {
     "D": "may be the plant's feedthrough D, and is left out: here y = C x + v. If it is, subtract "
     "D u from the measurements. Either way, D=0 ends this warning",
@@ -46,20 +25,77 @@ _ADVICE = {
 }
 
 
-def _like(names: Mapping[str, str], role: str, workspace: Workspace) -> Iterator[str]:
-    """The variables with the letter `role` in place of an `A`, `B` or `C`, or with it alone."""
-    guesses, ends = [], {}
-    for key in (key for key in "ABC" if key in names):
+def sure_feedthrough(workspace: Workspace, names: Mapping[str, str]) -> str | None:
+    """Return the name of the variable that is certainly the plant's `D`, if there is one.
+
+    That is a `D` beside variables that are named just `B` and `C`, or the field `D` (or `d`) of
+    the struct whose fields `B` and `C` (or `b` and `c`) were chosen.
+    """
+    struct, dot, field = names.get("B", "").rpartition(".")
+    prefix = struct + dot
+    if field == "B":
+        c, d = "C", "D"
+    elif field == "b" and prefix:  # outside a struct, a lower-case `d` could be anything
+        c, d = "c", "d"
+    else:
+        return None
+    if names.get("C") == prefix + c and prefix + d in workspace.matrices:
+        return prefix + d
+    return None
+
+
+def warn_of_unused(
+    workspace: Workspace, names: Mapping[str, str], system: System, role: str, place: object
+) -> None:
+    """Warn of the first unused variable that may be the plant's `D` or `E`, as `role` says.
+
+    Such a variable has a name like those of the chosen ones, has the right size, and would change
+    the plant. The warning starts with `place`.
+    """
+    # This value of the matrix would change nothing.
+    neutral = np.zeros((system.p, system.m)) if role == "D" else np.eye(system.n)
+    for name in _candidate_names(workspace, names, role):
+        X: Variable = workspace.time_first(workspace.matrices[name])
+        # With one input or one output, `D` may be stored as a vector in either orientation.
+        is_vector = np.prod(X.shape) == max(X.shape, default=1) == neutral.size
+        fits_as_vector = role == "D" and 1 in neutral.shape and is_vector
+        fits_as_number = X.ndim == 0 and neutral.size == 1
+        if not (X.shape[-2:] == neutral.shape or fits_as_vector or fits_as_number):
+            continue
+        dense = X.toarray() if scipy.sparse.issparse(X) else X
+        if (dense != neutral).any():
+            warn(printable(f"{place}: the variable {name!r} {_ADVICE[role].format(name=name)}"))
+            return
+
+
+def _candidate_names(workspace: Workspace, names: Mapping[str, str], role: str) -> list[str]:
+    """List the unused variables whose names suggest the matrix `role`, the likeliest first.
+
+    Such a name is that of the chosen `A`, `B` or `C` with its letter replaced, as `Dg` is for `Ag`,
+    or it is the bare letter.
+    """
+    guesses = []
+    # For each role, the guessed name up to and including its letter, and the rest after that.
+    heads = {}
+    tails = {}
+    for key in "ABC":
+        if key not in names:
+            continue
         struct, dot, field = names[key].rpartition(".")
-        old, new = (key, role) if key in field else (key.lower(), role.lower())
-        for k in (k for k, letter in enumerate(field) if letter == old):
-            guesses.append(struct + dot + field[:k] + new + field[k + 1 :])
-            ends[key] = struct + dot + field[:k] + new, field[k + 1 :]
-        # The bare letter belongs to a model with bare letters, if the file has one of its own.
-        bare = [struct + dot + x for x in ("ABC" if old == key else "abc")]
-        if not set(bare) <= workspace.matrices.keys() or names.get("C") in bare:
-            guesses.append(struct + dot + new)
-    if role == "D" and ends.keys() >= {"B", "C"}:
-        guesses.insert(0, "".join(ends["C"]) + ends["B"][1])  # D21 goes with C2 and B1
+        prefix = struct + dot
+        # The guess has the case of the chosen name.
+        case = str.upper if key in field else str.lower
+        for k, letter in enumerate(field):
+            if letter == case(key):
+                heads[key] = prefix + field[:k] + case(role)
+                tails[key] = field[k + 1 :]
+                guesses.append(heads[key] + tails[key])
+        # If the file has a whole model with bare letters, the bare `D` or `E` belongs to that
+        # model. It is then a candidate only if the chosen `C` is that model's too.
+        bare_model = {prefix + letter for letter in case("ABC")}
+        if not bare_model <= workspace.matrices.keys() or names.get("C") in bare_model:
+            guesses.append(prefix + case(role))
+    if role == "D" and heads.keys() >= {"B", "C"}:
+        guesses.insert(0, heads["C"] + tails["C"] + tails["B"])  # D21 goes with C2 and B1
     unused = workspace.matrices.keys() - names.values()
-    return (name for name in dict.fromkeys(guesses) if name in unused)
+    return [name for name in guesses if name in unused]

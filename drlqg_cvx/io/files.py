@@ -1,4 +1,8 @@
-"""Bytes to and from the disk: a limit on what is read, and writes that are all or nothing."""
+"""Read and write the bytes of a file.
+
+Reading is limited in size, so that a wrong file cannot fill the memory. Writing is atomic: the
+file either gets all of its new content or keeps its old one. Each failure becomes a `ProblemError`.
+"""
 
 import os
 import secrets
@@ -9,15 +13,17 @@ from pathlib import Path
 
 from ..errors import ProblemError
 
+# The size of the largest file that is read or written, and the most that a compressed file may
+# expand to.
 MAX_BYTES = 1_000_000_000
-"""The largest file that is read or written, and the most that a compressed one may expand to."""
 
 _MB = 10**6
+
 PathLike = str | os.PathLike[str]
 
 
 def as_path(path: object) -> Path:
-    """A path, with `~` expanded."""
+    """Check that a user's argument is the name of a file, and expand a leading `~`."""
     name = os.fspath(path) if isinstance(path, os.PathLike) else path
     if not isinstance(name, str) or not name or "\0" in name:
         raise ProblemError(f"path must be the name of a file, got {path!r:.60}")
@@ -25,7 +31,7 @@ def as_path(path: object) -> Path:
 
 
 def require_size(size: float, what: str = "the file") -> None:
-    """Refuse more than `MAX_BYTES`."""
+    """Refuse a `size` of more than `MAX_BYTES`. The message calls the content `what`."""
     if size > MAX_BYTES:
         raise ProblemError(
             f"{what} is too large: {size / _MB:,.0f} MB, and the limit is {MAX_BYTES / _MB:,.0f} MB"
@@ -33,14 +39,15 @@ def require_size(size: float, what: str = "the file") -> None:
 
 
 def read_bytes(path: Path) -> bytes:
-    """The content of a file or a pipe, which is neither empty nor beyond the limit."""
+    """Read all of a file or a pipe. Refuse one that is empty, or larger than `MAX_BYTES`."""
     if os.path.isdir(path):
         raise ProblemError("this is a directory, not a file")
     data = bytearray()
     try:
         with path.open("rb") as file:
             require_size(os.fstat(file.fileno()).st_size)
-            while chunk := file.read(1 << 24):  # a pipe does not tell its size
+            # A pipe does not tell its size, so check again after each piece of 16 MiB.
+            while chunk := file.read(2**24):
                 data += chunk
                 require_size(len(data))
     except FileNotFoundError:
@@ -59,12 +66,13 @@ def require_writable(path: Path) -> None:
 
 
 def write_bytes(path: Path, data: bytes) -> None:
-    """Write beside `path` and then rename, so that a failure leaves an old file whole."""
+    """Write a draft beside `path` and then rename it, so that a failure keeps the old file."""
     with _draft_of(path) as (draft, target):
         with draft.open("wb") as file:
             file.write(data)
             file.flush()
-            os.fsync(file.fileno())
+            os.fsync(file.fileno())  # the content must be on the disk before the rename is
+        # Keep the permissions of the old file.
         with suppress(OSError):  # there is no old file, or its file system has no modes
             shutil.copymode(target, draft)
         os.replace(draft, target)
@@ -72,14 +80,19 @@ def write_bytes(path: Path, data: bytes) -> None:
 
 @contextmanager
 def _draft_of(path: Path) -> Iterator[tuple[Path, Path]]:
-    """A new, empty file that is gone afterwards, and the file that it is to replace."""
+    """Yield a new, empty draft file and the file that it is to replace. Remove the draft after.
+
+    The draft is in the same directory, because a rename is atomic only within one file system.
+    """
     try:
-        target = Path(os.path.realpath(path))  # a link stays a link
+        # Replace the file that a symbolic link points to, and not the link itself.
+        target = Path(os.path.realpath(path))
         if not target.parent.is_dir():
             raise ProblemError(f"cannot write: there is no directory {path.parent}")
         if path.exists() and not path.is_file():
             kind = "a directory" if path.is_dir() else "a device or a pipe"
             raise ProblemError(f"cannot write: this is {kind}, not a file")
+        # A rename would replace even a read-only file, so that needs a check of its own.
         if path.exists() and not os.access(path, os.W_OK):
             raise ProblemError("cannot write: the file is read-only")
         draft = target.with_name(f".drlqg-{secrets.token_hex(8)}.tmp")
@@ -93,4 +106,5 @@ def _draft_of(path: Path) -> Iterator[tuple[Path, Path]]:
 
 
 def _reason(error: Exception) -> str:
+    """Return the operating system's words for an error, without its number and the path."""
     return getattr(error, "strerror", None) or str(error)

@@ -1,4 +1,8 @@
-"""A controller's matrices as the variables of a `.mat` or `.npz` file."""
+"""Export a controller's matrices as the variables of a MATLAB `.mat` or a NumPy `.npz` file.
+
+Each variable has the name of the `Controller` attribute that it contains. The export is for other
+programs: the toolkit cannot read a solution back from it.
+"""
 
 import io
 
@@ -23,7 +27,11 @@ _VECTORS = "a", "c", "initial_state"
 
 
 def gains_file(controller: Controller, matlab: bool) -> bytes:
-    """The content of the file. For MATLAB, time is the last axis and a vector a column."""
+    """Return the bytes of a `.mat` file if `matlab` is true, and otherwise of an `.npz` file.
+
+    An `.npz` file has time as the first axis. A `.mat` file follows MATLAB's conventions: time is
+    the last axis, and a vector is a column.
+    """
     values = {name: getattr(controller, name) for name in (*_MATRICES, *_VECTORS, "dt")}
     variables = {name: np.asarray(X) for name, X in values.items() if X is not None}
     if controller.references:
@@ -34,7 +42,8 @@ def gains_file(controller: Controller, matlab: bool) -> bytes:
         np.savez_compressed(file, **variables)  # type: ignore[arg-type]
         return file.getvalue()
     for name, X in variables.items():
-        if X.ndim == (2 if name in _VECTORS else 3):
+        has_time_axis = X.ndim == (2 if name in _VECTORS else 3)
+        if has_time_axis:
             variables[name] = np.moveaxis(X, 0, -1)
     scipy.io.savemat(file, variables, oned_as="column", do_compression=True)
     return file.getvalue()

@@ -1,4 +1,9 @@
-"""From the bytes of a JSON or TOML file, however it was saved, to nested tables."""
+"""Parse a JSON or TOML file into nested tables, and check the keys of a table.
+
+Problem files are typed by hand, in many editors and languages. So `read_document` accepts every
+common text encoding, and most of this file serves to explain a syntax error: where it is, and what
+probably caused it.
+"""
 
 import codecs
 import json
@@ -13,9 +18,11 @@ from ..utils.memory import require_memory
 from ..utils.types import Record
 from .files import read_bytes
 
-MAX_DEPTH = 32  # of nested lists and tables; a stack of matrices in a solution reaches 6
+# The deepest nesting of lists and tables. A stack of matrices in a solution reaches 6. The limit
+# keeps the recursive readers far from Python's own limit on recursion.
+MAX_DEPTH = 32
 
-# UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
+# The byte-order marks. UTF-32 comes first, since its little-endian mark starts with UTF-16's.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -23,6 +30,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _TOO_DEEP = f"lists and tables are nested more than {MAX_DEPTH} deep, which is the limit"
+
+# Patterns in the text near a syntax error, each with its advice. Only the first match is shown.
 _HINTS = {
     r"^```": "remove the code fence around the text",
     # In Shift JIS and GBK, the second byte of a character may be a backslash.
@@ -38,8 +47,9 @@ _HINTS = {
 
 
 def read_document(path: Path) -> Record:
-    """The tables of a file. It is JSON if it starts with a brace or is named so, else TOML."""
+    """Parse a file: as JSON if it starts with a brace or is named `.json`, or else as TOML."""
     data = read_bytes(path)
+    # The text, and the Python objects that it parses to, take many times the size of the file.
     require_memory("reading the file", 12.0 * len(data), "give constant matrices only once")
     text = _decode(data)
     if not text.strip():
@@ -49,7 +59,7 @@ def read_document(path: Path) -> Record:
         document = _parse_json(text) if is_json else _parse_toml(text)
     except RecursionError:
         raise ProblemError(_TOO_DEEP) from None
-    except ProblemError:
+    except ProblemError:  # this is a ValueError too, and must not be caught below
         raise
     except ValueError:  # Python's own limit on the digits of an integer
         raise ProblemError("a whole number has too many digits for float64") from None
@@ -58,9 +68,10 @@ def read_document(path: Path) -> Record:
 
 
 def fields(table: object, required: Sequence[str], optional: Sequence[str] = ()) -> Record:
-    """The entries of a table that has all the `required` keys and no unknown one.
+    """Return the entries of a table, after checking its keys.
 
-    JSON's `null` counts as left out.
+    The table must have all the `required` keys, and no others but the `optional` ones. An entry
+    whose value is JSON's `null` counts as left out.
     """
     known = [*required, *optional]
     if not isinstance(table, dict):
@@ -70,24 +81,26 @@ def fields(table: object, required: Sequence[str], optional: Sequence[str] = ())
     given = {key: value for key, value in table.items() if value is not None}
     missing = [key for key in required if key not in given]
     if missing:
-        keys = f"key{'s' * (len(missing) > 1)} {', '.join(map(repr, missing))}"
-        raise ProblemError(f"missing {keys}{_misplaced(missing, given)}")
+        noun = "keys" if len(missing) > 1 else "key"
+        keys = ", ".join(map(repr, missing))
+        raise ProblemError(f"missing {noun} {keys}{_misplaced(missing, given)}")
     return given
 
 
 def require_shallow(value: object, depth: int = 1) -> None:
-    """Refuse nesting beyond `MAX_DEPTH`."""
+    """Refuse lists and tables that are nested more than `MAX_DEPTH` deep."""
     if isinstance(value, dict | list):
         if depth > MAX_DEPTH:
             raise ProblemError(_TOO_DEEP)
         items = value.values() if isinstance(value, dict) else value
+        # Most lists are rows of numbers, for which this test saves a call for every entry.
         if not {dict, list}.isdisjoint(map(type, items)):
             for item in items:
                 require_shallow(item, depth + 1)
 
 
 def _misplaced(missing: list[str], given: Record) -> str:
-    """A hint where a missing key was typed below a TOML table's header, and so belongs to it."""
+    """Return a hint if a missing key was typed below a TOML header, and so is in that table."""
     for name, inner in given.items():
         for key in missing:
             if isinstance(inner, dict) and key in inner:
@@ -96,14 +109,15 @@ def _misplaced(missing: list[str], given: Record) -> str:
 
 
 def _decode(data: bytes) -> str:
-    """Text with `\\n` line ends, from any Unicode encoding or a Western Windows code page."""
+    """Decode any Unicode encoding or the Western Windows code page, and unify the line ends."""
     if data.startswith((b"MATLAB ", b"PK\x03\x04")):
         raise ProblemError(
             "this is a MATLAB file or an archive, not JSON or TOML text. A plant in a .mat or "
             '.npz file is read by load_system, or by file = "..." under system in a problem file'
         )
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    # Both formats start with an ASCII character, whose zero bytes give the encoding away.
+    # Without a mark: both formats start with an ASCII character, whose zero bytes give the
+    # encoding away.
     encoding = encoding or json.detect_encoding(data)
     try:
         text = data.decode(encoding)
@@ -114,13 +128,16 @@ def _decode(data: bytes) -> str:
             ) from None
         # Keys and numbers are ASCII in every code page, so no figure depends on this choice.
         text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-    text = text.lstrip("\ufeff").rstrip("\x1a")  # a second mark; the end-of-file byte of DOS
+    # Drop a byte-order mark that was written twice, and the end-of-file byte of DOS.
+    text = text.lstrip("\ufeff").rstrip("\x1a")
     if "\0" in text:
         raise ProblemError("this is not JSON or TOML text: it holds zero bytes")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _parse_json(text: str) -> Record:
+    """Parse JSON text. A repeated key is an error, though the parser would keep the last one."""
+
     def table(pairs: list[tuple[str, object]]) -> Record:
         entries = dict(pairs)
         if len(entries) < len(pairs):
@@ -128,15 +145,18 @@ def _parse_json(text: str) -> Record:
         return entries
 
     try:
+        # Without `strict`, a string may contain line breaks, as pasted MATLAB text does.
         document = json.loads(text, object_pairs_hook=table, strict=False)
     except json.JSONDecodeError as error:
-        before, after = text[: error.pos].rstrip(), text[error.pos :].strip()
+        before = text[: error.pos].rstrip()
+        after = text[error.pos :].strip()
         cause = f"not valid JSON: {error.msg.removesuffix(' at')}"
         if not after or error.msg.startswith("Unterminated") or text.count("{") > text.count("}"):
             cause += "; the file is cut short, or a bracket or a quote is not closed"
         elif after.startswith(("//", "/*", "#", "%")):
             cause += "; JSON has no comments, but TOML (a .toml file) has"
         elif re.match(r",?\s*[\]}]", after) and "," in (before[-1:], after[0]):
+            # Some versions of Python point at the comma, and others at the bracket after it.
             cause += "; JSON allows no trailing comma"
         raise _syntax_error(text, error.lineno, error.colno, cause) from None
     if not isinstance(document, dict):
@@ -145,15 +165,17 @@ def _parse_json(text: str) -> Record:
 
 
 def _duplicate_key(text: str) -> ProblemError:
-    """Find the first repeated key, whose place the JSON parser does not tell."""
-    open_tables: list[set[str]] = []
-    for token in re.finditer(r'(?s)("(?:[^"\\]|\\.)*+")(\s*:)?|[{}]', text):
+    """Make the error for the first repeated key, whose place the JSON parser does not tell."""
+    open_tables: list[set[str]] = []  # the keys so far of each table that is not closed yet
+    # A token is a brace or a whole string, so that braces inside strings are passed over. A string
+    # with a colon after it is a key.
+    for token in re.finditer(r'(?s)(?P<string>"(?:[^"\\]|\\.)*+")(?P<colon>\s*:)?|[{}]', text):
         if token[0] == "{":
             open_tables.append(set())
         elif token[0] == "}":
             open_tables.pop()
-        elif token[2]:
-            key = json.loads(token[1], strict=False)
+        elif token["colon"]:
+            key = json.loads(token["string"], strict=False)
             if key in open_tables[-1]:
                 break
             open_tables[-1].add(key)
@@ -162,26 +184,31 @@ def _duplicate_key(text: str) -> ProblemError:
 
 
 def _parse_toml(text: str) -> Record:
-    # Dotted keys nest without recursion, and cost the parser the square of their length.
+    """Parse TOML text."""
+    # A dotted key such as a.b.c nests tables too, and takes the parser a time that grows with the
+    # square of its length. So refuse a very long one before parsing.
     if re.search(rf"""(?:\.[\w"'-]++){{{MAX_DEPTH}}}""", text):
         raise ProblemError(_TOO_DEEP)
     try:
         return tomllib.loads(text + "\n")
     except tomllib.TOMLDecodeError as error:
+        # The parser's message ends in "(at line 3, column 7)" or in "(at end of document)".
         message, _, place = str(error).rpartition(" (at ")
         cause = f"not valid TOML: {message}"
         if re.search("overwrite|twice|Duplicate", message):
             cause = f"duplicate key or table ({message}); give it only once"
+        last_line = text.rstrip().count("\n") + 1
         numbers = [int(number) for number in re.findall(r"\d+", place)]
-        last = text.rstrip().count("\n") + 1
-        if not numbers or (numbers[0] == last and not text.endswith("\n")):
+        line, column = numbers or (last_line, 1)
+        if not numbers or (line == last_line and not text.endswith("\n")):
             cause += "; the file may be cut short, or a bracket or a quote not closed"
-        line, column = numbers if numbers and numbers[0] <= last else (last, 1)
+        if line > last_line:  # in the blank lines at the end, where there is nothing to show
+            line, column = last_line, 1
         raise _syntax_error(text, line, column, cause) from None
 
 
 def _syntax_error(text: str, line: int, column: int, cause: str) -> ProblemError:
-    """The place, the text around it, the parser's complaint, and what usually lies behind it."""
+    """Make an error that gives the place, the text around it, the `cause`, and perhaps a hint."""
     near = text.split("\n", line)[line - 1][max(column - 40, 0) : column + 20].strip()
     hints = [hint for pattern, hint in _HINTS.items() if re.search(pattern, near + " ")]
     place = f"line {line}, column {column}" + (f", near {near!r}" if near else "")

@@ -1,6 +1,6 @@
-"""The saved solution: its keys, in both directions.
+"""Convert a `Solution` to the tables of a file, and back.
 
-Reading checks types and shapes, and nothing that `verify` is there to judge: an edited gain,
+Reading checks types and shapes, but nothing that `verify` is there to judge. An edited gain,
 bound or least favourable covariance comes back as it stands in the file.
 """
 
@@ -15,123 +15,153 @@ from ..linear.controller import Controller, realisation, with_sensor
 from ..model.limit import LimitResult
 from ..model.noise import Multipliers, Noise, as_noise
 from ..model.problem import ROLES, Blocks, Problem, limited_signal
-from ..sets.gaussian import Gaussian, known
+from ..sets.gaussian import known
 from ..utils.input import as_array, as_count, frozen, require_shape, require_type
 from ..utils.linalg import Array
-from ..utils.types import Numbers, Record
-from .arrays import read_array, read_number, write_array
+from ..utils.types import Record
+from .arrays import read_array, read_number, write_attributes
 from .parsing import fields
 from .problems import read_problem, write_problem
 from .sets import Kinds
+from .systems import write_names
 
+# The keys of a solution that are floats, and those that have another simple type.
 _NUMBERS = "lower", "upper", "estimate"
 _LABELS = {"verified": bool, "method": str, "status": str}
+
+# The keys of a controller. Its `sensor` is not saved, since it is taken from the problem.
 _CONTROLLER = [field.name for field in dataclasses.fields(Controller) if field.name != "sensor"]
-"""The `sensor` is the problem's own."""
-_NAMES = "inputs", "outputs", "references"
+# Those keys of a controller that are lists of names, and not arrays.
+_SIGNAL_NAMES = "inputs", "outputs", "references"
+
+# The keys of the result of one limit.
 _LIMIT = "worst", "price", "lower_price"
 
 
 def write_solution(solution: Solution) -> Record:
-    """The tables that `read_solution` turns back into the same solution."""
+    """Convert a solution to tables, which `read_solution` turns back into the same solution."""
+    # The keys are written to the file in the order in which they are added here.
+    table = write_attributes(solution, _NUMBERS)
+    for key, kind in _LABELS.items():
+        table[key] = kind(getattr(solution, key))  # a plain Python value, and not one of NumPy's
+    if solution.reason:
+        table["reason"] = solution.reason
+    table["iterations"] = int(solution.iterations)
+    table["problem"] = write_problem(solution.problem)
+
+    controller = solution.controller
+    arrays = write_attributes(controller, [key for key in _CONTROLLER if key not in _SIGNAL_NAMES])
+    table["controller"] = arrays | write_names(controller, _SIGNAL_NAMES)
+
     noise = as_noise(solution.problem, solution.noise)
-    parts = {role: getattr(noise, role) for role in _roles(solution.problem)}
-    laws = {role: _arrays(covariance=x.covariance, mean=x.mean) for role, x in parts.items()}
-    controller = {key: getattr(solution.controller, key) for key in _CONTROLLER}
-    names = {key: list(signals) for key in _NAMES if (signals := controller.pop(key))}
-    tau = solution.multipliers
-    by_block = {"multipliers": _arrays(**tau._asdict())} if isinstance(tau, Blocks) else None
-    limits = [_arrays(**{key: getattr(x, key) for key in _LIMIT}) for x in solution.limits]
-    return {
-        **_arrays(**{key: getattr(solution, key) for key in _NUMBERS}),
-        **{key: kind(getattr(solution, key)) for key, kind in _LABELS.items()},
-        **({"reason": solution.reason} if solution.reason else {}),
-        "iterations": int(solution.iterations),
-        "problem": write_problem(solution.problem),
-        "controller": _arrays(**controller) | names,
-        "noise": laws | _arrays(feedback=noise.feedback),
-        **(by_block or _arrays(multipliers=tau)),
-        **({"limits": limits} if limits else {}),
+    distributions = {
+        role: write_attributes(getattr(noise, role), ["covariance", "mean"])
+        for role in _roles(solution.problem)
     }
+    table["noise"] = distributions | write_attributes(noise, ["feedback"])
+
+    if isinstance(solution.multipliers, Blocks):  # one array for each source of noise
+        table["multipliers"] = write_attributes(solution.multipliers, ROLES)
+    else:
+        table |= write_attributes(solution, ["multipliers"])
+    if solution.limits:
+        table["limits"] = [write_attributes(limit, _LIMIT) for limit in solution.limits]
+    return table
 
 
 def read_solution(table: Record, folder: Path, kinds: Kinds) -> Solution:
-    """The solution of a file's tables."""
+    """Convert the tables of a file to a solution.
+
+    `folder` is where a plant's file is looked for, and `kinds` are the classes of set that the
+    file may name.
+    """
     required = ["lower", "upper", *_LABELS, "iterations", "problem", "controller", "noise"]
     given = fields(table, required, ["multipliers", "estimate", "reason", "limits"])
     require_type("reason", given.get("reason", ""), str)
     for key, kind in _LABELS.items():
         require_type(key, given[key], kind)
     given["iterations"] = as_count("iterations", given["iterations"], least=0)
-    for key in (key for key in _NUMBERS if key in given):
-        with located(key):
-            given[key] = read_number(given[key])
+    for key in _NUMBERS:
+        if key in given:
+            with located(key):
+                given[key] = read_number(given[key])
+
+    # The problem comes first, because the shapes of all the rest are checked against it.
     with located("problem"):
         given["problem"] = problem = read_problem(given["problem"], folder, kinds)
-    readers = {"controller": _controller, "noise": _noise, "multipliers": _multipliers}
+    readers = {
+        "controller": _read_controller,
+        "noise": _read_noise,
+        "multipliers": _read_multipliers,
+    }
     for key, read in readers.items():
         with located(key):
             given[key] = read(given[key], problem) if key in given else None
     with located("limits"):
-        given["limits"] = _limits(given.get("limits", []), problem)
+        given["limits"] = _read_limits(given.get("limits", []), problem)
     return solution_for(**given)
 
 
-def _arrays(**values: Numbers | None) -> Record:
-    return {key: write_array(value) for key, value in values.items() if value is not None}
-
-
-def _array(table: Record, key: str) -> Array:
-    with located(key):
-        return frozen(read_array(table[key]))
-
-
-def _controller(table: object, problem: Problem) -> Controller:
-    given = fields(table, _CONTROLLER[:4], _CONTROLLER[4:])
-    arrays: Record = {key: _array(given, key)[()] for key in given if key not in _NAMES}
-    controller = Controller(**(given | arrays))
-    realisation(problem, controller)
+def _read_controller(table: object, problem: Problem) -> Controller:
+    """Read the controller, and check that it fits the problem."""
+    given = fields(table, required=_CONTROLLER[:4], optional=_CONTROLLER[4:])  # A, B, C, D first
+    for key in given:
+        if key not in _SIGNAL_NAMES:
+            given[key] = _read_entry(given, key)[()]  # `[()]` makes a number of a 0-d array
+    controller = Controller(**given)
+    realisation(problem, controller)  # raises unless the sizes and the horizon fit
     return with_sensor(controller, problem)
 
 
-def _limits(tables: object, problem: Problem) -> tuple[LimitResult, ...]:
-    if not isinstance(tables, list) or len(tables) != len(problem.limits):
-        raise ProblemError(f"expected a list of {len(problem.limits)}, as the problem has")
-    stored = ({key: read_number(x) for key, x in fields(table, _LIMIT).items()} for table in tables)
-    pairs = zip(problem.limits, stored, strict=True)
-    return tuple(
-        LimitResult(limit.at_most, **numbers, signal=limited_signal(problem))
-        for limit, numbers in pairs
-    )
-
-
-def _noise(table: object, problem: Problem) -> Noise:
+def _read_noise(table: object, problem: Problem) -> Noise:
+    """Read the least favourable noise."""
     given = fields(table, _roles(problem), ["feedback"])
-    laws = {}
     for role in _roles(problem):
         with located(role):
-            laws[role] = _law(given[role])
-    feedback = _array(given, "feedback") if "feedback" in given else None
-    return as_noise(problem, Noise(**laws, feedback=feedback))
+            moments = fields(given[role], ["covariance", "mean"])
+            # Unlike the constructor of `Gaussian`, `known` accepts an indefinite covariance, which
+            # is for `verify` to find.
+            given[role] = known(
+                **{key: as_array(key, _read_entry(moments, key)) for key in moments}
+            )
+    if "feedback" in given:
+        given["feedback"] = _read_entry(given, "feedback")
+    return as_noise(problem, Noise(**given))
 
 
-def _roles(problem: Problem) -> tuple[str, ...]:
-    return ROLES if problem.joint is None else ("joint",)
-
-
-def _law(table: object) -> Gaussian:
-    given = fields(table, ["covariance", "mean"])
-    return known(**{key: as_array(key, _array(given, key)) for key in given})
-
-
-def _multipliers(value: object, problem: Problem) -> Multipliers:
+def _read_multipliers(value: object, problem: Problem) -> Multipliers:
+    """Read the Lagrange multipliers: one array, or one for each source, as the game has them."""
     shapes = game_of(problem).multiplier_shapes
     if not isinstance(shapes, Blocks):
         tau = frozen(read_array(value))
         require_shape("tau", tau, shapes, None, "one for each step")
         return tau[()]
     given = fields(value, ROLES)
-    parts = [_array(given, role) for role in ROLES]
-    for role, part in zip(ROLES, parts, strict=True):
-        require_shape(role, part, getattr(shapes, role), None)
-    return Blocks(*(part[()] for part in parts))
+    parts = []
+    for role in ROLES:
+        tau = _read_entry(given, role)
+        require_shape(role, tau, getattr(shapes, role), None)
+        parts.append(tau[()])
+    return Blocks(*parts)
+
+
+def _read_limits(tables: object, problem: Problem) -> tuple[LimitResult, ...]:
+    """Read the result of each of the problem's limits."""
+    if not isinstance(tables, list) or len(tables) != len(problem.limits):
+        raise ProblemError(f"expected a list of {len(problem.limits)}, as the problem has")
+    results = []
+    for limit, table in zip(problem.limits, tables, strict=True):
+        numbers = {key: read_number(value) for key, value in fields(table, _LIMIT).items()}
+        results.append(LimitResult(limit.at_most, **numbers, signal=limited_signal(problem)))
+    return tuple(results)
+
+
+def _read_entry(table: Record, key: str) -> Array:
+    """Read one entry of a table as a read-only array. An error names the key."""
+    with located(key):
+        return frozen(read_array(table[key]))
+
+
+def _roles(problem: Problem) -> tuple[str, ...]:
+    """Name the problem's distributions: one for each source of noise, or a single joint one."""
+    return ROLES if problem.joint is None else ("joint",)

@@ -1,4 +1,9 @@
-"""`save`, `load_problem` and `load_solution`: which kind of file, and which version."""
+"""`save`, `load_problem` and `load_solution`.
+
+This file decides which kind of file is meant, and checks the version of its format. A saved file
+says both in its first two keys, `format` and `version`. The other keys are the business of
+`problems.py` and `solutions.py`.
+"""
 
 from __future__ import annotations
 
@@ -23,30 +28,48 @@ from .problems import read_problem, write_problem
 from .sets import UserSets, known_kinds
 from .solutions import read_solution, write_solution
 
-VERSION = 1  # of the saved format; it rises when an older reader would misread a newer file
+# The version of the saved format. It rises only when an older reader would misread a newer file.
+VERSION = 1
 
-_PROBLEM, _SOLUTION = "drlqg-problem", "drlqg-solution"
+# The two values of the key `format`.
+_PROBLEM = "drlqg-problem"
+_SOLUTION = "drlqg-solution"
+
+# The extensions of the files that contain only a controller's matrices.
 _GAINS = ".mat", ".npz"
 
 
 @quiet
 def save(thing: Problem | Solution | Certificate | Controller, path: PathLike) -> None:
-    """Write a file, exact to the bit. A failure leaves an older file of that name whole.
+    """Save a problem or a solution to a file, or export a controller's matrices.
+
+    Every number is kept exactly. If saving fails, an older file of that name is left unchanged.
 
     Args:
         thing: A `Problem`, for `load_problem`, or a `Solution`, for `load_solution`. Of a
             `Certificate`, its solution is saved. A bare `Controller` can only be exported.
         path: Its extension gives the format: `.mat` and `.npz` export the controller's
             matrices and gains alone, `.toml` is TOML, and any other is JSON.
+
+    Examples:
+        >>> import drlqg_cvx as dr
+        >>> dr.save(dr.solve(dr.load_problem("example1")), "solution.toml")
+        >>> from pathlib import Path
+        >>> print(Path("solution.toml").read_text().splitlines()[0])
+        format = "drlqg-solution"
     """
     path = as_path(path)
-    thing = thing.solution if isinstance(thing, Certificate) else thing
+    if isinstance(thing, Certificate):
+        thing = thing.solution
     suffix = path.suffix.lower()
     with located(path):
         if suffix in _GAINS and isinstance(thing, Solution | Controller):
-            data = gains_file(_exported(thing), matlab=suffix == ".mat")
+            # A robust filter's own controller acts on the error; its estimator is what a user runs.
+            exported = thing.estimator if isinstance(thing, RobustFilter) else as_controller(thing)
+            data = gains_file(exported, matlab=suffix == ".mat")
         elif suffix not in _GAINS and isinstance(thing, Problem | Solution):
             document = _document(thing)
+            # Apply the reader's limits, so that no file is written that cannot be loaded.
             require_shallow(document)
             data = (toml_text if suffix == ".toml" else json_text)(document).encode()
             require_size(len(data), "the text, unlike the gains alone in an .npz file,")
@@ -60,15 +83,22 @@ def save(thing: Problem | Solution | Certificate | Controller, path: PathLike) -
 
 @quiet
 def load_problem(path: PathLike, sets: UserSets | None = None) -> Problem:
-    """The problem in a JSON or TOML file, or in a saved solution.
+    """Load a problem from a JSON or TOML file, which may also be that of a saved solution.
 
     Args:
         path: The file, or the name of a bundled example, such as `"example1"`. A file of that
             name in the working directory comes first.
         sets: Your own subclasses of `AmbiguitySet` that the file names: a list, or a mapping
             from the file's names. Nothing in a file is ever imported or executed.
+
+    Examples:
+        >>> import drlqg_cvx as dr
+        >>> problem = dr.load_problem("example1")
+        >>> print(problem.horizon, problem.process.radius)
+        20 1.0
     """
-    file, kinds = _problem_file(path), known_kinds(sets)
+    file = _problem_file(path)
+    kinds = known_kinds(sets)
     with located(file):
         kind, document = _contents(file)
         if kind == _PROBLEM:
@@ -79,13 +109,22 @@ def load_problem(path: PathLike, sets: UserSets | None = None) -> Problem:
 
 @quiet
 def load_solution(path: PathLike, sets: UserSets | None = None) -> Solution:
-    """A solution that `save` wrote, as it stands in the file. `verify` checks its claims.
+    """Load a solution that `save` wrote, as it stands in the file. `verify` checks its claims.
 
     Args:
         path: The file.
-        sets: As in `load_problem`.
+        sets: Your own subclasses of `AmbiguitySet` that the file names: a list, or a mapping
+            from the file's names.
+
+    Examples:
+        >>> import drlqg_cvx as dr
+        >>> dr.save(dr.solve(dr.load_problem("example1")), "solution.json")
+        >>> solution = dr.load_solution("solution.json")
+        >>> print(f"{solution.upper:.4f}", dr.verify(solution).holds)
+        2.0488 True
     """
-    file, kinds = as_path(path), known_kinds(sets)
+    file = as_path(path)
+    kinds = known_kinds(sets)
     with located(file):
         if file.suffix.lower() in _GAINS:
             raise ProblemError("this kind of file holds only gains; save a solution as .json")
@@ -99,7 +138,10 @@ def load_solution(path: PathLike, sets: UserSets | None = None) -> Solution:
 
 
 def load_either(path: PathLike) -> Problem | Solution:
-    """What a file or a bundled example holds, read once, so that the file may be a pipe."""
+    """Load a problem or a solution, whichever the file contains.
+
+    The file is read only once, so it may be a pipe.
+    """
     file = _problem_file(path)
     with located(file):
         kind, document = _contents(file)
@@ -107,18 +149,18 @@ def load_either(path: PathLike) -> Problem | Solution:
         return read(document, file.parent, known_kinds(None))
 
 
-def _exported(thing: Solution | Controller) -> Controller:
-    return thing.estimator if isinstance(thing, RobustFilter) else as_controller(thing)
-
-
 def _document(thing: Problem | Solution) -> Record:
+    """Convert a problem or a solution to the tables of its file."""
     if isinstance(thing, Problem):
         return {"format": _PROBLEM, "version": VERSION, **write_problem(thing)}
     return {"format": _SOLUTION, "version": VERSION, **write_solution(thing)}
 
 
 def _contents(file: Path) -> tuple[str, Record]:
-    """The kind of a file, and its other keys. A typed problem file need not state its kind."""
+    """Read a file, check its version, and return its `format` and its remaining keys.
+
+    A problem file is often typed by hand, so it need not state its format or its version.
+    """
     document = read_document(file)
     kind = one_of("format", document.pop("format", _PROBLEM), (_PROBLEM, _SOLUTION))
     version = as_count("version", document.pop("version", VERSION if kind == _PROBLEM else None))
@@ -131,9 +173,12 @@ def _contents(file: Path) -> tuple[str, Record]:
 
 
 def _problem_file(path: PathLike) -> Path:
-    file, names = as_path(path), example_names()
+    """Return the file that `path` means, which may be the name of a bundled example."""
+    file = as_path(path)
+    names = example_names()
     if str(path) in names and not os.path.isfile(file):
         return example_path(str(path))
+    # A bare word, with no directory and no extension, was probably meant as an example.
     if str(path) == file.stem and not os.path.exists(file):
         raise ProblemError(f"{file}: no such file; the bundled examples are {', '.join(names)}")
     return file
