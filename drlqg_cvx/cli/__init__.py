@@ -1,4 +1,12 @@
-"""The `drlqg` program."""
+"""The `drlqg` command-line program.
+
+`main` runs one command, and turns each kind of error into a one-line message and an exit status.
+
+- `arguments.py` defines the commands and their options.
+- `commands.py` has one function for each command.
+- `design.py` and `verdict.py` prepare what `solve` and `verify` report.
+- `output.py` does all the printing.
+"""
 
 import os
 import sys
@@ -12,8 +20,9 @@ from .output import BAD_INPUT, DONE, FAILED, complain, show_warning
 
 __all__ = ["main"]
 
-# What a shell reports for a program that SIGINT or SIGPIPE ended.
-_INTERRUPTED, _PIPE_CLOSED = 130, 141
+# A shell reports 128 plus the signal's number for a program that a signal has ended.
+_INTERRUPTED = 130  # SIGINT
+_PIPE_CLOSED = 141  # SIGPIPE
 
 
 @quiet
@@ -22,7 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = show_warning
-            if not sys.warnoptions:
+            if not sys.warnoptions:  # the user's own -W or PYTHONWARNINGS comes first
                 warnings.simplefilter("default", UserWarning)
             arguments = parser().parse_args(argv)
             return int(arguments.run(arguments))
@@ -37,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         complain("interrupted")
         return _INTERRUPTED
-    except BrokenPipeError:
+    except BrokenPipeError:  # the reader has left, as `head` does
         # Python flushes standard output once more as it exits, which must not fail again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _PIPE_CLOSED

@@ -1,7 +1,13 @@
-"""One function for each command. It takes the parsed arguments and returns the exit status."""
+"""The commands of `drlqg`. Each takes the parsed arguments, and returns the exit status.
+
+Two rules protect a long computation. Whatever can be checked ahead of it, such as whether the
+output file can be written, is checked first. And its result is saved even if printing it fails.
+"""
 
 import os
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from ..design.lqg import lqg
@@ -20,74 +26,87 @@ from ..study.run_sizes import run_sizes
 from ..study.simulation import Simulation, simulate
 from ..utils.display import Table, lower_figure, upper_figure
 from ..utils.types import Record
-from .design import ShownDesign
+from .design import design_tables
 from .output import (
     DONE,
     FAILED,
-    Result,
     complain,
     on_terminal,
     require_picture,
     save_histograms,
     say,
     show,
+    show_json,
 )
-from .verdict import verdict_on
+from .verdict import check_saved_solution
 
-STEPS = 1000  # of a simulated run on an infinite horizon, unless `--steps` is given
+# The number of steps in a simulated run on an infinite horizon, unless `--steps` is given.
+STEPS = 1000
 
 
 def run_solve(arguments: Namespace) -> int:
-    """`drlqg solve`."""
+    """Run `drlqg solve`: design the robust controller, and print its bounds and gains."""
     _require_output(arguments)
-    solution, status = _solved(_problem(arguments)[0], arguments)
-    _deliver(ShownDesign(solution), solution, arguments)
+    problem, _ = _load(arguments)
+    solution, status = _solve(problem, arguments)
+    with _saved_afterwards(solution, arguments.output):
+        show(solution, arguments.json)
+        if not arguments.json:
+            for table in design_tables(solution):
+                say("\n" + table.text())
     return status
 
 
 def run_certify(arguments: Namespace) -> int:
-    """`drlqg certify`."""
+    """Run `drlqg certify`: check a problem, or a saved solution, against the conic programs."""
     _require_output(arguments)
-    problem, stored = _problem(arguments)
-    certificate = certify(stored or problem, **_settings(arguments))
-    _deliver(certificate, certificate.solution, arguments)
+    problem, stored = _load(arguments)
+    certificate = certify(stored or problem, **_solver_options(arguments))
+    with _saved_afterwards(certificate.solution, arguments.output):
+        show(certificate, arguments.json)
     return DONE if certificate.holds else FAILED
 
 
 def run_verify(arguments: Namespace) -> int:
-    """`drlqg verify`."""
-    verdict = verdict_on(arguments.solution, arguments.prove, on_terminal())
-    show(verdict, arguments.json)
-    return DONE if verdict.holds else FAILED
+    """Run `drlqg verify`: recompute the bounds of a saved solution, and on request prove them."""
+    verification, proof = check_saved_solution(arguments.solution, arguments.prove, on_terminal())
+    if proof is None:
+        show(verification, arguments.json)
+    elif arguments.json:
+        show_json({**verification.to_dict(), "proof": proof.to_dict()})
+    else:
+        say(f"{verification}\n\n{proof}")
+    return DONE if verification.holds else FAILED
 
 
 def run_simulate(arguments: Namespace) -> int:
-    """`drlqg simulate`."""
-    problem, stored = _problem(arguments)
-    runs, status = _runs(problem, arguments), DONE
+    """Run `drlqg simulate`: simulate one controller in closed loop, and print the statistics."""
+    problem, stored = _load(arguments)
+    options = _simulation_options(problem, arguments)
+    status = DONE
     if arguments.controller.lower() == "robust":
-        controller, status = _robust(problem, stored, arguments)
+        controller, status = _robust_controller(problem, stored, arguments)
     elif arguments.controller.lower() == "lqg":
         controller = lqg(problem)
     else:
         controller = _saved_controller(problem, arguments.controller)
-    _present(simulate(problem, controller, **runs), arguments)
+    _show_and_plot(simulate(problem, controller, **options), arguments)
     return status
 
 
 def run_compare(arguments: Namespace) -> int:
-    """`drlqg compare`."""
-    problem, stored = _problem(arguments)
-    runs = _runs(problem, arguments)
+    """Run `drlqg compare`: simulate LQG, DR-LQG and any saved controllers on the same noise."""
+    problem, stored = _load(arguments)
+    options = _simulation_options(problem, arguments)
     others = {path: _saved_controller(problem, path) for path in arguments.controller}
-    robust, status = _robust(problem, stored, arguments)
+    robust, status = _robust_controller(problem, stored, arguments)
     controllers = {"LQG": lqg(problem), "DR-LQG": robust, **others}
-    _present(compare(problem, controllers, **runs), arguments)
+    _show_and_plot(compare(problem, controllers, **options), arguments)
     return status
 
 
 def run_example(arguments: Namespace) -> int:
-    """`drlqg example`."""
+    """Run `drlqg example`: print one bundled problem file, or list them all."""
     if arguments.name is not None:
         say(example_path(arguments.name).read_text(encoding="utf-8").rstrip())
     else:
@@ -96,34 +115,46 @@ def run_example(arguments: Namespace) -> int:
     return DONE
 
 
-def _problem(arguments: Namespace) -> tuple[Problem, Solution | None]:
-    """The problem with the options' changes, and the solution if the file has one of that."""
-    loaded = load_either(arguments.problem)
-    problem = original = loaded.problem if isinstance(loaded, Solution) else loaded
+def _load(arguments: Namespace) -> tuple[Problem, Solution | None]:
+    """Read the problem, and apply `--horizon` and `--radius` to it.
+
+    If the file is a saved solution, that is returned too, unless an option changed the problem.
+    """
+    problem = load_either(arguments.problem)
+    stored = None
+    if isinstance(problem, Solution):
+        stored = problem
+        problem = stored.problem
     if arguments.horizon is not None:
         with located("--horizon"):
             problem = problem.replace(horizon=arguments.horizon)
     if arguments.radius is not None:
         with located("--radius"):
             problem = problem.with_radius(arguments.radius)
-    return problem, loaded if isinstance(loaded, Solution) and problem is original else None
+    return problem, stored if stored and stored.problem is problem else None
 
 
-def _settings(arguments: Namespace) -> Record:
-    """The options for `solve` or `certify`. Those not given keep the library's defaults."""
-    names = "method", "tol", "solver", "time_limit", "max_iterations"
-    given = {name: x for name in names if (x := getattr(arguments, name, None)) is not None}
-    return {**given, "solver_options": dict(arguments.solver_option), "progress": on_terminal()}
+def _solver_options(arguments: Namespace) -> Record:
+    """Collect the options for `solve` or `certify`. Those not given keep the library's defaults."""
+    options = {"solver_options": dict(arguments.solver_option), "progress": on_terminal()}
+    for name in ("method", "tol", "solver", "time_limit", "max_iterations"):
+        value = getattr(arguments, name, None)  # certify has no --method
+        if value is not None:
+            options[name] = value
+    return options
 
 
-def _solved(problem: Problem, arguments: Namespace) -> tuple[Solution, int]:
-    """A run that stops short still has a valid bracket, so the command goes on with that."""
+def _solve(problem: Problem, arguments: Namespace) -> tuple[Solution, int]:
+    """Solve the problem, and return the solution with the exit status.
+
+    A solve that stops before it converges still has valid bounds, so the command goes on with it.
+    """
     try:
-        return solve(problem, **_settings(arguments)), DONE
+        return solve(problem, **_solver_options(arguments)), DONE
     except ConvergenceError as error:
-        if error.solution is None:
-            raise
         reached = error.solution
+        if reached is None:
+            raise
         complain(
             f"did not converge ({reached.status}): going on with the best controller so far, "
             f"whose bracket is [{lower_figure(reached.lower)}, {upper_figure(reached.upper)}]; "
@@ -132,57 +163,71 @@ def _solved(problem: Problem, arguments: Namespace) -> tuple[Solution, int]:
         return reached, FAILED
 
 
-def _robust(
+def _robust_controller(
     problem: Problem, stored: Solution | None, arguments: Namespace
 ) -> tuple[Controller, int]:
-    """A saved solution's own controller, unless the options ask for another design."""
+    """Return the robust controller, with the exit status.
+
+    That of a saved solution is used as it is, unless `--method` or `--tol` asks for a new design.
+    """
     if stored is not None and arguments.method is None and arguments.tol is None:
         return stored.controller, DONE
-    solution, status = _solved(problem, arguments)
+    solution, status = _solve(problem, arguments)
     return solution.controller, status
 
 
 def _saved_controller(problem: Problem, path: str) -> Controller:
+    """Read the controller of the saved solution that `--controller` names."""
     with located("--controller"):
         controller = load_solution(path).controller
         with located(path):
-            realisation(problem, controller)
+            realisation(problem, controller)  # raises unless the controller fits this problem
     return controller
 
 
-def _runs(problem: Problem, arguments: Namespace) -> Record:
-    """The options for `simulate` or `compare`, checked ahead of the long work."""
+def _simulation_options(problem: Problem, arguments: Namespace) -> Record:
+    """Collect the options for `simulate` or `compare`, and check them ahead of the design."""
     if arguments.plot is not None:
         require_picture(arguments.plot)
-    if arguments.steps is not None and not problem.stationary:
+    steps = arguments.steps
+    if problem.stationary:
+        steps = steps or STEPS
+    elif steps is not None:
         raise ProblemError(
             "--steps is for an infinite horizon; to change a finite one use --horizon"
         )
-    steps = (arguments.steps or STEPS) if problem.stationary else None
-    run_sizes(problem, arguments.runs, steps, None)  # refuse these before the design takes its time
-    return {name: getattr(arguments, name) for name in ("runs", "seed", "noise")} | {"steps": steps}
+    run_sizes(problem, arguments.runs, steps, warmup=None)  # raises if they are too large
+    return {
+        "runs": arguments.runs,
+        "seed": arguments.seed,
+        "noise": arguments.noise,
+        "steps": steps,
+    }
 
 
 def _require_output(arguments: Namespace) -> None:
-    path: Path | None = arguments.output
+    """Refuse an `--output` that cannot be written, or that is the problem file itself."""
+    path = arguments.output
     if path is not None:
         with located(path):
             require_writable(path)
-            source = arguments.problem
+            source = arguments.problem  # which may be the name of an example, and no file
             if path.exists() and os.path.exists(source) and path.samefile(source):
                 raise ProblemError("--output would overwrite the problem file; choose another name")
 
 
-def _deliver(result: Result, solution: Solution, arguments: Namespace) -> None:
-    """Print and save. The work is not lost if one of the two fails."""
+@contextmanager
+def _saved_afterwards(solution: Solution, path: Path | None) -> Iterator[None]:
+    """Save the solution, if there is a path, after the block that prints it, even if that fails."""
     try:
-        show(result, arguments.json)
+        yield
     finally:
-        if arguments.output is not None:
-            save(solution, arguments.output)
+        if path is not None:
+            save(solution, path)
 
 
-def _present(result: Simulation | Comparison, arguments: Namespace) -> None:
+def _show_and_plot(result: Simulation | Comparison, arguments: Namespace) -> None:
+    """Print the result, and draw it if `--plot` asks for that, even if the printing fails."""
     try:
         show(result, arguments.json)
     finally:

@@ -1,73 +1,77 @@
-"""What `drlqg solve` prints: the bracket, and the design behind it."""
-
-from dataclasses import dataclass
+"""The tables that `drlqg solve` prints below the bounds: the gains, and the closed-loop poles."""
 
 import numpy as np
 
 from ..design.results import Solution
 from ..games import game_of
 from ..model.problem import FILTER, SERVO, has
-from ..utils.display import Report, Table, figure
+from ..utils.display import Table, figure
 from ..utils.labels import names_or_numbers
 from ..utils.linalg import Array, eigenvalues
-from ..utils.types import Record
 
-_MOST_ROWS, _MOST_COLUMNS, _DIGITS = 12, 8, 6
+# A table is cut to this size, which fits in a terminal. `--output` saves the whole gains.
+MOST_ROWS = 12
+MOST_COLUMNS = 8
 
-
-@dataclass(frozen=True, eq=False, repr=False)
-class ShownDesign(Report):
-    """A solution with its gains, and on an infinite horizon its closed loop's poles."""
-
-    solution: Solution
-
-    def to_dict(self) -> Record:
-        """As for the solution. `--output` saves the gains."""
-        return self.solution.to_dict()
-
-    def _tables(self) -> list[Table]:
-        solution, problem = self.solution, self.solution.problem
-        system, K, L = problem.system, solution.feedback_gain, solution.filter_gain
-        x = names_or_numbers(system.states, "x", system.n)
-        u, y = (
-            names_or_numbers(system.inputs, "u", system.m),
-            names_or_numbers(system.outputs, "y", system.p),
-        )
-        if K is None or L is None:
-            gains = [_gain("Direct gain D, of u = C s + D y + c", solution.controller.D, u, y)]
-        else:
-            gains = [
-                _gain("Feedback gain K, of u = -K x_hat", K, u, x),
-                _gain("Filter gain L, of x_hat = s + L (y - C s)", L, x, y),
-            ]
-        gains = gains[-1:] if has(problem, FILTER) else gains
-        return [*solution._tables(), *gains, *([self._poles()] if problem.stationary else [])]
-
-    def _poles(self) -> Table:
-        problem = self.solution.problem
-        A = game_of(problem).closed_loop(self.solution.controller).A[0]
-        if has(problem, SERVO) or has(problem, FILTER):  # error coordinates add idle states
-            A = A[np.ix_(A.any(axis=1), A.any(axis=1))]
-        poles = sorted((z for z in eigenvalues(A) if z.imag >= 0), key=abs)[::-1]
-        rows = [
-            (figure(z.real, _DIGITS) + f" +- {figure(z.imag, _DIGITS)}j" * bool(z.imag), _size(z))
-            for z in poles[:_MOST_ROWS]
-        ]
-        notes = [f"Only the {_MOST_ROWS} slowest are shown."] * (len(poles) > _MOST_ROWS)
-        return Table("Poles of the closed loop, slowest first", rows, ("pole", "modulus"), notes)
+# The number of significant digits of a gain or a pole.
+DIGITS = 6
 
 
-def _size(pole: complex) -> str:
-    """The modulus, with digits enough to tell it from one."""
-    return figure(abs(pole), _DIGITS + int(max(0.0, -np.log10(abs(1 - abs(pole)) or 1.0))))
+def design_tables(solution: Solution) -> list[Table]:
+    """Tabulate a solution's gains, and on an infinite horizon the poles of its closed loop."""
+    problem = solution.problem
+    system = problem.system
+    states = names_or_numbers(system.states, "x", system.n)
+    inputs = names_or_numbers(system.inputs, "u", system.m)
+    outputs = names_or_numbers(system.outputs, "y", system.p)
+    K, L = solution.feedback_gain, solution.filter_gain
+
+    tables = []
+    if K is None or L is None:  # a general linear controller, not a filter and a state feedback
+        title = "Direct gain D, of u = C s + D y + c"
+        tables.append(_gain_table(title, solution.controller.D, inputs, outputs))
+    else:
+        if not has(problem, FILTER):  # a filter alone feeds nothing back to the plant
+            tables.append(_gain_table("Feedback gain K, of u = -K x_hat", K, inputs, states))
+        tables.append(_gain_table("Filter gain L, of x_hat = s + L (y - C s)", L, states, outputs))
+    if problem.stationary:
+        tables.append(_poles_table(solution))
+    return tables
 
 
-def _gain(title: str, gain: Array, rows: list[str], columns: list[str]) -> Table:
+def _gain_table(title: str, gain: Array, rows: list[str], columns: list[str]) -> Table:
+    """Tabulate a gain under these names of its rows and columns; if it varies, its first step."""
     if gain.ndim == 3:
-        title, gain = f"{title}, at step 0 of {len(gain):,}", gain[0]
-    corner = gain[:_MOST_ROWS, :_MOST_COLUMNS] + 0.0  # which turns -0 into 0
+        title += f", at step 0 of {len(gain):,}"
+        gain = gain[0]
+    corner = gain[:MOST_ROWS, :MOST_COLUMNS] + 0.0  # adding zero turns -0 into 0
     body = [
-        (name, *(figure(x, _DIGITS) for x in row)) for name, row in zip(rows, corner, strict=False)
+        (name, *(figure(x, DIGITS) for x in row)) for name, row in zip(rows, corner, strict=False)
     ]
     note = f"This is a corner of {len(rows)} x {len(columns)} entries; --output saves them all."
-    return Table(title, body, ("", *columns[:_MOST_COLUMNS]), [note] * (corner.size < gain.size))
+    notes = [note] if corner.size < gain.size else []
+    return Table(title, body, ("", *columns[:MOST_COLUMNS]), notes)
+
+
+def _poles_table(solution: Solution) -> Table:
+    """Tabulate the slowest poles of the closed loop, with one row for each complex pair."""
+    problem = solution.problem
+    A = game_of(problem).closed_loop(solution.controller).A[0]
+    if has(problem, SERVO) or has(problem, FILTER):
+        # These loops are written in error coordinates, which add states whose rows are zero.
+        # Each would show as a pole at 0 that the real loop does not have.
+        active = A.any(axis=1)
+        A = A[np.ix_(active, active)]
+    poles = sorted((z for z in eigenvalues(A) if z.imag >= 0), key=abs)[::-1]
+    rows = []
+    for pole in poles[:MOST_ROWS]:
+        text = figure(pole.real, DIGITS)
+        if pole.imag:
+            text += f" +- {figure(pole.imag, DIGITS)}j"
+        # A modulus such as 0.99999993 gets a further digit for each leading nine, so that it does
+        # not print as 1.
+        distance = abs(1 - abs(pole)) or 1.0
+        nines = int(max(0.0, -np.log10(distance)))
+        rows.append((text, figure(abs(pole), DIGITS + nines)))
+    notes = [f"Only the {MOST_ROWS} slowest are shown."] if len(poles) > MOST_ROWS else []
+    return Table("Poles of the closed loop, slowest first", rows, ("pole", "modulus"), notes)

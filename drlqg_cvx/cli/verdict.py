@@ -1,7 +1,12 @@
-"""What `drlqg verify` reports: the verification, and on request the proof beside it."""
+"""The checks behind `drlqg verify`: the verification of a saved solution, and on request a proof.
+
+The exit status must tell two failures apart. A broken file is bad input, so its error is passed
+on. A well-formed file with impossible numbers, such as an indefinite nominal covariance or a gain
+whose cost overflows, makes a claim that does not hold. It gives a failed verification.
+"""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from ..errors import ProblemError
 from ..evidence.prove import Proof, prove
@@ -10,61 +15,57 @@ from ..games.checks import Check
 from ..io import load_solution
 from ..io.sets import InvalidSet
 from ..thresholds import AGREEMENT
-from ..utils.display import Table
-from ..utils.types import Record
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class ProvedVerification(Verification):
-    """A verification whose checks include the stored ends against those of `proof`."""
+def check_saved_solution(
+    path: str, with_proof: bool, progress: bool
+) -> tuple[Verification, Proof | None]:
+    """Verify the solution in a file, and prove its bounds if `with_proof` is true.
 
-    proof: Proof
-
-    def to_dict(self) -> Record:
-        """As for a verification, and `proof`."""
-        return {**super().to_dict(), "proof": self.proof.to_dict()}
-
-    def _tables(self) -> list[Table]:
-        return [*super()._tables(), *self.proof._tables()]
-
-
-def verdict_on(path: str, rigorous: bool, progress: bool) -> Verification:
-    """Whether a saved solution is what it claims.
-
-    A broken file is bad input. A sound file with impossible numbers, such as an indefinite
-    nominal covariance or a gain whose cost overflows, is a claim that does not hold.
+    Returns:
+        The verification, and the proof if there is one. The verification then also checks the
+        stored bounds against the proved ones.
     """
     try:
         solution = load_solution(path)
     except InvalidSet as error:
-        return _no_bracket(error)
+        return _failed_verification(error), None
     try:
         verification = verify(solution)
     except ProblemError as error:
-        return _no_bracket(error)
-    if not rigorous:
-        return verification
+        return _failed_verification(error), None
+    if not with_proof:
+        return verification, None
+
     try:
         proof = prove(solution, progress=progress)
     except ProblemError as error:
         if verification.holds:
             raise
+        # That the solution is wrong matters more than that it cannot be proved, so report both.
         skipped = Check("proof", None, AGREEMENT, note=str(error))
-        return replace(verification, checks=(*verification.checks, skipped))
-    # A stored end is plain floating point, and may lie inside a proved one by its own rounding.
+        return replace(verification, checks=(*verification.checks, skipped)), None
+
+    # A stored bound was computed in floating point, so by its own rounding it may claim a little
+    # more than the proved one. Allow as much as `verify` does in its last check, which compares a
+    # stored bound with a recomputed one.
     tol = verification.checks[-1].tolerance
     lower = Check("stored lower <= proved", _excess(solution.lower, proof.lower), tol)
     upper = Check("proved upper <= stored", _excess(proof.upper, solution.upper), tol)
-    checks = *verification.checks, lower, upper
-    return ProvedVerification(**vars(replace(verification, checks=checks)), proof=proof)
+    return replace(verification, checks=(*verification.checks, lower, upper)), proof
 
 
-def _no_bracket(error: ProblemError) -> Verification:
-    failure = Check("the bracket can be recomputed", math.inf, 0.0, note=str(error))
-    ends = {"lower": -math.inf, "upper": math.inf}
-    return Verification(**ends, verified=False, reason=str(error), checks=(failure,))
+def _failed_verification(error: ProblemError) -> Verification:
+    """Make the verification of a solution whose bounds cannot be recomputed at all."""
+    failure = Check("the bracket can be recomputed", math.inf, tolerance=0.0, note=str(error))
+    return Verification(
+        lower=-math.inf, upper=math.inf, verified=False, reason=str(error), checks=(failure,)
+    )
 
 
 def _excess(a: float, b: float) -> float:
-    """The share by which `a <= b` fails; NaN, which passes no check, if either is NaN."""
+    """Return the relative amount by which `a <= b` fails.
+
+    If either number is NaN, so is the result, which then passes no check.
+    """
     return 0.0 if a <= b else (a - b) / (max(abs(a), abs(b)) or math.nan)
