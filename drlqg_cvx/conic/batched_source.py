@@ -1,4 +1,9 @@
-"""A user's set with a batched closed form, which verifies a bound only once it has been tested."""
+"""A source whose set has a batched closed form that a user wrote.
+
+The methods `best_responses` and `divergence` give bounds and members with no solver. A user's pair
+may be consistent, and still describe another set than the `constraints` do. The constraints define
+the set, so a bound from such a closed form counts only after a comparison with them.
+"""
 
 from ..sets.base import Response
 from ..sets.forms import respond
@@ -9,26 +14,41 @@ from .source import Source
 
 
 class BatchedSource(Source):
-    """Each bound from the closed form is compared with the set's constraints, at a few steps."""
+    """A source that tests its closed form against its constraints each time it gives a bound.
 
-    _contradicted = False  # whether such a comparison has failed
+    It has two states, and can pass only from the first to the second:
+
+    1. The closed form has passed every test so far. It gives the bounds, to full precision.
+    2. It has failed a test. From then on the constraints give the bounds, through a solver.
+
+    A call of `bound` can therefore change `needs_solver`, and with it the tolerance to which a game
+    compares two results, its `agreement`. Read that tolerance after computing the bounds.
+
+    Attributes:
+        closed_form_failed: Whether the source is in the second state.
+    """
+
+    closed_form_failed = False
 
     @property
     def needs_solver(self) -> bool:
-        """Only once the closed form has failed, since the bounds then come from a solver."""
-        return self._contradicted
+        """Whether the bounds come from a solver, as they do once the closed form has failed."""
+        return self.closed_form_failed
 
     def bound(self, F: Array, closed_form: bool = True) -> tuple[Response, str]:
-        """The closed form's bound if it passes, and otherwise one from the constraints.
+        """Bound the support function by the closed form if it passes, and else by the constraints.
 
-        If it cannot be tested, its bound comes with a doubt that says why.
+        If the closed form cannot be tested, its bound is returned with the reason as a doubt.
         """
-        if closed_form and (doubt := why_untestable(self)):
-            return respond(self.set, F), doubt
-        if closed_form and not self._contradicted:
-            steps = steps_to_test(self)
-            found = cross_check(self, F, Solver(), steps)
-            self._contradicted = found.refuted or not found.error <= tolerance_of(self.part(steps))
-            if not self._contradicted:
-                return respond(self.set, F), ""
+        if closed_form and not self.closed_form_failed:
+            doubt = why_untestable(self)
+            if doubt or self._passes_test(F):
+                return respond(self.set, F), doubt
+            self.closed_form_failed = True
         return super().bound(F, closed_form=False)
+
+    def _passes_test(self, F: Array) -> bool:
+        """Tell whether the closed form's response to `F` matches a solver's, at a few steps."""
+        steps = steps_to_test(self)
+        found = cross_check(self, F, Solver(), steps)
+        return not found.refuted and found.error <= tolerance_of(self.part(steps))

@@ -1,4 +1,24 @@
-"""Ends of a bracket that rest on the toolkit's own tests, and on no solver's word."""
+"""Lower and upper bounds on the value of the game, which do not rest on a solver's word.
+
+With filter gains `L`, the mean cost is `sum <F_i(L), Sigma_i>` plus a constant. The sum runs over
+the covariances `Sigma_i` of the initial state and of each step's noises, and the `F_i` are called
+the sensitivities. The values here leave out the constant.
+
+**Lower bound.** Take any covariances in the sets. The adversary may play Gaussian noise with those
+covariances, and against that noise no controller, linear or not, does better than LQG. So the cost
+with their Kalman gains is at most the value of the game. All that must be checked is that the
+covariances are in the sets.
+
+**Upper bound.** Take any gains. They define a linear controller, whose cost depends on the noise
+only through its known means and its covariances. Every admissible distribution has its covariances
+in the sets; for a KL ball that is Fochesato et al. (2025), Proposition 1. So the value of the game
+is at most `sum max <F_i, Sigma_i>`. All that must be checked is an upper bound on each maximum,
+which `Source.bound` gets from weak duality.
+
+Neither argument asks where the covariances or the gains came from. An inaccurate solver makes the
+two bounds further apart, but cannot make either wrong. Where a check was not possible, the bound
+carries the reason as its `doubt`.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,35 +31,43 @@ from ..model.problem import Blocks
 from ..sets.base import Response
 from ..thresholds import NOISE
 from ..utils.linalg import Array
+from .compiled.compiled_set import Members
 from .source import Source
 
 
 class Bounds(NamedTuple):
-    """Bounds on one game. `closed_form` says whether the sets' closed forms may give them."""
+    """Turns covariances into lower bounds, and filter gains into upper bounds, for one game.
+
+    Attributes:
+        estimation: The controller's side of the game.
+        sources: The adversary's sets.
+        closed_form: Whether the sets' closed forms may give the upper bounds.
+    """
 
     estimation: Estimation
     sources: Blocks[Source]
     closed_form: bool = True
 
-    def lower(self, members: Blocks[tuple[Array, bool]]) -> tuple[Lower, Array]:
-        """The optimal cost against members, each with whether it was checked, and its gains."""
-        covariances = Blocks(*(sigma for sigma, _ in members))
+    def lower(self, members: Blocks[Members]) -> tuple[Lower, Array]:
+        """Return the LQG cost against members of the sets, and the Kalman gains that attain it."""
+        covariances = Blocks(*(each.covariances for each in members))
+        doubt = "" if all(each.checked for each in members) else NO_INTERIOR
         gains, F = self.estimation.respond(covariances)
-        return Lower.of(F, covariances, NO_INTERIOR * (not all(ok for _, ok in members))), gains
+        return Lower.of(F, covariances, doubt), gains
 
     def lower_near(self, covariances: Stacks) -> tuple[Lower, Array]:
-        """`lower` at members of the sets that are at or near any covariances."""
+        """Move any covariances into the sets, and return the lower bound and the gains there."""
         pairs = zip(self.sources, covariances, strict=True)
         return self.lower(Blocks(*(source.feasible(sigma) for source, sigma in pairs)))
 
     def upper(self, gains: Array) -> Upper:
-        """A true bound on the worst case of filter gains."""
+        """Bound the worst-case cost of filter gains from above."""
         F = self.estimation.sensitivities(gains)
         value, worst, doubt = support(self.sources, F, self.closed_form)
         return Upper(value, gains, F, worst, doubt)
 
     def again(self, found: Incumbent) -> Incumbent:
-        """The same gains and noise, bounded anew."""
+        """Compute both bounds anew from the covariances and the gains that another method found."""
         lower, _ = self.lower_near(found.lower.covariances)
         return Incumbent(lower, self.upper(found.upper.gains), found.iterations, found.stop)
 
@@ -47,19 +75,25 @@ class Bounds(NamedTuple):
 def support(
     sources: Blocks[Source], F: Blocks[Array], closed_form: bool = True
 ) -> tuple[float, Blocks[Response], str]:
-    """A bound on `max sum <F_i, Sigma_i>`, its terms, and what is in doubt about them."""
+    """Bound `sum max <F_i, Sigma_i>` from above.
+
+    Returns:
+        The bound, each source's share of it, and a reason for doubt, which may be empty.
+    """
     bounds = [source.bound(part, closed_form) for source, part in zip(sources, F, strict=True)]
-    worst = Blocks(*(response for response, _ in bounds))
-    value = total(Blocks(*(response.value for response in worst)))
-    return value, worst, first_doubt(doubt for _, doubt in bounds)
+    responses, doubts = zip(*bounds, strict=True)
+    value = total([response.value for response in responses])
+    return value, Blocks(*responses), first_doubt(doubts)
 
 
 def nominal_cost(sources: Sequence[Source], F: Stacks, worst: float) -> float:
-    """`<F, nominal>`, which no worst case is below; zero if a set leaves out its nominal.
+    """Return a cost that the worst case cannot be below, as a sanity check on the claimed `worst`.
 
-    Finding that out may take a solver, so it is asked only where the `worst` case is lower.
+    That is the cost under the nominal covariances, if every set contains its nominal. Otherwise it
+    is zero.
     """
     cost = payoff(F, [source.nominal for source in sources])
-    if cost > worst and any(s.distance(s.nominal).max() > NOISE for s in sources):
+    # Testing the nominals may take a solver, so it is done only if the check would otherwise fail.
+    if cost > worst and any(source.distance(source.nominal).max() > NOISE for source in sources):
         return 0.0
     return cost

@@ -1,13 +1,22 @@
 """Test a set's closed form against its constraints.
 
-Both give the adversary's best response: the member `Sigma` that maximises `<F, Sigma>`. The closed
-form is *plain* if it is `best_response`, for one step. It is *batched* if it is `best_responses`
-with `divergence`, for all steps at once, which is what `checks_itself` asks. The outcomes are:
+Both give the adversary's best response: the member `Sigma` that maximises `<F, Sigma>`. The
+constraints define the set. A closed form is only a fast way to that maximum, and an error in it
+would spoil a bracket: a `Sigma` outside the set spoils the lower bound, and a value below the
+maximum spoils the upper bound. So a closed form that a user wrote is compared with a solver's
+result, at the very sensitivities `F` that the upper bound uses.
 
-    they differ by more than a solver's error       an error that names the step
+A closed form is *plain* if it is `best_response`, for one step. It is *batched* if it is
+`best_responses` with `divergence`, for all steps at once, which is what `checks_itself` asks.
+
+`cross_check` makes one comparison. `require_sound_closed_forms` draws the consequences:
+
+    the two differ by more than a solver's error    an error that names the step
     by less, but a checked point proves a fault     `refuted`: bounds come from the constraints
     the test was not complete                       a doubt, so the result is not verified
 """
+
+from __future__ import annotations
 
 import math
 from collections.abc import Sequence
@@ -24,32 +33,105 @@ from .solvers.size import cone_memory, cone_seconds, cone_work
 from .solvers.solver import Outcome, Solver
 from .source import Source
 
-# Checked points that beat a closed form by more than rounding prove it wrong.
+# A checked point proves a closed form wrong if it beats it by this share of the cost. A checked
+# point has no solver's error in it, so the share need only exceed rounding.
 REFUTATION = 1e-10
 
-
+# The remedy that follows every report of a wrong closed form.
 MEND = (
     'Mend the closed form or the constraints. If you solve with method="conic", that uses the '
     "constraints alone, unless the problem has an RMSLimit or an EndogenousKLBall"
 )
 
-_MOST_STEPS, _MOST_WORK, _SAMPLED_STEPS = 2000, 2 * 10**9, 50
-"""Beyond so many steps, or so much `cone_work`, `solve` tests a closed form at only a sample."""
+# A plain closed form is tested at every step, unless there are more steps than this, or they would
+# take more operations than this, as `cone_work` counts them.
+_MOST_STEPS = 2000
+_MOST_WORK = 2 * 10**9
 
-# A batched closed form is there for speed, so its test has limits, in a solver's estimated seconds.
-_BATCHED_SECONDS = 2.0  # it is tested at as many of the sampled steps as fit in this, or at one
-_LONGEST_STEP_SECONDS = 60.0  # and not at all if one step would take longer than this
+# A test of only some steps takes at most this many, evenly spaced.
+_SAMPLED_STEPS = 50
 
+# A batched closed form is there for speed. So it is tested at no more steps than a solver is
+# expected to finish in this many seconds, but always at one.
+_BATCHED_SECONDS = 2.0
+
+# A batched closed form is not tested at all if one step is expected to take more seconds than this.
+_LONGEST_STEP_SECONDS = 60.0
+
+# The steps are independent, so a solver gets them in batches that need about this many bytes.
 _BATCH_MEMORY = 4 * 10**8
-"""Steps are independent, so they are solved in batches of about this many bytes."""
+
+
+def cross_check(
+    source: Source, F: Array, solver: Solver, steps: np.ndarray | None = None
+) -> Discrepancy:
+    """Compare the closed-form best response to `F` with a solver's, at `steps` or at all steps.
+
+    Three things are tested. The closed form's covariance must be in the set, it must cost as much
+    as the solver's, and the value that the closed form claims must be that cost too.
+    """
+    if steps is None:
+        steps = np.arange(source.count)
+    response = respond(source.set, F)
+    covariance, claimed = response.covariance, response.value
+    is_finite = np.isfinite(claimed) & np.isfinite(covariance).all(axis=(1, 2))
+    if not is_finite.all():  # no comparison below would notice a NaN
+        finding = f"the closed form of {source.name} is not finite at step {np.argmin(is_finite)}"
+        return Discrepancy(math.inf, finding, None)
+    attained = (F * covariance).sum(axis=(1, 2))
+    # Errors are relative to each step's cost. A step that costs next to nothing is measured against
+    # the other steps, or against its own terms before they cancel.
+    terms = inner(np.abs(F), np.abs(covariance))
+    cost = np.abs(claimed)
+    scale = np.maximum(cost, NEGLIGIBLE_COST * np.maximum(cost.max(), terms))
+
+    worst = Discrepancy(0.0, "", None)
+    proven = 0.0
+    batches = int(cone_memory(source.response_cones) * len(steps) / _BATCH_MEMORY) + 1
+    for batch in np.array_split(steps, min(batches, len(steps))):
+        part = source.part(batch)
+        members, conic, outcome = part.maximise(F[batch], solver)
+        if not is_trusted(source.set):
+            proven += _proven_error(part, F[batch], claimed[batch], members)
+        size = np.maximum(scale[batch], np.abs(conic))
+        claimed_miss = np.abs(claimed[batch] - conic)
+        attained_miss = np.abs(attained[batch] - conic)
+        miss = np.maximum(claimed_miss, attained_miss) / np.where(size > 0, size, 1.0)
+        outside = part.distance(covariance[batch])
+
+        # Describe the batch's worst step by its likeliest cause. A covariance outside the set also
+        # costs too much, so being outside is blamed first.
+        i = np.argmax(np.maximum(miss, outside))
+        error = float(max(miss[i], outside[i]))
+        step = batch[i]
+        if outside[i] > miss[i] / 2:
+            fault = f"lies outside the set, by {outside[i]:.2g} of its size"
+        elif claimed_miss[i] > 2 * attained_miss[i]:
+            fault = (
+                f"claims the value {claimed[step]:.8g}, where the conic maximum is {conic[i]:.8g}"
+            )
+        else:
+            fault = f"costs {attained[step]:.8g}, where the conic maximum is {conic[i]:.8g}"
+        # A source without a role is no noise of a problem, and its steps are not points in time.
+        where = f" at step {step}" if source.count > 1 and source.role else ""
+        if error >= worst.error:
+            finding = f"the closed form of {source.name}{where} {fault}"
+            worst = Discrepancy(error, finding, outcome)
+    return worst._replace(
+        refuted=bool(proven > REFUTATION * scale[steps].sum()),
+        sampled=len(steps) if len(steps) < source.count else 0,
+    )
 
 
 class Discrepancy(NamedTuple):
-    """The largest relative fault that was found, where it is, and the solver's word.
+    """The largest difference that `cross_check` found between a closed form and a solver.
 
     Attributes:
-        refuted: Whether checked points prove the closed form wrong, by however little. It is
-            asked only of one that a user wrote.
+        error: The size of the difference, relative to the cost or to the covariance.
+        finding: A sentence that says what differs, and at which step.
+        outcome: What the solver reported there, or `None` if none ran.
+        refuted: Whether checked points prove the closed form wrong, by however little. This is
+            asked only of a closed form that a user wrote.
         sampled: The number of steps that were tested, if those were not all; otherwise zero.
     """
 
@@ -65,50 +147,31 @@ class Discrepancy(NamedTuple):
         return bool(self.outcome and self.outcome.limit)
 
 
-def cross_check(
-    source: Source, F: Array, solver: Solver, steps: np.ndarray | None = None
-) -> Discrepancy:
-    """Is the closed-form response to each `F` in the set, and as costly as the solver's?"""
-    steps = np.arange(source.count) if steps is None else steps
-    closed = respond(source.set, F)
-    is_finite = np.isfinite(closed.value) & np.isfinite(closed.covariance).all(axis=(1, 2))
-    if not is_finite.all():  # no comparison below would notice a NaN
-        fault = f"is not finite at step {np.argmin(is_finite)}"
-        return Discrepancy(math.inf, f"the closed form of {source.name} {fault}", None)
-    # A step that costs next to nothing is compared at the scale of the others, and of its terms.
-    terms = inner(np.abs(F), np.abs(closed.covariance))
-    size = np.abs(closed.value)
-    scale = np.maximum(size, NEGLIGIBLE_COST * np.maximum(size.max(), terms))
-    batches = cone_memory(source.response_cones) * len(steps) / _BATCH_MEMORY
-    worst, proven = Discrepancy(0.0, "", None), 0.0
-    for batch in np.array_split(steps, min(int(batches) + 1, len(steps))):
-        part = source.part(batch)
-        members, conic, outcome = part.maximise(F[batch], solver)
-        if not is_trusted(source.set):
-            proven += _proven_error(part, F[batch], closed.value[batch], members)
-        size = np.maximum(scale[batch], np.abs(conic))
-        attained = (F[batch] * closed.covariance[batch]).sum(axis=(1, 2))
-        misses = np.maximum(np.abs(closed.value[batch] - conic), np.abs(attained - conic))
-        misses /= np.where(size > 0, size, 1.0)
-        outside = part.distance(closed.covariance[batch])
-        i = int(np.argmax(np.maximum(misses, outside)))
-        where = f" at step {batch[i]}" if source.count > 1 and source.role else ""
-        claimed = closed.value[batch[i]]
-        if outside[i] > misses[i] / 2:  # a point outside also costs too much, so blame the cause
-            fault = f"lies outside the set, by {outside[i]:.2g} of its size"
-        elif abs(claimed - conic[i]) > 2 * abs(attained[i] - conic[i]):
-            fault = f"claims the value {claimed:.8g}, where the conic maximum is {conic[i]:.8g}"
-        else:
-            fault = f"costs {attained[i]:.8g}, where the conic maximum is {conic[i]:.8g}"
-        finding = f"the closed form of {source.name}{where} {fault}"
-        found = Discrepancy(float(max(misses[i], outside[i])), finding, outcome)
-        worst = found if found.error >= worst.error else worst
-    refuted = bool(proven > REFUTATION * scale[steps].sum())
-    return worst._replace(refuted=refuted, sampled=len(steps) * (len(steps) < source.count))
+def require_sound_closed_forms(
+    sources: Sequence[Source], F: Sequence[Array], played: Sequence[Array]
+) -> Soundness:
+    """Test every closed form of a problem that a user wrote, where a bracket depends on it.
+
+    Args:
+        sources: The sources of the problem.
+        F: For each source, the sensitivities whose best responses give the upper bound.
+        played: For each source, the covariances that give the lower bound.
+
+    Raises:
+        ProblemError: If a closed form differs from its constraints by more than a solver's error.
+    """
+    results = []
+    for source, weights, covariances in zip(sources, F, played, strict=True):
+        factors = zip(source.split(weights), source.split(covariances), strict=True)
+        for (factor, weight), (_, sigma) in factors:
+            if not is_trusted(factor.set):
+                results.append(_require_sound(factor, weight, sigma))
+    doubt = first_doubt(result.doubt for result in results)
+    return Soundness(doubt, any(result.refuted for result in results))
 
 
 class Soundness(NamedTuple):
-    """What a test of users' closed forms has left.
+    """What remains to be said of users' closed forms after a test that raised no error.
 
     Attributes:
         doubt: Why the test was not complete; empty if it was.
@@ -119,33 +182,19 @@ class Soundness(NamedTuple):
     refuted: bool = False
 
 
-def require_sound_closed_forms(
-    sources: Sequence[Source], F: Sequence[Array], played: Sequence[Array]
-) -> Soundness:
-    """Raise unless each closed form that a user wrote agrees with its set's constraints.
-
-    The upper bound rests on the best responses to `F`. The lower bound rests on the covariances
-    that the adversary has `played` being in the sets.
-    """
-    results = []
-    for whole, weights, covariances in zip(sources, F, played, strict=True):
-        blocks = zip(whole.split(weights), whole.split(covariances), strict=True)
-        for (source, weight), (_, sigma) in blocks:
-            if not is_trusted(source.set):
-                results.append(_require_sound(source, weight, sigma))
-    doubt = first_doubt(result.doubt for result in results)
-    return Soundness(doubt, any(result.refuted for result in results))
-
-
 def _require_sound(source: Source, F: Array, played: Array) -> Soundness:
+    """Test the closed form of one set that is no product, and raise if it is clearly wrong."""
     batched = checks_itself(source.set)
-    if batched and (doubt := why_untestable(source)):
+    doubt = why_untestable(source) if batched else ""
+    if doubt:
         return Soundness(doubt)
     steps = steps_to_test(source)
-    found, sample = cross_check(source, F, Solver(), steps), source.part(steps)
+    found = cross_check(source, F, Solver(), steps)
+    sample = source.part(steps)
     tol = tolerance_of(sample)
     if not found.error <= tol:
         raise ProblemError(f"{found.finding}. {MEND}")
+    # The lower bound uses responses to other sensitivities than `F`, so they are tested too.
     if sample.distance(played[steps]).max() > tol:
         raise ProblemError(f"the closed form of {source.name} leaves the set. {MEND}")
     # A batched form is one formula for all steps, so a sample of them is taken to test it.
@@ -153,8 +202,23 @@ def _require_sound(source: Source, F: Array, played: Array) -> Soundness:
     return Soundness("" if complete else SAMPLED, found.refuted)
 
 
+def _proven_error(source: Source, F: Array, claimed: Array, members: Array) -> float:
+    """Add up how far the `claimed` maxima are outside an interval that contains the true ones.
+
+    At each step, the true maximum is at least the cost of a member, and at most a checked dual
+    bound. Neither depends on a solver's accuracy, so any excess proves that the claim is wrong.
+    """
+    if not len(source.free):
+        return 0.0
+    if _checked_by_constraints(source) and not source.has_interior:
+        return 0.0  # the members are not checked, so they prove nothing
+    bound, doubt = source.bound(F, closed_form=False)
+    nearest = np.clip(claimed, inner(F, members), np.inf if doubt else bound.value)
+    return float(np.abs(claimed - nearest).sum())
+
+
 def steps_to_test(source: Source) -> np.ndarray:
-    """The steps at which a user's closed form is compared with the constraints."""
+    """Choose the steps at which a user's closed form is compared with the constraints."""
     if checks_itself(source.set):
         seconds = cone_seconds(source.response_cones)
         affordable = int(_BATCHED_SECONDS / seconds) if seconds else _SAMPLED_STEPS
@@ -164,32 +228,23 @@ def steps_to_test(source: Source) -> np.ndarray:
     return spread(source.count, source.count if can_test_all else _SAMPLED_STEPS)
 
 
+def spread(count: int, most: int) -> np.ndarray:
+    """Choose at most `most` of `count` steps, evenly spaced from the first to the last."""
+    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
+
+
 def why_untestable(source: Source) -> str:
-    """Why a batched closed form cannot be tested at even one step; empty if it can."""
+    """Say why a batched closed form cannot be tested at even one step; empty if it can."""
     if not offers(source.set, "constraints"):
         return NO_CONSTRAINTS
     return TOO_LARGE if cone_seconds(source.response_cones) > _LONGEST_STEP_SECONDS else ""
 
 
 def tolerance_of(source: Source) -> float:
-    """The share by which a sound closed form may differ from a solver's answer."""
-    return source.resolvable(CONIC_GAP) if _goes_by_constraints(source) else CONIC_GAP
+    """Return the share by which a correct closed form may differ from a solver's result."""
+    return source.resolvable(CONIC_GAP) if _checked_by_constraints(source) else CONIC_GAP
 
 
-def _goes_by_constraints(source: Source) -> bool:
-    """Whether a solver's points are checked by the set's `constraints`, which may be thin."""
+def _checked_by_constraints(source: Source) -> bool:
+    """Tell whether a solver's points come from the compiled `constraints`, which may be thin."""
     return source.needs_solver or not offers(source.set, "conic_form")
-
-
-def _proven_error(source: Source, F: Array, claimed: Array, members: Array) -> float:
-    """By how much the claimed maxima are below a member's cost, or above a checked dual bound."""
-    if not len(source.free) or (_goes_by_constraints(source) and not source.has_interior):
-        return 0.0
-    bound, doubt = source.bound(F, closed_form=False)
-    nearest = np.clip(claimed, inner(F, members), np.inf if doubt else bound.value)
-    return float(np.abs(claimed - nearest).sum())
-
-
-def spread(count: int, most: int) -> np.ndarray:
-    """At most `most` of `count` steps, evenly spaced, from the first to the last."""
-    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))

@@ -1,8 +1,20 @@
-"""(L) and (U) at given points: `T n^3` operations, where a solver takes `T n^6`.
+"""Evaluate the programs (L) and (U) at the points that a solution gives, without solving them.
 
-By weak duality, two feasible points with equal objectives are both optimal. This tests an answer
-against the programs' own statements; it does not find the answer independently.
+By weak duality, the objective of (L) at any feasible point is at most that of (U) at any feasible
+point; `programs/upper.py` has the proof. So two feasible points with equal objectives are both
+optimal. With `T` steps and `n` states, testing that takes about `T n^3` operations, where a solver
+takes `T n^6`.
+
+The objectives and the constraints come from the same two functions that state the programs for a
+solver, here called with arrays. This tests a solution against those statements. It does not find
+the solution independently.
+
+A constraint that holds exactly is still violated in floating point, by the rounding of its terms.
+So each violation is measured against the size of those terms before they cancel. That size comes
+from the same statement once more, called with the absolute values of all data.
 """
+
+from __future__ import annotations
 
 from typing import NamedTuple
 
@@ -17,44 +29,36 @@ from .programs.lower import lower_statement
 from .programs.upper import upper_statement
 from .source import Source
 
-# A constraint's size includes this share of the largest earlier step's.
+# Each step of a recursion inherits the rounding of the steps before it, which may have had far
+# larger terms. So the size of a constraint includes this share of the largest of those terms.
 CARRIED_ROUNDING = 1e-3
-
-
-class Evaluation(NamedTuple):
-    """A program's objective at a point, less the constant, and the constraint that it breaks most.
-
-    A violation is measured against the constraint's terms before they cancel, so it has no unit.
-    """
-
-    objective: float
-    violation: float
-    constraint: str
 
 
 def evaluate_lower(
     estimation: Estimation, sources: Blocks[Source], covariances: Blocks[Array]
 ) -> Evaluation:
-    """(L) at these covariances, with the error covariances `E_t` of their Kalman filter."""
-    data, E = Data.of(estimation), estimation.error_covariances(covariances)
+    """Evaluate (L) at these covariances, with the error covariances `E` of their Kalman filter."""
+    data = Data.of(estimation)
+    E = estimation.error_covariances(covariances)
     objective, prior, posterior = map(_value, lower_statement(data, covariances, E))
-    # A precise sensor makes `E` a small difference of terms like `S`. So the inequality is measured
-    # as `[[S - E, S C'], [C S, C S C' + V]] >= 0`, in which those terms stand.
-    (p, n), C = estimation.C.shape[1:], estimation.C
-    seen = block([[np.eye(n), np.zeros((n, p))], [C, np.eye(p)]])
+    # A precise sensor makes `E` a small difference of terms as large as `S`. A congruence turns the
+    # inequality into `[[S - E, S C'], [C S, C S C' + V]] >= 0`, in which those terms stand.
+    _, p, n = estimation.C.shape
+    J = block([[np.eye(n), np.zeros((n, p))], [estimation.C, np.eye(p)]])
 
     def terms(E: Array) -> Array:
+        """Return the size of the terms of that inequality, for a given size of `E`."""
         _, left, right = lower_statement(_absolute(data), Blocks(*map(np.abs, covariances)), E)
-        return abs(seen) @ _value(left + right) @ abs(seen).mT
+        return abs(J) @ _value(left + right) @ abs(J).mT
 
-    # `E` also keeps the rounding of the largest `S` that the filter has met so far.
     size = terms(abs(E))
+    # `E` also carries the rounding of the largest `S` that the filter has met so far.
     largest = outer(np.maximum.accumulate(deviations(size)[:, :n]))
     size += CARRIED_ROUNDING * terms(largest)
-    faults = {"the filter's inequality": _indefinite(seen @ (prior - posterior) @ seen.mT, size)}
+    violations = {"the filter's inequality": _indefiniteness(J @ (prior - posterior) @ J.mT, size)}
     for source, sigma in zip(sources, covariances, strict=True):
-        faults[f"the set of {source.name}"] = source.distance(sigma)
-    return _evaluation(objective, faults)
+        violations[f"the set of {source.name}"] = source.distance(sigma)
+    return _summary(objective, violations)
 
 
 def evaluate_upper(
@@ -64,46 +68,81 @@ def evaluate_upper(
     multipliers: Blocks[Array],
     closed_form: bool = True,
 ) -> Evaluation:
-    """(U) at `Y = [I - L C, -L]' M [I - L C, -L]`, with each set's dual at its multipliers."""
-    data, M, n = Data.of(estimation), estimation.error_cost_to_go(L), L.shape[1]
-    passed = block([[np.eye(n) - L @ estimation.C, -L]])
-    # Where an input is free, `M` may be nothing but the rounding of the later prices.
-    later = matvec(abs(estimation.A).mT, deviations(estimation.noise_weight[1:])) + deviations(M)
-    price = abs(M) + CARRIED_ROUNDING * outer(np.maximum.accumulate(later[::-1])[::-1])
-    Y, size = sym(passed.mT @ M @ passed), abs(passed.mT) @ price @ abs(passed)
-    F, seen, due = upper_statement(data, Y, n)
-    _, left, right = upper_statement(_absolute(data), size, n)
-    mismatch = _relative(_value(seen) - _value(due), _value(left + right))
-    faults = {"Y >= 0": _indefinite(Y, size), "the equation of Y": abs(mismatch).max(axis=(1, 2))}
+    """Evaluate (U) at the point of the filter gains `L`, which is `Y = J' M J`.
+
+    Here `J = [I - L C, -L]` takes the prior error and the sensor noise to the error after the
+    measurement, and `M` is the cost-to-go of that error. Each support function is replaced by the
+    set's dual function at its `multipliers`, which is an upper bound. A set that has none gives its
+    `bound`, to which `closed_form` is passed.
+    """
+    data = Data.of(estimation)
+    n = L.shape[1]
+    M = estimation.error_cost_to_go(L)
+    J = block([[np.eye(n) - L @ estimation.C, -L]])
+    Y = sym(J.mT @ M @ J)
+    F, left, right = upper_statement(data, Y, n)
+
+    # Where an input costs nothing, `M` may be no more than the rounding of later, larger weights.
+    # Its recursion runs backward, so the largest is taken from the end of the horizon.
+    weights = matvec(abs(estimation.A).mT, deviations(estimation.noise_weight[1:])) + deviations(M)
+    largest = outer(np.maximum.accumulate(weights[::-1])[::-1])
+    Y_size = abs(J.mT) @ (abs(M) + CARRIED_ROUNDING * largest) @ abs(J)
+    _, left_size, right_size = upper_statement(_absolute(data), Y_size, n)
+    mismatch = _relative(_value(left) - _value(right), _value(left_size + right_size))
+    violations = {
+        "Y >= 0": _indefiniteness(Y, Y_size),
+        "the equation of Y": abs(mismatch).max(axis=(1, 2)),
+    }
+
     objective = 0.0
     for source, part, tau in zip(sources, map(_value, F), multipliers, strict=True):
         bound = source.dual_bound(part, tau) or source.bound(part, closed_form)[0]
         objective += bound.value.sum()
-    return _evaluation(objective, faults)
+    return _summary(objective, violations)
+
+
+class Evaluation(NamedTuple):
+    """The objective of a program at a point, and how far that point is from being feasible.
+
+    Attributes:
+        objective: The objective, without the constant that (L) and (U) share.
+        violation: The largest violation of a constraint, relative to the size of its terms.
+        constraint: Which constraint that is, and at which step.
+    """
+
+    objective: float
+    violation: float
+    constraint: str
+
+
+def _summary(objective: float | Array, violations: dict[str, Array]) -> Evaluation:
+    """Pick the largest violation, given each constraint's at each step. NaN counts as infinite."""
+    violations = {name: np.nan_to_num(each, nan=np.inf) for name, each in violations.items()}
+    name = max(violations, key=lambda name: violations[name].max())
+    worst = violations[name]
+    where = f" at step {worst.argmax()}" if len(worst) > 1 else ""
+    return Evaluation(float(objective), max(0.0, float(worst.max())), name + where)
 
 
 def _value(X: cp.Expression | Array) -> Array:
+    """Return as an array what a statement has made of arrays: that, or a constant expression."""
     return np.asarray(X.value if isinstance(X, cp.Expression) else X)
 
 
 def _absolute(data: Data) -> Data:
-    """Data with which a statement gives the size of its terms."""
+    """Take the absolute value of each entry of the data that appear in a constraint."""
     entry = Blocks(*(None if X is None else abs(X) for X in data.entry))
-    return Data(data.stationary, abs(data.A), abs(data.coupling), data.P, abs(data.Theta), entry)
+    return data._replace(
+        A=abs(data.A), coupling=abs(data.coupling), Theta=abs(data.Theta), entry=entry
+    )
 
 
 def _relative(X: Array, size: Array) -> Array:
+    """Divide each `X_ij` by `sqrt(size_ii size_jj)`. That keeps the signs of the eigenvalues."""
     return X * outer(reciprocal(deviations(size)))
 
 
-def _indefinite(X: Array, size: Array) -> Array:
-    """By how much `X >= 0` fails at each step."""
+def _indefiniteness(X: Array, size: Array) -> Array:
+    """Measure how far `X >= 0` fails at each step: minus the smallest relative eigenvalue."""
     X = _relative(X, size)
     return -np.linalg.eigvalsh(X)[:, 0] if np.isfinite(X).all() else np.full(len(X), np.inf)
-
-
-def _evaluation(objective: float | Array, faults: dict[str, Array]) -> Evaluation:
-    faults = {name: np.nan_to_num(fault, nan=np.inf) for name, fault in faults.items()}
-    name, fault = max(faults.items(), key=lambda item: item[1].max())
-    where = f" at step {fault.argmax()}" if len(fault) > 1 else ""
-    return Evaluation(float(objective), max(0.0, float(fault.max())), name + where)

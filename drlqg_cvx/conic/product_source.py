@@ -1,9 +1,19 @@
-"""A product as the conic programs see it: each part in its own units, by its own forms."""
+"""The source of a `Product` of sets, and `source_of`, which makes the source of any set.
+
+The members of a product are block diagonal, `Sigma = diag(Sigma_1, ..., Sigma_k)`, with each block
+in its own set. So only the diagonal blocks `F_j` of a sensitivity matter, and
+
+    max <F, Sigma> = sum over j of max <F_j, Sigma_j>.
+
+Members of the parts make a member of the product, and the sum of upper bounds for the parts is an
+upper bound for the product. Each part keeps its own units, and uses its own closed forms.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from functools import cached_property, reduce
+from typing import TypeVar
 
 import cvxpy as cp
 import numpy as np
@@ -16,19 +26,91 @@ from ..sets.product import Product, side_by_side
 from ..utils import cones
 from ..utils.linalg import Array, block_diagonal
 from .batched_source import BatchedSource
-from .compiled.compiled_set import Covariances
-from .solvers.solver import Outcome, Solver
-from .source import Source
+from .compiled.compiled_set import Covariances, Members, Support
+from .solvers.solver import Solver
+from .source import ConeSizes, ConicResponse, Source, worst_outcome
 from .spectral_source import SpectralSource
+
+# A matrix for each step, as numbers or in CVXPY.
+Stack = TypeVar("Stack", Array, cp.Expression)
+
+
+def source_of(noise_set: AmbiguitySet, count: int, role: str = "") -> Source:
+    """Make the source for `count` steps of any set. `role` names the noise in messages."""
+    if isinstance(noise_set, Product):
+        return ProductSource(noise_set, count, role)
+    # This comes before the next case, so that a user's closed form is tested whatever its class.
+    if checks_itself(noise_set) and not is_trusted(noise_set):
+        return BatchedSource(noise_set, count, role)
+    # A subclass that rewrites `constraints` is no longer the ball of its `phi`, and offers none.
+    if isinstance(noise_set, DivergenceBall) and offers(noise_set, "divergence"):
+        return SpectralSource(noise_set, count, role)
+    return Source(noise_set, count, role)
 
 
 class ProductSource(Source):
-    """The sources of the parts, side by side."""
+    """A source that asks each of its parts, and combines the results.
+
+    Each method without a docstring means what it does in `Source`.
+
+    Attributes:
+        parts: The source of each part of the product.
+    """
 
     def __init__(self, noise_set: Product, count: int, role: str = "") -> None:
         super().__init__(noise_set, count, role)
-        self.groups = [(source_of(part, count, role), i) for part, i in noise_set.groups()]
-        self.parts = [part for part, _ in self.groups]
+        self.parts = [source_of(part, count, role) for part in noise_set.parts]
+        self._slices = [entries for _, entries in noise_set.groups()]
+
+    def blocks(self, X: Stack) -> Iterator[tuple[Source, Stack]]:
+        """Yield each part with its diagonal block of the stack `X`."""
+        for part, i in zip(self.parts, self._slices, strict=True):
+            yield part, X[:, i, i]
+
+    def split(self, X: Array) -> Iterator[tuple[Source, Array]]:
+        for part, block in self.blocks(X):
+            yield from part.split(block)
+
+    def covariances(self) -> Covariances:
+        each = [part.covariances() for part in self.parts]
+        sigma = cones.block_diagonal(*(block.sigma for block in each))
+        constraints = [c for block in each for c in block.constraints]
+        return Covariances(sigma, constraints, lambda: _joined(block.recover() for block in each))
+
+    def support(self, F: cp.Expression) -> Support:
+        supports = [part.support(block) for part, block in self.blocks(F)]
+        return sum(value for value, _ in supports), [c for _, own in supports for c in own]
+
+    def maximise(self, F: Array, solver: Solver) -> ConicResponse:
+        responses = [part.maximise(block, solver) for part, block in self.blocks(F)]
+        members, values, outcomes = zip(*responses, strict=True)
+        return ConicResponse(
+            block_diagonal(*members), np.sum(values, axis=0), worst_outcome(outcomes)
+        )
+
+    def bound(self, F: Array, closed_form: bool = True) -> tuple[Response, str]:
+        bounds = [part.bound(block, closed_form) for part, block in self.blocks(F)]
+        responses, doubts = zip(*bounds, strict=True)
+        return side_by_side(responses), first_doubt(doubts)
+
+    def dual_bound(self, F: Array, multiplier: Array) -> Response | None:
+        # `multiplier` has a column for each part, or is one vector that serves them all.
+        multipliers = np.broadcast_to(multiplier.T, (len(self.parts), self.count))
+        responses = []
+        for (part, block), tau in zip(self.blocks(F), multipliers, strict=True):
+            response = part.dual_bound(block, tau)
+            if response is None:
+                return None
+            responses.append(response)
+        return side_by_side(responses)
+
+    def conic_bound(self, F: Array) -> tuple[Response, bool]:
+        bounds = [part.conic_bound(block) for part, block in self.blocks(F)]
+        responses, checked = zip(*bounds, strict=True)
+        return side_by_side(responses), all(checked)
+
+    def feasible(self, sigma: Array) -> Members:
+        return _joined(part.feasible(block) for part, block in self.blocks(sigma))
 
     @cached_property
     def free(self) -> Array:
@@ -39,83 +121,30 @@ class ProductSource(Source):
         return block_diagonal(*(part.typical for part in self.parts))
 
     @cached_property
-    def cone_sizes(self) -> list[tuple[int, int]]:
+    def cone_sizes(self) -> ConeSizes:
         return [size for part in self.parts for size in part.cone_sizes]
 
     @property
-    def response_cones(self) -> list[tuple[int, int]]:
+    def response_cones(self) -> ConeSizes:
         return [size for part in self.parts for size in part.response_cones]
 
     @property
-    def needs_solver(self) -> bool:
-        return any(part.needs_solver for part in self.parts)
-
-    @property
-    def least_unit(self) -> Array:
-        return np.concatenate([part.least_unit for part in self.parts], axis=-1)
+    def unit_floor(self) -> Array:
+        return np.concatenate([part.unit_floor for part in self.parts], axis=-1)
 
     @property
     def has_interior(self) -> bool:
         return all(part.has_interior for part in self.parts)
 
-    def split(self, X: Array) -> Iterator[tuple[Source, Array]]:
-        for part, own in self._blocks(X):
-            yield from part.split(own)
-
-    def covariances(self) -> Covariances:
-        members = [part.covariances() for part in self.parts]
-        sigma = cones.block_diagonal(*(member.sigma for member in members))
-        constraints = [c for member in members for c in member.constraints]
-        return Covariances(sigma, constraints, lambda: _joined([x.recover() for x in members]))
-
-    def support(self, F: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
-        supports = [part.support(own) for part, own in self._blocks(F)]
-        return sum(value for value, _ in supports), [c for _, own in supports for c in own]
-
-    def maximise(self, F: Array, solver: Solver) -> tuple[Array, Array, Outcome | None]:
-        answers = [part.maximise(own, solver) for part, own in self._blocks(F)]
-        members, values, outcomes = zip(*answers, strict=True)
-        worst = max(
-            filter(None, outcomes), key=lambda x: (bool(x.limit), not x.clean), default=None
-        )
-        return block_diagonal(*members), np.sum(values, axis=0), worst
-
-    def bound(self, F: Array, closed_form: bool = True) -> tuple[Response, str]:
-        bounds = [part.bound(own, closed_form) for part, own in self._blocks(F)]
-        responses, doubts = zip(*bounds, strict=True)
-        return side_by_side(responses), first_doubt(doubts)
-
-    def dual_bound(self, F: Array, multiplier: Array) -> Response | None:
-        taus = np.broadcast_to(multiplier.T, (len(self.parts), self.count))
-        blocks = zip(self._blocks(F), taus, strict=True)
-        bounds = [part.dual_bound(own, tau) for (part, own), tau in blocks]
-        return side_by_side(list(filter(None, bounds))) if all(bounds) else None
-
-    def conic_bound(self, F: Array) -> tuple[Response, bool]:
-        bounds = [part.conic_bound(own) for part, own in self._blocks(F)]
-        responses, checked = zip(*bounds, strict=True)
-        return side_by_side(responses), all(checked)
-
-    def feasible(self, sigma: Array) -> tuple[Array, bool]:
-        return _joined([part.feasible(own) for part, own in self._blocks(sigma)])
+    @property
+    def needs_solver(self) -> bool:
+        return any(part.needs_solver for part in self.parts)
 
     def resolvable(self, tol: float) -> float:
         return max([tol, *(part.resolvable(tol) for part in self.parts if part.needs_solver)])
 
-    def _blocks(self, X: Array | cp.Expression) -> Iterator[tuple[Source, Array | cp.Expression]]:
-        return ((part, X[:, i, i]) for part, i in self.groups)
 
-
-def source_of(noise_set: AmbiguitySet, count: int, role: str = "") -> Source:
-    """`count` steps of any set."""
-    if isinstance(noise_set, Product):
-        return ProductSource(noise_set, count, role)
-    if checks_itself(noise_set) and not is_trusted(noise_set):
-        return BatchedSource(noise_set, count, role)
-    if isinstance(noise_set, DivergenceBall) and offers(noise_set, "divergence"):
-        return SpectralSource(noise_set, count, role)
-    return Source(noise_set, count, role)
-
-
-def _joined(members: Sequence[tuple[Array, bool]]) -> tuple[Array, bool]:
-    return block_diagonal(*(sigma for sigma, _ in members)), all(ok for _, ok in members)
+def _joined(parts: Iterable[Members]) -> Members:
+    """Make members of a product from members of its parts. They are checked if all of those are."""
+    blocks, checked = zip(*parts, strict=True)
+    return Members(block_diagonal(*blocks), all(checked))

@@ -1,4 +1,13 @@
-"""`method="conic"`: solve (L) and (U), and turn their points into checked ends."""
+"""The method `"conic"`: solve the programs (L) and (U), and turn their solutions into bounds.
+
+The value of the game is sandwiched between the two programs: (L) <= value <= (U). A solver's
+objective is not a bound, however, and its status is no evidence either way. So only the covariances
+are taken from (L), and only the filter gains from (U). `bounds.py` makes a lower bound of the first
+and an upper bound of the second, and says why those hold whatever the solver did.
+
+The solver's objective serves only to decide whether another attempt is worth making. All values
+here leave out the `constant` of the estimation problem.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -14,24 +23,24 @@ from ..utils.linalg import Array
 from .bounds import Bounds
 from .programs.lower import lower_problem, require_room_for_sandwich
 from .programs.program import Program
-from .programs.scaling import Scaling
+from .programs.scaling import Scaling, halfway
 from .programs.upper import upper_problem
 from .solvers.solver import Outcome, Solver
 from .source import Source
 from .sources import typical_of
 
+# Whatever comes with a program to read its solution: covariances for (L), gains for (U).
 Reader = TypeVar("Reader")
 
 
 class Sandwich:
-    """The two programs of one problem, solved in turn.
-
-    A native status is no evidence, so each attempt is judged by the checked bounds, and another
-    is made while the solver's objective is further from them than the tolerance allows. The
-    objectives leave out the estimation's `constant`.
+    """Solves (L) and (U) for one game, and keeps the best bounds that they have given.
 
     Attributes:
-        found: The best checked ends so far, which may start as another method's.
+        bounds: Checks the programs' solutions.
+        solver: The solver, with its limits.
+        tol: The relative gap between the two bounds that is wanted.
+        found: The best bounds so far, or `None`. They may start as those of another method.
     """
 
     def __init__(
@@ -42,54 +51,64 @@ class Sandwich:
 
     @property
     def best(self) -> Incumbent:
-        """`found`; where no program gave a point, the ends at members near the typical ones."""
+        """The best bounds so far. If there are none yet, typical members of the sets give some."""
         if self.found is None:
             lower, gains = self.bounds.lower_near(typical_of(self.bounds.sources))
             self.found = Incumbent(lower, self.bounds.upper(gains))
         return self.found
 
     def solve_lower(self) -> Outcome:
-        """Solve (L). Its covariances give a lower end, and their Kalman gains an upper end."""
+        """Solve (L). Its covariances give a lower bound, and their Kalman gains an upper bound."""
         tried = []
         for outcome, readers in self._attempts(lower_problem, "the lower problem (L)"):
             miss = math.inf
-            with suppress(ProblemError):  # a solver's rough point may have no stable filter
-                end, gains = self.bounds.lower(Blocks(*(read() for read in readers)))
-                self._improve(gains, end)
-                miss = abs(relative_gap(end.value, outcome.objective))
+            with suppress(ProblemError):  # a solver's rough covariances may have no stable filter
+                lower, gains = self.bounds.lower(Blocks(*(read() for read in readers)))
+                self._improve(gains, lower)
+                miss = abs(relative_gap(lower.value, outcome.objective))
             tried.append((miss, outcome))
+            # The gap may stay open even at the optimum of (L), since closing it can take the gains
+            # of (U). So a clean solution is enough, if checking it has lost little of `tol`.
             if miss <= self.tol / 4 and (outcome.clean or self.best.gap <= self.tol):
                 break
-        return self._closest(tried)
+        return self._conclude(tried)
 
     def solve_upper(self) -> Outcome:
-        """Solve (U), whose gains give an upper end."""
+        """Solve (U). Its filter gains give an upper bound."""
         tried = []
-        for outcome, gains in self._attempts(upper_problem, "the upper problem (U)"):
-            with suppress(ProblemError):
-                self._improve(gains(), self.best.lower)
+        for outcome, read_gains in self._attempts(upper_problem, "the upper problem (U)"):
+            with suppress(ProblemError):  # a solver's rough gains may be unstable
+                self._improve(read_gains(), self.best.lower)
+            # No program follows this one, so it must also close the gap.
             miss = max(abs(relative_gap(outcome.objective, self.best.upper.value)), self.best.gap)
             tried.append((miss, outcome))
             if miss <= self.tol / 2:
                 break
-        return self._closest(tried)
+        return self._conclude(tried)
 
     def _attempts(
         self,
         build: Callable[[Estimation, Blocks[Source], Scaling], tuple[Program, Reader]],
         what: str,
     ) -> Iterator[tuple[Outcome, Reader]]:
-        """Each of the solver's attempts; then again, rescaled at the best covariances so far."""
-        (estimation, sources, _), reference, answered = self.bounds, None, False
+        """Solve the program that `build` makes, again and again, for as long as the caller asks.
+
+        The first round goes through the solver's settings. If it has found better covariances, a
+        second round does so again, with the program scaled at those.
+        """
+        estimation, sources = self.bounds.estimation, self.bounds.sources
         typical = typical_of(sources)
+        reference = None
+        answered = False
         for _ in range(2):
             latest = self.found.lower.covariances if self.found else typical
             if latest is reference:
                 break
             reference = latest
-            mean = Blocks(*((S + N) / 2 for S, N in zip(reference, typical, strict=True)))
             try:
-                scaling = Scaling(estimation, mean)
+                # The worst covariances may be singular. Halfway to the typical ones, they have the
+                # range of all members, which a scaling needs.
+                scaling = Scaling(estimation, halfway(reference, typical))
             except ProblemError:  # that noise is too extreme to filter
                 scaling = Scaling(estimation, typical)
             program, read = build(estimation, sources, scaling)
@@ -100,16 +119,21 @@ class Sandwich:
                     if outcome.limit:
                         return
             except SolverError:
+                # If only the second round fails, the results of the first still stand.
                 if not answered:
                     raise
                 return
 
     def _improve(self, gains: Array, lower: Lower) -> None:
+        """Offer a lower bound, and the upper bound of `gains`, as better than the best so far."""
         upper = self.bounds.upper(gains)
         self.found = self.found or Incumbent(lower, upper)
         self.found.improve(lower, upper)
 
-    def _closest(self, tried: list[tuple[float, Outcome]]) -> Outcome:
-        self.best.iterations += sum(outcome.iterations for _, outcome in tried)
-        self.best.stop = tried[-1][1].limit or "stalled"
-        return min(tried, key=lambda pair: pair[0])[1]
+    def _conclude(self, tried: list[tuple[float, Outcome]]) -> Outcome:
+        """Record the work of some attempts, and return the outcome that missed its bound least."""
+        misses, outcomes = zip(*tried, strict=True)
+        self.best.iterations += sum(outcome.iterations for outcome in outcomes)
+        # This says why the attempts ended, in case the gap is still open.
+        self.best.stop = outcomes[-1].limit or "stalled"
+        return outcomes[misses.index(min(misses))]

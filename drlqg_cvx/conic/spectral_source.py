@@ -1,8 +1,21 @@
-"""A divergence ball as the conic programs see it: a ball about the identity, for any nominal."""
+"""The source of a `DivergenceBall`, which is written as a ball about the identity.
+
+For the nominal covariance `H H'`, the members of the ball are `Sigma = H X H'`, where
+
+    sum phi(x_i) <= radius  over the eigenvalues x_i of X,
+
+and `phi` is the ball's convex function. Since `<F, Sigma> = <H' F H, X>`, every program can be
+written in `X`. Neither the units of the nominal nor its rank then reach the solver.
+
+A solver cannot resolve a curved `phi` very close to 1. So for a small ball there is a second change
+of variables, `X = I + width (Y - shift I)`, and chords replace `phi`: see `UnitBall`. The bracket
+does not rest on that approximation. Members are tested by the ball's own divergence, and an upper
+bound never comes from these chords.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 from typing import ClassVar
 
@@ -13,57 +26,25 @@ from ..sets.base import AmbiguitySet, Response
 from ..sets.divergence import DivergenceBall, majorised
 from ..sets.phi import Phi
 from ..utils import cones
-from ..utils.linalg import Array, inner, stack, sym
-from .compiled.compiled_set import CompiledSet, Covariances
-from .solvers.solver import Outcome, Solver
-from .source import Source
+from ..utils.linalg import Array, stack, sym
+from .compiled.compiled_set import CompiledSet, Covariances, Members, Support
+from .solvers.solver import Solver
+from .source import ConeSizes, ConicResponse, ResponseProgram, Source, worst_outcome
 
-# Below this growth of a variance, chords beat a solver's own curve.
+# A ball is small if no variance in it can grow by this share. There, chords of `phi` are more
+# accurate than what a solver makes of `phi` itself.
 SMALL_GROWTH = 1e-2
 
+# In a small ball, the chords cover the eigenvalues of `X` from this many widths below 1 to one
+# width above. The width is how far an eigenvalue can rise. It may be able to fall somewhat further.
+_SHIFT = 2.0
 
-_PIECES, _SHIFT = 64, 2.0
-"""A small ball takes so many chords for each of its widths, from so many widths below 1."""
-
-
-class UnitBall(AmbiguitySet):
-    """The matrices `Y` for which `X = I + width (Y - shift I)` is in a ball about the identity.
-
-    A solver cannot resolve a curved `phi` close to 1. So where a variance can grow only by a small
-    `width`, that is the unit of `Y`, and chords replace `phi`. They make the set slightly smaller,
-    which changes a value by about `width / 30000` for each dimension. Elsewhere `Y` is `X`.
-    """
-
-    per_step: ClassVar[Mapping[str, int]] = {"width": 0, "shift": 0}
-
-    def __init__(self, phi: Phi, radius: Array, d: int) -> None:
-        reach = phi.chords(radius.max()).reach(radius) - 1
-        small = (reach < SMALL_GROWTH) & phi.curved
-        self.phi, self.width, self.shift = (
-            phi,
-            np.where(small, reach, 1),
-            np.where(small, _SHIFT, 1),
-        )
-        super().__init__(np.multiply.outer(self.shift, np.eye(d)), radius)
-
-    def constraints(self, sigma: cp.Expression) -> list[cp.Constraint]:
-        y = cp.Variable(sigma.shape[0], nonneg=True)
-        return [*majorised(sigma, y), *self.holds(y)]
-
-    def holds(self, y: cp.Variable) -> list[cp.Constraint]:
-        """The constraints on the eigenvalues."""
-        if self.shift == 1:
-            return [cp.sum(self.phi.of(y)) <= self.radius]
-        nodes = np.linspace(0, _SHIFT + 1, int(_PIECES * (_SHIFT + 1)) + 1)
-        values = self.phi(1 + self.width * (nodes - _SHIFT)) / self.radius
-        nodes, values = nodes[np.isfinite(values)], np.maximum(values[np.isfinite(values)], 0.0)
-        slopes, spent = np.diff(values) / np.diff(nodes), cp.Variable(y.size)
-        chords = cp.outer(y, slopes) + (values[:-1] - slopes * nodes[:-1])[None, :]
-        return [chords <= spent[:, None], cp.sum(spent) <= 1, nodes[0] <= y, y <= nodes[-1]]
+# The number of chords for each width. They change a value by about `width / 30000` per dimension.
+_CHORDS_PER_WIDTH = 64
 
 
 class SpectralSource(Source):
-    """`Sigma = H X H'`, so that neither the nominal's units nor its rank reach the solver."""
+    """A divergence ball, whose programs are written in the variable `Y` of a `UnitBall`."""
 
     def __init__(self, ball: DivergenceBall, count: int, role: str = "") -> None:
         super().__init__(ball, count, role)
@@ -71,81 +52,160 @@ class SpectralSource(Source):
 
     @cached_property
     def compiled(self) -> CompiledSet:
-        """The `UnitBall`s of the steps that are not points."""
-        return CompiledSet(self._unit, len(self.free), self.name)
+        """The `UnitBall` of each free step, as a cone program."""
+        return CompiledSet(self._unit_ball, len(self.free), self.name)
 
-    @property
-    def fixed(self) -> bool:  # type: ignore[override]
+    @cached_property
+    def fixed(self) -> bool:
+        """Whether the ball is a single point at every step, which its radius shows."""
         return not len(self.free)
 
-    @property
-    def typical(self) -> Array:  # type: ignore[override]
+    @cached_property
+    def typical(self) -> Array:
+        """The nominal covariances, since no member leaves their range."""
         return self.centre
 
     @property
-    def response_cones(self) -> list[tuple[int, int]]:
-        return [(self.centre.shape[-1], 2)] * bool(len(self.free))
+    def response_cones(self) -> ConeSizes:
+        """An estimate for one step of `maximise`: a small cone for each eigenvalue."""
+        return [] if self.fixed else [(self.centre.shape[-1], 2)]
 
     def nominal_distance(self) -> float:
+        """Return zero: the ball contains its nominal, because `phi(1) = 0`."""
         return 0.0
 
-    def maximise(self, F: Array, solver: Solver) -> tuple[Array, Array, Outcome | None]:
-        """Steps whose radii are decades apart can stall a solver, and then go by halves."""
-        members, values, outcome = super().maximise(F, solver)
-        if outcome is None or outcome.clean or outcome.limit or self.count == 1:
-            return members, values, outcome
+    def maximise(self, F: Array, solver: Solver) -> ConicResponse:
+        """Find the best response to `F` by a solver, splitting the steps in two if it stalls.
+
+        Steps whose radii are many decades apart can stall a solver that copes with each alone.
+        """
+        response = super().maximise(F, solver)
+        outcome = response.outcome
+        stalled = outcome and not outcome.clean and not outcome.limit
+        if not stalled or self.count == 1:
+            return response
         halves = np.array_split(np.arange(self.count), 2)
-        first, second = (self.part(steps).maximise(F[steps], solver) for steps in halves)
-        members, values = (np.concatenate(pair) for pair in zip(first[:2], second[:2], strict=True))
-        return members, values, first[2] or second[2]
+        responses = [self.part(steps).maximise(F[steps], solver) for steps in halves]
+        members, values, outcomes = zip(*responses, strict=True)
+        return ConicResponse(
+            np.concatenate(members), np.concatenate(values), worst_outcome(outcomes)
+        )
 
     def conic_bound(self, F: Array) -> tuple[Response, bool]:
-        if self.fixed or np.any(self._unit.shift != 1):  # chords give no upper bound
-            return self.bound(F)[0], True
-        values = inner(F, self.centre)
-        values[self.free], checked = self.compiled.bound(self._H.mT @ F[self.free] @ self._H)
-        return Response(self.centre, values, np.full(self.count, np.nan)), checked
+        """Bound the support function by the constraints, or for a small ball by its dual function.
 
-    def _members(self) -> Covariances:
+        The chords of a small ball describe a subset, so their maximum is no upper bound.
+        """
+        if self.fixed or np.any(self._unit_ball.shift != 1):
+            response, _ = self.bound(F)
+            return response, True
+        return super().conic_bound(F)
+
+    def _free_bound(self, F: Array) -> tuple[Array, bool]:
+        """Bound `max <H' F H, X>` at the free steps. No ball is small here, so `Y` is `X`."""
+        return self.compiled.bound(self._H.mT @ F @ self._H)
+
+    def _free_covariances(self) -> Covariances:
+        """Write `Sigma = H (width Y + offset I) H'` at the free steps, for `Y` in the unit ball."""
         Y, constraints, _ = self.compiled.covariances()
-        width, rest = self._scale
-        X = cones.scaled(width, Y) + np.multiply.outer(rest, np.eye(Y.shape[-1]))
+        width, offset = self._width_and_offset
+        X = cones.scaled(width, Y) + np.multiply.outer(offset, np.eye(Y.shape[-1]))
         sigma = cones.congruence(self._H, X)
-        return Covariances(sigma, constraints, lambda: self._inside(sym(sigma.value)))
+        return Covariances(sigma, constraints, lambda: self._free_members(sym(sigma.value)))
 
-    def _support(self, F: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
-        (width, rest), whitened = self._scale, cones.congruence(self._H.mT, F)
+    def _free_support(self, F: cp.Expression) -> Support:
+        """Write `max <F, Sigma>` as `width max <H' F H, Y> + offset tr(H' F H)`."""
+        width, offset = self._width_and_offset
+        whitened = cones.congruence(self._H.mT, F)
         values, constraints = self.compiled.support(whitened)
-        return cp.multiply(width, values) + cp.multiply(rest, cones.trace(whitened)), constraints
+        return cp.multiply(width, values) + cp.multiply(offset, cones.trace(whitened)), constraints
 
-    def _response(
-        self, F: Array
-    ) -> tuple[cp.Expression, list[cp.Constraint], Callable[[], tuple[Array, Array]]]:
-        """Only the eigenvalues are unknown, so there is no semidefinite cone."""
-        H, (width, rest) = self._H, self._scale
+    def _response_program(self, F: Array) -> ResponseProgram:
+        """Write the best response in the eigenvalues of `Y` alone, with no semidefinite cone.
+
+        The ball constrains only eigenvalues. By von Neumann's trace inequality, a maximiser
+        therefore has the eigenvectors `U` of `H' F H`.
+        """
+        H = self._H
+        width, offset = self._width_and_offset
         weights, U = np.linalg.eigh(H.mT @ F[self.free] @ H)
-        rows = [cp.Variable(H.shape[-1], nonneg=True) for _ in self.free]
-        constraints = [c for t, y in enumerate(rows) for c in self._unit.at(t).holds(y)]
+        eigenvalues = [cp.Variable(H.shape[-1], nonneg=True) for _ in self.free]
+        constraints = []
+        for t, y in enumerate(eigenvalues):
+            constraints += self._unit_ball.at(t).eigenvalue_constraints(y)
+        Y = cp.vstack(eigenvalues)
 
-        def read() -> tuple[Array, Array]:
-            x = width[:, None] * np.array([y.value for y in rows]) + rest[:, None]
+        def read() -> tuple[Array, Members]:
+            x = width[:, None] * Y.value + offset[:, None]
             found = self._filled(sym(H @ U * x[:, None, :] @ (H @ U).mT))
-            return found, self.feasible(found)[0]
+            return found, self.feasible(found)
 
-        return cp.sum(cp.multiply(weights, cp.vstack(rows))), constraints, read
+        # The objective leaves out `width` and `offset`, which change no step's maximiser.
+        return cp.sum(cp.multiply(weights, Y)), constraints, read
 
     @cached_property
     def _H(self) -> Array:
-        """The factors, without the columns that are zero at every step."""
-        H = stack(self._moving.factor, len(self.free))
+        """The nominal's factor at each free step, without the columns that are always zero."""
+        H = stack(self._free_set.factor, len(self.free))
         return H[..., H.any(axis=(0, 1))]
 
     @cached_property
-    def _unit(self) -> UnitBall:
-        return UnitBall(self._phi, np.asarray(self._moving.radius), self._H.shape[-1])
+    def _unit_ball(self) -> UnitBall:
+        """The set of `Y` at the free steps."""
+        return UnitBall(self._phi, np.asarray(self._free_set.radius), self._H.shape[-1])
 
     @cached_property
-    def _scale(self) -> tuple[Array, Array]:
-        """The two numbers of `X = width Y + rest I`, for each step."""
-        width = np.broadcast_to(self._unit.width, len(self.free))
-        return width, 1 - width * self._unit.shift
+    def _width_and_offset(self) -> tuple[Array, Array]:
+        """The two numbers in `X = width Y + offset I`, for each free step."""
+        width = np.broadcast_to(self._unit_ball.width, len(self.free))
+        return width, 1 - width * self._unit_ball.shift
+
+
+class UnitBall(AmbiguitySet):
+    """The matrices `Y` for which `X = I + width (Y - shift I)` is in a divergence ball about `I`.
+
+    At most steps `width` and `shift` are 1, so that `Y` is `X`. Where the ball is small, `width` is
+    the most that an eigenvalue of `X` can grow, so that `Y` varies by about 1, and chords replace
+    `phi`. Chords lie above a convex function, so they make the set slightly smaller.
+
+    Args:
+        phi: The function that defines the divergence.
+        radius: The radius: one number, or one for each step.
+        d: The side of `Y`.
+    """
+
+    per_step: ClassVar[Mapping[str, int]] = {"width": 0, "shift": 0}
+
+    def __init__(self, phi: Phi, radius: Array, d: int) -> None:
+        growth = phi.chords(radius.max()).reach(radius) - 1
+        small = (growth < SMALL_GROWTH) & phi.curved
+        self.phi = phi
+        self.width = np.where(small, growth, 1)
+        self.shift = np.where(small, _SHIFT, 1)
+        # The nominal is the `Y` at which `X` is the identity.
+        super().__init__(np.multiply.outer(self.shift, np.eye(d)), radius)
+
+    def constraints(self, sigma: cp.Expression) -> list[cp.Constraint]:
+        """Put one matrix `Y` in the ball, through a vector that majorises its eigenvalues.
+
+        A sum of one convex function over the eigenvalues is at most its sum over such a vector.
+        """
+        y = cp.Variable(sigma.shape[0], nonneg=True)
+        return [*majorised(sigma, y), *self.eigenvalue_constraints(y)]
+
+    def eigenvalue_constraints(self, y: cp.Variable) -> list[cp.Constraint]:
+        """Write the constraints that the ball puts on the eigenvalues `y` of `Y`, at one step."""
+        if self.shift == 1:
+            return [cp.sum(self.phi.of(y)) <= self.radius]
+        # Tabulate `phi` as a share of the radius, at those nodes where it is finite.
+        nodes = np.linspace(0, _SHIFT + 1, int(_CHORDS_PER_WIDTH * (_SHIFT + 1)) + 1)
+        values = self.phi(1 + self.width * (nodes - _SHIFT)) / self.radius
+        finite = np.isfinite(values)
+        nodes = nodes[finite]
+        values = np.maximum(values[finite], 0.0)
+        # A convex, piecewise linear function is the maximum of its pieces. So the share that an
+        # eigenvalue spends is at least the value of every chord there.
+        slopes = np.diff(values) / np.diff(nodes)
+        chords = cp.outer(y, slopes) + (values[:-1] - slopes * nodes[:-1])[None, :]
+        spent = cp.Variable(y.size)
+        return [chords <= spent[:, None], cp.sum(spent) <= 1, nodes[0] <= y, y <= nodes[-1]]

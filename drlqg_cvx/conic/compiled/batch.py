@@ -1,4 +1,8 @@
-"""The standard forms of many steps, as one."""
+"""The cone programs of many steps, side by side as one program.
+
+The steps share no variable, so the joint program is block diagonal. Building and solving it once
+is far quicker than calling CVXPY for each step. `cone_program.py` defines the symbols.
+"""
 
 from collections.abc import Sequence
 
@@ -6,42 +10,72 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
-from ...utils.linalg import Array
+from ...utils.linalg import Array, outer
+from .cone_program import ConeProgram
 from .cones import ConeProduct
-from .standard_form import StandardForm
 
 
 class Batch:
-    """Several standard forms laid end to end, as one sparse form."""
+    """Several cone programs as one, whose `x` and `y` are theirs laid end to end.
 
-    def __init__(self, forms: Sequence[StandardForm]) -> None:
-        self.forms = forms
-        sparse = {id(form): scipy.sparse.csr_array(form.A) for form in forms}
-        self.A = scipy.sparse.block_diag([sparse[id(form)] for form in forms], format="csr")
-        self.b = np.concatenate([form.b for form in forms])
-        self.cones = ConeProduct.joined([form.cones for form in forms])
-        shapes = [form.A.shape for form in forms]
+    Attributes:
+        programs: The programs, one for each step.
+        A: Their matrices `A`, as the blocks of a sparse block diagonal matrix.
+        b: Their vectors `b`, end to end.
+        cones: The product of all their cones.
+        origin: Their vectors `origin`, one in each row.
+        basis: Their matrices `basis`, as the blocks of a sparse block diagonal matrix.
+        units: The stack of factors that take each step's `X` to its `Sigma`, entry by entry.
+        row_starts: Where each step's rows of `A` start, followed by the number of rows.
+        column_starts: Where each step's columns of `A` start, followed by the number of columns.
+    """
+
+    def __init__(self, programs: Sequence[ConeProgram]) -> None:
+        self.programs = programs
+        self.A = _sparse_block_diagonal([program.A for program in programs])
+        self.b = np.concatenate([program.b for program in programs])
+        self.origin = np.array([program.origin for program in programs])
+        self.basis = _sparse_block_diagonal([program.basis for program in programs])
+        self.units = outer(np.array([program.unit for program in programs]))
+        shapes = [program.A.shape for program in programs]
         self.row_starts, self.column_starts = np.cumsum([(0, 0), *shapes], axis=0).T
-        self.origin = np.array([form.origin for form in forms])
-        bases = {id(form): scipy.sparse.csr_array(form.basis) for form in forms}
-        self.basis = scipy.sparse.block_diag([bases[id(form)] for form in forms], format="csr")
-        self.units = np.array([np.outer(form.unit, form.unit) for form in forms])
+        self.cones = ConeProduct(
+            [
+                cone._replace(rows=cone.rows + start)
+                for program, start in zip(programs, self.row_starts, strict=False)
+                for cone in program.cones.cones
+            ]
+        )
 
-    def points(self) -> tuple[cp.Variable, cp.Expression, list[cp.Constraint]]:
-        """A variable `x`, its packed `X` for each form, and `b - A x in K`."""
+    def primal(self) -> tuple[cp.Variable, cp.Expression, list[cp.Constraint]]:
+        """Return a new variable `x`, each step's packed `X` in a row, and `b - A x in K`."""
         x = cp.Variable(self.A.shape[1], name="x")
         X = self.origin + cp.reshape(self.basis @ x, self.origin.shape, order="C")
         return x, X, self.cones.constraints(self.b - self.A @ x)
 
-    def by_rows(self, values: Array) -> scipy.sparse.csr_array:
-        """The matrix with a column for each form, which holds that form's part of `values`."""
-        owner = np.repeat(np.arange(len(self.forms)), np.diff(self.row_starts))
-        return scipy.sparse.csr_array((values, (np.arange(len(owner)), owner)))
+    def dual(self, c: cp.Expression | Array) -> tuple[cp.Variable, list[cp.Constraint]]:
+        """Return a new variable `y`, and the constraints `A'y = c` and `y in K*`."""
+        y = cp.Variable(len(self.b), name="y")
+        return y, [self.A.T @ y == c, *self.cones.constraints(y, dual=True)]
+
+    def by_step(self, values: Array) -> scipy.sparse.csr_array:
+        """Spread a vector like `b` over one column for each step, with zeros in other steps' rows.
+
+        So `by_step(b).T @ y` lists each step's `b'y`, and `by_step(e) @ t` multiplies each step's
+        part of `e` by its own entry of `t`.
+        """
+        step = np.repeat(np.arange(len(self.programs)), np.diff(self.row_starts))
+        return scipy.sparse.csr_array((values, (np.arange(len(step)), step)))
 
     def split_primal(self, x: Array) -> list[Array]:
-        """Each form's part of `x`."""
+        """Split a value of `x` into the parts that belong to each step."""
         return np.split(x, self.column_starts[1:-1])
 
     def split_dual(self, y: Array) -> list[Array]:
-        """Each form's part of `y`."""
+        """Split a value of `y` into the parts that belong to each step."""
         return np.split(y, self.row_starts[1:-1])
+
+
+def _sparse_block_diagonal(blocks: list[Array]) -> scipy.sparse.csr_array:
+    """Join dense blocks. Each is made sparse first, or SciPy would store its zeros."""
+    return scipy.sparse.block_diag(list(map(scipy.sparse.csr_array, blocks)), format="csr")

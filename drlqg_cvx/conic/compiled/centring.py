@@ -1,9 +1,13 @@
-"""Coordinates in which a thin set is round.
+"""A change of coordinates that makes a thin set round.
 
 A set may be thin only as it is written: about a nominal that is strongly correlated, or with a
-radius that is small beside it. Each cone is mapped onto itself so that a point's slack becomes
-the cone's centre, and the variables are measured from that point, in the units of that slack.
-These are the coordinates of an interior-point method, and they change no set.
+radius that is small beside the nominal. A solver then cannot tell its interior from its boundary.
+The remedy is the one that an interior-point method uses at each of its steps. Take a point of the
+set, map each cone onto itself so that the slack of that point becomes the centre of the cone, and
+measure the variables from that point, in units that change the new slack by one.
+
+The set stays the same, except for the rounding of the new `A` and `b`. That is recorded in
+`ConeProgram.rounding`, and the checked bounds allow for it.
 """
 
 from dataclasses import replace
@@ -13,70 +17,114 @@ import scipy.linalg
 
 from ...thresholds import DEPENDENT
 from ...utils.linalg import EPS, Array
-from .cones import Cone, ConeProduct, pack, side_of, unpack, unpacking
-from .standard_form import StandardForm
+from .cone_program import ConeProgram
+from .cones import Cone, ConeProduct, pack, unpack, unpacking
 
-# A Newton step this short beside the slack has found the analytic centre.
+# Newton's method has found the analytic centre once a step changes no cone's slack by more than
+# this share. The centre only sets the coordinates, so it need not be accurate.
 CENTRAL = 0.05
 
-# A variable that nothing bounds has no centre, and is held to about this distance.
+# An auxiliary variable that nothing bounds would run off to infinity in search of the analytic
+# centre. The penalty `|x / FAR|^2 / 2` holds it at about this distance.
 FAR = 1e6
 
-
+# The limit on Newton's steps. Every iterate is interior, so the last one can serve as a centre.
 _NEWTON_STEPS = 80
 
 
 class Centring:
-    """A form in the variables `x = origin + basis z`, with its rows multiplied by `rows`.
+    """A cone program under a change of coordinates that is refined step by step.
 
-    Attributes:
-        form: In the present coordinates. Its equalities are solved, and gone.
+    The given variable is `x = origin + basis z` in terms of the new variable `z`, and the new slack
+    is `transform (b - A x)`. The three are accumulated and always applied to the given `A` and
+    `b`, so that the rounding errors of successive moves do not pile up.
     """
 
-    def __init__(self, form: StandardForm) -> None:
-        self._given = self.form = form
-        self._rows, self._basis = np.eye(len(form.b)), np.eye(form.A.shape[1])
-        self._origin = np.zeros(form.A.shape[1])
+    def __init__(self, program: ConeProgram) -> None:
+        self._given = self._current = program
+        rows, columns = program.A.shape
+        self._transform = np.eye(rows)
+        self._basis = np.eye(columns)
+        self._origin = np.zeros(columns)
 
-    def move_to(self, z: Array, least: float) -> StandardForm:
-        """Measure from a present point, whose slack is taken to be no less than `least`."""
-        form, given, free = self.form, self._given, np.eye(len(z))
-        if len(equal := form.cones.equalities):
-            z = z + np.linalg.pinv(form.A[equal], rcond=DEPENDENT) @ (form.b - form.A @ z)[equal]
-            free = scipy.linalg.null_space(form.A[equal], rcond=DEPENDENT)
-        slack, kept = form.b - form.A @ z, [c for c in form.cones.cones if c.kind != "zero"]
-        maps = [_to_centre(cone, slack[cone.rows], least) for cone in kept]
-        self._rows = np.vstack([T @ self._rows[c.rows] for T, c in zip(maps, kept, strict=True)])
-        self._origin, basis = self._origin + self._basis @ z, self._basis @ free
-        rows = self._rows @ given.A
-        _, lengths, directions = np.linalg.svd(rows @ basis, full_matrices=False)
+    def move_to(self, z: Array, floor: float) -> ConeProgram:
+        """Centre the coordinates at a point, and return the program in them. It has no equations.
+
+        Args:
+            z: The point, in the coordinates of the previous move.
+            floor: A smaller slack counts as this, which limits how far a cone is stretched.
+        """
+        current, given = self._current, self._given
+
+        # Eliminate the equations: put `z` on them, and keep only the directions that stay on them.
+        directions = np.eye(len(z))
+        equations = current.cones.equalities
+        if len(equations):
+            residual = (current.b - current.A @ z)[equations]
+            z = z + np.linalg.pinv(current.A[equations], rcond=DEPENDENT) @ residual
+            directions = scipy.linalg.null_space(current.A[equations], rcond=DEPENDENT)
+        self._origin = self._origin + self._basis @ z
+        basis = self._basis @ directions
+
+        # Take the slack in each other cone to its centre, and number the remaining rows anew.
+        slack = current.b - current.A @ z
+        cones, blocks = [], []
+        start = 0
+        for cone in current.cones.cones:
+            if cone.kind != "zero":
+                to_centre = _to_centre(cone, slack[cone.rows], floor)
+                blocks.append(to_centre @ self._transform[cone.rows])
+                cones.append(cone._replace(rows=start + np.arange(len(cone.rows))))
+                start += len(cone.rows)
+        self._transform = np.vstack(blocks)
+        A = self._transform @ given.A
+
+        # Choose the variables so that the new `A` has orthonormal columns. A direction that changes
+        # no slack does not change the covariance either, and is dropped.
+        _, lengths, axes = np.linalg.svd(A @ basis, full_matrices=False)
         used = lengths > DEPENDENT * lengths.max(initial=0.0)
-        self._basis = basis @ directions[used].T / lengths[used]
+        self._basis = basis @ axes[used].T / lengths[used]
 
-        ends = np.cumsum([len(cone.rows) for cone in kept])
-        places = np.split(np.arange(len(rows)), ends[:-1])
-        cones = [cone._replace(rows=place) for cone, place in zip(kept, places, strict=True)]
-        reach = np.abs(self._origin) + np.linalg.norm(self._basis, axis=1)
-        terms = np.abs(self._rows) @ (np.abs(given.b) + np.abs(given.A) @ reach)
-        sizes = [np.full(len(cone.rows), np.linalg.norm(terms[cone.rows])) for cone in cones]
-        A, b = rows @ self._basis, self._rows @ (given.b - given.A @ self._origin)
-        origin, basis = given.origin + given.basis @ self._origin, given.basis @ self._basis
-        form = replace(given, A=A, b=b, cones=ConeProduct(cones), origin=origin, basis=basis)
-        self.form = replace(form, rounding=EPS * np.concatenate(sizes))
-        return self.form
+        # The new slack is a difference of terms that may be far larger. It inherits their rounding,
+        # which is estimated for a new variable of length one.
+        x_size = np.abs(self._origin) + np.linalg.norm(self._basis, axis=1)
+        terms = np.abs(self._transform) @ (np.abs(given.b) + np.abs(given.A) @ x_size)
+        for cone in cones:
+            terms[cone.rows] = np.linalg.norm(terms[cone.rows])
+
+        self._current = replace(
+            given,
+            A=A @ self._basis,
+            b=self._transform @ (given.b - given.A @ self._origin),
+            cones=ConeProduct(cones),
+            origin=given.origin + given.basis @ self._origin,
+            basis=given.basis @ self._basis,
+            rounding=EPS * terms,
+        )
+        return self._current
 
 
-def analytic_centre(form: StandardForm) -> Array:
-    """The minimiser of the cones' barrier, by damped Newton steps from an interior `x = 0`."""
-    x, cones = np.zeros(form.A.shape[1]), form.cones.cones
+def analytic_centre(program: ConeProgram) -> Array:
+    """Find the point that minimises the sum of the cones' logarithmic barriers at its slack.
+
+    The method is damped Newton. The program must have no equations, and `x = 0` must be interior.
+    """
+    x = np.zeros(program.A.shape[1])
     for _ in range(_NEWTON_STEPS):
-        slack = form.b - form.A @ x
-        roots, pulls = zip(*(_barrier(cone, slack[cone.rows]) for cone in cones), strict=True)
-        rows = [root @ form.A[cone.rows] for root, cone in zip(roots, cones, strict=True)]
-        system = np.vstack([*rows, np.eye(len(x)) / FAR])
-        target = np.concatenate([*pulls, x / FAR])
+        slack = program.b - program.A @ x
+        # In `x`, a barrier has the Hessian `(R A)'(R A)` and the gradient `(R A)'e`. So the Newton
+        # step solves a least-squares problem, which avoids squaring the condition number.
+        blocks, targets = [], []
+        for cone in program.cones.cones:
+            R, e = _barrier(cone, slack[cone.rows])
+            blocks.append(R @ program.A[cone.rows])
+            targets.append(e)
+        system = np.vstack([*blocks, np.eye(len(x)) / FAR])
+        target = np.concatenate([*targets, x / FAR])
         step = -scipy.linalg.lstsq(system, target, lapack_driver="gelsy")[0]
-        length = max(np.linalg.norm(part @ step) for part in rows)
+        # A slack stays in its cone under a step shorter than 1 in the norm of the barrier's
+        # Hessian. The damping keeps that length below 1/2 for every cone.
+        length = max(np.linalg.norm(block @ step) for block in blocks)
         x = x + step / (1 + 2 * length)
         if length < CENTRAL:
             break
@@ -84,40 +132,64 @@ def analytic_centre(form: StandardForm) -> Array:
 
 
 def _barrier(cone: Cone, s: Array) -> tuple[Array, Array]:
-    """`R` and `e`, where the cone's barrier has the Hessian `R'R` and the gradient `-R'e`."""
-    if cone.kind == "exp":  # -log(y log(z / y) - x) - log y - log z
+    """Return `R` and `e`, where the barrier at `s` has the Hessian `R'R` and the gradient `-R'e`.
+
+    The barrier of an exponential or a power cone is a sum of terms `-log g`. Each gives `R` the row
+    `grad g / g`, and `e` the entry 1. A last row of `R` accounts for the curvature of the `g`. That
+    adds `curvature d d'` to the Hessian, where `d` is `(0, 1 / y, -1 / z)` or `(1 / x, -1 / y, 0)`.
+    """
+    if cone.kind == "exp":
+        # The barrier is `-log(y log(z / y) - x) - log y - log z`.
         x, y, z = s
-        room, own = y * np.log(z / y) - x, [[0, 1 / y, 0], [0, 0, 1 / z]]
-        slopes, bend = [np.array([-1, np.log(z / y) - 1, y / z]) / room], y / room
-    elif cone.kind == "power":  # -log(mean - z) - log(mean + z) - log x - log y
-        (x, y, z), a = s, cone.alpha
-        mean, own = x**a * y ** (1 - a), [[1 / x, 0, 0], [0, 1 / y, 0]]
+        room = y * np.log(z / y) - x
+        slopes = [np.array([-1, np.log(z / y) - 1, y / z]) / room]
+        positivity = [[0, 1 / y, 0], [0, 0, 1 / z]]
+        curvature = y / room
+    elif cone.kind == "power":
+        # The barrier is `-log(mean - z) - log(mean + z) - log x - log y`.
+        x, y, z = s
+        a = cone.alpha
+        mean = x**a * y ** (1 - a)
         slopes = [np.array([a * mean / x, (1 - a) * mean / y, k]) / (mean + k * z) for k in (-1, 1)]
-        bend = 2 * a * (1 - a) * mean**2 / (mean**2 - z**2)
+        positivity = [[1 / x, 0, 0], [0, 1 / y, 0]]
+        curvature = 2 * a * (1 - a) * mean**2 / (mean**2 - z**2)
     else:
-        centre = pack(np.eye(side_of(len(s)))) if cone.kind == "psd" else np.eye(len(s))[0]
-        return _to_centre(cone, s, EPS), centre
-    root = np.array([*slopes, *own, np.sqrt(bend) * np.subtract(own[0], own[1])])
-    return root, np.append(np.ones(len(root) - 1), 0.0)
+        # At the centre of any other cone, the Hessian is the identity and the gradient is minus
+        # the centre. A map of the cone onto itself changes the barrier only by a constant.
+        return _to_centre(cone, s, EPS), cone.centre
+    R = np.array(
+        [*slopes, *positivity, np.sqrt(curvature) * np.subtract(positivity[0], positivity[1])]
+    )
+    return R, np.append(np.ones(len(R) - 1), 0.0)
 
 
-def _to_centre(cone: Cone, s: Array, least: float) -> Array:
-    """A linear map of the cone onto itself that takes `s` near its centre."""
+def _to_centre(cone: Cone, s: Array, floor: float) -> Array:
+    """Return a linear map of the cone onto itself that takes the slack `s` near the centre.
+
+    Entries or eigenvalues of `s` below `floor` count as `floor`. So the map is invertible even if
+    `s` is on the boundary of the cone, or slightly outside.
+    """
     if cone.kind == "psd":
+        # The congruence with `S^(-1/2)` takes the matrix `S` to the identity.
         values, U = np.linalg.eigh(unpack(s))
-        root = U / np.sqrt(np.maximum(values, least)) @ U.T
+        root = U / np.sqrt(np.maximum(values, floor)) @ U.T
         return pack(root @ unpacking(len(U)).reshape(len(s), *U.shape) @ root).T
     if cone.kind == "soc":
+        # In the plane of `s` and the cone's axis, the boundary is the two rays of `frame`. With
+        # coordinates `u` and `v` along these, and `w` across, the cone is `2 u v >= |w|^2`. So `u`
+        # and `v` may each be divided by any number, if `w` is divided by the geometric mean.
         length = np.linalg.norm(s[1:])
-        axis = s[1:] / length if length else np.eye(len(s) - 1)[0]
-        values = np.maximum([s[0] + length, s[0] - length], least)
-        frame = np.array([[1, *axis], [1, *-axis]]) / np.sqrt(2)
-        rest = (np.eye(len(s)) - frame.T @ frame) / np.sqrt(values.prod())
-        return frame.T / values @ frame + rest
-    sizes = np.maximum(s, least)
+        direction = s[1:] / length if length else np.eye(len(s) - 1)[0]
+        values = np.maximum([s[0] + length, s[0] - length], floor)
+        frame = np.array([[1, *direction], [1, *-direction]]) / np.sqrt(2)
+        across = (np.eye(len(s)) - frame.T @ frame) / np.sqrt(values.prod())
+        return frame.T / values @ frame + across
+    sizes = np.maximum(s, floor)
     if cone.kind == "exp":
+        # This takes `(x, y, z)` to `(x / y - log(z / y), 1, 1)`.
         _, y, z = sizes
         return np.array([[1, np.log(y / z), 0], [0, 1, 0], [0, 0, y / z]]) / y
     if cone.kind == "power":
+        # In `|z| <= x^alpha y^(1 - alpha)`, the units of `x` and `y` decide that of `z`.
         sizes[2] = sizes[0] ** cone.alpha * sizes[1] ** (1 - cone.alpha)
     return np.diag(1 / sizes)

@@ -1,14 +1,21 @@
-"""A set that is known only by its `constraints`, over many steps, with checked bounds.
+"""Checked members and checked upper bounds for a set that is known only by its `constraints`.
 
-A solver's point falls on the wrong side of the optimum by about its tolerance. So each primal
-point is moved toward an interior point until it is feasible, and each dual point likewise. The
-bounds then rest on the toolkit's own tests, not on the solver.
+A solver's point may be infeasible by about its tolerance, so its objective can fall on the wrong
+side of the optimum, and is no bound. Here a solver only proposes points. Each primal point is moved
+toward an interior point until NumPy finds it feasible, which makes it a member of the set. Each
+dual point is repaired in the same way, which makes its objective an upper bound by weak duality.
+`cone_program.py` gives that argument, and defines `A`, `b`, `c`, `x`, `y` and `X`.
+
+A result is called *checked* if it has passed these tests. Where no repair succeeds, the solver's
+own result is returned as not checked, and the solution that uses it is not verified.
 """
+
+from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -20,165 +27,226 @@ from ...thresholds import NOISE
 from ...utils.linalg import Array, deviations, psd_part
 from ..solvers.size import SET_TOO_LARGE, require_room
 from .batch import Batch
+from .cone_program import ConeProgram
 from .cones import pack, unpack_expression, unpacking
-from .interior import PRECISE, find_interiors
-from .standard_form import StandardForm
+from .interior import PRECISE, explore
 
-# A solver's error on a round set; it grows as one over the set's depth.
+# The relative error of a repaired point is taken to be this number divided by the set's depth: the
+# thinner the set, the further a point must move to get inside.
 SET_RESOLUTION = 1e-8
 
-# But no thinner set is excused for a still larger error.
+# In that quotient a smaller depth counts as this, so that no set is excused an error above 1e-3.
 LEAST_DEPTH = 1e-5
 
+Support: TypeAlias = tuple[cp.Expression, list[cp.Constraint]]
+"""A support function `max <F, Sigma>` in its dual form, as an expression and constraints.
 
-class Covariances(NamedTuple):
-    """Covariances `(k, d, d)` in a program, and `recover`, which makes their values feasible.
-
-    `recover` returns the covariances, and whether each one passed the test of membership.
-    """
-
-    sigma: cp.Expression
-    constraints: list[cp.Constraint]
-    recover: Callable[[], tuple[Array, bool]]
+Wherever the constraints are met, the expression is at least the support function, and its minimum
+equals it. So it can be minimised together with `F`, as the upper problem (U) does.
+"""
 
 
 class CompiledSet:
-    """`count` steps of a set, through its standard form. `name` names it in messages."""
+    """Some steps of a set, each compiled to a cone program and explored.
+
+    Args:
+        noise_set: The set.
+        count: The number of steps.
+        name: What messages call the set.
+
+    Attributes:
+        unit: The standard deviations in which each step is measured, `(count, d)`.
+        typical: Covariances with the size and the range of the members, `(count, d, d)`.
+    """
 
     def __init__(self, noise_set: AmbiguitySet, count: int, name: str) -> None:
         self.set, self.name = noise_set, name
         d = noise_set.covariance.shape[-1]
         require_room(f"the set of {name}", [(1, d)], SET_TOO_LARGE)
-        distinct = [noise_set.at(t) for t in range(count if varies(noise_set) else 1)]
-        self._distinct = find_interiors(distinct, name)
-        self._steps = self._distinct * (count // len(distinct))
-        self._certain = not any(step.assumed for step in self._distinct)
-        self.unit = np.array([step.form.unit for step in self._steps])
+        # A set that is the same at every step is compiled and explored only once.
+        distinct = count if varies(noise_set) else 1
+        self._distinct = explore([noise_set.at(t) for t in range(distinct)], name)
+        self._repeats = count // distinct
+        self._steps = self._distinct * self._repeats
+        self._nothing_assumed = not any(step.assumed for step in self._distinct)
+        self.unit = np.array([step.program.unit for step in self._steps])
         self.typical = np.array([step.typical for step in self._steps])
 
     @property
     def only_nominal(self) -> bool:
-        """Whether, at every step, the set holds its nominal and nothing measurably else."""
+        """Whether at every step the set contains its nominal, and nothing measurably different."""
         return all(step.only_nominal for step in self._distinct)
 
     @property
     def has_interior(self) -> bool:
-        """Whether feasible points can be checked at every step."""
+        """Whether members can be checked: each step has an interior point, or is its nominal."""
         usable = (step.interior is not None or step.only_nominal for step in self._distinct)
-        return self._certain and all(usable)
+        return self._nothing_assumed and all(usable)
 
     @property
     def resolution(self) -> float:
-        """The relative error that a solver may make on this set. It grows as the set thins."""
+        """The relative error to expect of a solver on this set. It is larger for a thinner set."""
         depths = [step.depth for step in self._distinct if not step.only_nominal]
         return SET_RESOLUTION / max(min(depths, default=1.0), LEAST_DEPTH)
 
     def covariances(self) -> Covariances:
-        """A member of the set for each step."""
-        x, X, constraints = self._batch.points()
+        """Make CVXPY covariances, one for each step, that are constrained to the set."""
+        x, X, constraints = self._batch.primal()
         sigma = cp.multiply(self._batch.units, unpack_expression(X))
-        return Covariances(sigma, constraints, lambda: self._recover(x.value))
+        return Covariances(sigma, constraints, lambda: self._repaired_members(x.value))
 
-    def support(self, F: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
-        """`max c'x` is the least `b'y` over the dual cone with `A'y = c`."""
-        batch, (count, d, _) = self._batch, F.shape
+    def support(self, F: cp.Expression) -> Support:
+        """Write `max <F, Sigma>` at each step as the minimum of the dual cone program."""
+        batch = self._batch
+        count, d, _ = F.shape
+        # This is `ConeProgram.objective` for an `F` that is a CVXPY expression.
         flat = cp.reshape(cp.multiply(batch.units, F), (count, d * d), order="C")
         packed = flat @ scipy.sparse.csr_array(unpacking(d).T)
-        y = cp.Variable(len(batch.b), name="y")
-        balance = batch.A.T @ y == batch.basis.T @ cp.vec(packed, order="C")
-        values = batch.by_rows(batch.b).T @ y + cp.sum(cp.multiply(batch.origin, packed), axis=1)
-        return values, [balance, *batch.cones.constraints(y, dual=True)]
+        constants = cp.sum(cp.multiply(batch.origin, packed), axis=1)
+        y, constraints = batch.dual(batch.basis.T @ cp.vec(packed, order="C"))
+        return batch.by_step(batch.b).T @ y + constants, constraints
 
     def bound(self, F: Array) -> tuple[Array, bool]:
-        """An upper bound on `max <F, sigma>` for each step, and whether all were checked."""
+        """Bound `max <F, Sigma>` from above at each step, and tell whether all were checked."""
         batch = self._batch
-        costs, constants = zip(*map(StandardForm.objective, batch.forms, F), strict=True)
+        costs, constants = zip(*map(ConeProgram.objective, batch.programs, F), strict=True)
+        # Each step's objective is scaled to size one, so that the solver resolves them all alike.
         sizes = np.array([np.abs(c).max() for c in costs])
         objectives = [c / (size or 1.0) for c, size in zip(costs, sizes, strict=True)]
-        y = cp.Variable(len(batch.b), name="y")
-        constraints = [batch.A.T @ y == np.concatenate(objectives)]
-        constraints += batch.cones.constraints(y, dual=True)
-        program = cp.Problem(cp.Minimize(batch.b @ y), constraints)
-        least = np.full(len(F), np.inf)
-        # On a thin set the repair can cost far more than the solver's error, and by chance. Each
-        # attempt gives bounds, so each step keeps its least.
-        for outcome in PRECISE.attempts(program, f"the dual of {self.name}"):
+        y, constraints = batch.dual(np.concatenate(objectives))
+        dual = cp.Problem(cp.Minimize(batch.b @ y), constraints)
+
+        # On a thin set, a repair can by chance lose far more than the solver's error. Then other
+        # settings of the solver are tried. Every attempt gives valid bounds, so each step keeps
+        # its smallest.
+        best = np.full(len(F), np.inf)
+        for outcome in PRECISE.attempts(dual, f"the dual of {self.name}"):
             points = batch.split_dual(y.value)
-            claimed = np.array([form.b @ z for form, z in zip(batch.forms, points, strict=True)])
-            least = np.minimum(least, self._repaired_values(points, objectives))
-            total = sizes @ claimed + sum(constants)
-            if outcome.clean and sizes @ (least - claimed) <= NOISE * abs(total):
+            claimed = np.array(list(map(np.dot, batch.split_dual(batch.b), points)))
+            best = np.minimum(best, self._repaired_bounds(points, objectives))
+            lost_in_repair = sizes @ (best - claimed)
+            if outcome.clean and lost_in_repair <= NOISE * abs(sizes @ claimed + sum(constants)):
                 break
-        checked = np.isfinite(least)
-        values = np.maximum(sizes * np.where(checked, least, claimed) + constants, 0.0)
-        return values, self._certain and bool(checked.all())
+        checked = np.isfinite(best)
+        values = sizes * np.where(checked, best, claimed) + constants
+        # A cost is never negative, and raising an upper bound keeps it valid.
+        return np.maximum(values, 0.0), self._nothing_assumed and bool(checked.all())
 
-    def nearest(self, sigma: Array) -> tuple[Array, bool]:
-        """Members at or close to `sigma`, and whether they were checked.
+    def nearest(self, sigma: Array) -> Members:
+        """Find a member of the set at or close to `sigma`, for each step.
 
-        A solver resolves a distance near zero poorly. So first it walks from the interior point
-        through `sigma` to the boundary, which is well posed; only if that ends short of `sigma`
-        does it project.
+        The obvious way is to minimise the distance, but a solver resolves a minimum near zero
+        poorly. So it first follows the ray from the interior point through `sigma` to the boundary,
+        which is well posed. The distance is minimised only if the ray ends short of `sigma`.
         """
-        batch, what = self._batch, f"the distance to {self.name}"
-        (x, X, constraints), target, found = batch.points(), pack(sigma / batch.units), []
+        batch = self._batch
+        what = f"the distance to {self.name}"
+        x, X, constraints = batch.primal()
+        target = pack(sigma / batch.units)
+        candidates = []
         if all(step.interior is not None for step in self._steps):
             start = np.concatenate([step.interior for step in self._steps])
-            reach = cp.Variable((len(target), 1))
             centre = batch.origin + (batch.basis @ start).reshape(target.shape)
-            ray = centre + cp.multiply(reach, target - centre) == X
-            walk = cp.Problem(cp.Maximize(cp.sum(reach)), [*constraints, ray, reach <= 2])
+            # `sigma` is at a reach of 1. The cap bounds the program if `sigma` is the centre.
+            reach = cp.Variable((len(target), 1))
+            on_ray = centre + cp.multiply(reach, target - centre) == X
+            walk = cp.Problem(cp.Maximize(cp.sum(reach)), [*constraints, on_ray, reach <= 2])
             with suppress(SolverError):
                 PRECISE.run(walk, what)
-                beyond = np.repeat(np.maximum(reach.value[:, 0], 1), np.diff(batch.column_starts))
-                found.append(self._recover(start + (x.value - start) / beyond))
-        if not found or self._apart(sigma, found[0][0]).max() > NOISE:
+                # Where the ray went past `sigma`, come back to it. By convexity, the auxiliary
+                # variables stay feasible if they come back in the same proportion.
+                past = np.repeat(np.maximum(reach.value[:, 0], 1), np.diff(batch.column_starts))
+                candidates.append(self._repaired_members(start + (x.value - start) / past))
+        if not candidates or self._difference(sigma, candidates[0]).max() > NOISE:
             distance = cp.sum(cp.norm(X - target, 2, axis=1))
             PRECISE.run(cp.Problem(cp.Minimize(distance), constraints), what)
-            found.append(self._recover(x.value))
-        closer = np.argmin([self._apart(sigma, members) for members, _ in found], axis=0)
-        members = np.array([found[which][0][t] for t, which in enumerate(closer)])
-        return members, all(found[which][1] for which in closer)
+            candidates.append(self._repaired_members(x.value))
+        # Each step takes the candidate that is closer there.
+        closer = np.argmin([self._difference(sigma, each) for each in candidates], axis=0)
+        covariances = np.array([candidates[k].covariances[t] for t, k in enumerate(closer)])
+        return Members(covariances, all(candidates[k].checked for k in closer))
 
     def distance(self, sigma: Array) -> Array:
-        """How far `sigma` is from the set at each step, relative to the set's size."""
-        return self._apart(sigma, self.nearest(sigma)[0])
+        """Measure how far `sigma` is from the set at each step, relative to the size of the set."""
+        return self._difference(sigma, self.nearest(sigma))
 
-    def _repaired_values(self, points: list[Array], objectives: list[Array]) -> Array:
-        """`b'y` for each step, once `y` is made dual feasible; infinite where it cannot be."""
-        parts = zip(self._batch.forms, points, objectives, self._dual_interiors, strict=True)
-        return np.array([form.dual_bound(y, c, e) if c.any() else 0.0 for form, y, c, e in parts])
+    def _repaired_members(self, x: Array) -> Members:
+        """Turn a solver's `x` into members of the set, at each step where a repair succeeds."""
+        covariances = []
+        checked = self._nothing_assumed
+        for t, point in enumerate(self._batch.split_primal(x)):
+            step = self._steps[t]
+            if step.only_nominal:  # `explore` has tested the nominal, unless it is `assumed`
+                covariances.append(self.set.at(t).covariance)
+                continue
+            program, interior = step.program, step.interior
+            repaired = None if interior is None else program.repair_primal(point, interior)
+            checked &= repaired is not None
+            covariances.append(program.covariance(point if repaired is None else repaired))
+        # A repair tolerates eigenvalues that are negative by rounding. They become zero here.
+        return Members(psd_part(np.array(covariances), deviations(self._batch.units)), checked)
 
-    def _apart(self, first: Array, second: Array) -> Array:
-        return np.abs((first - second) / self._batch.units).max(axis=(1, 2))
+    def _repaired_bounds(self, points: list[Array], objectives: list[Array]) -> list[float]:
+        """Turn a solver's `y` into an upper bound on `max c'x` at each step, or into infinity."""
+        steps = zip(self._batch.programs, points, objectives, self._dual_interiors, strict=True)
+        return [
+            program.dual_bound(y, c, interior) if c.any() else 0.0
+            for program, y, c, interior in steps
+        ]
+
+    def _difference(self, sigma: Array, members: Members) -> Array:
+        """Return the largest entry of `|sigma - member|` at each step, in the units of the set."""
+        return np.abs((sigma - members.covariances) / self._batch.units).max(axis=(1, 2))
 
     @cached_property
     def _batch(self) -> Batch:
-        return Batch([step.form for step in self._steps])
+        """The cone programs of all steps, as one."""
+        return Batch([step.program for step in self._steps])
 
     @cached_property
     def _dual_interiors(self) -> list[Array]:
-        """For each step, a `y` as deep in the dual cone as can be, with `A'y = 0`."""
-        batch = Batch([step.form for step in self._distinct])
-        y, depth = cp.Variable(len(batch.b)), cp.Variable(len(batch.forms))
-        inward = batch.cones.centre.copy()
+        """For each step, the direction in which a dual point is repaired.
+
+        It is the `y` with `A'y = 0` that lies deepest in the dual cone, among those of size one.
+        """
+        batch = Batch([step.program for step in self._distinct])
+        y = cp.Variable(len(batch.b))
+        depth = cp.Variable(len(batch.programs))
+        # The centre of a cone is inside its dual too, and serves as the inward direction. In the
+        # dual of an exponential cone, (-1, 0, 1) is taken: `from_dual` maps it to the centre.
+        centre = batch.cones.centre.copy()
         for cone in batch.cones.cones:
             if cone.kind == "exp":
-                inward[cone.rows] = (-1.0, 0.0, 1.0)
-        constraints = batch.cones.constraints(y - batch.by_rows(inward) @ depth, dual=True)
-        constraints += [batch.A.T @ y == 0, batch.by_rows(inward).T @ y <= 1]
+                centre[cone.rows] = (-1.0, 0.0, 1.0)
+        inward = batch.by_step(centre)
+        constraints = batch.cones.constraints(y - inward @ depth, dual=True)
+        constraints += [batch.A.T @ y == 0, inward.T @ y <= 1]
         PRECISE.run(cp.Problem(cp.Maximize(cp.sum(depth)), constraints), f"the dual of {self.name}")
-        return batch.split_dual(y.value) * (len(self._steps) // len(self._distinct))
+        return batch.split_dual(y.value) * self._repeats
 
-    def _recover(self, x: Array) -> tuple[Array, bool]:
-        covariances, all_checked = [], self._certain
-        for t, point in enumerate(self._batch.split_primal(x)):
-            step = self._steps[t]
-            if step.only_nominal:
-                covariances.append(self.set.at(t).covariance)
-                continue
-            form, interior = step.form, step.interior
-            checked = None if interior is None else form.repair_primal(point, interior)
-            all_checked &= checked is not None
-            covariances.append(form.covariance(point if checked is None else checked))
-        return psd_part(np.array(covariances), deviations(self._batch.units)), all_checked
+
+class Members(NamedTuple):
+    """Covariances that are meant to lie in a set, one for each step.
+
+    Attributes:
+        covariances: The stack, `(count, d, d)`.
+        checked: Whether each has passed a test of membership. If not, only a solver says that they
+            are members, and a lower bound from them is not verified.
+    """
+
+    covariances: Array
+    checked: bool
+
+
+class Covariances(NamedTuple):
+    """The unknown covariances of a CVXPY program, one for each step of a set.
+
+    Attributes:
+        sigma: The stack, as an expression `(count, d, d)`.
+        constraints: The constraints that put each covariance in the set.
+        recover: After the program is solved, this gives members at or near the solver's values.
+    """
+
+    sigma: cp.Expression
+    constraints: list[cp.Constraint]
+    recover: Callable[[], Members]

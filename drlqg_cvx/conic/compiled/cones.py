@@ -1,7 +1,21 @@
-"""A product of the standard cones: its CVXPY constraints, and a test of membership in NumPy."""
+"""A product of the standard convex cones, as CVXPY constraints and as a test in NumPy.
+
+A solver is given the constraints, and its answer is then put to the test. The kinds of cone are:
+
+    zero      s = 0, an equation
+    nonneg    s >= 0
+    soc       |(s_1, s_2, ...)| <= s_0, the second-order cone
+    psd       unpack(s) is positive semidefinite
+    exp       y exp(x / y) <= z and y > 0, for s = (x, y, z)
+    power     |z| <= x^alpha y^(1 - alpha) and x, y >= 0, for s = (x, y, z)
+
+A symmetric matrix is *packed* into a vector as its upper triangle, row by row, with the entries
+off the diagonal multiplied by `sqrt 2`. That preserves inner products: `pack(X)'pack(Y) = <X, Y>`.
+"""
+
+from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,108 +26,58 @@ import scipy.sparse
 from ...utils.linalg import Array
 
 
-class Cone(NamedTuple):
-    """One cone over some rows of a vector.
-
-    `kind` is `"zero"`, `"nonneg"`, `"soc"`, `"psd"` (rows in the order of `unpack`), `"exp"`
-    or `"power"` (with the exponent `alpha`).
-    """
-
-    kind: str
-    rows: np.ndarray
-    alpha: float = 0.0
-
-
-def side_of(entries: int) -> int:
-    """The side of a symmetric matrix with this many free entries."""
-    return int(np.sqrt(2 * entries))
-
-
-def unpacking(d: int) -> Array:
-    """The map from an upper triangle, by rows and with `sqrt 2` off the diagonal, to `d x d`."""
-    i, j = np.triu_indices(d)
-    basis = np.zeros((len(i), d, d))
-    basis[np.arange(len(i)), i, j] = basis[np.arange(len(i)), j, i] = np.where(i == j, 1, 0.5**0.5)
-    return basis.reshape(len(i), d * d)
-
-
-def unpack(x: Array) -> Array:
-    """Symmetric matrices from their packed triangles. Inner products are preserved."""
-    d = side_of(x.shape[-1])
-    return (x @ unpacking(d)).reshape(*x.shape[:-1], d, d)
-
-
-def pack(X: Array) -> Array:
-    """The inverse of `unpack`."""
-    d = X.shape[-1]
-    return X.reshape(*X.shape[:-2], d * d) @ unpacking(d).T
-
-
-def unpack_expression(x: cp.Expression) -> cp.Expression:
-    """`unpack` for a CVXPY expression `(k, entries)`."""
-    d = side_of(x.shape[1])
-    return cp.reshape(x @ scipy.sparse.csr_array(unpacking(d)), (x.shape[0], d, d), order="C")
-
-
 class ConeProduct:
-    """A product `K` of cones that together cover a vector's rows."""
+    """A product `K` of cones, which together cover each row of a vector once."""
 
-    def __init__(self, cones: Sequence[Cone]) -> None:
-        self.cones = list(cones)
+    def __init__(self, cones: list[Cone]) -> None:
+        self.cones = cones
         self.size = sum(len(cone.rows) for cone in cones)
+        # Cones of the same shape are handled together, which is far quicker in CVXPY and in NumPy.
+        # A group is a `Cone` whose `rows` is a matrix, with one row for each cone of the group.
         alike = defaultdict(list)
         for kind, rows, alpha in cones:
             alike[kind, len(rows), alpha].append(rows)
-        self._groups = [(kind, np.array(rows), alpha) for (kind, _, alpha), rows in alike.items()]
+        self._groups = [
+            Cone(kind, np.array(rows), alpha) for (kind, _, alpha), rows in alike.items()
+        ]
 
-    @classmethod
-    def joined(cls, products: Sequence["ConeProduct"]) -> "ConeProduct":
-        """The product for several vectors laid end to end."""
-        starts = np.cumsum([0] + [product.size for product in products])
-        placed = zip(products, starts, strict=False)
-        return cls([c._replace(rows=c.rows + start) for each, start in placed for c in each.cones])
+    def contains(self, points: Array) -> np.ndarray:
+        """Tell which rows of `points` meet every inequality of `K`, with no tolerance.
 
-    @cached_property
-    def equalities(self) -> np.ndarray:
-        """The rows of the zero cone."""
-        rows = [cone.rows for cone in self.cones if cone.kind == "zero"]
-        return np.concatenate(rows) if rows else np.zeros(0, dtype=int)
-
-    @cached_property
-    def centre(self) -> Array:
-        """A point well inside every cone but the zero cone."""
-        point = np.zeros(self.size)
-        for kind, rows, _ in self._groups:
-            if kind == "psd":
-                point[rows] = pack(np.eye(side_of(rows.shape[1])))
-            elif kind == "soc":
-                point[rows[:, 0]] = 1.0
-            elif kind != "zero":
-                point[rows] = {"nonneg": [1], "exp": [-1, 1, 1], "power": [1, 1, 0]}[kind]
-        return point
-
-    @cached_property
-    def from_dual(self) -> scipy.sparse.csr_array:
-        """The map `T` for which `y` is in the dual cone exactly if `T y` is in `K`."""
-        T = scipy.sparse.lil_array(scipy.sparse.eye_array(self.size))
+        The zero cone is left to the caller, since an equation does need a tolerance.
+        """
+        inside = np.asarray(np.isfinite(points).all(axis=1))
+        # Points that are not finite have failed already, and would make `eigvalsh` raise.
+        points = np.where(inside[:, None], points, 0.0)
         for kind, rows, alpha in self._groups:
+            s = points[:, rows]
             if kind == "zero":
-                T[rows.ravel(), rows.ravel()] = 0.0
+                continue
+            if kind == "nonneg":
+                passes = s[..., 0] >= 0
+            elif kind == "soc":
+                passes = s[..., 0] >= np.linalg.norm(s[..., 1:], axis=-1)
+            elif kind == "psd":
+                passes = np.linalg.eigvalsh(unpack(s))[..., 0] >= 0
             elif kind == "exp":
-                u, v, _ = rows.T
-                T[u, v], T[v, u], T[v, v] = -1.0, -1.0, 0.0
-            elif kind == "power":
-                u, v, _ = rows.T
-                T[u, u], T[v, v] = 1 / alpha, 1 / (1 - alpha)
-        return scipy.sparse.csr_array(T)
+                x, y, z = np.moveaxis(s, -1, 0)
+                passes = (y > 0) & (z > 0) & (x <= y * np.log(z / y))
+            else:
+                x, y, z = np.moveaxis(s, -1, 0)
+                passes = (x >= 0) & (y >= 0) & (np.abs(z) <= x**alpha * y ** (1 - alpha))
+            inside &= passes.all(axis=1)
+        return inside
 
     def constraints(self, s: cp.Expression, dual: bool = False) -> list[cp.Constraint]:
-        """`s` is in `K`, or in its dual: one batched constraint for each kind of cone."""
-        s, constraints = self.from_dual @ s if dual else s, []
+        """Write the CVXPY constraints that put `s` in `K`, or with `dual` in its dual cone."""
+        if dual:
+            s = self.from_dual @ s
+        constraints = []
         for kind, rows, alpha in self._groups:
             part = cp.reshape(s[rows.ravel()], rows.shape, order="C")
             if kind == "zero":
-                constraints += [] if dual else [part == 0]
+                if not dual:  # the multiplier of an equation is free
+                    constraints.append(part == 0)
             elif kind == "nonneg":
                 constraints.append(part >= 0)
             elif kind == "soc":
@@ -121,30 +85,101 @@ class ConeProduct:
             elif kind == "psd":
                 constraints.append(unpack_expression(part) >> 0)
             elif kind == "exp":
-                constraints.append(cp.ExpCone(part[:, 0], part[:, 1], part[:, 2]))
+                constraints.append(cp.ExpCone(*part.T))
             else:
-                constraints.append(cp.PowCone3D(part[:, 0], part[:, 1], part[:, 2], alpha))
+                constraints.append(cp.PowCone3D(*part.T, alpha))
         return constraints
 
-    def contains(self, points: Array) -> np.ndarray:
-        """Which rows of `points` lie in `K`, with no tolerance. Equalities are not tested."""
-        inside = np.asarray(np.isfinite(points).all(axis=1))
-        points = np.where(inside[:, None], points, 0.0)
+    @cached_property
+    def from_dual(self) -> scipy.sparse.csr_array:
+        """The linear map `T` for which `y` is in the dual cone exactly if `T y` is in `K`.
+
+        It lets one test of membership serve both cones. The nonnegative, second-order and
+        semidefinite cones are their own duals, so on their rows `T` is the identity.
+        """
+        T = scipy.sparse.lil_array(scipy.sparse.eye_array(self.size))
         for kind, rows, alpha in self._groups:
-            s = points[:, rows]
             if kind == "zero":
-                continue
-            if kind == "nonneg":
-                holds = s[..., 0] >= 0
-            elif kind == "soc":
-                holds = s[..., 0] >= np.linalg.norm(s[..., 1:], axis=-1)
-            elif kind == "psd":
-                holds = np.linalg.eigvalsh(unpack(s))[..., 0] >= 0
+                # The dual of the zero cone is the whole line.
+                T[rows.ravel(), rows.ravel()] = 0.0
             elif kind == "exp":
-                x, y, z = np.moveaxis(s, -1, 0)
-                holds = (y > 0) & (z > 0) & (x <= y * np.log(z / y))
-            else:
-                x, y, z = np.moveaxis(s, -1, 0)
-                holds = (x >= 0) & (y >= 0) & (np.abs(z) <= x**alpha * y ** (1 - alpha))
-            inside &= holds.all(axis=1)
-        return inside
+                # The dual is `-u exp(v / u - 1) <= w`, which puts `(u - v, -u, w)` in the cone.
+                u, v, _ = rows.T
+                T[u, v] = T[v, u] = -1.0
+                T[v, v] = 0.0
+            elif kind == "power":
+                # The dual is `|w| <= (u / alpha)^alpha (v / (1 - alpha))^(1 - alpha)`.
+                u, v, _ = rows.T
+                T[u, u] = 1 / alpha
+                T[v, v] = 1 / (1 - alpha)
+        return scipy.sparse.csr_array(T)
+
+    @cached_property
+    def equalities(self) -> np.ndarray:
+        """The rows that belong to the zero cone."""
+        return np.array([cone.rows[0] for cone in self.cones if cone.kind == "zero"], dtype=int)
+
+    @cached_property
+    def centre(self) -> Array:
+        """The centres of all the cones, as one vector."""
+        point = np.zeros(self.size)
+        for group in self._groups:
+            point[group.rows] = group.centre
+        return point
+
+
+class Cone(NamedTuple):
+    """One cone, which constrains some rows of a vector.
+
+    Attributes:
+        kind: `"zero"`, `"nonneg"`, `"soc"`, `"psd"`, `"exp"` or `"power"`.
+        rows: The indices of those rows. A zero cone and a nonnegative cone have one row each.
+        alpha: The exponent of a power cone.
+    """
+
+    kind: str
+    rows: np.ndarray
+    alpha: float = 0.0
+
+    @property
+    def centre(self) -> Array:
+        """A point of size one that is well inside the cone; zero for the zero cone."""
+        size = self.rows.shape[-1]
+        if self.kind == "psd":
+            return pack(np.eye(side_of(size)))
+        if self.kind == "soc":
+            return np.eye(1, size)[0]
+        centres = {"zero": [0], "nonneg": [1], "exp": [-1, 1, 1], "power": [1, 1, 0]}
+        return np.array(centres[self.kind])
+
+
+def pack(X: Array) -> Array:
+    """Pack a symmetric matrix, or each of a stack, into a vector."""
+    d = X.shape[-1]
+    return X.reshape(*X.shape[:-2], d * d) @ unpacking(d).T
+
+
+def unpack(x: Array) -> Array:
+    """Rebuild symmetric matrices from the packed vectors along the last axis of `x`."""
+    d = side_of(x.shape[-1])
+    return (x @ unpacking(d)).reshape(*x.shape[:-1], d, d)
+
+
+def unpack_expression(x: cp.Expression) -> cp.Expression:
+    """Rebuild a stack of symmetric matrices from the packed rows of a CVXPY expression."""
+    d = side_of(x.shape[1])
+    return cp.reshape(x @ scipy.sparse.csr_array(unpacking(d)), (x.shape[0], d, d), order="C")
+
+
+def unpacking(d: int) -> Array:
+    """Return the orthonormal basis of symmetric `d x d` matrices, one flattened in each row."""
+    i, j = np.triu_indices(d)
+    entry = np.arange(len(i))
+    basis = np.zeros((len(i), d, d))
+    basis[entry, i, j] = basis[entry, j, i] = np.where(i == j, 1, 0.5**0.5)
+    return basis.reshape(len(i), d * d)
+
+
+def side_of(entries: int) -> int:
+    """Return the side `d` of a symmetric matrix that packs into this many entries."""
+    return int(np.sqrt(2 * entries))  # `2 entries = d (d + 1)` lies between `d^2` and `(d + 1)^2`

@@ -1,4 +1,18 @@
-"""Explore a set that is known only by its `constraints`: its size, its interior, its faults."""
+"""Explore a set that is known only by its `constraints`: find its size and a point well inside it.
+
+The checked bounds need both. The size gives units in which a solver is accurate, and the interior
+point is where a repair moves a nearly feasible point to. Two small programs supply them:
+
+    the deepest point    maximise  depth  subject to  b - A x - depth * centre in K
+    the largest point    maximise  tr X   subject to  b - A x in K
+
+Here `centre` is a fixed point of size one inside `K`; `cone_program.py` defines the other symbols.
+A negative depth shows that the set is empty, and an infinite trace that it is unbounded.
+
+The points that are found here are not trusted: a repair tests whatever it makes of them.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -10,174 +24,36 @@ import numpy as np
 from ...errors import SolverError
 from ...sets.base import AmbiguitySet
 from ...thresholds import NOISE
-from ...utils.linalg import EPS, Array, outer
+from ...utils.linalg import EPS, Array, diagonal, outer
 from ..solvers.solver import NoOptimum, Solver
 from .batch import Batch
 from .centring import Centring, analytic_centre
+from .compilation import SetError, compile_set, constraints_of
+from .cone_program import ConeProgram
 from .cones import pack
-from .standard_form import SetError, StandardForm, compile_set, constraints_of
+from .equilibration import equilibrate
 
-# For the small programs behind a check, where time does not matter.
+# The solver's tolerance on the small programs behind a check. They take little time, and whatever
+# the solver misses must be made up by a repair, which loosens the bound.
 PRECISE_GAP = 1e-10
 
-# A set of less depth is centred.
+# The solver of those programs. It ignores a user's limits on time and iterations, which may cut a
+# search short, but never the check of what the search found.
+PRECISE = Solver(options=dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), PRECISE_GAP))
+
+# A set of less depth than this is given new coordinates, in `centring.py`. A repair moves a point
+# by about the solver's error divided by the depth, so on a thin set it loses digits of the bound.
 THIN = 1e-3
 
-# A unit within this factor of the members will do.
+# The units of a set are good enough once the variances of its members are within this factor of 1.
 WELL_SCALED = 30.0
 
-# A unit in which the set seems unbounded grows by this factor.
+# To a solver, a set that is far larger than its units looks unbounded. Before that is believed, the
+# variances that serve as units grow by this factor, a few times over.
 UNIT_GROWTH = 1e4
 
-
-PRECISE = Solver(options=dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), PRECISE_GAP))
-"""Solves the small programs behind a check. A user's limits may cut a search short, but never
-the proof of what it found; and no point of this solver's is trusted untested."""
-
-_ROUNDS = 6  # of scaling a set, and of centring it
-
-
-class Step(NamedTuple):
-    """One step's set, scaled and explored.
-
-    Attributes:
-        interior: A point well inside, or `None` where there is none.
-        depth: How far inside the deepest point is, in the form's units.
-        only_nominal: Whether the set holds its nominal and nothing measurably else.
-        assumed: Whether that is only what a solver suggests. `form` is then that one point.
-    """
-
-    form: StandardForm
-    interior: Array | None
-    typical: Array
-    depth: float
-    only_nominal: bool
-    assumed: bool = False
-
-
-def find_interiors(sets: list[AmbiguitySet], name: str) -> list[Step]:
-    """Scale each step to the size of its members, which a first guess only finds roughly."""
-    names = [f"{name} at step {t}" for t in range(len(sets))] if len(sets) > 1 else [name]
-    raw = [compile_set(step, label) for step, label in zip(sets, names, strict=True)]
-    nominal = np.array([step.covariance.diagonal() for step in sets])
-    fallback = [row.max() or step.radius or 1.0 for row, step in zip(nominal, sets, strict=True)]
-    variances = np.where(nominal > 0, nominal, np.array(fallback)[:, None])
-    thin = False
-    for attempt in range(_ROUNDS):
-        forms = [form.scaled(np.sqrt(row)) for form, row in zip(raw, variances, strict=True)]
-        try:
-            found = list(map(_centred, _deepest(forms, names), names))
-            thin = thin if attempt else min(each.depth for each in found) < NOISE
-            largest = _largest([each.form for each in found], names)
-        except (SolverError, SetError) as error:
-            if isinstance(error, SetError) and error.fault != "bounded":
-                raise
-            if attempt == _ROUNDS - 1:
-                raise SetError(f"{name} {_TOO_THIN}", "bounded") if thin else error from None
-            # The set may only be far larger than its nominal: in some directions, or in all.
-            top = variances.max(axis=1, keepdims=True)
-            skewed = (variances < top).any() and attempt < _ROUNDS - 3
-            grown = variances * UNIT_GROWTH
-            variances = np.minimum(grown * UNIT_GROWTH, top) if skewed else grown
-            continue
-        pairs = zip(found, largest, strict=True)
-        members = [each.form.covariance((each.point + x) / 2) for each, x in pairs]
-        sizes = (nominal + np.diagonal(members, axis1=1, axis2=2)) / (2 * variances)
-        top = np.maximum(sizes.max(axis=1, keepdims=True), NOISE)
-        sizes = np.where((nominal > 0) | (sizes > NOISE * np.maximum(top, 1.0)), sizes, top)
-        sizes = np.maximum(sizes, nominal / (2 * variances))
-        if np.abs(np.log(sizes)).max() < np.log(WELL_SCALED):
-            break
-        variances = variances * sizes
-    return list(map(_step, sets, found, largest, names))
-
-
-class _Deepest(NamedTuple):
-    """A form with its deepest point.
-
-    Attributes:
-        depth: How far the point is inside the set's own constraints.
-        definite: How far it is inside them and `X >= 0` too.
-    """
-
-    form: StandardForm
-    point: Array
-    depth: float
-    definite: float
-
-
-def _step(noise_set: AmbiguitySet, found: _Deepest, largest: Array, name: str) -> Step:
-    (form, deepest, depth, definite), nominal = found, noise_set.covariance
-    units = outer(form.unit)
-    away = max(np.abs((form.covariance(x) - nominal) / units).max() for x in (deepest, largest))
-    point = depth < NOISE and away < 10 * NOISE and _holds_exactly(noise_set, name)
-    # A divergence of at most zero has no interior, and a solver finds it to half its digits.
-    if not point and noise_set.radius == 0 and depth < NOISE and away < 10 * NOISE**0.5:
-        single = StandardForm.point(nominal, form.unit)
-        return Step(single, None, nominal, 0.0, only_nominal=True, assumed=True)
-    values, U = np.linalg.eigh(form.covariance((deepest + largest) / 2) / units)
-    member = (U * np.where(values > NOISE * (definite < THIN), values, 0.0)) @ U.T * units
-    typical = nominal if point else (nominal + member) / 2
-    return Step(form, deepest if depth > NOISE / 100 else None, typical, depth, point)
-
-
-def _centred(found: _Deepest, name: str) -> _Deepest:
-    """The set in coordinates in which it is far less thin, if there are any."""
-    if found.depth >= THIN:
-        return found
-    centring, latest = Centring(found.form), found
-    with suppress(SolverError, SetError, ValueError):
-        for _ in range(_ROUNDS):
-            # A solver's slack has few digits, so one round stretches a cone only so far.
-            inside, form = latest.definite > NOISE, centring.move_to(latest.point, THIN)
-            if inside:
-                form = centring.move_to(analytic_centre(form), EPS)
-            if not form.A.shape[1] or not np.max(form.rounding) < 10 * THIN:
-                break
-            (latest,) = _deepest([form], [name])
-            if inside:
-                better = latest.definite > max(2 * found.depth, 10 * np.max(form.rounding))
-                return latest if better else found
-    return found
-
-
-def _deepest(forms: list[StandardForm], names: list[str]) -> list[_Deepest]:
-    batch = Batch(forms)
-    x, (depth, definite) = cp.Variable(batch.A.shape[1]), (cp.Variable(len(forms)) for _ in "ab")
-    own = np.zeros(len(batch.b))
-    for form, end in zip(forms, batch.row_starts[1:], strict=True):
-        own[end - form.entries : end] = batch.cones.centre[end - form.entries : end]
-    slack = batch.b - batch.A @ x - batch.by_rows(batch.cones.centre - own) @ depth
-    constraints = batch.cones.constraints(slack - batch.by_rows(own) @ definite)
-    # If all members are singular, `definite` stays at zero, and `depth` still grows.
-    deepest = cp.Maximize(cp.sum(definite + depth / 100))
-    with suppress(NoOptimum):
-        PRECISE.run(cp.Problem(deepest, [*constraints, definite <= depth, depth <= 0.1]), names[0])
-        if definite.value.min() > -10 * NOISE:
-            points = batch.split_primal(x.value)
-            return list(map(_Deepest, forms, points, depth.value.tolist(), definite.value))
-    return _one_by_one("not empty", _deepest, forms, names)
-
-
-def _largest(forms: list[StandardForm], names: list[str]) -> list[Array]:
-    """Each form's point of largest trace."""
-    batch = Batch(forms)
-    x, X, members = batch.points()
-    trace = cp.sum(X @ pack(np.eye(len(forms[0].unit))))
-    try:
-        PRECISE.run(cp.Problem(cp.Maximize(trace), members), names[0])
-    except NoOptimum as error:
-        fault = "bounded" if error.unbounded else "not empty"
-        return _one_by_one(fault, _largest, forms, names)
-    return batch.split_primal(x.value)
-
-
-def _one_by_one(fault: str, test: Callable, forms: list[StandardForm], names: list[str]) -> list:
-    """After the steps have failed a `test` together: each alone, or the error of one that fails."""
-    if len(forms) == 1:
-        raise SetError(f"{names[0]} {_FAULTS[fault]}", fault) from None
-    return [test([form], [name])[0] for form, name in zip(forms, names, strict=True)]
-
+# The most rounds of rescaling a set, and the most rounds of centring it.
+_ROUNDS = 6
 
 _TOO_THIN = (
     "is unbounded, or so thin beside its nominal that a solver cannot tell. If it is bounded, "
@@ -196,14 +72,215 @@ _FAULTS = {
 }
 
 
-def _holds_exactly(step: AmbiguitySet, name: str) -> bool:
-    """Whether the nominal meets constraints that have no other variable, with no violation.
+def explore(sets: list[AmbiguitySet], name: str) -> list[ExploredStep]:
+    """Compile each step of a set, scale it to the size of its members, and find an interior point.
 
-    A zero nominal needs no test: every member costs at least as much, so it bounds from below.
+    A solver needs good units to find the members, and the members show what the units should be.
+    So the two alternate, starting from the nominal variances.
+
+    Raises:
+        SetError: If a step is not convex, is empty, or is unbounded.
     """
+    names = [f"{name} at step {t}" for t in range(len(sets))] if len(sets) > 1 else [name]
+    compiled = list(map(compile_set, sets, names))
+    nominal = np.array([step.covariance.diagonal() for step in sets])
+    # An entry with no nominal variance starts from the largest one, or else from the radius.
+    fallback = [row.max() or step.radius or 1.0 for row, step in zip(nominal, sets, strict=True)]
+    variances = np.where(nominal > 0, nominal, np.array(fallback)[:, None])
+    thin_as_written = False
+    for attempt in range(_ROUNDS):
+        programs = list(map(equilibrate, compiled, np.sqrt(variances)))
+        try:
+            deepest = list(map(_centred, _deepest(programs, names), names))
+            if attempt == 0:
+                thin_as_written = min(each.depth for each in deepest) < NOISE
+            largest = _largest([each.program for each in deepest], names)
+        except (SolverError, SetError) as error:
+            if isinstance(error, SetError) and error.fault != "bounded":
+                raise
+            if attempt == _ROUNDS - 1:
+                if thin_as_written:
+                    raise SetError(f"{name} {_TOO_THIN}", "bounded") from None
+                raise error from None
+            # The set may only be far larger than its nominal. The early rounds suppose that this
+            # is so where the nominal is small, and raise those units toward the largest one. The
+            # later rounds raise all units.
+            top = variances.max(axis=1, keepdims=True)
+            even_out = (variances < top).any() and attempt < _ROUNDS - 3
+            variances = variances * UNIT_GROWTH
+            if even_out:
+                variances = np.minimum(variances * UNIT_GROWTH, top)
+            continue
+
+        # The variances halfway between the nominal and a large member, in the present units.
+        members = np.array(list(map(_large_member, deepest, largest)))
+        sizes = (nominal + diagonal(members)) / (2 * variances)
+        # Where neither has more variance than a solver's error, that error must not become the
+        # unit. Such an entry follows the largest one.
+        top = np.maximum(sizes.max(axis=1, keepdims=True), NOISE)
+        has_variance = (nominal > 0) | (sizes > NOISE * np.maximum(top, 1.0))
+        sizes = np.where(has_variance, sizes, top)
+        # A solver's member may have a slightly negative variance, which counts as zero.
+        sizes = np.maximum(sizes, nominal / (2 * variances))
+        if np.abs(np.log(sizes)).max() < np.log(WELL_SCALED):
+            break
+        variances = variances * sizes
+    return list(map(_summary, sets, deepest, largest, names))
+
+
+class ExploredStep(NamedTuple):
+    """What `explore` has found out about one step of a set.
+
+    Attributes:
+        program: The step's cone program, in well-scaled coordinates.
+        interior: A point `x` well inside the set, or `None` if the solver found none.
+        typical: A covariance with the size and the range of the members.
+        depth: How far the deepest point is inside the user's constraints, in those coordinates.
+        only_nominal: Whether the set contains its nominal, and nothing measurably different.
+        assumed: Whether `only_nominal` rests on a solver's word alone. `program` then describes the
+            nominal in place of the user's set, and no bound from it counts as checked.
+    """
+
+    program: ConeProgram
+    interior: Array | None
+    typical: Array
+    depth: float
+    only_nominal: bool
+    assumed: bool = False
+
+
+class _Deepest(NamedTuple):
+    """A cone program with its deepest point.
+
+    Attributes:
+        depth: How far the point is inside the user's constraints.
+        definite_depth: How far it is inside both those and `X >= 0`. This is zero for a set whose
+            members are all singular, although such a set can have a positive `depth`.
+    """
+
+    program: ConeProgram
+    point: Array
+    depth: float
+    definite_depth: float
+
+
+def _summary(step: AmbiguitySet, deepest: _Deepest, largest: Array, name: str) -> ExploredStep:
+    """Decide from its deepest and largest points what is known about one step of a set."""
+    program, point, depth, definite_depth = deepest
+    nominal = step.covariance
+    units = outer(program.unit)
+    away = max(np.abs((program.covariance(x) - nominal) / units).max() for x in (point, largest))
+    flat = depth < NOISE
+    only_nominal = flat and away < 10 * NOISE and _contains_nominal(step, name)
+    # A ball of radius zero is meant to be its nominal. But a divergence grows quadratically from
+    # there, so a solver's points stray by the square root of its tolerance, and prove nothing.
+    if not only_nominal and step.radius == 0 and flat and away < 10 * NOISE**0.5:
+        single = ConeProgram.point(nominal, program.unit)
+        return ExploredStep(single, None, nominal, 0.0, only_nominal=True, assumed=True)
+
+    # `typical` must have the range of the members. If they may all be singular, an eigenvalue as
+    # small as a solver's error is no evidence of a direction in which they vary.
+    values, U = np.linalg.eigh(_large_member(deepest, largest) / units)
+    cutoff = NOISE if definite_depth < THIN else 0.0
+    member = (U * np.where(values > cutoff, values, 0.0)) @ U.T * units
+    typical = nominal if only_nominal else (nominal + member) / 2
+    # Even a depth below `NOISE` is worth a try, since a repair tests the point that it returns.
+    interior = point if depth > NOISE / 100 else None
+    return ExploredStep(program, interior, typical, depth, only_nominal)
+
+
+def _large_member(deepest: _Deepest, largest: Array) -> Array:
+    """Return the covariance halfway between the deepest point and the largest point.
+
+    The largest point has the size of the set, but may be singular where other members are not.
+    """
+    return deepest.program.covariance((deepest.point + largest) / 2)
+
+
+def _centred(found: _Deepest, name: str) -> _Deepest:
+    """Rewrite a thin set in coordinates in which it is much deeper. Failing that, leave it."""
+    if found.depth >= THIN:
+        return found
+    centring = Centring(found.program)
+    latest = found
+    # A set that has no interior in any coordinates may break the solver or the linear algebra.
+    with suppress(SolverError, SetError, ValueError):
+        for _ in range(_ROUNDS):
+            # A solver's slack has few digits, so one round stretches a cone only by `1 / THIN`.
+            program = centring.move_to(latest.point, THIN)
+            # From a point that is truly inside, Newton's method finishes without a solver.
+            inside = latest.definite_depth > NOISE
+            if inside:
+                program = centring.move_to(analytic_centre(program), EPS)
+            # Give up if no variable is left, or if the stretching has magnified rounding too much.
+            rounding = np.max(program.rounding)
+            if not program.A.shape[1] or not rounding < 10 * THIN:
+                break
+            (latest,) = _deepest([program], [name])
+            if inside:
+                worthwhile = latest.definite_depth > max(2 * found.depth, 10 * rounding)
+                return latest if worthwhile else found
+    return found
+
+
+def _deepest(programs: list[ConeProgram], names: list[str]) -> list[_Deepest]:
+    """Find the deepest point of each program, or raise `SetError` for one that is empty."""
+    batch = Batch(programs)
+    x = cp.Variable(batch.A.shape[1])
+    depth = cp.Variable(len(programs))
+    definite_depth = cp.Variable(len(programs))
+    # Each program's last cone, `X >= 0`, has a depth of its own. If all members are singular, that
+    # stays at zero, while the depth in the user's constraints can still grow.
+    last_cones = np.zeros(len(batch.b))
+    for program, start in zip(programs, batch.row_starts, strict=False):
+        last = program.cones.cones[-1]
+        last_cones[start + last.rows] = last.centre
+    slack = batch.b - batch.A @ x - batch.by_step(batch.cones.centre - last_cones) @ depth
+    constraints = batch.cones.constraints(slack - batch.by_step(last_cones) @ definite_depth)
+    # A depth of 0.1 is ample. The cap keeps this program bounded even if the set is not.
+    constraints += [definite_depth <= depth, depth <= 0.1]
+    objective = cp.Maximize(cp.sum(definite_depth + depth / 100))
+    with suppress(NoOptimum):
+        PRECISE.run(cp.Problem(objective, constraints), names[0])
+        # A set without an interior has depth zero, which a solver may find as slightly negative.
+        if definite_depth.value.min() > -10 * NOISE:
+            points = batch.split_primal(x.value)
+            return list(map(_Deepest, programs, points, depth.value.tolist(), definite_depth.value))
+    return _one_by_one("not empty", _deepest, programs, names)
+
+
+def _largest(programs: list[ConeProgram], names: list[str]) -> list[Array]:
+    """Find each program's point of largest trace, or raise `SetError` for one that has none."""
+    batch = Batch(programs)
+    x, X, constraints = batch.primal()
+    trace = cp.sum(X @ pack(np.eye(len(programs[0].unit))))
+    try:
+        PRECISE.run(cp.Problem(cp.Maximize(trace), constraints), names[0])
+    except NoOptimum as error:
+        fault = "bounded" if error.unbounded else "not empty"
+        return _one_by_one(fault, _largest, programs, names)
+    return batch.split_primal(x.value)
+
+
+def _one_by_one(
+    fault: str, search: Callable, programs: list[ConeProgram], names: list[str]
+) -> list:
+    """Repeat a `search` that failed on a batch for each step alone, so that an error names it."""
+    if len(programs) == 1:
+        raise SetError(f"{names[0]} {_FAULTS[fault]}", fault) from None
+    return [search([program], [name])[0] for program, name in zip(programs, names, strict=True)]
+
+
+def _contains_nominal(step: AmbiguitySet, name: str) -> bool:
+    """Tell, without a solver, whether the nominal may stand for a member in a lower bound.
+
+    It may if it meets the user's constraints with no violation at all. That can be evaluated only
+    if they have no auxiliary variable.
+    """
+    # A zero nominal needs no test. Every member costs at least as much, so the bound is valid.
     if not step.covariance.any():
         return True
     sigma = cp.Variable(step.covariance.shape, symmetric=True, value=step.covariance)
     constraints = constraints_of(step, sigma, name)
-    alone = all(variable is sigma for c in constraints for variable in c.variables())
-    return alone and all(np.max(c.violation()) <= 0 for c in constraints)
+    no_auxiliaries = all(variable is sigma for c in constraints for variable in c.variables())
+    return no_auxiliaries and all(np.max(c.violation()) <= 0 for c in constraints)

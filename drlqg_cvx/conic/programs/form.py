@@ -1,10 +1,20 @@
-"""What a program's statement leaves open: its coordinates, and how its steps are laid out."""
+"""The two choices that the statements of (L) and (U) leave open: coordinates and layout.
+
+`lower.py` and `upper.py` state each program once. A `Form` supplies the rest:
+
+    the coordinates    the `Data` of the programs, and the way back to the problem's own units
+    the layout         how variables and sets are written: all steps at once, or step by step
+
+There are two forms. `Scaling` is for a solver, and has whitened data in the `Stacked` layout.
+`Printed` is for a reader, and has the problem's own data in the `Stepwise` layout.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from functools import reduce
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -15,29 +25,54 @@ from ...sets.forms import offers
 from ...utils import cones
 from ...utils.cvxpy_private.expressions import rename
 from ...utils.linalg import Array, block, sym, whiten
-from ..compiled.compiled_set import Covariances
-from ..compiled.standard_form import constraints_of
+from ..compiled.compilation import constraints_of
+from ..compiled.compiled_set import Covariances, Members, Support
 from ..product_source import ProductSource
 from ..source import Source
 from .steps import Matrices, Steps, block_diagonal, stacked, total
 
-Support = tuple[cp.Expression, list[cp.Constraint]]
-"""An expression whose least, under the constraints, is `sum max <F_t, Sigma_t>`."""
-
+# What a user sees in a program as the names of the three covariances, and of their sensitivities.
 COVARIANCES = Blocks("X0", "W", "V")
 SENSITIVITIES = Blocks("F_x0", "F_w", "F_v")
 
 
-class Data(NamedTuple):
-    """The data of (L) and (U), in some coordinates.
+class Form(Protocol):
+    """The coordinates and the layout in which (L) and (U) are built.
 
     Attributes:
-        stationary: Whether the one step follows itself.
+        layout: Makes the variables, and writes the sets.
+        data: The data of the programs, in these coordinates.
+        unit: The cost that an objective of 1 stands for.
+        unused: For each step, the projector on the directions in which `diag(S, V)` is always zero.
+            It is `None` in a form that gives those directions no special treatment.
+    """
+
+    layout: Layout
+    data: Data
+    unit: float
+    unused: Array | None
+
+    def error_covariance(self, E: Matrices) -> cp.Expression:
+        """Express the variable of (L) as a stack in the problem's own units."""
+
+    def dual_matrix(self, Y: Matrices) -> cp.Expression:
+        """Express the variable of (U) as a stack in the problem's own units."""
+
+    def recover_gain(self, Y: Array) -> Array:
+        """Read the filter gains from a value of the variable of (U)."""
+
+
+class Data(NamedTuple):
+    """The data of (L) and (U), in some coordinates. `lower.py` defines the symbols.
+
+    Attributes:
+        stationary: Whether the horizon is infinite. There is then one step, which follows itself.
         A: Takes `E_t` into `S_{t+1}`, for each step that has a successor.
-        coupling: `[I; -C]`.
-        P: The prices of `x_0` and of each `w_t`.
-        Theta: The prices of the estimation error.
-        entry: Takes each noise into `S` or `V`; `None` is the identity.
+        coupling: The matrix `[I; -C]` of each step.
+        P: The weights on `X0` and on each `W_t`. There is none on `V_t`.
+        Theta: The weight on each `E_t`.
+        entry: The matrices that take `X0` and `W_t` into `S`, and `V_t` into the inequality. `None`
+            stands for the identity. In the problem's own units they are `I`, `G` and `I`.
     """
 
     stationary: bool
@@ -49,112 +84,132 @@ class Data(NamedTuple):
 
     @classmethod
     def of(cls, estimation: Estimation) -> Data:
-        """The data in the problem's own units."""
-        (A, C, stationary), P = estimation[:3], estimation.noise_weight
-        coupling, carried = block([[np.eye(A.shape[-1])], [-C]]), A if stationary else A[:-1]
-        channel = estimation.channel
-        G = None if channel.G is None else channel.stacked(len(A), len(P[0]))[: len(carried)]
-        prices, entry = Blocks(P[:1], channel.weight(P[1:]), None), Blocks(None, G, None)
-        return cls(stationary, carried, coupling, prices, estimation.error_weight, entry)
+        """Gather the data in the problem's own units, as arrays."""
+        A, P, channel = estimation.A, estimation.noise_weight, estimation.channel
+        n = A.shape[-1]
+        # On a finite horizon, no measurement follows the last step.
+        with_successor = slice(None if estimation.stationary else -1)
+        G = None if channel.G is None else channel.stacked(len(A), n)[with_successor]
+        return cls(
+            stationary=estimation.stationary,
+            A=A[with_successor],
+            coupling=block([[np.eye(n)], [-estimation.C]]),
+            P=Blocks(P[:1], channel.weight(P[1:]), None),
+            Theta=estimation.error_weight,
+            entry=Blocks(None, G, None),
+        )
 
     @property
     def before(self) -> slice:
-        """The steps that have a successor."""
+        """The steps that have a successor: all but the last, or the one step that repeats."""
         return slice(0, len(self.A))
 
     @property
     def after(self) -> slice:
-        """Those successors."""
+        """The steps that have a predecessor: all but the first, or the one step that repeats."""
         return slice(len(self.Theta) - len(self.A), None)
 
 
-class Layout(Protocol):
-    """Makes a program's variables and the terms of its sets."""
-
-    def variable(self, name: str, count: int, side: int) -> Matrices:
-        """A symmetric matrix for each of `count` steps."""
-
-    def constant(self, name: str, values: Array) -> Matrices:
-        """A stack of data."""
-
-    def covariances(self, source: Source, name: str) -> Covariances:
-        """A member of the set for each step."""
-
-    def support(self, source: Source, F: Matrices, name: str) -> Support:
-        """The set's support function, added up over the steps."""
-
-
 class Stacked:
-    """All steps at once, in the variables that each set has scaled for itself."""
+    """The layout for a solver: all steps at once, in the variables that each set has chosen.
+
+    It has the same methods as `Stepwise`, and ignores most of the names that they take.
+    """
 
     def variable(self, name: str, count: int, side: int) -> cp.Variable:
+        """Make a symmetric variable for each of `count` steps, as one stack."""
         return cp.Variable((count, side, side), symmetric=True, name=name)
 
     def constant(self, name: str, values: Array) -> Array:
+        """Return a stack of data as it is."""
         return values
 
     def covariances(self, source: Source, name: str) -> Covariances:
+        """Make a stack of covariances that are constrained to the source's set."""
         return source.covariances()
 
     def support(self, source: Source, F: cp.Expression, name: str) -> Support:
+        """Write the source's support function at `F`, added up over the steps."""
         values, constraints = source.support(F)
         return cp.sum(values), constraints
 
 
 class Stepwise:
-    """One named matrix and one constraint for each step, and each set as its author wrote it."""
+    """The layout for a reader: a named matrix for each step, and each set as it was written."""
 
     def variable(self, name: str, count: int, side: int) -> Steps:
-        names = _numbered(name, count)
-        return Steps(cp.Variable((side, side), symmetric=True, name=each) for each in names)
+        """Make a symmetric variable for each of `count` steps, named `name_0`, `name_1`, ..."""
+        labels = _numbered(name, count)
+        return Steps(cp.Variable((side, side), symmetric=True, name=label) for label in labels)
 
     def constant(self, name: str, values: Array, first: int = 0) -> Steps:
+        """Make a stack of data print by name. Data that vary are numbered from `first`."""
         same = (values == values[:1]).all()
-        names = [name] * len(values) if same else _numbered(name, len(values), first)
-        return Steps.constants(names, values)
+        labels = [name] * len(values) if same else _numbered(name, len(values), first)
+        return Steps(cp.Constant(X, name=label) for label, X in zip(labels, values, strict=True))
 
     def covariances(self, source: Source, name: str) -> Covariances:
+        """Make a named covariance for each step, under the set's own `constraints`."""
+        constraints = []
         if isinstance(source, ProductSource):
-            members = [self.covariances(x, f"{name}[{k}]") for k, x in enumerate(source.parts)]
-            sigma = reduce(block_diagonal, (member.sigma for member in members))
-            return _recovering(source, sigma, [c for x in members for c in x.constraints])
-        matrices, constraints = [], []
+            blocks = []
+            for k, part in enumerate(source.parts):
+                sigma, own, _ = self.covariances(part, f"{name}[{k}]")
+                blocks.append(sigma)
+                constraints += own
+            return _with_recovery(source, reduce(block_diagonal, blocks), constraints)
+        matrices = []
         for t, label in enumerate(_numbered(name, source.count)):
-            if t not in source.free:
-                matrices.append(cp.Constant(source.centre[t], name=label))
-                continue
-            sigma = cp.Variable(source.centre[t].shape, symmetric=True, name=label)
-            own = constraints_of(source.set.at(t), sigma, source.name)
-            _name_after(label, own, sigma)
+            if t in source.free:
+                sigma = cp.Variable(source.centre[t].shape, symmetric=True, name=label)
+                own = constraints_of(source.set.at(t), sigma, source.name)
+                _name_auxiliaries(label, own, sigma)
+                constraints += [cp.PSD(sigma), *own]
+            else:
+                sigma = cp.Constant(source.centre[t], name=label)
             matrices.append(sigma)
-            constraints += [cp.PSD(sigma), *own]
-        return _recovering(source, Steps(matrices), constraints)
+        return _with_recovery(source, Steps(matrices), constraints)
 
-    def support(self, source: Source, F: Steps, name: str) -> Support:
+    def support(self, source: Source, F: Matrices, name: str) -> Support:
+        """Write the source's support function at `F`, with one term for each step."""
         if isinstance(source, ProductSource):
-            groups = enumerate(source.groups)
-            each = [self.support(part, F[:, i, i], f"{name}[{k}]") for k, (part, i) in groups]
-            return total(value for value, _ in each), [c for _, own in each for c in own]
-        values, constraints = [], []
+            return add_supports(
+                self.support(part, block, f"{name}[{k}]")
+                for k, (part, block) in enumerate(source.blocks(F))
+            )
+        terms: list[Support] = []
         for t, (label, F_t) in enumerate(zip(_numbered(name, source.count), F, strict=True)):
             if t not in source.free:
-                values.append(cones.trace_of(cp.Constant(source.centre[t], name=label) @ F_t))
+                centre = cp.Constant(source.centre[t], name=label)
+                terms.append((cones.trace_of(centre @ F_t), []))
                 continue
             if offers(source.set, "support_function"):
                 value, own = source.set.at(t).support_function(F_t)
             else:
-                value, own = Stacked().support(
-                    source.part(np.array([t])), stacked(F[t : t + 1]), name
-                )
-            _name_after(label, [value, *own], F_t)
-            values.append(value)
-            constraints += own
-        return total(values), constraints
+                # The author wrote no dual, so the step is written as it would be for a solver.
+                step = source.part(np.array([t]))
+                value, own = Stacked().support(step, stacked(F[t : t + 1]), name)
+            _name_auxiliaries(label, [value, *own], F_t)
+            terms.append((value, own))
+        return add_supports(terms)
 
 
-def _recovering(source: Source, sigma: Steps, constraints: list[cp.Constraint]) -> Covariances:
-    def recover() -> tuple[Array, bool]:
-        # A solver's residue outside the range of a singular set would count as infinitely far.
+Layout: TypeAlias = Stacked | Stepwise
+"""Makes the variables of a program, its constants, and the terms that come from its sets."""
+
+
+def add_supports(supports: Iterable[Support]) -> Support:
+    """Add support functions: their expressions are summed, and their constraints gathered."""
+    values, constraints = zip(*supports, strict=True)
+    return total(values), [c for own in constraints for c in own]
+
+
+def _with_recovery(source: Source, sigma: Steps, constraints: list[cp.Constraint]) -> Covariances:
+    """Bundle unscaled covariances with the function that makes members of their solved values."""
+
+    def recover() -> Members:
+        # A solver leaves a residue outside the range of a singular set, which a divergence would
+        # count as infinitely far. So the change from the centre is projected on that range first.
         H, inverse = whiten(source.typical)
         change = inverse @ (np.array([matrix.value for matrix in sigma]) - source.centre)
         return source.feasible(source.centre + sym(H @ change @ inverse.mT @ H.mT))
@@ -163,43 +218,32 @@ def _recovering(source: Source, sigma: Steps, constraints: list[cp.Constraint]) 
 
 
 def _numbered(name: str, count: int, first: int = 0) -> list[str]:
-    """`W_0, W_1, ...`. What belongs to the initial state has its number already."""
-    return (
-        [name]
-        if "0" in name.partition("[")[0]
-        else [f"{name}_{t}" for t in range(first, first + count)]
-    )
+    """Number a name for each step, as in `W_0`, `W_1`, ..."""
+    # The names for the initial state, such as `X0` and `F_x0`, have their number already.
+    # What follows a bracket is the part of a product, as in `W[0]`.
+    stem, _, _ = name.partition("[")
+    if "0" in stem:
+        return [name]
+    return [f"{name}_{t}" for t in range(first, first + count)]
 
 
-def _name_after(label: str, parts: Sequence[cp.Expression], given: cp.Expression) -> None:
-    """Call a set's own variables `X[W_3]`, so that no two steps print alike."""
-    known, taken = {variable.id for variable in given.variables()}, []
-    for variable in (variable for part in parts for variable in part.variables()):
-        if variable.id not in known:
-            known.add(variable.id)
-            taken.append(stem := variable.name().removeprefix(f"var{variable.id}") or "aux")
-            repeat = taken.count(stem)
-            rename(variable, f"{stem}{repeat if repeat > 1 else ''}[{label}]")
+def _name_auxiliaries(label: str, parts: Sequence[cp.Expression], given: cp.Expression) -> None:
+    """Rename the variables that a set has made for one step, so that no two steps print alike.
 
-
-class Form(Protocol):
-    """The coordinates and the layout of (L) and (U).
-
-    Attributes:
-        unit: What the objective is measured in.
-        unused: A projector on the directions in which no step has any variance, or `None`.
+    Args:
+        label: The name of the step's covariance. With `W_3`, a variable `X` becomes `X[W_3]`, a
+            second `X` becomes `X2[W_3]`, and one without a name becomes `aux[W_3]`.
+        parts: The expressions and constraints that the set has returned.
+        given: The argument that the set was given, whose variables keep their names.
     """
-
-    layout: Layout
-    data: Data
-    unit: float
-    unused: Array | None
-
-    def error_covariance(self, E: Matrices) -> cp.Expression:
-        """(L)'s variable in the problem's units."""
-
-    def dual_matrix(self, Y: Matrices) -> cp.Expression:
-        """(U)'s variable in the problem's units."""
-
-    def recover_gain(self, Y: Array) -> Array:
-        """The filter gains from the value of (U)'s variable."""
+    seen = {variable.id for variable in given.variables()}
+    uses: Counter[str] = Counter()
+    for part in parts:
+        for variable in part.variables():
+            if variable.id not in seen:
+                seen.add(variable.id)
+                # CVXPY calls a variable without a name `var` and its id.
+                stem = variable.name().removeprefix(f"var{variable.id}") or "aux"
+                uses[stem] += 1
+                number = uses[stem] if uses[stem] > 1 else ""
+                rename(variable, f"{stem}{number}[{label}]")

@@ -1,0 +1,137 @@
+"""Compile the CVXPY `constraints` of one step of a set into a `ConeProgram`.
+
+CVXPY rewrites any convex constraints as `b - A x in K` for a solver. This module asks it for that
+description without solving anything. The toolkit can then rescale the set, write its dual, and test
+a solver's points by itself.
+"""
+
+import cvxpy as cp
+import numpy as np
+
+from ...errors import DRLQGError, ProblemError
+from ...sets.base import AmbiguitySet
+from ...utils.cvxpy_private.problem import cone_sizes, require_private_parts
+from ...utils.runtime import users_errstate
+from .cone_program import ConeProgram
+from .cones import Cone, pack, side_of
+
+
+def compile_set(step: AmbiguitySet, name: str) -> ConeProgram:
+    """Compile one step of a set, in the user's own units. `name` names the set in errors."""
+    d = len(step.covariance)
+    entries = d * (d + 1) // 2
+    sigma = cp.Variable((d, d), symmetric=True, name="sigma")
+    constraints = constraints_of(step, sigma, name)
+
+    # CVXPY orders the variables as it likes. An objective with the coefficients 1, 2, 3, ... on
+    # the upper triangle of `sigma` shows which columns of `A` belong to those entries.
+    numbering = np.zeros((d, d))
+    numbering[np.triu_indices(d)] = np.arange(1, entries + 1)
+    objective = cp.Minimize(cp.sum(cp.multiply(numbering, sigma)))
+    # For SCS, CVXPY compiles no problem without a constraint, so an empty list gets an idle one.
+    probe = cp.Problem(objective, constraints or [cp.Variable() == 0])
+    # CVXPY writes a finite set with integer variables, which appear only on compiling.
+    if probe.is_mixed_integer() or any(isinstance(c, cp.FiniteSet) for c in constraints):
+        raise SetError(
+            f"{name} is not convex: it has an integer variable or a finite set of values. Relax "
+            "it to an interval"
+        )
+    require_private_parts()  # first, so that the set is not blamed for a fault of CVXPY
+    try:
+        # SCS is not run. Its input format has every standard cone, and packs matrices like `pack`.
+        data, _, _ = probe.get_problem_data("SCS", ignore_dpp=True, canon_backend="SCIPY")
+    except Exception as error:
+        raise SetError(f"{name}: CVXPY cannot compile the constraints: {error}") from error
+
+    # Put the entries of `sigma` first, and give those off the diagonal the factor of `pack`.
+    order = np.argsort(np.where(data["c"] > 0, data["c"], np.inf), kind="stable")
+    A = data["A"].toarray()[:, order]
+    A[:, :entries] /= pack(np.ones((d, d)))
+    b = np.array(data["b"], dtype=float)
+    if not (np.isfinite(A).all() and np.isfinite(b).all()):
+        raise SetError(f"{name}: the constraints hold NaN or infinity. Is the nominal singular?")
+
+    # The kind, the number of rows and the exponent of each cone, in the order of SCS's rows.
+    dims = cone_sizes(data)
+    layout = [
+        *[("zero", 1, 0.0)] * dims.zero,
+        *[("nonneg", 1, 0.0)] * dims.nonneg,
+        *[("soc", size, 0.0) for size in dims.soc],
+        *[("psd", side * (side + 1) // 2, 0.0) for side in dims.psd],
+        *[("exp", 3, 0.0)] * dims.exp,
+        *[("power", 3, alpha) for alpha in dims.power],
+    ]
+    always_zero = ~A.any(axis=1) & (b == 0)
+    cones = []
+    start = 0
+    for kind, size, alpha in layout:
+        cones += _facial_reduction(Cone(kind, np.arange(start, start + size), alpha), always_zero)
+        start += size
+    if start != len(b):
+        raise SetError(f"{name} has a constraint that is none of the standard convex cones")
+
+    # A user need not write `sigma >> 0`. It is added here, as the last cone.
+    cones.append(Cone("psd", np.arange(start, start + entries)))
+    A = np.vstack([A, -np.eye(entries, A.shape[1])])
+    return ConeProgram.plain(A, np.pad(b, (0, entries)), cones, np.ones(d))
+
+
+def constraints_of(step: AmbiguitySet, sigma: cp.Expression, name: str) -> list[cp.Constraint]:
+    """Call the `constraints` of one step of a set, and check that they are convex constraints."""
+    try:
+        with users_errstate():
+            given = step.constraints(sigma)
+            constraints = [given] if isinstance(given, cp.Constraint) else given
+            # A generator runs the user's code only here, so this too belongs in the `try`.
+            constraints = None if constraints is None else list(constraints)
+    except (DRLQGError, Warning):
+        raise
+    except Exception as error:
+        message = f"{name}: constraints raised {type(error).__name__}: {error}."
+        if isinstance(error, np.linalg.LinAlgError):
+            message += " Is the nominal singular? Use Gaussian for a block with no noise."
+        raise SetError(message) from error
+    if constraints is None or not all(isinstance(c, cp.Constraint) for c in constraints):
+        raise SetError(
+            f"{name}: constraints must return a list of CVXPY constraints, got {given!r}"
+        )
+    for number, constraint in enumerate(constraints, 1):
+        if not constraint.is_dcp():
+            text = " ".join(str(constraint).split())
+            raise SetError(
+                f"{name} is not convex by CVXPY's rules: constraint {number} is {text[:200]}. "
+                "Write it as convex <= concave, affine == affine, or affine >> affine"
+            )
+    return constraints
+
+
+class SetError(ProblemError):
+    """A set that cannot be used.
+
+    Attributes:
+        fault: The property that the set lacks: `"convex"`, `"not empty"` or `"bounded"`.
+    """
+
+    def __init__(self, message: str, fault: str = "convex") -> None:
+        super().__init__(message)
+        self.fault = fault
+
+
+def _facial_reduction(cone: Cone, always_zero: np.ndarray) -> list[Cone]:
+    """Replace the rows of a cone that can only be zero by equations, and keep the rest.
+
+    `always_zero` marks the rows of the slack that are zero for every `x`, as a singular nominal
+    produces them. Such a slack never reaches the interior of its cone, which a repair needs. The
+    equations and the smaller cone describe the same set.
+    """
+    if always_zero[cone.rows].all():
+        pinned = always_zero[cone.rows]
+    elif cone.kind == "psd":
+        # A semidefinite matrix with a zero on its diagonal is zero in that row and that column.
+        i, j = np.triu_indices(side_of(len(cone.rows)))
+        zero_diagonal = always_zero[cone.rows[i == j]]
+        pinned = zero_diagonal[i] | zero_diagonal[j]
+    else:
+        return [cone]
+    rest = [] if pinned.all() else [cone._replace(rows=cone.rows[~pinned])]
+    return [Cone("zero", row[None]) for row in cone.rows[pinned]] + rest

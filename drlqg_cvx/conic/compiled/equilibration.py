@@ -1,0 +1,132 @@
+"""Rescale a cone program so that its variables and its rows are of size one.
+
+A solver's tolerances, and those of the repairs, are in effect absolute. A user's constraints come
+in any units: a ball of radius 1e-8 would be lost in those tolerances. So each variable is divided
+by its expected size, and the rows of each cone are transformed by a linear map that takes the cone
+onto itself. Neither step changes the set. The sizes are only estimates: a poor one can make a bound
+loose or leave it unchecked, but cannot make it wrong.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...utils.linalg import Array
+from .cone_program import ConeProgram
+from .cones import Cone, side_of
+
+
+def equilibrate(program: ConeProgram, unit: Array) -> ConeProgram:
+    """Rewrite a freshly compiled program for covariances with standard deviations near `unit`."""
+    sizes = _variable_sizes(program, unit)
+    Ab = np.column_stack([program.A * np.where(sizes > 0, sizes, 1.0), program.b])
+    for cone in program.cones.cones:
+        Ab[cone.rows] = _balanced(cone, Ab[cone.rows])
+    return replace(program, A=Ab[:, :-1], b=Ab[:, -1], unit=unit)
+
+
+def _variable_sizes(program: ConeProgram, unit: Array) -> Array:
+    """Estimate the size of each entry of `x`. Zero means that nothing suggests a size.
+
+    The sizes of the covariance's entries follow from `unit`. Those of the auxiliary variables
+    spread outward from there and from `b`: a cone takes its size from its terms of known size, and
+    each other variable in it is taken to be as large as it can be without exceeding that.
+    """
+    A, b, cones = program.A, program.b, program.cones.cones
+    magnitude = np.abs(A)
+    i, j = np.triu_indices(len(unit))
+    sizes = np.pad(unit[i] * unit[j], (0, A.shape[1] - len(i)))
+    # The last row of an exponential cone may have any size, whatever the other two are. So it is
+    # kept apart, and takes their size only when nothing else is left to go by.
+    apart = [cone.rows[2] for cone in cones if cone.kind == "exp"]
+    while True:
+        known = np.maximum(np.abs(b), (magnitude * sizes).max(axis=1))
+        # A row's weight is the reciprocal of its expected size, or zero while that is unknown.
+        weights = np.zeros(len(b))
+        for cone in cones:
+            rows = cone.rows[:2] if cone.kind == "exp" and apart else cone.rows
+            weights[rows] = 1 / (known[rows].max() or np.inf)
+            if cone.kind == "psd" and known[rows].any():
+                weights[rows] = 1 / _matrix_sizes(magnitude[rows], known[rows])
+            constant = _constant_factor(cone, A, b)
+            if constant:
+                # In `|w|^2 <= constant * v`, the size of `v` follows from the size of `w`.
+                w_size = known[rows[2:]].max()
+                weights[rows[:2]] = constant / (w_size**2 or np.inf)
+                weights[rows[2:]] = 1 / (w_size or np.inf)
+        weights[apart] = 1 / np.where(known[apart] > 0, known[apart], np.inf)
+        influence = (magnitude * weights[:, None]).max(axis=0)
+        # An infinite influence would give the size zero again, and the loop would never end.
+        newly_sized = (sizes == 0) & (influence > 0) & np.isfinite(influence)
+        if not newly_sized.any():
+            if not apart:
+                return sizes
+            apart = []
+        sizes[newly_sized] = 1 / influence[newly_sized]
+
+
+def _matrix_sizes(coefficients: Array, known: Array) -> Array:
+    """Estimate `sqrt(M_ii M_jj)`, which bounds `|M_ij|`, for each packed entry of `M >= 0`.
+
+    Args:
+        coefficients: The absolute values of the rows of `A` that make up `M`.
+        known: The size of each entry's terms of known size; zero where it has none.
+    """
+    i, j = np.triu_indices(side_of(len(known)))
+    diagonal = known[i == j]
+    on_diagonal = coefficients[i == j]
+    # For want of anything better, an unknown diagonal entry is as large as the largest entry.
+    sizes = np.where(diagonal > 0, diagonal, known.max())
+    # But one variable may stand both at (i, i) and at (i, j), as in CVXPY's form of `log_det`. If
+    # `M_ii = r M_ij`, then `M_ij^2 <= M_ii M_jj` gives `M_ii <= r^2 M_jj`. The factor 2 undoes the
+    # `sqrt 2` of a packed entry.
+    for own, other in ((i, j), (j, i)):
+        for row in np.flatnonzero((diagonal[own] == 0) & (diagonal[other] > 0)):
+            shared = on_diagonal[own[row]] * coefficients[row] > 0
+            if shared.any():
+                ratio = (on_diagonal[own[row], shared] / coefficients[row, shared]).max()
+                sizes[own[row]] = 2 * ratio**2 * diagonal[other[row]]
+    return np.sqrt(sizes[i]) * np.sqrt(sizes[j])
+
+
+def _constant_factor(cone: Cone, A: Array, b: Array) -> float:
+    """Return the constant factor of a second-order cone that bounds a square, and otherwise zero.
+
+    The cone `|(s_1, w)| <= s_0` says `|w|^2 <= (s_0 + s_1) (s_0 - s_1)`. CVXPY writes a sum of
+    squares in this way, with one of the two factors independent of `x`.
+    """
+    if cone.kind == "soc" and len(cone.rows) > 2:
+        i, j = cone.rows[:2]
+        for sign in (1, -1):
+            if A[i].any() and not (A[i] + sign * A[j]).any():
+                return abs(b[i] + sign * b[j])
+    return 0.0
+
+
+def _balanced(cone: Cone, rows: Array) -> Array:
+    """Bring a cone's rows of `[A, b]` to size one, by a map that takes the cone onto itself."""
+    sizes = np.abs(rows).max(axis=1)
+    sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
+    if cone.kind == "psd":
+        # `M >= 0` exactly if `D M D >= 0`, for a positive diagonal `D`.
+        i, j = np.triu_indices(side_of(len(rows)))
+        root = np.sqrt(sizes[i == j])
+        return rows / (root[i] * root[j])[:, None]
+    if cone.kind == "exp":
+        # Multiplying `y exp(x / y) <= z` by a ratio adds `y log(ratio)` to `x`.
+        x, y, z = rows
+        ratio = sizes[1] / sizes[2]
+        return np.array([x + np.log(ratio) * y, y, z * ratio]) / sizes[1]
+    if cone.kind == "soc" and len(rows) > 2:
+        # The cone is `u v >= |w|^2`. Where `u` and `v` differ much in size, each gets its own unit.
+        u = rows[0] + rows[1]
+        v = rows[0] - rows[1]
+        a = np.abs(u).max()
+        b = np.abs(v).max()
+        if a and b and not 0.1 < a / b < 10:
+            return np.vstack([(u / a + v / b) / 2, (u / a - v / b) / 2, rows[2:] / np.sqrt(a * b)])
+    if cone.kind == "power":
+        # In `|z| <= x^alpha y^(1 - alpha)`, the units of `x` and `y` decide that of `z`.
+        sizes[2] = sizes[0] ** cone.alpha * sizes[1] ** (1 - cone.alpha)
+        return rows / sizes[:, None]
+    return rows / sizes.max()
