@@ -3,6 +3,7 @@
 from importlib.metadata import version
 
 from . import conic, plot
+from .controllers.controller import Controller, Run
 from .data.calibration import Calibration, calibrate
 from .design.estimator import FilterRun, RobustFilter
 from .design.expected_cost import expected_cost
@@ -24,7 +25,6 @@ from .games.checks import Check
 from .games.endogenous.dlqg import dlqg
 from .games.endogenous.sdp_bound import worst_case_sdp
 from .io import load_problem, load_solution, load_system, save
-from .linear.controller import Controller, Run
 from .model.cost import Cost
 from .model.limit import LimitResult, RMSLimit
 from .model.noise import Noise

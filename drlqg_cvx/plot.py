@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
+from .controllers.controller import ControllerLike, as_controller
 from .design.expected_cost import expected_cost
 from .design.lqg import lqg
 from .design.results import Solution
@@ -24,9 +25,10 @@ from .design.solve import solve
 from .design.worst_case import worst_case
 from .errors import ProblemError
 from .evidence.dynamics import Dynamics
-from .linear.controller import ControllerLike, as_controller
+from .model.blocks import ROLES
 from .model.noise import marginals_of
-from .model.problem import ROLES, Problem
+from .model.problem import Problem
+from .reductions import standard_form
 from .study.comparison import Comparison
 from .study.simulation import Simulation
 from .utils.input import as_array, as_count, as_positive, one_of, require_type
@@ -333,7 +335,7 @@ def trajectories(
         runs = getattr(simulation, signal)  # indexed by run, step and entry
         if runs is None:
             raise ProblemError("these runs kept no trajectories; simulate with trajectories=True")
-        names = getattr(simulation.problem.system, signal)
+        names = getattr(standard_form(simulation.problem).system, signal)
         size = runs.shape[-1]
         shown = range(min(size, 4)) if entries is None else _indices("entries", entries, size)
         for j in shown:

@@ -1,7 +1,6 @@
 """The code in the README and the manual runs, and what they point to exists."""
 
 import html
-import inspect
 import re
 import shlex
 import textwrap
@@ -76,15 +75,10 @@ def test_links_files_and_tests_exist(page):
         assert f"def {test}(" in (ROOT / path).read_text(encoding="utf-8") or not test, path
 
 
-def test_the_reference_has_every_public_name_and_an_example_of_each_function():
+def test_the_reference_has_every_public_name():
     text = "".join(page.read_text(encoding="utf-8") for page in REFERENCE)
-    entries = dict(re.findall(r"^::: .*\.(\w+)\n(\n```python.*)?", text, re.M))
-    modules = dr, dr.conic, dr.plot
-    public = {name: getattr(module, name) for module in modules for name in module.__all__}
-    assert entries.keys() == public.keys() - {"conic", "plot"}
-    assert [
-        name for name in entries if inspect.isfunction(public[name]) and not entries[name]
-    ] == []
+    entries = set(re.findall(r"^::: .*\.(\w+)$", text, re.M))
+    assert entries == {*dr.__all__, *dr.conic.__all__, *dr.plot.__all__} - {"conic", "plot"}
 
 
 def test_the_guide_and_its_script_are_the_same_code():

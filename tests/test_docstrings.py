@@ -2,10 +2,12 @@
 
 import doctest
 import importlib
+import inspect
 
 import matplotlib.pyplot as plt
 import pytest
 
+import drlqg_cvx as dr
 from tests.support import ROOT
 
 WITH_EXAMPLES = [
@@ -23,3 +25,10 @@ def test_the_examples_print_what_they_show(name, tmp_path, monkeypatch):
     plt.close("all")
     assert attempted > 0
     assert failed == 0
+
+
+def test_every_public_function_has_an_example():
+    public = [getattr(part, name) for part in (dr, dr.conic, dr.plot) for name in part.__all__]
+    functions = list(filter(inspect.isfunction, public))
+    assert len(functions) > 30
+    assert [each.__name__ for each in functions if ">>> " not in each.__doc__] == []

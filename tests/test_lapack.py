@@ -46,7 +46,7 @@ def test_a_large_kl_ball_falls_back_on_eigenvectors(break_routine, routine):
 
 @pytest.mark.parametrize(
     ("module", "routine"),
-    [("linear.tuned", "dpotrf"), ("linear.recursions", "dposv"), ("fast.saddle", "dposv")],
+    [("tuned.sweep", "dpotrf"), ("tuned.anderson", "dposv")],
 )
 def test_the_fast_path_falls_back_on_its_plain_form(break_routine, module, routine):
     system = dr.System(0.5 * np.eye(8) + np.eye(8, k=1), np.eye(8), np.eye(8))

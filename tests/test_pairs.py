@@ -4,6 +4,7 @@ import functools
 import math
 import re
 from dataclasses import replace
+from enum import Enum
 
 import pytest
 
@@ -17,19 +18,19 @@ NAMES = {
     "servo": "servo",
     "limit": "RMSLimit",
     "regret": "regret",
-    "joint set": "joint|general linear policy",
+    "joint set": "joint",
     "wrong plant": "EndogenousKLBall",
     "filter": "filter",
 }
 
 
 def cells(number):
-    """`(row, column, horizon, whether it works)` of one of the two tables."""
+    """`(row, column, horizon, cell)`, for both horizons and each filled cell of a table."""
     page = (ROOT / "docs" / "limits.md").read_text(encoding="utf-8")
     table = re.findall(r"(?:^\|.*\n)+", page.partition("## What works with what")[2], re.M)[number]
     header, _, *rows = ([x.strip() for x in line.split("|")[1:-1]] for line in table.splitlines())
     return [
-        (name.strip(" `"), column, horizon, cell in ("yes", horizon))
+        (name.strip(" `"), column, horizon, cell)
         for names, *row in rows
         for name in names.split(",")
         for column, cell in zip(header[1:], row, strict=True)
@@ -114,7 +115,7 @@ def no_better(s, controller):
 
 
 FUNCTIONS = {
-    "solve": lambda s: s.verified and 0 < s.lower <= s.upper,
+    "solve": lambda s: (again := dr.solve(s.problem)).verified and 0 < again.lower <= again.upper,
     "lqg": lambda s: dr.expected_cost(s.problem, dr.lqg(s.problem)) <= s.upper,
     "certify": lambda s: (c := dr.certify(s)).holds and c.verified and not failures(c),
     "verify": lambda s: dr.verify(s).holds,
@@ -159,31 +160,64 @@ FUNCTIONS = {
 }
 
 
-def refusal(*features):
-    return pytest.raises(dr.ProblemError, match="|".join(["horizon", *map(NAMES.get, features)]))
+def cause(cell, *features):
+    """What the refusal of a cell must name: the horizon if the other one works, or the features."""
+    return [NAMES[feature] for feature in features] if cell == "no" else ["horizon"]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("first", "second", "horizon", "works"), cells(0))
-def test_two_features(first, second, horizon, works, tmp_path, monkeypatch):
+@pytest.mark.parametrize(("first", "second", "horizon", "cell"), cells(0))
+def test_two_features(first, second, horizon, cell, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    if not works:
-        with refusal(*{first, second} & NAMES.keys()):
-            solved(horizon, first, second)
+    if cell in ("yes", horizon):
+        solution = solved(horizon, first, second)
+        for name in "solve", "certify", "worst_case", "simulate", "save":
+            assert FUNCTIONS[name](solution), name
         return
-    solution = solved(horizon, first, second)
-    for name in "solve", "certify", "worst_case", "simulate", "save":
-        assert FUNCTIONS[name](solution), name
+    with pytest.raises(dr.ProblemError) as refusal:
+        solved(horizon, first, second)
+    # The message names the feature that is in the way; `pooled` is what makes the joint set.
+    message = str(refusal.value).replace("pooled", "joint")
+    assert [word for word in cause(cell, first, second) if word not in message] == []
 
 
-@pytest.mark.parametrize(("function", "feature", "horizon", "works"), cells(1))
-def test_a_function_with_a_feature(function, feature, horizon, works, tmp_path, monkeypatch):
+def test_a_joint_set_needs_a_finite_horizon():
+    """So no function can be tried on that pair, and the test below leaves it out."""
+    with pytest.raises(dr.ProblemError, match="joint noise needs a finite horizon"):
+        solved("infinite", "joint set")
+
+
+@pytest.mark.parametrize(
+    ("function", "feature", "horizon", "cell"),
+    [case for case in cells(1) if case[1:3] != ("joint set", "infinite")],
+)
+def test_a_function_with_a_feature(function, feature, horizon, cell, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    if works:
-        assert FUNCTIONS[function](solved(horizon, feature))
-    else:
-        with refusal(
-            feature if feature in NAMES and function != "dlqg" else "wrong plant",
-            *{feature} & NAMES.keys(),
-        ):
-            FUNCTIONS[function](solved(horizon, feature))
+    solution = solved(horizon, feature)
+    if cell in ("yes", horizon):
+        assert FUNCTIONS[function](solution)
+        return
+    with pytest.raises(dr.ProblemError) as refusal:
+        FUNCTIONS[function](solution)
+    assert function in [frame.name for frame in refusal.traceback]
+    # `dlqg` has nothing against these, but lacks the set that it needs.
+    lacks_its_set = function == "dlqg" and feature in ("plain", "target")
+    (word,) = cause(cell, "wrong plant" if lacks_its_set else feature)
+    assert word in str(refusal.value)
+
+
+class Delayed(dr.Problem):
+    """A problem with a feature that no function has heard of."""
+
+    def _features(self):
+        return {**super()._features(), Enum("New", {"DELAY": "a delay"}).DELAY: True}
+
+
+@pytest.mark.parametrize("function", sorted(FUNCTIONS.keys() - {"drlqg", "to_control", "skip"}))
+def test_a_new_feature_is_refused_until_a_function_lists_it(function, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    solution = solved("finite", "plain")
+    plain = solution.problem
+    delayed = Delayed(plain.system, plain.cost, plain.horizon, *plain.sets)
+    with pytest.raises(dr.ProblemError, match="does not apply to a delay"):
+        FUNCTIONS[function](replace(solution, problem=delayed))

@@ -5,8 +5,6 @@ import re
 import typing
 from functools import cached_property
 
-import pytest
-
 import drlqg_cvx as dr
 
 LONGEST_ANNOTATION = 60
@@ -31,16 +29,16 @@ def public():
 PUBLIC = dict(public())
 
 
-@pytest.mark.parametrize("name", PUBLIC)
-def test_annotations_are_short_names(name):
-    for argument, annotation in inspect.get_annotations(PUBLIC[name]).items():
-        shown = annotation if isinstance(annotation, str) else inspect.formatannotation(annotation)
-        assert len(shown) <= LONGEST_ANNOTATION and not EXPANDED.search(shown), argument
+def test_annotations_are_short_names():
+    for name, thing in PUBLIC.items():
+        for argument, hint in inspect.get_annotations(thing).items():
+            shown = hint if isinstance(hint, str) else inspect.formatannotation(hint)
+            assert len(shown) <= LONGEST_ANNOTATION and not EXPANDED.search(shown), (name, argument)
 
 
-@pytest.mark.parametrize("name", PUBLIC)
-def test_annotations_resolve(name):
-    typing.get_type_hints(PUBLIC[name])
+def test_annotations_resolve():
+    for name, thing in PUBLIC.items():
+        assert typing.get_type_hints(thing).keys() >= inspect.get_annotations(thing).keys(), name
 
 
 def test_the_signature_of_a_cost_fits_in_two_lines():

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from ..controllers.controller import Controller, realisation
 from ..design.lqg import lqg
 from ..design.results import Solution
 from ..design.solve import solve
@@ -19,7 +20,6 @@ from ..io import load_problem, load_solution, save
 from ..io.bundled import example_names, example_path
 from ..io.files import require_writable
 from ..io.store import load_either
-from ..linear.controller import Controller, realisation
 from ..model.problem import Problem
 from ..study.comparison import Comparison, compare
 from ..study.run_sizes import run_sizes

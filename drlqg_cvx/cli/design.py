@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from ..controllers.loops import closed_loop
 from ..design.results import Solution
-from ..games import game_of
-from ..model.problem import FILTER, SERVO, has
+from ..model.features import FILTER, SERVO
+from ..model.problem import has
+from ..reductions import standard_form
 from ..utils.display import Table, figure
 from ..utils.labels import names_or_numbers
 from ..utils.linalg import Array, eigenvalues
@@ -20,7 +22,7 @@ DIGITS = 6
 def design_tables(solution: Solution) -> list[Table]:
     """Tabulate a solution's gains, and on an infinite horizon the poles of its closed loop."""
     problem = solution.problem
-    system = problem.system
+    system = standard_form(problem).system  # whose inputs, for a filter, are its corrections
     states = names_or_numbers(system.states, "x", system.n)
     inputs = names_or_numbers(system.inputs, "u", system.m)
     outputs = names_or_numbers(system.outputs, "y", system.p)
@@ -56,7 +58,7 @@ def _gain_table(title: str, gain: Array, rows: list[str], columns: list[str]) ->
 def _poles_table(solution: Solution) -> Table:
     """Tabulate the slowest poles of the closed loop, with one row for each complex pair."""
     problem = solution.problem
-    A = game_of(problem).closed_loop(solution.controller).A[0]
+    A = closed_loop(problem, solution.controller).A[0]
     if has(problem, SERVO) or has(problem, FILTER):
         # These loops are written in error coordinates, which add states whose rows are zero.
         # Each would show as a pole at 0 that the real loop does not have.

@@ -27,7 +27,7 @@ from ..bracket import NO_INTERIOR, first_doubt
 from ..linear.costs import Stacks, payoff, total
 from ..linear.estimation import Estimation
 from ..linear.incumbent import Incumbent, Lower, Upper
-from ..model.problem import Blocks
+from ..model.blocks import Blocks
 from ..sets.base import Response
 from ..thresholds import NOISE
 from ..utils.linalg import Array

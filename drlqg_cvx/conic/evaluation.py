@@ -22,7 +22,7 @@ import cvxpy as cp
 import numpy as np
 
 from ..linear.estimation import Estimation
-from ..model.problem import Blocks
+from ..model.blocks import Blocks
 from ..utils.linalg import Array, block, deviations, matvec, outer, reciprocal, sym
 from .programs.form import Data
 from .programs.lower import lower_statement
@@ -77,8 +77,9 @@ def evaluate_upper(
     """
     data = Data.of(estimation)
     n = L.shape[1]
-    M = estimation.error_cost_to_go(L)
-    J = block([[np.eye(n) - L @ estimation.C, -L]])
+    passed = np.eye(n) - L @ estimation.C
+    M = estimation.error_cost_to_go(passed)
+    J = block([[passed, -L]])
     Y = sym(J.mT @ M @ J)
     F, left, right = upper_statement(data, Y, n)
 

@@ -3,8 +3,11 @@
 import numpy as np
 
 from ..linear.dense_loop import DenseLoop
+from ..linear.hindsight import Hindsight
+from ..linear.youla import Youla
 from ..model.noise import Noise
-from ..model.problem import Problem
+from ..reductions import Reduction
+from ..sets.base import AmbiguitySet
 from ..sets.gaussian import Gaussian, known
 from ..sets.moving_mean import bias_and_covariance, second_moment, with_moving_mean
 from ..utils.linalg import Array
@@ -14,12 +17,13 @@ from .product_source import source_of
 class JointSet:
     """`M` is the second moment of `(1, xi - nominal mean)`; with a fixed mean, the covariance."""
 
-    def __init__(self, problem: Problem) -> None:
-        assert problem.joint is not None
-        moving = with_moving_mean(problem.joint)
-        self.mean, self.mean_moves = problem.joint.mean, moving is not None
-        self.source = source_of(moving or problem.joint, 1, "joint")
-        self.source.name = f"{type(problem.joint).__name__} (joint)"
+    def __init__(self, joint: AmbiguitySet | None) -> None:
+        assert joint is not None
+        self._joint = joint
+        moving = with_moving_mean(joint)
+        self.mean, self.mean_moves = joint.mean, moving is not None
+        self.source = source_of(moving or joint, 1, "joint")
+        self.source.name = f"{type(joint).__name__} (joint)"
 
     def moment_of(self, law: Gaussian) -> Array:
         """The `M` of a law."""
@@ -35,7 +39,13 @@ class JointSet:
         """A solver's `M`, with exactly 1 in its corner."""
         return second_moment(*bias_and_covariance(M)) if self.mean_moves else M
 
-    def price(self, loop: DenseLoop) -> tuple[float, Array]:
+    def youla(self, reduction: Reduction) -> Youla:
+        """The controller's side of the game against this set."""
+        hindsight = Hindsight(reduction.form, reduction.regulator)
+        regret = reduction.benchmark is not None
+        return Youla(hindsight, self._joint.typical(), self.mean_moves, regret)
+
+    def sensitivity(self, loop: DenseLoop) -> tuple[float, Array]:
         """The part of a loop's cost that no member changes, and the weight on `M`."""
         F = loop.sensitivity(self.mean)
         return (0.0, F) if self.mean_moves else (float(F[0, 0]), F[1:, 1:])

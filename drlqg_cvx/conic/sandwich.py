@@ -18,7 +18,7 @@ from ..bracket import relative_gap
 from ..errors import ProblemError, SolverError
 from ..linear.estimation import Estimation
 from ..linear.incumbent import Incumbent, Lower
-from ..model.problem import Blocks
+from ..model.blocks import Blocks
 from ..utils.linalg import Array
 from .bounds import Bounds
 from .programs.lower import lower_problem, require_room_for_sandwich

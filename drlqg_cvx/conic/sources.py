@@ -1,6 +1,7 @@
 """The sources of a problem."""
 
-from ..model.problem import ROLES, Blocks, Problem
+from ..linear.form import StandardForm
+from ..model.blocks import ROLES, Blocks
 from ..sets.base import AmbiguitySet
 from ..sets.forms import has_closed_form, respond
 from ..utils.linalg import Array
@@ -10,9 +11,9 @@ from .solvers.solver import Solver
 from .source import Source
 
 
-def sources_of(problem: Problem) -> Blocks[Source]:
-    """The problem's three sources."""
-    return Blocks(*map(source_of, problem.sets, (1, problem.steps, problem.steps), ROLES))
+def sources_of(form: StandardForm) -> Blocks[Source]:
+    """The three sets of a standard form, as the conic programs see them."""
+    return Blocks(*map(source_of, form.sets, (1, form.steps, form.steps), ROLES))
 
 
 def typical_of(sources: Blocks[Source]) -> Blocks[Array]:

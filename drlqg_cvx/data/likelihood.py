@@ -28,7 +28,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linear.recursions import filter_gain
+from ..linear.kalman import filter_gain
 from ..thresholds import EIGENVALUE_ROUNDING, FILTER_SETTLED
 from ..utils.linalg import Array, inner, matvec, psd_factor, psd_solve, sym
 from .series import driven, finite_geometric_sum, geometric_sum, output_powers

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from ..controllers.controller import Controller, Run, controller_of, signal_at
 from ..errors import ProblemError
-from ..linear.controller import Controller, Run, signal_at
-from ..linear.filtering import estimator_of
 from ..model.filtering import FilterProblem
 from ..model.problem import Problem
+from ..reductions import standard_form
+from ..reductions.filtering import estimator_of
 from ..utils.labels import names_or_numbers, portable
 from ..utils.linalg import Array
 from ..utils.runtime import import_extra
@@ -21,10 +22,10 @@ from .results import Solution
 class RobustFilter(Solution):
     """An estimator, with a bracket on the least worst-case mean of its squared error.
 
-    It is the `Solution` of its own `problem`, whose state is the error of the prediction, and
-    whose input is the correction to it. So `certify`, `verify`, `prove` and `save` take it, and
-    `worst_case`, `simulate` and `compare` take it with that problem, whose `lqg` stands for
-    Kalman's filter.
+    It is the `Solution` of its own `problem`. So `certify`, `verify`, `prove` and `save` take it,
+    and `worst_case`, `simulate` and `compare` take it with that problem, whose `lqg` stands for
+    Kalman's filter. In those, the state is the error of the prediction, and the input is the
+    correction to it. What runs on the plant itself is `estimator`.
     """
 
     problem: FilterProblem
@@ -34,7 +35,8 @@ class RobustFilter(Solution):
         """The filter as a linear system from `y` to the estimate, with `u` as its reference."""
         if self.filter_gain is None:
             raise ProblemError("this filter has no filter_gain; design it again")
-        return estimator_of(self.problem, self.filter_gain)
+        policy = estimator_of(self.problem, self.filter_gain)
+        return controller_of(standard_form(self.problem), policy, outputs=None)
 
     def start(self) -> FilterRun:
         """Begin a run from the mean of the initial state."""
@@ -50,7 +52,7 @@ class RobustFilter(Solution):
                 f"this filter is for a horizon of {self.problem.horizon}, and a StateSpace is "
                 "time-invariant; for constant gains, call robust_filter with horizon=math.inf"
             )
-        model, system = self.estimator.to_control(), self.problem.plant.system
+        model, system = self.estimator.to_control(), self.problem.system
         measurements = model.input_labels[: system.p]
         offset = model.input_labels[system.p + system.m :]
         plant_inputs = names_or_numbers(system.inputs, "u", system.m)
@@ -60,18 +62,12 @@ class RobustFilter(Solution):
         return control.ss(model, inputs=inputs, outputs=outputs, remove_useless_states=False)
 
 
-class _EstimatorRun(Run):
-    """The run of a filter's linear system, whose refusals speak of a filter."""
-
-    _subject = "filter"
-
-
 class FilterRun:
     """A filter at work."""
 
     def __init__(self, design: RobustFilter) -> None:
-        self._run = _EstimatorRun(design.estimator)
-        self._system = design.problem.plant.system
+        self._run = Run(design.estimator, subject="filter")
+        self._system = design.problem.system
 
     @property
     def time(self) -> int:

@@ -7,13 +7,13 @@ import math
 import numpy as np
 
 from ..bracket import LOST
+from ..controllers.controller import ControllerLike, realisation
 from ..errors import ProblemError
-from ..games import game_of
-from ..linear.controller import ControllerLike
-from ..linear.dense_loop import DenseLoop
+from ..model.features import ENDOGENOUS, FILTER, JOINT, LIMIT, REGRET, SERVO, TARGET
 from ..model.noise import Noise, as_noise, marginals_of, moments_of
-from ..model.problem import FILTER, Problem, refuse
+from ..model.problem import Problem, require_inputs, require_supported, stated_arguments
 from ..model.system import SystemLike, as_system, in_order_of
+from ..reductions import reduce
 from ..thresholds import AGREEMENT
 from ..utils.input import require_type
 from ..utils.linalg import diagonal
@@ -28,8 +28,11 @@ def on_plant(problem: Problem, system: SystemLike | None) -> Problem:
     require_type("problem", problem, Problem)
     if system is None or system is problem.system:
         return problem
-    refuse(problem, "another system", FILTER, remedy="its error would then depend on the state")
-    stated = problem._arguments()
+    supported = {TARGET, LIMIT, SERVO, REGRET, JOINT, ENDOGENOUS}  # which leaves out a filter
+    require_supported(
+        problem, "another system", supported, "its error would then depend on the state"
+    )
+    stated = stated_arguments(problem)
     new, old = as_system(system), stated["system"]
     if (new.n, new.m, new.p) != (old.n, old.m, old.p):
         raise ProblemError(f"system must have the dimensions of the problem's {old}, got {new}")
@@ -56,20 +59,26 @@ def expected_cost(
     Raises:
         ProblemError: Rounding may have left the cost fewer than three digits.
     """
+    supported = {TARGET, LIMIT, SERVO, FILTER, REGRET, JOINT, ENDOGENOUS}
+    require_supported(problem, "expected_cost", supported)
     problem = on_plant(problem, system)
     noise = as_noise(problem, noise)
+    require_inputs(problem)
+    reduction = reduce(problem)
+    policy = realisation(problem, controller)
     if noise.joint is not None:
-        dense = DenseLoop(problem, controller)
+        dense = reduction.dense_loop(policy)
         cost, lost = dense.cost(noise.joint), dense.rounding(noise.joint)
         covariances, means = moments_of(problem, marginals_of(problem, noise))
     else:
-        loop = game_of(problem).closed_loop(controller, noise.feedback)
-        if loop.diverges:
+        loop = reduction.loop_cost(policy, noise.feedback)
+        if loop.loop.diverges:
             return math.inf
         covariances, means = moments_of(problem, noise)
         cost, lost = loop.cost(covariances, means), loop.rounding(covariances, means)
     # A cost of zero has no digits to keep, so it is judged beside one step's noise.
-    weights = np.maximum(diagonal(problem.stages.Q).max(axis=0), diagonal(problem.cost.terminal))
+    stage = reduction.form.cost
+    weights = np.maximum(diagonal(stage.Q).max(axis=0), diagonal(stage.terminal))
     W, w = problem.channel.covariance(covariances.process), problem.channel.vector(means.process)
     variances = sum(diagonal(S).max(axis=0) for S in (covariances.initial, W))
     one_step = weights @ (variances + (np.vstack([means.initial, w]) ** 2).max(axis=0))

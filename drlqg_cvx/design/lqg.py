@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from ..controllers.controller import Controller
 from ..games import game_of
-from ..linear.controller import Controller
 from ..model.problem import Problem
 from ..utils.runtime import quiet
 

@@ -6,13 +6,15 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..bracket import judge, relative_gap
+from ..controllers.controller import Controller
 from ..games import game_of
 from ..games.base import Evidence
-from ..linear.controller import Controller
+from ..model.blocks import Blocks
+from ..model.features import FILTER
 from ..model.joint import split
 from ..model.limit import LimitResult
 from ..model.noise import Multipliers, Noise
-from ..model.problem import FILTER, Blocks, Problem, has
+from ..model.problem import Problem, has
 from ..utils.display import Report, Table, counted, figure, lower_figure, upper_figure
 from ..utils.linalg import Array
 from ..utils.types import Record

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from ..linear.servo import steady_state_map
 from ..model.problem import Problem
 from ..model.servo import ServoProblem
+from ..reductions.steady_state import steady_state_map
 from ..sets.base import AmbiguitySet
 from ..utils.runtime import quiet
 from ..utils.types import Matrix

@@ -10,14 +10,16 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
+from ..controllers.controller import Controller
 from ..errors import ProblemError
 from ..games.endogenous.augmented import Augmented, padded
 from ..games.endogenous.descent import search
 from ..games.endogenous.observer import certainty_equivalent
 from ..games.endogenous.tilt import given, modes, tilt
-from ..linear.controller import Controller
-from ..linear.recursions import cost_to_go, feedback_gain, measurement_update
-from ..model.problem import FILTER, JOINT, LIMIT, SERVO, Problem, refuse
+from ..linear.kalman import measurement_update
+from ..linear.riccati import cost_to_go, feedback_gain
+from ..model.features import FILTER, JOINT, LIMIT, SERVO
+from ..model.problem import Problem, refuse
 from ..thresholds import COARSE_SEARCH, LARGEST_SQUARED
 from ..utils.input import as_array, require_at_most
 from ..utils.linalg import Array, inner, stack, sym

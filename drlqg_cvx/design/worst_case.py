@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from ..conic.solvers.solver import Solver
+from ..controllers.controller import ControllerLike
 from ..games import game_of
-from ..linear.controller import ControllerLike
 from ..model.problem import Problem
 from ..utils.runtime import quiet
 from ..utils.types import Numbers, SolverOptions

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from ..controllers.controller import ControllerLike
 from ..games import game_of
-from ..linear.controller import ControllerLike
 from ..model.noise import Noise
 from ..model.problem import Problem
 from ..model.system import System

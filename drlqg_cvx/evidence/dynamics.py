@@ -9,18 +9,19 @@ import numpy as np
 from ..bracket import Bracket, End, judge
 from ..conic.bounds import nominal_cost, support
 from ..conic.cross_check import require_sound_closed_forms, spread
-from ..conic.programs.program import require_exogenous
 from ..conic.programs.upper import conic_gains
 from ..conic.solvers.solver import Solver
+from ..controllers.controller import Controller
 from ..design.results import unverified
 from ..errors import ProblemError
 from ..fast.dynamics import trajectory
 from ..games.exogenous.game import ExogenousGame
-from ..linear.controller import Controller
 from ..linear.costs import payoff_rounding
 from ..linear.purified import Purified
+from ..model.blocks import Blocks
+from ..model.features import FILTER, TARGET
 from ..model.noise import Noise, noise_of
-from ..model.problem import JOINT, REGRET, SERVO, Blocks, Problem, refuse
+from ..model.problem import Problem, require_inputs, require_supported
 from ..sets.forms import respond
 from ..utils.display import Report, Table, figure
 from ..utils.input import as_count, as_positive
@@ -113,10 +114,11 @@ def best_response_dynamics(
         samples: The number of evenly spaced times at which the bounds are computed.
         progress: Show a progress bar.
     """
-    require_exogenous(problem, "best_response_dynamics")
-    refuse(problem, "best_response_dynamics", JOINT, REGRET, SERVO, remedy="use solve")
+    require_supported(problem, "best_response_dynamics", {TARGET, FILTER}, remedy="use solve")
+    require_inputs(problem)
     times = _sample_times(until, samples)
-    game, system = ExogenousGame(problem), problem.system
+    game = ExogenousGame(problem)
+    system = game.reduction.form.system
     fast = game.takes_closed_forms(method)
     T, n, m, p = problem.horizon, system.n, system.m, system.p
     if problem.stationary:
@@ -126,7 +128,7 @@ def best_response_dynamics(
             f"best_response_dynamics works in the dense form, which is too large for {n} state(s) "
             f"and a horizon of {T}; use solve, which reaches the same pair in time linear in T"
         )
-    dense, bounds, solver = Purified(problem), game.bounds, Solver()
+    dense, bounds, solver = Purified(game.reduction.form), game.bounds, Solver()
     estimation, sources, _ = bounds
     dense.square_root()  # refuses a plant whose growth the dense form cannot represent
 
@@ -135,7 +137,7 @@ def best_response_dynamics(
             gains = estimation.filter(sigma)[1]
         else:
             gains = conic_gains(estimation, sigma, problem.nominal, solver)
-        return game.regulator.controller(gains).to_purified(problem)[0]
+        return game.controller(gains).to_purified(problem)[0]
 
     def adversary(U: Array) -> Blocks[Array]:
         pairs = zip(sources, dense.sensitivities(U), strict=True)

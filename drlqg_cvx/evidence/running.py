@@ -8,15 +8,17 @@ import math
 
 import numpy as np
 
+from ..controllers.controller import Controller, realisation
+from ..controllers.gains import gain_errors, prediction_errors, relative_error, sensor_errors
+from ..controllers.loops import closed_loop
 from ..errors import ProblemError
 from ..games.checks import SOLVE_AGAIN, Check, judged
-from ..linear.closed_loop import ClosedLoop
-from ..linear.controller import Controller, realisation
-from ..linear.gains import gain_errors, prediction_errors, relative_error, sensor_errors
 from ..linear.lyapunov import equilibrium
-from ..linear.servo import steady_state_map, steady_state_units
-from ..model.problem import ENDOGENOUS, FILTER, Problem, has
+from ..model.features import ENDOGENOUS, FILTER
+from ..model.problem import Problem, has
 from ..model.servo import ServoProblem
+from ..reductions import standard_form
+from ..reductions.steady_state import steady_state_map, steady_state_units
 from ..thresholds import AGREEMENT
 from ..utils.labels import order
 from ..utils.linalg import Array
@@ -71,7 +73,8 @@ def _gain_checks(problem: Problem, controller: Controller) -> tuple[Check, ...]:
 def _name_checks(problem: Problem, controller: Controller) -> tuple[Check, ...]:
     """With names that are not the problem's, `step` would ignore the labels of a pandas series."""
     # The controller's inputs are the plant's outputs, and the other way round.
-    stated = {"inputs": problem.system.outputs, "outputs": problem.system.inputs}
+    system = standard_form(problem).system
+    stated = {"inputs": system.outputs, "outputs": system.inputs}
     if isinstance(problem, ServoProblem):
         stated["references"] = problem.references
     named = {key: names for key, names in stated.items() if names and getattr(controller, key)}
@@ -144,6 +147,6 @@ def _reference_error(problem: ServoProblem, controller: Controller) -> float:
 def _state_at_rest(problem: ServoProblem, controller: Controller, B_r: Array, D_r: Array) -> Array:
     """Where a controller in coordinates of its own settles, on the plant without a bias."""
     plant = problem.regulation
-    loop = ClosedLoop(plant, controller)
+    loop = closed_loop(plant, controller)
     drive = np.vstack([plant.system.B @ D_r, B_r])
     return equilibrium(loop.A[0], drive)[plant.system.n :]

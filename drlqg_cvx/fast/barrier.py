@@ -16,7 +16,7 @@ import numpy as np
 import scipy.linalg
 
 from ..linear.incumbent import Incumbent, Lower, Upper
-from ..linear.joint import Youla
+from ..linear.youla import Youla
 from ..sets.moving_mean import MovingWasserstein
 from ..thresholds import ARMIJO, TIE
 from ..utils.linalg import EPS, Array, block_diagonal, outer, reciprocal

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.integrate import RK45
 
 from ..errors import ConvergenceError
-from ..model.problem import Blocks
+from ..model.blocks import Blocks
 from ..utils.linalg import Array
 
 # RK45 holds an entry below this share of its matrix to an absolute tolerance.

@@ -1,62 +1,78 @@
-"""The saddle-point iteration. It sees the controller only as a function.
+"""The fast path: find the saddle point of the game by iterating the two best responses.
 
-Plain best response cycles, so the adversary answers an averaged sensitivity `Fbar` instead of
-the controller's latest `F`. The fixed point `F = Fbar` is found by Anderson acceleration, and a
-step is kept only if the lower bound does not fall. Every iterate gives a valid bracket.
+The payoff is `sum_i <F_i, Sigma_i>`. The adversary picks covariances `Sigma_i` from its sets, and
+the controller picks gains, which have the sensitivities `F_i`. Any pair of plays gives a bracket:
 
-That needs best responses that do not jump. Where the iteration stalls, it goes on against an
-adversary that also pays a barrier, as in an interior-point method, and the barrier is lowered
-step by step. The noise stays feasible, and the upper bound keeps the exact response.
+    lower = <F, Sigma>           where F is that of the best gains against Sigma
+    upper = max_Sigma <F, Sigma> where F is that of any gains
+
+The bounds meet at a saddle point, which exists by Fochesato et al. (2025), Proposition 2. If the
+players simply take turns, they can cycle. So the adversary responds to an *average* of the
+controller's past `F`, as in fictitious play. Their Theorem 2 proves convergence for the version in
+continuous time, in which both players average (`dynamics.py`). For the iteration here it is only
+observed, but a bracket that has closed needs no theorem.
+
+`averaged_iteration` is the whole idea. `saddle_point` is the version that `solve` runs.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dposv
 
 from ..bracket import relative_gap
 from ..errors import ProblemError
 from ..linear.costs import Stacks, payoff, total
 from ..linear.estimation import Estimation
 from ..linear.incumbent import Incumbent, Lower, Upper
-from ..model.problem import Blocks
+from ..model.blocks import Blocks
 from ..sets.base import AmbiguitySet
 from ..sets.forms import can_smooth, respond, respond_smoothly
-from ..thresholds import DEPENDENT, TIE
-from ..utils.linalg import EPS, Array, inner, pieces, stack
+from ..thresholds import TIE
+from ..tuned.anderson import Anderson
+from ..utils.linalg import Array, inner, stack
 from ..utils.runtime import Limits, progress_bar
 
-# The fast iteration has stalled if a step this short lowers its bound.
-LEAST_MIXING = 1e-9
-
-
-MEMORY = 10
 MAX_ITERATIONS = 2000
+
+# The iteration has stalled if this many rounds do not shrink the gap by a tenth, or if even a step
+# as short as `LEAST_STEP` lowers the lower bound.
 PATIENCE = 100
-"""The iteration has stalled when this many rounds do not shrink the gap by a tenth."""
+LEAST_STEP = 1e-9
 
-_SHRINK, _CENTRED = 5.0, 0.3
-"""The barrier falls by the first factor when the smoothed gap is the second share of its cost."""
+# A smoothed game counts as solved once its gap is the share `_CENTRED` of what its barrier costs.
+# The barrier is then divided by `_SHRINK`.
+_CENTRED = 0.3
+_SHRINK = 5.0
 
-
-_Reply = Callable[[Stacks], tuple[Stacks, float]]
 ControllerResponse = Callable[[Stacks], tuple[Array, Stacks]]
-"""Covariances to the best gains against them, and those gains' sensitivities."""
+"""Maps covariances to the best gains against them, and to those gains' sensitivities."""
+
+AdversaryResponse = Callable[[Stacks], tuple[Stacks, float]]
+"""Maps sensitivities to the worst covariances, and to the barrier term that these earn, if any."""
 
 
-class Play(NamedTuple):
-    """One round: the adversary answers `average`, and the controller answers that."""
+def averaged_iteration(
+    controller: ControllerResponse,
+    sets: Sequence[AmbiguitySet],
+    start: Stacks,
+    step: float,
+    rounds: int,
+) -> tuple[float, float]:
+    """The lower and the upper bound after some rounds of `average += step (F - average)`.
 
-    average: Stacks
-    covariances: Stacks
-    gains: Array
-    F: Stacks
-    lower: float
-    barrier: float
+    The `step` must be short enough not to cycle, and the larger the sets, the shorter that is.
+    """
+    _, average = controller(start)
+    for _ in range(rounds):
+        covariances = [respond(*pair).covariance for pair in zip(sets, average, strict=True)]
+        _, F = controller(covariances)
+        average = [old + step * (new - old) for old, new in zip(average, F, strict=True)]
+    lower = payoff(F, covariances)
+    upper = total([worst.value for worst in map(respond, sets, F)])
+    return lower, upper
 
 
 def solve_fast(
@@ -66,14 +82,18 @@ def solve_fast(
     limits: Limits,
     start: Blocks[Array] | None = None,
 ) -> Incumbent:
-    """Close the relative gap to `tol`, from the answer to any covariances `start`.
+    """Solve the game with a set for each noise, to the relative gap `tol`.
 
-    By default that is the nominal, unless it is singular and may have no stable filter.
+    The controller first responds to the covariances `start`, which by default are the nominal ones.
     """
-    definite = sets.measurement.factor[..., 0].any(axis=-1).all()  # no zero first column
-    plain, steps = definite and not estimation.stationary, len(estimation.A)
     if start is None:
-        guesses = (s.covariance if plain else s.typical() for s in sets)
+        # A singular nominal may have no stable Kalman filter. Where that could be so, start from a
+        # covariance of the set's full range instead. A singular matrix's factor has a zero first
+        # column.
+        definite_sensor = sets.measurement.factor[..., 0].any(axis=-1).all()
+        from_nominal = definite_sensor and not estimation.stationary
+        guesses = (each.covariance if from_nominal else each.typical() for each in sets)
+        steps = len(estimation.A)
         start = Blocks(*map(stack, guesses, (1, steps, steps)))
     return saddle_point(estimation.respond, sets, tol, limits, start)
 
@@ -86,190 +106,181 @@ def saddle_point(
     start: Stacks,
     smoothing: bool = True,
 ) -> Incumbent:
-    """The iteration itself, for a stack of blocks from each of any number of sets.
+    """`averaged_iteration`, until the relative gap is `tol`, and with three improvements.
 
-    Without `smoothing` it stops where it first stalls.
+    1. Anderson acceleration chooses each step. One that lowers the lower bound is taken back.
+    2. The upper bound costs as much as a round, so it waits until the lower bound has settled.
+    3. The iteration stalls where the adversary's best response jumps, as a Wasserstein ball's does.
+       With `smoothing`, it then goes on against an adversary who also earns a barrier term, as in
+       an interior-point method. The noise stays in its set, and the upper bound stays exact.
     """
-    with progress_bar(limits.progress, "saddle point") as advance:
-        search = _Search(controller, sets, tol, limits, advance)
-        search.begin(start)
+    with progress_bar(limits.progress, "saddle point") as show:
+        search = _Search(controller, sets, start, tol, limits, show)
         stop = search.exactly()
         if stop == "stalled" and smoothing:
             stop = search.smoothly()
-    if search.lower is None:
+    if search.lower is None:  # not even the first round could be played
         raise search.refusal
     return Incumbent(search.lower, search.upper, search.rounds, stop)
 
 
-@dataclass
+class _Round(NamedTuple):
+    """The adversary has responded to `average` by `covariances`, and the controller by `gains`."""
+
+    average: Stacks
+    covariances: Stacks
+    gains: Array
+    F: Stacks
+    lower: float
+    barrier: float
+
+
 class _Search:
-    """The best ends so far, and the iterations that improve them. Each returns why it stopped."""
+    """The best bounds so far, and the iterations that improve them.
 
-    controller: ControllerResponse
-    sets: Sequence[AmbiguitySet]
-    tol: float
-    limits: Limits
-    advance: Callable[[str], None]
-    lower: Lower | None = None
-    rounds: int = 0
+    An iteration returns why it stopped: `"converged"`, `"stalled"`, or the limit that it reached.
+    """
 
-    def begin(self, start: Stacks) -> None:
-        self.upper = self.latest = self._bound(*self.controller(start))
+    def __init__(
+        self,
+        controller: ControllerResponse,
+        sets: Sequence[AmbiguitySet],
+        start: Stacks,
+        tol: float,
+        limits: Limits,
+        show: Callable[[str], None],
+    ) -> None:
+        self.controller, self.sets, self.tol = controller, sets, tol
+        self.limits, self.show = limits, show
+        self.rounds = 0
+        self.lower: Lower | None = None
+        # The best upper bound, and the one that was computed last.
+        self.upper = self.latest = self._worst_case(*controller(start))
         self.average = self.upper.F
 
     @property
     def gap(self) -> float:
+        """The relative gap between the best bounds."""
         return relative_gap(self.lower.value if self.lower else -math.inf, self.upper.value)
 
     def exactly(self) -> str:
         """Iterate on the game itself."""
 
-        def reply(F: Stacks) -> tuple[Stacks, float]:
-            answer = self.latest.worst if F is self.latest.F else map(respond, self.sets, F)
-            return tuple(part.covariance for part in answer), 0.0
+        def adversary(F: Stacks) -> tuple[Stacks, float]:
+            # The upper bound of this very `F` has the best response in it already.
+            worst = self.latest.worst if F is self.latest.F else map(respond, self.sets, F)
+            return tuple(each.covariance for each in worst), 0.0
 
-        return self._iterate(reply, lambda _: self.gap, self.tol)
+        return self._iterate(adversary, lambda _: self.gap, self.tol)
 
     def smoothly(self) -> str:
-        """Iterate on smoothed games, for as long as lowering the barrier narrows the gap."""
-        # At these weights, the barriers cost about all that the adversary gains.
-        blocks = list(zip(self.sets, self.upper.F, self.upper.worst, strict=True))
+        """Iterate on smoothed games, for as long as a lower barrier narrows the gap."""
+        # Each block's barrier is weighted by what the adversary gains there over the set's centre.
+        # A block of side `d` with the weight `1 / d` makes the barrier cost about 1.
         gains = [
-            can_smooth(s) * np.maximum(x.value - inner(F, s._centre()), 0) for s, F, x in blocks
+            can_smooth(each) * np.maximum(worst.value - inner(F, each._centre()), 0)
+            for each, F, worst in zip(self.sets, self.upper.F, self.upper.worst, strict=True)
         ]
-        whole = total(gains)
-        if not whole:
+        whole_gain = total(gains)
+        if not whole_gain:
             return "stalled"
-        self.average, sizes = self.upper.F, [F.shape[-1] for F in self.upper.F]
-        cost, stop, failures = min(whole, 100 * self.gap * self.upper.value), "stalled", 0
-        while stop == "stalled" and failures < 2 and cost > TIE * self.upper.value:
-            weights = [cost / whole * gain / size for gain, size in zip(gains, sizes, strict=True)]
-            reply = partial(_smoothed, self.sets, weights)
-            stop = self._iterate(reply, partial(_smoothed_gap, reply), _CENTRED * cost)
-            failures = failures + 1 if stop == "stalled" else 0
-            stop, cost = "stalled" if stop == "centred" else stop, cost / _SHRINK
-        return stop
+        shares = [
+            gain / whole_gain / F.shape[-1] for gain, F in zip(gains, self.upper.F, strict=True)
+        ]
 
-    def _iterate(self, reply: _Reply, gap: Callable[[Play], float], target: float) -> str:
-        """Raise the lower bound plus the barrier, until `gap` is at most `target`."""
-        current = self._play(self.average, reply)
+        self.average = self.upper.F
+        cost = min(whole_gain, 100 * self.gap * self.upper.value)  # of the first barrier
+        failures = 0  # in a row
+        while failures < 2 and cost > TIE * self.upper.value:
+            adversary = partial(_smoothed, self.sets, [cost * share for share in shares])
+            stop = self._iterate(adversary, partial(_smoothed_gap, adversary), _CENTRED * cost)
+            if stop not in ("stalled", "centred"):
+                return stop
+            failures = failures + 1 if stop == "stalled" else 0
+            cost /= _SHRINK
+        return "stalled"
+
+    def _iterate(
+        self, adversary: AdversaryResponse, own_gap: Callable[[_Round], float], target: float
+    ) -> str:
+        """Raise the lower bound plus the barrier, until the true gap has closed.
+
+        It stops sooner, as `"centred"`, once the `own_gap` of this adversary's game is at `target`.
+        """
+        current = self._play(self.average, adversary)
         if current is None:
             return "stalled"
-        steps, due, mark = _Steps(current), True, (self.rounds, math.inf)
-        rise = self.upper.value - current.lower
+        anderson = Anderson(current.average, current.F)
+        rise = self.upper.value - current.lower  # of the lower bound, in the latest round
+        upper_is_due = True
+        progress_round, progress_gap = self.rounds, math.inf  # when the gap last fell by a tenth
         while True:
-            stalled = steps.mixing < LEAST_MIXING or self.rounds - mark[0] > PATIENCE
+            stalled = anderson.step < LEAST_STEP or self.rounds - progress_round > PATIENCE
             stop = "stalled" if stalled else self.limits.reached(self.rounds, MAX_ITERATIONS)
-            if (due or stop) and self.gap > self.tol:
-                self.latest = self._bound(current.gains, current.F)
-                self.upper = min(self.upper, self.latest, key=lambda end: end.value)
-                if (left := gap(current)) <= target:
+            if (upper_is_due or stop) and self.gap > self.tol:
+                self.latest = self._worst_case(current.gains, current.F)
+                self.upper = min(self.upper, self.latest, key=lambda bound: bound.value)
+                gap = own_gap(current)
+                if gap <= target:
                     stop = stop or "centred"
-                mark = (self.rounds, left) if left < 0.9 * mark[1] else mark
-            if stop or self.gap <= self.tol:
-                self.average = current.average
-                return stop if stop and self.gap > self.tol else "converged"
+                if gap < 0.9 * progress_gap:
+                    progress_round, progress_gap = self.rounds, gap
+            if self.gap <= self.tol:
+                return "converged"
+            if stop:
+                self.average = current.average  # where the next smoothed game starts
+                return stop
 
-            trial, due = self._play(steps.propose(), reply), False
-            gain = trial.lower - current.lower + trial.barrier - current.barrier if trial else 0.0
+            trial = self._play(anderson.propose(current.covariances, current.lower), adversary)
+            gain = -math.inf
+            if trial is not None:
+                gain = trial.lower - current.lower + trial.barrier - current.barrier
             if trial is None or gain < -TIE * current.lower:
-                steps.reject()
+                anderson.reject()
+                upper_is_due = False
                 continue
-            before, rise, current = rise, abs(gain), trial
-            steps.accept(current)
-            # A worst case costs as much as a round, so it waits until the lower bound settles.
-            # Only where that is not soon to be expected is one taken now and then.
-            due = rise * rise <= 10 * self.tol * current.lower * before
-            due = due or (self.rounds % 5 == 0 and rise > before / 10)
+            current = trial
+            anderson.accept(current.average, current.F)
 
-    def _play(self, average: Stacks, reply: _Reply) -> Play | None:
+            # If the rises shrink by a constant factor, the next one is `rise^2 / previous_rise`.
+            # The lower bound has nearly settled once that is within ten times the tolerance.
+            previous_rise = rise
+            rise = abs(gain)
+            nearly_settled = rise * rise <= 10 * self.tol * current.lower * previous_rise
+            # Where it converges slowly, look at the gap now and then, to notice a stall.
+            slow = rise > previous_rise / 10
+            upper_is_due = nearly_settled or (slow and self.rounds % 5 == 0)
+
+    def _play(self, average: Stacks, adversary: AdversaryResponse) -> _Round | None:
+        """Play one round, and keep its lower bound if that is the best. `None` if it fails."""
         self.rounds += 1
-        self.advance(f"gap {self.gap:.1e}")
-        covariances, barrier = reply(average)
+        self.show(f"gap {self.gap:.1e}")
+        covariances, barrier = adversary(average)
         try:
             gains, F = self.controller(covariances)
-            end = Lower.of(F, covariances)
-        except ProblemError as refusal:  # noise too extreme to filter is a step too far
+            lower = Lower.of(F, covariances)
+        except ProblemError as refusal:  # noise that is too extreme to filter is a step too far
             self.refusal = refusal
             return None
-        if self.lower is None or end.value > self.lower.value:
-            self.lower = end
-        return Play(average, covariances, gains, F, end.value, barrier)
+        if self.lower is None or lower.value > self.lower.value:
+            self.lower = lower
+        return _Round(average, covariances, gains, F, lower.value, barrier)
 
-    def _bound(self, gains: Array, F: Stacks) -> Upper:
+    def _worst_case(self, gains: Array, F: Stacks) -> Upper:
+        """The upper bound that these gains give."""
         worst = tuple(map(respond, self.sets, F))
-        return Upper(total([part.value for part in worst]), gains, F, worst)
+        return Upper(total([each.value for each in worst]), gains, F, worst)
 
 
 def _smoothed(
     sets: Sequence[AmbiguitySet], weights: list[Array], F: Stacks
 ) -> tuple[Stacks, float]:
+    """The best response of an adversary who earns a barrier term with these weights."""
     covariances, barriers = zip(*map(respond_smoothly, sets, F, weights), strict=True)
     return covariances, float(sum(map(np.sum, barriers)))
 
 
-def _smoothed_gap(reply: _Reply, played: Play) -> float:
-    covariances, barrier = reply(played.F)
+def _smoothed_gap(adversary: AdversaryResponse, played: _Round) -> float:
+    """What that adversary would gain by responding to the round's `F`, and not to the average."""
+    covariances, barrier = adversary(played.F)
     return payoff(played.F, covariances) - played.lower + barrier - played.barrier
-
-
-class _Steps:
-    """Proposes the next `Fbar`: by Anderson's method, or after a failure by a damped step."""
-
-    def __init__(self, first: Play) -> None:
-        self.mixing = 1.0
-        self.now, self.past = first, [(first.average, first.F)]
-
-    def accept(self, played: Play) -> None:
-        self.now, self.past = played, [*self.past[-MEMORY:], (played.average, played.F)]
-
-    def reject(self) -> None:
-        self.mixing = min(2 * self.mixing, 1.0) if len(self.past) > 1 else 0.4 * self.mixing
-        self.past = self.past[-1:]
-
-    def propose(self) -> Stacks:
-        """The mix of past `Fbar + mixing (F - Fbar)` whose mix of residuals is least.
-
-        Block `i` of a residual `R` is measured as `Sigma^(1/2) R Sigma^(1/2) / sqrt(its cost)`,
-        which does not depend on the coordinates, and whose square is `tr((Sigma R)^2) / its cost`.
-        """
-        now, count = self.now, len(self.past)
-        if count == 1 and self.mixing == 1:
-            return now.F
-        gram, mixed = np.zeros((count, count)), list(now.F)
-        moving = [i for i, sigma in enumerate(now.covariances) if sigma.flat[0] or sigma.any()]
-        for i in moving:
-            for part in pieces(now.F[i], count):
-                both = np.array([[X[i][part] for X in pair] for pair in self.past])
-                share = now.covariances[i][part] / (now.lower or 1.0)
-                cost = inner(both[-1], share).max(axis=0, initial=EPS**2)
-                residuals = both[:, 1] - both[:, 0]
-                residuals[:-1] -= residuals[1:]
-                share /= np.sqrt(cost)[:, None, None]
-                weighted = share @ residuals
-                gram += np.vecdot(weighted.reshape(count, 1, -1), weighted.mT.reshape(count, -1))
-        weights, sources = _least_mix(gram), [F for _, F in self.past]
-        if self.mixing < 1:
-            weights = np.concatenate([self.mixing * weights, (1 - self.mixing) * weights])
-            sources += [average for average, _ in self.past]
-        for i in moving:
-            mixed[i] = np.empty(now.F[i].shape)
-            for part in pieces(mixed[i], count):
-                terms = np.array([X[i][part] for X in sources]).reshape(len(sources), -1)
-                weights.dot(terms, out=mixed[i][part].reshape(-1))
-        return tuple(mixed)
-
-
-def _least_mix(gram: Array) -> Array:
-    """Weights with sum 1, from the Gram matrix of residuals' differences and the last residual."""
-    count = len(gram)
-    weights = np.zeros(count)
-    weights[-1] = 1.0
-    if count > 1:
-        normal = gram[:-1, :-1].copy()
-        normal.flat[::count] *= 1 + DEPENDENT
-        _, gamma, failed = dposv(normal, gram[:-1, -1])
-        if not failed:
-            weights[:-1] -= gamma
-            weights[1:] += gamma
-    return weights

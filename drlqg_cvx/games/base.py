@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from ..bracket import Bracket, judge
 from ..conic.solvers.solver import Solver
-from ..linear.closed_loop import ClosedLoop
-from ..linear.controller import Controller, ControllerLike
-from ..linear.kinds import loop_of, regulator_of
+from ..controllers.controller import Controller, ControllerLike, controller_of, realisation
+from ..linear.form import StandardForm
+from ..linear.loop_cost import LoopCost
+from ..model.blocks import Blocks
+from ..model.features import Feature
 from ..model.limit import LimitResult
 from ..model.noise import Multipliers, Noise
-from ..model.problem import Blocks, Problem
+from ..model.problem import Problem
 from ..model.system import System
+from ..reductions import Reduction, reduce
 from ..utils.linalg import Array
 from ..utils.types import Numbers, Record
 from .budget import Budget
@@ -90,7 +94,18 @@ class Case(NamedTuple):
 
 
 class Game(ABC):
-    """One problem, as `solve`, `worst_case`, `verify` and `certify` see it. Making one is free."""
+    """One problem, as `solve`, `worst_case`, `verify` and `certify` see it. Making one is free.
+
+    Args:
+        problem: What the user stated.
+        form: Its standard form with another cost, to play on in its place; see `LimitedGame`.
+    """
+
+    name: ClassVar[str]
+    """What a refusal calls this kind of game."""
+
+    supports: ClassVar[Collection[Feature]]
+    """The features that a problem of this game may have."""
 
     closes: ClassVar[bool] = True
     """Whether the two ends meet. If not, they come from a search that more time can improve."""
@@ -101,17 +116,26 @@ class Game(ABC):
     upper_program: ClassVar[str] = "(U)"
     """The name of the program behind a certificate's `upper_conic`."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, form: StandardForm | None = None) -> None:
+        self.problem, self._form = problem, form
 
-    def closed_loop(self, controller: ControllerLike, feedback: Array | None = None) -> ClosedLoop:
-        """The loop whose mean cost the game is about."""
-        return loop_of(self.problem, controller, feedback)
+    @cached_property
+    def reduction(self) -> Reduction:
+        """The standard form that the game is played on, and the way back from it."""
+        return reduce(self.problem, self._form)
+
+    def controller(self, L: Array) -> Controller:
+        """The optimal feedback, behind a filter with the gains `L`."""
+        return controller_of(self.reduction.form, self.reduction.realise(L))
+
+    def loop_cost(self, controller: ControllerLike, feedback: Array | None = None) -> LoopCost:
+        """The objective of any controller, as a function of the noise."""
+        return self.reduction.loop_cost(realisation(self.problem, controller), feedback)
 
     def nominal_controller(self) -> Controller:
         """The best controller for the nominal noise."""
-        regulator = regulator_of(self.problem)
-        return regulator.controller(regulator.estimation.filter(self.problem.nominal)[1])
+        _, L = self.reduction.estimation.filter(self.problem.nominal)
+        return self.controller(L)
 
     @property
     @abstractmethod

@@ -9,7 +9,7 @@ import io
 import numpy as np
 import scipy.io
 
-from ..linear.controller import Controller
+from ..controllers.controller import Controller
 
 _MATRICES = (
     "A",

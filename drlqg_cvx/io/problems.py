@@ -5,15 +5,17 @@ from pathlib import Path
 
 from ..design.servo import servo
 from ..errors import ProblemError, located
+from ..model.blocks import ROLES
 from ..model.cost import Cost
+from ..model.features import ENDOGENOUS, FILTER, JOINT, LIMIT, REGRET, SERVO, TARGET
 from ..model.filtering import FilterProblem
 from ..model.limit import RMSLimit
-from ..model.problem import ROLES, Problem, stated_sets
+from ..model.problem import Problem, require_supported, stated_arguments, stated_sets
 from ..model.servo import ServoProblem
 from ..model.system import System
 from ..utils.input import one_of, require_type
 from ..utils.types import Record
-from .arrays import is_text_vector, read_array, read_number, write_array
+from .arrays import is_text_vector, read_array, read_number, write_array, write_attributes
 from .parsing import fields
 from .sets import Kinds, read_set, write_set
 from .systems import read_system, write_system
@@ -77,7 +79,10 @@ def read_problem(table: object, folder: Path, kinds: Kinds) -> Problem:
 
 def write_problem(problem: Problem) -> Record:
     """The tables that `read_problem` turns back into the same problem."""
-    stated = problem._arguments()
+    # A feature that had no table here would be lost without a word.
+    supported = {TARGET, LIMIT, SERVO, FILTER, REGRET, JOINT, ENDOGENOUS}
+    require_supported(problem, "saving", supported)
+    stated = stated_arguments(problem)
     tables: Record = {
         "description": problem.description,
         "horizon": "inf" if problem.stationary else problem.horizon,
@@ -86,14 +91,16 @@ def write_problem(problem: Problem) -> Record:
     if isinstance(problem, FilterProblem):
         tables["filter"] = {"Z": write_array(problem.Z), "predict": problem.predict}
     else:
-        tables["cost"] = _written(stated["cost"], "Q", "R", "terminal", "cross", "target")
+        tables["cost"] = write_attributes(stated["cost"], "Q", "R", "terminal", "cross", "target")
     tables |= {
         role: write_set(stated[role]) for role in (ROLES if problem.joint is None else ["joint"])
     }
     if problem.objective != "cost":
         tables["objective"] = problem.objective
     if problem.limits:
-        tables["limits"] = [_written(limit, "at_most", "x", "u") for limit in problem.limits]
+        tables["limits"] = [
+            write_attributes(limit, "at_most", "x", "u") for limit in problem.limits
+        ]
     if isinstance(problem, ServoProblem):
         tables["servo"] = {"track": write_array(problem.track), "drift": write_set(problem.bias)}
         if problem.references:
@@ -103,10 +110,6 @@ def write_problem(problem: Problem) -> Record:
 
 def _sampled(system: System, arguments: Record) -> Problem:
     return Problem.from_continuous(replace(system, dt=None), dt=system.dt or 0, **arguments)
-
-
-def _written(thing: object, *keys: str) -> Record:
-    return {key: write_array(X) for key in keys if (X := getattr(thing, key)) is not None}
 
 
 def _system(table: object, folder: Path, continuous: bool) -> System:

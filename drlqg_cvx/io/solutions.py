@@ -7,14 +7,17 @@ bound or least favourable covariance comes back as it stands in the file.
 import dataclasses
 from pathlib import Path
 
+from ..controllers.controller import Controller, realisation
+from ..controllers.loops import with_sensor
 from ..design.estimator import solution_for
 from ..design.results import Solution
 from ..errors import ProblemError, located
 from ..games import game_of
-from ..linear.controller import Controller, realisation, with_sensor
+from ..model.blocks import ROLES, Blocks
 from ..model.limit import LimitResult
 from ..model.noise import Multipliers, Noise, as_noise
-from ..model.problem import ROLES, Blocks, Problem, limited_signal
+from ..model.problem import Problem
+from ..reductions.limit import signal_name
 from ..sets.gaussian import known
 from ..utils.input import as_array, as_count, frozen, require_shape, require_type
 from ..utils.linalg import Array
@@ -152,7 +155,7 @@ def _read_limits(tables: object, problem: Problem) -> tuple[LimitResult, ...]:
     results = []
     for limit, table in zip(problem.limits, tables, strict=True):
         numbers = {key: read_number(value) for key, value in fields(table, _LIMIT).items()}
-        results.append(LimitResult(limit.at_most, **numbers, signal=limited_signal(problem)))
+        results.append(LimitResult(limit.at_most, **numbers, signal=signal_name(problem, limit)))
     return tuple(results)
 
 

@@ -10,11 +10,11 @@ from __future__ import annotations
 import os
 from pathlib import Path
 
+from ..controllers.controller import Controller, as_controller
 from ..design.estimator import RobustFilter
 from ..design.results import Solution
 from ..errors import ProblemError, located
 from ..evidence.certify import Certificate
-from ..linear.controller import Controller, as_controller
 from ..model.problem import Problem
 from ..utils.input import as_count, one_of
 from ..utils.runtime import quiet

@@ -1,4 +1,4 @@
-"""Adding up a cost, and judging how much of it is rounding."""
+"""Adding up a cost: that of one run, and the mean cost `sum_i <F_i, Sigma_i>` of the noise."""
 
 import math
 from collections.abc import Sequence
@@ -6,47 +6,45 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..model.problem import Problem
 from ..utils.linalg import EPS, Array, inner, matvec
-from .recursions import require_finite
+from .form import StageCost
+from .overflow import require_finite
 
 Stacks: TypeAlias = Sequence[Array]
-"""A stack of blocks for each set: the three of `Blocks`, or the one of a joint set."""
-
-
-def run_cost(problem: Problem, x: Array, u: Array) -> float:
-    """The cost of one run `x_0 .. x_T`, `u_0 .. u_{T-1}`; of one step, on an infinite horizon."""
-    _, _, _, Q, R, N = problem.stages
-    x, u = x - problem.targets.x, u - problem.targets.u
-    costs = (x[:-1] * (matvec(Q, x[:-1]) + 2 * matvec(N, u))).sum(axis=1)
-    costs += (u * matvec(R, u)).sum(axis=1)
-    last = 0.0 if problem.stationary else x[-1] @ problem.cost.terminal @ x[-1]
-    running = np.cumsum(np.append(costs, last))
-    require_finite("the cost", running)
-    return max(float(running[-1]), 0.0)
-
-
-def drive_of(problem: Problem) -> Array:
-    """The mean of `G w`, for a state and an input that are measured from their targets."""
-    (A, B, *_), (r, held) = problem.stages, problem.targets
-    return problem.drift + (matvec(A, r[:-1]) - r[1:]) + matvec(B, held)
+"""One stack of matrices for each set: the three of `Blocks`, or the single one of a joint set."""
 
 
 def payoff(F: Stacks, covariances: Stacks) -> float:
-    """`sum <F_i, Sigma_i>` over all blocks."""
+    """`sum_i <F_i, Sigma_i>`: what noise of these covariances costs, at the sensitivities `F`."""
     value = float(sum(map(np.vdot, F, covariances)))
-    return max(value, 0.0) if math.isfinite(value) else total(list(map(inner, F, covariances)))
+    if not math.isfinite(value):  # add it up again step by step, to say where it overflows
+        return total(list(map(inner, F, covariances)))
+    return max(value, 0.0)  # only rounding can make a cost negative
 
 
 def payoff_rounding(F: Stacks, covariances: Stacks) -> float:
-    """About how much rounding there is in `payoff`, whose terms may cancel."""
+    """About how much rounding there is in `payoff`.
+
+    Its terms may cancel. Both factors are semidefinite, so the diagonal terms bound the others.
+    """
     pairs = zip(F, covariances, strict=True)
     return 4 * EPS * float(sum(abs(np.einsum("tii,tii->", *pair)) for pair in pairs))
 
 
 def total(costs: Stacks) -> float:
-    """The sum of a cost for each block, or an error that says where it overflows."""
+    """The sum of one cost for each noise and step. An overflow is refused, with its step."""
     value = float(sum(part.sum() for part in costs))
     if not math.isfinite(value):
         require_finite("the cost", costs[0] + np.cumsum(sum(costs[1:])))
     return max(value, 0.0)
+
+
+def run_cost(cost: StageCost, x: Array, u: Array) -> float:
+    """The cost of one run `x_0 .. x_T`, `u_0 .. u_{T-1}`; of one step, on an infinite horizon."""
+    x = x - cost.x_target
+    u = u - cost.u_target
+    stages = np.vecdot(x[:-1], matvec(cost.Q, x[:-1]) + 2 * matvec(cost.N, u))
+    stages += np.vecdot(u, matvec(cost.R, u))
+    running = np.cumsum(np.append(stages, x[-1] @ cost.terminal @ x[-1]))
+    require_finite("the cost", running)
+    return max(float(running[-1]), 0.0)

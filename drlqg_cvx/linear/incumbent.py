@@ -1,4 +1,9 @@
-"""What a method knows of the game so far: the best play of each side."""
+"""The best bounds that a method has found so far, each with the play that proves it.
+
+The fast path and the conic programs both report in these terms. Values leave out the constant that
+both bounds share. A bound's `doubt` says what it rests on that could not be checked, and is empty
+if there is nothing.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,12 +14,13 @@ from ..sets.base import Response
 from ..utils.linalg import Array
 from .costs import Stacks, payoff, payoff_rounding
 
-# Gains that divide by rounding cost up to so many times their payoff's rounding.
+# A lower bound needs the *best* gains, and the computed ones may be worse by their own rounding.
+# That has been seen to cost up to this many times the rounding of the payoff.
 ROUNDED_GAINS = 10
 
 
 class Lower(NamedTuple):
-    """Feasible covariances, and the cost of the best controller against them."""
+    """A lower bound: covariances from the sets, and the cost of the best controller for them."""
 
     value: float
     covariances: Stacks
@@ -23,15 +29,16 @@ class Lower(NamedTuple):
 
     @classmethod
     def of(cls, F: Stacks, covariances: Stacks, doubt: str = "") -> "Lower":
-        """From the sensitivities of the Kalman gains. Gains that rounding decides bound nothing."""
-        value, lost = payoff(F, covariances), payoff_rounding(F, covariances)
-        if not survives(value, lost):
+        """The bound of these covariances, from the sensitivities `F` of their Kalman gains."""
+        value = payoff(F, covariances)
+        rounding = payoff_rounding(F, covariances)
+        if not survives(value, rounding):  # the gains may be far from the best, so only 0 is sure
             return cls(0.0, covariances, doubt=doubt)
-        return cls(value, covariances, ROUNDED_GAINS * lost, doubt)
+        return cls(value, covariances, ROUNDED_GAINS * rounding, doubt)
 
 
 class Upper(NamedTuple):
-    """Filter gains, their sensitivities, and the adversary's best answer to them."""
+    """An upper bound: gains, their sensitivities, and each set's best response to those."""
 
     value: float
     gains: Array
@@ -42,7 +49,7 @@ class Upper(NamedTuple):
 
 @dataclass
 class Incumbent:
-    """Both ends, without the constant that they share, and why their method stopped."""
+    """Both bounds, with the number of iterations that they took, and why their method stopped."""
 
     lower: Lower
     upper: Upper
@@ -51,15 +58,16 @@ class Incumbent:
 
     @property
     def gap(self) -> float:
-        """The relative gap."""
+        """The relative gap between the bounds."""
         return relative_gap(self.lower.value, self.upper.value)
 
     def doubted(self, reason: str) -> "Incumbent":
-        """The same ends, marked as resting on something unchecked."""
-        lower, upper = self.lower._replace(doubt=reason), self.upper._replace(doubt=reason)
-        return replace(self, lower=lower, upper=upper)
+        """The same bounds, both marked as resting on something that was not checked."""
+        return replace(
+            self, lower=self.lower._replace(doubt=reason), upper=self.upper._replace(doubt=reason)
+        )
 
     def improve(self, lower: Lower, upper: Upper) -> None:
-        """Keep each new end that is tighter. A checked end never gives way to an unchecked one."""
-        self.lower = max(self.lower, lower, key=lambda x: (not x.doubt, x.value))
-        self.upper = max(self.upper, upper, key=lambda x: (not x.doubt, -x.value))
+        """Keep each new bound that is tighter. A checked one never gives way to one in doubt."""
+        self.lower = max(self.lower, lower, key=lambda bound: (not bound.doubt, bound.value))
+        self.upper = max(self.upper, upper, key=lambda bound: (not bound.doubt, -bound.value))

@@ -1,11 +1,13 @@
-"""Solve the discrete algebraic Lyapunov equation
+"""The Lyapunov recursion `P = Q + A' P+ A`, and its steady state, the algebraic equation
 
     P = Q + A' P A.
+
+The recursion is the plain loop `lyapunov`. The rest of this text is about the equation.
 
 If all eigenvalues of `A` lie inside the unit circle, the solution is the series
 `Q + A' Q A + A'^2 Q A^2 + ...`. So `x' P x` is the total of the stage cost `x' Q x` along
 `x+ = A x`. With `A'` in place of `A`, it is the stationary covariance under a noise of covariance
-`Q`. The main function is `stationary_lyapunov`.
+`Q`. `stationary_lyapunov` solves it.
 
 **The textbook part** is Smith's doubling iteration (Smith, "Matrix equation XA + BX = C", 1968).
 If `P` is the sum of the first `k` terms, then `P + A'^k P A^k` is the sum of the first `2 k`. So
@@ -29,7 +31,9 @@ import numpy as np
 import scipy.linalg
 
 from ..errors import ProblemError
+from ..tuned.scan import lyapunov_scan
 from ..utils.linalg import EPS, Array, deviations, outer, reciprocal, spectral_radius, sym
+from .overflow import require_finite
 
 # Iterative refinement stops once a correction is at most this share of `P`.
 LYAPUNOV_SETTLED = 1e-12
@@ -43,6 +47,27 @@ _DOUBLINGS = 60
 
 # A pass of refinement that gains only one digit still reaches `LYAPUNOV_SETTLED` in about so many.
 _REFINEMENTS = 12
+
+
+def lyapunov(A: Array, Q: Array, terminal: Array) -> Array:
+    """`P_0 .. P_T` of the recursion `P = Q + A' P+ A`, backward from `P_T = terminal`.
+
+    `x' P_t x` is the sum of all the costs `x'Q x` that follow from the state `x` under `x+ = A x`.
+    """
+    P = np.empty((len(A) + 1, *terminal.shape))
+    P[-1] = terminal
+    for t in reversed(range(len(A))):
+        P[t] = Q[t] + A[t].T.dot(P[t + 1]).dot(A[t])  # on small matrices, `dot` is faster than `@`
+    return P
+
+
+def solve_lyapunov(A: Array, Q: Array, terminal: Array) -> Array:
+    """The result of `lyapunov`, by the prefix scan where that is faster. An overflow is refused."""
+    P = lyapunov_scan(A, Q, terminal)
+    if P is None:
+        P = lyapunov(A, Q, terminal)
+        require_finite("the cost", P, backward=True)
+    return P
 
 
 def stationary_lyapunov(A: Array, Q: Array) -> Array:

@@ -15,24 +15,31 @@ import numpy as np
 import scipy.linalg
 
 from ..errors import ProblemError
-from ..model.problem import Problem
 from ..thresholds import HIDDEN_MODE, TINY
 from ..utils.labels import Names, names_or_numbers
 from ..utils.linalg import Array, eigenvalues, outer
+from .form import StandardForm
 from .stationary import balancing
 
-_NOT_DECAYING = 1e-9  # a hidden mode this near the unit circle is blamed for a failure
-_ON_UNIT_CIRCLE = 1e-6  # and this near it counts as on it: a repeated mode has half its digits
-_TAKES_PART = 1e-6  # in balanced units, a state with a smaller share of a mode is only rounding
-_MOST_NAMES = 6
+# A hidden mode that is this close to the unit circle, or outside it, is blamed for a failure.
+_NOT_DECAYING = 1e-9
+
+# A mode this close to the unit circle counts as on it. A repeated mode has only half its digits.
+_ON_UNIT_CIRCLE = 1e-6
+
+# In balanced units, a state whose share of a mode is smaller than this takes no part in it.
+_TAKES_PART = 1e-6
+
+_MOST_NAMES = 6  # of states, in one message
 
 _NOT_DETECTABLE = "the plant is not detectable: no output sees {}, which does not decay"
 
 
 class Plant(NamedTuple):
-    """What decides whether the two steady designs exist.
+    """The matrices that decide whether a steady feedback and a steady filter exist.
 
-    `W` is the noise that the state gets. The last `biases` states are those that a servo adds.
+    `W` is the covariance that the process noise adds to the state, and `states` are the states'
+    names. The last `biases` states are not the user's own, so a message calls them the bias.
     """
 
     A: Array
@@ -46,11 +53,12 @@ class Plant(NamedTuple):
     biases: int = 0
 
     @classmethod
-    def of(cls, problem: Problem) -> "Plant":
-        """At a problem's first step, and with its nominal noise."""
-        A, B, C, Q, R, _ = (X[0] for X in problem.stages)
-        _, W, V = (S[0] for S in problem.nominal)
-        return cls(A, B, C, Q, R, problem.channel.covariance(W), V, problem.system.states)
+    def of(cls, form: StandardForm) -> "Plant":
+        """The plant of a standard form on an infinite horizon, with its nominal noise."""
+        W = form.channel.covariance(form.nominal.process)
+        stacks = form.A, form.B, form.C, form.cost.Q, form.cost.R, W, form.nominal.measurement
+        A, B, C, Q, R, W, V = (X[0] for X in stacks)
+        return cls(A, B, C, Q, R, W, V, form.system.states)
 
     @property
     def labels(self) -> list[str]:
@@ -125,6 +133,7 @@ def _faults(plant: Plant, *tests: Callable[[Plant], str]) -> list[str]:
 
 
 def _unreached(plant: Plant) -> str:
+    """The fault of a plant that is not stabilisable, or else an empty text."""
     A, B, _ = _in_balanced_units(plant.A, plant.B, plant.Q, plant.R)
     hidden = _hidden(A, B, _does_not_decay)
     if not hidden.modes:
@@ -136,6 +145,7 @@ def _unreached(plant: Plant) -> str:
 
 
 def _unweighted(plant: Plant) -> str:
+    """The fault of a mode on the unit circle that costs nothing, or else an empty text."""
     A, _, Q = _in_balanced_units(plant.A, plant.B, plant.Q, plant.R)
     hidden = _hidden(A.T, Q, _is_on_unit_circle)
     if not hidden.modes:
@@ -147,6 +157,7 @@ def _unweighted(plant: Plant) -> str:
 
 
 def _unmeasured(plant: Plant) -> str:
+    """The fault of a plant that is not detectable, or else an empty text."""
     dual, outputs, _ = _in_balanced_units(plant.A.T, plant.C.T, plant.W, plant.V)
     hidden = _hidden(dual, outputs, _does_not_decay)
     if not hidden.modes:
@@ -158,6 +169,7 @@ def _unmeasured(plant: Plant) -> str:
 
 
 def _unexcited(plant: Plant) -> str:
+    """The fault of a mode on the unit circle that gets no noise, or else an empty text."""
     dual, _, W = _in_balanced_units(plant.A.T, plant.C.T, plant.W, plant.V)
     hidden = _hidden(dual.T, W, _is_on_unit_circle)
     if not hidden.modes:
@@ -190,6 +202,7 @@ def _hidden(A: Array, B: Array, is_blamed: Callable[[complex], bool]) -> Hidden:
             modes.append(mode)
             found = np.column_stack([found, rest @ directions[:, -1]])
     states = np.linalg.norm(found, axis=1) > _TAKES_PART
+    # Nothing but these states may drive them, if they are to be hidden each by itself.
     couplings = np.hstack([A[states][:, ~states], B[states]])
     return Hidden(modes, states, apart=bool((np.abs(couplings) < HIDDEN_MODE).all()))
 

@@ -1,108 +1,144 @@
-"""The feedback gain, which does not depend on the noise, and the prices that it leaves."""
+"""The part of the optimal controller that no covariance changes: `u = -K x_hat - k`.
 
-from __future__ import annotations
+By the separation principle, the best controller against any Gaussian noise applies the LQR feedback
+to the Kalman filter's estimate `x_hat`. The feedback does not depend on the noise, so it is
+computed once, before the game starts. What remains is an `Estimation` problem.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from ..model.problem import Problem, require_inputs
 from ..thresholds import GAIN_ERROR_WEIGHT
 from ..utils.linalg import EPS, Array, matvec, whiten
-from .controller import Controller
-from .costs import drive_of, run_cost
+from .costs import run_cost
 from .estimation import Estimation
+from .form import StandardForm
 from .lyapunov import equilibrium
 from .modes import Plant, no_feedback
-from .observer import observer_controller
-from .recursions import riccati
+from .riccati import solve_riccati
 from .singular import curvature
 from .stationary import NoStabilisingSolution, stationary_riccati
 
 
-class Regulator:
-    """The part of the optimal controller that no covariance changes: `u = -K x_hat - k`.
+class Regulator(NamedTuple):
+    """The optimal state feedback `u = -K x - k`, and its cost.
 
     Attributes:
-        P: The cost-to-go `P_0 .. P_T`. On an infinite horizon, `P_1` is `P`, and `P_0` is zero.
-        K: The feedback gains.
-        k: The offsets that the known means call for.
-        estimation: What is left to choose: the noise has the price `P`, an estimation error the
-            price `K' (R + B' P+ B) K`, and the constant is the optimal cost without noise.
-        mean_rounding: How much of that constant may be rounding.
+        P: The cost-to-go `P_0 .. P_T`. On an infinite horizon `P_1` is the steady `P`, and `P_0` is
+            zero, since an average cost does not depend on the initial state.
+        K: The feedback gains, as a stack.
+        k: The offsets that the known means and the targets call for, as a stack.
+        mean_cost: The cost of the run in which every noise equals its mean.
+        mean_rounding: About how much of `mean_cost` may be rounding.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        require_inputs(problem)
-        self.problem = problem
-        A, B, C, _, R, _ = problem.stages
-        self.P, self.K = self._feedback()
-        self.k: Array = np.zeros(self.K.shape[:2])
-        has_means = problem.initial.mean.any() or problem.process.mean.any()
-        has_means |= problem.cost.target is not None
-        constant, self.mean_rounding = self._follow_means() if has_means else (0.0, 0.0)
-        error_weight = _error_weight(B, R, self.K, self.P[1:])
-        plant = Plant.of(problem) if problem.stationary else None
-        self.estimation = Estimation(
-            A, C, problem.stationary, self.P, error_weight, constant, problem.channel, plant
-        )
+    P: Array
+    K: Array
+    k: Array
+    mean_cost: float = 0.0
+    mean_rounding: float = 0.0
 
-    def controller(self, L: Array) -> Controller:
-        """The controller with these filter gains."""
-        return observer_controller(self.problem, self.K, L, self.k)
 
-    def _feedback(self) -> tuple[Array, Array]:
-        """`P` and `K`, from Riccati's equation."""
-        problem, (A, B, _, Q, R, N) = self.problem, self.problem.stages
-        if not problem.stationary:
-            return riccati(A, B, Q, R, N, problem.cost.terminal)
-        try:
-            P, K = stationary_riccati(A[0], B[0], Q[0], R[0], N[0])
-        except NoStabilisingSolution as failure:
-            raise no_feedback(Plant.of(problem), failure) from None
-        return np.array([0 * P, P]), K[None]
+def optimal_regulator(form: StandardForm) -> Regulator:
+    """Solve Riccati's equation for the gains, and then add the offsets if any are needed."""
+    P, K = _cost_to_go_and_gains(form)
+    has_means = form.means.initial.any() or form.means.process.any()
+    if not (has_means or form.cost.has_target):
+        return Regulator(P, K, k=np.zeros(K.shape[:2]))
 
-    def _follow_means(self) -> tuple[float, float]:
-        """Set the offsets, and give their cost and its rounding. They come from `x'P x + 2 p'x`:
+    # In the distances of `x` and `u` from their targets, the problem has no target. Instead, the
+    # targets' own motion adds to the known mean of the noise.
+    drive = form.drift + form.target_motion
+    k = _offsets(form, P[1:], K, drive)
+    cost, rounding = _mean_cost(form, P[1:], K, k, drive)
+    # Back to `x` and `u` themselves, from `u - u_target = -K (x - x_target) - k`.
+    k -= matvec(K, form.cost.x_target[:-1]) + form.cost.u_target
+    return Regulator(P, K, k, cost, rounding)
 
-        h = P+ w + p+              k = (R + B' P+ B)^-1 B' h
+
+def estimation_of(form: StandardForm, regulator: Regulator) -> Estimation:
+    """The estimation problem that a regulator leaves.
+
+    An input that misses the optimal one by `du` costs `du' (R + B' P+ B) du` more. An estimation
+    error `e` causes `du = K e`, so its weight is `Theta = K' (R + B' P+ B) K`.
+    """
+    B, P, K = form.B, regulator.P, regulator.K
+    return Estimation(
+        form.A,
+        form.C,
+        form.stationary,
+        noise_weight=P,
+        error_weight=K.mT @ (form.cost.R + B.mT @ P[1:] @ B) @ K,
+        constant=regulator.mean_cost,
+        channel=form.channel,
+        plant=Plant.of(form) if form.stationary else None,
+    )
+
+
+def _cost_to_go_and_gains(form: StandardForm) -> tuple[Array, Array]:
+    """`P` and `K`, from the Riccati recursion or from the algebraic Riccati equation."""
+    A, B, cost = form.A, form.B, form.cost
+    if not form.stationary:
+        return solve_riccati(A, B, cost.Q, cost.R, cost.N, cost.terminal)
+    try:
+        P, K = stationary_riccati(A[0], B[0], cost.Q[0], cost.R[0], cost.N[0])
+    except NoStabilisingSolution as failure:
+        raise no_feedback(Plant.of(form), failure) from None
+    return np.array([np.zeros_like(P), P]), K[None]
+
+
+def _offsets(form: StandardForm, P_next: Array, K: Array, drive: Array) -> Array:
+    """The optimal `k` for `x+ = A x + B u + drive`.
+
+    The cost-to-go gains a linear term, `x'P x + 2 p'x`. Backward from `p_T = 0`:
+
+        h = P+ drive + p+        k = (R + B' P+ B)^-1 B' h
         p = (A - B K)' (h - P+ B k) + (K' R - N) k
 
-        This is `p = (A - B K)' h`, in the form that is the cost of the computed `K` and `k`.
-        Here `x` and `u` are measured from their targets, whose own motion is part of `w`.
-        """
-        problem, P, K = self.problem, self.P[1:], self.K
-        (A, B, _, _, R, N), (r, held) = problem.stages, problem.targets
-        w = drive_of(problem)
-        closed, h = A - B @ K, matvec(P, w)
-        PB, stage, (_, root) = P @ B, K.mT @ R - N, whiten(curvature(B, R, P))
-        if problem.stationary:
-            h[0] = equilibrium(closed[0].T, h[0])
-        for t in reversed(range(len(A))):
-            k = self.k[t] = root[t] @ (h[t] @ B[t]) @ root[t]
-            if t:
-                h[t - 1] += (h[t] - PB[t] @ k) @ closed[t] + stage[t] @ k
-
-        # Adding up the noise-free run avoids the cancellation in the cost-to-go's constant.
-        x, drive = np.empty((len(A) + 1, A.shape[-1])), w - matvec(B, self.k)
-        x[0] = problem.initial.mean - r[0]
-        if problem.stationary:
-            x[0] = equilibrium(closed[0], drive[0])
-        for t in range(len(A)):
-            x[t + 1] = closed[t] @ x[t] + drive[t]
-        u = -matvec(K, x[:-1]) - self.k
-        moves = matvec(abs(A), abs(x[:-1])) + matvec(abs(B), abs(u))
-        reached = np.abs(x[1:]) + GAIN_ERROR_WEIGHT * moves
-        terms = np.vdot(reached, matvec(abs(P), reached)) + np.vdot(abs(u), matvec(abs(R), abs(u)))
-        self.k -= matvec(K, r[:-1]) + held
-        return run_cost(problem, x + r, u + held), EPS * float(terms)
+    For exact gains the last line is `p = (A - B K)' h`. The longer form is the true cost of the
+    computed `K` and `k`, so their errors do not build up.
+    """
+    B, R, N = form.B, form.cost.R, form.cost.N
+    closed = form.A - B @ K
+    _, inverse_root = whiten(curvature(B, R, P_next))  # a pseudo-inverse, if an input is free
+    h = matvec(P_next, drive)
+    if form.stationary:
+        h[0] = equilibrium(closed[0].T, h[0])
+    k = np.empty(K.shape[:2])
+    PB = P_next @ B
+    coupling = K.mT @ R - N
+    for t in reversed(range(form.steps)):
+        k[t] = inverse_root[t] @ (h[t] @ B[t]) @ inverse_root[t]
+        if t > 0:
+            h[t - 1] += (h[t] - PB[t] @ k[t]) @ closed[t] + coupling[t] @ k[t]
+    return k
 
 
-def _error_weight(B: Array, R: Array, K: Array, P: Array) -> Array:
-    """`K' (R + B' P B) K`, once for all the early steps at which the recursion has settled."""
-    first, price = 0, np.empty(P.shape)
-    if not (B.strides[0] or R.strides[0]):  # views of one matrix each
-        differs = (P[0] != P).any(axis=(1, 2)) | (K[0] != K).any(axis=(1, 2))
-        first = (int(differs.argmax()) or len(K)) - 1
-    B, R, K, P = B[first:], R[first:], K[first:], P[first:]
-    np.matmul(K.mT @ (R + B.mT @ P @ B), K, out=price[first:])
-    price[:first] = price[first]
-    return price
+def _mean_cost(
+    form: StandardForm, P_next: Array, K: Array, k: Array, drive: Array
+) -> tuple[float, float]:
+    """The cost of the run without noise under `u = -K x - k`, and its rounding.
+
+    The cost-to-go has a constant term that gives this too, but as a difference of large numbers.
+    Adding up the run avoids that cancellation.
+    """
+    A, B, cost = form.A, form.B, form.cost
+    closed = A - B @ K
+    drive = drive - matvec(B, k)
+    x = np.empty(cost.x_target.shape)  # like `u` below, it is the distance from the target
+    if form.stationary:
+        x[0] = equilibrium(closed[0], drive[0])
+    else:
+        x[0] = form.means.initial[0] - cost.x_target[0]
+    for t in range(form.steps):
+        x[t + 1] = closed[t] @ x[t] + drive[t]
+    u = -matvec(K, x[:-1]) - k
+
+    # Rounding is proportional to the terms of the cost before they cancel. An error in the gains
+    # adds a small share of the terms of each step, even where the state itself has cancelled.
+    step_terms = matvec(abs(A), abs(x[:-1])) + matvec(abs(B), abs(u))
+    reached = abs(x[1:]) + GAIN_ERROR_WEIGHT * step_terms
+    terms = np.vdot(reached, matvec(abs(P_next), reached))
+    terms += np.vdot(abs(u), matvec(abs(cost.R), abs(u)))
+    return run_cost(cost, x + cost.x_target, u + cost.u_target), EPS * float(terms)

@@ -36,8 +36,9 @@ from ..errors import ProblemError
 from ..thresholds import RICCATI_SETTLED, RICCATI_USABLE
 from ..utils.linalg import Array, deviations, outer, reciprocal, spectral_radius, sym
 from . import singular
+from .kalman import filter_gain
 from .lyapunov import stationary_lyapunov
-from .recursions import cost_to_go, feedback_gain, filter_gain
+from .riccati import cost_to_go, feedback_gain
 
 # A closed loop counts as stable only if its eigenvalues are at least this far inside the unit
 # circle. An eigenvalue that is any closer cannot be told from one on the circle.

@@ -1,4 +1,4 @@
-"""The way by which the process noise enters the state."""
+"""The matrix `G` by which the process noise enters the state."""
 
 from typing import NamedTuple
 
@@ -16,19 +16,19 @@ class Channel(NamedTuple):
     G: Array | None = None
 
     def vector(self, w: Array) -> Array:
-        """`G w`."""
+        """`G w`: what a noise, or its mean, adds to the state."""
         return w if self.G is None else matvec(self.G, w)
 
     def factor(self, H: Array) -> Array:
-        """`G H`."""
+        """`G H`, for a matrix `H` whose columns have the size of `w`."""
         return H if self.G is None else self.G @ H
 
     def covariance(self, W: Array) -> Array:
-        """`G W G'`."""
+        """`G W G'`: the covariance that a noise of covariance `W` adds to the state."""
         return W if self.G is None else sym(self.G @ W @ self.G.mT)
 
     def weight(self, F: Array) -> Array:
-        """`G' F G`: what `w` costs, where the state costs `F`."""
+        """`G' F G`: the weight on `w`, if `F` is the weight on the state."""
         return F if self.G is None else sym(self.G.mT @ F @ self.G)
 
     def stacked(self, steps: int, n: int) -> Array:

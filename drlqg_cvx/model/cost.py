@@ -1,17 +1,18 @@
-"""The quadratic cost."""
+"""`Cost`: the weights of the quadratic cost, and how they are fitted to a plant."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from ..errors import ProblemError
-from ..utils.input import as_matrix, as_vector, frozen, require_shape, shaped, sized
-from ..utils.labels import Labels, arranged, labelled
+from ..utils.input import as_matrix, as_vector, frozen, require_shape, set_fields, shaped, sized
+from ..utils.labels import Labelled, Labels, arranged, labelled
 from ..utils.linalg import Array, block
 from ..utils.semidefinite import as_psd, semidefinite
-from ..utils.types import Matrix, Vector
+from ..utils.types import Matrix, Record, Vector
 from .system import System
 
 
@@ -30,6 +31,11 @@ class Cost:
         cross: `N`, of shape `(n, m)`; zero by default. A flat list is a column.
         target: The set point `r`: the cost is then that of `x - r` in place of `x`. It is one
             state, or `(T + 1, n)` with one for each of `x_0 .. x_T`.
+
+    Examples:
+        >>> import drlqg_cvx as dr
+        >>> dr.Cost(Q=[10, 1], R=0.1).Q.tolist()
+        [[10.0, 0.0], [0.0, 1.0]]
     """
 
     Q: Array
@@ -37,6 +43,7 @@ class Cost:
     terminal: Array
     cross: Array | None
     target: Array | None = None
+    _labels: ClassVar[dict[str, Labels]] = {}  # of those weights that came with labels
 
     def __init__(
         self,
@@ -50,7 +57,8 @@ class Cost:
         weights: dict[str, Array | None] = {"terminal": None, "cross": None}
         labels: dict[str, Labels] = {}
         weights["Q"], _, labels["Q"] = as_psd("Q", Q)
-        if isinstance(R, np.ndarray) and R.shape[-2:] == (0, 0):  # of a plant without inputs
+        values, _ = labelled("R", R)
+        if isinstance(values, np.ndarray) and values.shape[-2:] == (0, 0):  # no inputs
             weights["R"] = frozen(np.zeros((0, 0)))
         else:
             weights["R"], _, labels["R"] = as_psd("R", R)
@@ -62,45 +70,61 @@ class Cost:
         if target is not None:
             values, labels["target"] = labelled("target", target)
             weights["target"] = as_vector("target", values)
-        vars(self).update(weights, _labels={name: x for name, x in labels.items() if x})
+        # The labels are kept until a problem has a system whose names they can be matched to.
+        set_fields(self, **weights, _labels={name: x for name, x in labels.items() if x})
+
+
+def cross_weight(cost: Cost) -> Array:
+    """The weight `N` of a fitted cost, which is zero if the cost has none."""
+    return np.zeros((cost.Q.shape[-1], cost.R.shape[-1])) if cost.cross is None else cost.cross
+
+
+def joint_weight(Q: Array, R: Array, N: Array) -> Array:
+    """The weight `[[Q, N], [N', R]]` on the state and the input together."""
+    return block([[Q, N], [N.mT, R]])
 
 
 def fitted_cost(cost: Cost, system: System, horizon: float) -> Cost:
     """The cost with full matrices and a terminal weight, in the system's sizes and order."""
-    n, m, x, u = system.n, system.m, system.states, system.inputs
-    states, inputs = f"the system has {n} state(s)", f"the system has {m} input(s)"
+    n, m = system.n, system.m
+    why_n = f"the system has {n} state(s)"
     weights = {
-        "Q": sized("Q", cost.Q, n, horizon, states),
-        "R": sized("R", cost.R, m, horizon, inputs),
+        "Q": sized("Q", cost.Q, n, horizon, why_n),
+        "R": sized("R", cost.R, m, horizon, f"the system has {m} input(s)"),
     }
-    labels = dict(vars(cost).get("_labels", {}))
     if cost.terminal is not None:
-        weights["terminal"] = sized("terminal", cost.terminal, n, None, states)
+        weights["terminal"] = sized("terminal", cost.terminal, n, None, why_n)
     if cost.cross is not None:
         weights["cross"] = shaped(cost.cross, (n, m))
         require_shape("cross", weights["cross"], (n, m), horizon, "states by inputs")
     if cost.target is not None:
         weights["target"] = _fitted_target(cost.target, n, horizon)
+
+    # Put the rows and the columns of each labelled weight in the system's order.
+    x, u = system.states, system.inputs
+    axes = {"Q": (x, x), "R": (u, u), "terminal": (x, x), "cross": (x, u), "target": (x,)}
+    labels = dict(cost._labels)
     for name in labels:
-        names = {"R": (u, u), "cross": (x, u), "target": (x,)}.get(name, (x, x))
-        weights[name], labels[name] = arranged(name, weights[name], labels[name], *names)
+        weights[name], labels[name] = arranged(name, weights[name], labels[name], *axes[name])
+
     if cost.cross is not None:
-        N = weights["cross"]
-        given = block([[weights["Q"], N], [N.mT, weights["R"]]])
-        joint = semidefinite("the joint weight [[Q, cross], [cross', R]]", given)
-        if joint is not given:
-            parts = {"Q": joint[..., :n, :n], "R": joint[..., n:, n:], "cross": joint[..., :n, n:]}
-            weights |= {name: frozen(X.copy()) for name, X in parts.items()}
+        # Semidefinite `Q` and `R` are not enough: with `N`, the cost could still be negative.
+        given = joint_weight(weights["Q"], weights["R"], weights["cross"])
+        cleared = semidefinite("the joint weight [[Q, cross], [cross', R]]", given)
+        if cleared is not given:  # it had a negative eigenvalue from rounding
+            weights.update(Q=cleared[..., :n, :n], R=cleared[..., n:, n:])
+            weights.update(cross=cleared[..., :n, n:])
     if cost.terminal is None:
         weights["terminal"] = weights["Q"][-1] if weights["Q"].ndim == 3 else weights["Q"]
-        labels |= {"terminal": labels["Q"]} if "Q" in labels else {}
-    fitted = Cost.__new__(Cost)
-    vars(fitted).update({"cross": None, **weights}, _labels=labels)
-    return fitted
+        labels["terminal"] = labels.get("Q", ())
+    arguments: Record = {name: Labelled(X, labels.get(name, ())) for name, X in weights.items()}
+    return Cost(**arguments)
 
 
 def _fitted_target(target: Array, n: int, horizon: float) -> Array:
-    target = target[:, None] if n == 1 and target.shape == (horizon + 1,) else shaped(target, (n,))
+    """The target as one state, or as a stack with one state for each of `x_0 .. x_T`."""
+    scalar_path = n == 1 and target.shape == (horizon + 1,)
+    target = target[:, None] if scalar_path else shaped(target, (n,))
     if target.shape == (horizon, n):
         raise ProblemError(
             f"target has {horizon} rows, but it needs {horizon + 1}: one for each of x_0 .. x_T"

@@ -1,4 +1,9 @@
-"""The whole noise of a run as one vector: `(x_0, w_0 .. w_{T-1}, v_0 .. v_{T-1})`."""
+"""The whole noise of a run as one vector, on which a *joint* set is defined:
+
+    xi = (x_0, w_0 .. w_{T-1}, v_0 .. v_{T-1})
+
+This file has the layout of that vector, and the ways between it and the three separate noises.
+"""
 
 from collections.abc import Iterable
 
@@ -6,17 +11,19 @@ import numpy as np
 import scipy.linalg
 
 from ..errors import ProblemError
-from ..sets.base import Kind, fitted
+from ..sets.base import AmbiguitySet, Kind, fitted
+from ..sets.gaussian import known
 from ..utils.linalg import Array
 from ..utils.memory import require_memory
+from .blocks import Blocks
 from .system import System
 
+# The iteration keeps about this many matrices of the size of the joint covariance in memory.
 _MATRICES = 100
-"""The iteration keeps about so many matrices of the size of the joint covariance."""
 
 
 def joint_size(system: System, horizon: float) -> int:
-    """The length of the vector."""
+    """The length of `xi`."""
     if horizon == np.inf:
         raise ProblemError(
             "joint noise needs a finite horizon, but the problem's is infinite; give a number of "
@@ -27,7 +34,8 @@ def joint_size(system: System, horizon: float) -> int:
 
 def require_dense(system: System, horizon: float) -> None:
     """Refuse a joint set for which the iteration and the controller would not fit in memory."""
-    size, states = joint_size(system, horizon), system.n + system.p * horizon
+    size = joint_size(system, horizon)
+    states = system.n + system.p * horizon  # of the controller, which remembers each measurement
     require_memory(
         f"a joint set of {size:,} dimensions",
         8.0 * (_MATRICES * size**2 + horizon * states**2),
@@ -38,27 +46,35 @@ def require_dense(system: System, horizon: float) -> None:
 
 
 def fitted_joint(noise_set: Kind, role: str, system: System, horizon: float) -> Kind:
-    """`fitted`, for a set or a law of the whole vector."""
-    size, T = joint_size(system, horizon), int(horizon)
+    """A set or a distribution of `xi`, checked against its length and brought to full size."""
+    size = joint_size(system, horizon)
+    T = int(horizon)
     why = f"{system.n} for x_0, then {T} x {system.q} for w and {T} x {system.p} for v"
     return fitted(noise_set, role, None, size, why=why)
 
 
-def split(system: System, X: Array) -> tuple[Array, Array, Array]:
-    """The rows of `X` that belong to `x_0`, `w` and `v`, each with time first."""
+def split(system: System, X: Array) -> Blocks[Array]:
+    """The rows of `X` that belong to `x_0`, to the `w_t` and to the `v_t`, each as a stack."""
     n, q, p = system.n, system.q, system.p
-    parts = np.split(X, [n, n + (len(X) - n) // (q + p) * q])
-    x0, w, v = (Y.reshape(-1, d, *X.shape[1:]) for Y, d in zip(parts, (n, q, p), strict=True))
-    return x0, w, v
+    steps = (len(X) - n) // (q + p)
+    parts = zip(np.split(X, [n, n + steps * q]), (n, q, p), strict=True)
+    return Blocks(*(rows.reshape(-1, size, *X.shape[1:]) for rows, size in parts))
 
 
-def diagonal_blocks(system: System, S: Array) -> tuple[Array, Array, Array]:
-    """The covariance of each single noise, as stacks."""
-    X0, W, V = (S[i[:, :, None], i[:, None, :]] for i in split(system, np.arange(len(S))))
-    return X0, W, V
+def diagonal_blocks(system: System, S: Array) -> Blocks[Array]:
+    """The covariance of each single noise, as stacks, from the covariance `S` of `xi`."""
+    entries = split(system, np.arange(len(S)))
+    return Blocks(*(S[i[:, :, None], i[:, None, :]] for i in entries))
+
+
+def marginal_distributions(system: System, joint: AmbiguitySet) -> Blocks[AmbiguitySet]:
+    """The Gaussian distribution of each noise by itself, under the nominal of a joint set."""
+    X0, W, V = diagonal_blocks(system, joint.covariance)
+    x0, w, v = split(system, joint.mean)
+    return Blocks(known(X0[0], x0[0]), known(W, w), known(V, v))
 
 
 def joined(covariances: Iterable[Array], means: Iterable[Array]) -> tuple[Array, Array]:
-    """The covariance and the mean of the vector, for stacks of independent noises."""
+    """The covariance and the mean of `xi`, for stacks of independent noises."""
     covariance = scipy.linalg.block_diag(*(S for part in covariances for S in part))
     return covariance, np.concatenate([[], *(mean.ravel() for mean in means)])

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 import numpy as np
 
 from ..errors import ProblemError
-from ..utils.input import as_array, as_positive, frozen, require_shape, require_type
+from ..utils.input import as_array, as_positive, frozen, require_shape, require_type, set_fields
 from ..utils.labels import Labels, Names, arranged, labelled, names_or_numbers
 from ..utils.linalg import Array
 from ..utils.types import Matrix, Record
@@ -16,12 +17,11 @@ from .system import System
 
 _MOST_SHOWN = 4  # terms of a printed signal, which has to fit in a line of a table
 
-_SMALLEST, _LARGEST = 1e-120, 1e120
-"""The range of a limit, of its weights, and of their ratio.
-
-The search for the Lagrange multiplier starts by adding `cost (weight / at_most)^2` to `Q` and `R`.
-In this range each square stays well inside float64, with room for the cost and for the search.
-"""
+# The range of a limit, of its weights, and of their ratio. The search for the Lagrange multiplier
+# starts by adding `cost (weight / at_most)^2` to `Q` and `R`. In this range each square stays well
+# inside float64, with room for the cost and for the search.
+_SMALLEST = 1e-120
+_LARGEST = 1e120
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -35,13 +35,21 @@ class RMSLimit:
         at_most: The limit, in the units of `z`.
         x: A weight for each state; none by default. With a row for each entry of `z`, the limit is
             on the length of `z`. A number is that multiple of the identity.
-        u: Likewise, for the inputs. A flat list is one row, and not a diagonal as in `Cost`: so
-            `u=[1, 1]` limits the sum of two inputs, and `u=1` the length of the pair.
+        u: A weight for each input, in the same forms. A flat list is one row, and not a diagonal
+            as in `Cost`: so `u=[1, 1]` limits the sum of two inputs, and `u=1` the length of the
+            pair.
+
+    Examples:
+        >>> import drlqg_cvx as dr
+        >>> problem = dr.load_problem("example1").replace(limits=[dr.RMSLimit(0.2, u=1)])
+        >>> dr.worst_case(problem, dr.lqg(problem.replace(limits=[]))).limits[0].kept
+        True
     """
 
     at_most: float
     x: Array | None
     u: Array | None
+    _labels: ClassVar[dict[str, Labels]] = {}  # of the weights, for matching to a system's names
 
     def __init__(self, at_most: float, x: Matrix | None = None, u: Matrix | None = None) -> None:
         weights: dict[str, Array | None] = {"x": None, "u": None}
@@ -59,19 +67,20 @@ class RMSLimit:
         largest_weight = max(np.abs(X).max(initial=0) for X in weights.values() if X is not None)
         _require_moderate("the largest weight in x and u", largest_weight)
         _require_moderate("at_most divided by the largest weight", at_most / largest_weight)
-        vars(self).update(weights, at_most=at_most, _labels=labels)
+        set_fields(self, **weights, at_most=at_most, _labels=labels)
 
 
 @dataclass(frozen=True)
 class LimitResult:
-    """What a controller makes of one `RMSLimit`.
+    """Whether a controller keeps one `RMSLimit`, and by how much.
 
     Attributes:
         at_most: The limit.
         worst: A true bound on the signal's root mean square, over all noise in the sets.
-        price: Only in a solution: the controller is the best for the cost plus `price` times the
-            signal's mean square. So one more unit of `at_most ** 2` saves about this much.
-        lower_price: Likewise, the price at which `lower` holds.
+        price: Only in a solution: the limit's Lagrange multiplier. The controller is the best for
+            the cost plus `price` times the signal's mean square. So one more unit of
+            `at_most ** 2` saves about this much.
+        lower_price: Only in a solution: the multiplier that gave the bound `lower`.
         signal: What is limited, as a formula in the system's names, such as `"u[0] + u[1]"`.
     """
 
@@ -105,7 +114,7 @@ def fitted_limits(limits: Sequence[RMSLimit], system: System) -> tuple[RMSLimit,
 
 
 def signal_of(limit: RMSLimit, system: System) -> Array:
-    """The map from `(x, u)` to the signal of a fitted limit."""
+    """The matrix `[Z_x, Z_u]` of a fitted limit's signal `z = Z_x x + Z_u u`."""
     rows = len(next(X for X in (limit.x, limit.u) if X is not None))
     parts = (limit.x, system.n), (limit.u, system.m)
     return np.hstack([np.zeros((rows, size)) if X is None else X for X, size in parts])
@@ -153,9 +162,12 @@ def _fitted(limit: RMSLimit, system: System) -> RMSLimit:
 
 
 def _weights(limit: RMSLimit, name: str, size: int, names: Names, kind: str) -> Array | None:
-    X, labels, name = getattr(limit, name), vars(limit)["_labels"].get(name, ()), f"RMSLimit {name}"
+    """The limit's `x` or `u` with a row for each entry of the signal; `None` if it is zero."""
+    X = getattr(limit, name)
     if X is None or not X.any():
         return None
+    labels = limit._labels.get(name, ())
+    name = f"RMSLimit {name}"
     X = np.atleast_2d(X) if X.ndim else X * np.eye(size)
     require_shape(name, X, (len(X), size), None, f"a weight for each {kind}")
     return frozen(arranged(name, X, labels, names)[0].copy())

@@ -1,12 +1,16 @@
-"""The game: a plant, a cost, a horizon, and what is known of the noise."""
+"""`Problem`: what the user states, checked and fitted to the sizes of the plant.
+
+A problem is a plant, a cost, a horizon, and an ambiguity set for each noise. Nothing here solves
+anything: `reductions/` takes a problem to the standard form that the algorithms work on.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Generic, NamedTuple, Self, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,41 +19,20 @@ from ..sets.base import AmbiguitySet, leaves
 from ..sets.endogenous_kl import EndogenousKLBall, is_covering
 from ..sets.gaussian import Gaussian, known
 from ..sets.kl import KLBall
-from ..utils.input import one_of, require_shape, require_type
+from ..utils.input import one_of, require_shape, require_type, set_fields
 from ..utils.linalg import Array, stack
 from ..utils.runtime import users_code
 from ..utils.types import Numbers, Record
 from .arguments import as_horizon, as_joint, as_set, decision_dependent, is_known, with_gains
+from .blocks import ROLES, Blocks, covariances_of, means_of
 from .channel import Channel
 from .continuous import sampled, warn_if_continuous
-from .cost import Cost, fitted_cost
-from .joint import diagonal_blocks, joined, require_dense, split
-from .limit import RMSLimit, fitted_limits, formula_of
+from .cost import Cost, cross_weight, fitted_cost
+from .features import ENDOGENOUS, FILTER, JOINT, LIMIT, REGRET, SERVO, TARGET, Feature
+from .joint import joined, marginal_distributions, require_dense
+from .limit import RMSLimit, fitted_limits
 from .statespace import Period
 from .system import System, SystemLike, as_system
-
-ENDOGENOUS, LIMIT = "an EndogenousKLBall", "a problem with an RMSLimit"
-SERVO, FILTER = "a servo", "a robust filter"
-JOINT, REGRET = "a joint set", 'objective="regret"'
-
-_OWN_JOINT = "Make such a set yourself, and pass it as replace(joint=...)"
-
-Part = TypeVar("Part")
-
-
-class Blocks(NamedTuple, Generic[Part]):
-    """One thing for each source of noise.
-
-    Inside the toolkit, arrays in here are stacks: one block for the initial state, and one for
-    each step of the other two.
-    """
-
-    initial: Part
-    process: Part
-    measurement: Part
-
-
-ROLES = Blocks._fields
 
 
 class Stages(NamedTuple):
@@ -64,7 +47,7 @@ class Stages(NamedTuple):
 
 
 class Targets(NamedTuple):
-    """The states `x_0 .. x_T` and the inputs from which the cost measures a run."""
+    """The states `x_0 .. x_T` and the inputs at which the cost is zero, as stacks."""
 
     x: Array
     u: Array
@@ -74,7 +57,7 @@ class Targets(NamedTuple):
 class Problem:
     """Minimise the expected cost against the worst noise in some sets.
 
-    Either each noise has its own set, and all are independent; or one `joint` set holds them all.
+    Either each noise has its own set, and all are independent; or one `joint` set covers them all.
 
     Args:
         system: A `System`, or a discrete python-control or SciPy model.
@@ -88,8 +71,21 @@ class Problem:
         joint: Instead of the three sets, and on a finite horizon: one set for the vector
             `(x_0, w_0 .. w_{T-1}, v_0 .. v_{T-1})`. In a `KLBall` or a `WassersteinBall` its mean
             may move too.
-        objective: `"cost"`, or `"regret"`: the cost less that of the best controller that knows
+        objective: `"cost"`, or `"regret"`: the cost minus that of the best controller that knows
             all the noise in advance.
+
+    Examples:
+        >>> import math
+        >>> import drlqg_cvx as dr
+        >>> plant = dr.System(A=0.9, B=1, C=1)
+        >>> ball = dr.KLBall(0.1, radius=0.5)
+        >>> problem = dr.Problem(plant, dr.Cost(1, 1), 10, dr.Gaussian(1), ball, ball)
+        >>> problem.replace(horizon=math.inf).stationary
+        True
+        >>> problem.with_radius(2).process
+        KLBall(covariance=[[0.1]], radius=2.0, mean=[0.0])
+        >>> problem.pooled(3).joint.covariance.shape
+        (21, 21)
     """
 
     system: System
@@ -120,32 +116,41 @@ class Problem:
         system = as_system(system)
         require_type("cost", cost, Cost, "write Cost(Q, R)")
         require_type("description", description, str)
-        n, m, p = system.n, system.m, system.p
-        horizon = as_horizon(horizon, n + m + p)
-        for name in "ABC" if system.G is None else "ABCG":
+        horizon = as_horizon(horizon, system.n + system.m + system.p)
+        for name in "ABCG":  # a matrix that varies with time must do so over the whole horizon
             matrix = getattr(system, name)
-            require_shape(name, matrix, matrix.shape[-2:], horizon)
-        if initial is None and horizon == math.inf and joint is None:
-            initial = Gaussian(0.0)
-        sets = dict(zip(ROLES, (initial, process, measurement), strict=True))
-        vars(self).update(system=system, cost=fitted_cost(cost, system, horizon), horizon=horizon)
+            if matrix is not None:
+                require_shape(name, matrix, matrix.shape[-2:], horizon)
+        cost = fitted_cost(cost, system, horizon)
+
         if joint is None:
-            steps = dict(zip(ROLES, (None, horizon, horizon), strict=True))
-            sets = {role: as_set(role, sets[role], system, steps[role]) for role in ROLES}
+            if initial is None and horizon == math.inf:
+                initial = Gaussian(0.0)  # an average cost does not depend on it
+            initial = as_set("initial", initial, system, None)
+            process = as_set("process", process, system, horizon)
+            measurement = as_set("measurement", measurement, system, horizon)
         else:
-            joint = as_joint(joint, sets, system, horizon)
-        vars(self).update(
-            sets,
+            others = Blocks(initial, process, measurement)._asdict()
+            joint = as_joint(joint, others, system, horizon)
+
+        set_fields(
+            self,
+            system=system,
+            cost=cost,
+            horizon=horizon,
+            initial=initial,
+            process=process,
+            measurement=measurement,
             description=description,
             limits=fitted_limits(limits, system),
             joint=joint,
             objective=one_of("objective", objective, ("cost", "regret")),
         )
         if self.limits:
-            refuse(self, "an RMSLimit", ENDOGENOUS, REGRET)
+            require_supported(self, "an RMSLimit", {LIMIT, TARGET, SERVO, JOINT})
         if self.endogenous:
-            refuse(self, ENDOGENOUS, REGRET)
-            vars(self)["process"] = with_gains(self.process, system, horizon)
+            require_supported(self, ENDOGENOUS.value, {ENDOGENOUS, TARGET, FILTER})
+            set_fields(self, process=with_gains(self.process, system, horizon))
 
     @classmethod
     def from_continuous(
@@ -173,7 +178,8 @@ class Problem:
             initial: The set for `x_0`.
             process: One ball or `Gaussian`. Its covariance is the intensity of the white noise `w`,
                 and its radius applies to what that noise adds to the state in one step.
-            measurement: Likewise. A sample averages its noise over one step.
+            measurement: One ball or `Gaussian`, whose covariance is the intensity of the white
+                noise `v`. A sample averages that noise over one step.
             **others: Passed on to `Problem`, such as `limits`.
         """
         arguments = sampled(system, cost, dt, as_horizon(horizon, 1), process, measurement)
@@ -184,19 +190,23 @@ class Problem:
         arguments = self._arguments()
         for name in changes:
             one_of("argument of Problem", name, arguments)
-        if changes.get("joint") is not None:  # either kind of set takes the other's place
+        # A joint set takes the place of the three separate sets, and the other way round.
+        if changes.get("joint") is not None:
             arguments |= dict.fromkeys(ROLES)
-        elif any(changes.get(role) is not None for role in ROLES) and "joint" in arguments:
+        elif "joint" in arguments and any(changes.get(role) is not None for role in ROLES):
             arguments["joint"] = None
-        other = self._from({**arguments, **changes})
-        warn_if_continuous(other._arguments()["system"], self._arguments()["system"])
-        kept = self.endogenous and not changes.keys() & {"process", "joint"}
-        covering = kept and is_covering(decision_dependent(self.process)[0])
-        if covering and not np.array_equal(np.asarray(other.system.G), np.asarray(self.system.G)):
-            raise ProblemError(
-                "covering made the process set for other channels G, and it would not cover the "
-                "same errors through these; give a new process too"
-            )
+        other = self._from(arguments | changes)
+        warn_if_continuous(stated_system(other), stated_system(self))
+
+        # A set from `EndogenousKLBall.covering` was computed for one matrix `G`.
+        keeps_process = not changes.keys() & {"process", "joint"}
+        if self.endogenous and keeps_process and is_covering(decision_dependent(self.process)[0]):
+            same_channels = np.array_equal(np.asarray(other.system.G), np.asarray(self.system.G))
+            if not same_channels:
+                raise ProblemError(
+                    "covering made the process set for other channels G, and it would not cover "
+                    "the same errors through these; give a new process too"
+                )
         return other
 
     def with_radius(self, radius: Numbers) -> Problem:
@@ -208,27 +218,25 @@ class Problem:
 
     def pooled(self, radius: float, kind: type[AmbiguitySet] = KLBall) -> Problem:
         """The problem with one `joint` set of this kind and radius, about the same nominal."""
-        refuse(self, "pooled", SERVO, FILTER, ENDOGENOUS)
+        require_supported(self, "pooled", {TARGET, LIMIT, REGRET, JOINT})
         if not (isinstance(kind, type) and issubclass(kind, AmbiguitySet)):
             raise ProblemError(f"kind must be a class of sets, such as KLBall, got {kind!r:.60}")
         require_dense(self.system, self.horizon)
-        joint = self.joint
-        S, mean = (joint.covariance, joint.mean) if joint else joined(self.nominal, self.means)
-        with users_code(f"{kind.__name__}(covariance, radius, mean=mean)", _OWN_JOINT):
-            return self.replace(joint=kind(S, radius, mean=mean))
+        if self.joint is None:
+            covariance, mean = joined(self.nominal, self.means)
+        else:
+            covariance, mean = self.joint.covariance, self.joint.mean
+        advice = "Make such a set yourself, and pass it as replace(joint=...)"
+        with users_code(f"{kind.__name__}(covariance, radius, mean=mean)", advice):
+            return self.replace(joint=kind(covariance, radius, mean=mean))
 
     @property
     def marginal(self) -> Problem:
-        """For a joint set, the problem with each noise's own nominal law, and no correlation."""
-        return self if self.joint is None else self._marginal  # a cached `self` would be a cycle
+        """For a joint set, the problem in which each noise has its nominal marginal distribution.
 
-    @cached_property
-    def _marginal(self) -> Problem:
-        assert self.joint is not None
-        X0, W, V = diagonal_blocks(self.system, self.joint.covariance)
-        x0, w, v = split(self.system, self.joint.mean)
-        laws = known(X0[0], x0[0]), known(W, w), known(V, v)
-        return self._with(**dict(zip(ROLES, laws, strict=True)), joint=None)
+        The noises are then known, and independent. Any other problem is its own `marginal`.
+        """
+        return self if self.joint is None else self.replace(**self._nominal_sets._asdict())
 
     @property
     def stationary(self) -> bool:
@@ -250,21 +258,19 @@ class Problem:
     def stages(self) -> Stages:
         """`A, B, C, Q, R, N`, each as a stack."""
         system, cost = self.system, self.cost
-        N = np.zeros((system.n, system.m)) if cost.cross is None else cost.cross
-        matrices = system.A, system.B, system.C, cost.Q, cost.R, N
+        matrices = system.A, system.B, system.C, cost.Q, cost.R, cross_weight(cost)
         return Stages(*(stack(matrix, self.steps) for matrix in matrices))
 
     @cached_property
     def targets(self) -> Targets:
         """The set points, as stacks; zero where the cost has no `target`."""
-        n, m, r = self.system.n, self.system.m, self.cost.target
-        x = stack(np.zeros(n) if r is None else r, self.steps + 1, rank=1)
-        u = vars(self.cost).get("_input_target", np.zeros(m))  # only a priced limit gives one
-        return Targets(x, stack(u, self.steps, rank=1))
+        x = np.zeros(self.system.n) if self.cost.target is None else self.cost.target
+        u = np.zeros(self.system.m)
+        return Targets(stack(x, self.steps + 1, rank=1), stack(u, self.steps, rank=1))
 
     @cached_property
     def channel(self) -> Channel:
-        """The way by which the process noise enters the state."""
+        """The matrix `G` by which the process noise enters the state."""
         return Channel(self.system.G)
 
     @cached_property
@@ -274,83 +280,99 @@ class Problem:
 
     @cached_property
     def sets(self) -> Blocks[AmbiguitySet]:
-        """The sets that the adversary plays from. An average cost forgets the initial state."""
-        refuse(self, "a set for each noise", JOINT)
-        forgotten = known(np.zeros_like(self.initial.covariance), self.initial.mean)
-        initial = forgotten if self.stationary else self.initial
+        """The three sets that the adversary plays from."""
+        if self.joint is not None:
+            raise ProblemError("a set for each noise does not apply to a joint set")
+        initial = self.initial
+        if self.stationary:  # an average cost forgets the initial state, so its set plays no part
+            initial = known(np.zeros_like(initial.covariance), initial.mean)
         return Blocks(initial, self.process, self.measurement)
 
     @cached_property
     def nominal(self) -> Blocks[Array]:
         """The nominal covariances, as stacks."""
-        counts = 1, self.steps, self.steps
-        return Blocks(
-            *map(stack, (noise_set.covariance for noise_set in self.marginal.sets), counts)
-        )
+        return covariances_of(self._nominal_sets, self.steps)
 
     @cached_property
     def means(self) -> Blocks[Array]:
         """The known means, as stacks."""
-        pairs = zip(self.marginal.sets, (1, self.steps, self.steps), strict=True)
-        return Blocks(*(stack(s.mean, k, rank=1) for s, k in pairs))
+        return means_of(self._nominal_sets, self.steps)
 
-    def _features(self) -> dict[str, bool]:
-        """What sets this problem apart from the plain game, by the names that refusals use."""
-        regret, joint = self.objective == "regret", self.joint is not None
-        return {ENDOGENOUS: self.endogenous, LIMIT: bool(self.limits), REGRET: regret, JOINT: joint}
+    @cached_property
+    def _nominal_sets(self) -> Blocks[AmbiguitySet]:
+        """A set for each noise that has its nominal moments, also where the set is joint."""
+        return self.sets if self.joint is None else marginal_distributions(self.system, self.joint)
+
+    # `ServoProblem` and `FilterProblem` are stated by other arguments, so they override these.
+
+    def _features(self) -> dict[Feature, bool]:
+        """Whether the problem has each feature. One that is left out is absent."""
+        return {
+            ENDOGENOUS: self.endogenous,
+            LIMIT: bool(self.limits),
+            JOINT: self.joint is not None,
+            REGRET: self.objective == "regret",
+            TARGET: self.cost.target is not None and bool(self.cost.target.any()),
+        }
 
     def _arguments(self) -> Record:
-        """The problem as its user stated it. `_from` is the inverse."""
+        """The arguments that `replace` takes, with their present values."""
         return self.__getstate__()
 
     @classmethod
     def _from(cls, arguments: Record) -> Problem:
+        """The problem that has these `_arguments`."""
         return cls(**arguments)
-
-    def _with(self, **checked: object) -> Self:
-        """A copy with fields that need no checking."""
-        other = object.__new__(type(self))
-        vars(other).update(self.__getstate__(), **checked)
-        return other
 
     def __getstate__(self) -> Record:
         # The cached stacks are views, which pickling would expand to full size.
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def __repr__(self) -> str:
-        sets = ", ".join(f"{role}={type(x).__name__}" for role, x in stated_sets(self).items())
-        sets += ", objective='regret'" * (self.objective == "regret")
-        sets += ", limits=[RMSLimit]" * len(self.limits)
-        return f"Problem({self.system!r}, horizon={self.horizon}, {sets})"
+        parts = [f"{role}={type(each).__name__}" for role, each in stated_sets(self).items()]
+        if self.objective == "regret":
+            parts.append("objective='regret'")
+        if self.limits:
+            parts.append("limits=[RMSLimit]")
+        return f"Problem({self.system!r}, horizon={self.horizon}, {', '.join(parts)})"
 
 
-def has(problem: Problem, feature: str) -> bool:
-    """Whether the problem has one of the features that are named above."""
+def has(problem: Problem, feature: Feature) -> bool:
+    """Whether the problem has this feature."""
     return problem._features().get(feature, False)
 
 
-def refuse(problem: Problem, what: str, *features: str, remedy: str = "") -> None:
-    """Refuse, by name, a problem that has one of these features."""
+def require_supported(
+    problem: Problem, what: str, supported: Collection[Feature], remedy: str = ""
+) -> None:
+    """Refuse a problem that has any feature beyond those that `what` supports, and name it."""
     require_type("problem", problem, Problem)
-    for feature in (feature for feature in features if has(problem, feature)):
-        raise ProblemError(f"{what} does not apply to {feature}{remedy and '; ' + remedy}")
+    for feature, present in problem._features().items():
+        if present and feature not in supported:
+            advice = f"; {remedy}" if remedy else ""
+            raise ProblemError(f"{what} does not apply to {feature.value}{advice}")
 
 
 def require_inputs(problem: Problem) -> None:
-    """Refuse to control a plant that has no inputs. Its problem serves only to state the noise."""
-    if problem.system.m == 0:
+    """Refuse to control a plant that has no inputs. A filter needs none."""
+    if problem.system.m == 0 and not has(problem, FILTER):
         raise ProblemError(
             "the plant has no inputs, so there is nothing to control; give the system a B, or "
             "estimate its state with robust_filter"
         )
 
 
-def limited_signal(problem: Problem) -> str:
-    """The signal that the problem's limit is on, in the names of the plant as it was stated."""
-    formula = formula_of(problem.limits[0], problem._arguments()["system"])
-    return f"{formula}, measured from its steady state" if has(problem, SERVO) else formula
+def stated_arguments(problem: Problem) -> Record:
+    """The arguments by which the user stated the problem, which are those that `replace` takes."""
+    return problem._arguments()
+
+
+def stated_system(problem: Problem) -> System:
+    """The plant as the user stated it. It differs from a servo's `system`, which has the bias."""
+    return stated_arguments(problem)["system"]
 
 
 def stated_sets(problem: Problem) -> dict[str, AmbiguitySet]:
     """The sets among a problem's arguments, by name."""
-    return {key: x for key, x in problem._arguments().items() if isinstance(x, AmbiguitySet)}
+    arguments = stated_arguments(problem).items()
+    return {name: value for name, value in arguments if isinstance(value, AmbiguitySet)}

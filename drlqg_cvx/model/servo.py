@@ -1,4 +1,4 @@
-"""The problem of a servo: the plant with one more state for the bias at each input."""
+"""The problem that `servo` states: the plant with one more state for the bias at each input."""
 
 from __future__ import annotations
 
@@ -12,24 +12,28 @@ from ..sets.base import AmbiguitySet, fitted, leaves
 from ..sets.endogenous_kl import EndogenousKLBall
 from ..sets.gaussian import Gaussian
 from ..sets.product import Product
-from ..utils.input import require_shape, require_type
+from ..utils.input import require_shape, require_type, set_fields
 from ..utils.labels import arranged, names_in, names_or_numbers
 from ..utils.linalg import Array, block, block_diagonal, diagonal, stack
 from ..utils.types import Matrix, Record
-from .cost import Cost
-from .problem import ENDOGENOUS, FILTER, JOINT, SERVO, Problem, refuse, require_inputs
+from .cost import Cost, cross_weight, joint_weight
+from .features import LIMIT, REGRET, SERVO, TARGET, Feature
+from .problem import Problem, has, require_inputs, require_supported, stated_arguments
 from .system import System, labelled_matrix, signal_names
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class ServoProblem(Problem):
-    """`x+ = A x + B (u + b) + G w` and `b+ = b + omega`, at the cost of `x` and `u + b`.
+    """Hold `track @ x` at a reference, although a bias `b` that drifts is added to the input:
 
-    It is written for the reference zero, with the state `(x, b)` and the noise `(w, omega)`.
+        x+ = A x + B (u + b) + G w        b+ = b + omega
+
+    The cost weighs `x` and the effective input `u + b`. This class writes that out for the
+    reference zero: its `system` has the state `(x, b)` and the process noise `(w, omega)`.
     `replace` takes `track`, `drift`, `references`, and the arguments of the plant's own problem.
 
     Attributes:
-        regulation: That problem.
+        regulation: The plant's own problem, without the bias.
         track: The map from `x` to what follows the reference.
         bias: The set for each `omega`.
         references: The names of the rows of `track`, if they have any.
@@ -47,10 +51,12 @@ class ServoProblem(Problem):
         drift: AmbiguitySet,
         references: Sequence[str] | None = None,
     ) -> None:
-        refuse(problem, "servo", ENDOGENOUS, SERVO, FILTER, JOINT)
+        # A target is refused too, but with advice of its own.
+        require_supported(problem, "servo", {LIMIT, REGRET, TARGET})
         require_inputs(problem)
         _require_regulation(problem)
-        system, n, m = problem.system, problem.system.n, problem.system.m
+        system = problem.system
+        n, m = system.n, system.m
         Z, labels = labelled_matrix("track", track, "row" if n > 1 else "column")
         require_shape("track", Z, (Z.shape[-2], n), None, "a weight for each state")
         require_type("drift", drift, AmbiguitySet, "write Gaussian(variance of a step of the bias)")
@@ -63,17 +69,27 @@ class ServoProblem(Problem):
                 "on an infinite horizon, drift must have a positive variance for each input: "
                 "the filter would stop learning a bias that never moves"
             )
-        initial, process = (
-            Product(problem.initial, Gaussian(np.zeros(m))),
-            Product(problem.process, drift),
-        )
-        model = _with_bias(system), _cost_with_bias(problem), problem.horizon
-        super().__init__(*model, initial, process, problem.measurement, problem.description)
         given_names = signal_names("references", references, len(Z))
-        track = arranged("track", Z, labels, given_names, system.states)[0]
-        references = given_names or names_in(labels[0])
-        vars(self).update(regulation=problem, track=track, bias=drift, references=references)
-        vars(self).update(limits=problem.limits, objective=problem.objective)
+        track, _ = arranged("track", Z, labels, given_names, system.states)
+
+        super().__init__(
+            _with_bias(system),
+            _cost_with_bias(problem.cost),
+            problem.horizon,
+            Product(problem.initial, Gaussian(np.zeros(m))),  # the bias starts at zero
+            Product(problem.process, drift),
+            problem.measurement,
+            problem.description,
+            objective=problem.objective,
+        )
+        set_fields(
+            self,
+            regulation=problem,
+            track=track,
+            bias=drift,
+            references=given_names or names_in(labels[0]),
+            limits=problem.limits,  # these stay in the plant's own sizes
+        )
 
     def replace(self, **changes: object) -> Problem:
         """A copy with other arguments. A new `track` does not keep the old one's names."""
@@ -81,18 +97,17 @@ class ServoProblem(Problem):
             changes.setdefault("references", None)
         return super().replace(**changes)
 
-    def _features(self) -> dict[str, bool]:
-        return {**super()._features(), SERVO: True}
+    def _features(self) -> dict[Feature, bool]:
+        return super()._features() | {SERVO: True}
 
     def _arguments(self) -> Record:
         own = {"track": self.track, "drift": self.bias, "references": self.references}
-        return self.regulation._arguments() | own
+        return stated_arguments(self.regulation) | own
 
     @classmethod
     def _from(cls, arguments: Record) -> Problem:
-        track, drift = arguments.pop("track"), arguments.pop("drift")
-        references = arguments.pop("references")
-        return cls(Problem(**arguments), track, drift, references)
+        own = {name: arguments.pop(name) for name in ("track", "drift", "references")}
+        return cls(Problem(**arguments), **own)
 
     def __repr__(self) -> str:
         drift = type(self.bias).__name__
@@ -100,7 +115,8 @@ class ServoProblem(Problem):
 
 
 def _require_regulation(problem: Problem) -> None:
-    if problem.cost.target is not None and problem.cost.target.any():
+    """Refuse a problem whose steady state is not the one that the reference alone decides."""
+    if has(problem, TARGET):
         raise ProblemError("servo does not apply to a cost with a target; pass it as the reference")
     if problem.process.mean.any():
         raise ProblemError(
@@ -114,6 +130,7 @@ def _require_regulation(problem: Problem) -> None:
 
 
 def _with_bias(system: System) -> System:
+    """The plant with the state `(x, b)` and the process noise `(w, omega)`."""
     A, B, C, n, m = system.A, system.B, system.C, system.n, system.m
     bias = [f"bias of {name}" for name in names_or_numbers(system.inputs, "u", m)]
     noises = system.disturbances
@@ -130,9 +147,8 @@ def _with_bias(system: System) -> System:
     )
 
 
-def _cost_with_bias(problem: Problem) -> Cost:
-    cost, (n, m) = problem.cost, problem.system.B.shape[-2:]
-    N, R = np.zeros((n, m)) if cost.cross is None else cost.cross, cost.R
-    return Cost(
-        block([[cost.Q, N], [N.mT, R]]), R, np.pad(cost.terminal, (0, m)), block([[N], [R]])
-    )
+def _cost_with_bias(cost: Cost) -> Cost:
+    """The plant's cost of `x` and `u + b`, written out for the state `(x, b)` and the input `u`."""
+    N, R = cross_weight(cost), cost.R
+    terminal = np.pad(cost.terminal, (0, R.shape[-1]))
+    return Cost(joint_weight(cost.Q, R, N), R, terminal, cross=block([[N], [R]]))

@@ -1,4 +1,4 @@
-"""The plant."""
+"""`System`: the plant, with its sampling period and the names of its signals."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import TypeAlias, cast
 import numpy as np
 
 from ..errors import ProblemError
-from ..utils.input import as_matrix, as_period, frozen, one_of
+from ..utils.input import as_matrix, as_period, frozen, one_of, set_fields
 from ..utils.labels import Labels, Names, along, arranged, labelled, names_in
 from ..utils.linalg import Array
 from ..utils.types import Matrix, Model
@@ -36,6 +36,11 @@ class System:
         outputs: A name for each output.
         states: A name for each state.
         disturbances: A name for each column of `G`.
+
+    Examples:
+        >>> import drlqg_cvx as dr
+        >>> dr.System([[1, 0.1], [0, 1]], B=[0, 0.1], C=[1, 0], G=[0, 1], dt=0.1)
+        System(n=2, m=1, p=1, q=1, dt=0.1)
     """
 
     A: Array
@@ -61,6 +66,7 @@ class System:
         states: Sequence[str] | None = None,
         disturbances: Sequence[str] | None = None,
     ) -> None:
+        # `a`, `b`, `c` and `g` are the labels of each matrix: those of its rows, then its columns.
         A, a = labelled_matrix("A", A)
         n = A.shape[-1]
         B, b = _input_matrix(B, n)
@@ -88,7 +94,9 @@ class System:
             G = arranged("G", G, g, states, disturbances)[0]
         elif disturbances is not None:
             raise ProblemError("disturbances names the columns of G, but there is no G")
-        vars(self).update(
+        # Where a matrix came with labels, its rows and columns are put in the order of the names.
+        set_fields(
+            self,
             G=G,
             disturbances=disturbances,
             A=arranged("A", A, a, states, states)[0],
@@ -116,7 +124,7 @@ class System:
         by_name = isinstance(noises, list | tuple) and all(isinstance(x, str) for x in noises)
         extra: Matrix | None = None if by_name else G
         system = without_feedthrough(read_model("the plant", model, dt), extra)
-        if system.G is not None:
+        if system.G is not None:  # sample it as the model's `B` was sampled
             return replace(system, G=read_model("the plant", model, dt, system.G).B)
         return _with_noisy_inputs(system, cast(Sequence[str], noises)) if by_name else system
 
@@ -176,8 +184,13 @@ def _with_noisy_inputs(system: System, noises: Sequence[str]) -> System:
         raise ProblemError("this model's inputs have no names; give G as a matrix")
     noisy = [names.index(one_of("input for G", name, names)) for name in noises]
     rest = [i for i in range(system.m) if i not in noisy]
-    B, G, inputs = system.B[:, rest], system.B[:, noisy], [names[i] for i in rest]
-    return replace(system, B=B, G=G, inputs=tuple(inputs), disturbances=tuple(noises))
+    return replace(
+        system,
+        B=system.B[:, rest],
+        G=system.B[:, noisy],
+        inputs=tuple(names[i] for i in rest),
+        disturbances=tuple(noises),
+    )
 
 
 SystemLike: TypeAlias = System | Model
@@ -219,7 +232,10 @@ def entries_of(system: System, role: str) -> tuple[int, Names, str]:
 
 
 def labelled_matrix(name: str, value: object, flat: str | None = None) -> tuple[Array, Labels]:
-    """A result of `as_matrix`, and the labels of its rows and columns, which may be empty."""
+    """A user's matrix as an array, and the labels of its rows and columns, which may be empty.
+
+    `flat` says whether a flat list stands for a `"row"` or a `"column"`.
+    """
     value, labels = labelled(name, value)
     matrix = as_matrix(name, value, flat)
     if len(labels) == 1 and matrix.ndim == 2:
@@ -228,7 +244,7 @@ def labelled_matrix(name: str, value: object, flat: str | None = None) -> tuple[
 
 
 def signal_names(kind: str, names: object, count: int) -> Names:
-    """`count` distinct names, or `None`."""
+    """A user's names for `count` signals as a tuple, or `None`. They must be distinct text."""
     if names is None:
         return None
     names = np.asarray(names).tolist() if hasattr(names, "tolist") else names

@@ -11,13 +11,14 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
+from ..controllers.controller import ControllerLike
 from ..design.expected_cost import expected_cost
 from ..design.results import WorstCase, limit_fields, limit_rows
 from ..design.worst_case import worst_case
 from ..errors import ProblemError, located
-from ..linear.controller import ControllerLike
+from ..model.features import FILTER
 from ..model.noise import Noise
-from ..model.problem import FILTER, Problem, has
+from ..model.problem import Problem, has
 from ..model.system import SystemLike
 from ..utils.display import Report, Table, figure, upper_figure
 from ..utils.input import one_of, require_type

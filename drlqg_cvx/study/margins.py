@@ -22,8 +22,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ..linear.closed_loop import ClosedLoop
-from ..linear.controller import ControllerLike, as_controller
+from ..controllers.controller import ControllerLike, as_controller
+from ..controllers.loops import closed_loop
 from ..model.problem import Problem
 from ..model.servo import ServoProblem
 from ..utils.linalg import Array, spectral_radius
@@ -64,7 +64,7 @@ def margins(problem: Problem, controller: ControllerLike) -> Margins:
         # A servo's state includes the bias, whose pole at 1 belongs to the disturbance: no
         # feedback moves it, and it is no part of the loop.
         problem = problem.regulation
-    loop = ClosedLoop(problem, controller)
+    loop = closed_loop(problem, controller)
     B = problem.stages.B[0]
     if not spectral_radius(loop.A[0]) < 1:
         return Margins(1.0, 1.0, 0.0)

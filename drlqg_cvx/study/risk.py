@@ -16,12 +16,13 @@ import math
 
 import numpy as np
 
+from ..controllers.controller import ControllerLike
+from ..controllers.loops import closed_loop
 from ..design.expected_cost import expected_cost
 from ..errors import ProblemError
 from ..games.endogenous.descent import search
-from ..linear.closed_loop import ClosedLoop
-from ..linear.controller import ControllerLike
-from ..model.problem import JOINT, REGRET, Problem, refuse
+from ..model.features import ENDOGENOUS, FILTER, LIMIT, SERVO, TARGET
+from ..model.problem import Problem, require_supported
 from ..utils.input import as_positive
 from ..utils.linalg import stack, sym
 from ..utils.runtime import quiet
@@ -73,7 +74,7 @@ def cvar_bound(problem: Problem, controller: ControllerLike, beta: float = 0.1) 
         >>> round(dr.cvar_bound(problem, dr.solve(problem), beta=0.1), 2)
         2.13
     """
-    refuse(problem, "cvar_bound", JOINT, REGRET)
+    require_supported(problem, "cvar_bound", {TARGET, LIMIT, SERVO, FILTER, ENDOGENOUS})
     radius = cvar_radius(beta)
     mean = expected_cost(problem, controller)
     if problem.stationary:
@@ -117,8 +118,8 @@ class _RiskSensitiveCost:
     """
 
     def __init__(self, problem: Problem, controller: ControllerLike, unit: float) -> None:
-        loop = ClosedLoop(problem, controller)
-        stages, means = problem.stages, problem.means
+        loop = closed_loop(problem, controller)
+        weights, means = loop.form.cost, problem.means
         n, q = problem.system.n, problem.system.q
         k, p = loop.B.shape[1:]  # the sizes of the loop's state and of the measurement
         # Each noise is its mean plus `H e`.
@@ -134,11 +135,11 @@ class _RiskSensitiveCost:
         next_state = loop.A @ state + loop.B @ v + loop.a[..., None] @ one
         next_state[:, :n] += problem.channel.factor(w)
 
-        off_target = state[:n] - problem.targets.x[..., None] @ one
+        off_target = state[:n] - weights.x_target[..., None] @ one
         x = off_target[:-1]
-        stage_costs = sym(x.mT @ stages.Q @ x + u.mT @ stages.R @ u + 2 * x.mT @ stages.N @ u)
+        stage_costs = sym(x.mT @ weights.Q @ x + u.mT @ weights.R @ u + 2 * x.mT @ weights.N @ u)
         last_x = off_target[-1, :, : k + 1]
-        self.terminal_cost = last_x.T @ problem.cost.terminal @ last_x / unit
+        self.terminal_cost = last_x.T @ weights.terminal @ last_x / unit
 
         # Drawing the initial state is one more step, which comes first and costs nothing.
         first_state = np.append(means.initial, loop.initial_state)[:, None] @ one

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..controllers.controller import ControllerLike, realisation
 from ..errors import ProblemError
-from ..linear.controller import ControllerLike, realisation
-from ..linear.kinds import hindsight_of
+from ..model.filtering import FilterProblem
 from ..model.noise import Noise, marginals_of, moments_of
 from ..model.problem import Problem
+from ..reductions import reduce
 from ..utils.linalg import Array, stack
 from ..utils.memory import require_memory
 from .sampling import Draws
@@ -39,12 +40,12 @@ class Rollout:
         self.G = None if problem.system.G is None else stack(problem.system.G, problem.steps)
         self.law, self.record, self.name = law, record, name
         self.signals: dict[str, Array] = {}
-        self.hindsight = hindsight_of(problem)
+        self.hindsight = reduce(problem).benchmark
 
     def floats_per_run(self, steps: int) -> int:
         """About how many numbers one run keeps in memory."""
         system = self.problem.system
-        signals = system.n + system.m + system.p
+        signals = system.n + len(self.policy.c[0]) + system.p
         return (
             4 * (signals + len(self.policy.initial_state) + system.q)
             + self.record * (steps + 1) * signals
@@ -65,27 +66,25 @@ class Rollout:
         if self.record:
             self.signals = {
                 "states": np.empty((runs, steps + 1, system.n)),
-                "inputs": np.empty((runs, steps, system.m)),
+                "inputs": np.empty((runs, steps, len(self.policy.c[0]))),
                 "outputs": np.empty((runs, steps, system.p)),
             }
 
     def step(self, t: int, w: Array, v: Array) -> None:
         """Take step `t`. Steps before zero are a warm-up, which is not counted."""
         now, x, s, policy = 0 if self.problem.stationary else t, self.x, self.s, self.policy
-        A, B, C, Q, R, N = (matrix[now] for matrix in self.problem.stages)
-        y = C @ x + v
+        y = self.problem.stages.C[now] @ x + v
         u = policy.C[now] @ s + policy.D[now] @ y + policy.c[now][:, None]
         if self.feedback is not None:
             w = w + self.feedback[now] @ np.concatenate([x, s, v])
         w = w if self.G is None else self.G[now] @ w
-        self.x = A @ x + B @ u + w
+        self.x, cost = self._plant_step(now, x, u, w)
         if self.hindsight:
             least, self.memory = self.hindsight.step(now, self.memory, w)
             self.costs -= least * (t >= 0)
         self.s = policy.A[now] @ s + policy.B[now] @ y + policy.a[now][:, None]
         if t >= 0:
-            off = x - self.problem.targets.x[now][:, None]
-            self._charge(t, _dot(off, Q @ off) + _dot(u, R @ u + 2 * N.T @ off))
+            self._charge(t, cost)
             for history, signal in zip(self.signals.values(), (x, u, y), strict=False):
                 history[:, t] = signal.T
 
@@ -98,6 +97,23 @@ class Rollout:
             self._charge(steps, _dot(off, self.problem.cost.terminal @ off))
         if self.record:
             self.signals["states"][:, -1] = self.x.T
+
+    def _plant_step(self, t: int, x: Array, u: Array, added: Array) -> tuple[Array, Array]:
+        """The next state and the step's cost, as the problem states them. `added` is `G w`.
+
+        This must not use the standard form, or a mistake in a reduction would fool the simulation.
+        """
+        problem = self.problem
+        A, B, _, Q, R, N = (matrix[t] for matrix in problem.stages)
+        if isinstance(problem, FilterProblem):  # `x` is the prediction's error, and `u` corrects it
+            error = x - u
+            following = A @ error + added
+            if problem.predict:  # the prediction includes the known mean of the noise
+                error = following - problem.drift[t][:, None]
+            miss = stack(problem.Z, problem.steps)[t] @ error
+            return following, _dot(miss, miss)
+        off = x - problem.targets.x[t][:, None]
+        return A @ x + B @ u + added, _dot(off, Q @ off) + _dot(u, R @ u + 2 * N.T @ off)
 
     def _charge(self, t: int, cost: Array) -> None:
         self.costs += cost

@@ -10,9 +10,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..model.blocks import ROLES
 from ..model.joint import split
 from ..model.noise import Noise, names_of
-from ..model.problem import ROLES, Problem
+from ..model.problem import Problem
 from ..model.system import entries_of
 from ..utils.input import as_array, require_shape
 from ..utils.labels import picked

@@ -9,15 +9,15 @@ from typing import overload
 
 import numpy as np
 
+from ..controllers.controller import ControllerLike
+from ..controllers.loops import closed_loop
 from ..design.expected_cost import expected_cost, on_plant
 from ..design.results import WorstCase, objective_field
 from ..design.worst_case import worst_case
 from ..errors import ProblemError
-from ..games import game_of
-from ..linear.controller import ControllerLike
-from ..linear.steady import steady_state
-from ..model.noise import Noise, as_noise
-from ..model.problem import SERVO, Problem, has
+from ..model.features import ENDOGENOUS, FILTER, JOINT, LIMIT, REGRET, SERVO, TARGET
+from ..model.noise import Noise, as_noise, moments_of
+from ..model.problem import Problem, has, require_inputs, require_supported
 from ..model.statespace import library_of
 from ..model.system import SystemLike
 from ..thresholds import FORGOTTEN
@@ -227,6 +227,9 @@ def simulate_together(
 
     `worst` holds their worst cases on the simulated plant, where those are known already.
     """
+    supported = {TARGET, LIMIT, SERVO, FILTER, REGRET, JOINT, ENDOGENOUS}
+    require_supported(problem, "a simulation", supported)
+    require_inputs(problem)
     problem = on_plant(problem, system)
     rng = as_generator(seed)
     runs, steps = run_sizes(problem, runs, steps, warmup)
@@ -242,8 +245,10 @@ def simulate_together(
     else:
         shared = as_noise(problem, noise if isinstance(noise, Noise) else None)
         laws, ruined = dict.fromkeys(controllers, shared), set()
-    game, stepwise = game_of(problem), [name for name, law in laws.items() if law.joint is None]
-    loops = {name: game.closed_loop(controllers[name], laws[name].feedback) for name in stepwise}
+    stepwise = [name for name, law in laws.items() if law.joint is None]
+    loops = {
+        name: closed_loop(problem, controllers[name], laws[name].feedback) for name in stepwise
+    }
     unstable = ruined | {name for name, loop in loops.items() if loop.diverges}
     stable = [name for name in laws if name not in unstable]
     if trajectories and unstable:
@@ -257,7 +262,7 @@ def simulate_together(
         if scenario == "sampler":
             warmup = max((settling_time(loops[name]) for name in stable), default=0)
         else:
-            starts = [steady_state(loops[name], laws[name]) for name in stable]
+            starts = [loops[name].steady_state(*moments_of(problem, laws[name])) for name in stable]
     warms_up, warmup = warmup is not None, int(warmup or 0)
     keep = bool(trajectories)
     rollouts = {key: Rollout(problem, controllers[key], laws[key], keep, key) for key in stable}

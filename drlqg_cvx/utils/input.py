@@ -76,8 +76,10 @@ def _as_floats(name: str, value: Frame) -> Array:
     # An array of truth values can be a matrix of zeros and ones, but a single one is a mistake.
     if not numeric or isinstance(value, bool | np.bool_):
         raise ProblemError(f"{name} must hold numbers, but got {_brief(value)}")
+    # A read-only array that owns its data cannot change later, so it need not be copied.
+    is_fixed = raw.flags.owndata and not raw.flags.writeable
     try:
-        return np.array(raw, dtype=np.float64, order="C")
+        return np.array(raw, dtype=np.float64, order="C", copy=None if is_fixed else True)
     except OverflowError:
         raise ProblemError(f"{name} holds an integer too large for float64") from None
 

@@ -11,6 +11,7 @@ recognised by its `index` and `columns`, so that pandas is never imported.
 
 import re
 from collections.abc import Collection, Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,6 +41,13 @@ _PLAIN = np.ndarray, float, int, type(None)
 _NUMBERED = re.compile(r"[uxy]\[\d+\]")
 
 
+class Labelled(NamedTuple):
+    """An array with the labels of its last axes. A constructor takes it like a data frame."""
+
+    values: Array
+    labels: Labels
+
+
 def labelled(name: str, value: object) -> tuple[Frame, Labels]:
     """Return an argument and its labels.
 
@@ -47,6 +55,8 @@ def labelled(name: str, value: object) -> tuple[Frame, Labels]:
     """
     if isinstance(value, _PLAIN):
         return value, ()
+    if isinstance(value, Labelled):
+        return value
     if not isinstance(value, list | tuple):
         return value, _labels_of(value)
     first = _labels_of(value[0]) if value else ()

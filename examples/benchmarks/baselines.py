@@ -6,7 +6,7 @@ import numpy as np
 
 from drlqg_cvx.linear.costs import payoff
 from drlqg_cvx.linear.regulator import Regulator
-from drlqg_cvx.model.problem import Blocks
+from drlqg_cvx.model.blocks import Blocks
 
 
 def textbook_lqg(problem):

@@ -82,12 +82,14 @@ def test_both_worst_cases_by_independent_code(seed):
     problem, rng = random_game(seed, means=True, states=3, steps=5), np.random.default_rng(seed)
     x, u = rng.standard_normal(problem.system.n), rng.standard_normal(problem.system.m)
     problem = problem.replace(cost=replace(problem.cost, target=rng.standard_normal(len(x))))
-    try:
-        solution = dr.solve(problem := tightened(problem, x=x, u=u))
-    except dr.ProblemError as refusal:
-        assert "cannot be met" in str(refusal)
-        return
-    signal = problem.replace(cost=dr.Cost(np.outer(x, x), np.outer(u, u), 0, np.outer(x, u)))
+    # Halfway between the free design's RMS and the smallest possible, a limit binds and can be met.
+    free = tightened(problem, 1.0, x=x, u=u).limits[0].at_most
+    only_signal = dr.Cost(np.outer(x, x), np.outer(u, u), 0, np.outer(x, u))
+    regularised = replace(only_signal, R=only_signal.R + 1e-3 * np.eye(len(u)))
+    smallest = math.sqrt(dr.solve(problem.replace(cost=regularised)).upper / problem.steps)
+    problem = problem.replace(limits=[dr.RMSLimit((free + smallest) / 2, x=x, u=u)])
+    solution = dr.solve(problem)
+    signal = problem.replace(cost=only_signal)
     worst = math.sqrt(reference.kl_worst_case(signal, solution.controller) / problem.steps)
     assert worst == pytest.approx(problem.limits[0].at_most, rel=1e-5)
     assert solution.upper == pytest.approx(reference.kl_worst_case(problem, solution.controller))

@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TypeVar
 
 import cvxpy as cp
 
+from ...controllers.controller import ControllerLike, controller_of, realisation
 from ...errors import ProblemError
-from ...linear.controller import ControllerLike
 from ...linear.costs import payoff
-from ...linear.joint import Youla
-from ...linear.kinds import loop_of, regulator_of
-from ...linear.regulator import Regulator
-from ...model.noise import Noise, as_noise, noise_of
-from ...model.problem import FILTER, JOINT, ROLES, SERVO, Blocks, Problem, refuse
+from ...linear.form import StandardForm
+from ...model.blocks import Blocks
+from ...model.features import ENDOGENOUS, FILTER, JOINT, REGRET, SERVO, TARGET
+from ...model.noise import Noise, as_noise, moments_of, noise_of
+from ...model.problem import Problem, require_inputs, require_supported
+from ...reductions import Reduction, reduce, standard_form
+from ...sets.base import AmbiguitySet
 from ...utils.input import require_type
-from ...utils.linalg import Array
 from ...utils.runtime import quiet
+from ..compiled.compiled_set import Members
 from ..joint_set import JointSet
 from ..solvers.size import require_room
 from ..source import Source
@@ -27,12 +30,16 @@ from .joint import joint_lower, joint_upper
 from .literal import LiteralProgram, literal_problem
 from .lower import lower_problem, require_room_for_sandwich
 from .printed import Printed
-from .program import Program, by_name, require_exogenous
+from .program import Program, by_name
 from .scaling import Scaling
-from .steps import priced, total
+from .steps import inner_product, total
 from .upper import upper_problem
 
 Built = TypeVar("Built", bound=Program)
+
+# The features that leave a convex game with a set for each noise.
+_STEPWISE = TARGET, SERVO, FILTER, REGRET
+_USE_SOLVE = "use solve or certify"
 
 
 @quiet
@@ -49,12 +56,14 @@ def lower_program(problem: Problem, *, scaled: bool = True) -> Program:
         scaled: Whether to change coordinates for the solver's sake. With `False` the program is
             as the manual prints it, and solves accurately only if the problem is well scaled.
     """
-    if joint := _joint(problem, "the lower problem (L)", scaled):
-        program, read = joint_lower(Youla(problem, joint.mean_moves), joint.source, scaled)
+    reduction = _reduction(problem, "the lower problem (L)", scaled)
+    if problem.joint is not None:
+        joint = JointSet(problem.joint)
+        program, read = joint_lower(joint.youla(reduction), joint.source, scaled)
         program._noise = lambda: joint.noise_of(read()[0][0])
         return _finished(program, scaled)
-    regulator, sources, form = _sandwich(problem, "the lower problem (L)", scaled)
-    program, readers = lower_problem(regulator.estimation, sources, form)
+    sources, form = _sandwich(reduction, scaled)
+    program, readers = lower_problem(reduction.estimation, sources, form)
     return _finished(_with_noise(program, problem, readers), scaled)
 
 
@@ -67,12 +76,14 @@ def upper_program(problem: Problem, *, scaled: bool = True) -> Program:
     Once it is solved, it gives its `controller()`. `scaled` is as in `lower_program`. For a joint
     set it is a dense program, in the sensitivity `F` and the policy `Y`.
     """
-    if joint := _joint(problem, "the upper problem (U)", scaled):
-        youla = Youla(problem, joint.mean_moves)
+    reduction = _reduction(problem, "the upper problem (U)", scaled)
+    if problem.joint is not None:
+        joint = JointSet(problem.joint)
+        youla = joint.youla(reduction)
         program, read = joint_upper(youla, joint.source, scaled)
-        program._controller = lambda: youla.controller(read())
+        program._controller = lambda: controller_of(reduction.form, youla.realise(read()))
         return _finished(program, scaled)
-    return _upper(problem, "the upper problem (U)", scaled)
+    return _upper(reduction, scaled)
 
 
 @quiet
@@ -82,10 +93,10 @@ def literal_upper_program(problem: Problem, *, scaled: bool = True) -> LiteralPr
     Its `named` are `U`, `q`, `F_x0`, `F_w` and `F_v`. It gives the moments of any `signal`, and
     once it is solved its `controller()`. `scaled` is as in `lower_program`.
     """
-    require_exogenous(problem, "the paper's literal (U)")
-    refuse(problem, "the paper's literal (U)", JOINT, remedy="use upper_program")
-    require_type("scaled", scaled, bool)
-    return _finished(literal_problem(problem, sources_of(problem), scaled), scaled)
+    what = "the paper's literal (U)"
+    reduction = _reduction(problem, what, scaled)
+    require_supported(problem, what, _STEPWISE, remedy="use upper_program")
+    return _finished(literal_problem(reduction, sources_of(reduction.form), scaled), scaled)
 
 
 @quiet
@@ -96,14 +107,31 @@ def controller_program(
 
     It is `upper_program` with sets that hold one member each.
     """
+    what = "the controller's best response"
+    # Once the noise is known, a decision-dependent set plays no part.
+    require_supported(problem, what, {*_STEPWISE, JOINT, ENDOGENOUS}, _USE_SOLVE)
+    require_inputs(problem)
+    require_type("scaled", scaled, bool)
     noise = as_noise(problem, noise)
     if noise.feedback is not None:
         raise ProblemError("the controller's best response needs noise without feedback")
     if noise.joint is not None:
-        refuse(problem, "a joint noise in the controller's best response", SERVO, FILTER)
+        require_supported(problem, f"a joint noise in {what}", {JOINT, TARGET, REGRET, ENDOGENOUS})
         return upper_program(problem.replace(joint=noise.joint), scaled=scaled)
-    known = problem._with(**{role: getattr(noise, role) for role in ROLES})
-    return _upper(known, "the controller's best response", scaled)
+    return best_response_program(problem, standard_form(problem), noise, scaled)
+
+
+def best_response_program(
+    problem: Problem, form: StandardForm, noise: Noise, scaled: bool = True
+) -> Program:
+    """`controller_program` on any standard form of the problem, for a noise with three parts."""
+    noise = as_noise(problem, noise)
+    covariances, means = moments_of(problem, noise)
+    sets: Blocks[AmbiguitySet] = Blocks(noise.initial, noise.process, noise.measurement)
+    if form.stationary:  # an average cost forgets the initial state
+        sets = sets._replace(initial=form.sets.initial)
+    known = replace(form, sets=sets, nominal=covariances, means=means)
+    return _upper(reduce(problem, known), scaled)
 
 
 @quiet
@@ -116,11 +144,11 @@ def adversary_program(
     `scaled` is as in `lower_program`.
     """
     what = "the adversary's best response"
-    require_exogenous(problem, what)
-    refuse(problem, what, JOINT, remedy='use worst_case, with method="conic"')
-    require_type("scaled", scaled, bool)
-    loop, sources = loop_of(problem, controller), sources_of(problem)
-    if loop.diverges:
+    reduction = _reduction(problem, what, scaled)
+    require_supported(problem, what, _STEPWISE, remedy='use worst_case, with method="conic"')
+    loop = reduction.loop_cost(realisation(problem, controller))
+    sources = sources_of(reduction.form)
+    if loop.loop.diverges:
         raise ProblemError("the controller does not stabilise the plant, so its cost is infinite")
     sizes = [size for source in sources for size in source.cone_sizes]
     remedy = "use fewer states or steps, or use worst_case if the sets have closed forms"
@@ -130,7 +158,7 @@ def adversary_program(
     unit = (payoff(F, typical_of(sources)) / problem.steps if scaled else 0.0) or 1.0
     prices = map(layout.constant, SENSITIVITIES, (part / unit for part in F))
     covariances = Blocks(*(member.sigma for member in members))
-    objective = cp.Maximize(total(map(priced, prices, covariances)))
+    objective = cp.Maximize(total(map(inner_product, prices, covariances)))
     constraints = [constraint for member in members for constraint in member.constraints]
     named, offset = by_name(COVARIANCES, covariances), loop.mean_cost(problem.means)
     program = Program(objective, constraints, named, unit, offset)
@@ -138,30 +166,30 @@ def adversary_program(
     return _finished(_with_noise(program, problem, readers), scaled)
 
 
-def _joint(problem: Problem, what: str, scaled: bool) -> JointSet | None:
-    require_exogenous(problem, what)
+def _reduction(problem: Problem, what: str, scaled: bool) -> Reduction:
+    """Check a builder's arguments, and reduce its problem, which must be one convex game."""
+    require_supported(problem, what, {*_STEPWISE, JOINT}, _USE_SOLVE)
     require_type("scaled", scaled, bool)
-    return None if problem.joint is None else JointSet(problem)
+    require_inputs(problem)
+    return reduce(problem)
 
 
-def _sandwich(problem: Problem, what: str, scaled: bool) -> tuple[Regulator, Blocks[Source], Form]:
-    require_exogenous(problem, what)
-    require_type("scaled", scaled, bool)
-    regulator, sources = regulator_of(problem), sources_of(problem)
-    require_room_for_sandwich(regulator.estimation, sources)
+def _sandwich(reduction: Reduction, scaled: bool) -> tuple[Blocks[Source], Form]:
+    estimation = reduction.estimation
+    sources = sources_of(reduction.form)
+    require_room_for_sandwich(estimation, sources)
     form = Scaling if scaled else Printed
-    return regulator, sources, form(regulator.estimation, typical_of(sources))
+    return sources, form(estimation, typical_of(sources))
 
 
-def _upper(problem: Problem, what: str, scaled: bool) -> Program:
-    regulator, sources, form = _sandwich(problem, what, scaled)
-    program, gains = upper_problem(regulator.estimation, sources, form)
-    program._controller = lambda: regulator.controller(gains())
+def _upper(reduction: Reduction, scaled: bool) -> Program:
+    program, gains = upper_problem(reduction.estimation, *_sandwich(reduction, scaled))
+    program._controller = lambda: controller_of(reduction.form, reduction.realise(gains()))
     return _finished(program, scaled)
 
 
 def _with_noise(
-    program: Program, problem: Problem, readers: Blocks[Callable[[], tuple[Array, bool]]]
+    program: Program, problem: Problem, readers: Blocks[Callable[[], Members]]
 ) -> Program:
     program._noise = lambda: noise_of(problem, Blocks(*(read()[0] for read in readers)))
     return program

@@ -20,7 +20,7 @@ import cvxpy as cp
 import numpy as np
 
 from ...linear.estimation import Estimation
-from ...model.problem import Blocks
+from ...model.blocks import Blocks
 from ...sets.forms import offers
 from ...utils import cones
 from ...utils.cvxpy_private.expressions import rename

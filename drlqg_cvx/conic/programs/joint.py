@@ -16,7 +16,7 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from ...linear.joint import Youla
+from ...linear.youla import Youla
 from ...utils import cones
 from ...utils.linalg import Array, reciprocal, whiten
 from ..evaluation import Evaluation
@@ -105,5 +105,5 @@ def _scaled(youla: Youla, source: Source, scaled: bool) -> _Scaled:
         return _Scaled(Z, D, np.eye(len(typical)), 0.0 * youla.causal, np.eye(len(D)), 1.0)
     (H, inverse), Y, J = whiten(typical), youla.respond(typical), youla.whitening(typical)[0]
     H, inverse = H[:, H.any(axis=0)], inverse[H.any(axis=0)]
-    unit = float(np.vdot(youla.sensitivity(Y), typical)) / youla.problem.steps or 1.0
+    unit = float(np.vdot(youla.sensitivity(Y), typical)) / youla.form.steps or 1.0
     return _Scaled((Z + Y @ D) @ H / unit**0.5, J @ D @ H, inverse, Y, J, unit)

@@ -13,10 +13,12 @@ import cvxpy as cp
 import numpy as np
 import scipy.linalg
 
+from ...controllers.controller import controller_of
 from ...errors import ProblemError
-from ...linear.controller import Controller
-from ...linear.purified import Purified
-from ...model.problem import Blocks, Problem
+from ...linear.form import StandardForm
+from ...linear.purified import Purified, realise
+from ...model.blocks import Blocks
+from ...reductions import Reduction
 from ...utils import cones
 from ...utils.linalg import Array, cholesky, whiten
 from ...utils.runtime import quiet
@@ -77,33 +79,34 @@ class _Terms(NamedTuple):
     reference: Array
 
 
-def literal_cones(problem: Problem) -> list[tuple[int, int]]:
+def literal_cones(form: StandardForm) -> list[tuple[int, int]]:
     """`(count, side)` of the Schur complements, at their mean size."""
-    T, system = problem.steps, problem.system
+    T, system = form.steps, form.system
     return [(T, d + system.m * T // 2) for d in (system.n, system.p)]
 
 
 def literal_problem(
-    problem: Problem, sources: Blocks[Source], scaled: bool = True
+    reduction: Reduction, sources: Blocks[Source], scaled: bool = True
 ) -> LiteralProgram:
     """Minimise the sum of the sets' support functions at the diagonal blocks of `F(U)`.
 
     `F_i(U)` is a constant plus `Gamma_i' Gamma_i`, where `Gamma_i` holds noise `i`'s columns of
     `[Delta U D + Psi, Delta U]`. That is affine in `U`, so each block is one Schur complement.
     """
-    if not problem.stationary:
+    form = reduction.form
+    if not form.stationary:
         remedy = "use upper_program, which is linear in T"
-        require_room("the paper's literal (U)", literal_cones(problem), remedy)
-    dense = Purified(problem)
+        require_room("the paper's literal (U)", literal_cones(form), remedy)
+    dense = Purified(form)
     Delta = dense.square_root()
     Psi = np.linalg.solve(Delta.T, dense.X)
-    counts = problem.objective == "cost"  # regret leaves out what foresight cannot avoid
+    counts = reduction.benchmark is None  # regret leaves out what foresight cannot avoid
     square = _Square(Delta, Psi, counts * dense.costs_of(-np.linalg.solve(Delta, Psi)))
     terms = _whitened(dense, square, sources) if scaled else _printed(dense, square)
     layout: Layout = Stacked() if scaled else Stepwise()
     F = Blocks(*map(stacked, terms.F)) if scaled else terms.F
-    if problem.system.G is not None:
-        G = layout.constant("G", problem.channel.stacked(problem.steps, problem.system.n))
+    if form.system.G is not None:
+        G = layout.constant("G", form.channel.stacked(form.steps, form.system.n))
         F = F._replace(process=adjoint(G, F.process))
     worst, duals = worst_cost(layout, sources, F)
     extra = cp.Variable(name="cost_of_offset")  # a quadratic objective makes solvers fail more
@@ -112,8 +115,8 @@ def literal_problem(
     constraints = [*terms.constraints, cp.sum_squares(terms.mean_miss) <= extra, *duals]
     program = LiteralProgram(objective, constraints, named, terms.unit, counts * dense.mean_cost())
     program._dense, program._sources, program._reference = dense, sources, terms.reference
-    program._controller = lambda: Controller.from_purified(
-        problem, terms.U.value * dense.causal, terms.q.value
+    program._controller = lambda: controller_of(
+        form, realise(form, terms.U.value * dense.causal, terms.q.value, purified=True)
     )
     return program
 
@@ -125,8 +128,8 @@ def _gram_below(Phi: cp.Expression, Gamma: cp.Expression) -> cp.Constraint:
 
 def _printed(dense: Purified, square: _Square) -> _Terms:
     """The variables are `U`, `q` and the `F_i` themselves."""
-    problem, layout, (inputs, seen) = dense.problem, Stepwise(), dense.causal.shape
-    T, n, m, p = problem.steps, problem.system.n, problem.system.m, problem.system.p
+    form, layout, (inputs, seen) = dense.form, Stepwise(), dense.causal.shape
+    T, n, m, p = form.steps, form.system.n, form.system.m, form.system.p
     U, q = cp.Variable((inputs, seen), name="U"), cp.Variable(inputs, name="q")
     constraints = [U[m * t : m * (t + 1), p * (t + 1) :] == 0 for t in range(T - 1)]
     Delta = cp.Constant(square.Delta, name="Delta")
@@ -152,8 +155,8 @@ def _whitened(dense: Purified, square: _Square, sources: Blocks[Source]) -> _Ter
 
     Both factors are lower triangular, so it is causal exactly if `U` is.
     """
-    (Delta, Psi, F_star), T, m = square, dense.problem.steps, dense.problem.system.m
-    entered = dense.problem.channel.covariance(sources.process.typical)
+    (Delta, Psi, F_star), T, m = square, dense.form.steps, dense.form.system.m
+    entered = dense.form.channel.covariance(sources.process.typical)
     state = np.concatenate([sources.initial.typical, entered])
     W, V = scipy.linalg.block_diag(*state), scipy.linalg.block_diag(*sources.measurement.typical)
     root = cholesky(dense.D @ W @ dense.D.T + V)

@@ -28,7 +28,7 @@ from collections.abc import Callable
 import cvxpy as cp
 
 from ...linear.estimation import Estimation
-from ...model.problem import Blocks
+from ...model.blocks import Blocks
 from ..compiled.compiled_set import Members
 from ..solvers.size import require_room
 from ..source import ConeSizes, Source

@@ -7,7 +7,7 @@ prints as its formulas are written, but solves accurately only if the problem is
 import cvxpy as cp
 
 from ...linear.estimation import Estimation
-from ...model.problem import Blocks
+from ...model.blocks import Blocks
 from ...utils.linalg import Array
 from .form import Data, Layout, Stepwise
 from .scaling import Scaling

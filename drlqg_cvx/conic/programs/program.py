@@ -8,10 +8,10 @@ from typing import Self, TypeVar
 
 import cvxpy as cp
 
+from ...controllers.controller import Controller
 from ...errors import ProblemError
-from ...linear.controller import Controller
+from ...model.blocks import Blocks
 from ...model.noise import Noise
-from ...model.problem import ENDOGENOUS, LIMIT, Blocks, Problem, refuse
 from ...utils.input import require_type
 from ...utils.runtime import quiet
 from ...utils.types import Vector
@@ -111,8 +111,3 @@ def by_name(names: Blocks[str], parts: Blocks[Matrices], unit: float = 1.0) -> d
     """One matrix for the initial state, and a stack for each of the other sources."""
     initial, process, measurement = (unit * stacked(part) for part in parts)
     return dict(zip(names, (initial[0], process, measurement), strict=True))
-
-
-def require_exogenous(problem: Problem, what: str) -> None:
-    """Refuse a decision-dependent set, or a limit: neither is the one convex-concave game."""
-    refuse(problem, what, ENDOGENOUS, LIMIT, remedy="use solve or certify")

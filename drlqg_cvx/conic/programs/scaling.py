@@ -25,7 +25,7 @@ import numpy as np
 
 from ...linear.costs import Stacks, payoff
 from ...linear.estimation import Estimation
-from ...model.problem import Blocks
+from ...model.blocks import Blocks
 from ...thresholds import TINY
 from ...utils import cones
 from ...utils.linalg import Array, block, block_diagonal, psd_solve, whiten

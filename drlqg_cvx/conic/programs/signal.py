@@ -10,7 +10,7 @@ import scipy.linalg
 
 from ...errors import ProblemError
 from ...linear.purified import Purified
-from ...model.problem import Blocks
+from ...model.blocks import Blocks
 from ...utils import cones
 from ...utils.cvxpy_private.expressions import minimum_of
 from ...utils.input import as_vector, require_shape
@@ -39,7 +39,7 @@ class Signal:
     ) -> None:
         if x is None and u is None:
             raise ProblemError("a signal needs weights: give x, u or both")
-        system, T = dense.problem.system, dense.problem.steps
+        system, T = dense.form.system, dense.form.steps
         steps = T + (u is None)
         on_x = np.kron(np.eye(steps, T + 1), _weights("x", x, system.n, system.states))
         on_u = np.kron(np.eye(steps, T), _weights("u", u, system.m, system.inputs))
@@ -64,9 +64,9 @@ class Signal:
 
     def _gains(self, U: cp.Expression | Array, t: int) -> Blocks[cp.Expression | Array]:
         """The `g_i'` of the noises that have acted by step `t`, one in each row."""
-        system, seen = self._dense.problem.system, self._by_input[t] @ U
+        system, seen = self._dense.form.system, self._by_input[t] @ U
         state = seen @ self._dense.D + self._by_noise[t]
-        G = self._dense.problem.channel.stacked(self._dense.problem.steps, system.n)
+        G = self._dense.form.channel.stacked(self._dense.form.steps, system.n)
         parts = state[: system.n], state[system.n :] @ scipy.linalg.block_diag(*G), seen
         sizes = system.n, system.q, system.p
         return Blocks(*(g.reshape((-1, d), order="C") for g, d in zip(parts, sizes, strict=True)))
@@ -82,7 +82,7 @@ class Signal:
         size = sum(np.einsum("ti,tij,tj", g, source.typical, g) for source, g in blocks)
         unit, s = np.sqrt(size) if size > 0 else 1.0, cp.Variable(name="spread")
         terms, constraints = [], []
-        counts = 1, t, min(t + 1, self._dense.problem.steps)
+        counts = 1, t, min(t + 1, self._dense.form.steps)
         for source, g, count in zip(self._sources, self._gains(self._U, t), counts, strict=True):
             if count == 0 or not source.typical[:count].any():
                 continue

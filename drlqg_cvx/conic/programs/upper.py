@@ -32,7 +32,7 @@ from collections.abc import Callable
 import cvxpy as cp
 
 from ...linear.estimation import Estimation
-from ...model.problem import Blocks
+from ...model.blocks import Blocks
 from ...sets.gaussian import known
 from ...utils.linalg import Array
 from ..compiled.compiled_set import Support

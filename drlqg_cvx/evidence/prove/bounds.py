@@ -27,9 +27,10 @@ from collections.abc import Callable
 import numpy as np
 from flint import arb, arb_mat
 
-from ...linear.purified import Realisation
+from ...linear.realisation import Realisation
+from ...model.blocks import Blocks
 from ...model.filtering import FilterProblem
-from ...model.problem import Blocks, Problem
+from ...model.problem import Problem
 from ...utils.linalg import Array, stack
 from .balls import above, below, congruence, exact, inner, inverse_form, part
 from .sets import ExactSets
@@ -63,7 +64,8 @@ def upper_bound(problem: Problem, sets: ExactSets, policy: Realisation, advance:
     So the claim holds at step `t` for any `P >= M_zz`. Only means and covariances enter the
     argument, so the noise need not be Gaussian.
     """
-    n, m, p = problem.system.n, problem.system.m, problem.system.p
+    n = problem.system.n
+    m, p = policy.D.shape[1:]
     k = policy.A.shape[-1]  # the size of the controller's state
     size = n + k + 1  # of z
     stages, means = problem.stages, problem.means
@@ -79,6 +81,11 @@ def upper_bound(problem: Problem, sets: ExactSets, policy: Realisation, advance:
     for t in reversed(range(problem.steps)):
         A, B, C = map(exact, (stages.A[t], stages.B[t], stages.C[t]))
         G = _noise_matrix(problem, t)
+        noise_weight = part(P, slice(n))
+        if isinstance(problem, FilterProblem):  # `_filter_weights` explains what x and u are then
+            B = -A
+            if problem.predict:  # it also pays for the next noise, which no prediction can know
+                noise_weight += _error_weight(problem, t)
 
         # One step of the closed loop.
         y = C * x + _column(means.measurement[t]) * one + v
@@ -89,7 +96,7 @@ def upper_bound(problem: Problem, sets: ExactSets, policy: Realisation, advance:
 
         pair = x_in_pair * (x - _column(problem.targets.x[t]) * one) + u_in_pair * u
         M = congruence(pair, _stage_cost(problem, t)) + congruence(z_next, P)
-        total += sets.process[t].support(congruence(G, part(P, slice(n))))
+        total += sets.process[t].support(congruence(G, noise_weight))
         total += sets.measurement[t].support(part(M, slice(size, None)))
         P = above(part(M, slice(size)))  # rounded up, which the induction allows
         advance("upper")
@@ -209,30 +216,23 @@ def _stage_cost(problem: Problem, t: int) -> arb_mat:
         stages = problem.stages
         return exact(np.block([[stages.Q[t], stages.N[t]], [stages.N[t].T, stages.R[t]]]))
     x, u = np.split(np.eye(2 * problem.system.n), 2)
-    if not problem.predict:
-        return congruence(exact(x - u), _error_weight(problem, t))
-    # A predictor pays at step t for the prediction that it made at step t - 1, and so not at 0.
-    error = x if t > 0 else 0 * x
-    return congruence(exact(error), _error_weight(problem, t - 1))
+    error = exact(x - u)
+    if problem.predict:  # the error moves on by one step. `upper_bound` adds that step's noise.
+        error = exact(problem.stages.A[t]) * error
+    return congruence(error, _error_weight(problem, t))
 
 
 def _terminal_cost(problem: Problem, k: int) -> arb_mat:
     """Return the terminal cost as a quadratic form in `(x, s, 1)`, where `s` has `k` entries."""
     n = problem.system.n
-    if not isinstance(problem, FilterProblem):
-        weight = exact(problem.cost.terminal)
-    elif problem.predict:
-        weight = _error_weight(problem, problem.steps - 1)
-    else:
-        weight = arb_mat(n, n)  # zero: a filter makes no estimate after its last measurement
     deviation = np.column_stack([np.eye(n, n + k), -problem.targets.x[-1]])  # x - target
-    return congruence(exact(deviation), weight)
+    return congruence(exact(deviation), exact(problem.cost.terminal))
 
 
 def _error_weight(problem: FilterProblem, t: int) -> arb_mat:
     """Enclose the weight `Z' Z` on a filter's error at step `t`.
 
-    The problem's cost contains this product too, but rounded, which can make it indefinite.
+    The solvers use this product too, but rounded, which can make it indefinite.
     """
     Z = exact(stack(problem.Z, problem.steps)[t])
     return Z.transpose() * Z

@@ -16,12 +16,14 @@ import threading
 from dataclasses import dataclass
 
 from ...bracket import relative_gap
+from ...controllers.controller import realisation
 from ...design.results import Solution
 from ...errors import ProblemError
-from ...linear.controller import realisation
-from ...linear.purified import Realisation
+from ...linear.realisation import Realisation
+from ...model.blocks import ROLES, Blocks
+from ...model.features import FILTER, TARGET
 from ...model.noise import as_noise, moments_of
-from ...model.problem import JOINT, LIMIT, REGRET, ROLES, SERVO, Blocks, Problem, refuse
+from ...model.problem import Problem, require_supported
 from ...sets.gaussian import Gaussian
 from ...sets.kl import KLBall
 from ...sets.wasserstein import WassersteinBall
@@ -158,7 +160,7 @@ def _prove(problem: Problem, policy: Realisation, hints: Blocks[Array], progress
 
 def _require_supported(problem: Problem) -> None:
     """Refuse a problem that the arguments in `bounds.py` and `sets.py` do not cover."""
-    refuse(problem, "prove", LIMIT, SERVO, JOINT, REGRET, remedy="use certify or verify")
+    require_supported(problem, "prove", {TARGET, FILTER}, remedy="use certify or verify")
     if problem.stationary:
         raise ProblemError("prove does not support an infinite horizon; certify and verify do")
     for role in ROLES:

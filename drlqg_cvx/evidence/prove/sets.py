@@ -22,7 +22,8 @@ import numpy as np
 from flint import arb, arb_mat, fmpq
 
 from ...errors import ProblemError
-from ...model.problem import ROLES, Blocks, Problem
+from ...model.blocks import ROLES, Blocks
+from ...model.problem import Problem
 from ...sets.kl import KLBall
 from ...sets.wasserstein import WassersteinBall, displacement
 from ...utils.linalg import EPS, Array, sym, whiten

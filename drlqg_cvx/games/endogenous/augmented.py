@@ -6,8 +6,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ...conic.sources import sources_of
+from ...controllers.controller import Controller, ControllerLike, realisation
+from ...controllers.loops import with_sensor
 from ...errors import ProblemError
-from ...linear.controller import Controller, ControllerLike, labels_of, realisation, with_sensor
+from ...linear.controller import labels_of
 from ...model.arguments import decision_dependent
 from ...model.problem import Problem, require_inputs
 from ...sets.forms import has_closed_form, respond

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from ...conic.sources import sources_of
+from ...controllers.controller import Controller
 from ...linear.closed_loop import ClosedLoop
-from ...linear.controller import Controller
 from ...linear.steady import steady_state
 from ...model.arguments import decision_dependent
 from ...model.noise import Noise, as_noise, moments_of

@@ -10,13 +10,15 @@ import math
 
 import numpy as np
 
+from ...controllers.controller import Controller
 from ...errors import ProblemError
-from ...linear.controller import Controller
 from ...linear.costs import payoff
-from ...linear.recursions import cost_to_go, feedback_gain, filter_gain
+from ...linear.kalman import filter_gain
 from ...linear.regulator import Regulator
+from ...linear.riccati import cost_to_go, feedback_gain
+from ...model.features import FILTER, LIMIT, REGRET, SERVO
 from ...model.noise import is_white
-from ...model.problem import FILTER, LIMIT, REGRET, SERVO, Problem, refuse
+from ...model.problem import Problem, refuse
 from ...sets.endogenous_kl import EndogenousKLBall
 from ...sets.forms import inherits
 from ...sets.kl import KLBall

@@ -10,8 +10,8 @@ import numpy as np
 from ...bracket import CONTRADICTED, Bracket, End, relative_gap
 from ...conic.cross_check import require_sound_closed_forms
 from ...conic.solvers.solver import Outcome, Solver
+from ...controllers.controller import Controller, ControllerLike
 from ...errors import ProblemError
-from ...linear.controller import Controller, ControllerLike
 from ...model.noise import Noise, as_noise, moments_of
 from ...model.problem import Problem
 from ...model.system import System

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...linear.controller import Controller
-from ...linear.recursions import cost_to_go, feedback_gain, kalman
+from ...controllers.controller import Controller
+from ...linear.kalman import kalman
+from ...linear.riccati import cost_to_go, feedback_gain
 from ...thresholds import COARSE_SEARCH
 from ...utils.linalg import Array, inner, sym
 from ...utils.runtime import Limits, progress_bar

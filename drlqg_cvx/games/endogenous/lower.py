@@ -19,7 +19,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import ProblemError
-from ...linear.recursions import cost_to_go, feedback_gain, measurement_update, riccati
+from ...linear.kalman import measurement_update
+from ...linear.riccati import cost_to_go, feedback_gain, riccati
 from ...thresholds import ASCENT_SETTLED
 from ...utils.linalg import Array, block, inner, sym
 from ...utils.runtime import Limits

@@ -6,8 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...errors import ProblemError
-from ...linear.lyapunov import stationary_lyapunov
-from ...linear.recursions import lyapunov
+from ...linear.lyapunov import lyapunov, stationary_lyapunov
 from ...model.arguments import decision_dependent
 from ...model.problem import Problem
 from ...model.system import System

@@ -8,8 +8,8 @@ import numpy as np
 
 from ...conic.programs.program import Program
 from ...conic.solvers.solver import Solver
+from ...controllers.controller import ControllerLike
 from ...errors import SolverError
-from ...linear.controller import ControllerLike
 from ...model.problem import Problem
 from ...thresholds import CONIC_GAP, TINY
 from ...utils.linalg import Array

@@ -9,8 +9,8 @@ from functools import partial
 
 import numpy as np
 
+from ...controllers.controller import Controller
 from ...errors import ProblemError
-from ...linear.controller import Controller
 from ...thresholds import GAIN_DAMPING, START_SEARCH
 from ...utils.linalg import Array, sym
 from ...utils.runtime import Limits

@@ -12,12 +12,12 @@ import numpy as np
 from ...conic.bounds import support
 from ...conic.cross_check import MEND, Discrepancy
 from ...conic.evaluation import Evaluation, evaluate_lower, evaluate_upper
-from ...conic.programs.builders import controller_program
+from ...conic.programs.builders import best_response_program
 from ...conic.programs.literal import literal_cones, literal_problem
 from ...conic.solvers.solver import Outcome, Solver
 from ...conic.source import Source
 from ...errors import ProblemError
-from ...model.problem import Blocks
+from ...model.blocks import Blocks
 from ...sets.forms import is_trusted
 from ...utils.linalg import stack
 from ..base import Case, Claim
@@ -158,7 +158,7 @@ class _Comparisons:
         return _with_origin(finding._replace(note=note, advice=advice), program)
 
     def literal(self) -> Finding:
-        problem, (T, n, m), what = self.problem, self.problem.stages.B.shape, "the literal (U)"
+        problem, (T, n, m), what = self.problem, self.game.reduction.form.B.shape, "the literal (U)"
         if problem.stationary:
             raise DoesNotApply("it needs a finite horizon")
         if n > _LITERAL_STATES or n * m * problem.system.p * T * (T + 1) / 2 > _LITERAL_SIZE:
@@ -166,13 +166,15 @@ class _Comparisons:
 
         def work(solver: Solver) -> Finding:
             try:
-                program = literal_problem(problem, self.game.sources)
+                program = literal_problem(self.game.reduction, self.game.sources)
             except ProblemError as refusal:
                 raise DoesNotApply(str(refusal)) from None
             expected = self.claim.upper - program.offset
             return closest(program, what, "upper", expected, solver, self.tol)[1]
 
-        return self.solved.budget.try_to(work, what, literal_cones(problem), effort=0.5)
+        return self.solved.budget.try_to(
+            work, what, literal_cones(self.game.reduction.form), effort=0.5
+        )
 
     def closed_form(self, source: Source, block: Answer[Discrepancy]) -> Finding:
         found, notes = block(), []
@@ -189,7 +191,7 @@ class _Comparisons:
         problem, what = self.problem, "the controller's SDP"
 
         def work(solver: Solver) -> Finding:
-            program = controller_program(problem, self.claim.noise)
+            program = best_response_program(problem, self.game.reduction.form, self.claim.noise)
             expected = self.lower.evaluated().objective
             return closest(program, what, "the Kalman filter", expected, solver, self.tol)[1]
 
@@ -198,8 +200,8 @@ class _Comparisons:
 
     def closed_loop(self) -> Finding:
         """The controller, taken as a black box, must have the worst case `upper`."""
-        loop, bounds = self.game.closed_loop(self.claim.controller), self.solved.bounds
-        if loop.diverges:
+        loop, bounds = self.game.loop_cost(self.claim.controller), self.solved.bounds
+        if loop.loop.diverges:
             return Finding(math.inf, fault="the controller does not stabilise the plant")
         try:
             self.solved.require_bounds()

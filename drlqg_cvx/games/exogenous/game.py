@@ -12,16 +12,14 @@ from ...conic.sandwich import Sandwich
 from ...conic.solvers.solver import Solver
 from ...conic.source import Source
 from ...conic.sources import sources_of
+from ...controllers.controller import ControllerLike
+from ...controllers.gains import is_observer
 from ...fast.saddle import solve_fast
-from ...linear.controller import ControllerLike
 from ...linear.costs import payoff, total
-from ...linear.gains import is_observer
 from ...linear.incumbent import Incumbent
-from ...linear.kinds import regulator_of
-from ...linear.regulator import Regulator
-from ...linear.rounding import design_rounding
+from ...model.blocks import Blocks
+from ...model.features import FILTER, LIMIT, REGRET, SERVO, TARGET
 from ...model.noise import Noise, as_noise, moments_of, noise_of, without_time
-from ...model.problem import Blocks
 from ...thresholds import AGREEMENT
 from ...utils.linalg import Array, stack
 from ...utils.runtime import Limits, progress_bar
@@ -31,25 +29,28 @@ from ..budget import Budget
 from ..checks import Answer, difference, judged
 from ..convex import OUTSIDE, ConvexGame, parts_shape, refuse_tau
 from . import certificate
+from .rounding import design_rounding
 
 
 class ExogenousGame(ConvexGame):
-    """A servo, a filter and regret are this game too, with the prices that `linear.kinds` picks."""
+    """The game of Fochesato et al. (2025), Theorem 1: each noise has a set of its own.
 
-    @cached_property
-    def regulator(self) -> Regulator:
-        """Gives the prices, and makes a controller of filter gains."""
-        return regulator_of(self.problem)
+    The sets are *exogenous*: they do not depend on what the controller does. A target, a servo, a
+    filter and regret are this game too, as their reductions change only its data.
+    """
+
+    name = "a set for each noise"
+    supports = frozenset({TARGET, LIMIT, SERVO, FILTER, REGRET})
 
     @cached_property
     def sources(self) -> Blocks[Source]:
         """The sets, as the conic programs see them."""
-        return sources_of(self.problem)
+        return sources_of(self.reduction.form)
 
     @property
     def bounds(self) -> Bounds:
         """Checks either end of a bracket."""
-        return Bounds(self.regulator.estimation, self.sources)
+        return Bounds(self.reduction.estimation, self.sources)
 
     @property
     def multiplier_shapes(self) -> Blocks[Shape]:
@@ -69,14 +70,14 @@ class ExogenousGame(ConvexGame):
         problem, lower, upper = self.problem, found.lower, found.upper
         covariances, _, multipliers = (Blocks(*x) for x in zip(*upper.worst, strict=True))
         F, played = Blocks(*upper.F), Blocks(*lower.covariances)
-        lost = design_rounding(self.regulator, upper.gains, F, played, covariances)
-        constant = self.regulator.estimation.constant
+        lost = design_rounding(self.reduction, upper.gains, F, played, covariances)
+        constant = self.reduction.estimation.constant
         below = End(constant + lower.value, max(lost, lower.rounding), lower.doubt)
         above = End(constant + upper.value, lost, upper.doubt)
         nominal = constant + nominal_cost(self.sources, upper.F, upper.value)
         bracket = Bracket(below, above, nominal, tol, found.stop)
         noise, tau = noise_of(problem, lower.covariances), without_time(problem, multipliers)
-        controller = self.regulator.controller(upper.gains)
+        controller = self.controller(upper.gains)
         return Design(bracket, method, noise, tau, controller, found.iterations)
 
     def worst_case(
@@ -84,8 +85,8 @@ class ExogenousGame(ConvexGame):
     ) -> Evidence:
         refuse_tau(tau)
         problem, fast = self.problem, self.takes_closed_forms(method)
-        loop, name = self.closed_loop(controller), "fast" if fast else "conic"
-        if loop.diverges:
+        loop, name = self.loop_cost(controller), "fast" if fast else "conic"
+        if loop.loop.diverges:
             unbounded = Bracket(End(0.0), End(math.inf))
             return Evidence(unbounded, name, noise_of(problem, problem.nominal), None)
 
@@ -105,7 +106,7 @@ class ExogenousGame(ConvexGame):
 
     def recompute(self, claim: Claim, closed_form: bool = True) -> Recomputed:
         """The optimal cost against the stored noise, and the stored controller's worst case."""
-        problem, sources, estimation = self.problem, self.sources, self.regulator.estimation
+        problem, sources, estimation = self.problem, self.sources, self.reduction.estimation
         controller, noise, tol = claim.controller, as_noise(problem, claim.noise), self.agreement
         covariances, means = self.covariances_of(noise), moments_of(problem, noise)[1]
         outside = max(float(s.distance(S).max()) for s, S in zip(sources, covariances, strict=True))
@@ -115,8 +116,8 @@ class ExogenousGame(ConvexGame):
 
         end, _ = self.bounds.lower_near(covariances)
         lower = End(estimation.constant + end.value, end.rounding, end.doubt)
-        loop, played = self.closed_loop(controller), Blocks(*end.covariances)
-        if loop.diverges:
+        loop, played = self.loop_cost(controller), Blocks(*end.covariances)
+        if loop.loop.diverges:
             return Recomputed(Bracket(lower, End(math.inf)), checks, tol)
         F, constant = loop.sensitivities(), loop.mean_cost(problem.means)
         value, answers, doubt = support(sources, F, closed_form)
@@ -130,7 +131,7 @@ class ExogenousGame(ConvexGame):
                 both = (value, answers, doubt), support(sources, own, closed_form)
                 value, answers, doubt = min(both, key=lambda x: abs(constant + x[0] - claim.upper))
             worst = Blocks(*(answer.covariance for answer in answers))
-            lost = design_rounding(self.regulator, L, own, played, worst)
+            lost = design_rounding(self.reduction, L, own, played, worst)
         else:
             lost = loop.rounding(played, problem.means)
         lower = lower._replace(rounding=max(lost, end.rounding))
@@ -144,7 +145,7 @@ class ExogenousGame(ConvexGame):
     def _fast(self, tol: float, limits: Limits, start: Noise | None) -> Incumbent:
         problem = self.problem
         guess = None if start is None else moments_of(problem, as_noise(problem, start))[0]
-        found = solve_fast(self.regulator.estimation, problem.sets, tol, limits, guess)
+        found = solve_fast(self.reduction.estimation, problem.sets, tol, limits, guess)
         F, sigma = found.upper.F, found.lower.covariances
         doubt, refuted = require_sound_closed_forms(self.sources, F, sigma)
         if doubt:

@@ -20,7 +20,7 @@ from ...conic.source import Source
 from ...errors import ProblemError, SolverError
 from ...fast.saddle import solve_fast
 from ...linear.incumbent import Incumbent
-from ...model.problem import Blocks
+from ...model.blocks import Blocks
 from ...sets.base import leaves
 from ...sets.forms import checks_itself, has_closed_form, is_trusted, offers
 from ...thresholds import AGREEMENT, FAST_GAP

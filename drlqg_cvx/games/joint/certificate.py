@@ -11,7 +11,6 @@ from ...conic.cross_check import MEND, cross_check
 from ...conic.programs.joint import evaluate_joint_lower, joint_cones, joint_lower, joint_upper
 from ...conic.solvers.solver import Outcome, Solver
 from ...errors import ProblemError
-from ...linear.dense_loop import DenseLoop
 from ...sets.forms import has_closed_form, is_trusted
 from ...utils.runtime import Limits
 from ..base import Case, Claim
@@ -43,7 +42,7 @@ def case(game: JointGame, budget: Budget, tol: float, given: Claim | None) -> Ca
         design = game.settled("auto", None, fast if has_closed_form(source.set) else solver, {})
         given = design.claim
     claim, M = given, game.set.moment_of(game.law_of(given.noise))
-    constant, F = game.set.price(DenseLoop(game.problem, claim.controller))
+    constant, F = game.set.sensitivity(game.dense_loop(claim.controller))
     at_noise = Answer(partial(evaluate_joint_lower, youla, source, M), ProblemError)
 
     def dual() -> float:

@@ -13,14 +13,15 @@ from ...conic.programs.joint import joint_cones, joint_lower, joint_upper
 from ...conic.solvers.size import cone_seconds
 from ...conic.solvers.solver import Outcome, Solver
 from ...conic.source import Source
+from ...controllers.controller import Controller, ControllerLike, controller_of, realisation
 from ...errors import ProblemError, SolverError
 from ...fast.barrier import MOST_GAINS, finish
 from ...fast.saddle import saddle_point
-from ...linear.controller import Controller, ControllerLike
 from ...linear.costs import Stacks
 from ...linear.dense_loop import DenseLoop
 from ...linear.incumbent import Incumbent, Lower, Upper
-from ...linear.joint import Youla
+from ...linear.youla import Youla
+from ...model.features import JOINT, LIMIT, REGRET, TARGET
 from ...model.noise import Noise, as_noise, is_white
 from ...sets.base import Response
 from ...sets.forms import checks_itself, respond
@@ -33,7 +34,6 @@ from ..base import Case, Claim, Design, Evidence, Recomputed, Shape
 from ..budget import BLOCK_EFFORT, DEFAULT_SECONDS, PATIENCE_SECONDS, Budget
 from ..checks import judged
 from ..convex import OUTSIDE, ConvexGame, parts_shape, refuse_tau
-from ..exogenous.game import ExogenousGame
 from . import certificate
 
 _PROGRAMS: Record = {"the lower problem (L)": joint_lower, "the upper problem (U)": joint_upper}
@@ -42,17 +42,20 @@ _PROGRAMS: Record = {"the lower problem (L)": joint_lower, "the upper problem (U
 class JointGame(ConvexGame):
     """The upper end is always that of the stored controller, from its own closed loop."""
 
+    name = "a joint set"
+    supports = frozenset({JOINT, TARGET, LIMIT, REGRET})
+
     _refuted = False  # whether the iteration found the set's closed form to be a little off
 
     @cached_property
     def set(self) -> JointSet:
         """The adversary's side."""
-        return JointSet(self.problem)
+        return JointSet(self.problem.joint)
 
     @cached_property
     def youla(self) -> Youla:
         """The controller's side."""
-        return Youla(self.problem, self.set.mean_moves)
+        return self.set.youla(self.reduction)
 
     @property
     def sources(self) -> tuple[Source]:
@@ -64,8 +67,16 @@ class JointGame(ConvexGame):
 
     def nominal_controller(self) -> Controller:
         if is_white(self.problem):
-            return ExogenousGame(self.problem.marginal).nominal_controller()
-        return self.youla.controller(self.youla.respond(self.set.source.nominal[0]))
+            return super().nominal_controller()
+        return self._controller(self.youla.respond(self.set.source.nominal[0]))
+
+    def dense_loop(self, controller: ControllerLike) -> DenseLoop:
+        """The objective of any controller, as a function of correlated noise."""
+        return self.reduction.dense_loop(realisation(self.problem, controller))
+
+    def _controller(self, Y: Array) -> Controller:
+        """The controller with the Youla parameter `Y`."""
+        return controller_of(self.reduction.form, self.youla.realise(Y))
 
     def law_of(self, noise: Noise | None) -> Gaussian:
         """A noise as the law of the whole vector."""
@@ -75,9 +86,9 @@ class JointGame(ConvexGame):
 
     def design(self, found: Incumbent, method: str, tol: float) -> Design:
         youla, (M,) = self.youla, found.lower.covariances
-        controller = youla.controller(found.upper.gains)
-        loop, noise = DenseLoop(self.problem, controller), self.set.noise_of(M[0])
-        constant, F = self.set.price(loop)
+        controller = self._controller(found.upper.gains)
+        loop, noise = self.dense_loop(controller), self.set.noise_of(M[0])
+        constant, F = self.set.sensitivity(loop)
         if method == "fast" and not self._refuted:
             bound, doubt = respond(self.set.source.set, F[None]), ""
         else:
@@ -96,8 +107,8 @@ class JointGame(ConvexGame):
         self, controller: ControllerLike, method: str, solver: Solver, tau: Numbers | None
     ) -> Evidence:
         refuse_tau(tau)
-        fast, loop = self.takes_closed_forms(method), DenseLoop(self.problem, controller)
-        constant, F = self.set.price(loop)
+        fast, loop = self.takes_closed_forms(method), self.dense_loop(controller)
+        constant, F = self.set.sensitivity(loop)
         ((M, value, multiplier),), doubt = self._responses([F[None]], method, solver)
         doubt, refuted = self._soundness(F, M) if fast else (doubt, False)
         if refuted:
@@ -112,8 +123,8 @@ class JointGame(ConvexGame):
     def recompute(self, claim: Claim) -> Recomputed:
         """The optimal cost against the stored noise, and the stored controller's worst case."""
         source, law = self.set.source, self.law_of(claim.noise)
-        M, loop = self.set.moment_of(law), DenseLoop(self.problem, claim.controller)
-        constant, F = self.set.price(loop)
+        M, loop = self.set.moment_of(law), self.dense_loop(claim.controller)
+        constant, F = self.set.sensitivity(loop)
         if source.needs_solver and not self._can_cross_check:
             raise ProblemError(f"this solution cannot be verified: {TOO_LARGE}")
         tol, outside = self.agreement, float(source.distance(M[None])[0])

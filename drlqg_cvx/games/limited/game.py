@@ -1,26 +1,26 @@
 """The game with a limit on a signal's root mean square."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, cached_property, partial
 
 from ...bracket import Bracket, End, judge, relative_gap
 from ...conic.solvers.solver import Solver
+from ...controllers.controller import Controller, ControllerLike, realisation
 from ...errors import ProblemError, SolverError
-from ...linear.controller import Controller, ControllerLike
-from ...linear.servo import steady_state_map, with_reference
+from ...model.blocks import Blocks
 from ...model.limit import LimitResult
-from ...model.problem import Blocks, Problem, limited_signal, stated_sets
-from ...model.servo import ServoProblem
+from ...model.problem import Problem, stated_sets
+from ...reductions.limit import lagrangian_form, signal_form, signal_matrix, signal_name
 from ...sets.gaussian import known
 from ...utils.display import figure
 from ...utils.types import Numbers, Record
 from ..base import Case, Claim, Design, Evidence, Game, Recomputed, Shape
 from ..budget import Budget
 from ..checks import SOLVE_AGAIN, Check, Comparison, Finding, compared, difference, judged
-from .pricing import feedback_error, priced_problem, signal_problem
+from .feedback import feedback_error
 from .search import bounding_price, keeping_price, too_tight
 
 # Riccati's equation is solved to about 1e-13 in the cost, which is quadratic in the gain's error.
@@ -30,14 +30,18 @@ _SAME_FEEDBACK = 1e-6
 class LimitedGame(Game):
     """A controller that keeps the limit costs at least the priced game's value, at any price.
 
-    `ordinary` gives the game of a problem without a limit.
+    `ordinary` is the kind of game that the problem would be without its limit.
     """
 
     closes = False
     remark = "The limit and the cost each have their own worst noise, so the gap need not close."
 
-    def __init__(self, problem: Problem, ordinary: Callable[[Problem], Game]) -> None:
-        self.problem, self.at_most, self._ordinary = problem, problem.limits[0].at_most, ordinary
+    def __init__(self, problem: Problem, ordinary: type[Game]) -> None:
+        super().__init__(problem)
+        (self.limit,) = problem.limits
+        self.at_most = self.limit.at_most
+        self._ordinary = ordinary
+        self._Z = signal_matrix(problem, self.limit)
 
     @cached_property
     def cost(self) -> Game:
@@ -47,7 +51,7 @@ class LimitedGame(Game):
     @cached_property
     def signal(self) -> Game:
         """The game whose cost is the signal's square."""
-        return self._ordinary(signal_problem(self.problem))
+        return self._ordinary(self.problem, signal_form(self.reduction.form, self._Z))
 
     @property
     def multiplier_shapes(self) -> Blocks[Shape] | Shape:
@@ -86,10 +90,6 @@ class LimitedGame(Game):
             lower_price = bounding_price(lambda x: design(x).bracket.lower.value, price, late)
         above, below = design(price), design(lower_price)
         controller = above.controller
-        if isinstance(self.problem, ServoProblem):
-            # Where several steady states hold the reference, the stated cost picks one. The cost
-            # with the limit's multiplier added would pick another.
-            controller = with_reference(controller, self.problem, steady_state_map(self.problem))
         found = self.worst_case(controller, "auto", solver, None)
         stops = ["time limit"] * (price > 0 and late()) + [x.bracket.stop for x in (above, below)]
         stop = next((stop for stop in stops if stop != "converged"), "converged")
@@ -105,7 +105,7 @@ class LimitedGame(Game):
         found = self.cost.worst_case(controller, method, solver, tau)
         worst, doubt = self._limit(controller, method, solver)
         upper = found.bracket.upper._replace(doubt=found.bracket.upper.doubt or doubt)
-        limits = (LimitResult(self.at_most, worst, signal=limited_signal(self.problem)),)
+        limits = (LimitResult(self.at_most, worst, signal=signal_name(self.problem, self.limit)),)
         return replace(found, bracket=found.bracket._replace(upper=upper), limits=limits)
 
     def recompute(self, claim: Claim) -> Recomputed:
@@ -153,8 +153,8 @@ class LimitedGame(Game):
         return Case(comparisons, *values, priced.evaluated, design, again)  # type: ignore[call-arg,arg-type,misc]
 
     def _priced(self, price: float) -> tuple[Game, float]:
-        problem, offset = priced_problem(self.problem, price)
-        return self._ordinary(problem), offset
+        form, offset = lagrangian_form(self.reduction.form, self._Z, self.at_most, price)
+        return self._ordinary(self.problem, form), offset
 
     def _limit(self, controller: ControllerLike, method: str, solver: Solver) -> tuple[float, str]:
         """A bound on the signal's root mean square, and what is in doubt about it."""
@@ -177,7 +177,10 @@ class LimitedGame(Game):
         multiplier = claim.limits[0].price
         if multiplier is None:
             return ()
-        error = feedback_error(self.problem, claim.controller, multiplier)
+        error = math.inf
+        if 0 <= multiplier < math.inf:
+            game, _ = self._priced(multiplier)
+            error = feedback_error(game.reduction, realisation(self.problem, claim.controller))
         fault = f"the controller's feedback is not the best one at the price {multiplier:g}"
         note = f"{fault}. {SOLVE_AGAIN}"
         return (judged("stored price gives the feedback", error, _SAME_FEEDBACK, note),)

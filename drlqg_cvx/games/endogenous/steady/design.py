@@ -9,9 +9,9 @@ from contextlib import suppress
 import numpy as np
 import scipy.linalg
 
+from ....controllers.controller import Controller
 from ....errors import ProblemError
-from ....linear.controller import Controller
-from ....linear.recursions import filter_gain
+from ....linear.kalman import filter_gain
 from ....linear.stationary import balancing
 from ....thresholds import GAIN_DAMPING, RICCATI_SETTLED, START_SEARCH
 from ....utils.linalg import Array, psd_factor, spectral_radius, sym

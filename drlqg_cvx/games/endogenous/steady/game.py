@@ -4,8 +4,8 @@ import math
 
 from ....bracket import Bracket, End
 from ....conic.solvers.solver import Solver
+from ....controllers.controller import ControllerLike
 from ....errors import ProblemError
-from ....linear.controller import ControllerLike
 from ....model.noise import noise_of
 from ....thresholds import DESCENT_PROGRESS
 from ....utils.linalg import Array

@@ -1,14 +1,20 @@
 """Every tuned path against the plain recursion, and the plain one against python-control."""
 
+from unittest.mock import patch
+
 import control
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import drlqg_cvx as dr
-from drlqg_cvx.linear import recursions, tuned
 from drlqg_cvx.linear.costs import payoff
-from drlqg_cvx.linear.regulator import Regulator
-from drlqg_cvx.sets import kl, kl_large
+from drlqg_cvx.linear.kalman import kalman
+from drlqg_cvx.linear.lyapunov import lyapunov
+from drlqg_cvx.linear.riccati import riccati, solve_riccati
+from drlqg_cvx.reductions import reduce
+from drlqg_cvx.tuned import scan, sweep
 from tests import reference
 from tests.support import (
     badly_scaled,
@@ -20,25 +26,19 @@ from tests.support import (
     singular,
 )
 
-PATHS = "plain", "scan", "sweep", "short"
-SHORT_FILTER = tuned.short_filter
+PATHS = "plain", "scan", "sweep"
 
 
 def force(monkeypatch, path):
-    monkeypatch.setattr(tuned, "scan_pays", lambda *_: path == "scan")
-    monkeypatch.setattr(tuned, "sweep_pays", lambda *_: path == "sweep")
-    monkeypatch.setattr(tuned, "short_filter", SHORT_FILTER if path == "short" else lambda *_: None)
-    monkeypatch.setattr(tuned, "stepping_pays", lambda _: path == "short")
-    monkeypatch.setattr(kl_large, "tridiagonal_pays", lambda _, d: path == "short" and d > 1)
-    monkeypatch.setattr(kl, "_LARGE", 10**6 if path == "plain" else 2)
+    monkeypatch.setattr(scan, "scan_pays", lambda *_: path == "scan")
+    monkeypatch.setattr(sweep, "sweep_pays", lambda *_: path == "sweep")
 
 
 def assert_paths_agree(problem, monkeypatch):
     results = {}
     for path in PATHS:
         force(monkeypatch, path)
-        regulator = Regulator(problem)
-        _, F = regulator.estimation.respond(problem.nominal)
+        _, F = reduce(problem).estimation.respond(problem.nominal)
         worst = sum(s.best_responses(X).value.sum() for s, X in zip(problem.sets, F, strict=True))
         results[path] = payoff(F, problem.nominal), worst, dr.solve(problem, tol=1e-10).value
         assert results[path] == pytest.approx(results["plain"], rel=2e-10), path
@@ -56,15 +56,19 @@ def test_each_path_gives_the_textbook_gains(path, seed, monkeypatch):
     assert np.allclose(controller.filter_gain, reference.kalman(problem)[1], rtol=1e-8, atol=1e-10)
 
 
-def test_the_tuned_paths_are_right_without_their_fallback():
-    problem = random_game(1, steps=40)
-    (A, _, C, *_), (X0, W, V) = problem.stages, problem.nominal
-    S = reference.kalman(problem)[0]
-    assert np.allclose(tuned.square_root_sweep(A, C, W, V, None, X0[0]), S, rtol=1e-10)
-    assert np.allclose(tuned.riccati_scan(A, W, C.mT @ np.linalg.solve(V, C), X0[0]), S, rtol=1e-10)
-    assert np.allclose(tuned.short_filter(A, C, W, V, X0[0])[0], S, rtol=1e-10)
-    P = recursions.lyapunov(A, W, X0[0])
-    assert np.allclose(tuned.lyapunov_scan(A.mT[::-1], W[::-1], X0[0])[::-1], P, rtol=1e-10)
+@given(st.integers(0, 10**6))
+def test_each_variant_equals_its_plain_function(seed):
+    """A variant that gave up would return `None`, so none of this can pass by its fallback."""
+    problem = random_game(seed, steps=40)
+    (A, B, C, Q, R, N), (X0, W, V) = problem.stages, problem.nominal
+    S, _ = kalman(A, C, X0[0], W, V)
+    assert np.allclose(S, reference.kalman(problem)[0], rtol=1e-10)
+    assert np.allclose(sweep.square_root_sweep(A, C, W, V, X0[0]), S, rtol=1e-10)
+    with patch.object(scan, "scan_pays", lambda *_: True):
+        assert np.allclose(scan.riccati_scan(A, C, W, V, X0[0]), S, rtol=1e-10)
+        assert np.allclose(scan.lyapunov_scan(A, W, X0[0]), lyapunov(A, W, X0[0]), rtol=1e-10)
+        data = A, B, Q, R, 0 * N, problem.cost.terminal
+        assert np.allclose(solve_riccati(*data)[0], riccati(*data)[0], rtol=1e-10)
 
 
 @pytest.mark.parametrize(
@@ -88,13 +92,13 @@ def test_the_paths_agree_on_the_benchmark_plants(name, monkeypatch):
 
 
 @pytest.mark.parametrize("path", PATHS)
-def test_a_settled_riccati_loop_equals_the_full_one(path, monkeypatch):
+def test_a_long_horizon_has_the_textbook_weights(path, monkeypatch):
     force(monkeypatch, path)
     problem = example1(horizon=2000)
-    regulator, (P, K), B = Regulator(problem), reference.riccati(problem)[:2], problem.system.B
-    assert np.allclose(regulator.P, P, rtol=1e-13)
+    reduction, (P, K), B = reduce(problem), reference.riccati(problem)[:2], problem.system.B
+    assert np.allclose(reduction.regulator.P, P, rtol=1e-13)
     P, K = np.array(P), np.array(K)
-    assert np.allclose(regulator.estimation.error_weight, K.mT @ (0.1 + B.T @ P[1:] @ B) @ K)
+    assert np.allclose(reduction.estimation.error_weight, K.mT @ (0.1 + B.T @ P[1:] @ B) @ K)
 
 
 def test_at_radius_zero_a_long_horizon_has_python_controls_gains():

@@ -1,4 +1,4 @@
-"""One class for every linear policy."""
+"""`Controller`: one class for every linear policy, with its dense forms and its export."""
 
 from __future__ import annotations
 
@@ -10,9 +10,14 @@ from typing import TypeAlias
 import numpy as np
 
 from ..errors import ProblemError
-from ..model.problem import FILTER, Problem, has, refuse
+from ..linear import purified
+from ..linear.form import StandardForm
+from ..linear.realisation import Realisation
+from ..model.features import ENDOGENOUS, FILTER, JOINT, LIMIT, REGRET, SERVO, TARGET
+from ..model.problem import Problem, has, require_inputs, require_supported
 from ..model.statespace import Period, library_of
 from ..model.system import signal_names
+from ..reductions import standard_form
 from ..thresholds import SAME_PERIOD
 from ..utils.input import (
     as_matrix,
@@ -21,6 +26,7 @@ from ..utils.input import (
     frozen,
     require_shape,
     require_type,
+    set_fields,
     shaped,
 )
 from ..utils.labels import (
@@ -37,11 +43,11 @@ from ..utils.labels import (
 from ..utils.linalg import Array, stack
 from ..utils.runtime import import_extra, quiet
 from ..utils.types import Matrix, Model, Record, Vector
-from . import purified
-from .controller_input import read_controller, read_matrices, read_reference_gains, reference_labels
-from .purified import Realisation
+from .reading import read_controller, read_matrices, read_reference_gains, reference_labels
 
 GAINS = "feedback_gain", "filter_gain", "predictor_gain"
+
+# The arrays that define the policy, and the number of axes that one step of each has.
 _RANKS = {"A": 2, "B": 2, "C": 2, "D": 2, "a": 1, "c": 1}
 
 
@@ -69,10 +75,18 @@ class Controller:
         inputs: The names of the plant's outputs `y`, which are the controller's inputs.
         outputs: The names of the plant's inputs `u`.
         B_r: `(k, len(r))`, where there is a reference.
-        D_r: `(m, len(r))`, likewise.
+        D_r: `(m, len(r))`, where there is a reference.
         sensor: `(p, k + 1)`: the map from `(s, 1)` to the measurement that a filter expects, which
             is the plant's `C` beside the mean of `v`. `Run.skip` needs it.
         references: The names of the entries of `r`.
+
+    Examples:
+        An integrator, `u = -0.5 s` with `s+ = s + y`:
+
+        >>> import drlqg_cvx as dr
+        >>> run = dr.Controller(A=1, B=1, C=-0.5, D=0).start()
+        >>> [run.step(2.0).item() for _ in range(3)]
+        [0.0, -1.0, -2.0]
     """
 
     A: Array
@@ -115,10 +129,14 @@ class Controller:
         references: Sequence[str] | None = None,
     ) -> None:
         data, labels = read_matrices(A, B, C, D)
-        k, (m, p) = data["A"].shape[-1], data["D"].shape[-2:]
+        k = data["A"].shape[-1]
+        m, p = data["D"].shape[-2:]
         for name, x, size in (("a", a, k), ("c", c, m), ("initial_state", initial_state, k)):
             value, labels[name] = labelled(f"controller {name}", np.zeros(size) if x is None else x)
             data[name] = shaped(as_vector(f"controller {name}", value), (size,))
+
+        # The names of `y`, `u` and `s` are given, or come from labels. Put all labelled data in
+        # their order.
         y = signal_names("inputs", inputs, p) or names_in(labels["D"][1], labels["B"][1])
         u = signal_names("outputs", outputs, m) or names_in(labels["D"][0], labels["C"][0])
         s = names_in(labels["A"][1])
@@ -126,6 +144,7 @@ class Controller:
         for name, X in data.items():
             data[name], _ = arranged(f"controller {name}", X, labels[name], *axes.get(name, (s,)))
 
+        # If any of the arrays varies with time, all become stacks of its length.
         steps = next((len(data[x]) for x, rank in _RANKS.items() if data[x].ndim > rank), None)
         why = f"A has {k} state(s) and D is {m} x {p}"
         require_shape("controller initial_state", data["initial_state"], (k,), None, why)
@@ -134,16 +153,18 @@ class Controller:
             require_shape(f"controller {name}", data[name], shape, steps, why)
             if steps is not None:
                 data[name] = stack(data[name], steps, len(shape))
+
         data |= read_reference_gains(B_r, D_r, k, m, steps)
         if references is not None:
             entries = data["D_r"].shape[-1] if "D_r" in data else 0
-            vars(self)["references"] = signal_names("references", references, entries)
+            references = signal_names("references", references, entries)
         if sensor is not None:
             data["sensor"] = as_matrix("controller sensor", sensor, "row")
             require_shape("controller sensor", data["sensor"], (p, k + 1), steps, why)
         for name, K in zip(GAINS, (feedback_gain, filter_gain, predictor_gain), strict=True):
-            vars(self)[name] = None if K is None else as_matrix(name, K)
-        vars(self).update(data, dt=None if dt is None else as_period(dt), inputs=y, outputs=u)
+            set_fields(self, **{name: None if K is None else as_matrix(name, K)})
+        period = None if dt is None else as_period(dt)
+        set_fields(self, **data, dt=period, inputs=y, outputs=u, references=references)
 
     @property
     def horizon(self) -> float:
@@ -156,28 +177,31 @@ class Controller:
 
     @quiet
     def to_purified(self, problem: Problem) -> tuple[Array, Array]:
-        """The paper's `U, q` of `u = U eta + q`, where `eta` is `y` less the inputs' effect.
+        """`U, q` of the policy `u = U eta + q` of Fochesato et al. (2025), over all steps.
 
-        `U` is `(m T, p T)` and block lower triangular; `q` is `(m T,)`.
+        The *purified observation* `eta` is `y` minus the inputs' effect on it. `U` is `(m T, p T)`
+        and block lower triangular; `q` is `(m T,)`.
         """
-        return purified.dense_policy(realisation(problem, self), problem, purified=True)
+        return purified.dense_policy(_dense(problem), realisation(problem, self), purified=True)
 
     @classmethod
     def from_purified(cls, problem: Problem, U: Matrix, q: Vector | None = None) -> Controller:
         """The controller that plays `u = U eta + q`. Its state holds every past `eta`."""
-        return cls(*purified.realise(problem, U, q, purified=True), **labels_of(problem))
+        form = _dense(problem)
+        return controller_of(form, purified.realise(form, U, q, purified=True), cls)
 
     @quiet
     def to_output_feedback(self, problem: Problem) -> tuple[Array, Array]:
         """`U, q` of `u = U y + q`, over the measurements themselves."""
-        return purified.dense_policy(realisation(problem, self), problem, purified=False)
+        return purified.dense_policy(_dense(problem), realisation(problem, self), purified=False)
 
     @classmethod
     def from_output_feedback(
         cls, problem: Problem, U: Matrix, q: Vector | None = None
     ) -> Controller:
         """The controller that plays `u = U y + q`. Its state holds every past `y`."""
-        return cls(*purified.realise(problem, U, q, purified=False), **labels_of(problem))
+        form = _dense(problem)
+        return controller_of(form, purified.realise(form, U, q, purified=False), cls)
 
     @quiet
     def to_control(self) -> Model:
@@ -198,13 +222,16 @@ class Controller:
                 "a set for each noise in place of any joint set"
             )
         control = import_extra("control", "control")
-        B, D, (m, p) = self.B, self.D, self.D.shape
-        extras = []
+        m, p = self.D.shape
+        B, D = self.B, self.D
+        extras = []  # the names of the model's inputs that are no measurements
         if self.B_r is not None and self.D_r is not None:
-            B, D = np.hstack([B, self.B_r]), np.hstack([D, self.D_r])
+            B = np.hstack([B, self.B_r])
+            D = np.hstack([D, self.D_r])
             extras += reference_labels(self.D_r.shape[1], self.references)
         if self.a.any() or self.c.any():
-            B, D = np.column_stack([B, self.a]), np.column_stack([D, self.c])
+            B = np.column_stack([B, self.a])
+            D = np.column_stack([D, self.c])
             extras.append(OFFSET)
 
         measurements = names_or_numbers(self.inputs, "y", p)
@@ -232,8 +259,8 @@ class Controller:
         return cls(**read_controller(model, dt))
 
     def __repr__(self) -> str:
-        k, (m, p) = self.A.shape[-1], self.D.shape[-2:]
-        sizes = f"{p} measurement(s) to {m} input(s), {k} state(s)"
+        m, p = self.D.shape[-2:]
+        sizes = f"{p} measurement(s) to {m} input(s), {self.A.shape[-1]} state(s)"
         return f"Controller({sizes}, horizon={self.horizon})"
 
 
@@ -242,7 +269,11 @@ ControllerLike: TypeAlias = Controller | Model
 
 
 class Run:
-    """A controller at work.
+    """A controller at work. `Controller.start` makes one.
+
+    Args:
+        controller: What runs.
+        subject: What an error message calls it.
 
     Attributes:
         time: The number of steps taken.
@@ -250,10 +281,9 @@ class Run:
         reference: A servo's latest reference, which is zero at first.
     """
 
-    _subject = "controller"  # what a refusal calls the thing that runs
-
-    def __init__(self, controller: Controller) -> None:
+    def __init__(self, controller: Controller, *, subject: str = "controller") -> None:
         self.controller = controller
+        self._subject = subject
         self.time = 0
         self.state = controller.initial_state
         self.reference = np.zeros(0 if controller.D_r is None else controller.D_r.shape[-1])
@@ -266,27 +296,33 @@ class Run:
             reference: A servo's new set point, which holds until another is given. A series goes
                 by the names in the controller's `references`.
         """
-        controller, t = self.controller, self._next_step()
+        controller = self.controller
+        t = self._next_step()
         if y is None:
             remedy = "for a lost sample, call skip()"
             if controller.sensor is None:
                 remedy = "this controller is a general linear policy, which needs every sample"
             raise ProblemError(f"y at step {t} is missing; {remedy}")
         y = signal_at(t, "y", y, controller.D.shape[-1], controller.inputs)
-        if reference is not None and controller.D_r is None:
-            raise ProblemError("this controller takes no reference; design one with servo")
         r = self.reference
         if reference is not None:
+            if controller.D_r is None:
+                raise ProblemError("this controller takes no reference; design one with servo")
             r = signal_at(t, "reference", reference, len(r), controller.references)
-        now = () if controller.horizon == math.inf else t
+
+        now = () if controller.horizon == math.inf else t  # the index `()` takes a whole array
         A, B, C, D, a, c = (getattr(controller, name)[now] for name in _RANKS)
         with np.errstate(all="ignore"):
             if controller.B_r is not None and controller.D_r is not None:
-                a, c = a + controller.B_r[now] @ r, c + controller.D_r[now] @ r
-            u, state = C @ self.state + D @ y + c, A @ self.state + B @ y + a
+                a = a + controller.B_r[now] @ r
+                c = c + controller.D_r[now] @ r
+            u = C @ self.state + D @ y + c
+            state = A @ self.state + B @ y + a
         if not (np.isfinite(u).all() and np.isfinite(state).all()):
             raise ProblemError(f"the {self._subject}'s state overflows at step {t}")
-        self.state, self.time, self.reference = frozen(state), t + 1, r
+        self.state = frozen(state)
+        self.time = t + 1
+        self.reference = r
         return u
 
     def skip(self, *, reference: Vector | None = None) -> Array:
@@ -294,7 +330,8 @@ class Run:
 
         The filter takes the measurement to be the one that it predicted, and keeps its gains.
         """
-        t, sensor = self._next_step(), self.controller.sensor
+        t = self._next_step()
+        sensor = self.controller.sensor
         if sensor is None:
             raise ProblemError(
                 "skip needs a controller that is a filter followed by a feedback, with its "
@@ -304,13 +341,15 @@ class Run:
         return self.step(expected, reference=reference)
 
     def _next_step(self) -> int:
-        if self.time >= (horizon := self.controller.horizon):
+        """The number of the step that is due. One past the horizon is refused."""
+        horizon = self.controller.horizon
+        if self.time >= horizon:
             raise ProblemError(f"step {self.time} is past the horizon of {horizon} steps")
         return self.time
 
 
 def signal_at(t: int, name: str, value: object, size: int, names: Names = None) -> Array:
-    """One step's value of a signal, as a user gave it."""
+    """A user's value of a signal at step `t`, as a vector. A series is read by `names`."""
     name = f"{name} at step {t}"
     vector = as_vector(name, picked(name, value, names))
     vector = shaped(vector, (size,)) if vector.size == size else vector
@@ -318,29 +357,11 @@ def signal_at(t: int, name: str, value: object, size: int, names: Names = None) 
     return vector
 
 
-def labels_of(problem: Problem) -> Record:
-    """The period and the signal names that a controller takes from its plant."""
-    system = problem.system
-    return {"dt": system.dt, "inputs": system.outputs, "outputs": system.inputs}
-
-
-def sensor_of(problem: Problem) -> Array:
-    """The map from `(x, 1)` to the expected measurement, as a stack."""
-    return np.concatenate([problem.stages.C, problem.means.measurement[..., None]], axis=-1)
-
-
-def with_sensor(controller: Controller, problem: Problem) -> Controller:
-    """A new controller with the `sensor` of this plant, if it is a filter of it."""
-    system, L = problem.system, controller.filter_gain
-    same = controller.inputs == system.outputs and controller.horizon == problem.horizon
-    if same and L is not None and L.shape[-2:] == controller.B.shape[-2:] == (system.n, system.p):
-        sensor = sensor_of(problem)
-        vars(controller)["sensor"] = frozen(sensor[0] if problem.stationary else sensor)
-    return controller
-
-
 def as_controller(controller: ControllerLike, measurements: int | None = None) -> Controller:
-    """A `Controller`, also from a `Solution` or a discrete python-control or SciPy model."""
+    """A `Controller`, also from a `Solution` or a discrete python-control or SciPy model.
+
+    The plant's number of `measurements` helps to tell a model's extra inputs from the others.
+    """
     if library_of(controller) is not None:
         return Controller(**read_controller(controller, None, measurements))
     controller = getattr(controller, "controller", controller)
@@ -348,34 +369,66 @@ def as_controller(controller: ControllerLike, measurements: int | None = None) -
     return controller
 
 
+def controller_of(
+    form: StandardForm, policy: Realisation, kind: type[Controller] = Controller, **names: Names
+) -> Controller:
+    """A realisation as the user gets it: with the plant's period, and its names or other `names`.
+
+    On an infinite horizon the arrays lose their time axis.
+    """
+    arguments = policy._asdict()
+    for name, value in arguments.items():
+        if isinstance(value, np.ndarray) and name != "initial_state":
+            # The constructor does not copy a read-only array, and some of these are very large.
+            arguments[name] = value[0] if form.stationary else frozen(value)
+    system = form.system
+    arguments |= {"dt": system.dt, "inputs": system.outputs, "outputs": system.inputs}
+    return kind(**arguments | names)
+
+
 def realisation(problem: Problem, controller: ControllerLike) -> Realisation:
-    """A controller's matrices as stacks, checked against the problem."""
+    """A user's controller as stacks in the plant's order, once it is known to fit the problem."""
     require_type("problem", problem, Problem)
-    if hasattr(controller, "problem") and not has(problem, FILTER):
-        refuse(controller.problem, "a control problem", FILTER, remedy="pass its own .problem")
-    controller, system = as_controller(controller, problem.system.p), problem.system
-    if controller.D.shape[-2:] != (system.m, system.p):
-        m, p = controller.D.shape[-2:]
+    filtering = has(problem, FILTER)
+    if hasattr(controller, "problem") and has(controller.problem, FILTER) and not filtering:
+        raise ProblemError(
+            "a control problem does not apply to a robust filter; pass its own .problem"
+        )
+    system = standard_form(problem).system
+    controller = as_controller(controller, system.p)
+    m, p = controller.D.shape[-2:]
+    if (m, p) != (system.m, system.p):
         raise ProblemError(
             f"the controller maps {p} measurement(s) to {m} input(s), but the system has "
             f"{system.p} output(s) and {system.m} input(s)"
         )
     if controller.horizon not in (math.inf, problem.horizon):
-        subject = "filter" if has(problem, FILTER) else "controller"
         raise ProblemError(
-            f"the {subject} covers {controller.horizon} steps, "
+            f"the {'filter' if filtering else 'controller'} covers {controller.horizon} steps, "
             f"but the problem's horizon is {problem.horizon}"
         )
     dt = controller.dt
     if dt and system.dt and not math.isclose(dt, system.dt, rel_tol=SAME_PERIOD):
         raise ProblemError(f"the controller's sampling period is {dt:g}, the plant's {system.dt:g}")
+
     data = {name: getattr(controller, name) for name in _RANKS}
     if (controller.inputs, controller.outputs) != (system.outputs, system.inputs):
-        y, u, name = controller.inputs or (), controller.outputs or (), "the controller"
-        data["B"], _ = arranged(name, data["B"], (y,), system.outputs)
-        data["C"], _ = arranged(name, data["C"], (u, ()), system.inputs, None)
-        data["D"], _ = arranged(name, data["D"], (y,), system.outputs)
-        data["D"], _ = arranged(name, data["D"], (u, ()), system.inputs, None)
-        data["c"], _ = arranged(name, data["c"], (u,), system.inputs)
-    stacks = {name: stack(data[name], problem.steps, rank) for name, rank in _RANKS.items()}
+        # Match by name: the columns for `y`, and then the rows for `u`.
+        what = "the controller"
+        y = controller.inputs or ()
+        u = controller.outputs or ()
+        for name in "BD":
+            data[name], _ = arranged(what, data[name], (y,), system.outputs)
+        for name in "CD":
+            data[name], _ = arranged(what, data[name], (u, ()), system.inputs, None)
+        data["c"], _ = arranged(what, data["c"], (u,), system.inputs)
+    stacks: Record = {name: stack(data[name], problem.steps, rank) for name, rank in _RANKS.items()}
     return Realisation(**stacks, initial_state=controller.initial_state)
+
+
+def _dense(problem: Problem) -> StandardForm:
+    """The standard form, for a conversion to or from a dense policy."""
+    supported = {TARGET, LIMIT, SERVO, FILTER, REGRET, JOINT, ENDOGENOUS}
+    require_supported(problem, "the dense form U, q", supported)
+    require_inputs(problem)
+    return standard_form(problem)

@@ -17,12 +17,13 @@ import math
 
 import numpy as np
 
-from ..model.filtering import FilterProblem
-from ..model.problem import Problem
+from ..linear.realisation import Realisation, sensor_of
+from ..model.features import FILTER
+from ..model.problem import Problem, has
+from ..reductions import reduce, standard_form
 from ..thresholds import AGREEMENT
-from ..utils.linalg import Array, matvec, reciprocal, stack
-from .controller import GAINS, Controller, realisation, sensor_of
-from .purified import Realisation
+from ..utils.linalg import Array, matvec, reciprocal
+from .controller import GAINS, Controller, realisation
 
 
 def relative_error(stored: Array, expected: Array, terms: Array) -> float:
@@ -53,7 +54,8 @@ def gain_errors(problem: Problem, controller: Controller) -> dict[str, float]:
         return {}
     if misfits := _misfits(problem, controller, stored):
         return dict.fromkeys(misfits, math.inf)
-    policy, (A, _, C, *_) = realisation(problem, controller), problem.stages
+    policy = realisation(problem, controller)
+    A, C = problem.stages.A, problem.stages.C
     K = _feedback(problem, controller, policy)
     L = stored.get("filter_gain", np.zeros(C.mT.shape))  # a predictor acts on `s` itself
     identity = np.eye(problem.system.n)
@@ -97,9 +99,12 @@ def prediction_errors(problem: Problem, controller: Controller) -> dict[str, flo
     L = controller.filter_gain
     if L is None or _misfits(problem, controller, {"filter_gain": L}):
         return {}
-    policy, (A, B, C, *_) = realisation(problem, controller), problem.stages
+    policy = realisation(problem, controller)
+    form = standard_form(problem)
+    A, B, C = form.A, form.B, form.C
     K = _feedback(problem, controller, policy)
-    identity, v = np.eye(problem.system.n), problem.means.measurement
+    identity = np.eye(problem.system.n)
+    v = problem.means.measurement
     closed_terms = abs(A) + abs(B) @ abs(K)
     constant = problem.drift - matvec(A @ L, v) + matvec(B, policy.c)
     constant_terms = abs(problem.drift) + matvec(closed_terms @ abs(L), abs(v))
@@ -122,7 +127,7 @@ def sensor_errors(problem: Problem, controller: Controller) -> dict[str, float]:
     """
     if controller.sensor is None:
         return {}
-    expected = sensor_of(problem)
+    expected = sensor_of(standard_form(problem))
     if controller.sensor.shape[-2:] != expected.shape[-2:]:
         return {"sensor": math.inf}
     return {"sensor": relative_error(controller.sensor, expected, abs(expected))}
@@ -138,10 +143,8 @@ def is_observer(problem: Problem, controller: Controller) -> bool:
 
 def _feedback(problem: Problem, controller: Controller, policy: Realisation) -> Array:
     """The `K` that the matrices are to agree with."""
-    if isinstance(problem, FilterProblem):
-        # There the state is the prediction's error and the input is its correction. The filter that
-        # runs corrects by the estimated error, `u = x_hat`.
-        return stack(-np.eye(problem.system.n), problem.steps)
+    if has(problem, FILTER):  # what runs is made from `L` alone, so no stored `K` may differ
+        return reduce(problem).regulator.K
     stored = controller.feedback_gain
     if stored is None or _misfits(problem, controller, {"feedback_gain": stored}):
         return implied_feedback(policy, problem.stages.C)
@@ -150,9 +153,11 @@ def _feedback(problem: Problem, controller: Controller, policy: Realisation) -> 
 
 def _misfits(problem: Problem, controller: Controller, gains: dict[str, Array]) -> list[str]:
     """The gains whose shape no observer of this plant has, or all if the controller is none."""
-    system, time_axis = problem.system, controller.D.shape[:-2]
+    system = standard_form(problem).system
+    time_axis = controller.D.shape[:-2]
     if controller.A.shape[-1] != system.n:
         return list(gains)
-    feedback, correction = (*time_axis, system.m, system.n), (*time_axis, system.n, system.p)
+    feedback = (*time_axis, system.m, system.n)
+    correction = (*time_axis, system.n, system.p)
     shapes = {"feedback_gain": feedback, "filter_gain": correction, "predictor_gain": correction}
     return [name for name, gain in gains.items() if gain.shape != shapes[name]]

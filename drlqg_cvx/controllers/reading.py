@@ -1,4 +1,4 @@
-"""A controller's matrices and names, from the forms in which a user gives them."""
+"""Read a controller's matrices and names from the forms in which a user gives them."""
 
 import numpy as np
 
@@ -17,11 +17,14 @@ def read_matrices(
     """The four matrices and their labels. `D` may be flat or 0 where `B` and `C` give its shape."""
     data: dict[str, Array] = {}
     labels: dict[str, Labels] = {}
+    # `flat` is what a flat list stands for. It lies along the states, unless there is only one.
     for name, value, flat in (("A", A, None), ("B", B, "column"), ("C", C, "row"), ("D", D, "row")):
         if name in "BC" and data["A"].shape[-1] == 1:
             flat = "row" if name == "B" else "column"
-        if name != "D" and isinstance(value, np.ndarray) and value.ndim > 1 and value.size == 0:
-            data[name], labels[name] = as_array(f"controller {name}", value), ((), ())
+        is_empty = isinstance(value, np.ndarray) and value.ndim > 1 and value.size == 0
+        if is_empty and name != "D":  # a static controller has no states
+            data[name] = as_array(f"controller {name}", value)
+            labels[name] = (), ()
         else:
             data[name], labels[name] = labelled_matrix(f"controller {name}", value, flat)
     data["D"] = shaped(data["D"], (data["C"].shape[-2], data["B"].shape[-1]))
@@ -31,7 +34,7 @@ def read_matrices(
 def read_reference_gains(
     B_r: object, D_r: object, k: int, m: int, steps: int | None
 ) -> dict[str, Array]:
-    """Both gains of a reference, with a time axis if the controller has `steps`; or neither."""
+    """Both gains of a reference, for `k` states and `m` outputs, as stacks if `steps` is given."""
     if B_r is None and D_r is None:
         return {}
     if B_r is None or D_r is None:
@@ -68,12 +71,16 @@ def read_controller(model: Model, dt: Period | None, measurements: int | None = 
         if 0 < len(columns) < len(inputs):
             servo = {"B_r": B[:, columns], "D_r": D[:, columns], "references": references}
             inputs = [name for i, name in enumerate(inputs) if i not in columns]
-            B, D = np.delete(B, columns, axis=1), np.delete(D, columns, axis=1)
+            B = np.delete(B, columns, axis=1)
+            D = np.delete(D, columns, axis=1)
     if inputs and OFFSET in inputs and len(inputs) > 1:
         k = inputs.index(OFFSET)
-        if len(inputs) - 1 == (k if measurements is None else measurements):
-            constant, inputs = {"a": B[:, k], "c": D[:, k]}, inputs[:k] + inputs[k + 1 :]
-            B, D = np.delete(B, k, axis=1), np.delete(D, k, axis=1)
+        is_constant = len(inputs) - 1 == (k if measurements is None else measurements)
+        if is_constant:
+            constant = {"a": B[:, k], "c": D[:, k]}
+            inputs = inputs[:k] + inputs[k + 1 :]
+            B = np.delete(B, k, axis=1)
+            D = np.delete(D, k, axis=1)
     return dict(A=A, B=B, C=C, D=D, **constant, **servo, dt=dt, inputs=inputs, outputs=outputs)
 
 

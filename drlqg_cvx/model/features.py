@@ -1,0 +1,28 @@
+"""The features that a problem can have beyond the plain game.
+
+Each entry point lists the features that it supports, and `require_supported` refuses all others
+by name. So a new feature is refused everywhere, until it has been made to work there.
+"""
+
+from enum import Enum
+
+
+class Feature(Enum):
+    """What sets a problem apart from the plain game. The value is its name in a refusal."""
+
+    ENDOGENOUS = "an EndogenousKLBall"
+    LIMIT = "a problem with an RMSLimit"
+    SERVO = "a servo"
+    FILTER = "a robust filter"
+    JOINT = "a joint set"
+    REGRET = 'objective="regret"'
+    TARGET = "a cost with a target"
+
+
+ENDOGENOUS = Feature.ENDOGENOUS
+LIMIT = Feature.LIMIT
+SERVO = Feature.SERVO
+FILTER = Feature.FILTER
+JOINT = Feature.JOINT
+REGRET = Feature.REGRET
+TARGET = Feature.TARGET

@@ -1,0 +1,108 @@
+"""A filter, written as the control of its own error.
+
+Let `s` be a prediction of the state `x`, and let the filter correct it by `c`, to `x_hat = s + c`.
+It then predicts `s+ = A x_hat + B u`. The known input `u` cancels in the error `e = x - s`:
+
+    e+ = A e - A c + G w        innovation = y - C s = C e + v
+
+That is a control problem with the state `e`, the input `c` and the measurement `innovation`. Its
+state stays small even where the plant is unstable. Its cost is the squared error of the estimate:
+
+    filtering:  |Z (e - c)|^2            predicting:  |Z (e+ - G mean(w))|^2
+
+The prediction `s` above leaves out the known means, so the noises in this problem keep theirs.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ..linear.form import StageCost, StandardForm
+from ..linear.realisation import Realisation, sensor_of
+from ..linear.regulator import Regulator
+from ..model.cost import joint_weight
+from ..model.filtering import FilterProblem
+from ..utils.linalg import Array, block_diagonal, matvec, stack
+from .base import Reduction, plain_form
+from .target import with_target
+
+
+def error_form(plant: StandardForm, Z: Array, predict: bool) -> StandardForm:
+    """The way there: the control problem of the error in estimating `Z x`."""
+    system, steps = plant.system, plant.steps
+    errors = replace(system, B=-system.A, inputs=system.states)
+    weight = Z.mT @ Z
+    zero = np.zeros((system.n, system.n))
+    if not predict:  # in the notation of the standard form, `Cz = Z` and `Dz = -Z`
+        cost = StageCost.of_weight(joint_weight(weight, weight, -weight), zero, steps)
+        return replace(plant, system=errors, cost=cost)
+
+    # The error of the prediction that step `t` makes is the next state, so step `t + 1` pays for
+    # it.
+    if plant.stationary:
+        Q, terminal = weight, zero
+        target = stack(plant.drift[0], 2, rank=1)
+    else:
+        weights = stack(weight, steps)
+        Q = np.concatenate([zero[None], weights[:-1]])
+        terminal = weights[-1]
+        target = np.pad(plant.drift, ((1, 0), (0, 0)))
+    cost = StageCost.of_weight(block_diagonal(Q, zero), terminal, steps)
+    return with_target(replace(plant, system=errors, cost=cost), target)
+
+
+class FilterReduction(Reduction):
+    """The reduction of a filter's problem, whose regulator needs no Riccati equation."""
+
+    def __init__(self, form: StandardForm, problem: FilterProblem) -> None:
+        super().__init__(form)
+        self._problem = problem
+
+    @cached_property
+    def regulator(self) -> Regulator:
+        """The best correction is the expected error, `c = e_hat`. So `K = -I`.
+
+        With an exact measurement that would leave no error. A filter then pays nothing, `P = 0`,
+        and a predictor pays only for the next noise, `P+ = Z' Z`. The expected error includes the
+        known means, so these cost nothing and need no offset.
+        """
+        steps, n = self.form.steps, self.form.system.n
+        P = np.zeros((steps + 1, n, n))
+        if self._problem.predict:
+            P[1:] = self._problem.Z.mT @ self._problem.Z
+        return Regulator(P, K=stack(-np.eye(n), steps), k=np.zeros((steps, n)))
+
+
+def estimator_of(problem: FilterProblem, L: Array) -> Realisation:
+    """The way back: the filter with the gains `L`, as a system from `y` to the estimate.
+
+        x_hat = s + L (y - mean(v) - C s)        s+ = A x_hat + B u + G mean(w)
+
+    The estimate is `Z x_hat`, or `Z s+` for a predictor. The plant's input `u` takes the place of a
+    servo's reference, so it enters by `B_r` and `D_r`.
+    """
+    plant = plain_form(problem)
+    A, B = plant.A, plant.B
+    L = stack(L, plant.steps)
+    # Each of these is the coefficients of `s`, of `y`, of the constant, and of `u`.
+    passed = np.eye(plant.system.n) - L @ plant.C
+    offset = -matvec(L, plant.means.measurement)
+    x_hat = passed, L, offset, np.zeros(B.shape)
+    s_next = A @ passed, A @ L, matvec(A, offset) + plant.drift, B
+    on_s, on_y, constant, on_u = s_next if problem.predict else x_hat
+
+    Z = problem.Z
+    estimator = Realisation(
+        A=s_next[0],
+        B=s_next[1],
+        C=Z @ on_s,
+        D=Z @ on_y,
+        a=s_next[2],
+        c=matvec(Z, constant),
+        initial_state=problem.initial.mean,
+        filter_gain=L,
+        predictor_gain=A @ L,
+        sensor=sensor_of(plant),
+    )
+    return estimator._replace(B_r=B, D_r=Z @ on_u) if plant.system.m else estimator

@@ -1,0 +1,66 @@
+"""A limit on the root mean square of a signal `z = Z_x x + Z_u u`, by Lagrangian relaxation.
+
+The constraint `mean square <= at_most^2` gives two ordinary problems. The first has the signal's
+square as its only cost: its worst case says whether a controller keeps the limit. The second is the
+*Lagrangian* at a multiplier `lambda >= 0`, which adds rows to the stage cost:
+
+    cost + lambda (sum_t |z_t|^2 / T - at_most^2)
+
+A controller of either problem is one of the limited problem as it stands, so there is no way back.
+`games/limited/` chooses the multiplier.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..linear.form import StageCost, StandardForm
+from ..model.features import SERVO
+from ..model.limit import RMSLimit, formula_of, signal_of
+from ..model.problem import Problem, has, stated_system
+from ..utils.linalg import Array, matvec, psd_solve
+
+
+def signal_form(form: StandardForm, Z: Array) -> StandardForm:
+    """The form whose only cost is `sum |z_t|^2`, for the signal `z = Z (x, u)`."""
+    no_terminal = np.zeros(form.cost.terminal.shape)
+    return replace(form, cost=StageCost.of_weight(Z.T @ Z, no_terminal, form.steps))
+
+
+def lagrangian_form(
+    form: StandardForm, Z: Array, at_most: float, multiplier: float
+) -> tuple[StandardForm, float]:
+    """A form and a constant, whose sum is the Lagrangian for the signal `z = Z (x, u)`."""
+    own, n = form.cost, form.system.n
+    added = multiplier / form.steps * Z.T @ Z
+    cost = StageCost.of_weight(own.weight + added, own.terminal, form.steps)
+    constant = -multiplier * at_most**2
+
+    # The cost is a square about its target, and the signal's is a square about zero. Completing the
+    # square makes their sum one square about a centre between the two, plus the sum's value there.
+    target = np.hstack([own.x_target[:-1], own.u_target])
+    shift = np.zeros(target.shape)
+    if matvec(added, target).any():
+        shift = psd_solve(cost.weight, added @ target[..., None])[..., 0]
+    centre = target - shift
+    constant += np.vdot(shift, matvec(own.weight, shift)) + np.vdot(centre, matvec(added, centre))
+
+    # The limit does not cover `x_T`. On an infinite horizon, the next step is the same step.
+    last = centre[0, :n] if form.stationary else own.x_target[-1]
+    cost = replace(cost, x_target=np.vstack([centre[:, :n], last]), u_target=centre[:, n:])
+    return replace(form, cost=cost), float(constant)
+
+
+def signal_matrix(problem: Problem, limit: RMSLimit) -> Array:
+    """The matrix `Z` that maps the standard form's `(x, u)` to the limited signal."""
+    system = stated_system(problem)
+    Z = signal_of(limit, system)
+    if has(problem, SERVO):  # its state is `(x, b)`, and its limit is on `x` and `u + b`
+        return np.hstack([Z, Z[:, system.n :]])
+    return Z
+
+
+def signal_name(problem: Problem, limit: RMSLimit) -> str:
+    """The limited signal as a formula, in the names of the plant as it was stated."""
+    formula = formula_of(limit, stated_system(problem))
+    return f"{formula}, measured from its steady state" if has(problem, SERVO) else formula
