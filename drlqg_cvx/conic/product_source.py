@@ -21,7 +21,7 @@ import numpy as np
 from ..bracket import first_doubt
 from ..sets.base import AmbiguitySet, Response
 from ..sets.divergence import DivergenceBall
-from ..sets.forms import checks_itself, is_trusted, offers
+from ..sets.forms import checks_itself, is_built_in, is_trusted
 from ..sets.product import Product, side_by_side
 from ..utils import cones
 from ..utils.linalg import Array, block_diagonal
@@ -42,8 +42,8 @@ def source_of(noise_set: AmbiguitySet, count: int, role: str = "") -> Source:
     # This comes before the next case, so that a user's closed form is tested whatever its class.
     if checks_itself(noise_set) and not is_trusted(noise_set):
         return BatchedSource(noise_set, count, role)
-    # A subclass that rewrites `constraints` is no longer the ball of its `phi`, and offers none.
-    if isinstance(noise_set, DivergenceBall) and offers(noise_set, "divergence"):
+    # A subclass that rewrites `constraints` is no longer the ball of its `phi`.
+    if isinstance(noise_set, DivergenceBall) and is_built_in(noise_set, "constraints"):
         return SpectralSource(noise_set, count, role)
     return Source(noise_set, count, role)
 

@@ -48,6 +48,7 @@ class SpectralSource(Source):
 
     def __init__(self, ball: DivergenceBall, count: int, role: str = "") -> None:
         super().__init__(ball, count, role)
+        self._ball = ball
         self._phi = ball._phi
 
     @cached_property
@@ -97,8 +98,9 @@ class SpectralSource(Source):
         The chords of a small ball describe a subset, so their maximum is no upper bound.
         """
         if self.fixed or np.any(self._unit_ball.shift != 1):
-            response, _ = self.bound(F)
-            return response, True
+            # The toolkit's own closed form takes its value from that dual function. It is called
+            # by name, because a subclass may have replaced it by one that has yet to be tested.
+            return DivergenceBall.best_responses(self._ball, F), True
         return super().conic_bound(F)
 
     def _free_bound(self, F: Array) -> tuple[Array, bool]:
