@@ -68,7 +68,8 @@ class Centring:
 
         # Take the slack in each other cone to its centre, and number the remaining rows anew.
         slack = current.b - current.A @ z
-        cones, blocks = [], []
+        cones = []
+        blocks = []
         start = 0
         for cone in current.cones.cones:
             if cone.kind != "zero":
@@ -114,7 +115,8 @@ def analytic_centre(program: ConeProgram) -> Array:
         slack = program.b - program.A @ x
         # In `x`, a barrier has the Hessian `(R A)'(R A)` and the gradient `(R A)'e`. So the Newton
         # step solves a least-squares problem, which avoids squaring the condition number.
-        blocks, targets = [], []
+        blocks = []
+        targets = []
         for cone in program.cones.cones:
             R, e = _barrier(cone, slack[cone.rows])
             blocks.append(R @ program.A[cone.rows])
