@@ -18,7 +18,7 @@ class ProblemError(DRLQGError, ValueError):
         ...     dr.KLBall(-1.0, 0.1)
         ... except dr.ProblemError as error:
         ...     print(error)
-        covariance must be positive semidefinite, but is -1
+        KLBall covariance must be positive semidefinite, but is -1
     """
 
 

@@ -23,6 +23,8 @@ def bare_numbers(path):
     for statement in ast.parse(path.read_text(encoding="utf-8")).body:
         if isinstance(statement, ast.Assign) and ast.unparse(statement.targets[0]).isupper():
             continue
+        if isinstance(statement, ast.AnnAssign) and ast.unparse(statement.target).isupper():
+            continue
         for node in ast.walk(statement):
             is_float = isinstance(node, ast.Constant) and type(node.value) is float
             if is_float and node.value and not 1e-2 <= node.value <= 1e3:
