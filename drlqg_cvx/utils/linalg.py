@@ -53,7 +53,7 @@ def outer(x: Array) -> Array:
 
 def diagonal(X: Array) -> Array:
     """Return the diagonal of each matrix, as a read-only view."""
-    return X.diagonal(0, -2, -1)  # the offset and the two axes; keywords would double the time
+    return X.diagonal(0, -2, -1)  # the offset and the two axes; keywords are slower
 
 
 def deviations(S: Array) -> Array:
