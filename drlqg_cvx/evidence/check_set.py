@@ -1,4 +1,9 @@
-"""`check_set`: a report for the author of an ambiguity set."""
+"""`check_set`: test an ambiguity set, and tell its author what is wrong with it.
+
+The constraints are compiled as for a solve, which shows whether the set is convex, not empty and
+bounded. Then `max <F, Sigma>` is computed for random sensitivities `F` in each way that the set
+offers, and the results are compared.
+"""
 
 from __future__ import annotations
 
@@ -13,10 +18,16 @@ from ..conic.solvers.solver import Solver
 from ..conic.source import Source
 from ..errors import DRLQGError, ProblemError
 from ..games.checks import Check, check_table
-from ..sets.base import AmbiguitySet, fitted, leaves, steps_of
-from ..sets.endogenous_kl import EndogenousKLBall
+from ..sets.base import (
+    AmbiguitySet,
+    Intersection,
+    is_decision_dependent,
+    leaves,
+    parts_of,
+    steps_of,
+)
+from ..sets.fitting import fitted, own_fields
 from ..sets.forms import has_closed_form, offers
-from ..sets.intersection import Intersection
 from ..sets.phi import NoDivergence
 from ..sets.product import Product
 from ..sets.sinkhorn import SinkhornBall
@@ -27,33 +38,11 @@ from ..utils.input import as_count, as_positive, require_type
 from ..utils.linalg import Array, psd_factor
 from ..utils.runtime import quiet
 
-_MOST_DIRECTIONS = 10**6
-"""Each direction is one more copy of the set in a conic program."""
+# Each direction is one more copy of the set in a conic program, so their number is limited.
+_MAX_DIRECTIONS = 10**6
 
-
-@dataclass(frozen=True, eq=False, repr=False)
-class SetReport(Report):
-    """What `check_set` found.
-
-    Attributes:
-        name: The set's class.
-        dimension: The size of the covariances at which it was tested.
-        checks: Each question, with the cause and a remedy in the `note` of one that failed.
-    """
-
-    name: str
-    dimension: int
-    checks: tuple[Check, ...]
-
-    @property
-    def holds(self) -> bool:
-        """Whether every check that ran passed."""
-        return all(check.passed for check in self.checks if check.ran)
-
-    def _tables(self) -> list[Table]:
-        verdict = "ready to use" if self.holds else "HAS A FAULT"
-        title = f"{self.name} ({self.dimension} x {self.dimension}): {verdict}"
-        return [check_table(title, self.checks, [])]
+# A set that varies with time is compared at this many steps, spread over its horizon.
+_TESTED_STEPS = 8
 
 
 @quiet
@@ -71,93 +60,144 @@ def check_set(
         seed: The seed of those directions.
         tol: The relative difference that passes. For a very thin set, which a solver cannot
             resolve so finely, it grows to at most 1e-3; each check shows the one it used.
+
+    Examples:
+        >>> import drlqg_cvx as dr
+        >>> class Unbounded(dr.AmbiguitySet):
+        ...     def constraints(self, sigma):
+        ...         return [sigma >> self.covariance]
+        >>> report = dr.check_set(Unbounded([1, 2], radius=0.5))
+        >>> report.holds, [check.name for check in report.checks if not check.passed]
+        (False, ['bounded'])
     """
     require_type("noise_set", noise_set, AmbiguitySet, "pass an instance, such as MySet(W, 0.1)")
-    if any(isinstance(part, EndogenousKLBall) for part in leaves(noise_set)):
+    if is_decision_dependent(noise_set):
         raise ProblemError("check_set does not apply to an EndogenousKLBall: its mean may move")
-    directions = as_count("directions", directions, most=_MOST_DIRECTIONS)
+    directions = as_count("directions", directions, most=_MAX_DIRECTIONS)
     tol = as_positive("tol", tol)
-    rng, name = np.random.default_rng(as_count("seed", seed, 0)), type(noise_set).__name__
-    if isinstance(noise_set, Product):
-        reports = [check_set(part, directions, seed, tol) for part in noise_set.parts]
-        labelled = ((f"part {k}, {x.name}", c) for k, x in enumerate(reports) for c in x.checks)
-        each = tuple(replace(check, name=f"{part}: {check.name}") for part, check in labelled)
-        return SetReport(name, noise_set.covariance.shape[-1], each)
-    data = (
-        getattr(x, key, 0) for x in leaves(noise_set) for key in ("covariance", "mean", "prior")
-    )
-    wholes = (getattr(x, "covariance", 0) for x in (noise_set, *noise_set._parts))
-    sizes = (np.shape(x)[-1] for x in (*wholes, *data) if np.ndim(x))
-    steps, d = steps_of(noise_set), next(sizes, 2)
+    rng = np.random.default_rng(as_count("seed", seed, 0))
+    name = type(noise_set).__name__
+    d = _dimension(noise_set)
+
+    if isinstance(noise_set, Product):  # its parts are independent, so each is tested alone
+        checks = []
+        for k, part in enumerate(noise_set.parts):
+            report = check_set(part, directions, seed, tol)
+            for check in report.checks:
+                checks.append(replace(check, name=f"part {k}, {report.name}: {check.name}"))
+        return SetReport(name, d, tuple(checks))
+
+    steps = steps_of(noise_set)
     try:
         source = source_of(fitted(noise_set, name, steps, d), steps)
     except NoDivergence as refusal:
         return SetReport(name, d, (Check("phi is a divergence", np.inf, 0.0, note=str(refusal)),))
 
+    # Asking for an interior point compiles the set. That raises at the first of these that fails.
     questions = ["convex", "not empty", "bounded"]
+    checks = [Check(question, 0.0, 0.0) for question in questions]
     try:
-        interior = source.has_interior
+        has_interior = source.has_interior
     except SetError as refusal:
-        passed = [Check(x, 0.0, 0.0) for x in questions[: questions.index(refusal.fault)]]
+        passed = checks[: questions.index(refusal.fault)]
         return SetReport(name, d, (*passed, Check(refusal.fault, np.inf, 0.0, note=str(refusal))))
 
-    tol, sample = source.resolvable(tol), np.repeat(spread(steps, 8), directions)
-    repeated = source_of(source.set.at(sample), len(sample))
-    F = _directions(rng, source.typical[sample])
-    checks = [
-        *(Check(question, 0.0, 0.0) for question in questions),
-        _nominal_check(source, tol),
-        Check("bounds can be checked", 0.0, 0.0),
-        _closed_form_check(repeated, F, tol),
-    ]
-    if not interior:
+    checkable = Check("bounds can be checked", 0.0, 0.0)
+    if not has_interior:
         note = (
             f"{name} has no interior that a solver can find, so bounds from its constraints "
             "are not verified. Write equalities with ==, and use Gaussian for a set with one "
             "member. If the set is only very thin, widen it"
         )
-        checks[-2] = replace(checks[-2], error=None, note=note)
-    elif offers(noise_set, "conic_form") and len(repeated.free):
+        checkable = replace(checkable, error=None, note=note)
+
+    # Each tested step is repeated once for each direction, so that one stack covers them all.
+    tol = source.resolvable(tol)
+    sample = np.repeat(spread(steps, _TESTED_STEPS), directions)
+    repeated = source_of(source.set.at(sample), len(sample))
+    F = _random_sensitivities(rng, source.typical[sample])
+    checks += [_nominal_check(source, tol), checkable, _closed_form_check(repeated, F, tol)]
+    if has_interior and offers(noise_set, "conic_form") and len(repeated.free):
         checks.append(_conic_form_check(repeated, F, tol))
     return SetReport(name, d, tuple(checks))
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class SetReport(Report):
+    """The result of `check_set`. It prints as a table.
+
+    Attributes:
+        name: The name of the set's class.
+        dimension: The size of the covariances at which it was tested.
+        checks: Each question, with the cause and a remedy in the `note` of one that failed.
+    """
+
+    name: str
+    dimension: int
+    checks: tuple[Check, ...]
+
+    @property
+    def holds(self) -> bool:
+        """Whether every check that ran has passed."""
+        return all(check.passed for check in self.checks if check.ran)
+
+    def _tables(self) -> list[Table]:
+        verdict = "ready to use" if self.holds else "HAS A FAULT"
+        title = f"{self.name} ({self.dimension} x {self.dimension}): {verdict}"
+        return [check_table(title, self.checks, [])]
+
+
+def _dimension(noise_set: AmbiguitySet) -> int:
+    """Return the size of the noise, from the first of the set's data that has one; otherwise 2."""
+    data = [getattr(part, "covariance", 0) for part in (noise_set, *parts_of(noise_set))]
+    for leaf in leaves(noise_set):
+        keys = "covariance", "mean", *own_fields(leaf).like_covariance
+        data += [getattr(leaf, key, 0) for key in keys]
+    return next((np.shape(X)[-1] for X in data if np.ndim(X)), 2)
+
+
 def _nominal_check(source: Source, tol: float) -> Check:
+    """Test that the set contains its nominal covariance, if its kind is meant to."""
+    check = Check("holds its nominal", None, tol)
     if isinstance(source.set, SinkhornBall | Intersection):
-        return Check("holds its nominal", None, tol, note="this kind need not", applies=False)
-    away = source.nominal_distance()
-    note = f"{source.name} does not hold its nominal. Check the signs, or centre it there"
-    return Check("holds its nominal", away, tol, note=note * (away > tol))
+        return replace(check, note="this kind need not", applies=False)
+    distance = source.nominal_distance()
+    note = f"{source.name} does not contain its nominal. Check the signs, or centre it there"
+    return replace(check, error=distance, note=note if distance > tol else "")
 
 
 def _conic_form_check(source: Source, F: Array, tol: float) -> Check:
+    """Compare `max <F, Sigma>` over the batched `conic_form` with that over `constraints`."""
     _, batched, _ = source.maximise(F, Solver())
-    plain = source.conic_bound(F)[0].value
-    error = float((np.abs(batched - plain) / np.maximum(plain, TINY)).max())
+    plain, _ = source.conic_bound(F)
+    error = float((np.abs(batched - plain.value) / np.maximum(plain.value, TINY)).max())
     note = f"{source.name}.conic_form describes another set than its constraints; mend one of them"
-    return Check("conic_form matches", error, tol, note=note * (error > tol))
+    return Check("conic_form matches", error, tol, note=note if error > tol else "")
 
 
 def _closed_form_check(source: Source, F: Array, tol: float) -> Check:
+    """Compare the closed-form best responses to `F` with those that a solver finds."""
     check = Check("closed form matches", None, tol)
     if not has_closed_form(source.set):
         return replace(check, note="there is none; best_response(F) would switch the fast path on")
     try:
-        error, finding, outcome, *_ = cross_check(source, F, Solver())
+        found = cross_check(source, F, Solver())
     except UnsupportedCVXPY:  # no fault of the set
         raise
     except DRLQGError as failure:
         return replace(check, error=np.inf, note=str(failure))
-    if outcome is not None:
-        check = replace(check, solver="CLARABEL", status=outcome.status)
-    return replace(check, error=error, note=f"{finding}. {MEND}" * (not error <= tol))
+    if found.outcome is not None:
+        check = replace(check, solver="CLARABEL", status=found.outcome.status)
+    note = "" if found.error <= tol else f"{found.finding}. {MEND}"
+    return replace(check, error=found.error, note=note)
 
 
-def _directions(rng: np.random.Generator, typical: Array) -> Array:
-    """Random `F >= 0` of every rank, in the units of the set."""
+def _random_sensitivities(rng: np.random.Generator, typical: Array) -> Array:
+    """Draw a semidefinite `F` for each matrix of the stack `typical`, cycling through all ranks."""
     count, d, _ = typical.shape
     ranks = 1 + np.arange(count) % d
     G = rng.standard_normal((count, d, d)) * (np.arange(d) < ranks[:, None])[:, None, :]
+    # Dividing by the standard deviations lets every entry of the noise count, whatever its unit.
     deviation = np.linalg.norm(psd_factor(typical), axis=2, keepdims=True)
     G /= np.where(deviation > 0, deviation, deviation.max() or 1.0)
     return G @ G.mT

@@ -1,14 +1,23 @@
-"""A problem in continuous time, sampled exactly for an input that is held over each step."""
+"""Sample a problem in continuous time exactly, for an input that is held over each step.
 
-from dataclasses import replace
+The plant is `x' = A x + B u + G w`, `y = C x + v`, where the white noises `w` and `v` have the
+intensities `W` and `V`. With `F = [[A, B], [0, 0]]`, and integrals over `s` from 0 to the period
+`dt`, the sampled problem has
+
+    the weights [[Q, N], [N', R]]:    integral of exp(F s)' [[Q, N], [N', R]] exp(F s)
+    the process covariance:           integral of exp(A s) G W G' exp(A s)'
+    the measurement covariance:       V / dt, since a sample averages the noise over one step.
+"""
+
+from typing import Any
 
 import numpy as np
 
 from ..errors import ProblemError
-from ..sets.base import AmbiguitySet, fitted
-from ..sets.endogenous_kl import EndogenousKLBall
+from ..sets.base import AmbiguitySet, Combination, DecisionDependentSet, copy_with, labels_of
+from ..sets.fitting import fitted
 from ..sets.gaussian import Gaussian
-from ..utils.input import as_period, require_shape, require_type, warn
+from ..utils.input import as_period, require_shape, require_type, set_fields, warn
 from ..utils.linalg import Array, block, diagonal, matvec, psd_factor
 from ..utils.runtime import quiet
 from ..utils.types import Record
@@ -18,7 +27,7 @@ from .sampling import gramian, zero_order_hold
 from .statespace import Period, read_continuous
 from .system import System, SystemLike, entries_of, without_feedthrough
 
-# A target whose derivative is a smaller share of its terms is at rest.
+# A target counts as an equilibrium if its derivative is below this share of the terms in it.
 EQUILIBRIUM = 1e-9
 
 
@@ -31,25 +40,35 @@ def sampled(
     process: AmbiguitySet | None,
     measurement: AmbiguitySet | None,
 ) -> Record:
-    """The arguments of the sampled `Problem`. With `F = [[A, B], [0, 0]]` and `s` from 0 to `dt`:
-
-    [[Q, N], [N', R]] <- integral of exp(F s)' [[Q, N], [N', R]] exp(F s)
-    W <- integral of exp(A s) G W G' exp(A s)'          V <- V / dt
-    """
-    system, dt = _continuous(system), as_period(dt)
+    """Return the arguments of the sampled `Problem`. Each set keeps its kind and its radius."""
+    system = _as_continuous(system)
+    dt = as_period(dt)
     require_type("cost", cost, Cost, "write Cost(Q, R)")
     for name in "ABC" if system.G is None else "ABCG":
-        require_shape(name, X := getattr(system, name), X.shape[-2:], horizon)
+        matrix = getattr(system, name)
+        require_shape(name, matrix, matrix.shape[-2:], horizon)
     A, B = zero_order_hold(system.A, system.B, dt)
     process, w = _intensity("process", process, system, horizon)
     measurement, v = _intensity("measurement", measurement, system, horizon)
 
+    # The sampled noise is what `w` adds to the state in one step, so the plant has no `G`.
     channel = Channel(system.G)
-    drift = channel.vector(w.mean)
     W = gramian(system.A, channel.factor(w.factor), dt)
-    mean = zero_order_hold(system.A, drift[..., None], dt)[1][..., 0] if drift.any() else None
-    plant = replace(system, A=A, B=B, G=None, disturbances=None, dt=dt)
-    vars(plant)["_continuous_trace"] = diagonal(system.A).mean()
+    drift = channel.vector(w.mean)
+    mean = None
+    if drift.any():  # the mean acts as an input that is held over the step
+        _, response = zero_order_hold(system.A, drift[..., None], dt)
+        mean = response[..., 0]
+    plant = SampledSystem(
+        A,
+        B,
+        system.C,
+        dt=dt,
+        inputs=system.inputs,
+        outputs=system.outputs,
+        states=system.states,
+        continuous_diagonal=diagonal(system.A).mean(),
+    )
     return {
         "system": plant,
         "cost": _sampled_cost(cost, system, drift, dt, horizon),
@@ -59,20 +78,39 @@ def sampled(
     }
 
 
+class SampledSystem(System):
+    """A `System` that remembers enough of its continuous plant for `warn_if_continuous`.
+
+    Attributes:
+        continuous_diagonal: The mean diagonal entry of the continuous `A`. It is `None` in a copy
+            that `dataclasses.replace` has made, since that may be another plant.
+    """
+
+    continuous_diagonal: float | None
+
+    def __init__(self, *args: Any, continuous_diagonal: float | None = None, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        set_fields(self, continuous_diagonal=continuous_diagonal)
+
+
 def warn_if_continuous(new: System, old: System) -> None:
-    """Warn of a plant that replaces a sampled one, and is more like what that was sampled from."""
-    before, (ours, theirs) = (
-        vars(old).get("_continuous_trace"),
-        (diagonal(x.A).mean() for x in (new, old)),
-    )
-    if before is not None and abs(ours - before) < abs(ours - theirs):
+    """Warn if a sampled plant is replaced by one that looks more like its continuous original.
+
+    The mean diagonal entry of `A` is the mean of the poles. Sampling maps a pole `p` to
+    `exp(p dt)`, so that mean usually tells the two forms apart.
+    """
+    if not isinstance(old, SampledSystem) or old.continuous_diagonal is None:
+        return
+    level = diagonal(new.A).mean()
+    if abs(level - old.continuous_diagonal) < abs(level - diagonal(old.A).mean()):
         warn(
             "the new system looks like a plant in continuous time, but is taken as discrete; pass "
             "the system of Problem.from_continuous for it"
         )
 
 
-def _continuous(system: SystemLike) -> System:
+def _as_continuous(system: SystemLike) -> System:
+    """Return the matrices of a continuous plant as a `System`, and refuse a sampled plant."""
     if not isinstance(system, System):
         return without_feedthrough(read_continuous("the plant", system))
     if system.dt is not None:
@@ -86,32 +124,41 @@ def _continuous(system: SystemLike) -> System:
 def _intensity(
     role: str, noise_set: AmbiguitySet | None, system: System, horizon: float
 ) -> tuple[AmbiguitySet, Gaussian]:
-    """The set, and its nominal in the system's size and order."""
-    plain = isinstance(noise_set, AmbiguitySet) and not isinstance(noise_set, EndogenousKLBall)
-    if noise_set is None or not plain or noise_set._parts:
+    """Check that a set can be sampled. Return it, and its nominal fitted to the system."""
+    unsuitable = isinstance(noise_set, Combination | DecisionDependentSet)
+    if unsuitable or not isinstance(noise_set, AmbiguitySet):
         raise ProblemError(
             f"from_continuous takes one ball or Gaussian as {role}, but got "
             f"{type(noise_set).__name__}; for another set, sample a Gaussian and then use replace "
             "or pooled"
         )
-    labels = {key: noise_set._labels.get(key, ()) for key in ("covariance", "mean")}
-    nominal = Gaussian(noise_set.covariance, noise_set.mean)._with(_labels=labels)
+    # Only the nominal is fitted. The set's other data are meant for the sampled noise.
+    nominal = Gaussian(noise_set.covariance, noise_set.mean)
+    nominal = copy_with(nominal, _labels=labels_of(noise_set))
     return noise_set, fitted(nominal, role, horizon, *entries_of(system, role))
 
 
 def _sampled_cost(given: Cost, system: System, drift: Array, dt: float, horizon: float) -> Cost:
-    cost, n, m, A = fitted_cost(given, system, horizon), system.n, system.m, system.A
+    """Integrate the cost over one step. `drift` is what the mean of the noise adds to `x'`."""
+    cost = fitted_cost(given, system, horizon)
+    A, n, m = system.A, system.n, system.m
     N = np.zeros((n, m)) if cost.cross is None else cost.cross
-    held = block([[A, system.B], [np.zeros((m, n + m))]])
-    joint = gramian(held.mT, psd_factor(block([[cost.Q, N], [N.mT, cost.R]])), dt)
+    held = block([[A, system.B], [np.zeros((m, n + m))]])  # the dynamics of (x, u)
+    weights = gramian(held.mT, psd_factor(block([[cost.Q, N], [N.mT, cost.R]])), dt)
     if cost.target is not None:
-        r = cost.target[:-1] if cost.target.ndim == 2 else cost.target
-        slope, terms = matvec(A, r), matvec(abs(A), abs(r))
-        if not any((abs(slope + x) <= EQUILIBRIUM * terms).all() for x in (0.0, drift)):
+        # The same weights apply to `x - target` only if the target is at rest between samples.
+        target = cost.target[:-1] if cost.target.ndim == 2 else cost.target
+        derivative = matvec(A, target)
+        tolerance = EQUILIBRIUM * matvec(abs(A), abs(target))
+        if not any((abs(derivative + offset) <= tolerance).all() for offset in (0.0, drift)):
             raise ProblemError(
                 "in continuous time, target must be an equilibrium, with A @ target = 0; for any "
                 "other set point use servo, or give the sampled problem a target"
             )
-    terminal = None if given.terminal is None else cost.terminal
-    Q, R, N = joint[..., :n, :n], joint[..., n:, n:], joint[..., :n, n:]
-    return Cost(Q, R, terminal, N if m else None, target=cost.target)
+    return Cost(
+        Q=weights[..., :n, :n],
+        R=weights[..., n:, n:],
+        terminal=None if given.terminal is None else cost.terminal,
+        cross=weights[..., :n, n:] if m else None,
+        target=cost.target,
+    )

@@ -1,9 +1,20 @@
-"""The contract that every ambiguity set meets, ours and a user's alike."""
+"""`AmbiguitySet`, the base class of every set of noise distributions, built in or a user's.
+
+Under a linear controller, a noise with the covariance `Sigma` adds `<F, Sigma> = tr(F Sigma)` to
+the mean cost. The positive semidefinite matrix `F` is called the sensitivity. So a solver has one
+question for a set:
+
+    maximise <F, Sigma> over the covariances Sigma in the set.
+
+The maximiser is the adversary's best response, and the maximum is the set's support function. A
+set can answer with CVXPY constraints, which a conic solver then handles, or with a closed form.
+
+To write a set, read `AmbiguitySet` and `Response`; the rest of this file serves the toolkit.
+`Intersection` is here too, because it is a subclass and also the result of `AmbiguitySet.__and__`.
+"""
 
 from __future__ import annotations
 
-import copy
-import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
 from typing import ClassVar, NamedTuple, Self, TypeVar
@@ -12,47 +23,41 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import ProblemError, located
+from ..errors import ProblemError
 from ..utils.input import (
     as_array,
     as_vector,
     at_step,
     frozen,
     require_at_most,
-    require_shape,
+    require_type,
+    set_fields,
     shaped,
-    sized,
 )
-from ..utils.labels import Labels, Names, arranged, labelled
+from ..utils.labels import Labels, labelled
 from ..utils.linalg import Array, psd_factor
 from ..utils.runtime import quiet
 from ..utils.semidefinite import as_psd
-from ..utils.types import Matrix, Numbers, Vector
+from ..utils.types import Matrix, Numbers, Record, Vector
 
-# Float64 ends at 1.8e308, and a variance is still to be weighted.
+# Float64 ends at 1.8e308. This limit leaves room to multiply a variance by a weight.
 LARGEST_VARIANCE = 1e300
 
-
-class Response(NamedTuple):
-    """The adversary's answer to a stack of `k` sensitivities `F`.
-
-    Attributes:
-        covariance: The maximisers of `<F, Sigma>`, `(k, d, d)`.
-        value: The maxima, `(k,)`; from a Lagrange dual where the set has one.
-        multiplier: The Lagrange multipliers of the radius, `(k,)`; NaN where there is none.
-    """
-
-    covariance: Array
-    value: Array
-    multiplier: Array
+# The fields that every set has, each with its number of axes at one time step.
+COMMON_FIELDS = {"covariance": 2, "radius": 0, "mean": 1}
 
 
 class AmbiguitySet:
     """All distributions with a given mean whose covariance lies in a convex set.
 
-    A subclass writes `constraints`, and nothing else is needed. `best_response` switches the
-    fast path on. The other methods are optional. Those that take a stack treat all steps at
-    once; in them, and only in them, `covariance` and `radius` may be stacks.
+    A subclass needs only the method `constraints`. If it also has `best_response`, then `solve`
+    uses the fast iteration in place of the conic programs. All other methods are optional.
+
+    The methods `constraints`, `support_function` and `best_response` see one time step, at which
+    `self.covariance` is one matrix and `self.radius` one number. The others treat all steps at
+    once, so there these attributes may be stacks, with time as the first axis.
+
+    A series or a data frame keeps its labels, and a `Problem` matches them to its system's names.
 
     Args:
         covariance: The nominal covariance: a matrix, a stack `(T, d, d)`, a flat list (a
@@ -60,7 +65,17 @@ class AmbiguitySet:
         radius: The size of the set: one number, or one for each step.
         mean: The known mean, `(d,)` or `(T, d)`; zero by default.
 
-    A series or a data frame keeps its labels, and a `Problem` matches them to its system's names.
+    Examples:
+        A set with an error bar on each entry of the covariance:
+
+        >>> import drlqg_cvx as dr
+        >>> import cvxpy as cp
+        >>> class Box(dr.AmbiguitySet):
+        ...     def constraints(self, sigma):
+        ...         return [cp.abs(sigma - self.covariance) <= self.radius]
+        >>> problem = dr.load_problem("example1").replace(process=Box(1e-3, 5e-4))
+        >>> round(dr.solve(problem).upper, 3)
+        1.007
     """
 
     covariance: Array
@@ -68,119 +83,120 @@ class AmbiguitySet:
     mean: Array
 
     per_step: ClassVar[Mapping[str, int]] = {}
-    """Attributes of a subclass that may vary with time, each with its axes at one step.
+    """The attributes of a subclass that may vary with time, each with its axes at one step.
 
     With `per_step = {"weight": 2}`, `self.weight` is one matrix inside `constraints`, even
     where the user gave a stack.
     """
 
+    # A larger radius is refused, since the set's formulas would overflow.
     _largest_radius: ClassVar[float] = LARGEST_VARIANCE
-    """A larger radius is refused, since the set's formulas would overflow."""
 
+    # For each attribute that came as a series or a data frame, its row and column labels.
     _labels: Mapping[str, Labels] = {}
-    """The labels of those attributes that came with any."""
-
-    _parts: tuple[AmbiguitySet, ...] = ()
-    """The sets that a combination is made of."""
 
     def __init__(self, covariance: Matrix, radius: Numbers, mean: Vector | None = None) -> None:
-        self._store(covariance=covariance, radius=radius, mean=mean)
+        set_fields(self, **self._checked(covariance=covariance, radius=radius, mean=mean))
+
+    # What a subclass writes for one time step.
 
     def constraints(self, sigma: cp.Expression) -> list[cp.Constraint]:
-        """The CVXPY constraints that put one `d x d` covariance `sigma` in the set.
+        """Return the CVXPY constraints that put one `d x d` covariance `sigma` in the set.
 
-        Here `self.covariance` is one matrix and `self.radius` one number. Auxiliary variables
-        are allowed. The toolkit adds symmetry and positive semidefiniteness.
+        Auxiliary variables are allowed. The toolkit adds symmetry and positive semidefiniteness.
         """
         raise NotImplementedError("write the method constraints(self, sigma)")
 
-    def support_function(self, F: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
-        """Optional: an expression whose least under the constraints is `max <F, Sigma>`.
-
-        It is the dual of `constraints`, at one step, as (U) prints it with `scaled=False`.
-        """
-        raise NotImplementedError(f"{type(self).__name__} has no support function")
-
     @quiet
     def best_response(self, F: Array) -> Array:
-        """Optional: the `Sigma` in the set that maximises `<F, Sigma>`, for one `F >= 0`.
+        """Optional: return the `Sigma` in the set that maximises `<F, Sigma>`.
 
-        It sees one step, as `constraints` does, and is never called with `F = 0`.
+        `F` is one positive semidefinite matrix. It may be singular, but it is never zero.
         """
         return self.best_responses(np.asarray(F, dtype=float)[None]).covariance[0]
 
+    def support_function(self, F: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
+        """Optional: return the dual of `max <F, Sigma>`, as an objective and its constraints.
+
+        The minimum of the objective under these constraints must equal that maximum. The upper
+        program (U) prints this form when it is built with `scaled=False`.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no support function")
+
+    # What a subclass may write for all time steps at once, which pays on long horizons.
+
     def best_responses(self, F: Array) -> Response:
-        """Optional: `best_response` for a stack `(k, d, d)`, with negative eigenvalues as zero."""
+        """Optional: maximise `<F, Sigma>` for each matrix of a stack `F` of shape `(k, d, d)`.
+
+        Rounding may leave `F` with negative eigenvalues, which must be treated as zero.
+        """
         raise NotImplementedError(f"{type(self).__name__} has no closed-form best response")
 
     def divergence(self, sigma: Array) -> Array:
-        """Optional: how far each `sigma` is from the nominal, in the units of `radius`.
+        """Optional: return how far each `sigma` is from the nominal, in the units of `radius`.
 
-        It, or its square, must be convex and zero at the nominal.
+        The divergence, or its square, must be convex in `sigma` and zero at the nominal.
         """
         raise NotImplementedError(f"{type(self).__name__} has no closed-form divergence")
 
     def dual_function(self, F: Array, multiplier: Array) -> Array:
-        """Optional: the Lagrange dual of `max <F, Sigma>` for a stack, at given multipliers.
+        """Optional: evaluate the Lagrange dual of `max <F, Sigma>` at the given multipliers.
 
-        It must be an upper bound whatever the multipliers are. It lets `certify` evaluate (U)
-        without a solver, and is asked only for steps with a positive radius.
+        The result must be an upper bound on each maximum, whatever the multipliers are. With it,
+        `certify` evaluates the upper program (U) without a solver. It is called only for steps
+        with a positive radius.
         """
         raise NotImplementedError(f"{type(self).__name__} has no dual function")
 
     def conic_form(self, count: int) -> tuple[cp.Expression, list[cp.Constraint]]:
-        """Optional: `count` covariances `(count, d, d)`, and constraints that hold them in.
+        """Optional: return covariances `(count, d, d)`, and constraints that keep them in the set.
 
-        One batched constraint compiles far faster than `count` of them, and the set can
-        choose well-scaled variables. It is asked only for steps with a positive radius.
+        One batched constraint compiles far faster than `count` single ones, and the set can
+        choose well-scaled variables. It is called only for steps with a positive radius.
         """
         raise NotImplementedError(f"{type(self).__name__} has no batched conic form")
 
     def conic_support(self, F: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
-        """Optional: `(k,)` values, whose least under the constraints is `max <F, Sigma>`.
+        """Optional: return the dual of `conic_form`, as `k` objectives and their constraints.
 
-        It goes with `conic_form`, of which it is the dual.
+        For each of the `k` matrices in `F`, the minimum of its objective is `max <F, Sigma>`.
         """
         raise NotImplementedError(f"{type(self).__name__} has no batched support function")
 
     def typical(self) -> Array:
-        """Optional: a covariance with the size and the range of the set's members.
+        """Optional: return a covariance with the magnitude and the range of the set's members.
 
-        The conic programs are scaled by it. It goes with `conic_form`.
+        The conic programs use it to scale a set that has a `conic_form`.
         """
         return self.covariance
 
+    # What every set inherits.
+
     @functools.cached_property
     def factor(self) -> Array:
-        """A square `H` with `H H' = covariance`."""
+        """A square matrix `H` with `H H' = covariance`. It exists for a singular nominal too."""
         return frozen(psd_factor(self.covariance))
 
     def at(self, step: int | slice | Sequence[int] | Array) -> Self:
-        """The set at one step, or at an array of steps."""
-        varying = {
-            name: np.asarray(getattr(self, name))[step]
-            for name, rank in self._ranks().items()
-            if np.ndim(getattr(self, name)) > rank
-        }
-        return self._with(**varying) if varying else self
+        """Return the set at one time step, or at several."""
+        selected = {name: stack[step] for name, stack in stacks_of(self).items()}
+        return copy_with(self, **selected) if selected else self
 
     def replace(self, **changes: object) -> Self:
-        """A copy with another `covariance`, `radius`, `mean` or attribute of a subclass."""
+        """Return a copy with another `covariance`, `radius`, `mean` or attribute of a subclass."""
         for name in changes:
             if name not in vars(self):
                 raise ProblemError(f"{type(self).__name__} has no {name!r} to replace")
-        other = self._with(**changes)
-        other._store(**changes)
-        other._check()
+        other = copy_with(self, **changes | self._checked(**changes))
+        require_consistent(other)
         return other
 
     def __and__(self, other: AmbiguitySet) -> AmbiguitySet:
-        from .intersection import Intersection  # which is itself a set
-
         return Intersection(self, other) if isinstance(other, AmbiguitySet) else NotImplemented
 
     def __setattr__(self, name: str, value: object) -> None:
-        if name in ("covariance", "radius", "mean", *self.per_step) and name in vars(self):
+        # Cached values, such as `factor`, would go stale if the data could change.
+        if name in (*COMMON_FIELDS, *self.per_step) and name in vars(self):
             raise AttributeError(f"a set is immutable; use replace({name}=...) for a changed copy")
         super().__setattr__(name, value)
 
@@ -189,175 +205,266 @@ class AmbiguitySet:
             small = np.size(value) <= 9
             return repr(np.asarray(value).tolist()) if small else f"<array {np.shape(value)}>"
 
-        shown = (f"{name}={brief(getattr(self, name))}" for name in self._ranks())
+        shown = (f"{name}={brief(getattr(self, name))}" for name in ranks_of(self))
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    def _centre(self) -> Array:
-        """The member from which `divergence` grows."""
-        return self.covariance
+    def _checked(self, **data: object) -> Record:
+        """Check arguments of the constructor or of `replace`, and return the fields to store.
 
-    def _moves(self) -> Array:
-        """Whether there is any other member, for a set that has said what its radius means."""
-        return np.asarray(self.radius) > 0
-
-    def _share(self, sigma: Array) -> Array:
-        """The share of the way from the centre to the radius that `sigma` has spent."""
-        spent = self.divergence(sigma)
-        return np.where(spent == 0, 0.0, spent / self.radius)
-
-    def _check(self) -> None:
-        """Refuse data that are each valid, but make no set together."""
-
-    def _ranks(self) -> dict[str, int]:
-        own = self.per_step
-        if not (isinstance(own, Mapping) and all(isinstance(k, int) for k in own.values())):
-            raise ProblemError(
-                f"{type(self).__name__}.per_step must map each attribute to its number of axes at "
-                f'one step, as in {{"limit": 0, "weight": 2}}, but is {own!r:.60}'
-            )
-        return {"covariance": 2, "radius": 0, "mean": 1, **own}
-
-    def _store(self, **data: object) -> None:
-        """Check and keep those of `data` that this class knows."""
-        kind, fields = type(self).__name__, vars(self)
+        A built-in set with more arguments extends this method.
+        """
+        kind = type(self).__name__
+        labels = dict(self._labels)
+        fields: Record = {"_labels": labels}
         if "covariance" in data:
-            fields["covariance"], factor, labels = as_psd(f"{kind} covariance", data["covariance"])
-            require_at_most(f"{kind} covariance", fields["covariance"], LARGEST_VARIANCE)
-            self._label("covariance", labels)
+            name = f"{kind} covariance"
+            fields["covariance"], factor, labels["covariance"] = as_psd(name, data["covariance"])
+            require_at_most(name, fields["covariance"], LARGEST_VARIANCE)
+            # The check has factored a definite matrix, so that need not be done again.
             if factor is not None:
                 fields["factor"] = frozen(factor)
         if "radius" in data:
-            radius = as_array(f"{kind} radius", data["radius"], rank=0)
-            if radius.ndim == 2 and 1 in radius.shape:
-                radius = radius.squeeze()
-            if radius.ndim > 1:
-                raise ProblemError(
-                    f"{kind} radius must be one number or one for each step, "
-                    f"but has shape {radius.shape}"
-                )
-            if (radius < 0).any():
-                raise ProblemError(
-                    f"{kind} radius{at_step(radius < 0)} must not be negative, "
-                    f"but is {radius[radius < 0].flat[0]:g}"
-                )
-            require_at_most(f"{kind} radius", radius, self._largest_radius)
-            fields["radius"] = radius if radius.ndim else float(radius)
+            fields["radius"] = _as_radius(f"{kind} radius", data["radius"], self._largest_radius)
         if "mean" in data:
-            mean, labels = labelled(f"{kind} mean", data["mean"])
-            fields["mean"] = None if mean is None else as_vector(f"{kind} mean", mean)
-            self._label("mean", labels)
-            if mean is not None and (size := np.shape(fields.get("covariance", 0))[-1:]) > (1,):
-                fields["mean"] = shaped(fields["mean"], size)
+            mean, labels["mean"] = labelled(f"{kind} mean", data["mean"])
+            if mean is not None:
+                mean = as_vector(f"{kind} mean", mean)
+                covariance = fields["covariance"] if "covariance" in data else self.covariance
+                # In one dimension, a flat list may turn out to be a number for each step.
+                if np.ndim(covariance) and np.shape(covariance)[-1] > 1:
+                    mean = shaped(mean, np.shape(covariance)[-1:])
+            fields["mean"] = mean
+        return _storable(type(self), fields)
 
-    def _label(self, name: str, labels: Labels) -> None:
-        """Keep the labels of one attribute, or forget those of its last value."""
-        if labels or name in self._labels:
-            vars(self)["_labels"] = {**self._labels, name: labels}
 
-    def _with(self, **checked: object) -> Self:
-        """A copy with values that need no checking, and no stale cached property."""
-        other = copy.copy(self)
-        for name in list(vars(other)):
-            cached = isinstance(getattr(type(self), name, None), functools.cached_property)
-            if cached and (name != "factor" or "covariance" in checked):
-                del vars(other)[name]
-        vars(other).update(checked)
-        return other
+class Response(NamedTuple):
+    """The adversary's best responses to a stack of `k` sensitivities `F`.
 
+    Attributes:
+        covariance: The maximisers of `<F, Sigma>`, `(k, d, d)`.
+        value: The maxima, `(k,)`. A set with a Lagrange dual takes them from that.
+        multiplier: The Lagrange multipliers of the radius, `(k,)`; NaN where there is none.
+
+    Examples:
+        >>> import drlqg_cvx as dr
+        >>> import numpy as np
+        >>> response = dr.KLBall([[1.0]], radius=1).best_responses(np.array([[[1.0]], [[2.0]]]))
+        >>> response.value.round(3).tolist()
+        [4.505, 9.01]
+    """
+
+    covariance: Array
+    value: Array
+    multiplier: Array
+
+
+class DecisionDependentSet(AmbiguitySet):
+    """A set whose size depends on the state and the input, and so needs a game of its own."""
+
+
+class Combination(AmbiguitySet):
+    """A set that is made of other sets. Its covariance, radius and mean follow from theirs."""
+
+    _parts: tuple[AmbiguitySet, ...]
+
+    @property
+    def parts(self) -> tuple[AmbiguitySet, ...]:
+        """The sets that this one is made of."""
+        return self._parts
+
+    def at(self, step: int | slice | Sequence[int] | Array) -> Self:
+        """Return the set at one time step, or at several."""
+        parts = tuple(part.at(step) for part in self.parts)
+        unchanged = all(new is old for new, old in zip(parts, self.parts, strict=True))
+        return self if unchanged else copy_with(super().at(step), _parts=parts)
+
+    def _flattened(self, sets: Sequence[AmbiguitySet]) -> list[AmbiguitySet]:
+        """Check the constructor's arguments, and unpack nested ones, as in `(a & b) & c`."""
+        name = type(self).__name__
+        if not sets:
+            raise ProblemError(f"{name} needs at least one set")
+        parts: list[AmbiguitySet] = []
+        for part in sets:
+            require_type(f"each part of {name}", part, AmbiguitySet, "pass the sets one by one")
+            parts += parts_of(part) if type(part) is type(self) else [part]
+        return parts
+
+
+class Intersection(Combination):
+    """The noises that lie in several sets at once. `first & second` makes one.
+
+    An intersection has no closed form, so it is solved by the conic programs. Its nominal is the
+    first set's, and need not be a member. The means of the sets must agree.
+
+    Args:
+        *sets: Sets of one size, none of them decision-dependent.
+
+    Examples:
+        The KL ball alone would allow a variance of 4.5, but the moment ball stops it at 3:
+
+        >>> import drlqg_cvx as dr
+        >>> both = dr.KLBall(1, radius=1) & dr.MomentBall(1, radius=2)
+        >>> known = dr.Gaussian(1)
+        >>> problem = dr.Problem(dr.System(0.9, 1, 1), dr.Cost(1, 1), 2, known, both, known)
+        >>> dr.solve(problem).noise.process.covariance[0].round(3).tolist()
+        [[3.0]]
+    """
+
+    def __init__(self, *sets: AmbiguitySet) -> None:
+        set_fields(self, **intersection_fields(self._flattened(sets)))
+
+    def constraints(self, sigma: cp.Expression) -> list[cp.Constraint]:
+        """Return the constraints of all the parts."""
+        constraints = []
+        for part in self.parts:
+            own = part.constraints(sigma)
+            # A user's set may return a single constraint without a list.
+            constraints += [own] if isinstance(own, cp.Constraint) else own
+        return constraints
+
+    def replace(self, **changes: object) -> Self:
+        """Refuse any change, since each part has its own data and its own kind of radius."""
+        raise ProblemError(
+            f"an intersection has no one {next(iter(changes), 'radius')} to change, as each part "
+            "has its own; build it again from changed parts"
+        )
+
+    def __repr__(self) -> str:
+        return " & ".join(map(repr, self.parts))
+
+
+def intersection_fields(parts: Sequence[AmbiguitySet]) -> Record:
+    """Check that these sets can be intersected, and return the fields of their `Intersection`."""
+    if any(map(is_decision_dependent, parts)):
+        raise ProblemError("an intersection cannot have an EndogenousKLBall as a part")
+    lengths = set(map(steps_of, parts)) - {1}
+    if len(lengths) > 1:
+        raise ProblemError(f"the parts of an intersection have {sorted(lengths)} steps")
+    return {
+        "_parts": tuple(parts),
+        "covariance": parts[0].covariance,
+        "radius": functools.reduce(np.minimum, (part.radius for part in parts)),
+        "mean": getattr(parts[0], "mean", None),  # a user's dataclass may have no such field
+    }
+
+
+def _as_radius(name: str, value: object, largest: float) -> float | Array:
+    """Check a radius, and return it as one number or as a vector over time."""
+    radius = as_array(name, value, rank=0)
+    if radius.ndim == 2 and 1 in radius.shape:  # a row or a column
+        radius = radius.squeeze()
+    if radius.ndim > 1:
+        raise ProblemError(
+            f"{name} must be one number or one for each step, but has shape {radius.shape}"
+        )
+    negative = radius < 0
+    if negative.any():
+        raise ProblemError(
+            f"{name}{at_step(negative)} must not be negative, but is {radius[negative].flat[0]:g}"
+        )
+    require_at_most(name, radius, largest)
+    return radius if radius.ndim else float(radius)
+
+
+# The toolkit's own operations on a set follow. They are functions and not methods, so that their
+# names cannot clash with the attributes of a user's subclass. Where the kinds of set differ, the
+# function is a `singledispatch`, and a kind registers its version in its own file.
 
 Kind = TypeVar("Kind", bound=AmbiguitySet)
 
 
-def fitted(
-    noise_set: Kind, role: str, horizon: float | None, size: int, names: Names = None, why: str = ""
-) -> Kind:
-    """The set with full matrices and a mean, for this dimension, horizon and order of names.
-
-    `why` gives the reason for the size, for an error.
-    """
-    if noise_set._parts:
-        return noise_set._fitted(role, horizon, size, names, why)  # type: ignore[attr-defined]
-    if "covariance" not in vars(noise_set):
-        raise ProblemError(
-            f"{role}: {type(noise_set).__name__}.__init__ must call "
-            "super().__init__(covariance, radius, mean)"
-        )
-    if dataclasses.is_dataclass(type(noise_set)) or not isinstance(
-        noise_set.covariance, np.ndarray
-    ):
-        # A dataclass stores its fields without this class's __init__, and so without its checks.
-        data = {name: getattr(noise_set, name, None) for name in ("covariance", "radius", "mean")}
-        noise_set = noise_set._with()
-        noise_set._store(**data)
-    for name in noise_set._ranks():
-        if not hasattr(noise_set, name):
-            raise ProblemError(
-                f"{role}: {type(noise_set).__name__}.per_step names {name!r}, which is not an "
-                "attribute; set it in __init__"
-            )
-    changes = {}
-    covariance = sized(f"{role} covariance", noise_set.covariance, size, horizon, why)
-    if covariance is not noise_set.covariance:
-        changes["covariance"] = covariance
-    if noise_set.mean is None:
-        changes["mean"] = frozen(np.zeros(size))
-    else:
-        mean = shaped(noise_set.mean, (size,))
-        if size == 1 and mean.shape == (horizon,) != (1,):
-            mean = mean[:, None]
-        require_shape(f"{role} mean", mean, (size,), horizon, why)
-        if mean is not noise_set.mean:
-            changes["mean"] = mean
-    for name, rank in {"radius": 0, **noise_set.per_step}.items():
-        value = np.asarray(getattr(noise_set, name))
-        if value.ndim > rank:
-            require_shape(f"{role} {name}", value, value.shape[value.ndim - rank :], horizon)
-    noise_set = noise_set._with(**changes) if changes else noise_set
-    with located(role):
-        noise_set._check()
-    return _by_name(noise_set, role, names) if noise_set._labels else noise_set
+@functools.singledispatch
+def require_consistent(noise_set: AmbiguitySet) -> None:
+    """Refuse a set whose data are each valid, but do not go together. Most kinds have no rule."""
 
 
-def _by_name(noise_set: Kind, role: str, names: Names) -> Kind:
-    """The set with a labelled covariance and mean in the order of `names`."""
-    labels, changes = dict(noise_set._labels), {}
-    matched = {"covariance": (names, names), "mean": (names,)}
-    matched |= {"prior": (names, names)} if labels.get("prior") else {}
-    for key, axes in matched.items():
-        given = getattr(noise_set, key)
-        array, labels[key] = arranged(f"{role} {key}", given, labels.get(key, ()), *axes)
-        if array is not given:
-            changes[key] = array
-    other = noise_set._with(**changes, _labels=labels)
-    # What a subclass keeps beside the covariance may be in either order.
-    for key, value in vars(other).items() if "covariance" in changes else ():
-        own = key not in (*matched, "radius", "E1", "E2", "_labels", "_covers")
-        number = np.isscalar(value) or (isinstance(value, np.ndarray) and not value.ndim)
-        plain = number or value is None or other.per_step.get(key) == 0
-        if own and not plain:
-            raise ProblemError(
-                f"the labels of {role} covariance are in another order than {list(names or ())}, "
-                f"and {type(other).__name__}.{key} cannot be reordered with it; give both in the "
-                "system's order"
-            )
-    return other
-
-
-def steps_of(noise_set: AmbiguitySet) -> int:
-    """The length of the set's stacks; 1 if it has none."""
-    ranks = noise_set._ranks()
-    shapes = {name: np.shape(getattr(noise_set, name, 0)) for name in ranks}
-    own = next((shapes[name][0] for name in ranks if len(shapes[name]) > ranks[name]), 1)
-    return max([own, *map(steps_of, noise_set._parts)])
+def parts_of(noise_set: AmbiguitySet) -> tuple[AmbiguitySet, ...]:
+    """Return the sets that a combination is made of. Any other set has no parts."""
+    return noise_set.parts if isinstance(noise_set, Combination) else ()
 
 
 def leaves(noise_set: AmbiguitySet) -> list[AmbiguitySet]:
-    """The sets that a set is made of, down to those that are made of no others."""
-    return [x for part in noise_set._parts for x in leaves(part)] or [noise_set]
+    """Return the innermost parts of a combination, or the set itself if it has no parts."""
+    return [leaf for part in parts_of(noise_set) for leaf in leaves(part)] or [noise_set]
+
+
+def is_decision_dependent(noise_set: AmbiguitySet) -> bool:
+    """Whether the set, or any part of it, depends on the state and the input."""
+    return any(isinstance(leaf, DecisionDependentSet) for leaf in leaves(noise_set))
+
+
+def ranks_of(noise_set: AmbiguitySet) -> dict[str, int]:
+    """Return the attributes that may vary with time, each with its number of axes at one step."""
+    own = noise_set.per_step
+    if not (isinstance(own, Mapping) and all(isinstance(rank, int) for rank in own.values())):
+        raise ProblemError(
+            f"{type(noise_set).__name__}.per_step must map each attribute to its number of axes at "
+            f'one step, as in {{"limit": 0, "weight": 2}}, but is {own!r:.60}'
+        )
+    return {**COMMON_FIELDS, **own}
+
+
+def stacks_of(noise_set: AmbiguitySet) -> dict[str, Array]:
+    """Return the attributes that do vary with time, which are those with one more axis."""
+    stacks = {}
+    for name, rank in ranks_of(noise_set).items():
+        value = np.asarray(getattr(noise_set, name, 0))
+        if value.ndim > rank:
+            stacks[name] = value
+    return stacks
+
+
+def steps_of(noise_set: AmbiguitySet) -> int:
+    """Return the number of time steps for which the set has data, or 1 if it is constant."""
+    own = next(map(len, stacks_of(noise_set).values()), 1)
+    return max([own, *map(steps_of, parts_of(noise_set))])
 
 
 def varies(noise_set: AmbiguitySet) -> bool:
-    """Whether the set of covariances differs from step to step."""
-    ranks = noise_set._ranks()
-    own = (np.ndim(getattr(noise_set, name)) > ranks[name] for name in ranks if name != "mean")
-    return any(own) or any(map(varies, noise_set._parts))
+    """Whether the set of covariances differs from step to step. The mean does not count."""
+    return bool(stacks_of(noise_set).keys() - {"mean"}) or any(map(varies, parts_of(noise_set)))
+
+
+def labels_of(noise_set: AmbiguitySet) -> dict[str, Labels]:
+    """Return the row and column labels of the set's attributes, in a new dictionary."""
+    return dict(noise_set._labels)
+
+
+def attributes_of(noise_set: AmbiguitySet) -> Record:
+    """Return the data of a set: all its attributes, except the values of cached properties."""
+    kind = type(noise_set)
+    names = [*vars(noise_set), *getattr(kind, "__slots__", ())]
+    return {
+        name: getattr(noise_set, name)
+        for name in names
+        if not isinstance(getattr(kind, name, None), functools.cached_property)
+    }
+
+
+def from_attributes(kind: type[Kind], attributes: Record) -> Kind:
+    """Make a set that has exactly these attributes, as `pickle` does. Nothing is checked.
+
+    This is the one place where a set is made without its constructor. A user's constructor may
+    take any arguments and transform them, so the attributes do not tell how to call it again.
+    """
+    noise_set = object.__new__(kind)
+    set_fields(noise_set, **_storable(kind, attributes))
+    return noise_set
+
+
+def _storable(kind: type, fields: Record) -> Record:
+    """Leave out the fields that a user's class computes for itself, in a property."""
+    return {
+        name: value
+        for name, value in fields.items()
+        if not isinstance(getattr(kind, name, None), property)
+    }
+
+
+def copy_with(noise_set: Kind, /, **changes: object) -> Kind:
+    """Return a copy with other attributes, which unlike those of `replace` are not checked."""
+    attributes = attributes_of(noise_set)
+    # Cached values are computed again, except a factor that still fits the covariance.
+    if "factor" in vars(noise_set) and "covariance" not in changes:
+        attributes["factor"] = noise_set.factor
+    return from_attributes(type(noise_set), attributes | changes)

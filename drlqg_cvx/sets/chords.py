@@ -1,7 +1,13 @@
-"""A convex function of one number, known only by its values: chords above it, and a bound below.
+"""A table of a convex function `phi`, with which a divergence ball finds its best response.
 
-A divergence ball needs `phi` only from 1 up to where one eigenvalue would spend the whole radius.
-It is tabulated there once, so finely that chords and function differ by rounding.
+The scalar problem of a `DivergenceBall` is, for weights `l >= 0`,
+
+    maximise sum l_i x_i    subject to    sum phi(x_i) <= radius.
+
+Only the values of `phi` are known, and it matters only from 1 up to where one `x_i` would spend
+the whole radius. It is tabulated there once. The chords between the nodes lie above `phi`, so a
+solution along them is feasible. Continued beyond its own cell, a chord lies below `phi`, and that
+gives an upper bound on the maximum. The table is so fine that the two nearly agree.
 """
 
 from __future__ import annotations
@@ -14,134 +20,182 @@ import scipy.optimize
 from ..errors import ProblemError
 from ..thresholds import NARROWEST_FLAT, SHORTEST_CELL, TINY_ROOT
 from ..utils.linalg import Array
-from .roots import spending
+from .roots import bisect_budget
 
-# Of a value: a table this fine leaves the fast path's gap within its default.
+# The share of a value by which a chord may miss `phi`. With it, the fast iteration can still reach
+# its default gap of 1e-9.
 CHORD_SAG = 2e-10
 
-# A ball in which a variance can grow by more counts as unbounded.
+# A ball in which a variance can grow by more than this factor counts as unbounded.
 LARGEST_FACTOR = 1e30
 
+# The number of cells that a table starts with, before any is halved.
+_FIRST_CELLS = 64
+
+# A cell is at most this many times as wide as its neighbour.
+_GRADING = 4.0
+
+# A chord that is continued over a wider neighbour magnifies the rounding of a value this much.
+_ALLOWANCE = 4.0
 
 Function = Callable[[Array], Array]
 
-_FIRST_CELLS = 64
-_GRADING = 4.0  # a cell is at most so many times as wide as its neighbour
-_ALLOWANCE = 4.0  # a slope's rounding, over a wider neighbour, is so many times that of a value
-
 
 class Chords:
-    """`phi` on `[1, top]`, where `phi(1) = 0`.
+    """A piecewise linear table of a convex function `phi`, for `x >= 1`, where `phi(1) = 0`.
 
     Args:
-        phi: Its values; infinite outside its domain.
-        rounding: About how much of each value is rounding.
-        most: The largest radius that the table must serve.
+        phi: Gives the function's values, which are infinite outside its domain.
+        rounding: Gives an estimate of the rounding error of each value.
+        largest_radius: The largest radius that the table must serve.
 
     Attributes:
-        x: The nodes, from 1 to `top`.
+        x: The nodes, in ascending order from 1.
         values: `phi` at the nodes.
-        slopes: Of the chords between them.
+        slopes: The slopes of the chords between the nodes.
     """
 
-    def __init__(self, phi: Function, rounding: Function, most: float) -> None:
-        top = max(_top(phi, most), 1 + _FIRST_CELLS * SHORTEST_CELL)
-        x = np.geomspace(1, top, _FIRST_CELLS + 1)
-        # Beside a pole the rounding is huge, but it counts for no more than the step to the pole.
-        coarse = x, np.maximum.accumulate(np.append(rounding(x[:-1]), 0.0))
-        values = np.append(0.0, phi(x[1:]))
-        if not np.isfinite(values).all():  # the domain ends at 1
-            x, values = x[[0, -1]], np.zeros(2)
-            coarse = x, np.zeros(2)
-        while (split := _too_wide(x, values, np.interp(x, *coarse))).any() and len(x) > 2:
-            places, middles = np.flatnonzero(split) + 1, (x[:-1] + np.diff(x) / 2)[split]
-            x, values = np.insert(x, places, middles), np.insert(values, places, phi(middles))
-        self.x, self.values, self._rounding = x, values, np.interp(x, *coarse)
+    def __init__(self, phi: Function, rounding: Function, largest_radius: float) -> None:
+        x, values, self._rounding = _tabulate(phi, rounding, largest_radius)
+        self.x = x
+        self.values = values
         self._widths = np.diff(x)
-        # Rounding makes the slopes of short cells ragged; these are those of the convex hull.
+        # Rounding makes the slopes of short cells ragged. Isotonic regression gives the slopes of
+        # the convex hull, which never fall.
         hull = scipy.optimize.isotonic_regression(
             np.diff(values) / self._widths, weights=self._widths
         )
         self.slopes = np.maximum(hull.x, 0.0)
 
-        # The path of the best `x` as its price rises runs through the chords' midpoints.
-        # A zero is exact at 1, and in a dead zone.
-        exact = (x == 1) | ((values == 0) & (np.interp(1 + NARROWEST_FLAT, x, values) == 0))
+        # Bounds on the true values at the nodes. A zero is exact at 1, and where `phi` is flat.
+        is_flat = np.interp(1 + NARROWEST_FLAT, x, values) == 0
+        exact = (x == 1) | ((values == 0) & is_flat)
         above = np.maximum.accumulate(np.where(exact, 0.0, values + self._rounding))
-        self._path = [np.r_[X[0], X[:-1] + np.diff(X) / 2, X[-1]] for X in (x, above)]
-        self._prices = np.r_[0.0, self.slopes, 2 * self.slopes[-1] + TINY_ROOT]
         self._below = np.maximum.accumulate(values - self._rounding)
 
-    def maximise(self, ratios: Array, radius: Array) -> tuple[Array, Array]:
-        """The `x` with the most `sum ratios x` under `sum phi(x) <= radius`, for each row.
+        # The best `x` for a slope is taken on a path through the chords' midpoints. Unlike the best
+        # node, that is continuous in the slope.
+        self._path_slopes = np.r_[0.0, self.slopes, 2 * self.slopes[-1] + TINY_ROOT]
+        self._path_x = _midpoints(x)
+        self._path_spent = _midpoints(above)
 
-        It comes with the slope of `phi` at the entry whose ratio is 1. Chords lie above `phi`, so
-        it is feasible.
+    def maximise(self, ratios: Array, radius: Array) -> tuple[Array, Array]:
+        """Maximise `sum ratios x` subject to `sum phi(x) <= radius`, for each row of `ratios`.
+
+        The ratios are between 0 and 1. At the maximiser, `phi` has slopes in proportion to them.
+
+        Returns:
+            A feasible `x` that nearly attains the maximum, and the slope for a ratio of 1.
         """
-        x, spent = self._path
 
         def along(path: Array, slope: Array) -> Array:
-            return np.where(
-                ratios > 0, np.interp(slope[:, None] * ratios, self._prices, path), path[0]
-            )
+            points = np.interp(slope[:, None] * ratios, self._path_slopes, path)
+            return np.where(ratios > 0, points, path[0])
 
-        ends = TINY_ROOT**0.25 * self._prices[-1], self._prices[-1] / TINY_ROOT**0.125
-        low, high = spending(lambda slope: along(spent, slope).sum(axis=1), radius, *ends)
-        # On a straight piece `x` jumps between two such slopes, and a mixture spends the rest.
-        first, second = (along(spent, slope).sum(axis=1) for slope in (low, high))
-        share = np.clip((radius - first) / np.maximum(second - first, TINY_ROOT), 0.0, 1.0)[:, None]
-        mixed = (1 - share) * along(x, low) + share * along(x, high)
-        free = np.where(ratios > 0, x[np.searchsorted(spent, 0.0, "right") - 1], 1.0)
-        return np.where((first <= radius)[:, None], mixed, free), high
+        def spent(slope: Array) -> Array:
+            return along(self._path_spent, slope).sum(axis=1)
+
+        # The search goes far beyond the steepest chord, since a ratio may be tiny.
+        steepest = self._path_slopes[-1]
+        low, high = bisect_budget(
+            spent, radius, TINY_ROOT**0.25 * steepest, steepest / TINY_ROOT**0.125
+        )
+        # Where `phi` is straight, `x` jumps between the two slopes. A mixture spends the rest.
+        spent_low = spent(low)
+        jump = np.maximum(spent(high) - spent_low, TINY_ROOT)
+        share = np.clip((radius - spent_low) / jump, 0.0, 1.0)[:, None]
+        mixed = (1 - share) * along(self._path_x, low) + share * along(self._path_x, high)
+        # If even the smallest slope overspends, only the growth that costs nothing is left.
+        largest_free = self._path_x[np.searchsorted(self._path_spent, 0.0, "right") - 1]
+        free = np.where(ratios > 0, largest_free, 1.0)
+        return np.where((spent_low <= radius)[:, None], mixed, free), high
 
     def conjugate(self, s: Array, radius: Array) -> Array:
-        """At least the most of `s (x - 1) - phi(x)` over those `x` with `phi(x) <= radius`.
+        """Bound the maximum of `s (x - 1) - phi(x)` over the `x` with `phi(x) <= radius`.
 
-        The best node is within one cell of the maximiser, and `phi` lies above the continuation
-        of each chord beyond its own cell.
+        Without the radius, that maximum is the convex conjugate of `phi`, minus `s`.
         """
+        # Node j is the best node, so the maximiser is in one of the two cells beside it. After the
+        # padding, the left cell has slopes[j + 1] and widths[j], and the right cell the next ones.
         j = np.searchsorted(self.slopes, s)
-        slopes, widths = np.r_[0.0, 0.0, self.slopes, np.inf], np.r_[0.0, self._widths, 0.0]
+        slopes = np.r_[0.0, 0.0, self.slopes, np.inf]
+        widths = np.r_[0.0, self._widths, 0.0]
+        # In a cell, `phi` lies above the continued chords of the neighbouring cells. That limits
+        # what a move from the node into the cell can gain.
         right = (s - slopes[j + 1]) * widths[j + 1]
         left = np.minimum(slopes[j + 2] - s, slopes[j + 1] - slopes[j]) * widths[j]
         bound = s * (self.x[j] - 1) - self.values[j] + np.maximum(left, right)
-        most = s * (self.reach(radius)[:, None] - 1)
-        return np.minimum(bound + _ALLOWANCE * self._rounding[j], most)
+        # Dropping `phi >= 0` altogether gives a second bound, which is free of its rounding.
+        crude = s * (self.reach(radius)[:, None] - 1)
+        return np.minimum(bound + _ALLOWANCE * self._rounding[j], crude)
 
     def reach(self, radius: Array) -> Array:
-        """At least the largest `x` with `phi(x) <= radius`."""
+        """Return an upper bound on the largest `x` with `phi(x) <= radius`."""
         return self.x[np.minimum(np.searchsorted(self._below, radius, "right"), len(self.x) - 1)]
 
 
-def _top(phi: Function, most: float) -> float:
-    """An `x` beyond which `phi` exceeds `most`: a point where it does, or the end of its domain."""
-    x = 1 + np.geomspace(SHORTEST_CELL, LARGEST_FACTOR, 400)
-    x = np.append(1.0, x)
+def _tabulate(
+    phi: Function, rounding: Function, largest_radius: float
+) -> tuple[Array, Array, Array]:
+    """Halve cells until the chords fit. Return the nodes, the values, and the values' rounding."""
+    last = max(_last_node(phi, largest_radius), 1 + _FIRST_CELLS * SHORTEST_CELL)
+    x = np.geomspace(1, last, _FIRST_CELLS + 1)
+    # The rounding is estimated on this coarse grid only. The last node is left out: it may lie
+    # beside a pole, where the error in the value is huge, but amounts to a tiny error in `x`.
+    errors = np.maximum.accumulate(np.append(rounding(x[:-1]), 0.0))
+    values = np.append(0.0, phi(x[1:]))
+    if not np.isfinite(values).all():  # the domain ends at 1
+        return x[[0, -1]], np.zeros(2), np.zeros(2)
+    coarse = x
+    while True:
+        interpolated = np.interp(x, coarse, errors)
+        split = _too_wide(x, values, interpolated)
+        if not split.any():
+            return x, values, interpolated
+        places = np.flatnonzero(split) + 1
+        middles = (x[:-1] + np.diff(x) / 2)[split]
+        x = np.insert(x, places, middles)
+        values = np.insert(values, places, phi(middles))
+
+
+def _midpoints(nodes: Array) -> Array:
+    """Return the first node, the midpoint of each cell, and the last node."""
+    return np.r_[nodes[0], nodes[:-1] + np.diff(nodes) / 2, nodes[-1]]
+
+
+def _last_node(phi: Function, radius: float) -> float:
+    """Find an `x` at which `phi` is moderately above the radius, or else the end of its domain."""
+    x = np.append(1.0, 1 + np.geomspace(SHORTEST_CELL, LARGEST_FACTOR, 400))
+    # Each round zooms in on the cell in which `phi` passes twice the radius.
     for _ in range(12):
         values = phi(x)
-        over = np.flatnonzero(~(values[1:] <= 2 * most)) + 1
+        over = np.flatnonzero(~(values[1:] <= 2 * radius)) + 1
         if not len(over):
             raise ProblemError(
-                f"stays below {2 * most:g} up to x = {LARGEST_FACTOR:g}, so the ball is "
+                f"stays below {2 * radius:g} up to x = {LARGEST_FACTOR:g}, so the ball is "
                 "unbounded, or too large to tabulate; phi must grow with x, and reach the radius "
                 "well before that x"
             )
-        inside, outside = x[over[0] - 1], x[over[0]]
-        if values[over[0]] <= 100 * most:
-            return float(outside)
+        first = over[0]
+        inside = x[first - 1]
+        outside = x[first]
+        if values[first] <= 100 * radius:
+            break
         x = np.linspace(inside, outside, _FIRST_CELLS)
-    return float(outside if np.isfinite(values[over[0]]) else inside)
+    return float(outside if np.isfinite(values[first]) else inside)
 
 
 def _too_wide(x: Array, values: Array, rounding: Array) -> Array:
-    """The cells beside a bend that still matters, and those far wider than a neighbour."""
+    """Mark the cells to halve: those beside a sharp bend, and those far wider than a neighbour."""
     widths = np.diff(x)
     slopes = np.diff(values) / widths
-    before, widest = np.append(0.0, slopes[:-1]), np.maximum(widths, np.append(0.0, widths[:-1]))
-    sag, noise = (slopes - before) * widest, _ALLOWANCE * rounding[:-1]
-    bends = sag > CHORD_SAG * slopes * x[:-1] + noise
+    # At the left node of each cell, the change of slope times the wider of the two cells measures
+    # how far the chords can be from `phi`. A sag within the rounding cannot be improved.
+    wider = np.maximum(widths, np.append(0.0, widths[:-1]))
+    sag = np.diff(slopes, prepend=0.0) * wider
+    bends = sag > CHORD_SAG * slopes * x[:-1] + _ALLOWANCE * rounding[:-1]
     split = bends | np.append(bends[1:], False)
-    split[-1] |= widths[-1] > CHORD_SAG * x[-1]  # where the domain ends, that is a bend too
+    split[-1] |= widths[-1] > CHORD_SAG * x[-1]  # the domain may end here, which is a bend too
     split[1:] |= widths[1:] > _GRADING * widths[:-1]
     split[:-1] |= widths[:-1] > _GRADING * widths[1:]
     return split & (widths > SHORTEST_CELL * x[1:])

@@ -1,4 +1,14 @@
-"""The decision-dependent Kullback-Leibler ball."""
+"""The decision-dependent (endogenous) Kullback-Leibler ball.
+
+At each step, the process noise may have any distribution with
+
+    KL(distribution || nominal) <= radius + |E1 x + E2 u|^2 / 2,
+
+where `x` is the state and `u` the input. Its mean may move too, so the noise can imitate an error
+in the plant's matrices. This is the set of Fochesato et al. (2025), in the section "DR-LQG with
+endogenous ambiguity sets". This file only checks and stores its data; `games/endogenous/` solves
+the game. `covering.py` computes the gains `E1` and `E2` from bounds on the model error.
+"""
 
 from __future__ import annotations
 
@@ -8,35 +18,53 @@ from typing import ClassVar, Self
 import numpy as np
 
 from ..errors import ProblemError
-from ..thresholds import LARGEST_SQUARED, NEW_DIRECTION
-from ..utils.input import as_matrix, at_step, frozen, require_shape, shaped, sized
-from ..utils.labels import Labels, Names, along, arranged, labelled, names_in, order
-from ..utils.linalg import Array, whiten
+from ..thresholds import LARGEST_SQUARED
+from ..utils.input import as_matrix, frozen, require_shape, set_fields, shaped, sized
+from ..utils.labels import Names, arranged, labelled, names_in, order
+from ..utils.linalg import Array
 from ..utils.semidefinite import as_psd
-from ..utils.types import Matrix, Numbers, Vector
-from .base import AmbiguitySet
+from ..utils.types import Matrix, Numbers, Record, Vector
+from .base import DecisionDependentSet, copy_with, labels_of
+from .covering import ErrorBounds, covering_gains, read_bounds
+from .fitting import OwnFields, own_fields
 
 
-class EndogenousKLBall(AmbiguitySet):
-    """Process noise whose KL budget is `radius + |E1 x + E2 u|^2 / 2`; its mean may move.
+class EndogenousKLBall(DecisionDependentSet):
+    """Process noise whose KL budget is `radius + |E1 x + E2 u|^2 / 2`, and whose mean may move.
 
-    With the nominal covariance `W`, the set holds every plant whose matrices are off by
-    `[dA, dB] = G W^(1/2) Delta_t [E1, E2]` with `|Delta_t| <= 1`, where `G` holds the channels by
-    which this noise enters. The budget is taken in expectation over `x` and `u`, which admits more
-    than a budget on each path. In a `Product`, the other parts must be `Gaussian`.
+    With the nominal covariance `W`, the set contains every plant whose matrices are off by
+    `[dA, dB] = G W^(1/2) Delta_t [E1, E2]` with `|Delta_t| <= 1`, where the columns of `G` are the
+    channels by which this noise enters. The budget is taken in expectation over `x` and `u`, which
+    admits more than a budget on each path. In a `Product`, the other parts must be `Gaussian`.
 
     Args:
-        covariance: The nominal covariance, as for every set.
+        covariance: The nominal covariance: a matrix, a stack, a flat list (a diagonal) or a number.
         radius: The part of the budget that does not depend on `x` and `u`.
-        E1: `(q, n)` or `(T, q, n)`; zero by default. A flat list is a row.
-        E2: `(q, m)` or `(T, q, m)`; zero by default. A flat list is a row.
+        E1: The gain on the state, `(q, n)` or `(T, q, n)`; zero by default. A flat list is a row.
+        E2: The gain on the input, `(q, m)` or `(T, q, m)`; zero by default. A flat list is a row.
         mean: The nominal mean.
+
+    Examples:
+        >>> import drlqg_cvx as dr
+        >>> ball = dr.EndogenousKLBall(1.0, radius=0.05, E1=0.1)
+        >>> known = dr.Gaussian(1)
+        >>> problem = dr.Problem(dr.System(0.9, 1, 1), dr.Cost(1, 1), 10, known, ball, known)
+        >>> problem.process.E1.tolist(), problem.process.E2.tolist()
+        ([[0.1]], [[0.0]])
     """
 
     E1: Array
     E2: Array
     per_step: ClassVar[Mapping[str, int]] = {"E1": 2, "E2": 2}
-    _largest_radius = LARGEST_SQUARED  # as for a `KLBall`
+
+    # The worst case squares the growth of a variance, which is about twice a large radius.
+    _largest_radius = LARGEST_SQUARED
+
+    # Whether `covering` made the gains.
+    _covers = False
+
+    # The bounds that `covering` was given. They are kept until a problem says how the noise enters.
+    _error_bounds: ErrorBounds | None = None
 
     def __init__(
         self,
@@ -46,7 +74,8 @@ class EndogenousKLBall(AmbiguitySet):
         E2: Matrix | None = None,
         mean: Vector | None = None,
     ) -> None:
-        self._store(covariance=covariance, radius=radius, mean=mean, E1=E1, E2=E2)
+        fields = self._checked(covariance=covariance, radius=radius, mean=mean, E1=E1, E2=E2)
+        set_fields(self, **fields)
 
     @classmethod
     def covering(
@@ -59,73 +88,97 @@ class EndogenousKLBall(AmbiguitySet):
         *,
         G: Matrix | None = None,
     ) -> Self:
-        """A set that holds every plant whose `A` and `B` are wrong by at most `dA` and `dB`.
+        """Make a set that contains every plant whose `A` and `B` are off by at most `dA` and `dB`.
 
         Column `j` of the error, with the bounds `b_j`, moves the noise by at most
         `g_j = sqrt(b_j' |W^-1| b_j)` standard deviations for each unit of its state or input.
-        With `k` such columns, Cauchy's inequality gives `[E1, E2] = sqrt(k) diag(g)`. The set
-        is not the smallest that would do, and the errors may change at every step.
+        With `k` such columns, the Cauchy-Schwarz inequality gives `[E1, E2] = sqrt(k) diag(g)`.
+        The set is not the smallest that would do, and the errors may change at every step.
 
         Where the noise enters through channels, `W` stands for `G W G'`. A channel that moves
         several states together carries only errors along it: a column of bounds must then be a
-        multiple of it, as `dB = 0.2 abs(B)` is for `G = B`, and the set holds those errors.
+        multiple of it, as `dB = 0.2 abs(B)` is for `G = B`, and the set contains those errors.
 
         Args:
             covariance: The nominal `W`. Each state with an error must have noise of its own.
             dA: A bound on the error in each entry of `A`: `(n, n)` or `(T, n, n)`.
-            dB: The same for `B`: `(n, m)` or `(T, n, m)`; a flat list is a column.
+            dB: A bound on the error in each entry of `B`: `(n, m)` or `(T, n, m)`; a flat list is
+                a column.
             radius: A budget for the noise itself, on top of the errors'. For a change of the
                 noise's covariance the two add exactly.
             mean: The nominal mean.
             G: The columns of the system's `G` that this ball drives. A `Problem` takes them from
                 its system, so they are needed here only if `covariance` is a smaller matrix.
+
+        Examples:
+            >>> import drlqg_cvx as dr
+            >>> ball = dr.EndogenousKLBall.covering(1.0, dA=[[0.1]], dB=[[0.2]])
+            >>> ball.E1.round(3).tolist(), ball.E2.round(3).tolist()
+            ([[0.141], [0.0]], [[0.0], [0.283]])
         """
-        W, _, labels = as_psd(f"{cls.__name__} covariance", covariance)
+        # W becomes the covariance that the noise gives the state.
+        W, _, W_axes = as_psd(f"{cls.__name__} covariance", covariance)
         if G is not None:
             G, G_axes = labelled("G", G)
             G = as_matrix("G", G, flat="column")
-            G, G_axes = arranged("G", G, G_axes, None, names_in(*labels))
+            G, G_axes = arranged("G", G, G_axes, None, names_in(*W_axes))
             W = sized("covariance", W, G.shape[-1], len(W) if W.ndim == 3 else None, "as G has")
-            W, labels = G @ W @ G.mT, G_axes[:1] * 2
-        bounds, axes = _read_bounds(dA, dB, W)
-        n = W.shape[-1] if W.ndim else next(iter(bounds.values())).shape[-2]
-        # The bounds meet the covariance here, before any system gives the order of the states.
-        rows = [names_in(x[0]) if x else None for x in [labels] * (W.ndim > 0) + [*axes.values()]]
-        states = next(filter(None, rows), None)
-        for name, X in bounds.items():
-            bounds[name], axes[name] = arranged(name, X, axes[name], states, None)
-        W = W if W.ndim else W * np.eye(n)
+            W = G @ W @ G.mT
+            W_axes = G_axes[:1] * 2
+        bounds, axes = read_bounds(dA, dB, W)
+
+        # No system has given the order of the states yet, so the first labelled matrix sets it.
+        all_axes = [W_axes, *axes.values()] if W.ndim else axes.values()
+        row_names = [names_in(*own[:1]) for own in all_axes]
+        states = next(filter(None, row_names), None)
+        for name, bound in bounds.items():
+            bounds[name], axes[name] = arranged(name, bound, axes[name], states, None)
+
+        if not W.ndim:
+            W = W * np.eye(next(iter(bounds.values())).shape[-2])
         if len({len(X) for X in (W, *bounds.values()) if X.ndim == 3}) > 1:
             shapes = ", ".join(f"{k} {X.shape}" for k, X in {"covariance": W, **bounds}.items())
             raise ProblemError(f"the stacks differ in their number of steps: {shapes}")
-        E = _covering_gains(bounds, W, G)
-        ball = cls(covariance, radius, E.get("dA"), E.get("dB"), mean)
-        vars(ball)["_covers"] = bounds, axes, G is not None
-        q = next(iter(E.values())).shape[-2]
-        for name, key in (("dA", "E1"), ("dB", "E2")):
-            ball._label(key, ((None,) * q, axes[name][1]) if axes.get(name) else ())
-        if G is None and states and not all(row and set(row) == set(states) for row in rows):
-            ball._label("assumed", (states,))
-        return ball
+        gains = covering_gains(bounds, W, G)
+        ball = cls(covariance, radius, gains.get("dA"), gains.get("dB"), mean)
 
-    def _store(self, **data: object) -> None:
-        super()._store(**data)
-        if data.keys() & {"covariance", "E1", "E2"}:
-            vars(self).pop("_covers", None)
+        # Each gain has the column labels of its bound, and unnamed rows.
+        labels = labels_of(ball)
+        unnamed = (None,) * next(iter(gains.values())).shape[-2]
+        for name, key in (("dA", "E1"), ("dB", "E2")):
+            if axes.get(name):
+                labels[key] = unnamed, axes[name][1]
+        # Unlabelled matrices were assumed to be in the order of `states`. A problem checks that.
+        if G is None and states and not all(set(row or ()) == set(states) for row in row_names):
+            labels["assumed"] = (states,)
+        error_bounds = ErrorBounds(bounds, axes, through_channels=G is not None)
+        return copy_with(ball, _labels=labels, _covers=True, _error_bounds=error_bounds)
+
+    def _checked(self, **data: object) -> Record:
+        fields = super()._checked(**data)
+        # With another covariance or other gains, the set no longer covers the same errors.
+        if self._covers and data.keys() & {"covariance", "E1", "E2"}:
+            fields.update(_covers=False, _error_bounds=None)
         for name in self.per_step.keys() & data.keys():
-            E, labels = labelled(name, data[name])
-            vars(self)[name] = None if E is None else as_matrix(name, E, flat="row")
-            self._label(name, labels)
+            E, fields["_labels"][name] = labelled(name, data[name])
+            fields[name] = None if E is None else as_matrix(name, E, flat="row")
+        return fields
+
+
+@own_fields.register
+def _own_fields(ball: EndogenousKLBall) -> OwnFields:
+    # These refer to the states and the inputs, and `with_both_gains` puts them in order.
+    return OwnFields(unaffected=("E1", "E2", "_covers", "_error_bounds"))
 
 
 def is_covering(ball: EndogenousKLBall) -> bool:
-    """Whether its gains come from `covering`, and so suit only the channels they were made for."""
-    return "_covers" in vars(ball)
+    """Whether `covering` made the ball's gains, which then suit only the same noise channels."""
+    return bool(ball._covers)
 
 
 def as_covering(ball: EndogenousKLBall) -> EndogenousKLBall:
-    """The ball, marked as one whose gains `covering` made for the channels of its problem."""
-    return ball._with(_covers=(None, None, False))
+    """Mark a ball as one whose gains `covering` made for the noise channels of its problem."""
+    return copy_with(ball, _covers=True, _error_bounds=None)
 
 
 def with_both_gains(
@@ -137,115 +190,61 @@ def with_both_gains(
     states: Names,
     inputs: Names,
 ) -> EndogenousKLBall:
-    """The ball with a full `E1` and `E2`, whose columns are in the order of the names.
+    """Return the ball with a full `E1` and `E2`, whose columns are in the order of the system.
 
-    `G` holds the columns by which it enters the state, unless it is all the noise of each state.
+    Args:
+        ball: The ball, in which a gain may be missing.
+        G: The columns by which its noise enters the state; `None` if that is the identity.
+        n: The number of states.
+        m: The number of inputs.
+        horizon: The length that a stack of gains must have.
+        states: The names of the states.
+        inputs: The names of the inputs.
     """
-    ball = ball._with()
-    bounds, axes, along_G = vars(ball).get("_covers", (None, None, False))
-    if bounds:
-        vars(ball)["_covers"] = None, None, False  # from here on, the gains are what it holds
-    if bounds and (along_G or G is not None):  # only now is it known how the noise enters
-        rows = {key: arranged(key, X, axes[key], states, None)[0] for key, X in bounds.items()}
-        W = ball.covariance if G is None else G @ ball.covariance @ G.mT
-        covers = _covering_gains(rows, W, G)
-        vars(ball).update(E1=covers.get("dA"), E2=covers.get("dB"))
-    for assumed in ball._labels.get("assumed", ()):
+    E1, E2 = ball.E1, ball.E2
+    errors = ball._error_bounds
+    if errors:
+        ball = as_covering(ball)  # this drops the bounds: from here on, the gains define the set
+        if errors.through_channels or G is not None:
+            # The system decides how the noise enters, so the gains are computed for its channels.
+            bounds = {
+                name: arranged(name, bound, errors.axes[name], states, None)[0]
+                for name, bound in errors.bounds.items()
+            }
+            W = ball.covariance if G is None else G @ ball.covariance @ G.mT
+            E1, E2 = map(covering_gains(bounds, W, G).get, ("dA", "dB"))  # type: ignore[assignment]
+    labels = labels_of(ball)
+    for assumed in labels.get("assumed", ()):
         if order("process", assumed, states) not in (None, list(range(n))):
             raise ProblemError(
                 "only some of the covariance, dA and dB have labels, and those are not in the "
                 f"order of the states {list(states or ())}; label all of them alike, or none"
             )
+
+    E1 = _with_columns(E1, n)
+    E2 = _with_columns(E2, m)
+    # A gain that is zero takes the other's number of rows, so that either can be replaced alone.
+    nonzero_rows = (E.shape[-2] for E in (E1, E2) if E.any())
+    q = next(nonzero_rows, max(E1.shape[-2], E2.shape[-2]))
     gains = {}
-    for name, size in (("E1", n), ("E2", m)):
-        E = getattr(ball, name)
-        E = np.zeros((1, 1)) if E is None else E
-        if E.shape[-1] == 1 and not E.any():  # the number 0, or what covering makes of it
-            E = frozen(np.zeros((*E.shape[:-1], size)))
-        gains[name] = shaped(E, (max(E.size // max(size, 1), 1), size))
-    # A gain that is zero takes the other's rows, so that either can be replaced alone.
-    live = [E.shape[-2] for E in gains.values() if E.any()]
-    q = live[0] if live else max(E.shape[-2] for E in gains.values())
-    order_of_z = None
-    for name, size, names, why in (
-        ("E1", n, states, "a column for each state"),
-        ("E2", m, inputs, "the rows of E1, and a column for each input"),
+    row_labels = None  # the rows of E2 are matched to those of E1
+    for name, source, E, size, names, why in (
+        ("E1", "dA", E1, n, states, "a column for each state"),
+        ("E2", "dB", E2, m, inputs, "the rows of E1, and a column for each input"),
     ):
-        E = gains[name]
-        E = frozen(np.zeros((q, size))) if E.shape[-2] != q and not E.any() else E
-        origin = f", which covering made of {'dA' if name == 'E1' else 'dB'}," * bool(bounds)
-        require_shape(name + origin, E, (q, size), horizon, why)
-        vars(ball)[name], labels = arranged(name, E, ball._labels.get(name, ()), order_of_z, names)
-        ball._label(name, labels)
-        order_of_z = labels[0] if labels else None
-    return ball
+        if E.shape[-2] != q and not E.any():
+            E = frozen(np.zeros((q, size)))
+        described = f"{name}, which covering made of {source}," if errors else name
+        require_shape(described, E, (q, size), horizon, why)
+        gains[name], labels[name] = arranged(name, E, labels.get(name, ()), row_labels, names)
+        row_labels = labels[name][0] if labels[name] else None
+    return copy_with(ball, **gains, _labels=labels)
 
 
-def _read_bounds(dA: object, dB: object, W: Array) -> tuple[dict[str, Array], dict[str, Labels]]:
-    """The bounds that are given, as matrices, and the labels of their rows and columns."""
-    bounds, axes = {}, {}
-    for name, given, flat in (("dA", dA, None), ("dB", dB, "column")):
-        if given is not None:
-            value, axes[name] = labelled(name, given)
-            bounds[name] = as_matrix(name, value, flat)
-    if not bounds:
-        raise ProblemError("give dA, dB or both: the bounds on the errors to cover")
-    # The number 0 has the size of whatever else is given.
-    sizes = [X.shape[-2] for X in bounds.values() if X.size > 1 or X.any()]
-    n = W.shape[-1] if W.ndim else next(iter(sizes), 1)
-    for name, X in bounds.items():
-        if name == "dA" or n == 1:
-            bounds[name] = shaped(X, (n, n if name == "dA" else X.size))
-        elif X.size == 1 and not X.any():
-            bounds[name] = np.zeros((n, 1))
-    return bounds, {k: x and along(x, bounds[k].shape[-2:]) for k, x in axes.items()}
-
-
-def _covering_gains(bounds: dict[str, Array], W: Array, G: Array | None) -> dict[str, Array]:
-    """`E1` for `dA` and `E2` for `dB`, where the noise gives the state the covariance `W`."""
-    gains = {name: _column_gains(name, bound, W, G) for name, bound in bounds.items()}
-    columns = sum((g > 0).sum(axis=-1) for g in gains.values())
-    q, first, E = sum(g.shape[-1] for g in gains.values()), 0, {}
-    for name, g in gains.items():
-        place = np.eye(q, g.shape[-1], -first)
-        E[name] = frozen(place * (np.sqrt(columns)[..., None] * g)[..., None, :])
-        first += g.shape[-1]
-    return E
-
-
-def _column_gains(name: str, bound: Array, W: Array, G: Array | None) -> Array:
-    """`sqrt(b' |W^-1| b)` for each column `b` of `bound`."""
-    n = W.shape[-1]
-    if bound.shape[-2] != n or (name == "dA" and bound.shape[-1] != n):
-        wanted = f"be {n} x {n}" if name == "dA" else f"have {n} row(s)"
-        raise ProblemError(
-            f"{name} must {wanted}, like {'the covariance' if G is None else 'G'}, but has shape "
-            f"{bound.shape}" + "; for noise that enters through channels, give G" * (G is None)
-        )
-    if (bound < 0).any():
-        raise ProblemError(
-            f"{name}{at_step((bound < 0).any(axis=(-2, -1)))} bounds the size of each error, "
-            f"so it must not be negative, but holds {bound.min():g}"
-        )
-    H, inverse = whiten(W)
-    # This diagonal is 1 just where a state's own axis lies in the range of W.
-    reached = np.abs((H * inverse.mT).sum(axis=-1) - 1) < NEW_DIRECTION
-    missed = (bound > 0) & ~reached[..., None]
-    for channel in () if G is None else np.moveaxis(G, -1, 0):
-        error = np.where(channel < 0, -1.0, 1.0)[..., None] * bound * ~reached[..., None]
-        rest, size = error - H @ (inverse @ error), abs(error) + abs(H) @ abs(inverse) @ abs(error)
-        missed = missed & (abs(rest) > NEW_DIRECTION * size).any(axis=-2, keepdims=True)
-    if (rows := missed.any(axis=-1)).any():
-        cause = "the covariance is singular and cannot move that state alone"
-        remedy = "add a little noise to that state"
-        if G is not None:
-            cause = "the channel cannot carry that error"
-            remedy = (
-                "make each column of bounds a multiple of a channel, or add a channel. A channel "
-                "counts only if its noise has a positive variance"
-            )
-        raise ProblemError(
-            f"{name}{at_step(rows.any(axis=-1))} allows an error in row "
-            f"{np.argwhere(rows)[0][-1]}, but {cause}, so no KL budget covers it; {remedy}"
-        )
-    return np.sqrt((bound * (np.abs(inverse.mT @ inverse) @ bound)).sum(axis=-2))
+def _with_columns(E: Array | None, columns: int) -> Array:
+    """Give a gain this many columns, if it is missing, is the number 0, or is a turned vector."""
+    if E is None:
+        E = np.zeros((1, 1))
+    if E.shape[-1] == 1 and not E.any():  # the number 0, or what `covering` makes of it
+        E = frozen(np.zeros((*E.shape[:-1], columns)))
+    return shaped(E, (max(E.size // max(columns, 1), 1), columns))

@@ -1,7 +1,16 @@
-"""The Kullback-Leibler ball: closed form and conic form, side by side.
+"""The Kullback-Leibler (KL) ball: its best response in closed form, and its conic forms.
 
-With the nominal `H H'`, a member is `H X H'` for `tr X - log det X - d <= 2 radius`. Nothing is
-inverted, so a singular nominal works: the ball then lives on its range, as it must.
+Write the nominal covariance as `H H'`, and any other as `Sigma = H X H'`, so that `X` is the
+covariance in whitened coordinates, in `d` dimensions. Among the distributions with the nominal
+mean and that covariance, the Gaussian is the closest to the nominal (Fochesato et al. (2025),
+Proposition 1). So the ball contains exactly the covariances with
+
+    (tr X - log det X - d) / 2 <= radius.
+
+`H` is never inverted, so the nominal may be singular. The members then have the same range.
+
+`kl_best_response` is the textbook formula, and `KLBall` is the set. The functions after the class
+solve the scalar equation for the multiplier, and write the conic forms.
 """
 
 from __future__ import annotations
@@ -12,266 +21,340 @@ import cvxpy as cp
 import numpy as np
 
 from .. import thresholds
+from ..tuned.kl import tridiagonal_best_response
 from ..utils import cones
 from ..utils.labels import labelled
 from ..utils.linalg import Array, inner, stack
 from ..utils.types import Matrix
-from . import kl_large, kl_sampling
-from .base import AmbiguitySet, Response
+from . import kl_sampling
+from .base import AmbiguitySet, Response, copy_with, labels_of
 from .relative import relative_excess
 
-# Below this `e - log(1 + e)` cancels, and four terms of its series are better.
+# For `|e|` below this, `e - log(1 + e)` loses digits by cancellation, and its series is better.
 LOG_SERIES = 1e-3
 
-
+# The smallest normal float. It replaces a zero in a divisor.
 _TINY = float(np.finfo(float).tiny)
-_LARGE = 8  # from this dimension, eigenvalues and a Cholesky factor cost less than eigenvectors
+
+
+def kl_best_response(F: Array, nominal: Array, H: Array, radius: float | Array) -> Response:
+    """Maximise `<F, Sigma>` over the KL ball of this radius about `nominal = H H'`.
+
+    By Fochesato et al. (2025), in the section "Regularized best response scheme", the maximiser is
+
+        Sigma = (nominal^-1 - 2 F / tau)^-1 = H U diag(1 + e) U' H',
+
+    where `H' F H = U diag(l) U'` and `1 + e = 1 / (1 - 2 l / tau)`. The Lagrange multiplier `tau`
+    is the number at which the divergence equals the radius. `F` is one matrix, or a stack.
+    """
+    # Whiten and diagonalise. A negative eigenvalue can only be rounding.
+    eigenvalues, U = np.linalg.eigh(H.mT @ F @ H)
+    eigenvalues = np.maximum(eigenvalues, 0.0)
+
+    # Find the multiplier, and with it the relative growth `e` of each whitened variance.
+    tau, e = solve_secular_equation(eigenvalues, radius)
+
+    # The value is the Lagrange dual function, so it is an upper bound even if `tau` is inexact.
+    value = tau * (radius + 0.5 * np.log1p(e).sum(axis=-1))
+
+    # With no sensitivity or no radius, the nominal itself is a best response.
+    moves = eigenvalues[..., -1] * radius > 0
+    if not moves.all():
+        e[~moves] = 0.0
+        value = np.where(moves, value, eigenvalues.sum(axis=-1))
+        tau = np.where(~moves & (tau > 0), np.inf, tau)
+
+    growth = H @ U * np.sqrt(e)[..., None, :]
+    return Response(nominal + growth @ growth.mT, value, tau)
 
 
 class KLBall(AmbiguitySet):
-    """Distributions `P` with the given mean and `KL(P || N(mean, covariance)) <= radius`.
+    """The distributions `P` with the given mean and `KL(P || N(mean, covariance)) <= radius`.
 
     Args:
         covariance: The nominal covariance; it may be singular.
         radius: In nats: one number, or one for each step.
         mean: The known mean; zero by default.
+
+    Examples:
+        Within one nat of a unit variance, the largest variance is about 4.5:
+
+        >>> import drlqg_cvx as dr
+        >>> dr.KLBall([[1.0]], radius=1).best_response([[1.0]]).round(3).tolist()
+        [[4.505]]
     """
 
-    _largest_radius = thresholds.LARGEST_SQUARED  # the best response squares the growth
+    # The secular equation squares the growth of a variance, which is about twice a large radius.
+    _largest_radius = thresholds.LARGEST_SQUARED
 
     @classmethod
     def from_samples(cls, samples: Matrix, confidence: float = 0.95) -> KLBall:
-        """A zero-mean ball that holds the samples' Gaussian law with this confidence.
+        """Fit a zero-mean ball that contains the samples' Gaussian distribution, with confidence.
 
-        The radius is right at every sample size, because the divergence from the true law to
+        The radius is right at every sample size, because the divergence from the true Gaussian to
         the fitted one has a distribution that depends only on the dimension and that size.
 
         Args:
             samples: `(count, d)`: independent zero-mean samples, one in each row. The columns of
                 a data frame keep their labels.
-            confidence: The probability that the ball holds the true law.
+            confidence: The probability that the ball contains the true distribution.
+
+        Examples:
+            >>> import drlqg_cvx as dr
+            >>> ball = dr.KLBall.from_samples([0.9, -1.2, 0.3, -0.8, 1.4], confidence=0.9)
+            >>> ball.covariance.round(3).tolist(), round(ball.radius, 1)
+            ([[0.988]], 0.5)
         """
         values, labels = labelled("samples", samples)
         ball = cls(*kl_sampling.fit(values, confidence))
-        ball._label("covariance", labels[-1:] * 2 if labels and np.ndim(values) == 2 else ())
+        if labels and np.ndim(values) == 2:
+            columns = labels[-1]
+            return copy_with(ball, _labels=labels_of(ball) | {"covariance": (columns, columns)})
         return ball
 
     def constraints(self, sigma: cp.Expression) -> list[cp.Constraint]:
-        """`sigma = H X H'` with `tr X - log det X <= 2 radius + d`."""
-        H, d = cp.Constant(self.factor, name="H"), len(self.factor)
+        """Require `sigma = H X H'` with `tr X - log det X <= 2 radius + d`."""
+        H = cp.Constant(self.factor, name="H")
+        d = len(self.factor)
         X = cp.Variable((d, d), symmetric=True, name="X")
         return [sigma == H @ X @ H.T, cp.trace(X) - cp.log_det(X) <= 2 * self.radius + d]
 
-    def support_function(self, F: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
-        """`tau radius - (tau / 2) log det(I - 2 H' F H / tau)`.
+    def best_responses(self, F: Array) -> Response:
+        """Maximise `<F, Sigma>` over the ball, for each matrix of the stack `F`.
 
-        The product of the diagonal of the triangular `Z` is at most `det(tau I - 2 H' F H)`.
+        The maximiser is `H (I - 2 H' F H / tau)^-1 H'`, where `H H'` is the nominal, and the
+        multiplier `tau` makes the divergence equal the radius.
         """
-        H, d = cp.Constant(self.factor, name="H"), len(self.factor)
-        tau, price = cp.Variable(name="tau"), cp.Variable(name="price")
-        Z, z = cp.Variable((d, d), name="Z"), cp.Variable(d, name="z")
-        tilted = tau * cp.Constant(np.eye(d), name="I") - 2 * (H.T @ F @ H)
-        return self.radius * tau + price, [
-            cp.PSD(cp.bmat([[tilted, Z], [Z.T, cp.diag(z)]])),
-            *([cp.upper_tri(Z) == 0, cp.diag(Z) == z] if d > 1 else [z == Z]),
-            cp.sum(cp.rel_entr(tau, z)) / 2 <= price,
-        ]
-
-    def dual_function(self, F: Array, multiplier: Array) -> Array:
-        """`support_function` at a given `tau`, or at the least admissible one."""
-        weights = np.linalg.eigvalsh(self.factor.mT @ F @ self.factor)
-        least = 2 * weights[:, -1] * (1 + thresholds.ADMISSIBLE)
-        tau = np.maximum(multiplier, np.maximum(least, _TINY))
-        value = tau * (self.radius - np.log1p(-2 * weights / tau[:, None]).sum(axis=1) / 2)
-        return np.where(least > 0, value, 0.0)
+        # The three shortcuts only save time: `kl_best_response` is right in every case.
+        if self._is_point:
+            value = inner(F, self.covariance)
+            return Response(stack(self.covariance, len(F)), value, np.where(value > 0, np.inf, 0.0))
+        if F.shape[-1] == 1:
+            return self._scalar_responses(F)
+        data = F, self.covariance, self.factor, self.radius
+        if tuned := tridiagonal_best_response(*data, triangular=self._has_triangular_factor):
+            return Response(*tuned)
+        return kl_best_response(*data)
 
     def divergence(self, sigma: Array) -> Array:
-        """`(tr X - log det X - d) / 2` for `sigma = H X H'`; infinite off the nominal's range.
+        """Return `(tr X - log det X - d) / 2`, where `sigma = H X H'` and `H H'` is the nominal.
 
-        What the rounding of `sigma`'s entries could have added is left out.
+        It is infinite unless `sigma` has the nominal's range. What the rounding of the entries of
+        `sigma` could have added is not counted.
         """
-        e, reached = relative_excess(self.covariance, sigma)
-        finite = reached & (e[..., 0] > -1)
+        e, in_range = relative_excess(self.covariance, sigma)
+        finite = in_range & (e[..., 0] > -1)
         return np.where(finite, gap_to_log(np.where(e > -1, e, 0.0)).sum(axis=-1) / 2, np.inf)
 
-    def best_responses(self, F: Array) -> Response:
-        """`H U diag(1 / (1 - 2 l / tau)) U' H'`, where `H' F H = U diag(l) U'`.
+    def dual_function(self, F: Array, multiplier: Array) -> Array:
+        """Return `tau radius - (tau / 2) log det(I - 2 H' F H / tau)`, a bound on `<F, Sigma>`.
 
-        The multiplier `tau > 2 max(l)` makes the divergence equal the radius. The value is the
-        dual function, `tau radius - (tau / 2) sum log(1 - 2 l / tau)`, a bound at any `tau`.
+        Here `tau` is the multiplier, raised if necessary until the matrix is positive definite.
         """
-        radius, (count, d, _) = self.radius, F.shape
-        if self._single:
-            weights = inner(F, self.covariance)
-            tau = np.where(weights > 0, np.inf, 0.0)
-            return Response(stack(self.covariance, count), weights, tau)
-        if d == 1:  # the member does not depend on `F`, and the rest is in proportion to it
-            weight, (grown, value, tau) = (F * self.covariance).ravel(), self._scalar
-            moves, weight = weight > 0, np.maximum(weight, 0.0)
-            covariance = np.where(moves[:, None, None], grown, self.covariance)
-            return Response(covariance, weight * value, weight * np.where(moves, tau, 0.0))
-        H, pays, U = self.factor, kl_large.tridiagonal_pays(count, d), None
-        whitened = kl_large.whitened(H, F) if pays and self._triangular else H.mT @ F @ H
-        if pays and (found := kl_large.multiplier(whitened, self._budget[:, 0])):
-            tau, log_det = found
-            if response := self._tilted(whitened, tau > 0, tau * (radius + 0.5 * log_det), tau):
-                return response
-            whitened = H.mT @ F @ H  # the failed attempt has overwritten it
-        if d < _LARGE:
-            spectrum, U = np.linalg.eigh(whitened)
-        else:
-            spectrum = np.linalg.eigvalsh(whitened)
-        weights = np.maximum(spectrum, 0.0)
-        top = weights[:, -1]
-        ratios = weights / np.maximum(top, _TINY)[:, None]
-        ratios[:, -1] = 1.0
+        eigenvalues = np.linalg.eigvalsh(self.factor.mT @ F @ self.factor)
+        smallest_tau = 2 * eigenvalues[:, -1] * (1 + thresholds.ADMISSIBLE)
+        tau = np.maximum(multiplier, np.maximum(smallest_tau, _TINY))
+        value = tau * (self.radius - np.log1p(-2 * eigenvalues / tau[:, None]).sum(axis=1) / 2)
+        return np.where(smallest_tau > 0, value, 0.0)
 
-        e = _excess(ratios, self._budget)  # the eigenvalues of X - I
-        tau = top * (2 + 2 / e[:, -1])
-        value = tau * (radius + 0.5 * np.log1p(e).sum(axis=1))
-        moves = top * radius > 0
-        if not moves.all():  # F = 0 and radius 0 leave the nominal
-            e[~moves], value[~moves] = 0.0, weights[~moves].sum(axis=1)
-            tau[~moves & (top > 0)] = np.inf
-        if U is None:
-            semidefinite = (spectrum[:, 0] >= -thresholds.EIGENVALUE_ROUNDING * top).all()
-            if e.max() < thresholds.MODERATE_GROWTH and semidefinite:
-                if response := self._tilted(whitened, moves, value, tau):
-                    return response
-                whitened = H.mT @ F @ H  # the failed attempt has overwritten it
-            U = np.linalg.eigh(whitened)[1]
-        growth = H @ U * np.sqrt(e)[:, None, :]
-        return Response(self.covariance + growth @ growth.mT, value, tau)
+    def support_function(self, F: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
+        """Write `tau radius - (tau / 2) log det(I - 2 H' F H / tau)` in CVXPY, for one `F`.
+
+        Its minimum over the variable `tau` is the maximum of `<F, Sigma>` over the ball.
+        """
+        H = cp.Constant(self.factor, name="H")
+        d = len(self.factor)
+        tau = cp.Variable(name="tau")
+        log_det_term = cp.Variable(name="price")
+        Z = cp.Variable((d, d), name="Z")
+        z = cp.Variable(d, name="z")
+        tilted = tau * cp.Constant(np.eye(d), name="I") - 2 * (H.T @ F @ H)
+        # With Z triangular and its diagonal z, the first constraint gives prod(z) <= det(tilted).
+        # The relative entropy, sum(tau log(tau / z)), is then at least -tau log det(tilted / tau).
+        return self.radius * tau + log_det_term, [
+            cp.PSD(cp.bmat([[tilted, Z], [Z.T, cp.diag(z)]])),
+            *([cp.upper_tri(Z) == 0, cp.diag(Z) == z] if d > 1 else [z == Z]),
+            cp.sum(cp.rel_entr(tau, z)) / 2 <= log_det_term,
+        ]
 
     def conic_form(self, count: int) -> tuple[cp.Expression, list[cp.Constraint]]:
-        """`H X H'` with `tr X - log det X <= 2 radius + rank`."""
-        H, groups = self._range(), self._by_size(count)
-        d = H.shape[-1]
-        forms = [(_small_ball if small else _ball)(radius, d) for small, _, radius in groups]
-        X = cones.interleave([X for X, _ in forms], [steps for _, steps, _ in groups])
-        return cones.congruence(H, X), [c for _, constraints in forms for c in constraints]
+        """Return `count` covariances `H X H'`, with `tr X - log det X <= 2 radius + rank(H)`."""
+        H = self._reduced_factor()
+        groups = self._groups_by_radius(count)
+        matrices = []
+        constraints = []
+        for is_small, _, radius in groups:
+            X, own = (_small_ball if is_small else _ball)(radius, H.shape[-1])
+            matrices.append(X)
+            constraints += own
+        X = cones.interleave(matrices, [steps for _, steps, _ in groups])
+        return cones.congruence(H, X), constraints
 
     def conic_support(self, F: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
-        """The least `tau radius - (tau / 2) log det(I - 2 H' F H / tau)` over `tau`."""
-        whitened, groups = cones.congruence(self._range().mT, F), self._by_size(F.shape[0])
-        support = {True: _small_support, False: _support}
-        forms = [support[small](whitened[steps], radius) for small, steps, radius in groups]
-        values = cones.interleave([value for value, _ in forms], [steps for _, steps, _ in groups])
-        return values, [c for _, constraints in forms for c in constraints]
+        """Write `tau radius - (tau / 2) log det(I - 2 H' F H / tau)` in CVXPY, for a stack `F`."""
+        whitened = cones.congruence(self._reduced_factor().mT, F)
+        groups = self._groups_by_radius(F.shape[0])
+        values = []
+        constraints = []
+        for is_small, steps, radius in groups:
+            value, own = (_small_support if is_small else _support)(whitened[steps], radius)
+            values.append(value)
+            constraints += own
+        return cones.interleave(values, [steps for _, steps, _ in groups]), constraints
 
-    def _tilted(self, Y: Array, moves: Array, value: Array, tau: Array) -> Response | None:
-        """The response at these multipliers, without eigenvectors. It overwrites `Y`.
+    def _scalar_responses(self, F: Array) -> Response:
+        """Return the best responses in one dimension, where no equation has to be solved again.
 
-        The result is `None` if a Cholesky factorisation fails.
+        The worst variance is the largest in the ball, whatever `F > 0` is. The value and the
+        multiplier are proportional to the whitened sensitivity.
         """
-        covariance = kl_large.tilted(self.factor, Y, np.where(moves, tau, np.inf))
-        if covariance is None:
-            return None
-        if not moves.all():
-            covariance[~moves] = stack(self.covariance, len(Y))[~moves]
-        return Response(covariance, value, tau)
+        unit = self._unit_response
+        whitened = np.maximum((F * self.covariance).ravel(), 0.0)
+        moves = whitened > 0
+        covariance = self.covariance * np.where(moves[:, None, None], unit.covariance, 1.0)
+        tau = whitened * np.where(moves, unit.multiplier, 0.0)  # this avoids 0 * inf
+        return Response(covariance, whitened * unit.value, tau)
 
     @cached_property
-    def _single(self) -> bool:
-        """Whether the nominal is the only member, at every step."""
+    def _unit_response(self) -> Response:
+        """The best response to a sensitivity of 1, about a variance of 1, for each radius."""
+        one = np.ones((np.size(self.radius), 1, 1))
+        return kl_best_response(one, one, one, self.radius)
+
+    @cached_property
+    def _is_point(self) -> bool:
+        """Whether the nominal is zero at every step, or the radius is."""
         return not (self.covariance.any() and np.any(self.radius))
 
     @cached_property
-    def _triangular(self) -> bool:
-        """Whether the factor is Cholesky's, as it is for a definite nominal."""
+    def _has_triangular_factor(self) -> bool:
+        """Whether `factor` is lower triangular, as the Cholesky factor of a definite nominal is."""
         return not np.triu(stack(self.factor, 1).any(axis=0), 1).any()
 
-    @cached_property
-    def _budget(self) -> Array:
-        """`2 radius` as a column, raised to a floor that moves no digit and cannot underflow."""
-        return np.maximum(2 * np.reshape(self.radius, (-1, 1)), thresholds.TINY_START)
+    def _reduced_factor(self) -> Array:
+        """Return `factor` without the columns that are zero at every step."""
+        return self.factor[..., stack(self.factor, 1).any(axis=(0, 1))]
 
-    @cached_property
-    def _scalar(self) -> Response:
-        """In one dimension, the response to a whitened sensitivity of 1."""
-        e, moves = _excess(np.ones(self._budget.shape), self._budget)[:, 0], self._moves()
-        tau = 2 + 2 / e
-        value = np.where(moves, tau * (self.radius + 0.5 * np.log1p(e)), 1.0)
-        grown = self.covariance + self.covariance * (e * moves)[:, None, None]
-        return Response(grown, value, np.where(moves, tau, np.inf))
+    def _groups_by_radius(self, count: int) -> list[tuple[bool, Array, Array]]:
+        """Separate the steps whose radius is too small for a conic solver from the others.
 
-    def _range(self) -> Array:
-        """The factor without the columns that are zero at every step."""
-        H = self.factor
-        return H[..., H.reshape(-1, H.shape[-1]).any(axis=0)]
-
-    def _by_size(self, count: int) -> list[tuple[bool, np.ndarray, Array]]:
+        Returns:
+            For each group that has any steps: whether it is the small one, its steps, and their
+            radii.
+        """
         radius = np.broadcast_to(self.radius, count)
-        masks = {small: (radius < thresholds.SMALL_RADIUS) == small for small in (False, True)}
-        return [(small, np.flatnonzero(m), radius[m]) for small, m in masks.items() if m.any()]
+        groups = []
+        for is_small in (False, True):
+            steps = np.flatnonzero((radius < thresholds.SMALL_RADIUS) == is_small)
+            if len(steps):
+                groups.append((is_small, steps, radius[steps]))
+        return groups
+
+
+def solve_secular_equation(eigenvalues: Array, radius: float | Array) -> tuple[Array, Array]:
+    """Find the multiplier `tau` at which the best response spends the whole radius.
+
+    With the ascending eigenvalues `l >= 0` of the whitened sensitivity, the equation is
+
+        sum(e - log(1 + e)) = 2 radius,    where 1 + e = 1 / (1 - 2 l / tau).
+
+    For a large radius, `tau` is very close to the pole at `2 max(l)`, and `1 - 2 l / tau` would
+    cancel. So the unknown is `y`, the largest entry of `e`. With the ratios `r = l / max(l)`,
+
+        e = r / (1 / y + 1 - r)    and    tau = 2 max(l) (1 + 1 / y).
+
+    Returns:
+        `tau` and `e`. For a stack of eigenvalues, all the equations are solved at once.
+    """
+    largest = eigenvalues[..., -1]
+    ratios = eigenvalues / np.maximum(largest, _TINY)[..., None]
+    # These two floors give the equation a root even if `l` or the radius is zero.
+    ratios[..., -1] = 1.0
+    budget = np.maximum(2 * np.asarray(radius)[..., None], thresholds.TINY_START)
+
+    needs_series = budget.min() < thresholds.SERIES_BUDGET
+    complement = 1 - ratios
+    ones = np.ones((ratios.shape[-1], 1))  # on small arrays, `dot(ones)` is faster than `sum`
+
+    # The first guess is right to a few percent if each ratio is 0 or 1. An empirical power of the
+    # moments of the ratios corrects it for those in between.
+    squares = ratios * ratios
+    second_moment = squares.dot(ones)
+    third_moment = (squares * ratios).dot(ones)
+    share = budget / second_moment
+    y = np.sqrt(2 * share) + 0.73 * share * (second_moment / third_moment) ** 2.5
+
+    # The sum grows as y^2 for a small y, and as y for a large one. On logarithmic axes it is thus
+    # nearly a line, and there Newton's method needs about three steps.
+    for step in range(200):
+        distance = 1 / y + complement
+        e = ratios / distance
+        spent = (gap_to_log(e) if needs_series else e - np.log1p(e)).dot(ones)
+        slope = (e * e / (distance + ratios)).dot(ones)  # y^2 times the derivative of `spent`
+        miss = np.log(budget / spent)
+        # Should Newton's method cycle, assume the largest possible logarithmic slope, which is 2.
+        # That step is shorter, and never overshoots.
+        y = y * np.exp(miss * spent * y / slope if step < 20 else miss / 2)
+        # The step just taken has squared the miss. Written with `not`, the test also stops at NaN.
+        if not np.vdot(miss, miss) > thresholds.SECULAR_RESIDUAL:
+            break
+    e = ratios / (1 / y + complement)
+    return largest * (2 + 2 / e[..., -1]), e
 
 
 def gap_to_log(e: Array) -> Array:
-    """`e - log(1 + e)`, by its series where the difference would cancel."""
+    """Return `e - log(1 + e)`, from its Taylor series where the difference would cancel."""
     is_small = np.abs(e) < LOG_SERIES
     x = np.where(is_small, e, 0.0)  # the powers of a large `e` could overflow
     series = x * x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x / 5)))
     return np.where(is_small, series, e - np.log1p(e))
 
 
-def _excess(ratios: Array, budget: Array) -> Array:
-    """`e = r y / (1 + (1 - r) y)` with `sum(e - log(1 + e)) = budget`, for rows `r <= 1`.
-
-    The sum grows as `y^2` at first and as `y` in the end, so on logarithmic axes it is nearly
-    a line, and Newton's method needs about three steps.
-    """
-    tiny = budget.min() < thresholds.SERIES_BUDGET
-    rest, ones = 1 - ratios, np.ones((ratios.shape[1], 1))
-    # The start is exact to a few percent if each ratio is 0 or 1. The third moment, in a fitted
-    # power, corrects it for those between.
-    squares = ratios * ratios
-    second, third = squares.dot(ones), (squares * ratios).dot(ones)
-    share = budget / second
-    y = np.sqrt(2 * share) + 0.73 * share * (second / third) ** 2.5
-    for step in range(200):
-        distance = 1 / y + rest
-        e = ratios / distance
-        spent = (gap_to_log(e) if tiny else e - np.log1p(e)).dot(ones)
-        slope = (e * e / (distance + ratios)).dot(ones)  # y^2 times the derivative in y
-        miss = np.log(budget / spent)
-        # The slope on logarithmic axes is at most 2, so the second form never overshoots.
-        y = y * np.exp(miss * spent * y / slope if step < 20 else miss / 2)
-        if not np.vdot(miss, miss) > thresholds.SECULAR_RESIDUAL:  # the last step has squared that
-            break
-    return ratios / (1 / y + rest)
-
-
 def _ball(radius: Array, d: int) -> tuple[cp.Expression, list[cp.Constraint]]:
+    """Return whitened covariances `X` with `tr X - log det X <= 2 radius + d`."""
     X = cp.Variable((len(radius), d, d), symmetric=True, name="X")
-    z, constraints = cones.determinant_factors(X)
+    z, constraints = cones.determinant_factors(X)  # prod(z) <= det X
     return X, [*constraints, cones.trace(X) - cp.sum(cp.log(z), axis=1) <= 2 * radius + d]
 
 
 def _support(F: cp.Expression, radius: Array) -> tuple[cp.Expression, list[cp.Constraint]]:
+    """Write `tau radius - (tau / 2) log det(I - 2 F / tau)`, for whitened sensitivities `F`."""
     count, d, _ = F.shape
     tau = cp.Variable(count, name="tau")
     scaled_identity = cones.times_identity(tau, d)
     z, constraints = cones.determinant_factors(scaled_identity - 2 * F)
-    # entropy >= tau log(tau / z). As an atom it would be infinite at a solver's tau of -1e-12.
+    # The cone says entropy >= tau log(tau / z). CVXPY's `rel_entr` would say the same, but its
+    # value is infinite if a solver returns a tau of -1e-12.
     entropy = cp.Variable((count, d), name="entropy")
     above = cp.ExpCone(-entropy, cones.diagonal(scaled_identity), z)
     return cp.multiply(radius, tau) + cp.sum(entropy, axis=1) / 2, [*constraints, above]
 
 
 def _small_ball(radius: Array, d: int) -> tuple[cp.Expression, list[cp.Constraint]]:
-    """`X = I + sqrt(radius) D` with `tr D (I + (2/3) sqrt(radius) D)^-1 D <= 4`."""
-    shape, root = (len(radius), d, d), np.sqrt(radius)
-    D, Y = (cp.Variable(shape, symmetric=True, name=name) for name in "DY")
+    """Return whitened covariances `X` in a slightly larger set than the ball, for a small radius.
+
+    A solver cannot resolve `log det X` near `X = I`. So `e - log(1 + e)` is replaced by its Pade
+    approximant `e^2 / (2 + 4 e / 3)`. In the variable `D = (X - I) / sqrt(radius)`, which is of
+    size one, the constraint becomes `tr D (I + (2/3) sqrt(radius) D)^-1 D <= 4`.
+    """
+    root = np.sqrt(radius)
+    D, Y = (cp.Variable((len(radius), d, d), symmetric=True, name=name) for name in "DY")
     identity = cones.identity(len(radius), d)
+    # By a Schur complement, `Y` bounds the matrix under the trace.
     pade = cones.bmat([[Y, D], [D, identity + cones.scaled(2 / 3 * root, D)]])
     return identity + cones.scaled(root, D), [pade >> 0, cones.trace(Y) <= 4]
 
 
 def _small_support(F: cp.Expression, radius: Array) -> tuple[cp.Expression, list[cp.Constraint]]:
-    """The dual of `_small_ball`."""
+    """Write the conic dual of maximising `<F, X>` over the set of `_small_ball`.
+
+    Up to the factor `sqrt(radius)`, `level` is the multiplier of `tr Y <= 4`, and the block matrix
+    is the multiplier of the matrix inequality.
+    """
     count, d, _ = F.shape
     root = np.sqrt(radius)
-    level, Z = cp.Variable(count, name="level"), cp.Variable(F.shape, symmetric=True, name="Z")
+    level = cp.Variable(count, name="level")
+    Z = cp.Variable(F.shape, symmetric=True, name="Z")
     B = -(F + cones.scaled(2 / 3 * root, Z)) / 2
     value = cones.trace(F) + cp.multiply(root, 4 * level + cones.trace(Z))
     return value, [cones.bmat([[cones.times_identity(level, d), B], [B, Z]]) >> 0]

@@ -1,8 +1,9 @@
-"""The KL ball that holds a Gaussian law, given samples of it.
+"""The radius of a KL ball that contains a Gaussian distribution, given samples of it.
 
-With `N` samples of `N(0, Sigma)` and `S = X'X / N`, the matrix `Sigma^(-1/2) N S Sigma^(-1/2)` is
-a standard Wishart matrix, whatever `Sigma` is. So `KL(N(0, Sigma) || N(0, S))` has a law that
-depends only on `N` and the dimension, and a quantile of that law is a radius for every `N`.
+Let the rows of `X` be `N` samples of `N(0, Sigma)`, and take `S = X'X / N` as the nominal. The
+matrix `Sigma^(-1/2) N S Sigma^(-1/2)` is a standard Wishart matrix, whatever `Sigma` is. So the
+divergence `KL(N(0, Sigma) || N(0, S))` has a distribution that depends only on `N` and the
+dimension. A quantile of that distribution is a valid radius, however small `N` is.
 """
 
 import functools
@@ -17,25 +18,27 @@ from ..utils.linalg import Array, sym, whiten
 from ..utils.runtime import quiet
 from ..utils.types import Matrix
 
-# The chance that a simulated quantile is short, or a zero mean is refused.
+# The probability that is accepted for each of two mishaps: that a simulated quantile is too small,
+# and that samples with a zero mean are refused.
 SAMPLING_LEVEL = 1e-9
 
-
+# The simulation in `radius_for` needs ever more draws as the confidence nears 1: 4 million here.
 MAX_CONFIDENCE = 0.9999
 
+# The simulation in `radius_for` has too few draws to resolve a smaller quantile.
 _MIN_CONFIDENCE = 1e-6
-"""The simulation in `radius_for` has too few draws to resolve a smaller quantile."""
 
 
 @quiet
 def fit(samples: Matrix, confidence: float) -> tuple[Array, float]:
-    """The nominal `X'X / N`, and a radius that holds the samples' law with this confidence.
+    """Return the nominal `X'X / N`, and a radius that reaches the samples' true distribution.
 
     Args:
         samples: `(N, d)`, independent and zero-mean Gaussian; a flat list is `N` scalars.
-        confidence: The probability, over the samples, that the ball holds their law.
+        confidence: The probability, over the samples, that the ball contains that distribution.
     """
-    X, confidence = as_array("samples", samples), as_positive("confidence", confidence, below=1)
+    X = as_array("samples", samples)
+    confidence = as_positive("confidence", confidence, below=1)
     if confidence > MAX_CONFIDENCE:
         raise ProblemError(f"confidence must be at most {MAX_CONFIDENCE}, got {confidence}")
     if confidence < _MIN_CONFIDENCE:
@@ -52,7 +55,8 @@ def fit(samples: Matrix, confidence: float) -> tuple[Array, float]:
     if not np.isfinite(covariance).all():
         raise ProblemError("the samples' covariance overflows; rescale them")
 
-    # More samples than dimensions span the law's range, so a singular law is a smaller problem.
+    # With more samples than dimensions, they span the range of the true covariance. If that is
+    # singular, the same reasoning holds within its range, so the rank takes the place of `d`.
     H, inverse = whiten(covariance)
     rank = int(H.any(axis=0).sum())
     if rank == 0:
@@ -63,21 +67,26 @@ def fit(samples: Matrix, confidence: float) -> tuple[Array, float]:
 
 @functools.lru_cache(maxsize=256)
 def radius_for(N: int, d: int, confidence: float) -> float:
-    """A quantile of the divergence, from a fixed simulation, rounded up by its sampling error."""
+    """Return a quantile of the divergence for `N` samples in `d` dimensions.
+
+    It comes from a simulation with a fixed seed, and is raised by its sampling error.
+    """
     count = max(400_000, math.ceil(400 / (1 - confidence)))
-    # Of `count` draws, a binomial number fall below the true quantile.
+    # The number of draws below the true quantile is binomial. Take an order statistic that this
+    # number almost never passes.
     below = math.ceil(scipy.special.bdtrik(1 - SAMPLING_LEVEL, count, confidence))
     divergences = _divergences(N, d, count, np.random.default_rng(0))
     return float(np.partition(divergences, below)[below])
 
 
 def _divergences(N: int, d: int, count: int, rng: np.random.Generator) -> Array:
-    """Draws of `(tr S^-1 + log det S - d) / 2`, where `N S` is a standard Wishart matrix.
+    """Draw values of `(tr S^-1 + log det S - d) / 2`, where `N S` is a standard Wishart matrix.
 
     `S` has the spectrum of `B B'` for a bidiagonal `B` with independent chi entries (Dumitriu and
     Edelman, 2002), so the squared rows of `B^-1` follow a recursion, and a draw costs `O(d)`.
     """
-    total, row = np.zeros(count), np.zeros(count)
+    total = np.zeros(count)
+    row = np.zeros(count)  # the squared length of a row of B^-1
     for i in range(d):
         pivot = rng.chisquare(N - i, count) / N
         coupling = rng.chisquare(d - i, count) / N if i else 0.0
@@ -87,10 +96,14 @@ def _divergences(N: int, d: int, count: int, rng: np.random.Generator) -> Array:
 
 
 def _require_zero_mean(whitened_mean: Array, N: int, d: int) -> None:
-    """Hotelling's test: the squared length of this mean is `Beta(d / 2, (N - d) / 2)`."""
+    """Refuse samples whose mean is plainly not zero, by Hotelling's test.
+
+    If the true mean is zero, the squared length of the whitened sample mean has the distribution
+    `Beta(d / 2, (N - d) / 2)`.
+    """
     share = min(float(whitened_mean @ whitened_mean), 1.0)
     if scipy.special.betaincc(d / 2, (N - d) / 2, share) < SAMPLING_LEVEL:
         raise ProblemError(
-            "the samples plainly do not have zero mean, so no zero-mean ball holds their law. "
-            "Subtract the known mean, and give it back with ball.replace(mean=...)"
+            "the samples plainly do not have zero mean, so no zero-mean ball contains their "
+            "distribution. Subtract the known mean, and give it back with ball.replace(mean=...)"
         )

@@ -1,11 +1,12 @@
-"""A KL or a Wasserstein ball in which the mean may move, as a set of second moments.
+"""A KL or a Wasserstein ball in which the mean may move, written as a set of second moments.
 
-For a noise with the mean `nominal mean + b` and the covariance `Sigma`, the second moment of
-`(1, noise - nominal mean)` is
+Let a noise have the mean `nominal mean + b`, with the bias `b`, and the covariance `Sigma`. The
+second moment of the vector `(1, noise - nominal mean)` is
 
-    M = [[1, b'], [b, Sigma + b b']]
+    M = [[1, b'], [b, Sigma + b b']].
 
-A quadratic cost is `<F, M>`. These sets hold one such matrix, and take no stacks over time.
+A quadratic cost is `<F, M>`, which is linear in `M`. So the solvers can treat `M` as they treat a
+covariance. These sets serve a joint noise, so every stack in this file has exactly one matrix.
 """
 
 from __future__ import annotations
@@ -15,36 +16,53 @@ import numpy as np
 
 from ..thresholds import ADMISSIBLE, TINY, TINY_START
 from ..utils import cones
+from ..utils.input import set_fields
 from ..utils.linalg import Array, block_diagonal, outer, psd_part, sym
-from .base import AmbiguitySet, Response
+from .base import AmbiguitySet, Response, copy_with
 from .forms import inherits
 from .kl import KLBall, gap_to_log
-from .roots import spending
-from .wasserstein import WassersteinBall, displacement
+from .roots import bisect_budget
+from .wasserstein import WassersteinBall, displacement, wasserstein_response
+
+
+def with_moving_mean(ball: AmbiguitySet) -> MovingMean | None:
+    """Return the ball's set of second moments, or `None` if it does not say how a mean may move."""
+    if inherits(ball, KLBall):
+        return MovingKL(ball)
+    if inherits(ball, WassersteinBall):
+        return MovingWasserstein(ball)
+    return None
 
 
 def second_moment(bias: Array, covariance: Array) -> Array:
-    """`M`."""
+    """Return `M = [[1, bias'], [bias, covariance + bias bias']]`."""
     M = outer(np.append(1.0, bias))
     M[1:, 1:] += covariance
     return M
 
 
 def bias_and_covariance(M: Array) -> tuple[Array, Array]:
-    """The inverse of `second_moment`."""
+    """Split a second moment `M` into its bias and its covariance."""
+    # The subtraction may cancel, so its rounding is measured against the diagonal of `M`.
     unit = np.sqrt(abs(M.diagonal()[1:]))
     return M[1:, 0], psd_part(sym(M[1:, 1:] - outer(M[1:, 0])), unit)
 
 
 class MovingMean(AmbiguitySet):
-    """The second moments of the laws in `ball`."""
+    """The second moments `M` of the distributions in `ball`. The nominal one has no bias."""
 
     ball: AmbiguitySet
 
     def __init__(self, ball: AmbiguitySet) -> None:
-        nominal, factor = (block_diagonal(np.eye(1), X) for X in (ball.covariance, ball.factor))
-        vars(self).update(ball=ball, covariance=nominal, factor=factor, radius=ball.radius)
-        vars(self).update(mean=np.zeros(len(nominal)))
+        # The ball has checked its data, and its factor need not be computed again.
+        set_fields(
+            self,
+            ball=ball,
+            covariance=block_diagonal(np.eye(1), ball.covariance),
+            factor=block_diagonal(np.eye(1), ball.factor),
+            radius=ball.radius,
+            mean=np.zeros(len(ball.covariance) + 1),
+        )
 
     def constraints(self, sigma: cp.Expression) -> list[cp.Constraint]:
         M, constraints = self.conic_form(1)
@@ -53,78 +71,96 @@ class MovingMean(AmbiguitySet):
     def typical(self) -> Array:
         return block_diagonal(np.eye(1), self.ball.typical())
 
-    def _nominal_response(self, F: Array) -> Response:
-        value = np.array([np.vdot(F, self.covariance)])
-        return Response(self.covariance[None], value, np.where(value > F[0, 0, 0], np.inf, 0.0))
-
 
 class MovingKL(MovingMean):
-    """The KL ball about `diag(1, nominal)` with `M[0, 0] = 1`, since `det M = det Sigma`.
+    """The second moments of a KL ball whose mean may move.
 
-    With `H' F[1:, 1:] H = U diag(l) U'`, `beta = U' H' F[1:, 0]` and `g = tau / 2`, the worst is
+    Since `det M = det Sigma`, this is the KL ball about `diag(1, nominal)`, cut by `M[0, 0] = 1`.
+    Let the nominal be `H H'`, `H' F[1:, 1:] H = U diag(l) U'` and `beta = U' H' F[1:, 0]`. With
+    `g = tau / 2` for the Lagrange multiplier `tau`, the best response is
 
-        b = H U beta / (g - l)        Sigma = H U diag(g / (g - l)) U' H'
+        b = H U beta / (g - l),    Sigma = H U diag(g / (g - l)) U' H'.
     """
 
     def best_responses(self, F: Array) -> Response:
-        H = self.ball.factor
-        weights, U, beta = self._modes(F)
-        if not (top := weights[-1]) * self.radius > 0:
-            return self._nominal_response(F)
+        eigenvalues, U, beta = self._diagonalised(F)
+        top = eigenvalues[-1]
+        if not top * self.radius > 0:  # the nominal is a best response
+            value = np.array([np.vdot(F, self.covariance)])
+            return Response(self.covariance[None], value, np.where(value > F[0, 0, 0], np.inf, 0.0))
 
-        def moves(y: Array) -> tuple[Array, Array]:
-            """`beta / (g - l)` and `l / (g - l)`, at `g = top (1 + 1 / y)`."""
-            gaps = top / y + (top - weights)
-            return beta / gaps, weights / gaps
+        def whitened_moves(y: Array) -> tuple[Array, Array]:
+            """Return the bias `beta / (g - l)` and the growth `l / (g - l)` of the variances.
+
+            With `g = top (1 + 1 / y)`, the difference `g - l` does not cancel near the pole.
+            """
+            gaps = top / y + (top - eigenvalues)
+            return beta / gaps, eigenvalues / gaps
 
         def spent(y: Array) -> Array:
-            mean, excess = moves(y)
-            return np.array([mean @ mean + gap_to_log(excess).sum()])
+            """Return twice the KL divergence."""
+            bias, excess = whitened_moves(y)
+            return np.array([bias @ bias + gap_to_log(excess).sum()])
 
-        y, _ = spending(spent, np.array([2 * self.radius]), TINY_START, 1 / TINY_START)
-        (mean, excess), g, HU = moves(y), top + top / y, H @ U
-        growth = HU * np.sqrt(excess)
-        M = second_moment(HU @ mean, self.ball.covariance + growth @ growth.T)
-        value = F[0, 0, 0] + beta @ mean + g * (2 * self.radius + np.log1p(excess).sum())
+        y, _ = bisect_budget(spent, np.array([2 * self.radius]), TINY_START, 1 / TINY_START)
+        bias, excess = whitened_moves(y)
+        g = top + top / y
+        directions = self.ball.factor @ U
+        growth = directions * np.sqrt(excess)
+        M = second_moment(directions @ bias, self.ball.covariance + growth @ growth.T)
+        value = F[0, 0, 0] + beta @ bias + g * (2 * self.radius + np.log1p(excess).sum())
         return Response(M[None], value, 2 * g)
 
     def dual_function(self, F: Array, multiplier: Array) -> Array:
-        weights, _, beta = self._modes(F)
-        g = max(multiplier[0] / 2, weights[-1] * (1 + ADMISSIBLE), TINY)
-        gain = beta @ (beta / (g - weights)) + g * (2 * self.radius - np.log1p(-weights / g).sum())
-        return F[:, 0, 0] + (gain if weights[-1] > 0 else 0.0)
+        eigenvalues, _, beta = self._diagonalised(F)
+        g = max(multiplier[0] / 2, eigenvalues[-1] * (1 + ADMISSIBLE), TINY)
+        from_bias = beta @ (beta / (g - eigenvalues))
+        gain = from_bias + g * (2 * self.radius - np.log1p(-eigenvalues / g).sum())
+        return F[:, 0, 0] + (gain if eigenvalues[-1] > 0 else 0.0)
 
     def divergence(self, sigma: Array) -> Array:
-        M = second_moment(*bias_and_covariance(sigma[0]))
-        return self._whole.divergence(M[None])
+        M = second_moment(*bias_and_covariance(sigma[0]))  # with exactly 1 in its corner
+        return self._uncut_ball.divergence(M[None])
 
     def conic_form(self, count: int) -> tuple[cp.Expression, list[cp.Constraint]]:
-        M, constraints = self._whole.conic_form(1)
+        M, constraints = self._uncut_ball.conic_form(1)
         return M, [*constraints, M[0, 0, 0] == 1]
 
     def conic_support(self, F: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
-        price = cp.Variable(1, name="price_of_one")
-        corner = cones.scatter(price[None], np.zeros(1, int), np.zeros(1, int), F.shape[1:])
-        value, constraints = self._whole.conic_support(F - corner)
-        return value + price, constraints
+        multiplier = cp.Variable(1, name="price_of_one")  # of the constraint M[0, 0] = 1
+        corner = cones.scatter(multiplier[None], np.zeros(1, int), np.zeros(1, int), F.shape[1:])
+        value, constraints = self._uncut_ball.conic_support(F - corner)
+        return value + multiplier, constraints
 
     @property
-    def _whole(self) -> KLBall:
-        return KLBall(1.0, self.radius)._with(covariance=self.covariance, factor=self.factor)
+    def _uncut_ball(self) -> KLBall:
+        """The KL ball about `diag(1, nominal)`, with the factor that this set has already."""
+        return copy_with(KLBall(1.0, self.radius), covariance=self.covariance, factor=self.factor)
 
-    def _modes(self, F: Array) -> tuple[Array, Array, Array]:
+    def _diagonalised(self, F: Array) -> tuple[Array, Array, Array]:
+        """Return `l`, `U` and `beta`, as the docstring of the class defines them."""
         H = self.ball.factor
-        weights, U = np.linalg.eigh(H.T @ F[0, 1:, 1:] @ H)
-        return np.maximum(weights, 0.0), U, F[0, 0, 1:] @ H @ U
+        eigenvalues, U = np.linalg.eigh(H.T @ F[0, 1:, 1:] @ H)
+        return np.maximum(eigenvalues, 0.0), U, F[0, 0, 1:] @ H @ U
 
 
 class MovingWasserstein(MovingMean):
-    """The mean is one more column of the factor, which is transported from zero."""
+    """The second moments of a Wasserstein ball whose mean may move.
 
-    ball: WassersteinBall
+    The bias is one more column of the covariance's factor, which is transported from zero. So the
+    formulas are those of `WassersteinBall`, except that the first row of `factor` cannot move.
+    """
 
     def best_responses(self, F: Array) -> Response:
-        return self._respond(F, np.zeros(1))[0]
+        response, _ = self.smoothed_response(F, np.zeros(1))
+        return response
+
+    def smoothed_response(self, F: Array, weight: Array) -> tuple[Response, Array]:
+        """Return the response and the barrier of `wasserstein_response`, for second moments."""
+        inner, barrier, bias = wasserstein_response(self.ball, F[:, 1:, 1:], weight, F[:, 1:, :1])
+        # The inner "covariance" already includes the square of the bias.
+        M = np.block([[np.ones((1, 1)), bias[0].T], [bias[0], inner.covariance[0]]])
+        return Response(M[None], F[:, 0, 0] + inner.value, inner.multiplier), barrier
 
     def dual_function(self, F: Array, multiplier: Array) -> Array:
         values, U = np.linalg.eigh(F[0, 1:, 1:])
@@ -134,45 +170,35 @@ class MovingWasserstein(MovingMean):
         return np.array([np.vdot(F, self.covariance) + (gain if values[-1] > 0 else 0.0)])
 
     def divergence(self, sigma: Array) -> Array:
-        """Where `Sigma` is singular, what rounding leaves of `b b'` in it is not counted."""
         bias, covariance = bias_and_covariance(sigma[0])
+        # The covariance is a difference, so its rounding is that of the second moment.
         moved = displacement(self.ball.factor, covariance, np.sqrt(abs(sigma[0].diagonal()[1:])))
         distance = np.hypot(np.linalg.norm(bias), np.linalg.norm(moved))
         return np.array([0.0 if (sigma == self.covariance).all() else distance])
 
     def conic_form(self, count: int) -> tuple[cp.Expression, list[cp.Constraint]]:
-        H, r, d = self._range, self.radius, len(self.factor) - 1
-        Y, Z = cp.Variable((d, d), symmetric=True, name="Y"), cp.Variable((d, len(H.T)), name="Z")
-        below = np.eye(d + 1, d, -1)
+        H = self._reduced_factor
+        r = self.radius
+        d = len(self.ball.covariance)
+        Y = cp.Variable((d, d), symmetric=True, name="Y")
+        Z = cp.Variable((d, len(H.T)), name="Z")
+        below = np.eye(d + 1, d, -1)  # puts a row of zeros on top
         cross = below @ Z @ H.T
         M = self.covariance + r * (cross + cross.T) + r**2 * (below @ Y @ below.T)
         return M[None], [cp.bmat([[Y, Z], [Z.T, np.eye(len(H.T))]]) >> 0, cp.trace(Y) <= 1]
 
     def conic_support(self, F: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
-        r, d, k, F = self.radius, len(self.factor) - 1, len(self._range.T), F[0]
-        level, M = cp.Variable(name="level"), cp.Variable((k, k), symmetric=True, name="M")
-        cross = r * F[1:] @ self._range
+        F = F[0]
+        H = self._reduced_factor
+        rank = len(H.T)
+        level = cp.Variable(name="level")
+        M = cp.Variable((rank, rank), symmetric=True, name="M")
+        cross = self.radius * F[1:] @ H
         value = cp.sum(cp.multiply(self.covariance, F)) + level + cp.trace(M)
-        room = level * np.eye(d) - r**2 * F[1:, 1:]
-        return value[None], [cp.bmat([[room, cross], [cross.T, M]]) >> 0]
+        shifted = level * np.eye(len(H) - 1) - self.radius**2 * F[1:, 1:]
+        return value[None], [cp.bmat([[shifted, cross], [cross.T, M]]) >> 0]
 
     @property
-    def _range(self) -> Array:
+    def _reduced_factor(self) -> Array:
+        """The factor without its columns of zeros."""
         return self.factor[:, self.factor.any(axis=0)]
-
-    def _smoothed(self, F: Array, weight: Array) -> tuple[Array, Array]:
-        response, barrier = self._respond(F, weight)
-        return response.covariance, barrier
-
-    def _respond(self, F: Array, weight: Array) -> tuple[Response, Array]:
-        (S, value, g), barrier, bias = self.ball._respond(F[:, 1:, 1:], weight, F[:, 1:, :1])
-        M = np.block([[np.ones((1, 1)), bias[0].T], [bias[0], S[0]]])
-        return Response(M[None], F[:, 0, 0] + value, g), barrier
-
-
-def with_moving_mean(ball: AmbiguitySet) -> MovingMean | None:
-    """The set of second moments, for the two balls that say how far a mean may move."""
-    for kind, moving in ((KLBall, MovingKL), (WassersteinBall, MovingWasserstein)):
-        if inherits(ball, kind):
-            return moving(ball)
-    return None

@@ -1,4 +1,8 @@
-"""Independent groups of entries, each in a set of its own."""
+"""`Product`: a noise that consists of independent groups of entries, each in a set of its own.
+
+The covariance is block diagonal. So `<F, Sigma>` is a sum over the diagonal blocks of `F`, and
+each part gives its best response to its own block.
+"""
 
 from __future__ import annotations
 
@@ -10,17 +14,17 @@ import cvxpy as cp
 import numpy as np
 
 from ..errors import ProblemError
-from ..utils.input import frozen
-from ..utils.labels import Names
+from ..utils.input import frozen, set_fields
 from ..utils.linalg import Array, block_diagonal, stack
 from ..utils.memory import require_memory
-from .base import AmbiguitySet, Response, fitted, steps_of
-from .combination import Combination
-from .forms import respond, respond_smoothly
+from ..utils.types import Record
+from .base import AmbiguitySet, Combination, Response, copy_with, labels_of, steps_of
+from .fitting import Place, fit_to, fitted
+from .forms import centre_of, respond
 from .gaussian import Gaussian
 
+# Each entry takes a double in the covariance, in its factor, and in the copy that a problem makes.
 _BYTES_PER_NUMBER = 24
-"""A double in each of the covariance, its factor, and the copy that a `Problem` makes."""
 
 
 class Product(Combination):
@@ -32,90 +36,114 @@ class Product(Combination):
     Args:
         *sets: Each has the size of its covariance, and a bare number is one entry. The sizes must
             add up to that of the noise.
+
+    Examples:
+        The first entry is known, and only the variance of the second can grow:
+
+        >>> import drlqg_cvx as dr
+        >>> pair = dr.Product(dr.Gaussian(1), dr.KLBall(1, radius=1))
+        >>> pair.best_response([[1, 0], [0, 1]]).diagonal().round(3).tolist()
+        [1.0, 4.505]
     """
 
+    def __init__(self, *sets: AmbiguitySet) -> None:
+        set_fields(self, **_product_fields(self._flattened(sets)))
+
     def constraints(self, sigma: cp.Expression) -> list[cp.Constraint]:
-        """Each part's constraints on its block, and zeros between the blocks."""
+        """Return each part's constraints on its block, and require zeros between the blocks."""
         groups = list(self.groups())
-        own = [c for part, i in groups for c in part.constraints(sigma[i, i])]
+        own = [constraint for part, i in groups for constraint in part.constraints(sigma[i, i])]
         return own + [sigma[i, i.stop :] == 0 for _, i in groups[:-1]]
 
     def best_responses(self, F: Array) -> Response:
-        """Each part's answer to its own block of `F`."""
+        """Combine each part's best response to its own diagonal block of `F`."""
         return side_by_side([respond(part, F[:, i, i]) for part, i in self.groups()])
 
     def typical(self) -> Array:
-        """Each part's."""
-        return block_diagonal(*(part.typical() for part in self._parts))
+        """Return the block diagonal matrix of the parts' typical covariances."""
+        return block_diagonal(*(part.typical() for part in self.parts))
 
     def groups(self) -> Iterator[tuple[AmbiguitySet, slice]]:
-        """Each part, with the entries that it covers."""
+        """Yield each part, with the slice of the entries that it covers."""
         start = 0
-        for part in self._parts:
-            yield part, slice(start, start := start + part.covariance.shape[-1])
+        for part in self.parts:
+            stop = start + part.covariance.shape[-1]
+            yield part, slice(start, stop)
+            start = stop
 
     def replace(self, **changes: object) -> Self:
-        """A copy in which every part but a `Gaussian` has another `radius`."""
+        """Return a copy in which every part that is not a `Gaussian` has another `radius`."""
         for name in changes.keys() - {"radius"}:
             raise ProblemError(f"a Product has no {name!r} to replace; replace it in a part")
-        parts = self._parts
-        return self._of([x if isinstance(x, Gaussian) else x.replace(**changes) for x in parts])
+        parts = [x if isinstance(x, Gaussian) else x.replace(**changes) for x in self.parts]
+        return copy_with(self, **_product_fields(parts))
 
     def __repr__(self) -> str:
-        return f"Product({', '.join(map(repr, self._parts))})"
+        return f"Product({', '.join(map(repr, self.parts))})"
 
-    def _centre(self) -> Array:
-        return block_diagonal(*(part._centre() for part in self._parts))
 
-    def _smoothed(self, F: Array, weight: Array) -> tuple[Array, Array]:
-        answers = [respond_smoothly(part, F[:, i, i], weight) for part, i in self.groups()]
-        covariances, barriers = zip(*answers, strict=True)
-        return block_diagonal(*covariances), np.sum(barriers, axis=0)
+def side_by_side(responses: Sequence[Response]) -> Response:
+    """Assemble the best response of a product from the best responses of its parts."""
+    covariances, values, multipliers = zip(*responses, strict=True)
+    total = np.sum(values, axis=0)
+    return Response(block_diagonal(*covariances), total, np.stack(multipliers, axis=-1))
 
-    def _assemble(self, parts: tuple[AmbiguitySet, ...]) -> None:
-        sizes = [(np.shape(getattr(part, "covariance", 0)) or (1,))[-1] for part in parts]
-        # A flat mean of one entry is one number for each step.
-        means = (np.size(x.mean) for x, d in zip(parts, sizes, strict=True) if d == 1)
-        steps = max([*map(steps_of, parts), *means])
-        why = "a bare number is one entry of a Product"
-        parts = tuple(
-            fitted(part, f"part {i} of the Product", steps, size, why=why)
-            for i, (part, size) in enumerate(zip(parts, sizes, strict=True))
+
+@centre_of.register
+def _centre(product: Product) -> Array:
+    return block_diagonal(*map(centre_of, product.parts))
+
+
+@fit_to.register
+def _fit_product(product: Product, place: Place) -> Product:
+    """Fit each part to its own entries of the noise. Labels cannot move an entry between parts."""
+    sizes = [part.covariance.shape[-1] for part in product.parts]
+    if sum(sizes) != place.size:
+        raise ProblemError(
+            f"{place.role} is a Product whose parts have {' + '.join(map(str, sizes))} entries, "
+            f"but {place.why}; a bare number is one entry"
         )
-        _require_room(parts, steps)
-        varying = any(part.mean.ndim > 1 for part in parts)
-        each = [stack(part.mean, steps, rank=1) if varying else part.mean for part in parts]
-        radius = reduce(np.maximum, (part.radius for part in parts))
-        vars(self).update(
-            _parts=parts,
-            covariance=frozen(block_diagonal(*(part.covariance for part in parts))),
-            radius=radius if np.ndim(radius) else float(radius),
-            mean=frozen(np.concatenate(each, axis=-1)),
-        )
-        vars(self).pop("factor", None)
-
-    def _fitted(self, role: str, horizon: float | None, size: int, names: Names, why: str) -> Self:
-        sizes = [part.covariance.shape[-1] for part in self._parts]
-        if sum(sizes) != size:
+    names = place.names or ()
+    parts = []
+    for k, (part, entries) in enumerate(product.groups()):
+        role = f"{place.role} part {k}"
+        own_names = names[entries]
+        parts.append(fitted(part, role, place.horizon, sizes[k], own_names or None))
+        row_labels, *_ = labels_of(part).get("covariance") or [()]
+        for label in set(row_labels) & set(names) - set(own_names):
             raise ProblemError(
-                f"{role} is a Product whose parts have {' + '.join(map(str, sizes))} entries, but "
-                f"{why}; a bare number is one entry"
+                f"{role} has the label {label!r}, but its place is that of {list(own_names)}; the "
+                "parts of a Product go in order"
             )
-        parts = [
-            fitted(part, f"{role} part {k}", horizon, i.stop - i.start, names and names[i])
-            for k, (part, i) in enumerate(self.groups())
-        ]
-        for k, (part, i) in enumerate(self.groups()):
-            place, labels = (names or ())[i], part._labels.get("covariance") or ((),)
-            for label in set(labels[0]) & set(names or ()) - set(place):
-                raise ProblemError(
-                    f"{role} part {k} has the label {label!r}, but its place is that of "
-                    f"{list(place)}; the parts of a Product go in order"
-                )
-        return self._of(parts)
+    return copy_with(product, **_product_fields(parts))
 
 
-def _require_room(parts: Sequence[AmbiguitySet], steps: int) -> None:
+def _product_fields(sets: Sequence[AmbiguitySet]) -> Record:
+    """Give each set full matrices of its own size, and return the fields of their `Product`."""
+    sizes = [(np.shape(getattr(part, "covariance", 0)) or (1,))[-1] for part in sets]
+    # For a part with one entry, a flat mean is one number for each step.
+    mean_lengths = (np.size(part.mean) for part, d in zip(sets, sizes, strict=True) if d == 1)
+    steps = max([*map(steps_of, sets), *mean_lengths])
+    why = "a bare number is one entry of a Product"
+    parts = tuple(
+        fitted(part, f"part {k} of the Product", steps, sizes[k], why=why)
+        for k, part in enumerate(sets)
+    )
+    _require_memory(parts, steps)
+
+    means = [part.mean for part in parts]
+    if any(mean.ndim > 1 for mean in means):
+        means = [stack(mean, steps, rank=1) for mean in means]
+    radius = reduce(np.maximum, (part.radius for part in parts))
+    return {
+        "_parts": parts,
+        "covariance": frozen(block_diagonal(*(part.covariance for part in parts))),
+        "radius": radius if np.ndim(radius) else float(radius),
+        "mean": frozen(np.concatenate(means, axis=-1)),
+    }
+
+
+def _require_memory(parts: Sequence[AmbiguitySet], steps: int) -> None:
     """Refuse fitted parts whose product would not fit in memory.
 
     Small parts can make a huge product: its covariance is stored with all its zeros, and at every
@@ -131,10 +159,3 @@ def _require_room(parts: Sequence[AmbiguitySet], steps: int) -> None:
         what += f" over {steps:,} steps"
         remedy += ", or parts that do not vary with time"
     require_memory(what, _BYTES_PER_NUMBER * numbers, remedy)
-
-
-def side_by_side(responses: Sequence[Response]) -> Response:
-    """The response of a product, from those of its parts."""
-    covariances, values, multipliers = zip(*responses, strict=True)
-    total = np.sum(values, axis=0)
-    return Response(block_diagonal(*covariances), total, np.stack(multipliers, axis=-1))

@@ -1,4 +1,9 @@
-"""A covariance as a multiple of the nominal."""
+"""Measure a covariance relative to the nominal.
+
+With the nominal `H H'`, write a covariance as `H X H'`. The eigenvalues of `X` are the factors by
+which variances have changed. The KL divergence, and that of a `DivergenceBall`, depend only on
+these.
+"""
 
 import numpy as np
 
@@ -6,13 +11,16 @@ from ..utils.linalg import EPS, Array, deviations, outer, rank_floor, shrink, sy
 
 
 def relative_excess(nominal: Array, sigma: Array) -> tuple[Array, Array]:
-    """The eigenvalues of `X - I`, for `sigma = H X H'`, and whether there is such an `X`.
+    """Return the eigenvalues of `X - I` for `sigma = H X H'`, and whether such an `X` exists.
 
-    What the rounding of `sigma`'s entries could have added is left out.
+    It exists if `sigma` stays in the range of `nominal = H H'`. What the rounding of the entries
+    of `sigma` could have added is not counted.
     """
     H, inverse = whiten(nominal)
-    change, unit = sigma - nominal, deviations(sigma + nominal)
+    # Subtracting before whitening keeps the digits of a small change.
+    change = sigma - nominal
     excess = sym(inverse @ change @ inverse.mT)
-    outside = np.abs(change - H @ excess @ H.mT) > 4 * rank_floor(H.shape[-1]) * outer(unit)
-    rounding = 2 * EPS * abs(inverse) @ outer(unit) @ abs(inverse).mT
+    entry_sizes = outer(deviations(sigma + nominal))
+    outside = np.abs(change - H @ excess @ H.mT) > 4 * rank_floor(H.shape[-1]) * entry_sizes
+    rounding = 2 * EPS * abs(inverse) @ entry_sizes @ abs(inverse).mT
     return np.linalg.eigvalsh(shrink(excess, rounding)), ~outside.any(axis=(-2, -1))

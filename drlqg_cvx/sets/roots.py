@@ -1,24 +1,36 @@
-"""The scalar at which a ball's response spends its radius, where only monotonicity is known."""
+"""Bisection for the Lagrange multiplier of a ball.
+
+The divergence that a best response spends is monotone in the multiplier. Where nothing more is
+known about that function, bisection finds the point at which it equals the radius.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from ..utils.linalg import Array
+from ..utils.linalg import EPS, Array
 
-_HALVINGS = 56  # of a range of some hundred e-folds, which leaves a few units of rounding
+# The logarithms of the limits differ by a few hundred. This many halvings leave an interval whose
+# relative width is near rounding.
+_HALVINGS = 56
 
 
-def spending(
+def bisect_budget(
     spent: Callable[[Array], Array], budget: Array, low: float, high: float
 ) -> tuple[Array, Array]:
-    """Two neighbouring numbers for each budget, between which the rising `spent` passes it.
+    """Bracket the `y` with `spent(y) = budget`, for each budget. `spent` must be increasing.
 
-    Both stay within `[low, high]`, whose logarithm is halved.
+    The search runs over `0 < low <= y <= high`, on a logarithmic scale.
+
+    Returns:
+        A number just below each root, at which the budget is kept, and a number just above it.
+        If the root is outside the limits, both are at the nearer limit.
     """
-    below, ratio = np.full(len(budget), low), high / low
+    below = np.full(len(budget), low)
+    ratio = high / low
     for _ in range(_HALVINGS):
         ratio = np.sqrt(ratio)
         middle = below * ratio
         below = np.where(spent(middle) <= budget, middle, below)
-    return below, below * max(ratio, 1 + 4 * np.finfo(float).eps) ** 4
+    # The products above are rounded, so the upper number gets a margin of a few intervals.
+    return below, below * max(ratio, 1 + 4 * EPS) ** 4

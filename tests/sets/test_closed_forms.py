@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import drlqg_cvx as dr
-from drlqg_cvx.sets import kl_large
+from drlqg_cvx.sets.kl import kl_best_response
 from tests import reference
 from tests.support import random_psd
 
@@ -45,23 +45,15 @@ def test_the_kl_value_is_scipys_least_dual(seed, d, exponent):
     assert value == pytest.approx(reference.kl_support(F, nominal, radius), rel=1e-10)
 
 
-@pytest.mark.parametrize("radius", [1e-5, 1e-2, 1, 200, np.geomspace(1e-4, 100, 40)])
-@pytest.mark.parametrize(("rank", "nominal_rank"), [(1, 30), (4, 30), (30, 30), (30, 12)])
-def test_the_tridiagonal_form_gives_what_the_spectrum_does(radius, rank, nominal_rank, monkeypatch):
-    rng = np.random.default_rng(rank)
-    units, F = np.geomspace(1e-6, 1e6, 30), random_psd(rng, 30, (40,), rank)
-    F[0], F[1], F[2] = 0, 1e-100 * F[1], 1e100 * F[2]
-    nominal = random_psd(rng, 30, (40,), nominal_rank) + np.eye(30) * (nominal_rank == 30)
-    ball, F = dr.KLBall(nominal * np.outer(units, units), radius), F / np.outer(units, units)
-    with monkeypatch.context() as patch:
-        patch.setattr(np.linalg, "eigvalsh", None)
-        found = ball.best_responses(F)
-    monkeypatch.setattr(kl_large, "tridiagonal_pays", lambda *_: False)
-    expected = ball.best_responses(F)
-    assert found.value == pytest.approx(expected.value, rel=1e-12, abs=0)
-    assert found.multiplier == pytest.approx(expected.multiplier, rel=1e-11, abs=0)
-    size = np.sqrt(np.einsum("tii,tjj->tij", expected.covariance, expected.covariance))
-    assert (np.abs(found.covariance - expected.covariance) <= 1e-10 * size).all()
+@pytest.mark.parametrize("d", [1, 3])
+@pytest.mark.parametrize(("radius", "weight"), [(0.5, 1), (0, 1), (0.5, 0), (0, 0)])
+def test_the_textbook_function_takes_one_matrix_and_agrees_with_the_shortcuts(d, radius, weight):
+    rng = np.random.default_rng(d)
+    ball = dr.KLBall(random_psd(rng, d), radius)
+    F = weight * random_psd(rng, d)
+    single = kl_best_response(F, ball.covariance, ball.factor, radius)
+    for found, expected in zip(single, ball.best_responses(F[None]), strict=True):
+        assert found == pytest.approx(expected[0], rel=1e-13)
 
 
 def test_a_large_kl_ball_takes_negative_eigenvalues_as_zero():

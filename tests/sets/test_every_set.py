@@ -184,3 +184,23 @@ def test_a_ball_far_wider_than_one_variance_is_not_taken_for_unbounded():
     balls = (kind([1e8, 1e-8], 0.3) for kind in (mine.Frobenius, dr.MomentBall))
     solution, twin = (dr.solve(example1(horizon=4, process=ball)) for ball in balls)
     assert solution.verified and solution.lower <= twin.upper and twin.lower <= solution.upper
+
+
+def test_a_set_may_keep_its_data_in_slots_and_properties():
+    class Unusual(dr.AmbiguitySet):
+        __slots__ = ("growth",)
+
+        def __init__(self, covariance, growth):
+            super().__init__(covariance, radius=0)
+            self.growth = growth
+
+        @property
+        def radius(self):
+            return self.growth - 1
+
+        @property
+        def factor(self):
+            return np.sqrt(self.covariance)
+
+    ball = Unusual([[[1.0]], [[4.0]]], growth=3).at(1).replace(mean=[1])
+    assert (ball.growth, ball.radius, ball.factor.item()) == (3, 2, 2)
