@@ -30,11 +30,10 @@ from .model.limit import LimitResult, RMSLimit
 from .model.noise import Noise
 from .model.problem import Problem
 from .model.system import System
-from .sets.base import AmbiguitySet, Response
+from .sets.base import AmbiguitySet, Intersection, Response
 from .sets.divergence import DivergenceBall
 from .sets.endogenous_kl import EndogenousKLBall
 from .sets.gaussian import Gaussian
-from .sets.intersection import Intersection
 from .sets.kl import KLBall
 from .sets.moment import MomentBall
 from .sets.product import Product

@@ -93,10 +93,6 @@ SMALL_RADIUS = 1e-4
 # since the difference would cancel. Above it, the slower series is not needed.
 SERIES_BUDGET = 1e-5
 
-# While a KL ball's worst case multiplies no variance by more than about this factor, a Cholesky
-# factorisation computes it as accurately as the slower eigendecomposition.
-MODERATE_GROWTH = 1e3
-
 # A ball's dual function has a pole where the Lagrange multiplier meets the largest eigenvalue.
 # That eigenvalue is rounded, so the multiplier is kept at least this far above the pole.
 ADMISSIBLE = 1e-10

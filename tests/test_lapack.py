@@ -38,7 +38,7 @@ def test_a_large_kl_ball_falls_back_on_eigenvectors(break_routine, routine):
     rng = np.random.default_rng(0)
     ball, F = dr.KLBall(random_psd(rng, 20), 0.5), random_psd(rng, 20, (80,))
     expected = ball.best_responses(F)
-    break_routine("drlqg_cvx.sets.kl_large", routine)
+    break_routine("drlqg_cvx.tuned.kl", routine)
     found = ball.best_responses(F)
     assert found.covariance == approx(expected.covariance, abs=1e-9)
     assert found.value == approx(expected.value)

@@ -27,7 +27,15 @@ import numpy as np
 
 from ..bracket import NO_INTERIOR
 from ..sets.base import AmbiguitySet, Response
-from ..sets.forms import checks_itself, is_built_in, offers, respond
+from ..sets.forms import (
+    centre_of,
+    checks_itself,
+    has_room,
+    is_built_in,
+    offers,
+    respond,
+    spent_share,
+)
 from ..thresholds import NEGLIGIBLE_COST, NOISE, TIE
 from ..utils import cones
 from ..utils.linalg import Array, deviations, inner, outer, psd_part, reciprocal, stack, sym
@@ -69,7 +77,7 @@ class Source:
         self.set, self.count, self.role = noise_set, count, role
         self.name = type(noise_set).__name__ + (f" ({role})" if role else "")
         self.nominal = stack(noise_set.covariance, count)
-        self.centre = stack(noise_set._centre(), count)
+        self.centre = stack(centre_of(noise_set), count)
 
     # The set in a CVXPY program
 
@@ -218,7 +226,7 @@ class Source:
         # ignore its radius, so even a radius of zero does not make it a point.
         moves = np.ones(self.count, dtype=bool)
         if offers(self.set, "divergence") or self._has_conic_form:
-            moves &= self.set._moves()
+            moves &= has_room(self.set)
         if self._has_conic_form:
             moves &= self.set.typical().any(axis=(-2, -1))
         return np.flatnonzero(moves)
@@ -328,7 +336,7 @@ class Source:
         kept = np.ones(len(sigma))  # the fraction of the way from the centre to `sigma`
         for attempt in range(60):
             members = sigma + (1 - kept[:, None, None]) * (centre - sigma)
-            room = 1 / noise_set._share(members)
+            room = 1 / spent_share(noise_set, members)
             outside = ~(room >= 1 - TIE)  # so written, a NaN counts as outside
             if not outside.any():
                 return Members(members, True)

@@ -23,7 +23,7 @@ import cvxpy as cp
 import numpy as np
 
 from ..sets.base import AmbiguitySet, Response
-from ..sets.divergence import DivergenceBall, majorised
+from ..sets.divergence import DivergenceBall, majorised, phi_of
 from ..sets.phi import Phi
 from ..utils import cones
 from ..utils.linalg import Array, stack, sym
@@ -49,7 +49,7 @@ class SpectralSource(Source):
     def __init__(self, ball: DivergenceBall, count: int, role: str = "") -> None:
         super().__init__(ball, count, role)
         self._ball = ball
-        self._phi = ball._phi
+        self._phi = phi_of(ball)
 
     @cached_property
     def compiled(self) -> CompiledSet:

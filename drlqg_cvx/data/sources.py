@@ -18,7 +18,7 @@ import numpy as np
 
 from ..errors import ProblemError
 from ..model.system import System, entries_of, labelled_matrix
-from ..sets.base import fitted
+from ..sets.fitting import fitted
 from ..sets.gaussian import Gaussian
 from ..thresholds import TINY
 from ..utils.input import require_shape, require_type, shaped

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..conic.compiled.standard_form import SetError
+from ..conic.compiled.compilation import SetError
 from ..conic.cross_check import MEND, cross_check, spread
 from ..conic.product_source import source_of
 from ..conic.solvers.solver import Solver

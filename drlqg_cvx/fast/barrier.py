@@ -60,7 +60,7 @@ class _Point:
     def __init__(self, youla: Youla, ball: MovingWasserstein, Y: Array, eps: float) -> None:
         self.youla, self.ball, self.Y, self.eps = youla, ball, Y, eps
         self.F = youla.sensitivity(Y)
-        ((self.M,), _, (self.g,)), barrier = ball._respond(self.F[None], np.array([eps]))
+        ((self.M,), _, (self.g,)), barrier = ball.smoothed_response(self.F[None], np.array([eps]))
         self.value = float(np.vdot(self.F, self.M) + barrier[0])
 
     def ends(self) -> tuple[Lower, Upper]:

@@ -29,7 +29,8 @@ from ..linear.estimation import Estimation
 from ..linear.incumbent import Incumbent, Lower, Upper
 from ..model.blocks import Blocks
 from ..sets.base import AmbiguitySet
-from ..sets.forms import can_smooth, respond, respond_smoothly
+from ..sets.forms import centre_of, respond
+from ..sets.smoothing import can_smooth, respond_smoothly
 from ..thresholds import TIE
 from ..tuned.anderson import Anderson
 from ..utils.linalg import Array, inner, stack
@@ -178,7 +179,7 @@ class _Search:
         # Each block's barrier is weighted by what the adversary gains there over the set's centre.
         # A block of side `d` with the weight `1 / d` makes the barrier cost about 1.
         gains = [
-            can_smooth(each) * np.maximum(worst.value - inner(F, each._centre()), 0)
+            can_smooth(each) * np.maximum(worst.value - inner(F, centre_of(each)), 0)
             for each, F, worst in zip(self.sets, self.upper.F, self.upper.worst, strict=True)
         ]
         whole_gain = total(gains)

@@ -91,7 +91,7 @@ def write_problem(problem: Problem) -> Record:
     if isinstance(problem, FilterProblem):
         tables["filter"] = {"Z": write_array(problem.Z), "predict": problem.predict}
     else:
-        tables["cost"] = write_attributes(stated["cost"], "Q", "R", "terminal", "cross", "target")
+        tables["cost"] = write_attributes(stated["cost"], ["Q", "R", "terminal", "cross", "target"])
     tables |= {
         role: write_set(stated[role]) for role in (ROLES if problem.joint is None else ["joint"])
     }
@@ -99,7 +99,7 @@ def write_problem(problem: Problem) -> Record:
         tables["objective"] = problem.objective
     if problem.limits:
         tables["limits"] = [
-            write_attributes(limit, "at_most", "x", "u") for limit in problem.limits
+            write_attributes(limit, ["at_most", "x", "u"]) for limit in problem.limits
         ]
     if isinstance(problem, ServoProblem):
         tables["servo"] = {"track": write_array(problem.track), "drift": write_set(problem.bias)}

@@ -11,7 +11,8 @@ import numpy as np
 import scipy.linalg
 
 from ..errors import ProblemError
-from ..sets.base import AmbiguitySet, Kind, fitted
+from ..sets.base import AmbiguitySet, Kind
+from ..sets.fitting import fitted
 from ..sets.gaussian import known
 from ..utils.linalg import Array
 from ..utils.memory import require_memory

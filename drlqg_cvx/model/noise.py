@@ -13,7 +13,8 @@ from typing import TypeAlias
 import numpy as np
 
 from ..errors import ProblemError
-from ..sets.base import AmbiguitySet, fitted
+from ..sets.base import AmbiguitySet
+from ..sets.fitting import fitted
 from ..sets.gaussian import Gaussian, known
 from ..utils.input import as_matrix, require_type, set_fields
 from ..utils.labels import Names
@@ -91,8 +92,9 @@ def as_noise(problem: Problem, noise: Noise | None) -> Noise:
 def marginals_of(problem: Problem, noise: Noise | None) -> Noise:
     """A noise with three separate parts. Those of a joint noise are its marginal distributions."""
     noise = as_noise(problem, noise)
-    return Noise(**marginal_distributions(problem.system, noise.joint)._asdict()) if noise.joint
-    else noise
+    if noise.joint is None:
+        return noise
+    return Noise(**marginal_distributions(problem.system, noise.joint)._asdict())
 
 
 def moments_of(problem: Problem, noise: Noise) -> tuple[Blocks[Array], Blocks[Array]]:

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import ProblemError
-from ..sets.base import AmbiguitySet, fitted, leaves
+from ..sets.base import AmbiguitySet, leaves
 from ..sets.endogenous_kl import EndogenousKLBall
+from ..sets.fitting import fitted
 from ..sets.gaussian import Gaussian
 from ..sets.product import Product
 from ..utils.input import require_shape, require_type, set_fields

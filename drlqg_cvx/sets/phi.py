@@ -76,7 +76,8 @@ class Phi:
         # CVXPY's values ignore the domain: for example, it evaluates inv_pos(-1) as -1.
         for constraint in expression.domain:
             if constraint.variables():
-                inside = np.broadcast_to(constraint.residual, values.shape) <= 0
+                # The sign of a violated constraint's residual differs between versions of CVXPY.
+                inside = np.broadcast_to(constraint.residual, values.shape) == 0
                 values[~inside] = np.inf
         return np.where(np.isnan(values), np.inf, values).reshape(points.shape)
 

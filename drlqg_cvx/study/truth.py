@@ -9,7 +9,7 @@ from ..model.noise import Noise
 from ..model.problem import Problem
 from ..model.system import System
 from ..sets.base import AmbiguitySet, varies
-from ..sets.forms import offers
+from ..sets.forms import centre_of, offers, spent_share
 from ..sets.gaussian import known
 from ..sets.product import Product
 from ..utils.linalg import Array, block_diagonal, diagonal, outer, stack, sym, whiten
@@ -54,12 +54,12 @@ def _extreme(noise_set: AmbiguitySet, count: int, rng: np.random.Generator) -> A
 
 def _shrunk(noise_set: AmbiguitySet, count: int, rng: np.random.Generator) -> Array:
     """`nominal - H M H'` for a random `0 <= M < I`, pulled back until it is in the set."""
-    nominal, H = stack(noise_set._centre(), count), whiten(noise_set._centre())[0]
+    nominal, H = stack(centre_of(noise_set), count), whiten(centre_of(noise_set))[0]
     U, _ = np.linalg.qr(rng.standard_normal(nominal.shape))
     G = H @ U * np.sqrt(rng.random((count, 1, len(U[0]))))
     loss = sym(G @ G.mT)
     for _ in range(60):
-        outside = ~(noise_set._share(nominal - loss) <= 1)
+        outside = ~(spent_share(noise_set, nominal - loss) <= 1)
         if not outside.any():
             return nominal - loss
         loss[outside] /= 2

@@ -12,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import drlqg_cvx as dr
+from drlqg_cvx.sets.gaussian import known
 from tests.support import (
     EXAMPLE1_VALUE,
     example1,
@@ -210,7 +211,7 @@ def test_a_long_horizon_needs_no_more_bits():
 @pytest.mark.parametrize("factor", [0.5, 3, 1e6, -1, 1e300])
 def test_no_stored_figure_is_trusted(kind, factor):
     solution = dr.solve(example1(kind, 0.5, horizon=5))
-    process = dr.Gaussian(1.0)._with(covariance=factor * solution.noise.process.covariance)
+    process = known(factor * solution.noise.process.covariance, None)
     noise = dataclasses.replace(solution.noise, process=process)
     spoiled = dataclasses.replace(solution, noise=noise, lower=1e9, upper=0.0, multipliers=None)
     result = dr.prove(spoiled)

@@ -161,7 +161,7 @@ class ExactWassersteinBall(ExactSet):
             return arb(0)
         # Near the largest eigenvalue of `F`, the best multiplier depends on tiny variances. A
         # factor that is computed in floats loses them, so the guess uses the exact one.
-        ball = WassersteinBall(self.covariance, self.radius)._with(factor=midpoints(self.H))
+        ball = copy_with(WassersteinBall(self.covariance, self.radius), factor=midpoints(self.H))
         guess = ball.best_responses(midpoints(F)[None])
         for tau in _multipliers_above(guess.multiplier[0]):
             try:
