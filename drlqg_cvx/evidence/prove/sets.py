@@ -24,6 +24,7 @@ from flint import arb, arb_mat, fmpq
 from ...errors import ProblemError
 from ...model.blocks import ROLES, Blocks
 from ...model.problem import Problem
+from ...sets.base import copy_with
 from ...sets.kl import KLBall
 from ...sets.wasserstein import WassersteinBall, displacement
 from ...utils.linalg import EPS, Array, sym, whiten
