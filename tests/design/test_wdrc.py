@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import drlqg_cvx as dr
-from drlqg_cvx.design.wdrc import Design, best_penalty
+from drlqg_cvx.design.wdrc import WassersteinPenaltyLQG, best_penalty
 from drlqg_cvx.games.endogenous.augmented import Augmented
 from drlqg_cvx.utils.runtime import quiet
 from tests.games.endogenous.problems import Signals, example2, random_endogenous, root
@@ -33,17 +33,17 @@ def test_the_value_is_the_penalised_cost_of_its_adversary(seed):
     problem = random_endogenous(seed)
     game = Augmented(problem)
     penalty = quiet(best_penalty)(game, 0.2)
-    design = Design(game, 0.2, penalty)
+    design = WassersteinPenaltyLQG(game, 0.2, penalty)
     assert penalised_cost(problem, design, penalty, 0.2) == pytest.approx(design.value, rel=1e-5)
     assert design.value > dr.expected_cost(problem, dr.lqg(problem))
-    assert Design(game, 0.2, 1.05 * penalty).value > design.value
+    assert WassersteinPenaltyLQG(game, 0.2, 1.05 * penalty).value > design.value
 
 
 def test_example2():
     game = Augmented(example2())
     penalty = quiet(best_penalty)(game, 0.1)
     assert penalty == pytest.approx(16.73, abs=5e-3)
-    assert Design(game, 0.1, penalty).value == pytest.approx(19.9495, abs=5e-5)
+    assert WassersteinPenaltyLQG(game, 0.1, penalty).value == pytest.approx(19.9495, abs=5e-5)
 
 
 @pytest.mark.parametrize("theta", [0, 1e-9])

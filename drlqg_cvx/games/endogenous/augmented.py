@@ -1,162 +1,268 @@
-"""A problem's data for the state `(x, 1)`, which makes every known mean a linear term."""
+"""A problem's data for the augmented state `(x, 1)`, in which no known mean needs a formula.
+
+With a last entry of the state that is always 1, the mean of the process noise becomes the last
+column of `A`, and the mean of the measurement noise the last column of `C`. A target becomes the
+last row and column of `Q`. What remains is
+
+    x+ = A x + B u + H omega + w0,        y = C x + v,        z = E1 x + E2 u,
+
+where all three noises have the nominal mean zero. The noise `omega` is the adversary's, and is
+nominally standard normal. The noise `w0` comes from the other channels, and its distribution is
+known. The signal `z` sets the adversary's budget, `2 rho + E |z|^2`.
+"""
+
+from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
 from ...conic.sources import sources_of
 from ...errors import ProblemError
-from ...linear.controller import Controller, ControllerLike, labels_of, realisation, with_sensor
+from ...linear.controller import Controller, labels_of, with_sensor
 from ...model.arguments import decision_dependent
 from ...model.problem import Problem, require_inputs
 from ...sets.forms import has_closed_form, respond
 from ...utils.input import as_array, at_step, require_shape, require_type
 from ...utils.linalg import EPS, Array, block, matvec, psd_factor, stack, sym
 from ...utils.types import Record
+from .matrices import padded
 from .tilt import overflow
 
 
-class Ordinary(NamedTuple):
-    """The worst `x_0` and `v` for some prices, and the most by which a bound exceeds their cost."""
-
-    X0: Array
-    V: Array
-    slack: float
-
-
 class Augmented:
-    """The plant `x+ = A x + B u + H omega + w0`, `y = C x + v`, where the last entry of `x` is 1.
+    """The plant, the cost and the sets of a problem, for the state `(x, 1)`.
 
-    Nominally `omega` is standard normal, and `v` has mean zero. The noise `w0` of the other
-    channels is known. All data are stacks over time, but for `terminal`, `x0` and `X0`; on an
-    infinite horizon they have one step.
+    The matrices are stacks over time, except for `terminal`, `x0` and `X0`. On an infinite horizon
+    each stack has one step.
+
+    Args:
+        problem: The problem. If its process noise is not decision-dependent, `z` is zero.
+        error_scale: A factor on `E1` and `E2`, to study a smaller set than the problem's.
 
     Attributes:
-        n: The number of the plant's own states, without the constant.
+        T: The number of steps.
+        n: The number of the plant's own states, which is also the index of the constant.
+        m: The number of inputs.
+        p: The number of measurements.
         q: The size of `omega`.
-        root: `(T, len(w), q)`: takes `omega` to `w`.
-        H: `(T, n + 1, q)`: `G root`.
-        H0: A factor of `W0`, the covariance of `w0`.
-        weight: `[[Q, N], [N', R]]`, on `(x, u)`.
-        E: `[E1, 0, E2]`, so that `z = E (x, u)`. It is zero unless the set is endogenous.
-        rho: The radii, `(T,)`.
-        X0: The nominal covariance of `x_0`.
-        V: That of `v`.
-        sources: The sets of `x_0` and of `v`.
+        x0: The mean of the initial state.
+        X0: The nominal covariance of the initial state.
+        V: The nominal covariance of the measurement noise.
+        weight: `[[Q, N], [N', R]]`, the weight of the stage cost on `(x, 1, u)`.
+        terminal: The weight of the terminal cost on `(x, 1)`.
+        E: `[E1, E2]`, which maps `(x, 1, u)` to `z`.
+        rho: The radius at each step.
+        root: The map from `omega` to the problem's process noise `w`.
+        H: The map from `omega` to the state.
+        W0: The covariance of `w0`.
+        H0: A factor of `W0`.
+        x0_source: The set of the initial state.
+        v_source: The set of the measurement noise.
+        sources: These two sets as a pair.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, error_scale: float = 1.0) -> None:
         require_type("problem", problem, Problem)
         require_inputs(problem)
-        A, B, C, Q, R, N = problem.stages
-        (x0, _, v), w, process = problem.means, problem.drift, problem.process
-        (T, n, m), r = B.shape, problem.targets.x
-        self.problem, self.T, self.n, self.m, self.p = problem, T, n, m, C.shape[1]
-        self.A = block([[A, w[..., None]], [np.zeros((1, n)), np.ones((1, 1))]])
-        self.B, self.C = padded(B, 1, 0), block([[C, v[..., None]]])
-        self.x0, self.X0 = np.append(x0[0], 1.0), padded(problem.nominal.initial[0], 1, 1)
-        self.V, self.sources = problem.nominal.measurement, sources_of(problem)[::2]
-        self.weight = block([[_about(Q, r[:-1]), N := _less(N, r[:-1])], [N.mT, R]])
-        self.terminal = _about(problem.cost.terminal, r[-1])
+        stages, means, nominal = problem.stages, problem.means, problem.nominal
+        T, n, m = stages.B.shape
+        self.problem, self.T, self.n, self.m = problem, T, n, m
+        self.p = stages.C.shape[1]
 
+        self.A = block([[stages.A, problem.drift[..., None]], [np.eye(1, n + 1, n)]])
+        self.B = padded(stages.B, 1, 0)
+        self.C = block([[stages.C, means.measurement[..., None]]])
+        self.x0 = np.append(means.initial[0], 1.0)
+        self.X0 = padded(nominal.initial[0], 1, 1)
+        self.V = nominal.measurement
+        sources = sources_of(problem)
+        self.x0_source, self.v_source = self.sources = sources.initial, sources.measurement
+
+        targets = problem.targets.x
+        N = _minus_target(stages.N, targets[:-1])
+        self.weight = block([[_about_target(stages.Q, targets[:-1]), N], [N.mT, stages.R]])
+        self.terminal = _about_target(problem.cost.terminal, targets[-1])
+
+        # `entries` selects the entries of `w` that belong to the adversary's ball.
         self.E: Array = np.zeros((T, 1, n + 1 + m))
-        ball, entries, known = process, slice(None), np.array(problem.nominal.process)
+        ball = problem.process
+        entries = slice(None)
         if problem.endogenous:
-            ball, entries = decision_dependent(process)
-            self.E = stack(block([[padded(ball.E1, 0, 1), ball.E2]]), T)
-        known[:, entries, entries], self.rho = 0.0, np.broadcast_to(ball.radius, T)
+            ball, entries = decision_dependent(problem.process)
+            self.E = stack(error_scale * block([[padded(ball.E1, 0, 1), ball.E2]]), T)
+        self.E1, self.E2 = np.split(self.E, [n + 1], axis=2)
+        self.rho = np.broadcast_to(ball.radius, T)
         self.root = np.eye(problem.system.q)[:, entries] @ stack(ball.factor, T)
-        H0 = psd_factor(known)
-        roots = self.root, H0[..., H0.any(axis=(0, 1))]
-        self.H, self.H0 = (padded(problem.channel.factor(root), 1, 0) for root in roots)
-        self.q, self.W0 = self.H.shape[-1], self.H0 @ self.H0.mT
+        self.H = padded(problem.channel.factor(self.root), 1, 0)
+        self.q = self.H.shape[-1]
 
-    def finite(self, what: str) -> Self:
-        """The plant, or an error if its horizon is infinite."""
-        if self.problem.stationary:
-            raise ProblemError(f"{what} needs a finite horizon, but the problem's is infinite")
-        return self
+        # The other entries of `w` make up `w0`. Its factor needs no columns that are always zero.
+        known = np.array(nominal.process)
+        known[:, entries, entries] = 0.0
+        known_root = psd_factor(known)
+        known_root = known_root[..., known_root.any(axis=(0, 1))]
+        self.H0 = padded(problem.channel.factor(known_root), 1, 0)
+        self.W0 = self.H0 @ self.H0.mT
 
-    def worst(self, F_x0: Array, F_v: Array) -> Ordinary:
-        """The answer to the price of the initial state, and to a stack of those of `v`."""
-        if not any(len(source.free) for source in self.sources):
-            return Ordinary(self.sources[0].centre[0], self.sources[1].centre, 0.0)
-        prices = sym(F_x0[None, : self.n, : self.n]), sym(F_v)
-        if not all(np.isfinite(F).all() for F in prices):
-            raise overflow(0)
-        answers = [respond(source.set, F) for source, F in zip(self.sources, prices, strict=True)]
-        pairs = zip(answers, prices, strict=True)
-        slack = sum(max(x.value.sum() - np.vdot(F, x.covariance), 0.0) for x, F in pairs)
-        return Ordinary(answers[0].covariance[0], answers[1].covariance, float(slack))
+    def penalised(self, t: int, tau: float) -> StageWeights:
+        """Give the weights of the stage cost plus `tau |z|^2`, at step `t`."""
+        return self.split(self.weight[t] + tau * self.E[t].T @ self.E[t])
+
+    def split(self, weight: Array) -> StageWeights:
+        """Split a weight on `(x, 1, u)`, or a stack of them, into its blocks."""
+        x = self.n + 1
+        return StageWeights(weight[..., :x, :x], weight[..., x:, x:], weight[..., :x, x:])
 
     @cached_property
     def weight_root(self) -> Array:
-        """A factor of each `weight`. It subtracts a target before it squares."""
-        (_, _, _, Q, R, N), n = self.problem.stages, self.n
-        root = psd_factor(block([[padded(Q, 1, 1), N := padded(N, 1, 0)], [N.mT, R]]))
-        root[:, : n + 1] = _less(root[:, :n], self.problem.targets.x[:-1])
+        """A factor of each `weight`.
+
+        It is made from the weight on `x` minus the target, not from `weight` itself. A cost that is
+        computed with it subtracts the target before it squares, which keeps more digits.
+        """
+        stages, n = self.problem.stages, self.n
+        N = padded(stages.N, 1, 0)
+        root = psd_factor(block([[padded(stages.Q, 1, 1), N], [N.mT, stages.R]]))
+        root[:, : n + 1] = _minus_target(root[:, :n], self.problem.targets.x[:-1])
         return root
 
     @property
     def terminal_root(self) -> Array:
-        """Likewise, of `terminal`."""
-        return _less(psd_factor(self.problem.cost.terminal), self.problem.targets.x[-1])
+        """A factor of `terminal`, which subtracts the target before it squares."""
+        return _minus_target(psd_factor(self.problem.cost.terminal), self.problem.targets.x[-1])
 
     @property
     def target_rounding(self) -> float:
-        """About how much of a cost is lost where `weight` has squared a target."""
-        r, problem = abs(self.problem.targets.x), self.problem
-        last = 0.0 if problem.stationary else r[-1] @ abs(problem.cost.terminal) @ r[-1]
-        return 4 * EPS * float(np.vdot(r[:-1], matvec(abs(problem.stages.Q), r[:-1])) + last)
+        """An estimate of the rounding error in a cost that is computed with `weight` itself.
 
-    def penalised(self, t: int, tau: float) -> tuple[Array, Array, Array]:
-        """`Q, R, N` of the stage cost plus `tau |z|^2`."""
-        weight, x = self.weight[t] + tau * self.E[t].T @ self.E[t], self.n + 1
-        return weight[:x, :x], weight[x:, x:], weight[:x, x:]
+        There `(x - r)' Q (x - r)` is expanded, and near the target `r` its four terms cancel.
+        """
+        problem = self.problem
+        r = abs(problem.targets.x)
+        size = np.vdot(r[:-1], matvec(abs(problem.stages.Q), r[:-1]))
+        if not problem.stationary:
+            size += r[-1] @ abs(problem.cost.terminal) @ r[-1]
+        return 4 * EPS * float(size)
 
-    def policy_of(self, controller: ControllerLike) -> tuple[Array, Array]:
-        """`Theta = [[c, C, D], [a, A, B]]`, which maps `(1, s, y)` to `(u, s+)`, and `s_0`."""
-        A, B, C, D, a, c, s0 = realisation(self.problem, controller)
-        return block([[c[..., None], C, D], [a[..., None], A, B]]), s0
-
-    def controller(self, Theta: Array, s0: Array, **gains: Array | None) -> Controller:
-        """The inverse of `policy_of`."""
-        if not np.isfinite(Theta).all():
-            raise ProblemError("the controller's gains overflow; shorten the horizon or rescale")
-        cuts = [1, 1 + len(s0)]
-        (c, C, D), (a, A, B) = (np.split(X, cuts, axis=2) for X in np.split(Theta, [self.m], 1))
-        now = 0 if self.problem.stationary else slice(None)
-        named: Record = {name: X if X is None else X[now] for name, X in gains.items()}
-        A, B, C, D, a, c = (X[now] for X in (A, B, C, D, a[..., 0], c[..., 0]))
-        controller = Controller(A, B, C, D, a, c, s0, **labels_of(self.problem), **named)
-        return with_sensor(controller, self.problem)
-
-    def estimator(self, u: Array, following: Array, **gains: Array | None) -> Controller:
-        """The controller whose state predicts `x`, from the maps of `(s, 1, y)` to `u` and `s+`."""
+    @cached_property
+    def plain(self) -> PlainPlant:
+        """The first step without the constant: on an infinite horizon, the plant itself."""
         n = self.n
-        Theta = np.concatenate([u, following[:, :n]], axis=1)
-        order = [n, *range(n), *range(n + 1, Theta.shape[2])]
-        return self.controller(Theta[..., order], self.x0[:n], **gains)
+        return PlainPlant(
+            self.A[0, :n, :n], self.B[0, :n], self.C[0, :, :n], self.H[0, :n], self.W0[0, :n, :n]
+        )
+
+    def worst_covariances(self, F_x0: Array, F_v: Array) -> WorstCovariances:
+        """Maximise `<F_x0, X0> + sum <F_v, V>` over the sets of `x_0` and of `v`.
+
+        Args:
+            F_x0: The sensitivity of the cost to `X0`. A row and column for the constant is ignored.
+            F_v: The stack of its sensitivities to each `V`.
+        """
+        if not any(len(source.free) for source in self.sources):  # both noises are known
+            return WorstCovariances(self.x0_source.centre[0], self.v_source.centre, 0.0)
+        covariances = []
+        excess = 0.0
+        sensitivities = sym(F_x0[None, : self.n, : self.n]), sym(F_v)
+        for source, F in zip(self.sources, sensitivities, strict=True):
+            if not np.isfinite(F).all():
+                raise overflow(0)
+            response = respond(source.set, F)
+            covariances.append(response.covariance)
+            excess += max(response.value.sum() - np.vdot(F, response.covariance), 0.0)
+        X0, V = covariances
+        return WorstCovariances(X0[0], V, float(excess))
 
     def filtered(self, L: Array) -> Array:
-        """The map from `(s, y)` to `x_hat = s + L (y - C s)`."""
+        """Give the map from `(s, 1, y)` to the estimate `s + L (y - C s)` of `(x, 1)`."""
         return block([[np.eye(self.n + 1) - L @ self.C, L]])
 
+    def controller(self, to_input: Array, to_state: Array, **gains: Array | None) -> Controller:
+        """Build a controller whose state `s` predicts `x`, and starts at the mean of `x_0`.
+
+        Args:
+            to_input: The stack of maps from `(s, 1, y)` to `u`.
+            to_state: The stack of maps from `(s, 1, y)` to `(s+, 1)`.
+            **gains: The stacks of gains that the controller stores for its user, by their names.
+        """
+        n = self.n
+        u = self.without_time(to_input)
+        s = self.without_time(to_state[:, :n])
+        if not (np.isfinite(u).all() and np.isfinite(s).all()):
+            raise ProblemError("the controller's gains overflow; shorten the horizon or rescale")
+        named: Record = {name: self.without_time(X) for name, X in gains.items() if X is not None}
+        controller = Controller(
+            A=s[..., :n],
+            B=s[..., n + 1 :],
+            C=u[..., :n],
+            D=u[..., n + 1 :],
+            a=s[..., n],
+            c=u[..., n],
+            initial_state=self.x0[:n],
+            **labels_of(self.problem),
+            **named,
+        )
+        return with_sensor(controller, self.problem)
+
+    def without_time(self, X: Array) -> Array:
+        """Drop the time axis of a stack on an infinite horizon, where a user expects none."""
+        return X[0] if self.problem.stationary else X
+
     def as_tau(self, tau: object) -> Array:
-        """A user's multipliers as `T` positive numbers."""
+        """Check a user's Lagrange multipliers, and return one positive number for each step."""
         values = as_array("tau", tau, rank=0)
         require_shape("tau", values, (), self.problem.horizon)
-        if (values <= 0).any():
+        wrong = values <= 0
+        if wrong.any():
             raise ProblemError(
-                f"tau{at_step(values <= 0)} is not admissible: it must be positive, "
-                f"but is {values[values <= 0].flat[0]:g}"
+                f"tau{at_step(wrong)} is not admissible: it must be positive, "
+                f"but is {values[wrong].flat[0]:g}"
             )
-        return np.array(np.broadcast_to(values, self.T))
+        return np.full(self.T, values)
+
+    def require_finite_horizon(self, what: str) -> None:
+        """Raise an error, which says that `what` needs a finite horizon, if it is infinite."""
+        if self.problem.stationary:
+            raise ProblemError(f"{what} needs a finite horizon, but the problem's is infinite")
+
+
+class StageWeights(NamedTuple):
+    """The weights of the stage cost `x' Q x + u' R u + 2 x' N u`, for the augmented state."""
+
+    Q: Array
+    R: Array
+    N: Array
+
+
+class PlainPlant(NamedTuple):
+    """One step of an `Augmented` plant, without the row and the column of the constant."""
+
+    A: Array
+    B: Array
+    C: Array
+    H: Array
+    W0: Array
+
+
+class WorstCovariances(NamedTuple):
+    """The worst members of the exogenous sets, for given sensitivities of the cost.
+
+    Attributes:
+        X0: The covariance of the initial state, without the constant.
+        V: The stack of covariances of the measurement noise.
+        excess: The amount by which the sets' upper bounds on the maximum exceed the cost of these
+            two. An upper bound must add it, in case a best response is not exact.
+    """
+
+    X0: Array
+    V: Array
+    excess: float
 
 
 def augmented_endogenous(problem: Problem) -> Augmented:
-    """The `Augmented` of a problem whose process noise has an `EndogenousKLBall`."""
+    """Augment a problem, and check that it has an `EndogenousKLBall` and suitable other sets."""
     require_type("problem", problem, Problem)
     if not problem.endogenous:
         kind = type(problem.process).__name__
@@ -172,23 +278,12 @@ def augmented_endogenous(problem: Problem) -> Augmented:
     return plant
 
 
-def padded(X: Array, rows: int, columns: int) -> Array:
-    """Each matrix with zero rows below it and zero columns to its right."""
-    larger = np.zeros((*X.shape[:-2], X.shape[-2] + rows, X.shape[-1] + columns))
-    larger[..., : X.shape[-2], : X.shape[-1]] = X
-    return larger
-
-
-def _less(X: Array, r: Array) -> Array:
-    """`[I, -r]' X`, which takes a weight on `x - r` to one on `(x, 1)`."""
+def _minus_target(X: Array, r: Array) -> Array:
+    """Form `[I, -r]' X`, so that `(x, 1)'` times the result is `(x - r)' X`."""
+    # Subtracting from zero, unlike negating, leaves no negative zeros where there is no target.
     return block([[X], [0.0 - r[..., None, :] @ X]])
 
 
-def _about(Q: Array, r: Array) -> Array:
-    """`[I, -r]' Q [I, -r]`."""
-    return _less(_less(Q, r).mT, r)
-
-
-def compressed(*factors: Array) -> Array:
-    """A square factor of `sum F F'`."""
-    return np.transpose(np.linalg.qr(np.concatenate(factors, axis=1).T, mode="r"))
+def _about_target(Q: Array, r: Array) -> Array:
+    """Form `[I, -r]' Q [I, -r]`, the weight on `(x, 1)` that equals the weight `Q` on `x - r`."""
+    return _minus_target(_minus_target(Q, r).mT, r)

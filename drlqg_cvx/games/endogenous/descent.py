@@ -1,4 +1,11 @@
-"""Minimisers for positive functions that may be infinite outside an unknown domain."""
+"""Minimisers for positive functions that are finite only on a domain that is not known in advance.
+
+The bounds of this folder are such functions: outside their domain, evaluating them raises
+`Inadmissible`. `minimise` is a preconditioned L-BFGS method for many variables, and `search` is
+Brent's method for one positive variable.
+"""
+
+from __future__ import annotations
 
 import math
 from collections import deque
@@ -13,27 +20,39 @@ from ...utils.linalg import Array
 from ...utils.runtime import Limits, progress_bar
 from .tilt import Inadmissible
 
-# A descent ends at once where a step promises this share of the tolerance.
-NO_PROMISE = 1e-4
+# A descent stops at once, without waiting for a whole window of slow progress, if the decrease that
+# it predicts for its next step is below this share of the tolerance.
+NEGLIGIBLE_DECREASE = 1e-4
 
-# Of the value: keeps the scaling of a flat `sigma` finite.
-LEAST_CURVATURE = 1e-9
-
-# A smaller fall in the value is rounding, and does not move a line search's bracket.
+# A relative decrease of the value that is smaller than this cannot be told from rounding.
 FLAT = 1e-14
 
-
+# The cap on the iterations of a descent, unless the user has set one.
 MAX_ITERATIONS = 1000
-_MEMORY = 100  # steps that L-BFGS recalls; near a threshold, ten take several times the iterations
-_ROOM = 10**7  # but it keeps no more numbers than about this
-_WINDOW = 20  # progress is judged over this many iterations
-_REFRESH = 10  # the preconditioner is renewed after this many iterations
+
+# The number of past steps that L-BFGS remembers. Near a threshold of `tau`, the customary ten take
+# several times as many iterations.
+MEMORY = 100
+
+# On a large problem L-BFGS remembers fewer steps, so that they have about this many entries in all.
+MEMORY_ENTRIES = 10**7
+
+# Progress is judged over this many iterations, since a single short step says little.
+WINDOW = 20
+
+# The preconditioner takes eigendecompositions, so it is renewed only after this many iterations.
+REFRESH = 10
+
+# The most by which one step may change an entry of `sigma`. The value is exponential in `sigma`, so
+# a quadratic model says nothing about longer steps.
+LONGEST_SIGMA_STEP = 3
 
 Preconditioner = Callable[[Array], Array]
+"""A function that multiplies a gradient by an approximate inverse of the Hessian."""
 
 
 class Valued(Protocol):
-    """An evaluated point."""
+    """The result of evaluating the function at a point, with whatever its derivative needs."""
 
     value: float
 
@@ -42,14 +61,20 @@ Point = TypeVar("Point", bound=Valued)
 
 
 class Slope(NamedTuple):
-    """A gradient, and a way to build an approximate inverse Hessian at the same point."""
+    """A gradient, and a function that builds a preconditioner at the same point when asked."""
 
     gradient: Array
     preconditioner: Callable[[], Preconditioner]
 
 
 class Descent(NamedTuple, Generic[Point]):
-    """Where a minimiser stopped, and why."""
+    """The result of a minimisation.
+
+    Attributes:
+        point: The best point that was found.
+        status: `"converged"`, `"stalled"`, `"iteration limit"` or `"time limit"`.
+        iterations: The number of iterations that it took.
+    """
 
     point: Point
     status: str
@@ -60,119 +85,155 @@ def minimise(
     evaluate: Callable[[Array], Point],
     slope: Callable[[Point], Slope],
     x: Array,
-    most: Array,
+    sigma_max: Array,
     tol: float,
     limits: Limits,
 ) -> Descent[Point]:
-    """Preconditioned L-BFGS on the logarithm of the value.
+    """Minimise a positive function by preconditioned L-BFGS.
+
+    The method works on the logarithm of the value, which can fall by many orders of magnitude, and
+    so every decrease below is a relative one.
 
     Args:
         evaluate: Gives the point at `x`, or raises `Inadmissible`.
         slope: Differentiates the value at a point.
-        x: The start. Its first entries are `sigma`.
-        most: The upper limits of `sigma`.
-        tol: Stop when `_WINDOW` iterations gain less than this share of the value.
-        limits: What may be spent.
+        x: The start. Its first `len(sigma_max)` entries are the `sigma` of `multipliers.py`, which
+            stay between `-SIGMA_RANGE` and `sigma_max`. The other entries are free.
+        sigma_max: The upper limits of `sigma`.
+        tol: Stop when `WINDOW` iterations gain less than this share of the value.
+        limits: The time and the iterations that may be spent.
     """
-    T, x = len(most), x.copy()
-    x[:T] = np.clip(x[:T], -SIGMA_RANGE, most)
-    point, values = evaluate(x), []
-    pairs: deque[tuple[Array, Array]] = deque(maxlen=min(_MEMORY, 1 + _ROOM // len(x)))
-    last: tuple[Array, Array] | None = None
+    T = len(sigma_max)
+    x = x.copy()
+    x[:T] = np.clip(x[:T], -SIGMA_RANGE, sigma_max)
+    point = evaluate(x)
+    values: list[float] = []
+    # Each pair is a past step, and the change of the gradient over it.
+    pairs: deque[tuple[Array, Array]] = deque(maxlen=min(MEMORY, 1 + MEMORY_ENTRIES // len(x)))
+    last: tuple[Array, Array] | None = None  # the previous `x` and its gradient
     with progress_bar(limits.progress, "descent") as advance:
         while point.value > 0:
+            iterations = len(values)
             values.append(point.value)
-            iterations = len(values) - 1
             gradient, preconditioner = slope(point)
-            g = gradient / point.value
+            g = gradient / point.value  # the gradient of the logarithm
             if not np.isfinite(g).all():
                 return Descent(point, "stalled", iterations)
-            g[:T] *= np.where(g[:T] > 0, x[:T] > -SIGMA_RANGE, x[:T] < most)
-            if iterations % _REFRESH == 0:
-                scaling, scaled_at = preconditioner(), point.value
-            if last is not None and (x - last[0]) @ (g - last[1]) > 0:
-                pairs.append((x - last[0], g - last[1]))
+            # Drop the entries of the gradient that would push `sigma` beyond a limit.
+            g[:T] *= np.where(g[:T] > 0, x[:T] > -SIGMA_RANGE, x[:T] < sigma_max)
+
+            # `scaling` inverts the Hessian of the value. For the logarithm, it must be multiplied
+            # by the value at the point where it was built.
+            if iterations % REFRESH == 0:
+                scaling = preconditioner()
+                scaled_at = point.value
+            if last is not None:
+                last_x, last_g = last
+                step = x - last_x
+                change = g - last_g
+                # A pair without positive curvature would make the model of the Hessian indefinite.
+                if step @ change > 0:
+                    pairs.append((step, change))
             last = x, g
-            promise = scaled_at * (g @ scaling(g))
-            settled = iterations >= _WINDOW and values[-1 - _WINDOW] <= point.value * (1 + tol)
-            if settled or promise <= NO_PROMISE * tol:  # slow progress alone is no convergence
-                return Descent(point, "converged" if promise**2 <= tol else "stalled", iterations)
+
+            # Slow progress alone is no convergence: the gradient must be small too, as measured by
+            # the decrease that it predicts for a preconditioned step.
+            predicted = scaled_at * (g @ scaling(g))
+            slow = iterations >= WINDOW and values[-1 - WINDOW] <= point.value * (1 + tol)
+            if slow or predicted <= NEGLIGIBLE_DECREASE * tol:
+                return Descent(point, "converged" if predicted**2 <= tol else "stalled", iterations)
             if status := limits.reached(iterations, MAX_ITERATIONS):
                 return Descent(point, status, iterations)
+
             found = None
             if pairs:
-                found = _backtrack(evaluate, x, point, g, _direction(g, pairs, scaling), most)
+                direction = _lbfgs_direction(g, pairs, scaling)
+                found = _backtrack(evaluate, x, point, g, direction, sigma_max)
             if found is None:
+                # Forget the past steps, and take a preconditioned gradient step instead.
                 pairs.clear()
-                found = _backtrack(evaluate, x, point, g, -scaled_at * scaling(g), most)
+                found = _backtrack(evaluate, x, point, g, -scaled_at * scaling(g), sigma_max)
             if found is None:
-                return Descent(point, "converged" if promise <= tol else "stalled", iterations)
+                return Descent(point, "converged" if predicted <= tol else "stalled", iterations)
             x, point = found
             advance(f"{point.value:.8g}")
     return Descent(point, "converged" if point.value == 0 else "stalled", len(values))
 
 
-def _direction(g: Array, pairs: deque[tuple[Array, Array]], scaling: Preconditioner) -> Array:
-    """The two-loop recursion, around a multiple of `scaling`."""
-    d, shares = -g, []
+def _lbfgs_direction(g: Array, pairs: deque[tuple[Array, Array]], scaling: Preconditioner) -> Array:
+    """Find the search direction for the gradient `g` by the two-loop recursion of L-BFGS.
+
+    In each of the `pairs`, `s` is a step and `y` the change of the gradient. The initial inverse
+    Hessian is the multiple of `scaling` that fits the latest pair.
+    """
+    direction = -g
+    shares = []
     for s, y in reversed(pairs):
-        shares.append((s @ d) / (s @ y))
-        d = d - shares[-1] * y
+        share = (s @ direction) / (s @ y)
+        direction = direction - share * y
+        shares.append(share)
     s, y = pairs[-1]
-    d = scaling(d) * ((s @ y) / (y @ scaling(y)))
-    for (s, y), share in zip(pairs, reversed(shares), strict=True):
-        d = d + (share - (y @ d) / (s @ y)) * s
-    return d
+    direction = scaling(direction) * ((s @ y) / (y @ scaling(y)))
+    for s, y in pairs:
+        direction = direction + (shares.pop() - (y @ direction) / (s @ y)) * s
+    return direction
 
 
 def _backtrack(
-    evaluate: Callable[[Array], Point], x: Array, point: Point, g: Array, d: Array, most: Array
+    evaluate: Callable[[Array], Point],
+    x: Array,
+    point: Point,
+    g: Array,
+    direction: Array,
+    sigma_max: Array,
 ) -> tuple[Array, Point] | None:
-    """The first step along `d` that meets Armijo's condition."""
-    T = len(most)
-    for step in 0.3 ** np.arange(16):
-        if abs(step * (g @ d)) < FLAT:
+    """Shorten a step from `x` until it meets Armijo's condition for the logarithm of the value.
+
+    Returns:
+        The new `x` and its point, or `None` if no step along `direction` lowers the value enough.
+    """
+    T = len(sigma_max)
+    for length in 0.3 ** np.arange(16):
+        if abs(length * (g @ direction)) < FLAT:
             break
-        trial = x + step * d
-        # The value is exponential in sigma, so a quadratic model says nothing of long steps.
-        trial[:T] = np.clip(x[:T] + np.clip(step * d[:T], -3, 3), -SIGMA_RANGE, most)
+        step = length * direction
+        step[:T] = np.clip(step[:T], -LONGEST_SIGMA_STEP, LONGEST_SIGMA_STEP)
+        trial = x + step
+        trial[:T] = np.clip(trial[:T], -SIGMA_RANGE, sigma_max)
+        # Clipping can turn the step uphill, and even then the value must fall.
+        predicted_change = min(g @ (trial - x), 0.0)
         new = attempt(evaluate, trial)
-        if new and 0 < new.value < point.value * math.exp(ARMIJO * min(g @ (trial - x), 0.0)):
+        if new and 0 < new.value < point.value * math.exp(ARMIJO * predicted_change):
             return trial, new
     return None
 
 
 def attempt(evaluate: Callable[[Array], Point], x: Array) -> Point | None:
-    """The point at `x`, or `None` outside the domain."""
+    """Evaluate a function at `x`, or return `None` if `x` is outside its domain."""
     try:
         return evaluate(x)
     except Inadmissible:
         return None
 
 
-def level_start(evaluate: Callable[[Array], Valued], most: Array) -> Array:
-    """The best of a few `sigma` that are the same at every step."""
-    starts = [np.minimum(level, most) for level in (0.0, -2.0, 1.0, 2.0, 4.0, 7.0, 11.0, np.inf)]
-    points = [attempt(evaluate, sigma) for sigma in starts]
-    return starts[int(np.argmin([point.value if point else math.inf for point in points]))]
-
-
-def slope_in_sigma(gap: Array, budget: Array, slack: Array, value: float) -> Slope:
-    """The slope and its rough curvature, from `tau - threshold` and the budget's terms."""
-    scaling = 1 / (gap * (np.abs(budget) + np.abs(slack)) + LEAST_CURVATURE * value)
-    return Slope(gap * slack, lambda: lambda g: scaling * g)
-
-
 def search(
     cost: Callable[[float], float], start: float, factor: float = 4.0, tol: float = FINE_SEARCH
 ) -> float | None:
-    """The minimiser of a function of a positive number, with one valley on a logarithmic axis.
+    """Minimise a function of one positive number that has a single valley.
 
-    Where `cost` raises `Inadmissible`, the number counts as too small or too large. The answer
-    is `None` if nothing up to `1e30 start` is admissible.
+    Args:
+        cost: The function. It counts as infinite where it raises `Inadmissible`.
+        start: The first number to try. If it is not admissible, larger ones are tried.
+        factor: The ratio between the first numbers that are tried.
+        tol: The tolerance on the logarithm of the minimiser.
+
+    Returns:
+        The minimiser, or `None` if no number up to `start * factor**49` was admissible.
     """
     known: dict[float, float] = {}
 
+    # The search runs on the axis `x = 1 + log(number / start)`. Brent's tolerance is relative to
+    # `x`, so the shift by one keeps it from vanishing near the start.
     def f(x: float) -> float:
         if x not in known:
             try:
@@ -181,18 +242,25 @@ def search(
                 known[x] = math.inf
         return known[x]
 
-    # The axis is shifted by one because Brent's tolerance is relative.
+    # Find an admissible point, in ever longer strides.
     step = math.log(factor)
-    middle = next((x for x in (1 + step * k * k for k in range(8)) if f(x) < math.inf), None)
+    candidates = (1 + step * k * k for k in range(8))
+    middle = next((x for x in candidates if f(x) < math.inf), None)
     if middle is None:
         return None
-    low, high = middle - step, middle + step
+
+    # Walk downhill until the middle of three points is the lowest. The function may fall for ever,
+    # so the walk also ends where it has become flat, or has gone very far.
+    low = middle - step
+    high = middle + step
     while min(f(low), f(high)) < f(middle) - FLAT * abs(f(middle)) and abs(middle) < 100:
         step = min(2 * step, 3.0)
         if f(low) < f(high):
-            low, middle, high = low - step, low, middle
+            high, middle = middle, low
+            low -= step
         else:
-            low, middle, high = middle, high, high + step
+            low, middle = middle, high
+            high += step
     if f(middle) < min(f(low), f(high)):
         middle = scipy.optimize.brent(f, brack=(low, middle, high), tol=tol)
     return start * math.exp(middle - 1)

@@ -1,7 +1,26 @@
-"""D-LQG (Petersen, James and Dupuis, 2000): one KL budget for the whole horizon.
+"""D-LQG, the minimax LQG controller of Petersen, James and Dupuis (2000).
 
-With one budget there is one multiplier `tau`, and the game is a risk-sensitive LQG problem.
-Its adversary may also perturb `x_0` and `v`, so its value is a true bound.
+Its adversary has one Kullback-Leibler budget for the whole horizon, and may spend it on `x_0` and
+`v` as well as on the process noise. One budget has one Lagrange multiplier `tau`, at which the game
+is a risk-sensitive LQG problem. That adversary can do all that a decision-dependent set allows with
+nominal `x_0` and `v`, so D-LQG's value is a true upper bound against such a set.
+
+The weights `Q`, `R` and `N` include the term `tau |z|^2`, `tilt` is as in `tilt.py`, and `W` and
+`V` are the nominal covariances. The control Riccati equation runs backward:
+
+    K = (R + B' tilt(P+) B)^-1 (B' tilt(P+) A + N'),        P = Q + A' tilt(P+) (A - B K) - N K.
+
+The filter runs forward. `S` and `E` take the place of the error's covariances before and after the
+measurement, and `s` is the prediction:
+
+    L = S C' (C S C' + V)^-1,        E = (I - L C) S,        G = (I - E Q / tau)^-1,
+    x_hat = s + L (y - C s),         u = -K (I - E P / tau)^-1 x_hat,
+    s+ = A G (x_hat + E N u / tau) + B u,                    S+ = A G E A' + W.
+
+With `logdet(S, P) = -tau log det(I - S P / tau)`, and the mean `x0` of the initial state,
+
+    value = x0' P_0 (I - S_0 P_0 / tau)^-1 x0 + logdet(S_T, P_T)
+            + sum_t [logdet(S, P) - logdet(E, P) + logdet(E, Q) + 2 tau rho].
 """
 
 from __future__ import annotations
@@ -13,7 +32,7 @@ import numpy as np
 from ...errors import ProblemError
 from ...linear.controller import Controller
 from ...linear.costs import payoff
-from ...linear.recursions import cost_to_go, feedback_gain, filter_gain
+from ...linear.recursions import filter_gain
 from ...linear.regulator import Regulator
 from ...model.noise import is_white
 from ...model.problem import FILTER, LIMIT, REGRET, SERVO, Problem, refuse
@@ -21,96 +40,38 @@ from ...sets.endogenous_kl import EndogenousKLBall
 from ...sets.forms import inherits
 from ...sets.kl import KLBall
 from ...thresholds import FINE_SEARCH
-from ...utils.linalg import Array, block, psd_factor, sym
+from ...utils.linalg import block, psd_factor
 from ...utils.runtime import quiet
-from .augmented import Augmented, augmented_endogenous, compressed
+from .augmented import Augmented, augmented_endogenous
 from .descent import search
-from .tilt import Modes, given, modes, overflow, price, tilt
-
-
-class Design:
-    """Both Riccati equations at one `tau`. The weights include `tau |z|^2`.
-
-        K = (R + B' Pt B)^-1 (B' Pt A + N')      P = Q + A' Pt (A - B K) - N K,  Pt = tilt(P+)
-        L = S C' (C S C' + V)^-1                 E = (I - L C) S
-        u = -K (I - E P / tau)^-1 x_hat          G = (I - E Q / tau)^-1
-        s+ = A G (x_hat + E N u / tau) + B u     S+ = A G E A' + W
-
-    Attributes:
-        value: `2 tau (sum rho + log E exp((J + tau sum |z|^2) / (2 tau)))`.
-        observer_gains: Each `(I - E P / tau)^-1 L`, the gain of the estimate that `K` acts on.
-    """
-
-    def __init__(self, plant: Augmented, tau: float) -> None:
-        A, B, C, V, T = plant.A, plant.B, plant.C, plant.V, plant.T
-        H, V_root = block([[plant.H, plant.H0]]), psd_factor(V)
-        rule, identity = given(np.full(T + 1, tau)), np.eye(plant.n + 1)
-        weights = [plant.penalised(t, tau) for t in range(T)]
-
-        def admitted(P: Array, root: Array, t: int) -> Modes:
-            mode = modes(P, root, t)
-            rule(t, mode.threshold)
-            return mode
-
-        P, K = np.empty((T + 1, *identity.shape)), np.empty(B.mT.shape)
-        P[T] = plant.terminal
-        for t in reversed(range(T)):
-            Q, R, N = weights[t]
-            tilted, _ = tilt(P[t + 1], admitted(P[t + 1], H[t], t), tau)
-            K[t] = feedback_gain(A[t], B[t], R, N, tilted)
-            P[t] = sym(cost_to_go(A[t], B[t], Q, R, N, K[t], tilted))
-
-        root = psd_factor(plant.X0)
-        value = plant.x0 @ tilt(P[0], admitted(P[0], root, 0), tau)[0] @ plant.x0
-        self._L, self._u, self._next = np.empty(C.mT.shape), np.empty_like(K), np.empty_like(A)
-        self.observer_gains = np.empty_like(self._L)
-        for t, (Q, _, N) in enumerate(weights):
-            value += price(admitted(P[t], root, t).values, tau)
-            L = self._L[t] = filter_gain(C[t], V[t], root @ root.T)
-            root = compressed(root - L @ C[t] @ root, L @ V_root[t])  # of E
-            ahead, now = admitted(P[t], root, t), admitted(Q, root, t)
-            value += price(now.values, tau) - price(ahead.values, tau)
-            pushed = identity + ahead.directions @ tilt(P[t], ahead, tau)[1]
-            u = self._u[t] = -K[t] @ pushed
-            self.observer_gains[t] = pushed @ L
-            root = now.directions * np.sqrt(tau / (tau - now.values))  # of G E
-            self._next[t] = A[t] @ (identity + root @ (root.T @ (Q + N @ u)) / tau) + B[t] @ u
-            root = compressed(A[t] @ root, H[t])
-        value += price(admitted(P[T], root, T).values, tau) + 2 * tau * plant.rho.sum()
-        if not math.isfinite(value):
-            raise overflow(0)
-        self.plant, self.tau, self.value = plant, tau, float(value)
-
-    def controller(self) -> Controller:
-        """The controller, whose state is `s`."""
-        x_hat = self.plant.filtered(self._L)
-        return self.plant.estimator(self._u @ x_hat, self._next @ x_hat)
-
-
-def best_design(plant: Augmented, tol: float = FINE_SEARCH) -> Design:
-    """The design of least value, with `tol` on `log tau`."""
-    problem = plant.problem
-    estimation = Regulator(problem).estimation
-    nominal = payoff(estimation.respond(problem.nominal)[1], problem.nominal) + estimation.constant
-    tau = search(lambda tau: Design(plant, tau).value, nominal or 1.0, tol=tol)
-    if tau is None:
-        raise ProblemError(
-            "D-LQG does not exist for this problem: at every tau, its adversary earns budget "
-            "through E1 and E2 faster than it spends it. solve(problem) has no such limit"
-        )
-    return Design(plant, tau)
+from .matrices import compressed, stack_steps
+from .observer import riccati_step
+from .tilt import admissible_modes, log_det_term, overflow, tilt
 
 
 @quiet
 def dlqg(problem: Problem) -> Controller:
-    """The D-LQG controller of Petersen, James and Dupuis (2000), one of the paper's baselines.
+    """Design the D-LQG controller of Petersen, James and Dupuis (2000).
 
     It pools the budgets of all steps, and lets the adversary spend them on any noise at any time.
+    Fochesato et al. (2025) use it as a baseline. It needs a finite horizon, and does not exist if
+    `E1` or `E2` is too large.
 
     Args:
         problem: A problem whose process noise is an `EndogenousKLBall`. Of the sets of `x_0` and
-            `v`, only the nominal is used. Or one with a joint `KLBall` about a white nominal: the
-            controller is then that of `solve`, with only as many states as the plant.
+            `v`, only the nominal is used. The problem may instead have a joint `KLBall` about a
+            white nominal. The controller is then that of `solve`, with only as many states as the
+            plant.
+
+    Examples:
+        On a plant with an uncertain `A`, D-LQG has a smaller worst-case cost than LQG.
+
+        >>> import drlqg_cvx as dr
+        >>> problem = dr.load_problem("example2").replace(horizon=10)
+        >>> round(dr.worst_case(problem, dr.dlqg(problem)).value, 1)
+        6.4
+        >>> round(dr.worst_case(problem, dr.lqg(problem)).value, 1)
+        7.0
     """
     refuse(problem, "dlqg", LIMIT, SERVO, FILTER, REGRET)
     if problem.joint is not None:
@@ -118,7 +79,87 @@ def dlqg(problem: Problem) -> Controller:
             raise ProblemError(
                 "dlqg takes a joint set only if it is a KLBall about a white nominal"
             )
-        white, budget = problem.marginal, problem.joint.radius / problem.steps
-        process = EndogenousKLBall(white.process.covariance, budget, mean=white.process.mean)
+        # D-LQG uses only the sum of the radii, so the joint radius can be spread over the steps.
+        white = problem.marginal
+        radius = problem.joint.radius / problem.steps
+        process = EndogenousKLBall(white.process.covariance, radius, mean=white.process.mean)
         problem = white.replace(process=process)
-    return best_design(augmented_endogenous(problem).finite("D-LQG")).controller()
+    plant = augmented_endogenous(problem)
+    plant.require_finite_horizon("D-LQG")
+    return best_dlqg(plant).controller()
+
+
+def best_dlqg(plant: Augmented, tol: float = FINE_SEARCH) -> RiskSensitiveLQG:
+    """Find the multiplier of the smallest value, to the tolerance `tol` on `log tau`."""
+    # `tau` has the units of a cost, so the search starts at LQG's nominal cost.
+    problem = plant.problem
+    estimation = Regulator(problem).estimation
+    _, sensitivities = estimation.respond(problem.nominal)
+    nominal_cost = payoff(sensitivities, problem.nominal) + estimation.constant
+    tau = search(lambda tau: RiskSensitiveLQG(plant, tau).value, nominal_cost or 1.0, tol=tol)
+    if tau is None:
+        raise ProblemError(
+            "D-LQG does not exist for this problem: at every tau, its adversary earns budget "
+            "through E1 and E2 faster than it spends it. solve(problem) has no such limit"
+        )
+    return RiskSensitiveLQG(plant, tau)
+
+
+class RiskSensitiveLQG:
+    """The solution of D-LQG's two Riccati equations at one `tau`, which must be admissible.
+
+    Attributes:
+        value: `2 tau (sum rho + log E exp((J + tau sum |z|^2) / (2 tau)))`, where `J` is the cost
+            and the mean is over the nominal noise. The controller minimises it.
+        observer_gains: The gains `(I - E P / tau)^-1 L` of the estimate that `K` acts on.
+    """
+
+    def __init__(self, plant: Augmented, tau: float) -> None:
+        A, B, C, V, T = plant.A, plant.B, plant.C, plant.V, plant.T
+        self.plant, self.tau = plant, tau
+        identity = np.eye(plant.n + 1)
+        H = block([[plant.H, plant.H0]])  # this adversary may perturb the known channels too
+        V_root = psd_factor(V)
+        weights = [plant.penalised(t, tau) for t in range(T)]
+
+        P = np.empty((T + 1, *identity.shape))
+        K = np.empty(B.mT.shape)
+        P[T] = plant.terminal
+        for t in reversed(range(T)):
+            tilted, _ = tilt(P[t + 1], admissible_modes(P[t + 1], H[t], tau), tau)
+            P[t], K[t] = riccati_step(A[t], B[t], weights[t], tilted)
+
+        # The filter carries factors of `S` and `E`. Each inverse and each log-determinant term is
+        # then a step of `tilt.py`, with such a factor in the place of `H`.
+        S_root = psd_factor(plant.X0)
+        tilted, _ = tilt(P[0], admissible_modes(P[0], S_root, tau), tau)
+        value = plant.x0 @ tilted @ plant.x0
+        steps = []
+        for t, (Q, _, N) in enumerate(weights):
+            value += log_det_term(admissible_modes(P[t], S_root, tau).values, tau)
+            L = filter_gain(C[t], V[t], S_root @ S_root.T)
+            E_root = compressed(S_root - L @ C[t] @ S_root, L @ V_root[t])
+            EP = admissible_modes(P[t], E_root, tau)
+            EQ = admissible_modes(Q, E_root, tau)
+            value += log_det_term(EQ.values, tau) - log_det_term(EP.values, tau)
+
+            _, mean = tilt(P[t], EP, tau)
+            pessimism = identity + EP.directions @ mean  # (I - E P / tau)^-1
+            GE_root = EQ.directions * np.sqrt(tau / (tau - EQ.values))
+            # The maps from `x_hat` to `u` and to `s+`. The second uses `G = I + G E Q / tau`.
+            to_input = -K[t] @ pessimism
+            correction = GE_root @ (GE_root.T @ (Q + N @ to_input)) / tau
+            to_state = A[t] @ (identity + correction) + B[t] @ to_input
+            steps.append((L, pessimism @ L, to_input, to_state))
+            S_root = compressed(A[t] @ GE_root, H[t])
+        self._L, self.observer_gains, self._to_input, self._to_state = stack_steps(steps)
+
+        terminal = log_det_term(admissible_modes(P[T], S_root, tau).values, tau)
+        self.value = float(value + (terminal + 2 * tau * plant.rho.sum()))
+        if not math.isfinite(self.value):
+            raise overflow(0)
+
+    def controller(self) -> Controller:
+        """Build the controller, whose state is the prediction `s`."""
+        x_hat = self.plant.filtered(self._L)
+        return self.plant.controller(self._to_input @ x_hat, self._to_state @ x_hat)

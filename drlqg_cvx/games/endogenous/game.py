@@ -1,8 +1,15 @@
-"""The game against an `EndogenousKLBall`. An infinite horizon has a subclass in `steady/`."""
+"""The `Game` against an `EndogenousKLBall`, behind `solve`, `worst_case`, `verify` and `certify`.
+
+This file has no mathematics of its own. It takes a controller from `synthesis.py` or from
+`linearized.py`, its upper bound from `upper.py`, and a lower bound from `lower.py`, and it lists
+the checks of these. Throughout, `tau` stands for the Lagrange multipliers of the adversary's
+budgets. The subclass in `steady/game.py` treats an infinite horizon.
+"""
 
 import math
 from collections.abc import Iterator
 from functools import cached_property, partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -27,20 +34,22 @@ from . import linearized, program
 from .augmented import Augmented, augmented_endogenous
 from .budget import budget_violation
 from .descent import Descent
+from .loop import Loop
 from .lower import best_lower_bound
+from .multipliers import clipped, given
 from .plants import costliest_errors, plant_with, with_fixed_mean
-from .sdp_bound import conic_multipliers
+from .sdp_bound import conic_bound
 from .steady.bound import AnyBound, Unbounded
 from .synthesis import synthesise
-from .tilt import at_least, given
-from .upper import Bound, Loop, first_bound, least_bound, sigma_limit
+from .upper import Bound, first_bound, least_bound
 from .worst_noise import worst_noise
 
-# Likewise for a decision-dependent set, whose `tau` costs half the digits.
+# Two sound computations of a cost may differ by this share for a decision-dependent set. It is
+# looser than for other sets, because a `tau` at either end of its range costs half the digits.
 DESCENT_AGREEMENT = 1e-7
 
-
-_CHOICES = {
+# The options of `method="linearized"` other than `tau`. The first choice of each is its default.
+LINEARIZED_OPTIONS = {
     "timing": ("filter", "predictor"),
     "linearization": ("nominal", "crude"),
     "descent": ("gradient", "coordinate"),
@@ -48,24 +57,30 @@ _CHOICES = {
 
 
 class EndogenousGame(Game):
-    """Both ends are valid, but the design is a local one, and `tol` is on its progress."""
+    """The game against a decision-dependent set on a finite horizon.
+
+    Both bounds are valid, but they need not meet, and the design is a local minimum. So `tol`
+    applies to the progress of the descent, and not to the gap between the bounds.
+    """
 
     closes = False
-    remark = "With a decision-dependent set both ends are valid, but the bracket need not close."
+    remark = "With a decision-dependent set both bounds are valid, but the bracket need not close."
     upper_program = "SDP"
 
     @cached_property
     def plant(self) -> Augmented:
-        """The data, with the means as linear terms."""
+        """The problem's data for the state `(x, 1)`."""
         return augmented_endogenous(self.problem)
 
     @property
     def multiplier_shapes(self) -> Shape:
+        """There is one multiplier for each step."""
         return (self.problem.steps,)
 
     def designs(
         self, method: str, tol: float | None, solver: Solver, options: Record
     ) -> Iterator[Design]:
+        """Check the arguments of `solve`, and yield one design: no method falls back on another."""
         if "start" in options:
             raise ProblemError("start does not apply to an EndogenousKLBall")
         finite = not self.problem.stationary
@@ -77,38 +92,79 @@ class EndogenousGame(Game):
         method = one_of("method", method, ("auto", "guaranteed", "linearized"))
         tol = None if tol is None else as_positive("tol", tol, below=1.0)
         for name in options:
-            one_of("option", name, (*_CHOICES, "tau"))
+            one_of("option", name, (*LINEARIZED_OPTIONS, "tau"))
             if method != "linearized":
                 remedy = "" if finite else ", which needs a finite horizon; leave the option out"
                 raise ProblemError(f'the option {name} applies only to method="linearized"{remedy}')
         yield self._design(method, tol, solver.limits, options)
 
     def _design(self, method: str, tol: float | None, limits: Limits, options: Record) -> Design:
-        plant, estimate, tol = self.plant, None, tol or DESCENT_PROGRESS
+        """Design a controller by the given method, and compute both bounds."""
+        plant = self.plant
+        tol = tol or DESCENT_PROGRESS
         if method == "linearized":
-            point, stop, iterations = self._linearized(tol, limits, options)
-            estimate, controller = point.value, point.controller()
-            start = first_bound(self._loop(controller))
+            scheme, stop, iterations = self._linearized(tol, limits, options)
+            controller = scheme.controller()
+            estimate = scheme.value
+            # The scheme's own multipliers need not be admissible for the true bound.
+            start = first_bound(Loop(plant, controller))
         else:
+            method = "guaranteed"
             observer, stop, iterations = synthesise(plant, tol, limits)
-            method, controller = "guaranteed", observer.controller()
-            start = Bound(self._loop(controller), at_least(observer.tau, sigma_limit(plant)))
-        # The cap on iterations is the design's; tightening its two bounds shares only the clock.
-        bound = least_bound(start, Limits.until(limits)).point
+            controller = observer.controller()
+            estimate = None
+            # The bound that is reported comes from the controller's matrices, as they will run.
+            start = Bound(Loop(plant, controller), clipped(observer.tau, plant))
+
+        # The cap on the iterations applies to the design. The two bounds share only its deadline.
+        bound = least_bound(start, Limits.until(limits))
         lower = best_lower_bound(plant, Limits.until(limits)).value
-        stop = "time limit" if limits.seconds_left <= 0 else stop
-        cut_short = stop == "time limit" or (stop == "iteration limit" and limits.max_iterations)
-        bracket = self._bracket(controller, lower, bound)._replace(stop=stop)
-        noise, tau = worst_noise(bound), self._multipliers(bound)
+        if limits.seconds_left <= 0:
+            stop = "time limit"
+        # To stop short is an error only at a limit that the user has set.
+        at_users_cap = stop == "iteration limit" and limits.max_iterations is not None
         return Design(
-            bracket, method, noise, tau, controller, iterations, estimate, bool(cut_short)
+            self._bracket(controller, lower, bound)._replace(stop=stop),
+            method,
+            worst_noise(bound),
+            self._multipliers(bound),
+            controller,
+            iterations,
+            estimate,
+            must_converge=stop == "time limit" or at_users_cap,
         )
+
+    def _linearized(
+        self, tol: float, limits: Limits, options: Record
+    ) -> Descent[linearized.Estimate]:
+        """Run the scheme of `linearized.py` with the user's options."""
+        chosen = {
+            name: one_of(name, options.get(name, choices[0]), choices)
+            for name, choices in LINEARIZED_OPTIONS.items()
+        }
+        scheme = linearized.Scheme(
+            self.plant,
+            predictor=chosen["timing"] == "predictor",
+            crude=chosen["linearization"] == "crude",
+        )
+        if options.get("tau") is None:
+            if chosen["descent"] == "coordinate":
+                return linearized.coordinate_descent(scheme, tol, limits)
+            return linearized.gradient_descent(scheme, tol, limits)
+        if "descent" in options:
+            raise ProblemError("give tau or descent, not both: a given tau is not optimised")
+        tau = self.plant.as_tau(options["tau"])
+        return Descent(linearized.Estimate(scheme, given(tau)), "converged", 0)
 
     def worst_case(
         self, controller: ControllerLike, method: str, solver: Solver, tau: Numbers | None
     ) -> Evidence:
-        """The recursion's value, at `tau`, or at multipliers from a descent or from the SDP."""
-        loop = self._loop(controller)
+        """Bound a controller's worst-case cost by the recursion of `upper.py`.
+
+        The multipliers are `tau` if that is given. Otherwise they come from a descent, or for
+        `method="conic"` from the semidefinite program (SDP).
+        """
+        loop = Loop(self.plant, controller)
         conic = one_of("method", method, ("auto", "fast", "conic")) == "conic"
         if tau is not None and conic:
             raise ProblemError('give tau or method="conic", not both: the SDP chooses its own tau')
@@ -117,31 +173,44 @@ class EndogenousGame(Game):
         elif conic:
             program.require_fit(loop)
             reference = self._least_bound(loop, None, Limits())
-            bound = conic_multipliers(reference, partial(self._bound_near, loop), solver)
+            bound = conic_bound(reference, partial(self._bound_near, loop), solver)
         else:
             bound = self._least_bound(loop, None, solver.limits)
-        bracket, name = self._bracket(controller, 0.0, bound), "conic" if conic else "fast"
-        return Evidence(bracket, name, worst_noise(bound), self._multipliers(bound))
+        return Evidence(
+            self._bracket(controller, 0.0, bound),
+            "conic" if conic else "fast",
+            worst_noise(bound),
+            self._multipliers(bound),
+        )
 
     def random_plant(self, rng: np.random.Generator) -> System:
+        """Draw a plant of the set, whose error has a random direction and a uniform size."""
         Delta = rng.standard_normal((self.plant.q, self.plant.E.shape[1]))
         return plant_with(self.problem, Delta * rng.random() / np.linalg.norm(Delta, 2))
 
     def costliest_plant(self, controller: ControllerLike, rng: np.random.Generator) -> Problem:
-        problem, Delta = self.problem, costliest_errors(self._loop(controller), rng)
-        system = plant_with(problem, Delta[0] if problem.stationary else Delta)
+        """Search the set for the plant that costs a controller most, and pose the problem on it."""
+        problem = self.problem
+        Delta = costliest_errors(Loop(self.plant, controller), rng)
+        system = plant_with(problem, self.plant.without_time(Delta))
         return problem.replace(system=system, process=with_fixed_mean(problem.process))
 
     def recompute(self, claim: Claim) -> Recomputed:
-        """The lower end depends on the problem alone, and the stored `tau` is a point to try."""
+        """Compute both bounds of a solution again, and check its stored noise.
+
+        The lower bound depends on the problem alone. For the upper bound, the stored `tau` is only
+        the point from which the minimisation starts.
+        """
+        controller = claim.controller
         try:
-            controller, tried = claim.controller, self._stored_bound(claim)
+            at_stored_tau = self._stored_bound(claim)
         except Unbounded:
             return Recomputed(Bracket(End(0.0), End(math.inf)), (), SOLVER_AGREEMENT)
-        bound = self._least_bound(tried.loop, tried, Limits())
+        bound = self._least_bound(at_stored_tau.loop, at_stored_tau, Limits())
         bracket = self._bracket(controller, self._lower(claim), bound)
-        # A run that was cut short stored the noise of its own tau, which is not the best one.
-        costs = [self._cost(controller, worst_noise(other)) for other in (tried, bound)]
+        # A run that was cut short has stored the worst noise for its own `tau`, which is not the
+        # best one. So the stored noise may match that of either bound.
+        costs = [self._cost(controller, worst_noise(each)) for each in (at_stored_tau, bound)]
         stored = self._cost(controller, claim.noise)
         miss = min(abs(relative_gap(stored, cost)) for cost in costs)
         checks = [each.run() for each in self._comparisons(claim, bracket)]
@@ -149,111 +218,125 @@ class EndogenousGame(Game):
         return Recomputed(bracket, (*checks, worst), SOLVER_AGREEMENT)
 
     def case(self, budget: Budget, tol: float, given: Claim | None) -> Case:
-        """A solution, by default the `"guaranteed"` one, with its bound checked by the SDP."""
-        solver, comparisons, design, recomputed = budget.solver, [], None, None
+        """List the comparisons that certify a solution, chiefly of its upper bound with the SDP.
+
+        If no solution is `given`, the `"guaranteed"` one is designed first.
+        """
+        solver = budget.solver
+        comparisons = []
+        design = recomputed = None
         if given is None:
             design = next(self.designs("guaranteed", None, solver, {}))
+            # Where the bracket need not close, no other check would notice an unfinished design.
             if design.must_converge and not self.closes:
                 stop = Finding(
                     math.inf, fault=f"it reached its {design.bracket.stop}", advice="Raise that"
                 )
                 comparisons.append(Comparison("the design finished", lambda: stop, 0.0))
-            claim, rest = design.claim, self._comparisons(design.claim, design.bracket)
+            claim = design.claim
+            without_solver = self._comparisons(claim, design.bracket)
         else:
-            claim, recomputed, rest = given, self.recompute(given), []
+            claim = given
+            recomputed = self.recompute(given)
+            without_solver = []  # `recompute` has run them
 
         def solve_sdp() -> tuple[Outcome, Finding]:
             bound = self._stored_bound(claim)
             budget.require(program.NAME, program.cones_of(bound.loop))
-            return closest(program.build(bound)[0], program.NAME, "upper", claim.upper, solver, tol)
+            built, _ = program.build(bound)
+            return closest(built, program.NAME, "upper", claim.upper, solver, tol)
 
         sdp = Answer(solve_sdp, Unbounded)
         meets = Comparison("SDP = upper", lambda: sdp()[1], tol, solver.name, SOLVED, SOLVER_ADVICE)
         objective = sdp.result[0].objective if sdp.result else None
-        comparisons += [meets, *rest, *self._closing(claim, tol)]
+        comparisons += [meets, *without_solver, *self._closing(claim, tol)]
         return Case(comparisons, None, objective, None, (), design, recomputed)
 
+    # The infinite horizon overrides the next six methods.
+
+    def _bound_at(self, loop: Loop, tau: Any) -> AnyBound:
+        """Evaluate the upper bound at a user's multipliers, which must be admissible."""
+        return Bound(loop, given(self.plant.as_tau(tau)))
+
+    def _bound_near(self, loop: Loop, tau: Array) -> AnyBound:
+        """Evaluate the upper bound at a solver's multipliers, moved to be admissible if need be."""
+        return Bound(loop, clipped(tau, self.plant))
+
+    def _least_bound(self, loop: Loop, start: Any, limits: Limits) -> AnyBound:
+        """Minimise the upper bound over `tau`, from the bound `start` if that is not `None`."""
+        start = start or first_bound(loop)
+        # The descent converts `tau` to `sigma` and back, which rounds it. It may therefore end a
+        # little above its start.
+        return min(least_bound(start, limits), start, key=attrgetter("value"))
+
+    def _lower(self, claim: Claim) -> float:
+        """Compute the lower bound again, to compare it with that of a solution."""
+        return best_lower_bound(self.plant, Limits()).value
+
+    def _rounding(self, bound: Any) -> float:
+        """Estimate the rounding error of an upper bound's recursion."""
+        return DESCENT_AGREEMENT * bound.value / 2
+
+    def _closing(self, claim: Claim, tol: float) -> list[Comparison]:
+        """List the comparisons that ask the two bounds to meet: none, on a finite horizon."""
+        return []
+
     def _stored_bound(self, claim: Claim) -> AnyBound:
-        """The bound at a solution's own `tau`, or at the best one if that is not admissible."""
-        loop = self._loop(claim.controller)
+        """Evaluate the bound at a solution's own `tau`, or minimise it if that is inadmissible."""
+        loop = Loop(self.plant, claim.controller)
         try:
             return self._bound_at(loop, claim.multipliers)
         except ProblemError:
             return self._least_bound(loop, None, Limits())
 
-    def _bound_at(self, loop: Loop, tau: Any) -> AnyBound:
-        return Bound(loop, given(self.plant.as_tau(tau)))
-
-    def _least_bound(self, loop: Loop, start: Any, limits: Limits) -> AnyBound:
-        """Never above `start`, whose `tau` the descent rounds by changing its variables."""
-        start = start or first_bound(loop)
-        return min(least_bound(start, limits).point, start, key=lambda bound: bound.value)
-
-    def _bound_near(self, loop: Loop, tau: Array) -> AnyBound:
-        """The bound at a solver's multipliers, which may be a little off."""
-        return Bound(loop, at_least(tau, sigma_limit(self.plant)))
-
-    def _lower(self, claim: Claim) -> float:
-        return best_lower_bound(self.plant, Limits()).value
-
-    def _rounding(self, bound: Any) -> float:
-        """That of a bound itself. Here `tau` costs half the digits."""
-        return DESCENT_AGREEMENT * bound.value / 2
-
-    def _closing(self, claim: Claim, tol: float) -> list[Comparison]:
-        """The comparison of the two ends, where they must meet."""
-        return []
-
     def _multipliers(self, bound: AnyBound) -> Array:
+        """Give a bound's `tau` in the shape that a solution stores."""
         return frozen(bound.tau.reshape(self.multiplier_shapes))
 
     def _comparisons(self, claim: Claim, bracket: Bracket) -> list[Comparison]:
-        """Those that need no conic solver."""
+        """List the comparisons that need no conic solver."""
         controller, noise = claim.controller, claim.noise
 
-        def excess(cost: float) -> Finding:
+        def above_upper(cost: float) -> Finding:
             return Finding(max(relative_gap(bracket.upper.value, cost), 0.0))
 
-        budget = partial(budget_violation, self.problem, controller, noise)
-        compare = {
-            "noise keeps the budget": lambda: Finding(budget()),
-            "noise's cost <= upper": lambda: excess(self._cost(controller, noise)),
-            "lower <= upper": lambda: excess(bracket.lower.value),
+        findings = {
+            "noise keeps the budget": lambda: Finding(
+                budget_violation(self.problem, controller, noise)
+            ),
+            "noise's cost <= upper": lambda: above_upper(self._cost(controller, noise)),
+            "lower <= upper": lambda: above_upper(bracket.lower.value),
         }
-        return [Comparison(name, each, DESCENT_AGREEMENT) for name, each in compare.items()]
-
-    def _linearized(
-        self, tol: float, limits: Limits, options: Record
-    ) -> Descent[linearized.Estimate]:
-        chosen = (one_of(name, options.get(name, x[0]), x) for name, x in _CHOICES.items())
-        timing, linearization, descent = chosen
-        scheme = linearized.Scheme(self.plant, timing == "predictor", linearization == "crude")
-        if options.get("tau") is None:
-            if descent == "coordinate":
-                return linearized.coordinate_descent(scheme, tol, limits)
-            return linearized.gradient_descent(scheme, tol, limits)
-        if "descent" in options:
-            raise ProblemError("give tau or descent, not both: a given tau is not optimised")
-        tau = self.plant.as_tau(options["tau"])
-        return Descent(linearized.Estimate(scheme, given(tau)), "converged", 0)
+        return [Comparison(name, find, DESCENT_AGREEMENT) for name, find in findings.items()]
 
     def _bracket(self, controller: ControllerLike, lower: float, upper: AnyBound) -> Bracket:
-        """Two bounds, with the rounding of the loop behind them and with what is in doubt."""
-        problem, (X0, V, _), (F_x0, F_v) = self.problem, upper.ordinary, upper.prices
-        played = (X0[None], V)
-        doubt, refuted = require_sound_closed_forms(self.plant.sources, (F_x0[None], F_v), played)
-        doubt = CONTRADICTED if refuted else doubt
+        """Combine two bounds with an estimate of their rounding, and with what is in doubt."""
+        problem = self.problem
+        X0 = upper.worst.X0[None]
+        V = upper.worst.V
+        # The upper bound trusts the best responses of the sets of `x_0` and `v`, which may be a
+        # user's own code.
+        doubt, refuted = require_sound_closed_forms(
+            self.plant.sources, (upper.F_x0[None], upper.F_v), (X0, V)
+        )
+        if refuted:
+            doubt = CONTRADICTED
+
+        # The loop's own rounding and cost are taken under the nominal process noise.
         loop = self.closed_loop(controller)
-        mild = problem.nominal._replace(initial=played[0], measurement=V)
-        lost = loop.rounding(mild, problem.means) + self._rounding(upper)
-        lost += self.plant.target_rounding
+        covariances = problem.nominal._replace(initial=X0, measurement=V)
+        rounding = (
+            loop.rounding(covariances, problem.means)
+            + self._rounding(upper)
+            + self.plant.target_rounding
+        )
         return Bracket(
-            End(lower, lost), End(upper.value, lost, doubt), loop.cost(mild, problem.means)
+            End(lower, rounding),
+            End(upper.value, rounding, doubt),
+            loop.cost(covariances, problem.means),
         )
 
     def _cost(self, controller: Controller, noise: Noise) -> float:
+        """Compute a controller's exact mean cost under a noise whose mean may follow the state."""
         noise = as_noise(self.problem, noise)
         return self.closed_loop(controller, noise.feedback).cost(*moments_of(self.problem, noise))
-
-    def _loop(self, controller: ControllerLike) -> Loop:
-        return Loop(self.plant, *self.plant.policy_of(controller))

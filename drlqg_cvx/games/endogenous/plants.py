@@ -1,7 +1,21 @@
-"""The plants in a decision-dependent set, and a search for the one that costs a controller most."""
+"""The plants that a decision-dependent set contains, and a search for the costliest of them.
+
+Let the whitened process noise `omega` have the mean `Delta z`, where `z = E1 x + E2 u` and `Delta`
+is a matrix of spectral norm at most 1. That adds at most `|z|^2` to `2 KL`, which the budget
+`2 rho + E |z|^2` allows. Since the noise enters the state as `H omega`, the effect is that of the
+model error
+
+    [dA, dB] = H Delta [E1, E2].
+
+The rest of the budget, `2 rho`, is left for the covariance of `omega`. On a finite horizon `Delta`
+may change at every step.
+"""
+
+from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
+from operator import attrgetter
 
 import numpy as np
 
@@ -16,27 +30,48 @@ from ...sets.endogenous_kl import EndogenousKLBall
 from ...sets.kl import KLBall
 from ...sets.product import Product
 from ...thresholds import ASCENT_SETTLED
-from ...utils.linalg import Array, psd_factor, spectral_radius, sym
-from .augmented import padded
+from ...utils.linalg import Array, psd_factor, sym
+from .loop import Loop
+from .matrices import polar_factor
 from .steady.riccati import with_constant
-from .upper import Loop
 
-_STARTS, _FIRST_SWEEPS, _KEPT, _MOST_SWEEPS = 24, 6, 4, 200
-"""So many constant errors get a few sweeps, and the best of them go on until they settle."""
+# The search is local, so it starts from this many random errors, as well as from no error at all.
+STARTS = 24
+
+# Every start gets this many sweeps, after which only the `KEPT` costliest go on.
+FIRST_SWEEPS = 6
+KEPT = 4
+
+# The cap on the further sweeps of a start that was kept.
+MAX_SWEEPS = 200
+
+
+def costliest_errors(loop: Loop, rng: np.random.Generator) -> Array:
+    """Search for the stack of errors `Delta_t` that maximises a loop's mean cost."""
+    plant = loop.plant
+    shape = plant.q, plant.E.shape[1]
+    # Each start is constant in time and as large as the set allows, and is tried with both signs.
+    extreme = polar_factor(rng.standard_normal((STARTS // 2, *shape)))
+    starts = np.unique(np.concatenate([np.zeros((1, *shape)), extreme, -extreme]), axis=0)
+    trials = [_climb(_Trial(loop, np.array([Delta] * plant.T)), FIRST_SWEEPS) for Delta in starts]
+    trials.sort(key=attrgetter("value"), reverse=True)
+    finished = [_climb(trial, MAX_SWEEPS) for trial in trials[:KEPT]]
+    return max(finished, key=attrgetter("value")).Delta
 
 
 def plant_with(problem: Problem, Delta: Array) -> System:
-    """The plant that is off by `G H Delta [E1, E2]`, where `H H'` is the ball's nominal.
-
-    That moves the mean of `w` by `H Delta z`, which takes at most `|z|^2 / 2` of the budget.
-    """
-    system, (ball, entries) = problem.system, decision_dependent(problem.process)
-    shift = problem.channel.factor(np.eye(system.q)[:, entries] @ ball.factor @ Delta)
-    return replace(system, A=system.A + shift @ ball.E1, B=system.B + shift @ ball.E2)
+    """Build the problem's system with the model error `[dA, dB] = H Delta [E1, E2]`."""
+    system = problem.system
+    ball, entries = decision_dependent(problem.process)
+    H_Delta = problem.channel.factor(np.eye(system.q)[:, entries] @ ball.factor @ Delta)
+    return replace(system, A=system.A + H_Delta @ ball.E1, B=system.B + H_Delta @ ball.E2)
 
 
 def with_fixed_mean(process: AmbiguitySet) -> AmbiguitySet:
-    """The noises that an admissible plant leaves room for: a `KLBall` in place of each such set."""
+    """Replace an `EndogenousKLBall` by the `KLBall` of its radius, even inside a `Product`.
+
+    The result contains the noises that the budget still allows beside any admissible model error.
+    """
     if isinstance(process, Product):
         return Product(*map(with_fixed_mean, process.parts))
     if isinstance(process, EndogenousKLBall):
@@ -44,75 +79,93 @@ def with_fixed_mean(process: AmbiguitySet) -> AmbiguitySet:
     return process
 
 
-class _Trial:
-    """A loop on the plant with the errors `Delta`, under the worst noise for that plant."""
-
-    def __init__(self, loop: Loop, Delta: Array) -> None:
-        plant, size, n = loop.plant, loop.size, loop.plant.n
-        self.loop, self.Delta, self.H = loop, Delta, padded(plant.H, size - n - 1, 0)
-        self.F, weight = loop.F + self.H @ Delta @ loop.z, loop.stage.mT @ loop.stage
-        self.value = np.inf
-        F, M = self.F[..., :size], weight[:, :size, :size]
-        if not plant.problem.stationary:
-            P = lyapunov(F, M, loop.terminal.T @ loop.terminal)
-            mean = np.concatenate([plant.x0, loop.s0])
-            first, self.P, constant = P[0], P[1:], mean @ P[0] @ mean
-        elif spectral_radius(F[0][own := np.ix_(loop.rest, loop.rest)]) < 1:
-            P, constant = with_constant(
-                stationary_lyapunov(F[0][own], M[0][own]), F[0], M[0], 0 * self.H[0], 1.0, n
-            )
-            first, self.P = 0 * P, P[None]
-        else:
-            return
-        F_v = (weight + self.F.mT @ self.P @ self.F)[:, size:, size:]
-        self.X0, self.V, _ = plant.worst(first, F_v)
-        F_omega = sym(self.H.mT @ self.P @ self.H)
-        Gamma = KLBall(np.eye(plant.q), plant.rho).best_responses(F_omega).covariance
-        self.W = self.H @ Gamma @ self.H.mT + loop.known @ loop.known.mT
-        noise = np.vdot(first[:n, :n], self.X0) + np.vdot(F_v, self.V) + np.vdot(self.P, self.W)
-        self.value = float(constant + noise)
-
-    def swept(self) -> Array:
-        """Each `Delta_t` in turn becomes the polar factor of the cost's gradient in it.
-
-        On a finite horizon the cost is convex in one `Delta_t`, so it cannot fall.
-        """
-        loop, Delta = self.loop, np.array(self.Delta)
-        if loop.plant.problem.stationary:
-            root = loop.steady(self.F[0], self.V[0], self.W[0])
-        else:
-            root = loop.start(psd_factor(self.X0))
-        Sigma, pull = root @ root.T, self.H.mT @ self.P
-        for t, z in enumerate(loop.z):
-            Z = loop.with_noise(Sigma, self.V[t])
-            U, _, Vt = np.linalg.svd(pull[t] @ self.F[t] @ Z @ z.T, full_matrices=False)
-            Delta[t] = U @ Vt
-            F = loop.F[t] + self.H[t] @ Delta[t] @ z
-            Sigma = F @ Z @ F.T + self.W[t]
-        return Delta
-
-
-def costliest_errors(loop: Loop, rng: np.random.Generator) -> Array:
-    """The `Delta_t` of the costliest plant that a local search from many starts finds."""
-    plant = loop.plant
-    shape = plant.q, plant.E.shape[1]
-    U, _, Vt = np.linalg.svd(rng.standard_normal((_STARTS // 2, *shape)), full_matrices=False)
-    starts = np.unique(np.concatenate([np.zeros((1, *shape)), U @ Vt, -U @ Vt]), axis=0)
-    trials = [_Trial(loop, np.array([Delta] * plant.T)) for Delta in starts]
-    trials = sorted((_climb(x, _FIRST_SWEEPS) for x in trials), key=lambda x: -x.value)[:_KEPT]
-    return max((_climb(x, _MOST_SWEEPS) for x in trials), key=lambda x: x.value).Delta
-
-
 def _climb(trial: _Trial, sweeps: int) -> _Trial:
-    for _ in range(sweeps if trial.value < np.inf else 0):
-        target, before = trial.swept(), trial
-        # The cost is not convex in one constant error, so a step may have to be shortened.
-        for share in 0.25 ** np.arange(6 if trial.loop.plant.problem.stationary else 1):
-            with suppress(ProblemError):  # a loop too near instability to be evaluated
-                step = _Trial(trial.loop, trial.Delta + share * (target - trial.Delta))
-                if step.value > trial.value:
-                    trial = step
+    """Improve a trial by at most so many sweeps, until its cost settles or is infinite."""
+    if not trial.value < np.inf:
+        return trial
+    # On an infinite horizon the cost is not convex in the one constant error. A whole step may then
+    # lower it, so shorter ones are tried too.
+    lengths = 0.25 ** np.arange(6 if trial.loop.plant.problem.stationary else 1)
+    for _ in range(sweeps):
+        before = trial.value
+        step = trial.swept() - trial.Delta
+        for length in lengths:
+            with suppress(ProblemError):  # a loop that is too near instability to be evaluated
+                moved = _Trial(trial.loop, trial.Delta + length * step)
+                if moved.value > before:
+                    trial = moved
                     break
-        if not before.value * (1 + ASCENT_SETTLED) < trial.value < np.inf:
+        still_rising = before * (1 + ASCENT_SETTLED) < trial.value < np.inf
+        if not still_rising:
             break
     return trial
+
+
+class _Trial:
+    """A closed loop on the plant with the errors `Delta`, under the worst noise for that plant.
+
+    Attributes:
+        value: The mean cost. It is infinite for an unstable loop on an infinite horizon, and the
+            last three attributes are then missing.
+        F: The `F` of `Loop`, on this plant.
+        P_next: The cost-to-go of the loop's state after each step.
+        worst: The worst covariances of `x_0` and `v`.
+        W: The worst covariances that the process noise adds to the loop's state.
+    """
+
+    def __init__(self, loop: Loop, Delta: Array) -> None:
+        plant, size, n, H = loop.plant, loop.size, loop.plant.n, loop.H
+        self.loop, self.Delta = loop, Delta
+        self.F = loop.F + H @ Delta @ loop.z
+        weight = loop.stage.mT @ loop.stage
+
+        # On a fixed plant the cost-to-go solves a Lyapunov equation in the loop's state.
+        A = self.F[..., :size]
+        Q = weight[:, :size, :size]
+        if not plant.problem.stationary:
+            P = lyapunov(A, Q, loop.terminal.T @ loop.terminal)
+            F_x0 = P[0]
+            self.P_next = P[1:]
+            cost_of_means = loop.mean @ P[0] @ loop.mean
+        elif loop.is_stable(A[0]):
+            P = stationary_lyapunov(A[0][loop.varying_block], Q[0][loop.varying_block])
+            # With a zero `H` the adversary has no move, so any positive `tau` will do.
+            P, cost_of_means = with_constant(P, A[0], Q[0], np.zeros_like(H[0]), 1.0, n)
+            F_x0 = np.zeros_like(P)
+            self.P_next = P[None]
+        else:
+            self.value = np.inf
+            return
+
+        # The cost is linear in the covariances, so each set gives its best response.
+        F_v = (weight + self.F.mT @ self.P_next @ self.F)[:, size:, size:]
+        self.worst = plant.worst_covariances(F_x0, F_v)
+        F_omega = sym(H.mT @ self.P_next @ H)
+        Gamma = KLBall(np.eye(plant.q), plant.rho).best_responses(F_omega).covariance
+        self.W = H @ Gamma @ H.mT + loop.H0 @ loop.H0.mT
+        cost_of_noise = (
+            np.vdot(F_x0[:n, :n], self.worst.X0)
+            + np.vdot(F_v, self.worst.V)
+            + np.vdot(self.P_next, self.W)
+        )
+        self.value = float(cost_of_means + cost_of_noise)
+
+    def swept(self) -> Array:
+        """Replace each `Delta_t` in turn by the admissible error best aligned with its gradient.
+
+        On a finite horizon the cost is convex in each single `Delta_t`, so this never lowers it.
+        """
+        loop, V = self.loop, self.worst.V
+        if loop.plant.problem.stationary:
+            root = loop.stationary_root(self.F[0], V[0], self.W[0])
+        else:
+            root = loop.initial_root(psd_factor(self.worst.X0))
+        Sigma = root @ root.T  # the second moment of the loop's state
+        pull = loop.H.mT @ self.P_next
+        Delta = np.empty_like(self.Delta)
+        for t, z in enumerate(loop.z):
+            moment = loop.with_noise(Sigma, V[t])
+            Delta[t] = polar_factor(pull[t] @ self.F[t] @ moment @ z.T)
+            F = loop.F[t] + loop.H[t] @ Delta[t] @ z
+            Sigma = F @ moment @ F.T + self.W[t]
+        return Delta

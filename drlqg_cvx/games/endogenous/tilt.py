@@ -1,145 +1,165 @@
-"""One move of an adversary who pays `2 tau KL` for it.
+"""The best response, in one step, of an adversary that pays `2 tau KL` for its move.
 
-Facing the cost `(x + H omega)' P (x + H omega)`, with `H' P H = U diag(l) U'` and
-`tau > max(l)`, the best law for `omega` is Gaussian:
+The next state is `x + H omega`, and its cost-to-go has the matrix `P`. The adversary chooses the
+distribution of `omega`, whose Kullback-Leibler divergence from the standard normal is `KL`:
 
-    mean = U diag(1 / (tau - l)) U' H' P x        covariance = U diag(tau / (tau - l)) U'
+    maximise    E (x + H omega)' P (x + H omega) - 2 tau KL.
 
-It gains `x' tilt(P) x + price(P)`. Nothing here inverts `P` or `H`, so both may be singular.
+Write `H' P H = U diag(l) U'`. The maximum is finite if the Lagrange multiplier `tau` is above the
+*threshold* `max(l)`; such a `tau` is *admissible*. The maximiser is then Gaussian, with
+
+    mean = U diag(1 / (tau - l)) U' H' P x,        covariance = U diag(tau / (tau - l)) U',
+
+and the maximum is `x' tilt(P) x + logdet(P)`, where
+
+    tilt(P) = P (I - H H' P / tau)^-1,        logdet(P) = -tau log det(I - H' P H / tau).
+
+This is the step of risk-sensitive control. Nothing here inverts `P` or `H`, so both may be
+singular.
 """
 
+from __future__ import annotations
+
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.optimize
 from scipy.linalg.lapack import dsyevd
 
-from ... import thresholds
 from ...errors import ProblemError
 from ...sets.kl import gap_to_log
+from ...thresholds import EIGENVALUE_ROUNDING, SPENDING_ERROR, TINY, TINY_ROOT
 from ...utils.linalg import Array
 
-# Ten times that is added, so that the budget is never overspent.
+# `gaps_that_spend` finds the logarithm of a gap to within `SPENDING_ERROR`. It then adds ten times
+# that error, so that its result is on the side where the budget is kept.
 SPENDING_MARGIN = 1e-11
 
 
-Rule = Callable[[int, float], float]
-"""Gives `tau_t` from `t` and the threshold that it must exceed, during a backward pass."""
+def tilt(P: Array, mode: Modes, tau: float) -> tuple[Array, Array]:
+    """Apply the adversary's best response to the cost-to-go `P`, whose `Modes` are `mode`.
+
+    Returns:
+        `tilt(P)`, and the matrix that maps `x` to the worst mean of `U' omega`.
+    """
+    pull = mode.directions.T @ P[: len(mode.directions)]  # U' H' P
+    mean = pull / (tau - mode.values)[:, None]
+    return P + pull.T @ mean, mean
 
 
-class Inadmissible(ProblemError):
-    """A multiplier at which the adversary's gain is unbounded, or a cost that overflows."""
+def log_det_term(values: Array, tau: Array | float) -> float:
+    """Compute `-tau log det(I - H' P H / tau)` from the eigenvalues of `H' P H`.
+
+    For a stack of eigenvalues and a `tau` for each step, the result is the sum over the steps.
+    """
+    tau = np.asarray(tau)[..., None]
+    return float(-(tau * np.log1p(-values / tau)).sum())
+
+
+def worst_variances(values: Array, tau: Array | float) -> tuple[Array, Array]:
+    """Compute the worst variances of `U' omega` from the eigenvalues of `H' P H`.
+
+    Returns:
+        The variances, and the part of `2 KL` that they cause. The mean adds its squared length.
+    """
+    growth = values / (np.asarray(tau)[..., None] - values)
+    return 1 + growth, gap_to_log(growth).sum(axis=-1)
+
+
+def gaps_that_spend(values: Array, pulls: Array, budget: float) -> Array:
+    """Find the `tau` at which the best response has `2 E KL = budget`, or very slightly less.
+
+    Args:
+        values: The eigenvalues `l >= 0` of `H' P H`.
+        pulls: The second moments of the entries of `U' H' P x`.
+        budget: What the adversary may spend.
+
+    Returns:
+        The gaps `tau - l`, since `tau` itself could not represent a gap below its own rounding
+        error. They are infinite if there is no budget or nothing to gain, which means no move.
+    """
+    top = values.max()
+    size = math.hypot(*np.sqrt(pulls), *values)
+    worth_moving = budget > 0 and 0 < size / math.sqrt(budget) < math.inf
+    if not worth_moving:
+        return np.full_like(values, math.inf)
+
+    def log_overspending(log_gap: float) -> float:
+        gaps = top - values + math.exp(log_gap)
+        spent = (pulls / gaps / gaps + gap_to_log(values / gaps)).sum()
+        return math.log(spent / budget + TINY)
+
+    # Bracket the smallest gap, `tau - max(l)`. At `narrow`, the mean or the variance of one mode
+    # exceeds the budget by itself. At `wide`, all modes together spend at most a quarter of it,
+    # because `e - log(1 + e) <= e^2`.
+    narrow_by_mean = (np.sqrt(pulls) / math.sqrt(4 * budget) - (top - values)).max()
+    narrow = max(top / (2 * budget + 3), narrow_by_mean)
+    wide = 2 * size / math.sqrt(budget)
+    log_gap = scipy.optimize.brentq(
+        log_overspending, math.log(narrow), math.log(wide), xtol=SPENDING_ERROR
+    )
+    return top - values + math.exp(log_gap + SPENDING_MARGIN)
 
 
 class Modes(NamedTuple):
-    """`H' P H = U diag(values) U'`, for one step or for a stack.
+    """The eigendecomposition `H' P H = U diag(values) U'`, for one step or as stacks over time.
 
     Attributes:
         values: The eigenvalues, in rising order.
-        directions: `H U`.
-        threshold: The largest eigenvalue, or zero, plus a margin for rounding.
+        directions: `H U`, whose columns are the directions in which the modes move the state.
+        threshold: The number that `tau` must exceed: the largest eigenvalue, or zero if that is
+            negative, plus a margin for rounding.
         rotation: `U`.
     """
 
     values: Array
     directions: Array
-    threshold: float
+    threshold: Any
     rotation: Array
 
 
-def modes(P: Array, H: Array, t: int) -> Modes:
-    """The `Modes` at step `t`. `H` moves only the leading entries of the state."""
+def modes(P: Array, H: Array, t: int = 0) -> Modes:
+    """Decompose `H' P H`, where `P` is the cost-to-go after step `t`.
+
+    `H` may have fewer rows than `P`, and then moves only the leading entries of the state. The
+    step is needed only for error messages.
+    """
     P = P[: len(H), : len(H)]
-    size, whitened = np.vdot(np.abs(P.diagonal()) * H.T, H.T), H.T @ P @ H
+    whitened = H.T @ P @ H
+    # The rounding error of `H' P H` is in proportion to its terms before they cancel.
+    size = np.vdot(np.abs(P.diagonal()) * H.T, H.T)
     if not math.isfinite(size + whitened.sum()):
         raise overflow(t + 1)
-    values, U, failed = dsyevd(whitened, lower=1)  # NumPy's wrapper takes longer than the work
+    # For matrices this small, NumPy's wrapper of LAPACK would take longer than the work itself.
+    values, U, failed = dsyevd(whitened, lower=1)
     if failed:
         raise Inadmissible(
             f"LAPACK found no eigenvalues of the cost-to-go at step {t + 1}; bring the states and "
             "the noise to similar sizes"
         )
-    threshold = max(values[-1], 0.0) + thresholds.EIGENVALUE_ROUNDING * size + thresholds.TINY_ROOT
+    # The last term keeps the threshold positive, so that `tau` can be a multiple of it.
+    threshold = max(values[-1], 0.0) + EIGENVALUE_ROUNDING * size + TINY_ROOT
     return Modes(values, H @ U, threshold, U)
 
 
-def tilt(P: Array, mode: Modes, tau: float) -> tuple[Array, Array]:
-    """`tilt(P) = P (I - H H' P / tau)^-1`, and the map from `x` to the mean of `U' omega`."""
-    pull = mode.directions.T @ P[: len(mode.directions)]
-    mean = pull / (tau - mode.values)[:, None]
-    return P + pull.T @ mean, mean
+def admissible_modes(P: Array, H: Array, tau: float) -> Modes:
+    """Decompose `H' P H`, and raise `Inadmissible` unless `tau` is above its threshold."""
+    mode = modes(P, H)
+    if not tau > mode.threshold:
+        raise Inadmissible(
+            f"tau = {tau:.6g} is not admissible: it must exceed {mode.threshold:.6g}"
+        )
+    return mode
 
 
-def price(values: Array, tau: Array | float) -> float:
-    """`price(P) = -tau log det(I - H' P H / tau)`, summed over the steps of a stack."""
-    tau = np.asarray(tau)[..., None]
-    return float(-(tau * np.log1p(-values / tau)).sum())
-
-
-def spread(values: Array, tau: Array | float) -> tuple[Array, Array]:
-    """The variances of `U' omega`, and the `2 KL` that they spend."""
-    excess = values / (np.asarray(tau)[..., None] - values)
-    return 1 + excess, gap_to_log(excess).sum(axis=-1)
-
-
-def spend(values: Array, pulls: Array, budget: float) -> Array:
-    """Each `tau - l` at which a move costs `2 E KL = budget`, or a hair less.
-
-    They are infinite for no move. `tau` itself would lose a gap below its own rounding.
-
-    Args:
-        values: The eigenvalues `l >= 0`.
-        pulls: The second moments of the entries of `U' H' P x`.
-        budget: What may be spent.
-    """
-    top, size = values.max(), math.hypot(*np.sqrt(pulls), *values)
-    if not (budget > 0 and 0 < size / math.sqrt(budget) < math.inf):
-        return np.full_like(values, math.inf)
-
-    def overspent(log_gap: float) -> float:
-        gaps = top - values + math.exp(log_gap)
-        spent = (pulls / gaps / gaps + gap_to_log(values / gaps)).sum()
-        return math.log(spent / budget + thresholds.TINY)
-
-    # At the narrow end one mode overspends alone; the wide end uses e - log(1 + e) <= e^2.
-    by_mean = (np.sqrt(pulls) / math.sqrt(4 * budget) - (top - values)).max()
-    narrow = max(top / (2 * budget + 3), by_mean)
-    ends = math.log(narrow), math.log(2 * size / math.sqrt(budget))
-    log_gap = scipy.optimize.brentq(overspent, *ends, xtol=thresholds.SPENDING_ERROR)
-    return top - values + math.exp(log_gap + SPENDING_MARGIN)
-
-
-def relative(sigma: Array) -> Rule:
-    """`tau = threshold (1 + e^sigma)`, which is admissible whatever `sigma` is."""
-    factor = (1 + np.exp(sigma)).tolist()
-    return lambda t, threshold: threshold * factor[t]
-
-
-def given(tau: Array) -> Rule:
-    """These multipliers, or an error at the first that is too small."""
-
-    def rule(t: int, threshold: float) -> float:
-        if not tau[t] > threshold:
-            raise Inadmissible(
-                f"tau at step {t} is not admissible: it must exceed {threshold:.6g} (given the "
-                f"later ones), but is {tau[t]:.6g}, where the adversary's gain is unbounded"
-            )
-        return float(tau[t])
-
-    return rule
-
-
-def at_least(tau: Array, most: Array) -> Rule:
-    """These multipliers, each moved to the nearest with `-SIGMA_RANGE <= sigma <= most`."""
-    low, high = 1 + math.exp(-thresholds.SIGMA_RANGE), 1 + np.exp(most)
-    return lambda t, threshold: min(max(low * threshold, tau[t]), high[t] * threshold)
+class Inadmissible(ProblemError):
+    """The adversary's gain is unbounded at a multiplier, or the cost overflows."""
 
 
 def overflow(t: int) -> Inadmissible:
-    """The error for a backward pass that leaves the range of float64."""
+    """Make the error for a backward pass that leaves the range of float64 at step `t`."""
     return Inadmissible(
-        f"the worst-case cost overflows at step {t}: it exceeds 1e308. The set may hold a plant "
-        "that this loop does not stabilise; shorten the horizon, or shrink E1 and E2"
+        f"the worst-case cost overflows at step {t}: it exceeds 1e308. The set may contain a "
+        "plant that this loop does not stabilise; shorten the horizon, or shrink E1 and E2"
     )

@@ -1,170 +1,147 @@
-"""A true upper bound on the worst-case cost of any linear controller.
+"""A true upper bound on the worst-case cost of any linear controller, on a finite horizon.
 
-The adversary sees the whole closed loop, and pays `tau_t` for each unit that it overspends.
-Its gain is a bound at every admissible `tau`, and is convex in `tau`.
+The adversary's budgets `2 E KL_t <= 2 rho_t + E |z_t|^2` are relaxed with Lagrange multipliers
+`tau_t`, and dynamic programming solves the relaxed problem. In the notation of `loop.py`, where
+`xi` is the state of the closed loop, the cost-to-go `P` of `xi` runs backward from the terminal
+weight:
+
+    [[P, *], [*, F_v]] = stage' stage + tau z'z + F' tilt(P+) F,
+
+    bound = E xi_0' P_0 xi_0 + sum_t [<F_v, V> + <P+, W0> + logdet(P+) + 2 tau rho].
+
+`tilt` and `logdet` are those of `tilt.py`, and `W0` is the covariance of the known process noise.
+The covariances of `x_0` and of `v` are the worst in their sets. The result is a bound at every
+admissible `tau`, and is convex in `tau`. `program.py` has its dual.
 """
 
 import math
 
 import numpy as np
 
-from ...linear.lyapunov import equilibrium, stationary_lyapunov
-from ...thresholds import SIGMA_RANGE
-from ...utils.linalg import Array, block, inner, psd_factor, sym
+from ...utils.linalg import Array, inner, psd_factor
 from ...utils.runtime import Limits
-from .augmented import Augmented, compressed, padded
-from .descent import Descent, Slope, level_start, minimise, slope_in_sigma
-from .tilt import Rule, modes, overflow, price, relative, spread
+from .descent import Slope, minimise
+from .loop import Loop
+from .matrices import compressed, covariance_along, stack_steps
+from .multipliers import (
+    Rule,
+    constant_start,
+    from_sigma,
+    sigma_limit,
+    sigma_of,
+    slope_in_sigma,
+    tau_sensitivity,
+)
+from .tilt import Modes, log_det_term, modes, overflow, worst_variances
 
-# A controller's bound has fallen as far as rounding allows.
+# The descent over `tau` stops when it gains less than this share of the bound, which is about as
+# far as rounding lets the bound fall.
 BOUND_SETTLED = 1e-10
 
 
-class Loop:
-    """The closed loop, with the state `xi = (x, 1, s)`, as maps of `zeta = (xi, v)`.
-
-    Attributes:
-        rest: The entries of `xi` but the constant.
-        seen: To `(1, s, y)`, which is what the controller acts on.
-        played: To `(x, 1, u)`.
-        F: To `xi+`, before `H omega` is added.
-        z: To `z`.
-        stage: To a vector whose squared length is the stage cost.
-        terminal: The same for the terminal cost, from `xi`.
-        known: A factor of the covariance that `w0` adds to `xi+`.
-    """
-
-    def __init__(self, plant: Augmented, Theta: Array, s0: Array) -> None:
-        n, m, p, k = plant.n, plant.m, plant.p, len(s0)
-        self.plant, self.s0, self.size = plant, s0, n + 1 + k
-        self.rest = np.delete(np.arange(self.size), n)
-        width = self.size + p
-        y = block([[plant.C, np.zeros((p, k)), np.eye(p)]])
-        self.seen = block([[np.eye(1 + k, width, n)], [y]])
-        answer = Theta @ self.seen
-        self.played = block([[np.eye(n + 1, width)], [answer[:, :m]]])
-        self.F = block([[block([[plant.A, plant.B]]) @ self.played], [answer[:, m:]]])
-        self.z = plant.E @ self.played
-        self.stage = plant.weight_root.mT @ self.played
-        self.terminal = padded(plant.terminal_root.T, 1 + k, k)
-        self.known = padded(plant.H0, k, 0)
-
-    def start(self, root: Array) -> Array:
-        """A square factor of the second moment of `xi_0`, from one of the covariance of `x_0`."""
-        start = padded(root, 1 + len(self.s0), 1 + len(self.s0))
-        start[:, self.plant.n] = np.concatenate([self.plant.x0, self.s0])
-        return start
-
-    def steady(self, F: Array, V: Array, W: Array) -> Array:
-        """The same in the long run of a stable `xi+ = F zeta + w`, for these covariances."""
-        rest, n, root = self.rest, self.plant.n, np.eye(self.size)
-        own, B = np.ix_(rest, rest), F[rest, self.size :]
-        root[own] = psd_factor(stationary_lyapunov(F[own].T, sym(B @ V @ B.T + W[own])))
-        root[rest, n] = equilibrium(F[own], F[rest, n])
-        return root
-
-    def with_noise(self, Sigma: Array, V: Array) -> Array:
-        """The second moment of `zeta`, from those of `xi` and of `v`."""
-        Z = padded(Sigma, self.plant.p, self.plant.p)
-        Z[..., self.size :, self.size :] = V
-        return Z
-
-
 class Bound:
-    """The backward pass, from the terminal weight:
+    """The upper bound of a closed loop, at the multipliers that `rule` chooses.
 
-        P = stage' stage + tau z'z + F' tilt(P+) F      (its block on xi; the block on v is P_v)
-        value = E xi_0' P_0 xi_0 + sum [<P_v, V> + <P+, W0> + price(P+) + 2 tau rho]
-
-    where `x_0` and `v` have their worst covariances.
-
-    It carries a factor of `P`, so the value is a sum of squares. With `P` itself, a large state
-    that is estimated well loses twice the digits, and a minimiser would profit from the error.
+    The pass carries a factor of `P`, so that the value is a sum of squares. With `P` itself, a
+    large state that is estimated well would lose twice as many digits, and a minimiser would
+    exploit the error.
 
     Attributes:
-        tau: The multipliers that `rule` chose, each above its `threshold`.
-        means: The maps from `F zeta` to the adversary's mean, along `directions`.
-        prices: Those of `x_0` and of each `v`.
-        ordinary: Their worst covariances, of which `start` and `V_root` have factors.
+        value: The bound.
+        tau: The Lagrange multipliers.
+        modes: The `Modes` of each `P+`, as stacks.
+        means: The maps from `F zeta` to the adversary's mean, along `modes.directions`.
+        F_x0: The sensitivity of the bound to the covariance of `x_0`.
+        F_v: Its sensitivities to the covariances of `v`.
+        worst: The worst covariances of `x_0` and `v`.
+        state_root: A factor of the second moment of `xi_0`, with the worst covariance of `x_0`.
+        V_root: Factors of the worst covariances of `v`.
     """
 
     def __init__(self, loop: Loop, rule: Rule) -> None:
-        plant, size, x = loop.plant, loop.size, loop.plant.n + 1
-        root, value = loop.terminal, 0.0
-        steps: list[tuple] = []
+        plant, size = loop.plant, loop.size
+        root = loop.terminal  # throughout, P+ = root' root
+        value = 0.0
+        steps = []
+        step_modes = []
         for t in reversed(range(plant.T)):
-            mode = modes(root[:, :x].T @ root[:, :x], plant.H[t], t)
+            plant_root = root[:, : plant.n + 1]  # the noise moves only the plant's state
+            mode = modes(plant_root.T @ plant_root, plant.H[t], t)
             tau = rule(t, mode.threshold)
-            pull, gaps = (root[:, :x] @ mode.directions).T @ root, (tau - mode.values)[:, None]
+            # As in `tilt.tilt`, tilt(P+) = P+ + pull' diag(1 / gaps) pull.
+            pull = (plant_root @ mode.directions).T @ root
+            gaps = (tau - mode.values)[:, None]
             tilted = np.concatenate([root, pull / np.sqrt(gaps)])
             whole = np.concatenate([loop.stage[t], math.sqrt(tau) * loop.z[t], tilted @ loop.F[t]])
-            steps.append((*mode, tau, pull / gaps, whole[:, size:]))
-            value += np.square(root @ loop.known[t]).sum()
+            value += np.square(root @ loop.H0[t]).sum()
             root = compressed(whole[:, :size].T).T
-        stacks = map(np.array, zip(*reversed(steps), strict=True))
-        self.values, self.directions, self.threshold, self.rotation, *rest = stacks
-        self.tau, self.means, v = rest
-        self.prices = root[:, : plant.n].T @ root[:, : plant.n], v.mT @ v
-        self.ordinary = X0, V, slack = plant.worst(*self.prices)
-        self.start, self.V_root = loop.start(psd_factor(X0)), psd_factor(V)
-        value += np.square(root @ self.start).sum() + np.square(v @ self.V_root).sum() + slack
-        value += price(self.values, self.tau) + 2 * self.tau @ plant.rho
+            steps.append((tau, pull / gaps, whole[:, size:]))
+            step_modes.append(mode)
+        self.tau, self.means, F_v_root = stack_steps(reversed(steps))
+        self.modes = Modes(*stack_steps(reversed(step_modes)))
+
+        F_x0_root = root[:, : plant.n]
+        self.F_x0 = F_x0_root.T @ F_x0_root
+        self.F_v = F_v_root.mT @ F_v_root
+        self.worst = plant.worst_covariances(self.F_x0, self.F_v)
+        self.state_root = loop.initial_root(psd_factor(self.worst.X0))
+        self.V_root = psd_factor(self.worst.V)
+        value += (
+            np.square(root @ self.state_root).sum()
+            + np.square(F_v_root @ self.V_root).sum()
+            + self.worst.excess
+        )
+        value += log_det_term(self.modes.values, self.tau) + 2 * self.tau @ plant.rho
         if not math.isfinite(value):
             raise overflow(0)
-        # Where nothing is charged for, all that is left is the margin of the thresholds.
-        charged = loop.stage.any() or loop.terminal.any()
-        self.loop, self.value = loop, max(float(value), 0.0) if charged else 0.0
 
-    @property
-    def sigma(self) -> Array:
-        """The `sigma` of `tau = threshold (1 + e^sigma)`."""
-        return np.log(self.tau / self.threshold - 1)
+        # If every weight is zero, the cost is zero. The sum above would still be positive, because
+        # the thresholds have a margin that keeps `tau` above zero.
+        has_cost = loop.stage.any() or loop.terminal.any()
+        self.value = max(float(value), 0.0) if has_cost else 0.0
+        self.loop = loop
 
-    def sigma_slope(self) -> Slope:
-        """The derivative of the value in `sigma`, by the adjoint pass.
+    def slope(self) -> Slope:
+        """Differentiate the bound in `sigma`, where `tau = threshold (1 + exp(sigma))`.
 
-        It carries the second moments `Z` of `zeta`. The derivative in `tau` is the `slack`: the
-        budget `2 rho + E |z|^2`, less `2 E KL`.
-
-        A change of `P+` moves the threshold, and `tau` with it. That adds
-        `slack (tau / threshold) h h'` to the next moment, where `h` is the top direction.
+        The derivative in `tau_t` is the slack, `2 rho + E |z|^2 - 2 E KL`, under the adversary's
+        best response. A forward (adjoint) pass finds it from the second moments of the loop, which
+        are the derivatives of the bound in each `P`.
         """
         loop, plant, size = self.loop, self.loop.plant, self.loop.size
-        directions = padded(self.directions, size - plant.n - 1, 0)
+        directions = loop.lifted(self.modes.directions)
         mean = self.means @ loop.F
         closed = loop.F + directions @ mean
-        variances, spent = spread(self.values, self.tau)
-        noise = (directions * variances[:, None]) @ directions.mT + loop.known @ loop.known.mT
-        h = directions[..., -1:]
-        drift = (self.tau / self.threshold)[:, None, None] * h @ h.mT
-        earned = loop.z.mT @ loop.z
-        net, slack = earned - mean.mT @ mean, 2 * plant.rho - spent
-        Z = loop.with_noise(np.zeros((plant.T, size, size)), self.ordinary.V)
-        Sigma = self.start @ self.start.T
+        variances, divergence = worst_variances(self.modes.values, self.tau)
+        noise = covariance_along(directions, variances) + loop.H0 @ loop.H0.mT
+        tau_in_P = tau_sensitivity(directions, self.tau, self.modes.threshold)
+        budget_weight = loop.z.mT @ loop.z
+        slack_weight = budget_weight - mean.mT @ mean
+
+        slack = 2 * plant.rho - divergence
+        moments = loop.with_noise(np.zeros((plant.T, size, size)), self.worst.V)  # of zeta
+        Sigma = self.state_root @ self.state_root.T  # the second moment of xi
         for t in range(plant.T):
-            Z[t, :size, :size] = Sigma
-            slack[t] += np.vdot(net[t], Z[t])
-            Sigma = closed[t] @ Z[t] @ closed[t].T + noise[t] + slack[t] * drift[t]
-        budget = 2 * plant.rho + inner(earned, Z)
-        return slope_in_sigma(self.tau - self.threshold, budget, slack, self.value)
-
-
-def sigma_limit(plant: Augmented) -> Array:
-    """The largest `sigma` at each step. Where `E = 0`, a large `tau` costs no digits."""
-    return np.where(plant.E.any(axis=(1, 2)), SIGMA_RANGE, 2 * SIGMA_RANGE)
+            moments[t, :size, :size] = Sigma
+            slack[t] += np.vdot(slack_weight[t], moments[t])
+            # The last term is the chain rule: at a fixed `sigma`, a change of `P+` moves `tau`.
+            Sigma = closed[t] @ moments[t] @ closed[t].T + noise[t] + slack[t] * tau_in_P[t]
+        budget = 2 * plant.rho + inner(budget_weight, moments)
+        return slope_in_sigma(self.tau - self.modes.threshold, budget, slack, self.value)
 
 
 def first_bound(loop: Loop) -> Bound:
-    """A bound that takes only a few passes to find."""
-    sigma = level_start(lambda sigma: Bound(loop, relative(sigma)), sigma_limit(loop.plant))
-    return Bound(loop, relative(sigma))
+    """Find a rough bound in a few passes, as a start for `least_bound`."""
+    sigma = constant_start(lambda sigma: Bound(loop, from_sigma(sigma)), loop.plant)
+    return Bound(loop, from_sigma(sigma))
 
 
-def least_bound(start: Bound, limits: Limits) -> Descent[Bound]:
-    """Minimise over `tau`, as far as rounding allows."""
+def least_bound(start: Bound, limits: Limits) -> Bound:
+    """Minimise a loop's bound over `tau`, from the multipliers of `start`."""
 
     def evaluate(sigma: Array) -> Bound:
-        return Bound(start.loop, relative(sigma))
+        return Bound(start.loop, from_sigma(sigma))
 
-    most = sigma_limit(start.loop.plant)
-    return minimise(evaluate, Bound.sigma_slope, start.sigma, most, BOUND_SETTLED, limits)
+    sigma = sigma_of(start.tau, start.modes.threshold)
+    sigma_max = sigma_limit(start.loop.plant)
+    return minimise(evaluate, Bound.slope, sigma, sigma_max, BOUND_SETTLED, limits).point

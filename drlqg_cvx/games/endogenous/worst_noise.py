@@ -1,4 +1,14 @@
-"""The admissible noise that comes closest to a controller's bound."""
+"""The noise that keeps the budget and comes closest to a controller's upper bound.
+
+The best response behind a bound pays for its divergence, but does not keep the budget
+`2 rho + E |z|^2` unless the multipliers `tau` are exactly optimal. So a forward pass responds to
+the bound's cost-to-go again, each time with the `tau` that just spends that step's budget. These
+moves are admissible whatever the bound's `tau` was. At the optimal `tau` their cost is the bound.
+
+As in `loop.py`, `zeta = (x, 1, s, v)` is the loop's state with the measurement noise.
+"""
+
+from __future__ import annotations
 
 from typing import NamedTuple
 
@@ -8,18 +18,44 @@ from ...model.noise import Noise
 from ...sets.gaussian import known
 from ...utils.input import frozen
 from ...utils.linalg import Array, matvec, sym
-from .augmented import compressed, padded
+from .matrices import compressed, covariance_along
 from .steady.bound import AnyBound, SteadyBound
-from .tilt import spend
+from .tilt import gaps_that_spend
 
 
-class Play(NamedTuple):
-    """An adversary's moves against one loop, along the `directions` of its bound.
+def worst_noise(bound: AnyBound) -> Noise:
+    """Express the `admissible_moves` of a bound as a `Noise` of the original problem."""
+    plant = bound.loop.plant
+    problem, n = plant.problem, plant.n
+    moves = admissible_moves(bound)
+    directions = plant.root @ bound.modes.rotation  # those of the modes, in `w`
+    W = problem.nominal.process + sym(covariance_along(directions, moves.variances - 1))
+
+    # The constant's column of the shift belongs to the mean, and the rest is feedback. In `zeta`
+    # the noise `v` has mean zero, but `Noise.feedback` acts on all of `v`, so the mean of `w` must
+    # take out the effect of the mean of `v`.
+    shift = directions @ moves.means
+    feedback = np.delete(shift, n, axis=2)
+    from_v_mean = matvec(shift[..., -plant.p :], problem.means.measurement)
+    mean = problem.means.process + shift[..., n] - from_v_mean
+
+    # An average cost over an infinite horizon does not depend on the initial state.
+    X0 = problem.initial.covariance if problem.stationary else bound.worst.X0
+    return Noise(
+        known(X0, problem.initial.mean),
+        known(plant.without_time(W), frozen(plant.without_time(mean))),
+        known(plant.without_time(bound.worst.V), problem.measurement.mean),
+        frozen(plant.without_time(feedback)),
+    )
+
+
+class Moves(NamedTuple):
+    """A Gaussian adversary's moves against one loop, in the coordinates of a bound's `modes`.
 
     Attributes:
-        means: The maps from `zeta` to the mean, `(T, q, len(zeta))`.
-        variances: `(T, q)`.
-        budgets: `2 rho + E |z|^2` under these moves.
+        means: The maps from `zeta` to the mean of the whitened noise, `(T, q, len(zeta))`.
+        variances: The variances of the whitened noise, `(T, q)`.
+        budgets: The budgets `2 rho + E |z|^2` under these moves, `(T,)`.
     """
 
     means: Array
@@ -27,43 +63,32 @@ class Play(NamedTuple):
     budgets: Array
 
 
-def play(bound: AnyBound) -> Play:
-    """Go forward, answering each `P+` of the bound with the move that spends the budget.
+def admissible_moves(bound: AnyBound) -> Moves:
+    """Respond to each cost-to-go of a bound with the move that spends the step's budget.
 
-    So the moves are admissible at any `tau`, and at the best one their cost meets the bound. On an
-    infinite horizon the bound's own moves serve, which are admissible from the best `tau` up.
+    On an infinite horizon the result is the bound's own best response, which keeps the budget if
+    `tau` is at or above the optimal one.
     """
-    if isinstance(bound, SteadyBound):
-        return Play(bound.means @ bound.loop.F, bound.variances, np.array([bound.budget]))
     loop, plant = bound.loop, bound.loop.plant
-    directions = padded(bound.directions, loop.size - plant.n - 1, 0)
-    pulls = (bound.tau[:, None] - bound.values)[..., None] * bound.means @ loop.F
-    values = np.maximum(bound.values, 0.0)
-    moves = Play(np.empty_like(pulls), np.empty_like(values), np.empty(plant.T))
-    # A factor of the moment keeps small variances from drowning beside large gains.
-    root = bound.start
+    if isinstance(bound, SteadyBound):
+        return Moves(bound.means @ loop.F, bound.variances, np.array([bound.budget]))
+    directions = loop.lifted(bound.modes.directions)
+    # Undo the bound's division by `tau - l`, to get the maps `U' H' P+ F` of `tilt.py`.
+    pulls = (bound.tau[:, None] - bound.modes.values)[..., None] * bound.means @ loop.F
+    values = np.maximum(bound.modes.values, 0.0)  # a negative eigenvalue is rounding
+
+    means = np.empty_like(pulls)
+    variances = np.empty_like(values)
+    budgets = np.empty(plant.T)
+    # The pass carries a factor of the second moment. In the moment itself, small variances would
+    # be lost beside large gains.
+    root = bound.state_root
     for t in range(plant.T):
         zeta = loop.with_noise(root, bound.V_root[t])
-        moves.budgets[t] = 2 * plant.rho[t] + np.square(loop.z[t] @ zeta).sum()
-        gaps = spend(values[t], np.square(pulls[t] @ zeta).sum(axis=1), moves.budgets[t])
-        moves.means[t], moves.variances[t] = pulls[t] / gaps[:, None], 1 + values[t] / gaps
-        following = (loop.F[t] + directions[t] @ moves.means[t]) @ zeta
-        root = compressed(following, directions[t] * np.sqrt(moves.variances[t]), loop.known[t])
-    return moves
-
-
-def worst_noise(bound: AnyBound) -> Noise:
-    """The moves of `play` in the problem's own terms."""
-    plant, (X0, V, _), moves = bound.loop.plant, bound.ordinary, play(bound)
-    problem, n, directions = plant.problem, plant.n, plant.root @ bound.rotation
-    shift, (_, w, v) = directions @ moves.means, problem.means
-    # Here `v` has mean zero, but `Noise.feedback` acts on the whole of it.
-    mean = w + shift[..., n] - matvec(shift[..., -plant.p :], v)
-    growth = (directions * (moves.variances - 1)[:, None]) @ directions.mT
-    W, now = problem.nominal.process + sym(growth), 0 if problem.stationary else slice(None)
-    return Noise(
-        known(problem.initial.covariance if problem.stationary else X0, problem.initial.mean),
-        known(W[now], frozen(mean[now])),
-        known(V[now], problem.measurement.mean),
-        frozen(np.delete(shift, n, axis=2)[now]),
-    )
+        budgets[t] = 2 * plant.rho[t] + np.square(loop.z[t] @ zeta).sum()
+        gaps = gaps_that_spend(values[t], np.square(pulls[t] @ zeta).sum(axis=1), budgets[t])
+        means[t] = pulls[t] / gaps[:, None]
+        variances[t] = 1 + values[t] / gaps
+        following = (loop.F[t] + directions[t] @ means[t]) @ zeta
+        root = compressed(following, directions[t] * np.sqrt(variances[t]), loop.H0[t])
+    return Moves(means, variances, budgets)

@@ -214,12 +214,12 @@ class Signals:
         s, xs, us, shifts = self.constant(controller.initial_state), [x], [], []
         for t in range(problem.horizon):
             v = self.fresh(problem.nominal.measurement[t], problem.means.measurement[t])
-            law = (noise.process if noise else problem.process).at(t)
-            mean = self.constant(law.mean)
+            distribution = (noise.process if noise else problem.process).at(t)
+            mean = self.constant(distribution.mean)
             if noise:
                 mean += noise.feedback[t] @ np.vstack([x, s, v])
             u, s = self.step(controller, t, s, C[t] @ x + v)
-            x = A[t] @ x + B[t] @ u + mean + self.fresh(law.covariance)
+            x = A[t] @ x + B[t] @ u + mean + self.fresh(distribution.covariance)
             xs.append(x)
             us.append(u)
             shifts.append(mean - self.constant(problem.means.process[t]))

@@ -86,9 +86,9 @@ def test_a_given_tau_gives_a_bound_that_is_convex_in_it():
     best = dr.worst_case(problem, controller)
     assert dr.worst_case(problem, controller, tau=best.multipliers).value == best.value
     a, b = 1.5 * best.multipliers, np.linspace(4, 1, 8) * best.multipliers
-    ends = [dr.worst_case(problem, controller, tau=tau) for tau in (a, (a + b) / 2, b)]
-    assert best.value < ends[1].value < (ends[0].value + ends[2].value) / 2
-    assert all(budget_violation(problem, controller, end.noise) < 1e-9 for end in ends)
+    bounds = [dr.worst_case(problem, controller, tau=tau) for tau in (a, (a + b) / 2, b)]
+    assert best.value < bounds[1].value < (bounds[0].value + bounds[2].value) / 2
+    assert all(budget_violation(problem, controller, bound.noise) < 1e-9 for bound in bounds)
 
 
 @pytest.mark.parametrize(

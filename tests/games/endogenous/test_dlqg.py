@@ -5,7 +5,7 @@ import pytest
 
 import drlqg_cvx as dr
 from drlqg_cvx.games.endogenous.augmented import Augmented
-from drlqg_cvx.games.endogenous.dlqg import Design, best_design
+from drlqg_cvx.games.endogenous.dlqg import RiskSensitiveLQG, best_dlqg
 from drlqg_cvx.utils.runtime import quiet
 from tests.games.endogenous.problems import Signals, example2, random_endogenous
 from tests.support import example1
@@ -26,7 +26,7 @@ def risk_sensitive_cost(problem, controller, tau):
 @pytest.mark.parametrize("seed", [1, 3, 4, 8, 10, 13, 15])
 def test_the_value_is_the_least_risk_sensitive_cost_and_a_bound(seed):
     problem, rng = random_endogenous(seed), np.random.default_rng(seed)
-    design = quiet(best_design)(Augmented(problem))
+    design = quiet(best_dlqg)(Augmented(problem))
     controller = design.controller()
     assert risk_sensitive_cost(problem, controller, design.tau) == pytest.approx(design.value)
     assert dr.worst_case(problem, controller).value <= design.value * (1 + 1e-9)
@@ -36,11 +36,11 @@ def test_the_value_is_the_least_risk_sensitive_cost_and_a_bound(seed):
         moved = (part + sign * nudge for part, nudge in zip(parts, nudges, strict=True))
         other = dr.Controller(*moved, controller.initial_state)
         assert risk_sensitive_cost(problem, other, design.tau) >= design.value * (1 - 1e-12)
-    assert Design(design.plant, 1.01 * design.tau).value > design.value
+    assert RiskSensitiveLQG(design.plant, 1.01 * design.tau).value > design.value
 
 
 def test_example2():
-    design = quiet(best_design)(Augmented(example2()))
+    design = quiet(best_dlqg)(Augmented(example2()))
     assert (design.tau, design.value) == pytest.approx((2.0671, 138.1086), abs=5e-5)
 
 

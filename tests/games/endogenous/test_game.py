@@ -88,7 +88,7 @@ def test_a_run_that_is_cut_short_raises_with_a_valid_bracket(options, limit, sta
     assert all(check.passed for check in checks)
 
 
-def test_ends_that_cross_are_not_verified(monkeypatch):
+def test_bounds_that_cross_are_not_verified(monkeypatch):
     monkeypatch.setattr(
         methods, "best_lower_bound", lambda game, limits: SimpleNamespace(value=1e9)
     )
@@ -120,7 +120,7 @@ def test_example2_is_certified():
 
 
 def recomputed(solution):
-    """The fresh ends, and the checks that do not compare them with the stored ones."""
+    """The fresh bounds, and the checks that do not compare them with the stored ones."""
     found = dr.verify(solution)
     return found.lower, found.upper, [c for c in found.checks if not c.name.startswith("stored")]
 

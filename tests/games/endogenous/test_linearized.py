@@ -6,7 +6,7 @@ import pytest
 import drlqg_cvx as dr
 from drlqg_cvx.games.endogenous.augmented import Augmented
 from drlqg_cvx.games.endogenous.linearized import Estimate, Scheme
-from drlqg_cvx.games.endogenous.tilt import relative
+from drlqg_cvx.games.endogenous.multipliers import from_sigma
 from tests.games.endogenous.problems import (
     directional_difference,
     example2,
@@ -23,8 +23,8 @@ def test_the_gradient_matches_finite_differences(predictor, crude, seed):
     problem, rng = random_endogenous(seed), np.random.default_rng(seed)
     scheme = Scheme(Augmented(problem), predictor, crude)
     sigma, d = rng.normal(size=(2, problem.horizon))
-    estimate = Estimate(scheme, relative(sigma))
-    difference = directional_difference(lambda s: Estimate(scheme, relative(s)).value, sigma, d)
+    estimate = Estimate(scheme, from_sigma(sigma))
+    difference = directional_difference(lambda s: Estimate(scheme, from_sigma(s)).value, sigma, d)
     slope = estimate.slope().gradient @ d
     assert slope == pytest.approx(difference, rel=1e-5, abs=1e-8 * estimate.value)
 

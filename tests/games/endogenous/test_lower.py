@@ -67,7 +67,7 @@ def test_the_adversary_is_admissible_and_no_controller_does_better(seed):
 def test_both_forms_are_in_use(seed, second_form):
     problem = random_endogenous(seed)
     duel = duel_of(problem)
-    assert (duel.F is None) == second_form
+    assert (duel.E_fixed is None) == second_form
     assert play_out(duel) == pytest.approx(duel.value, rel=1e-7)
     assert duel.value > 1.05 * dr.expected_cost(problem, dr.lqg(problem))
 

@@ -7,8 +7,9 @@ import drlqg_cvx as dr
 from drlqg_cvx.conic.solvers.solver import Solver
 from drlqg_cvx.games.endogenous import program
 from drlqg_cvx.games.endogenous.augmented import Augmented
-from drlqg_cvx.games.endogenous.tilt import relative
-from drlqg_cvx.games.endogenous.upper import Bound, Loop
+from drlqg_cvx.games.endogenous.loop import Loop
+from drlqg_cvx.games.endogenous.multipliers import from_sigma
+from drlqg_cvx.games.endogenous.upper import Bound
 from drlqg_cvx.utils.runtime import quiet
 from tests.games.endogenous.problems import example2, random_controller, random_endogenous, seeds
 
@@ -29,7 +30,7 @@ def test_the_sdp_matches_the_recursion(seed):
 def test_the_reference_only_scales_the_program(seed):
     problem = random_endogenous(seed)
     game, controller = Augmented(problem), random_controller(problem, seed)
-    poor = Bound(Loop(game, *game.policy_of(controller)), relative(np.full(game.T, 3.0)))
+    poor = Bound(Loop(game, controller), from_sigma(np.full(game.T, 3.0)))
     value = dr.worst_case(problem, controller).value
     assert poor.value > 1.5 * value
     assert optimum(quiet(program.build)(poor)[0]) == pytest.approx(value, rel=1e-6)

@@ -11,7 +11,7 @@ import pytest
 import drlqg_cvx as dr
 from drlqg_cvx.games.endogenous.augmented import Augmented
 from drlqg_cvx.games.endogenous.steady.design import design_at
-from drlqg_cvx.games.endogenous.steady.lower import Law, regulated, resonates
+from drlqg_cvx.games.endogenous.steady.lower import FrozenAdversary, penalised_lqr, resonates
 from drlqg_cvx.utils.runtime import quiet
 from tests.games.endogenous.problems import (
     doyle,
@@ -231,18 +231,20 @@ def test_a_sinusoid_resonates_just_where_the_closed_form_says():
     ball = dr.EndogenousKLBall(1, 0.1, E1=0.05)
     noise = {"process": ball, "measurement": dr.Gaussian(1)}
     plant = Augmented(dr.Problem(dr.System(0.9, 0, 1), dr.Cost(1, 1), math.inf, **noise))
-    design, edge = design_at(plant, 1e3, None, None), 100 / (1 - 100 / 400)
-    assert resonates(design, regulated(plant, edge * (1 - 1e-9)))
-    assert not resonates(design, regulated(plant, edge * (1 + 1e-9)))
+    design, edge = design_at(plant, 1e3), 100 / (1 - 100 / 400)
+    assert resonates(design, penalised_lqr(plant, edge * (1 - 1e-9)))
+    assert not resonates(design, penalised_lqr(plant, edge * (1 + 1e-9)))
 
 
 @pytest.mark.slow
 @seeds(4)
-def test_no_law_exceeds_a_designs_bound(seed):
+def test_no_frozen_adversary_exceeds_a_designs_bound(seed):
     problem = random_steady(seed)
     problem = scaled_errors(problem, 0.5 * largest_factor(problem))
     plant, solution = Augmented(problem), dr.solve(problem)
     tau = float(solution.multipliers)
-    design, lqr = quiet(design_at)(plant, 2 * tau, None, None), regulated(plant, tau)
-    assert max(Law(design, k)(lqr) for k in (0, 0.5, 1, 2, 100)) <= solution.upper * (1 + 1e-9)
+    design, lqr = quiet(design_at)(plant, 2 * tau), penalised_lqr(plant, tau)
+    assert max(
+        FrozenAdversary(design, k).lower_bound(lqr) for k in (0, 0.5, 1, 2, 100)
+    ) <= solution.upper * (1 + 1e-9)
     assert not resonates(design, lqr)

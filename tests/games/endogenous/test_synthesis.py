@@ -5,11 +5,12 @@ import pytest
 
 import drlqg_cvx as dr
 from drlqg_cvx.games.endogenous import descent, synthesis
-from drlqg_cvx.games.endogenous.augmented import Augmented, padded
-from drlqg_cvx.games.endogenous.dlqg import best_design
+from drlqg_cvx.games.endogenous.augmented import Augmented
+from drlqg_cvx.games.endogenous.dlqg import best_dlqg
 from drlqg_cvx.games.endogenous.lower import best_lower_bound
+from drlqg_cvx.games.endogenous.matrices import padded
+from drlqg_cvx.games.endogenous.multipliers import from_sigma
 from drlqg_cvx.games.endogenous.synthesis import Observer
-from drlqg_cvx.games.endogenous.tilt import relative
 from drlqg_cvx.utils.runtime import Limits, quiet
 from tests.games.endogenous.problems import (
     admissible_plant,
@@ -35,7 +36,7 @@ def random_observer(seed):
 
     def observer(x, ridge=0.0):
         L = padded(x[T:].reshape(T, plant.n, -1), 1, 0)
-        return Observer(plant, L, relative(x[:T]), ridge)
+        return Observer(plant, L, from_sigma(x[:T]), ridge)
 
     x = np.append(rng.normal(size=T), rng.normal(0, 0.3, T * plant.n * plant.p))
     return problem, observer, x
@@ -73,7 +74,7 @@ def test_the_controller_is_an_observer_with_its_gains():
 
 def test_the_design_starts_below_dlqg():
     plant = Augmented(example2(120))
-    assert quiet(synthesis._start)(plant, Limits()).value <= quiet(best_design)(plant).value
+    assert quiet(synthesis._start)(plant, Limits()).value <= quiet(best_dlqg)(plant).value
 
 
 def cart_pole(share):
@@ -181,7 +182,7 @@ def test_ten_states_over_fifty_steps():
 
 @pytest.mark.parametrize("seed", [511, 521])
 def test_the_descent_does_not_profit_from_rounding(seed):
-    """A sampled plant with one channel of noise has a nearly singular price of the error."""
+    """A sampled plant with one channel of noise has a nearly singular weight on the error."""
     problem = scaled_errors(real_steady(seed), 0.1)
     X0 = 10 * np.diag(problem.system.G[:, 0] ** 2) * problem.process.covariance
     problem = problem.replace(horizon=25, initial=dr.Gaussian(X0, np.sqrt(X0.diagonal())))

@@ -1,10 +1,21 @@
-"""The best controller at one `tau`: the equations of `observer.py` in their steady state."""
+"""The best controller at one Lagrange multiplier `tau`, on an infinite horizon.
+
+This is the steady state of the equations in `observer.py`, whose notation it uses. The design has
+two stages. `SteadyFeedback` solves the game with a known state, for the cost-to-go `P` and the gain
+`K`. A descent then minimises the bound of a `SteadyObserver` over the filter gain `L`.
+
+Both stages need a start against which the adversary's gain is bounded. The starts come from the
+design at a nearby `tau`, or from the Riccati equations of H-infinity control. A *sensor share*
+below 1 stands for the problem in which the measurement noise has only that share of its covariance.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
+from operator import attrgetter
 
 import numpy as np
 import scipy.linalg
@@ -16,197 +27,260 @@ from ....linear.stationary import balancing
 from ....thresholds import GAIN_DAMPING, RICCATI_SETTLED, START_SEARCH
 from ....utils.linalg import Array, psd_factor, spectral_radius, sym
 from ....utils.runtime import Limits
-from ..augmented import Augmented, padded
+from ..augmented import Augmented
 from ..descent import Descent, Slope, minimise
-from ..observer import certainty_equivalent, error_weight, feedback, gain_scaling
-from ..tilt import Inadmissible, price, spread, tilt
-from .riccati import admitted, tilted_lyapunov, with_constant
+from ..matrices import covariance_along, padded
+from ..observer import certainty_equivalent, error_weight, feedback, gain_preconditioner
+from ..tilt import Inadmissible, admissible_modes, log_det_term, tilt, worst_variances
+from .riccati import tilted_lyapunov, with_constant
 
-# A filter gain at one `tau` is good enough once it gains less.
+# The descent over the filter gain stops when it gains less than this share of the bound. That is
+# well below the gap at which the search over `tau` aims.
 GAIN_PROGRESS = 1e-9
 
+# The cap on the steps of Newton's method for `P` and `K`.
+NEWTON_STEPS = 30
 
-_SENSORS = 10.0 ** -np.arange(0, 25, 3)
-"""The shares of the sensor's noise for which an H-infinity filter is tried as a start."""
+# The sensor shares for which an H-infinity filter is tried as a start, from 1 downward. Such a
+# filter also guards against an adversary in the measurement noise, which this game does not have.
+# So it may exist only for a much better sensor than the true one.
+SENSOR_SHARES = 10.0 ** -np.arange(0, 25, 3)
 
+# The errors by which a start can fail. SciPy raises `ValueError` for an ill-posed equation.
 _FAILURES = ProblemError, np.linalg.LinAlgError, ValueError
 
 
-class Control:
-    """`P` and `K` at one `tau`, by Newton's method from a gain that keeps the adversary bounded.
-
-    Attributes:
-        step: What `observer.feedback` gives.
-        constant: What the known means cost at each step.
-        A: `(I - W P / tau)^-1 A`, the plant as the adversary who faces `P` leaves it.
-        F: The closed loop under that adversary, from `(x, 1)`.
-        root: A factor of `(W^-1 - P / tau)^-1`, that adversary's covariance.
-    """
-
-    def __init__(self, plant: Augmented, tau: float, K: Array) -> None:
-        self.plant, self.tau, n, H = plant, tau, plant.n, plant.H[0]
-        weight, last = plant.weight[0] + tau * plant.E[0].T @ plant.E[0], np.array(np.inf)
-        for _ in range(30):
-            played, F = np.vstack([np.eye(n + 1), -K]), plant.A[0] - plant.B[0] @ K
-            M = played.T @ weight @ played
-            if not spectral_radius(F[:n, :n]) < 1:
-                raise Inadmissible("the feedback does not stabilise the plant")
-            P = tilted_lyapunov(F[:n, :n], M[:n, :n], H[:n], tau)
-            self.P, self.constant = with_constant(P, F, M, H, tau, n)
-            self.step = feedback(plant, 0, self.P, tau)
-            sizes, settled = np.append(P.diagonal(), self.constant), RICCATI_SETTLED**0.5
-            if (sizes >= last * (1 - settled)).all():  # the next step would square that
-                break
-            K, last = self.step.K, sizes
-        mode = admitted(self.P, H, tau)
-        self.A = self.step.A[:n, :n]
-        self.F = (plant.A[0] - plant.B[0] @ self.step.K + H @ self.step.mean)[:n]
-        self.root = (mode.directions * np.sqrt(spread(mode.values, tau)[0]))[:n]
-
-
-class SteadyObserver:
-    """The filter gain `L` beside a `Control`, and their bound if `v` had a `share` of its variance.
-
-    Attributes:
-        push: The map from the estimation error to the mean of `omega`.
-        A: The plant as the adversary leaves it for the estimation error.
-        variances: Those of the adversary's own noise, along `directions`.
-        entropy: Their `2 KL`.
-    """
-
-    def __init__(self, control: Control, L: Array, share: float = 1.0) -> None:
-        plant, tau, n = control.plant, control.tau, control.plant.n
-        self.control, self.L, self.tau = control, L, tau
-        self.passed = J = np.eye(n) - L @ plant.C[0, :, :n]
-        A, H, at_once = plant.A[0, :n, :n], plant.H[0, :n], control.step.price[:n, :n]
-        if not (np.isfinite(L).all() and spectral_radius(control.A @ J) < 1):
-            raise Inadmissible("the filter is unstable")
-        excess = tilted_lyapunov(control.A @ J, J.T @ at_once @ J, control.root, tau)
-        Z = control.P[:n, :n] + excess
-        mode = admitted(Z, H, tau)
-        mean, self.directions = tilt(Z, mode, tau)[1], mode.directions
-        self.variances, self.entropy = spread(mode.values, tau)
-        self.M = sym(error_weight(control.step, excess, mode, tau))
-        self.push, self.A = mode.rotation @ mean @ A, A + mode.directions @ mean @ A
-        F_v = (L.T @ self.M @ L)[None]
-        _, (V,), slack = plant.worst(0 * Z, F_v)
-        self.V = share * V
-        noise = np.vdot(F_v, self.V) + share * slack + np.vdot(Z, plant.W0[0, :n, :n])
-        self.value = float(
-            noise + price(mode.values, tau) + control.constant + 2 * tau * plant.rho[0]
-        )
-
-    def covariance(self, variances: Array) -> Array:
-        """Of the noise that the known channels and an adversary with these variances add."""
-        known = self.control.plant.W0[0, :-1, :-1]
-        return (self.directions * variances) @ self.directions.T + known
-
-    def controller(self) -> Controller:
-        """The observer and its state feedback."""
-        plant, step = self.control.plant, self.control.step
-        L = padded(self.L, 1, 0)[None]
-        return certainty_equivalent(plant, step.K[None], plant.H @ step.mean, L)
-
-    def slope(self) -> Slope:
-        """`2 M (L Y - S C')`, where `S` is the covariance of the prediction's error."""
-        C, leak = self.control.plant.C[0, :, :-1], self.A @ self.L
-        S = _series(
-            (self.A @ self.passed).T, leak @ self.V @ leak.T + self.covariance(self.variances)
-        )
-        Y = C @ S @ C.T + self.V
-        gradient = 2 * self.M @ (self.L @ Y - S @ C.T)
-        return Slope(gradient.ravel(), lambda: gain_scaling(self.M, Y, GAIN_DAMPING))
-
-
-def _series(F: Array, M: Array) -> Array:
-    """`M + F' M F + ...`, which is the equation of an adversary who has no move."""
-    return tilted_lyapunov(F, M, np.zeros((len(F), 1)), 1.0)
-
-
 def design_at(
-    plant: Augmented, tau: float, near: SteadyObserver | None, limits: Limits | None
+    plant: Augmented, tau: float, near: SteadyObserver | None = None, limits: Limits | None = None
 ) -> SteadyObserver | None:
-    """The best observer at `tau`, or `None` if none was found. Without `limits`, just any."""
+    """Design the best controller at `tau`, or return `None` if no start has a finite bound.
+
+    Args:
+        plant: The data of the problem.
+        tau: The Lagrange multiplier.
+        near: The design at a nearby `tau`, whose gains are tried first.
+        limits: What the descent over `L` may spend. Without them there is no descent, and the
+            result is the first controller that has a finite bound.
+    """
     for K in _feedback_starts(plant, tau, near):
-        try:
-            control = Control(plant, tau, K)
+        with suppress(*_FAILURES):
+            control = SteadyFeedback(plant, tau, K)
             break
-        except _FAILURES:
-            continue
     else:
         return None
 
     found: list[SteadyObserver] = []
-    for L, share in _filter_starts(control, near):
+    for L, sensor_share in _filter_starts(control, near):
         with suppress(*_FAILURES):
             start = SteadyObserver(control, L)
             if limits is None:
                 return start
-            point, status, _ = _descend(start, share, limits)
-            found.append(point)
-            if status != "stalled" or len(found) > 1:  # a stall earns one more start
+            descent = _descend(start, sensor_share, limits)
+            found.append(descent.point)
+            # If the first descent stalls, one more start is tried.
+            if descent.status != "stalled" or len(found) > 1:
                 break
-    return min(found, key=lambda design: design.value, default=None)
+    return min(found, key=attrgetter("value"), default=None)
 
 
-def _descend(point: SteadyObserver, share: float, limits: Limits) -> Descent[SteadyObserver]:
-    """Minimise over `L`, while the sensor's noise grows from the share that the start was made for.
+class SteadyFeedback:
+    """The solution of the game in which the controller knows the state, at one `tau`.
 
-    With all of it at once, the descent would run into the edge of the admissible gains, and creep.
+    Newton's method finds it, from a gain `K` against which the adversary's gain is bounded. Each
+    step computes the cost-to-go of the current gain, and then the best gain for that cost-to-go.
+
+    Attributes:
+        P: The cost-to-go of the augmented state.
+        step: The `Feedback` for `P`, with the gain `K`.
+        cost_of_means: The average cost of the known means.
+        A_worst: `step.A_worst`, without the constant of the state.
+        Theta: `step.Theta`, without the constant of the state.
+        closed: The map from `(x, 1)` to `x+` under the feedback and the adversary's best response.
+        W_root: A factor of that adversary's covariance, `(W^-1 - P / tau)^-1`.
     """
-    control, shape = point.control, point.L.shape
-    for stage in _SENSORS[share <= _SENSORS][::-1]:
 
-        def evaluate(x: Array, stage: float = stage) -> SteadyObserver:
-            return SteadyObserver(control, x.reshape(shape), stage)
+    def __init__(self, plant: Augmented, tau: float, K: Array) -> None:
+        self.plant, self.tau = plant, tau
+        n = plant.n
+        A = plant.A[0]
+        B = plant.B[0]
+        H = plant.H[0]
+        weight = plant.weight[0] + tau * plant.E[0].T @ plant.E[0]
+        last_costs = np.array(np.inf)
+        for _ in range(NEWTON_STEPS):
+            F = A - B @ K
+            if not spectral_radius(F[:n, :n]) < 1:
+                raise Inadmissible("the feedback does not stabilise the plant")
+            state_input = np.vstack([np.eye(n + 1), -K])
+            M = state_input.T @ weight @ state_input
+            P = tilted_lyapunov(F[:n, :n], M[:n, :n], H[:n], tau)
+            self.P, self.cost_of_means = with_constant(P, F, M, H, tau, n)
+            self.step = feedback(plant, 0, self.P, tau)
+            K = self.step.K
+            # The costs fall at every step, and converge quadratically. Once they fall by less than
+            # the square root of the tolerance, the next step would be within the tolerance.
+            costs = np.append(P.diagonal(), self.cost_of_means)
+            if (costs >= last_costs * (1 - RICCATI_SETTLED**0.5)).all():
+                break
+            last_costs = costs
 
-        tol = GAIN_PROGRESS if stage == 1 else START_SEARCH
-        x, no_sigma = point.L.ravel(), np.zeros(0)
-        descent = minimise(evaluate, SteadyObserver.slope, x, no_sigma, tol, limits)
-        point = descent.point
+        mode = admissible_modes(self.P, H, tau)
+        variances, _ = worst_variances(mode.values, tau)
+        self.W_root = (mode.directions * np.sqrt(variances))[:n]
+        self.A_worst = self.step.A_worst[:n, :n]
+        self.Theta = self.step.Theta[:n, :n]
+        self.closed = (A - B @ K + H @ self.step.mean)[:n]
+
+
+class SteadyObserver:
+    """The controller that adds the filter gain `L` to a `SteadyFeedback`, and its upper bound.
+
+    The estimation error does not involve the constant of the augmented state, so no matrix here has
+    a row or a column for it.
+
+    Args:
+        control: The solution for a known state.
+        L: The filter gain.
+        sensor_share: The share of the measurement noise's covariance that the bound counts.
+
+    Attributes:
+        value: The bound on the average cost.
+        J: `I - L C`.
+        M: The weight of the estimation error.
+        V: The worst covariance of the measurement noise, times `sensor_share`.
+        push: The map from the estimation error to the adversary's mean of `omega`.
+        A_error: `A + H push`, the map from the estimation error to the next prediction error.
+        variances: The adversary's variances, along the modes of `Z`.
+        divergence: The part of `2 KL` that these variances cause.
+    """
+
+    def __init__(self, control: SteadyFeedback, L: Array, sensor_share: float = 1.0) -> None:
+        plant, tau, n = control.plant, control.tau, control.plant.n
+        A, H = plant.plain.A, plant.plain.H
+        self.plant, self.control, self.L, self.tau = plant, control, L, tau
+        self.J = J = np.eye(n) - L @ plant.plain.C
+        if not (np.isfinite(L).all() and spectral_radius(control.A_worst @ J) < 1):
+            raise Inadmissible("the filter is unstable")
+
+        # `Z - P` solves a tilted equation of its own, in which the best response to `P` takes the
+        # place of the nominal noise.
+        excess = tilted_lyapunov(control.A_worst @ J, J.T @ control.Theta @ J, control.W_root, tau)
+        Z = control.P[:n, :n] + excess
+        mode = admissible_modes(Z, H, tau)
+        _, mean = tilt(Z, mode, tau)
+        self._directions = mode.directions
+        self.variances, self.divergence = worst_variances(mode.values, tau)
+        self.M = sym(error_weight(control.step, excess, mode, tau))
+        self.push = mode.rotation @ mean @ A
+        self.A_error = A + mode.directions @ mean @ A
+
+        F_v = L.T @ self.M @ L
+        worst = plant.worst_covariances(np.zeros_like(Z), F_v[None])
+        self.V = sensor_share * worst.V[0]
+        noise = np.vdot(F_v, self.V) + sensor_share * worst.excess + np.vdot(Z, plant.plain.W0)
+        self.value = float(
+            noise + log_det_term(mode.values, tau) + control.cost_of_means + 2 * tau * plant.rho[0]
+        )
+
+    def process_covariance(self, variances: Array) -> Array:
+        """Form the covariance of the whole process noise, if the adversary has these variances."""
+        return covariance_along(self._directions, variances) + self.plant.plain.W0
+
+    def controller(self) -> Controller:
+        """Build the observer with its state feedback."""
+        step = self.control.step
+        L = padded(self.L, 1, 0)
+        return certainty_equivalent(self.plant, step.K[None], self.plant.H @ step.mean, L[None])
+
+    def slope(self) -> Slope:
+        """Differentiate the bound in `L`.
+
+        The gradient is `2 M (L Y - S C')`. Here `S` is the covariance of the prediction error under
+        the adversary's best response, and `Y = C S C' + V` is that of the innovation.
+        """
+        C = self.plant.plain.C
+        from_v = self.A_error @ self.L
+        noise = from_v @ self.V @ from_v.T + self.process_covariance(self.variances)
+        # With a zero `H` the tilted equation is the ordinary Lyapunov equation.
+        S = tilted_lyapunov((self.A_error @ self.J).T, noise, np.zeros((len(noise), 1)), 1.0)
+        Y = C @ S @ C.T + self.V
+        gradient = 2 * self.M @ (self.L @ Y - S @ C.T)
+        return Slope(gradient.ravel(), lambda: gain_preconditioner(self.M, Y, GAIN_DAMPING))
+
+
+def _descend(start: SteadyObserver, start_share: float, limits: Limits) -> Descent[SteadyObserver]:
+    """Minimise the bound over `L`, from a gain that was made for the sensor share `start_share`.
+
+    The share grows to 1 in stages. With all of the measurement noise at once, the descent would run
+    into the boundary of the admissible gains, and creep along it.
+    """
+
+    def evaluate(share: float, x: Array) -> SteadyObserver:
+        return SteadyObserver(start.control, x.reshape(start.L.shape), share)
+
+    L = start.L
+    no_sigma = np.zeros(0)  # `tau` is fixed here
+    for share in SENSOR_SHARES[start_share <= SENSOR_SHARES][::-1]:
+        tol = GAIN_PROGRESS if share == 1 else START_SEARCH
+        descent = minimise(
+            partial(evaluate, share), SteadyObserver.slope, L.ravel(), no_sigma, tol, limits
+        )
+        L = descent.point.L
     return descent
 
 
 def _feedback_starts(plant: Augmented, tau: float, near: SteadyObserver | None) -> Iterator[Array]:
-    """A neighbour's gain, then that of SciPy's Riccati solver, whose answer may be a wrong one."""
+    """Yield feedback gains to start from: that of a nearby design, then one from SciPy."""
     if near is not None:
         yield near.control.step.K
-    n, (Q, R, X) = plant.n, plant.penalised(0, tau)
-    A, B, H = plant.A[0, :n, :n], plant.B[0, :n], plant.H[0, :n]
-    if (P := _game_riccati(A, B, H / math.sqrt(tau), Q[:n, :n], R, X[:n])) is not None:
-        try:
-            yield feedback(plant, 0, padded(P, 1, 1), tau).K
-        except _FAILURES:
-            return
+    n, plain = plant.n, plant.plain
+    Q, R, N = plant.penalised(0, tau)
+    with suppress(*_FAILURES):
+        P = _game_riccati(plain.A, plain.B, plain.H / math.sqrt(tau), Q[:n, :n], R, N[:n])
+        yield feedback(plant, 0, padded(P, 1, 1), tau).K
 
 
-def _filter_starts(control: Control, near: SteadyObserver | None) -> Iterator[tuple[Array, float]]:
-    """A neighbour's gain, then H-infinity filters that trust the sensor more and more."""
+def _filter_starts(
+    control: SteadyFeedback, near: SteadyObserver | None
+) -> Iterator[tuple[Array, float]]:
+    """Yield filter gains to start from, each with the sensor share for which it was made.
+
+    The first is that of a nearby design. The others are H-infinity filters that trust the sensor
+    more and more.
+    """
     if near is not None:
         yield near.L, 1.0
-    plant, n = control.plant, control.plant.n
-    C, V, W0 = plant.C[0, :, :n], plant.sources[1].typical[0], plant.W0[0, :n, :n]
-    costly = psd_factor(control.step.price[:n, :n] / control.tau)
-    for share in _SENSORS:
-        W = control.root @ control.root.T + share * W0
-        if (S := _game_riccati(control.A.T, C.T, costly, W, share * V, 0 * C.T)) is not None:
-            yield filter_gain(C, share * V, S), share
+    plant = control.plant
+    C = plant.plain.C
+    error_output = psd_factor(control.Theta / control.tau)
+    for share in SENSOR_SHARES:
+        # The known process noise is no adversary either, so it shrinks with the sensor's noise.
+        W = control.W_root @ control.W_root.T + share * plant.plain.W0
+        V = share * plant.v_source.typical[0]
+        try:
+            # The filter's equation is the controller's, for the transposed plant.
+            S = _game_riccati(control.A_worst.T, C.T, error_output, W, V, 0 * C.T)
+        except _FAILURES:
+            continue
+        yield filter_gain(C, V, S), share
 
 
-def _game_riccati(A: Array, B: Array, H: Array, Q: Array, R: Array, X: Array) -> Array | None:
-    """SciPy's solution for a player with `B` and `R`, against one with `H` and the weight -1."""
-    x, u = balancing(A, B, Q, R)
-    inputs, weight = (
-        np.hstack([B * u, H]) / x[:, None],
-        scipy.linalg.block_diag(R * np.outer(u, u), -np.eye(H.shape[1])),
+def _game_riccati(A: Array, B: Array, H: Array, Q: Array, R: Array, N: Array) -> Array:
+    """Solve the Riccati equation of a linear-quadratic game with SciPy.
+
+    The plant is `x+ = A x + B u + H w`. The input `u` minimises, and `w` maximises, the sum of
+    `x' Q x + u' R u + 2 x' N u - |w|^2`. SciPy can return a solution that is not admissible without
+    any warning, so the result serves only as a start.
+    """
+    # Solve in balanced units of the states and the inputs.
+    x_unit, u_unit = balancing(A, B, Q, R)
+    q = H.shape[1]
+    xx_unit = np.outer(x_unit, x_unit)
+    P = scipy.linalg.solve_discrete_are(
+        a=A * x_unit / x_unit[:, None],
+        b=np.hstack([B * u_unit, H]) / x_unit[:, None],
+        q=sym(Q * xx_unit),
+        r=sym(scipy.linalg.block_diag(R * np.outer(u_unit, u_unit), -np.eye(q))),
+        s=padded(N * np.outer(x_unit, u_unit), 0, q),
     )
-    cross, both = padded(X * np.outer(x, u), 0, H.shape[1]), np.outer(x, x)
-    try:
-        return (
-            scipy.linalg.solve_discrete_are(
-                A * x / x[:, None], inputs, sym(Q * both), sym(weight), s=cross
-            )
-            / both
-        )
-    except _FAILURES:
-        return None
+    return P / xx_unit

@@ -1,4 +1,8 @@
-"""The game against an `EndogenousKLBall` on an infinite horizon."""
+"""The `Game` against an `EndogenousKLBall` on an infinite horizon.
+
+It differs from the game on a finite horizon in three ways: there is one Lagrange multiplier `tau`,
+a controller may have no finite bound at all, and the lower and the upper bound must meet.
+"""
 
 import math
 
@@ -14,28 +18,34 @@ from ....utils.types import Numbers, Record
 from ...base import Claim, Design, Evidence, Shape
 from ...checks import STOPPED_ADVICE, Comparison, compared
 from ..game import EndogenousGame
-from ..upper import Loop
+from ..loop import Loop
 from ..worst_noise import worst_noise
 from .bound import SteadyBound, Unbounded, least_steady_bound
-from .search import search
+from .search import branch_and_bound
 
-# The default on an infinite horizon, where the bracket closes.
+# The relative gap between the two bounds that counts as converged, unless the user gives `tol`. The
+# search itself aims at `DESCENT_PROGRESS`, a tenth of this, which leaves room for rounding.
 STEADY_GAP = 1e-6
 
 
 class SteadyGame(EndogenousGame):
-    """The lower end covers every stabilising time-invariant linear controller."""
+    """The game against a decision-dependent set for the average cost over an infinite horizon.
+
+    Its lower bound covers every stabilising time-invariant linear controller.
+    """
 
     closes = True
     remark = ""
 
     @property
     def multiplier_shapes(self) -> Shape:
+        """There is one multiplier, a scalar."""
         return ()
 
     def worst_case(
         self, controller: ControllerLike, method: str, solver: Solver, tau: Numbers | None
     ) -> Evidence:
+        """Bound a controller's worst-case average cost, which may be infinite."""
         try:
             return super().worst_case(controller, method, solver, tau)
         except Unbounded:
@@ -43,43 +53,60 @@ class SteadyGame(EndogenousGame):
             return Evidence(Bracket(End(0.0), End(math.inf)), "fast", nominal, None)
 
     def _design(self, method: str, tol: float | None, limits: Limits, options: Record) -> Design:
+        """Search for the best `tau` and its controller, until the two bounds meet."""
         if method == "linearized":
-            self.plant.finite('method "linearized"')
-        found = search(self.plant, tol or DESCENT_PROGRESS, limits)
-        controller = found.design.controller()
+            self.plant.require_finite_horizon('method "linearized"')
+        lower, found = branch_and_bound(self.plant, tol or DESCENT_PROGRESS, limits)
+        controller = found.point.controller()
         try:
-            bound = least_steady_bound(self._loop(controller), found.design.tau)
+            # The bound that is reported comes from the controller's matrices, as they will run.
+            bound = least_steady_bound(Loop(self.plant, controller), found.point.tau)
         except Unbounded:
             raise ProblemError(
                 "the set is too large for floating point: the best design would cost about "
-                f"{found.design.value:.1e}, with gains so high that rounding them leaves no finite "
+                f"{found.point.value:.1e}, with gains so high that rounding them leaves no finite "
                 "bound. Shrink E1 and E2, or use a finite horizon"
             ) from None
-        bracket = self._bracket(controller, found.lower, bound)
-        bracket = bracket._replace(tol=tol or STEADY_GAP, stop=found.stop)
-        noise, tau = worst_noise(bound), self._multipliers(bound)
-        return Design(bracket, "guaranteed", noise, tau, controller, found.iterations)
+        bracket = self._bracket(controller, lower, bound)
+        return Design(
+            bracket._replace(tol=tol or STEADY_GAP, stop=found.status),
+            "guaranteed",
+            worst_noise(bound),
+            self._multipliers(bound),
+            controller,
+            found.iterations,
+        )
 
     def _bound_at(self, loop: Loop, tau: Numbers) -> SteadyBound:
-        return SteadyBound(loop, float(self.plant.as_tau(tau)[0]))
-
-    def _least_bound(self, loop: Loop, start: SteadyBound | None, limits: Limits) -> SteadyBound:
-        return least_steady_bound(loop, start.tau[0] if start else None)
+        """Evaluate the upper bound at a user's multiplier, which must be admissible."""
+        return self._bound_near(loop, self.plant.as_tau(tau))
 
     def _bound_near(self, loop: Loop, tau: Array) -> SteadyBound:
+        """Evaluate the upper bound at a solver's multiplier.
+
+        The smallest admissible multiplier is not known here, so one below it raises an error.
+        """
         return SteadyBound(loop, float(tau[0]))
 
+    def _least_bound(self, loop: Loop, start: SteadyBound | None, limits: Limits) -> SteadyBound:
+        """Minimise the upper bound over `tau`, from the bound `start` if that is not `None`."""
+        return least_steady_bound(loop, start.tau[0] if start else None)
+
     def _lower(self, claim: Claim) -> float:
-        """A search that was asked for less has claimed less, which is true as well."""
+        """Search for the lower bound again, to compare it with that of a solution."""
         try:
-            return min(search(self.plant, DESCENT_PROGRESS, Limits()).lower, claim.lower)
+            lower, _ = branch_and_bound(self.plant, DESCENT_PROGRESS, Limits())
         except ProblemError:
             return 0.0
+        # A search with a looser tolerance has claimed a smaller lower bound, which is true as well.
+        return min(lower, claim.lower)
 
     def _rounding(self, bound: SteadyBound) -> float:
+        """Estimate the rounding error of an upper bound from the residual of its equation."""
         return bound.rounding
 
     def _closing(self, claim: Claim, tol: float) -> list[Comparison]:
+        """List the comparison that asks the lower and the upper bound to meet."""
         gap = compared("lower", claim.lower, "upper", claim.upper)
         advice = "A huge set or a very slow mode can stall it: shrink E1 and E2, or raise tol"
         advice = STOPPED_ADVICE.get(claim.status, advice)

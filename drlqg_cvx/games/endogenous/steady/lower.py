@@ -1,19 +1,28 @@
-"""A lower bound that closes: a design's worst noise, frozen as a law, against every controller.
+"""A lower bound on an infinite horizon, from the worst noise of a design.
 
-The frozen adversary keeps its own estimate `r` of the state, which no input changes, and plays
-`omega = push e + mean r`. The best controller for the cost plus `t (|z|^2 + 2 rho - 2 KL)` is then
-an LQG one, and its cost is
+Take the adversary that is the best response to a design, and *freeze* it: it keeps its own copy `r`
+of the estimate of the state, which no input changes, and chooses the whitened noise as
 
-    h(t) = <Q(t), S - D> + <P2(t), [[D, D], [D, D]]> + t (2 rho - 2 E KL),
+    omega = push e + mean r + (an independent Gaussian noise),
 
-where `D` is the covariance of an estimate's correction, and `P2` the cost-to-go of `(x_hat, r)`.
-No bound at the multiplier `t` is below `h(t)`. It is concave, and touches the design's own bound.
+where `e` is the estimation error. Its divergence `KL` then does not depend on the controller. At a
+Lagrange multiplier `t`, the best controller for the cost plus `t (|z|^2 + 2 rho - 2 KL)` is an LQG
+controller. Without known means, its average cost is
+
+    h(t) = <Q(t), E> + <P2(t), [[D, D], [D, D]]> + t (2 rho - 2 E KL).
+
+`Q(t)` is the weight of the state with `t |z|^2` included, and `P2(t)` is the LQR cost-to-go of the
+pair `(x_hat, r)`. `E` is the covariance of `e`, and `D` that of the correction that a measurement
+makes to both `x_hat` and `r`.
+
+An upper bound at the multiplier `t` is a maximum over all adversaries, so no controller has one
+below `h(t)`. As a minimum of functions that are affine in `t`, `h` is concave. At the design's own
+multiplier it equals the design's bound, if the design is optimal there.
 """
 
 from __future__ import annotations
 
 import math
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -26,17 +35,110 @@ from ....utils.linalg import EPS, Array, eigenvalues, psd_solve, sym
 from ..augmented import Augmented
 from .design import SteadyObserver
 
-_ALLOWANCE = 100  # times the rounding of a sum of terms, each of which solves an equation
+# A lower bound gives away this share of the size of its terms, for rounding. It is a hundred times
+# the rounding error of their sum, because each term comes from the solution of an equation.
+ROUNDING_ALLOWANCE = 100 * EPS
 
 
-class Regulated(NamedTuple):
-    """The LQR solution for the stage cost plus `t |z|^2`, whose weights are `Q` and `R`.
+class FrozenAdversary:
+    """The worst noise of a design, as a distribution that no controller can influence.
+
+    Args:
+        design: The design.
+        scale: A factor on the adversary's variances. Every factor gives a valid bound. The factor 0
+            stands for the nominal process noise, with the design's worst measurement noise.
 
     Attributes:
+        E: The covariance of the error of the Kalman filter for this noise.
+        D: The covariance of that filter's correction.
+        F: The transition matrix of the adversary's estimate `r`.
+        r_covariance: The covariance of `r`.
+        r_to_state: The map from `r`, minus its mean, to the next state.
+        drive: The mean of the whole process noise, as it enters the state.
+        spent: `2 E KL`.
+    """
+
+    def __init__(self, design: SteadyObserver, scale: float) -> None:
+        self.plant = plant = design.plant
+        n, C, H = plant.n, plant.plain.C, plant.plain.H
+        if scale > 0:
+            A, mean = design.A_error, design.control.step.mean
+            variances = scale * design.variances
+        else:
+            A = plant.plain.A
+            mean = np.zeros((plant.q, n + 1))
+            variances = np.ones(plant.q)
+
+        S, L = stationary_kalman(A, C, design.process_covariance(variances), design.V)
+        J = np.eye(n) - L @ C
+        self.E = J @ S @ J.T + L @ design.V @ L.T
+        self.D = sym(L @ (C @ S @ C.T + design.V) @ L.T)
+
+        # `r` follows the design's own closed loop, driven by the corrections.
+        closed = design.control.closed
+        self.F = closed[:, :n]
+        self.r_covariance = stationary_lyapunov(self.F.T, self.D)
+        r_to_omega = mean[:, :n]
+        self.r_to_state = H @ r_to_omega
+        omega_mean = mean @ np.append(equilibrium(self.F, closed[:, n]), 1.0)
+        self.drive = plant.A[0, :n, n] + H @ omega_mean
+
+        self.spent = np.vdot(r_to_omega @ self.r_covariance, r_to_omega) + omega_mean @ omega_mean
+        if scale > 0:
+            # A variance `v` spends `v - 1 - log v`, and this is how the scale changes that.
+            from_scale = ((scale - 1) * design.variances - math.log(scale)).sum()
+            divergence = design.divergence + from_scale
+            self.spent += np.vdot(design.push @ self.E, design.push) + divergence
+
+    def lower_bound(self, lqr: PenalisedLQR) -> float:
+        """Compute `h(t)` at the multiplier of `lqr`, minus an allowance for rounding."""
+        P, closed, B = lqr.P, lqr.closed, self.plant.plain.B
+
+        # No input affects `r`, so `P2` follows from the LQR solution block by block. Its first
+        # block is `P`, and `cross` is its block between `x_hat` and `r`.
+        cross = _sylvester(closed.T, self.F, closed.T @ P @ self.r_to_state)
+        # Its block on `r` solves a Lyapunov equation, whose weight is what `r` would cost, minus
+        # what the input saves by a feedforward from `r`. That weight counts with `r_covariance`.
+        ahead = P @ self.r_to_state + cross @ self.F
+        r_weight = self.r_to_state.T @ (ahead + cross @ self.F)
+        saved = ahead.T @ B @ psd_solve(lqr.curvature, B.T @ ahead)
+
+        # The known means add a linear term to the cost-to-go, and a constant feedforward. `costate`
+        # is half the gradient of the cost-to-go at the state `drive`.
+        costate = equilibrium(closed.T, P @ self.drive + lqr.linear_in_x)
+        input_slope = costate @ B + lqr.linear_in_u
+
+        terms = np.array(
+            [
+                # The estimation error, and the corrections.
+                np.vdot(lqr.Q, self.E),
+                np.vdot(P, self.D),
+                2 * np.vdot(cross, self.D),
+                np.vdot(r_weight, self.r_covariance),
+                -np.vdot(saved, self.r_covariance),
+                # The known means.
+                self.drive @ (2 * costate - P @ self.drive),
+                -input_slope @ psd_solve(lqr.curvature, input_slope[:, None])[:, 0],
+                lqr.constant,
+                # The budget.
+                2 * lqr.t * self.plant.rho[0],
+                -lqr.t * self.spent,
+            ]
+        )
+        return float(terms.sum() - ROUNDING_ALLOWANCE * np.abs(terms).sum())
+
+
+class PenalisedLQR(NamedTuple):
+    """The LQR solution, with the gain `K`, for the stage cost plus `t |z|^2`.
+
+    A target adds `2 linear_in_x' x + 2 linear_in_u' (u + K x) + constant` to the stage cost.
+
+    Attributes:
+        t: The Lagrange multiplier.
+        Q: The weight of the state.
+        P: The cost-to-go.
         closed: `A - B K`.
-        curvature: `R + B' P B`.
-        aim: What a target adds to the stage cost: half the slopes in `x` under the feedback and in
-            `u`, and a constant.
+        curvature: `R + B' P B`, the weight of a deviation from the feedback.
     """
 
     t: float
@@ -44,99 +146,71 @@ class Regulated(NamedTuple):
     P: Array
     closed: Array
     curvature: Array
-    aim: tuple[Array, Array, Array]
+    linear_in_x: Array
+    linear_in_u: Array
+    constant: float
 
 
-def regulated(plant: Augmented, t: float) -> Regulated | None:
-    """`None` where there is no stabilising solution."""
-    n, (Q, R, X) = plant.n, plant.penalised(0, t)
-    A, B, Q, last = plant.A[0, :n, :n], plant.B[0, :n], Q[:n, :n], Q[n]
-    with suppress(ProblemError):
-        P, K = stationary_riccati(A, B, Q, R, X[:n])
-        return Regulated(t, Q, P, A - B @ K, R + B.T @ P @ B, (last[:n] - X[n] @ K, X[n], last[n]))
-    return None
+def penalised_lqr(plant: Augmented, t: float) -> PenalisedLQR | None:
+    """Solve the LQR problem at the multiplier `t`; `None` if it has no stabilising solution."""
+    n, A, B = plant.n, plant.plain.A, plant.plain.B
+    Q, R, N = plant.penalised(0, t)
+    try:
+        P, K = stationary_riccati(A, B, Q[:n, :n], R, N[:n])
+    except ProblemError:
+        return None
+    return PenalisedLQR(
+        t,
+        Q[:n, :n],
+        P,
+        closed=A - B @ K,
+        curvature=R + B.T @ P @ B,
+        linear_in_x=Q[n, :n] - N[n] @ K,
+        linear_in_u=N[n],
+        constant=float(Q[n, n]),
+    )
 
 
-class Law:
-    """A design's worst noise, with the variances of `omega` times `scale`.
+def resonates(design: SteadyObserver, lqr: PenalisedLQR | None) -> bool:
+    """Tell whether a sinusoidal noise gains more than it pays at the multiplier of `lqr`.
 
-    The scale 0 stands for the nominal `w`, beside the design's worst `v`.
-    """
-
-    def __init__(self, design: SteadyObserver, scale: float) -> None:
-        self.plant = plant = design.control.plant
-        n, step, H, C = plant.n, design.control.step, plant.H[0, :-1], plant.C[0, :, :-1]
-        moves, variances = scale > 0, design.variances
-        A = design.A if moves else plant.A[0, :n, :n]
-        W = design.covariance(scale * variances if moves else np.ones(plant.q))
-        S, L = stationary_kalman(A, C, W, design.V)
-        passed = np.eye(n) - L @ C
-        self.E = passed @ S @ passed.T + L @ design.V @ L.T
-        self.D = sym(L @ (C @ S @ C.T + design.V) @ L.T)
-        closed, mean = design.control.F, step.mean * moves
-        self.F, self.pull = closed[:, :n], H @ mean[:, :n]
-        self.moment = stationary_lyapunov(self.F.T, self.D)
-        level = mean @ np.append(equilibrium(self.F, closed[:, n]), 1.0)  # the mean of omega
-        self.drive = plant.A[0, :n, n] + H @ level
-        self.spent = np.vdot(mean[:, :n] @ self.moment, mean[:, :n]) + level @ level
-        if moves:
-            entropy = design.entropy + ((scale - 1) * variances - math.log(scale)).sum()
-            self.spent += np.vdot(design.push @ self.E, design.push) + entropy
-
-    def __call__(self, lqr: Regulated | None) -> float:
-        """`h(t)`, less its rounding. Without a regulator, it is only known not to be negative."""
-        if lqr is None:
-            return -np.inf
-        (t, Q, P, closed, curvature, (in_x, in_u, constant)), plant = lqr, self.plant
-        B = plant.B[0, :-1]
-        # `cross` prices `x_hat` against `r`, and the input answers `r` as it would a known mean.
-        cross = _sylvester(closed.T, self.F, closed.T @ P @ self.pull)
-        ahead = P @ self.pull + cross @ self.F
-        saved = ahead.T @ B @ psd_solve(curvature, B.T @ ahead)
-        coupled = self.pull.T @ (ahead + cross @ self.F)
-        p = equilibrium(closed.T, P @ self.drive + in_x)
-        slope = p @ B + in_u
-        terms = np.array(
-            [
-                np.vdot(Q, self.E),
-                np.vdot(P, self.D),
-                2 * np.vdot(cross, self.D),
-                np.vdot(coupled, self.moment),
-                -np.vdot(saved, self.moment),
-                self.drive @ (2 * p - P @ self.drive),
-                -slope @ psd_solve(curvature, slope[:, None])[:, 0],
-                constant,
-                2 * t * plant.rho[0],
-                -t * self.spent,
-            ]
-        )
-        return float(terms.sum() - _ALLOWANCE * EPS * np.abs(terms).sum())
-
-
-def resonates(design: SteadyObserver, lqr: Regulated | None) -> bool:
-    """Whether a sinusoid gains more than it pays at `t`, even from a controller that foresees it.
-
-    Its amplitude is free, so then no bound is finite at this `t`, or at a smaller one. The
-    frequencies that are tried are those of the design's loop under its worst noise.
+    The controller is allowed to know the sinusoid in advance. The amplitude is free, so if it still
+    gains, no controller has a finite bound at this multiplier or at a smaller one. The frequencies
+    that are tried are those of the design's loop under its worst noise. Without an LQR solution,
+    nothing is shown.
     """
     if lqr is None:
         return False
-    (t, _, P, closed, curvature, _), plant = lqr, design.control.plant
-    n, B, H = plant.n, plant.B[0, :-1], plant.H[0, :-1]
-    z = np.exp(1j * np.angle(eigenvalues(design.control.F[:, :n])))[:, None, None]
-    balanced, (unit, _) = scipy.linalg.matrix_balance(closed.T, permute=False, separate=True)
-    p = unit[:, None] * np.linalg.solve(np.eye(n) - z * balanced, P @ H / unit[:, None])
-    saved = p.conj().mT @ B @ psd_solve(curvature, B.T) @ p
-    terms = np.array(np.broadcast_arrays(H.T @ p, p.conj().mT @ H, -H.T @ P @ H, -saved))
-    rounding = _ALLOWANCE * EPS * np.abs(terms).sum(axis=(0, 2, 3))
-    return bool((np.linalg.eigvalsh(terms.sum(axis=0))[:, -1] - rounding > t).any())
+    n, B, H = design.plant.n, design.plant.plain.B, design.plant.plain.H
+    frequencies = np.angle(eigenvalues(design.control.closed[:, :n]))
+    phasors = np.exp(1j * frequencies)[:, None, None]
+
+    # The costate for each frequency solves `p = P H + phasor closed' p`, here in balanced units.
+    balanced, (unit, _) = scipy.linalg.matrix_balance(lqr.closed.T, permute=False, separate=True)
+    unit = unit[:, None]
+    p = unit * np.linalg.solve(np.eye(n) - phasors * balanced, lqr.P @ H / unit)
+
+    # These are the terms that `lower_bound` has for a constant mean, as a Hermitian form in the
+    # amplitude. The adversary pays `t` times the squared amplitude.
+    saved = p.conj().mT @ B @ psd_solve(lqr.curvature, B.T) @ p
+    terms = np.array(np.broadcast_arrays(H.T @ p, p.conj().mT @ H, -H.T @ lqr.P @ H, -saved))
+    largest_gain = np.linalg.eigvalsh(terms.sum(axis=0))[:, -1]
+    rounding = ROUNDING_ALLOWANCE * np.abs(terms).sum(axis=(0, 2, 3))
+    return bool((largest_gain - rounding > lqr.t).any())
 
 
 def _sylvester(left: Array, right: Array, M: Array) -> Array:
-    """The solution of `X = M + left X right`, for two stable matrices, by doubling."""
-    for step in range(60):
-        more = left @ M @ right
-        M, left, right = M + more, left @ left, right @ right
-        if 2**step > len(M) and (np.abs(more) <= EPS * np.abs(M)).all():
+    """Solve `X = M + left X right` for two stable matrices.
+
+    The solution is the series of the terms `left^k M right^k`. Each round doubles their number.
+    """
+    X = M
+    for doubling in range(60):
+        increase = left @ X @ right
+        X = X + increase
+        left = left @ left
+        right = right @ right
+        # An entry may stay zero for as many terms as there are states, and only then start to grow.
+        if 2**doubling > len(X) and (np.abs(increase) <= EPS * np.abs(X)).all():
             break
-    return M
+    return X

@@ -1,0 +1,97 @@
+"""The closed loop of an `Augmented` plant and any linear controller.
+
+With the controller's state `s`, the state of the loop is `xi = (x, 1, s)`. Once the measurement
+noise `v` is drawn, everything in a step is linear in `zeta = (xi, v)`, except the process noise:
+
+    xi+ = F zeta + H omega + w0.
+
+Here `omega` is the adversary's whitened noise, and `w0` the process noise that is known.
+"""
+
+import numpy as np
+
+from ...linear.controller import ControllerLike, realisation
+from ...linear.lyapunov import equilibrium, stationary_lyapunov
+from ...utils.linalg import Array, block, psd_factor, spectral_radius, sym
+from .augmented import Augmented
+from .matrices import padded
+
+
+class Loop:
+    """The signals of a closed loop, as stacks of matrices that act on `zeta = (x, 1, s, v)`.
+
+    Attributes:
+        size: The length of `xi = (x, 1, s)`.
+        mean: The mean of `xi_0`.
+        varying: The indices of `xi` other than that of the constant.
+        varying_block: The index that selects those rows and columns of a matrix.
+        state_input: The map to `(x, 1, u)`.
+        F: The map to `xi+`, before the process noise is added.
+        z: The map to `z = E1 x + E2 u`.
+        stage: The map to a vector whose squared length is the stage cost.
+        terminal: The map from `xi_T` to a vector whose squared length is the terminal cost.
+        H: The map from `omega` to `xi+`.
+        H0: A factor of the covariance that `w0` adds to `xi+`.
+    """
+
+    def __init__(self, plant: Augmented, controller: ControllerLike) -> None:
+        A, B, C, D, a, c, s0 = realisation(plant.problem, controller)
+        n, m, p = plant.n, plant.m, plant.p
+        k = len(s0)
+        self.plant = plant
+        self.size = n + 1 + k
+        self.mean = np.concatenate([plant.x0, s0])
+        self.varying = np.delete(np.arange(self.size), n)
+        self.varying_block = np.ix_(self.varying, self.varying)
+
+        # The controller maps what it sees, `(1, s, y)`, to its outputs `(u, s+)`.
+        width = self.size + p
+        y = block([[plant.C, np.zeros((p, k)), np.eye(p)]])
+        seen = block([[np.eye(1 + k, width, n)], [y]])
+        outputs = block([[c[..., None], C, D], [a[..., None], A, B]]) @ seen
+
+        self.state_input = block([[np.eye(n + 1, width)], [outputs[:, :m]]])
+        self.F = block([[block([[plant.A, plant.B]]) @ self.state_input], [outputs[:, m:]]])
+        self.z = plant.E @ self.state_input
+        self.stage = plant.weight_root.mT @ self.state_input
+        self.terminal = padded(plant.terminal_root.T, 1 + k, k)
+        self.H = self.lifted(plant.H)
+        self.H0 = self.lifted(plant.H0)
+
+    def lifted(self, X: Array) -> Array:
+        """Add zero rows to a map into the plant's state, to make it a map into `xi`."""
+        return padded(X, self.size - X.shape[-2], 0)
+
+    def with_noise(self, Sigma: Array, V: Array) -> Array:
+        """Form the second moment `diag(Sigma, V)` of `zeta` from those of `xi` and of `v`.
+
+        Given factors of the two, the result is a factor of that moment.
+        """
+        moment = padded(Sigma, self.plant.p, self.plant.p)
+        moment[..., self.size :, self.size :] = V
+        return moment
+
+    def initial_root(self, X0_root: Array) -> Array:
+        """Give a square factor of `E xi_0 xi_0'`, from a factor of the covariance of `x_0`."""
+        others = self.size - len(X0_root)
+        root = padded(X0_root, others, others)
+        root[:, self.plant.n] = self.mean
+        return root
+
+    def is_stable(self, F: Array) -> bool:
+        """Tell whether `xi+ = F zeta` is stable, apart from the constant, which never decays."""
+        return spectral_radius(F[self.varying_block]) < 1
+
+    def stationary_root(self, F: Array, V: Array, W: Array) -> Array:
+        """Give a square factor of `E xi xi'` in the steady state of a stable `xi+ = F zeta + w`.
+
+        `V` and `W` are the covariances of `v` and `w`.
+        """
+        varying, n = self.varying, self.plant.n
+        A = F[self.varying_block]
+        B = F[varying, self.size :]
+        covariance = stationary_lyapunov(A.T, sym(B @ V @ B.T + W[self.varying_block]))
+        root = np.eye(self.size)
+        root[self.varying_block] = psd_factor(covariance)
+        root[varying, n] = equilibrium(A, F[varying, n])  # the constant's column is the mean
+        return root
