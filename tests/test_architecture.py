@@ -123,7 +123,9 @@ def test_no_entry_point_asks_which_game_it_has():
 
 
 def test_no_object_is_built_or_changed_from_outside():
-    assert files_with(r"__new__|__dict__|vars\(\w+\)(\.update|\[.*\] = )") == set()
+    assert files_with(r"(__dict__|vars\([\w.]+\))(\.update|\[.*\] = | = )") == set()
+    # A user's set may have a constructor of any kind, so a copy of a set cannot call it.
+    assert files_with(r"__new__|copy\.copy") == {"sets/base.py"}
     assert files_with(r"(?<!def )set_fields\((?!\s*self\b)") == set()
 
 

@@ -7,8 +7,9 @@ from numpy.linalg import inv, matrix_power
 import drlqg_cvx as dr
 from drlqg_cvx.games.endogenous.augmented import Augmented
 from drlqg_cvx.games.endogenous.linearized import Estimate, Scheme
-from drlqg_cvx.games.endogenous.tilt import given
+from drlqg_cvx.games.endogenous.multipliers import given
 from drlqg_cvx.linear.purified import Purified
+from drlqg_cvx.reductions import standard_form
 from tests.games.endogenous.problems import (
     BOX,
     Signals,
@@ -80,7 +81,7 @@ def test_remark_1_needs_a_semidefinite_s():
     problem = dr.Problem(
         dr.System(1, 0.1, 1), dr.Cost(1, 1), 2, known, dr.EndogenousKLBall(1, 1), known
     )
-    S = estimate_at(problem, 4.0, predictor=True).steps[1].N[:1, :1]
+    S = estimate_at(problem, 4.0, predictor=True).steps[1].S_bar[:1, :1]
     assert (r(one, S, one, one, one), S.item() / 2) == pytest.approx((-0.079, -0.158), abs=5e-4)
     assert r(X0, Q) <= np.trace(Q @ A @ X0 @ A.T) / 2
 
@@ -161,7 +162,7 @@ def test_the_estimator_runs_forward_with_one_timing(timing):
 
 
 def test_the_stacked_matrices():
-    dense, T = Purified(SMALL), SMALL.horizon
+    dense, T = Purified(standard_form(SMALL)), SMALL.horizon
     G = [[matrix_power(A, t - s) * (t >= s) for s in range(T + 1)] for t in range(T + 1)]
     H = [[matrix_power(A, t - 1 - s) @ B * (t > s) for s in range(T)] for t in range(T + 1)]
     assert np.block(G) == pytest.approx(dense.G)

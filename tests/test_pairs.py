@@ -156,7 +156,7 @@ FUNCTIONS = {
     "to_control": lambda s: same(
         dr.worst_case(s.problem, s.controller.to_control()).value, s.upper
     ),
-    "skip": lambda s: s.controller.start().skip().shape == (s.problem.system.m,),
+    "skip": lambda s: s.controller.start().skip().shape == s.controller.c.shape[-1:],
 }
 
 
@@ -206,6 +206,10 @@ def test_a_function_with_a_feature(function, feature, horizon, cell, tmp_path, m
     assert word in str(refusal.value)
 
 
+# These take no problem, or only pass it on and report the refusal in their own way.
+NEED_NO_LIST = {"to_control", "skip", "drlqg", "sweep"}
+
+
 class Delayed(dr.Problem):
     """A problem with a feature that no function has heard of."""
 
@@ -213,7 +217,7 @@ class Delayed(dr.Problem):
         return {**super()._features(), Enum("New", {"DELAY": "a delay"}).DELAY: True}
 
 
-@pytest.mark.parametrize("function", sorted(FUNCTIONS.keys() - {"drlqg", "to_control", "skip"}))
+@pytest.mark.parametrize("function", sorted(FUNCTIONS.keys() - NEED_NO_LIST))
 def test_a_new_feature_is_refused_until_a_function_lists_it(function, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     solution = solved("finite", "plain")

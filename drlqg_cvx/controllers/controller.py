@@ -335,7 +335,8 @@ class Run:
         if sensor is None:
             raise ProblemError(
                 "skip needs a controller that is a filter followed by a feedback, with its "
-                "filter_gain and its sensor, and this one is a general linear policy"
+                "filter_gain and its sensor, and this one is a general linear policy, as is "
+                "the design for a joint set"
             )
         expected = (sensor[t] if sensor.ndim == 3 else sensor) @ np.append(self.state, 1.0)
         return self.step(expected, reference=reference)
@@ -383,7 +384,8 @@ def controller_of(
             arguments[name] = value[0] if form.stationary else frozen(value)
     system = form.system
     arguments |= {"dt": system.dt, "inputs": system.outputs, "outputs": system.inputs}
-    return kind(**arguments | names)
+    arguments |= names
+    return kind(**arguments)
 
 
 def realisation(problem: Problem, controller: ControllerLike) -> Realisation:

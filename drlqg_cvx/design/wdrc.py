@@ -34,9 +34,9 @@ from ..games.endogenous.descent import search
 from ..games.endogenous.matrices import padded
 from ..games.endogenous.observer import certainty_equivalent, riccati_step
 from ..games.endogenous.tilt import admissible_modes, tilt
-from ..linear.controller import Controller
-from ..linear.recursions import measurement_update
-from ..model.problem import FILTER, JOINT, LIMIT, SERVO, Problem, refuse
+from ..linear.kalman import measurement_update
+from ..model.features import ENDOGENOUS, REGRET, TARGET
+from ..model.problem import Problem, require_supported
 from ..thresholds import COARSE_SEARCH, LARGEST_SQUARED
 from ..utils.input import as_array, require_at_most
 from ..utils.linalg import Array, inner, stack
@@ -79,7 +79,7 @@ def wdrc(problem: Problem, theta: float) -> Controller:
         >>> round(dr.expected_cost(problem, dr.lqg(problem)), 3)
         0.068
     """
-    refuse(problem, "W-DRC", LIMIT, SERVO, FILTER, JOINT)
+    require_supported(problem, "W-DRC", {TARGET, REGRET, ENDOGENOUS})
     plant = Augmented(problem)
     plant.require_finite_horizon("W-DRC")
     radius = as_array("theta", theta)

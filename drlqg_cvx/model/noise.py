@@ -53,7 +53,7 @@ class Noise:
         >>> problem = dr.load_problem("example1")
         >>> noisy_sensor = dr.Noise(measurement=0.01)
         >>> round(dr.expected_cost(problem, dr.lqg(problem), noisy_sensor), 3)
-        0.0
+        1.037
     """
 
     initial: Gaussian

@@ -50,8 +50,14 @@ class ServoReduction(Reduction):
         )
 
     @cached_property
+    def steady_state(self) -> Array:
+        """The matrix that maps a reference to its `(x_s, u_s)`."""
+        return steady_state_map(self._problem)
+
+    @cached_property
     def estimation(self) -> Estimation:
         estimation = super().estimation
+        _ = self.steady_state  # which refuses a reference out of reach, before any game starts
         if estimation.plant is None:
             return estimation
         # If there is no steady filter, the message must be able to blame the bias.
@@ -63,8 +69,8 @@ class ServoReduction(Reduction):
         The feedback acts on the distance from `(x_s, u_s)`. So a reference adds `[K, I] (x_s, u_s)`
         to the input, and the observer predicts with that input too.
         """
-        D_r = self.regulator.K @ steady_state_map(self._problem)
         controller = super().realise(L)
+        D_r = self.regulator.K @ self.steady_state
         return controller._replace(
             D_r=D_r, B_r=self.form.B @ D_r, references=self._problem.references
         )

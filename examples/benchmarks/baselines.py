@@ -5,8 +5,8 @@ import time
 import numpy as np
 
 from drlqg_cvx.linear.costs import payoff
-from drlqg_cvx.linear.regulator import Regulator
 from drlqg_cvx.model.blocks import Blocks
+from drlqg_cvx.reductions import reduce
 
 
 def textbook_lqg(problem):
@@ -33,7 +33,7 @@ def frank_wolfe(problem, seconds):
     ball, and move a share 2 / (k + 2) of the way. They differentiate automatically and bisect;
     this uses the toolkit's gradient and its oracle, so only the iteration differs from `solve`.
     """
-    estimation, sigma = Regulator(problem).estimation, problem.nominal
+    estimation, sigma = reduce(problem).estimation, problem.nominal
     upper, deadline, k = np.inf, time.perf_counter() + seconds, 0
     while True:
         _, F = estimation.respond(sigma)

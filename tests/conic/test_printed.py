@@ -9,6 +9,7 @@ import pytest
 
 import drlqg_cvx as dr
 from drlqg_cvx import conic
+from drlqg_cvx.reductions import reduce
 from tests import user_sets
 from tests.plants import KINDS
 from tests.support import badly_scaled, example1, random_game
@@ -83,9 +84,9 @@ def test_named_is_in_the_problems_units_though_the_program_is_scaled():
     problem = badly_scaled(6)
     (A, _, C, *_), n, solution = problem.stages, problem.system.n, dr.solve(problem)
     named = solved(conic.upper_program(problem)).named
-    Y, regulator = named["Y"].value, dr.linear.regulator.Regulator(problem)
+    Y = named["Y"].value
     coupling = np.concatenate([np.broadcast_to(np.eye(n), A.shape), -C], axis=1)
-    due = regulator.estimation.error_weight.copy()
+    due = reduce(problem).estimation.error_weight.copy()
     due[:-1] += A[:-1].mT @ Y[1:, :n, :n] @ A[:-1]
     unit = np.sqrt(np.diagonal(due, axis1=1, axis2=2))[:, :, None]
     assert np.allclose((coupling.mT @ Y @ coupling - due) / unit / unit.mT, 0, atol=1e-5)

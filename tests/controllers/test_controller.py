@@ -3,6 +3,7 @@ import pytest
 
 import drlqg_cvx as dr
 from drlqg_cvx.linear.purified import Purified
+from drlqg_cvx.reductions import standard_form
 from tests import reference
 from tests.support import example1, random_game
 
@@ -26,7 +27,9 @@ def test_costs_of_any_controller_match_probing_runs(seed):
         worst.value, rel=1e-11
     )
     U, _ = controller.to_purified(problem)
-    for dense, probed in zip(Purified(problem).sensitivities(U), blocks, strict=True):
+    for dense, probed in zip(
+        Purified(standard_form(problem)).sensitivities(U), blocks, strict=True
+    ):
         assert np.allclose(dense, probed, rtol=1e-7, atol=1e-8)
 
 

@@ -210,4 +210,4 @@ def test_an_export_keeps_an_input_apart_from_a_measurement_of_the_same_name():
 
 def test_a_filters_problem_given_its_own_system_is_unchanged():
     problem = filter_of(example1()).problem
-    assert np.array_equal(problem.replace(system=problem.system).plant.system.B, [[0.2], [1]])
+    assert np.array_equal(problem.replace(system=problem.system).system.B, [[0.2], [1]])

@@ -1,4 +1,3 @@
-import dataclasses
 import json
 import math
 
@@ -8,7 +7,8 @@ import pytest
 import drlqg_cvx as dr
 from drlqg_cvx.conic.solvers.solver import Solver
 from drlqg_cvx.games import budget
-from drlqg_cvx.linear.regulator import Regulator
+from drlqg_cvx.linear.regulator import estimation_of
+from drlqg_cvx.reductions import Reduction
 from tests import user_sets
 from tests.support import (
     EXAMPLE1_VALUE,
@@ -115,25 +115,22 @@ def test_a_fault_in_a_built_in_closed_form_fails(monkeypatch):
 
 
 def test_a_spoiled_controller_fails(monkeypatch):
-    right = Regulator.controller
+    right = Reduction.realise
 
-    def spoiled(regulator, gains):
-        controller = right(regulator, gains)
-        return dataclasses.replace(controller, D=1.02 * controller.D)
+    def spoiled(reduction, gains):
+        policy = right(reduction, gains)
+        return policy._replace(D=1.02 * policy.D)
 
-    monkeypatch.setattr(Regulator, "controller", spoiled)
+    monkeypatch.setattr(Reduction, "realise", spoiled)
     assert failures(dr.certify(example1(horizon=8))) == ["closed loop = upper"]
 
 
 def test_only_the_literal_program_sees_a_fault_that_the_others_share(monkeypatch):
-    right = Regulator.__init__
+    def spoiled(form, regulator):
+        right = estimation_of(form, regulator)
+        return right._replace(error_weight=1.01 * right.error_weight)
 
-    def spoiled(regulator, problem):
-        right(regulator, problem)
-        price = 1.01 * regulator.estimation.error_weight
-        regulator.estimation = regulator.estimation._replace(error_weight=price)
-
-    monkeypatch.setattr(Regulator, "__init__", spoiled)
+    monkeypatch.setattr("drlqg_cvx.reductions.base.estimation_of", spoiled)
     found = failures(dr.certify(example1(horizon=8)))
     assert "literal (U) = upper" in found
     assert "(L) = (U)" not in found

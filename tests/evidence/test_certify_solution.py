@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import drlqg_cvx as dr
+from drlqg_cvx.games import game_of
 from drlqg_cvx.linear.estimation import Estimation
-from drlqg_cvx.linear.regulator import Regulator
 from tests import user_sets
 from tests.linear.test_singular import degenerate
 from tests.plants import KINDS, real_plant
@@ -42,7 +42,7 @@ def test_that_very_solution_is_certified(solution):
 
 
 def test_a_spoiled_filter_gain_fails_and_the_bracket_is_corrected(solution):
-    worse = Regulator(solution.problem).controller(1.05 * solution.filter_gain)
+    worse = game_of(solution.problem).controller(1.05 * solution.filter_gain)
     certificate = evaluated(replace(solution, controller=worse))
     assert {"(U) evaluated = upper", "closed loop = upper"} <= set(failures(certificate))
     assert certificate.upper == pytest.approx(dr.worst_case(solution.problem, worse).value)
@@ -51,9 +51,10 @@ def test_a_spoiled_filter_gain_fails_and_the_bracket_is_corrected(solution):
 
 
 def test_a_spoiled_feedback_gain_fails(solution):
-    regulator = Regulator(solution.problem)
-    regulator.K = 1.05 * regulator.K
-    spoiled = replace(solution, controller=regulator.controller(solution.filter_gain))
+    game = game_of(solution.problem)
+    regulator = game.reduction.regulator
+    game.reduction.regulator = regulator._replace(K=1.05 * regulator.K)
+    spoiled = replace(solution, controller=game.controller(solution.filter_gain))
     assert "closed loop = upper" in failures(evaluated(spoiled))
 
 

@@ -9,7 +9,7 @@ import pytest
 import scipy.linalg
 
 import drlqg_cvx as dr
-from drlqg_cvx.linear.closed_loop import ClosedLoop
+from drlqg_cvx.games import game_of
 from drlqg_cvx.linear.lyapunov import stationary_lyapunov
 from drlqg_cvx.linear.stationary import stationary_riccati
 from drlqg_cvx.model.sampling import zero_order_hold
@@ -228,8 +228,8 @@ def test_the_cost_of_a_loop_with_high_gains_keeps_its_digits(spacing, horizon):
 @pytest.mark.parametrize("horizon", [7, math.inf])
 def test_the_pass_by_factors_equals_the_plain_one(horizon):
     problem = example1(horizon=horizon, cost=dr.Cost(1, 0.1, terminal=3, cross=[0.1, -0.1]))
-    loop = ClosedLoop(problem, dr.lqg(problem))
-    *plain_pass, by_factors = loop._backward
+    loop = game_of(problem).loop_cost(dr.lqg(problem))
+    *plain_pass, by_factors = loop._to_go
     assert not by_factors
     for plain, factored in zip(plain_pass, loop._by_factors(min(horizon, 400))[:2], strict=True):
         assert np.allclose(factored, plain, rtol=1e-10, atol=0)

@@ -52,7 +52,7 @@ def test_it_is_read_from_files_and_sampled(tmp_path):
     """)
     typed = dr.load_problem(tmp_path / "filter.toml")
     loaded = dr.load_system(tmp_path / "plant.mat", B=None, continuous=True, dt=1)
-    for system in typed.plant.system, loaded:
+    for system in typed.system, loaded:
         assert system.m == 0 and np.allclose(system.A, A)
     assert np.allclose(typed.process.covariance, [[1 / 3, 1 / 2], [1 / 2, 1]])
 

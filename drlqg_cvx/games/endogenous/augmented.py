@@ -19,16 +19,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ...conic.sources import sources_of
-from ...controllers.controller import Controller, ControllerLike, realisation
-from ...controllers.loops import with_sensor
+from ...controllers.controller import Controller, controller_of
 from ...errors import ProblemError
-from ...linear.controller import Controller, labels_of, with_sensor
+from ...linear.realisation import Realisation, sensor_of
 from ...model.arguments import decision_dependent
 from ...model.problem import Problem, require_inputs
+from ...reductions import standard_form
 from ...sets.forms import has_closed_form, respond
 from ...utils.input import as_array, at_step, require_shape, require_type
 from ...utils.linalg import EPS, Array, block, matvec, psd_factor, stack, sym
-from ...utils.types import Record
 from .matrices import padded
 from .tilt import overflow
 
@@ -79,7 +78,7 @@ class Augmented:
         self.x0 = np.append(means.initial[0], 1.0)
         self.X0 = padded(nominal.initial[0], 1, 1)
         self.V = nominal.measurement
-        sources = sources_of(problem)
+        sources = sources_of(standard_form(problem))
         self.x0_source, self.v_source = self.sources = sources.initial, sources.measurement
 
         targets = problem.targets.x
@@ -190,12 +189,11 @@ class Augmented:
             **gains: The stacks of gains that the controller stores for its user, by their names.
         """
         n = self.n
-        u = self.without_time(to_input)
-        s = self.without_time(to_state[:, :n])
+        u, s = to_input, to_state[:, :n]
         if not (np.isfinite(u).all() and np.isfinite(s).all()):
             raise ProblemError("the controller's gains overflow; shorten the horizon or rescale")
-        named: Record = {name: self.without_time(X) for name, X in gains.items() if X is not None}
-        controller = Controller(
+        form = standard_form(self.problem)
+        policy = Realisation(
             A=s[..., :n],
             B=s[..., n + 1 :],
             C=u[..., :n],
@@ -203,10 +201,9 @@ class Augmented:
             a=s[..., n],
             c=u[..., n],
             initial_state=self.x0[:n],
-            **labels_of(self.problem),
-            **named,
+            sensor=None if gains.get("filter_gain") is None else sensor_of(form),
         )
-        return with_sensor(controller, self.problem)
+        return controller_of(form, policy._replace(**gains))  # type: ignore[arg-type]
 
     def without_time(self, X: Array) -> Array:
         """Drop the time axis of a stack on an infinite horizon, where a user expects none."""
@@ -265,7 +262,7 @@ class WorstCovariances(NamedTuple):
 
 def augmented_endogenous(problem: Problem) -> Augmented:
     """Augment a problem, and check that it has an `EndogenousKLBall` and suitable other sets."""
-    require_type("problem", problem, Problem)
+    require_supported(problem, "a decision-dependent bound", {ENDOGENOUS, TARGET})
     if not problem.endogenous:
         kind = type(problem.process).__name__
         raise ProblemError(f"process must be an EndogenousKLBall here, got {kind}")

@@ -15,11 +15,11 @@ import numpy as np
 
 from ...conic.sources import sources_of
 from ...controllers.controller import Controller
-from ...linear.closed_loop import ClosedLoop
-from ...linear.steady import steady_state
+from ...controllers.loops import closed_loop
 from ...model.arguments import decision_dependent
 from ...model.noise import Noise, as_noise, moments_of
 from ...model.problem import Problem
+from ...reductions import standard_form
 from ...sets.kl import KLBall
 from ...utils.linalg import Array, block, matvec, psd_factor, stack, whiten
 from .augmented import Augmented
@@ -53,7 +53,7 @@ def budget_violation(problem: Problem, controller: Controller, noise: Noise) -> 
     if not keeps_what_is_known:
         return math.inf
 
-    sources = sources_of(problem)
+    sources = sources_of(standard_form(problem))
     distance = sources.measurement.distance(covariances.measurement).max()
     if not problem.stationary:
         distance = max(distance, sources.initial.distance(covariances.initial)[0])
@@ -68,7 +68,7 @@ def spending(problem: Problem, controller: Controller, noise: Noise) -> tuple[Ar
     noise = as_noise(problem, noise)
     covariances, means = moments_of(problem, noise)
     plant = Augmented(problem)
-    loop = ClosedLoop(problem, controller, noise.feedback)
+    loop = closed_loop(problem, controller, noise.feedback)
     n, p = plant.n, plant.p
     size = loop.A.shape[-1]
     no_feedback = np.zeros((problem.system.q, size + p))
@@ -97,7 +97,7 @@ def spending(problem: Problem, controller: Controller, noise: Noise) -> tuple[Ar
     if problem.stationary:
         if loop.diverges:
             return np.array([math.inf]), budget
-        mean, root = steady_state(loop, noise)
+        mean, root = loop.steady_state(covariances, means)
     nominal_root, whitening = whiten(plant.root @ plant.root.mT)
     W_root = padded(problem.channel.factor(psd_factor(covariances.process)), size - n, 0)
     V_root = psd_factor(covariances.measurement)

@@ -32,12 +32,11 @@ import numpy as np
 from ...controllers.controller import Controller
 from ...errors import ProblemError
 from ...linear.costs import payoff
-from ...linear.recursions import filter_gain
-from ...linear.regulator import Regulator
-from ...linear.riccati import cost_to_go, feedback_gain
-from ...model.features import FILTER, LIMIT, REGRET, SERVO
+from ...linear.kalman import filter_gain
+from ...model.features import ENDOGENOUS, JOINT, TARGET
 from ...model.noise import is_white
-from ...model.problem import Problem, refuse
+from ...model.problem import Problem, require_supported
+from ...reductions import reduce
 from ...sets.endogenous_kl import EndogenousKLBall
 from ...sets.forms import inherits
 from ...sets.kl import KLBall
@@ -75,7 +74,7 @@ def dlqg(problem: Problem) -> Controller:
         >>> round(dr.worst_case(problem, dr.lqg(problem)).value, 1)
         7.0
     """
-    refuse(problem, "dlqg", LIMIT, SERVO, FILTER, REGRET)
+    require_supported(problem, "dlqg", {ENDOGENOUS, JOINT, TARGET})
     if problem.joint is not None:
         if not (inherits(problem.joint, KLBall) and is_white(problem)):
             raise ProblemError(
@@ -95,7 +94,7 @@ def best_dlqg(plant: Augmented, tol: float = FINE_SEARCH) -> RiskSensitiveLQG:
     """Find the multiplier of the smallest value, to the tolerance `tol` on `log tau`."""
     # `tau` has the units of a cost, so the search starts at LQG's nominal cost.
     problem = plant.problem
-    estimation = Regulator(problem).estimation
+    estimation = reduce(problem).estimation
     _, sensitivities = estimation.respond(problem.nominal)
     nominal_cost = payoff(sensitivities, problem.nominal) + estimation.constant
     tau = search(lambda tau: RiskSensitiveLQG(plant, tau).value, nominal_cost or 1.0, tol=tol)

@@ -19,6 +19,7 @@ from ...conic.cross_check import require_sound_closed_forms
 from ...conic.solvers.solver import Outcome, Solver
 from ...controllers.controller import Controller, ControllerLike
 from ...errors import ProblemError
+from ...model.features import ENDOGENOUS, TARGET
 from ...model.noise import Noise, as_noise, moments_of
 from ...model.problem import Problem
 from ...model.system import System
@@ -63,6 +64,8 @@ class EndogenousGame(Game):
     applies to the progress of the descent, and not to the gap between the bounds.
     """
 
+    name = ENDOGENOUS.value
+    supports = frozenset({ENDOGENOUS, TARGET})
     closes = False
     remark = "With a decision-dependent set both bounds are valid, but the bracket need not close."
     upper_program = "SDP"
@@ -323,7 +326,7 @@ class EndogenousGame(Game):
             doubt = CONTRADICTED
 
         # The loop's own rounding and cost are taken under the nominal process noise.
-        loop = self.closed_loop(controller)
+        loop = self.loop_cost(controller)
         covariances = problem.nominal._replace(initial=X0, measurement=V)
         rounding = (
             loop.rounding(covariances, problem.means)
@@ -339,4 +342,4 @@ class EndogenousGame(Game):
     def _cost(self, controller: Controller, noise: Noise) -> float:
         """Compute a controller's exact mean cost under a noise whose mean may follow the state."""
         noise = as_noise(self.problem, noise)
-        return self.closed_loop(controller, noise.feedback).cost(*moments_of(self.problem, noise))
+        return self.loop_cost(controller, noise.feedback).cost(*moments_of(self.problem, noise))

@@ -34,8 +34,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...linear.controller import Controller
-from ...linear.recursions import kalman
+from ...controllers.controller import Controller
+from ...linear.kalman import solve_kalman
 from ...thresholds import COARSE_SEARCH
 from ...utils.linalg import Array, inner, sym
 from ...utils.runtime import Limits, progress_bar
@@ -223,7 +223,9 @@ def kalman_gains(plant: Augmented, W: Array) -> Array:
     """Compute the Kalman gains for the augmented state, if `H omega` has the covariances `W`."""
     stages = plant.problem.stages
     # The constant is known, so the filter runs without it, and its row of each gain is zero.
-    _, L = kalman(stages.A, stages.C, plant.X0[:-1, :-1], (W + plant.W0)[:, :-1, :-1], plant.V)
+    _, L = solve_kalman(
+        stages.A, stages.C, plant.X0[:-1, :-1], (W + plant.W0)[:, :-1, :-1], plant.V
+    )
     return padded(L, 1, 0)
 
 

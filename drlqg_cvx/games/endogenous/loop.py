@@ -10,7 +10,7 @@ Here `omega` is the adversary's whitened noise, and `w0` the process noise that 
 
 import numpy as np
 
-from ...linear.controller import ControllerLike, realisation
+from ...controllers.controller import ControllerLike, realisation
 from ...linear.lyapunov import equilibrium, stationary_lyapunov
 from ...utils.linalg import Array, block, psd_factor, spectral_radius, sym
 from .augmented import Augmented
@@ -35,7 +35,9 @@ class Loop:
     """
 
     def __init__(self, plant: Augmented, controller: ControllerLike) -> None:
-        A, B, C, D, a, c, s0 = realisation(plant.problem, controller)
+        policy = realisation(plant.problem, controller)
+        A, B, C, D, a, c = policy.A, policy.B, policy.C, policy.D, policy.a, policy.c
+        s0 = policy.initial_state
         n, m, p = plant.n, plant.m, plant.p
         k = len(s0)
         self.plant = plant

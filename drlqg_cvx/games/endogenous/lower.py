@@ -36,7 +36,7 @@ import numpy as np
 
 from ...errors import ProblemError
 from ...linear.kalman import measurement_update
-from ...linear.riccati import cost_to_go, feedback_gain, riccati
+from ...linear.riccati import cost_to_go, feedback_gain, solve_riccati
 from ...thresholds import ASCENT_SETTLED
 from ...utils.linalg import Array, block, inner, sym
 from ...utils.runtime import Limits
@@ -203,7 +203,7 @@ class LowerBound:
 
         # A correction has its own dynamics for one step, and is then part of the prediction.
         A, B = np.split(self.on_p, [n + 1], axis=2)
-        self.P, self.K = riccati(A, B, Q, R, N, plant.terminal)
+        self.P, self.K = solve_riccati(A, B, Q, R, N, plant.terminal)
         A, B = np.split(self.on_delta, [n + 1], axis=2)
         self.K_delta = feedback_gain(A, B, R, N, self.P[1:])
 

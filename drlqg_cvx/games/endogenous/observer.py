@@ -29,8 +29,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dgesv
 
-from ...linear.controller import Controller
-from ...linear.recursions import cost_to_go, feedback_gain
+from ...controllers.controller import Controller
+from ...linear.riccati import cost_to_go, feedback_gain
 from ...utils.linalg import Array, deviations, outer, reciprocal, sym
 from .augmented import Augmented, StageWeights
 from .descent import Preconditioner

@@ -20,7 +20,7 @@ from operator import attrgetter
 import numpy as np
 
 from ...errors import ProblemError
-from ...linear.lyapunov import lyapunov, stationary_lyapunov
+from ...linear.lyapunov import solve_lyapunov, stationary_lyapunov
 from ...model.arguments import decision_dependent
 from ...model.problem import Problem
 from ...model.system import System
@@ -122,7 +122,7 @@ class _Trial:
         A = self.F[..., :size]
         Q = weight[:, :size, :size]
         if not plant.problem.stationary:
-            P = lyapunov(A, Q, loop.terminal.T @ loop.terminal)
+            P = solve_lyapunov(A, Q, loop.terminal.T @ loop.terminal)
             F_x0 = P[0]
             self.P_next = P[1:]
             cost_of_means = loop.mean @ P[0] @ loop.mean

@@ -10,8 +10,8 @@ import math
 import numpy as np
 
 from ....errors import ProblemError
-from ....linear.regulator import Regulator
 from ....model.channel import Channel
+from ....reductions import reduce
 from ....thresholds import TINY_ROOT
 from ....utils.display import lower_figure
 from ....utils.linalg import Array
@@ -41,7 +41,7 @@ def first_design(plant: Augmented) -> SteadyObserver:
 
 def _first_tau(plant: Augmented) -> float:
     """Guess `tau` as twice the threshold of the LQG loop, which does not depend on `E1` or `E2`."""
-    estimation = Regulator(plant.problem).estimation
+    estimation = reduce(plant.problem).estimation
     _, L = estimation.filter(plant.problem.nominal._replace(measurement=plant.v_source.typical))
     # Without its channel, the sensitivity to the process noise is the cost-to-go of the state.
     P = estimation._replace(channel=Channel()).sensitivities(L).process[0]
