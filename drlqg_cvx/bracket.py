@@ -37,7 +37,7 @@ CROSSED = "the lower bound came out above the upper bound, so one of them is wro
 BELOW_NOMINAL = "the worst case came out below the nominal cost, so it is wrong"
 
 
-class End(NamedTuple):
+class Endpoint(NamedTuple):
     """The lower or the upper bound of a bracket, with what is known about its accuracy.
 
     Attributes:
@@ -63,8 +63,8 @@ class Bracket(NamedTuple):
             method converged.
     """
 
-    lower: End
-    upper: End
+    lower: Endpoint
+    upper: Endpoint
     nominal: float = 0.0
     tol: float = math.inf
     stop: str = "converged"
@@ -133,7 +133,7 @@ def survives(value: float, rounding: float) -> bool:
     return bool(rounding <= MAX_ROUNDING * value)
 
 
-def allowance(bound: End) -> float:
+def allowance(bound: Endpoint) -> float:
     """Return the relative amount by which a second, sound computation of a bound may differ."""
     # A bound that is lost in rounding gets no extra allowance, or any number would agree with it.
     if bound.value and survives(bound.value, bound.rounding):

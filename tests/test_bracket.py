@@ -9,24 +9,24 @@ from hypothesis import strategies as st
 
 import drlqg_cvx as dr
 from drlqg_cvx import bracket as rules
-from drlqg_cvx.bracket import Bracket, End, judge
+from drlqg_cvx.bracket import Bracket, Endpoint, judge
 from tests.support import example1
 
 
 @pytest.mark.parametrize(
     ("lower", "upper", "nominal", "reason"),
     [
-        (End(1.0), End(2.0), 1.5, ""),
-        (End(0.0), End(0.0), 0.0, ""),
-        (End(1.0), End(math.inf), 0.0, ""),
-        (End(2 + 1e-12), End(2.0), 2 + 1e-12, ""),
-        (End(2.001), End(2.0), 0.0, rules.CROSSED),
-        (End(math.nan), End(2.0), 0.0, rules.CROSSED),
-        (End(1.0), End(2.0), 2.001, rules.BELOW_NOMINAL),
-        (End(1.0, 1e-5), End(2.0), 0.0, rules.LOST),
-        (End(2.001), End(2.0, 0.1), 0.0, rules.LOST),
-        (End(1.0), End(2.0, math.nan), 0.0, rules.LOST),
-        (End(1.0), End(2.0, doubt=rules.SAMPLED), 0.0, rules.SAMPLED),
+        (Endpoint(1.0), Endpoint(2.0), 1.5, ""),
+        (Endpoint(0.0), Endpoint(0.0), 0.0, ""),
+        (Endpoint(1.0), Endpoint(math.inf), 0.0, ""),
+        (Endpoint(2 + 1e-12), Endpoint(2.0), 2 + 1e-12, ""),
+        (Endpoint(2.001), Endpoint(2.0), 0.0, rules.CROSSED),
+        (Endpoint(math.nan), Endpoint(2.0), 0.0, rules.CROSSED),
+        (Endpoint(1.0), Endpoint(2.0), 2.001, rules.BELOW_NOMINAL),
+        (Endpoint(1.0, 1e-5), Endpoint(2.0), 0.0, rules.LOST),
+        (Endpoint(2.001), Endpoint(2.0, 0.1), 0.0, rules.LOST),
+        (Endpoint(1.0), Endpoint(2.0, math.nan), 0.0, rules.LOST),
+        (Endpoint(1.0), Endpoint(2.0, doubt=rules.SAMPLED), 0.0, rules.SAMPLED),
     ],
 )
 def test_the_one_reason_that_applies(lower, upper, nominal, reason):
@@ -35,7 +35,7 @@ def test_the_one_reason_that_applies(lower, upper, nominal, reason):
     assert verdict.lower <= verdict.upper
 
 
-ends = st.builds(End, st.floats(0, 10), st.sampled_from([0, 1e-12, 1e-7, 1, 100]))
+ends = st.builds(Endpoint, st.floats(0, 10), st.sampled_from([0, 1e-12, 1e-7, 1, 100]))
 
 
 @given(ends, ends, st.floats(0, 10), st.sampled_from(["converged", "stalled", "time limit"]))

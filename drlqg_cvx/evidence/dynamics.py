@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..bracket import Bracket, End, judge
+from ..bracket import Bracket, Endpoint, judge
 from ..conic.bounds import nominal_cost, support
 from ..conic.cross_check import require_sound_closed_forms, spread
 from ..conic.programs.upper import conic_gains
@@ -158,7 +158,10 @@ def best_response_dynamics(
             (end, _), F = bounds.lower_near(sigma), dense.sensitivities(U)
             value, _, doubt = support(sources, F)
             lost = payoff_rounding(F, end.covariances)
-            ends = End(offset + end.value, lost, end.doubt), End(offset + value, lost, doubt)
+            ends = (
+                Endpoint(offset + end.value, lost, end.doubt),
+                Endpoint(offset + value, lost, doubt),
+            )
             verdicts.append(judge(Bracket(*ends, offset + nominal_cost(sources, F, value))))
             advance(f"gap {value - end.value:.1e}")
     weakest = min(verdicts, key=lambda verdict: verdict.verified)

@@ -23,7 +23,8 @@ from ...controllers.controller import Controller, controller_of
 from ...errors import ProblemError
 from ...linear.realisation import Realisation, sensor_of
 from ...model.arguments import decision_dependent
-from ...model.problem import Problem, require_inputs
+from ...model.features import ENDOGENOUS, TARGET
+from ...model.problem import Problem, require_inputs, require_supported
 from ...reductions import standard_form
 from ...sets.forms import has_closed_form, respond
 from ...utils.input import as_array, at_step, require_shape, require_type

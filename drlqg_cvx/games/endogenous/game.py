@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ...bracket import CONTRADICTED, Bracket, End, relative_gap
+from ...bracket import CONTRADICTED, Bracket, Endpoint, relative_gap
 from ...conic.cross_check import require_sound_closed_forms
 from ...conic.solvers.solver import Outcome, Solver
 from ...controllers.controller import Controller, ControllerLike
@@ -208,7 +208,7 @@ class EndogenousGame(Game):
         try:
             at_stored_tau = self._stored_bound(claim)
         except Unbounded:
-            return Recomputed(Bracket(End(0.0), End(math.inf)), (), SOLVER_AGREEMENT)
+            return Recomputed(Bracket(Endpoint(0.0), Endpoint(math.inf)), (), SOLVER_AGREEMENT)
         bound = self._least_bound(at_stored_tau.loop, at_stored_tau, Limits())
         bracket = self._bracket(controller, self._lower(claim), bound)
         # A run that was cut short has stored the worst noise for its own `tau`, which is not the
@@ -334,8 +334,8 @@ class EndogenousGame(Game):
             + self.plant.target_rounding
         )
         return Bracket(
-            End(lower, rounding),
-            End(upper.value, rounding, doubt),
+            Endpoint(lower, rounding),
+            Endpoint(upper.value, rounding, doubt),
             loop.cost(covariances, problem.means),
         )
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...bracket import Bracket, End
+from ...bracket import Bracket, Endpoint
 from ...conic.bounds import Bounds, nominal_cost, support
 from ...conic.cross_check import require_sound_closed_forms
 from ...conic.sandwich import Sandwich
@@ -72,8 +72,8 @@ class ExogenousGame(ConvexGame):
         F, played = Blocks(*upper.F), Blocks(*lower.covariances)
         lost = design_rounding(self.reduction, upper.gains, F, played, covariances)
         constant = self.reduction.estimation.constant
-        below = End(constant + lower.value, max(lost, lower.rounding), lower.doubt)
-        above = End(constant + upper.value, lost, upper.doubt)
+        below = Endpoint(constant + lower.value, max(lost, lower.rounding), lower.doubt)
+        above = Endpoint(constant + upper.value, lost, upper.doubt)
         nominal = constant + nominal_cost(self.sources, upper.F, upper.value)
         bracket = Bracket(below, above, nominal, tol, found.stop)
         noise, tau = noise_of(problem, lower.covariances), without_time(problem, multipliers)
@@ -87,7 +87,7 @@ class ExogenousGame(ConvexGame):
         problem, fast = self.problem, self.takes_closed_forms(method)
         loop, name = self.loop_cost(controller), "fast" if fast else "conic"
         if loop.loop.diverges:
-            unbounded = Bracket(End(0.0), End(math.inf))
+            unbounded = Bracket(Endpoint(0.0), Endpoint(math.inf))
             return Evidence(unbounded, name, noise_of(problem, problem.nominal), None)
 
         F = loop.sensitivities()
@@ -98,8 +98,8 @@ class ExogenousGame(ConvexGame):
             if refuted and not doubt:
                 return self.worst_case(controller, "conic", solver, None)
         constant, lost = loop.mean_cost(problem.means), loop.rounding(covariances, problem.means)
-        below = End(constant + payoff(F, covariances), lost)
-        above = End(constant + total(values), lost, doubt)
+        below = Endpoint(constant + payoff(F, covariances), lost)
+        above = Endpoint(constant + total(values), lost, doubt)
         bracket = Bracket(below, above, constant + nominal_cost(self.sources, F, total(values)))
         noise = noise_of(problem, covariances)
         return Evidence(bracket, name, noise, without_time(problem, multipliers))
@@ -115,10 +115,10 @@ class ExogenousGame(ConvexGame):
         checks = (judged("noise is in the sets", outside, tol, OUTSIDE),)
 
         end, _ = self.bounds.lower_near(covariances)
-        lower = End(estimation.constant + end.value, end.rounding, end.doubt)
+        lower = Endpoint(estimation.constant + end.value, end.rounding, end.doubt)
         loop, played = self.loop_cost(controller), Blocks(*end.covariances)
         if loop.loop.diverges:
-            return Recomputed(Bracket(lower, End(math.inf)), checks, tol)
+            return Recomputed(Bracket(lower, Endpoint(math.inf)), checks, tol)
         F, constant = loop.sensitivities(), loop.mean_cost(problem.means)
         value, answers, doubt = support(sources, F, closed_form)
         tol = self.agreement  # which is a solver's, if a closed form has just failed its test
@@ -135,7 +135,7 @@ class ExogenousGame(ConvexGame):
         else:
             lost = loop.rounding(played, problem.means)
         lower = lower._replace(rounding=max(lost, end.rounding))
-        upper = End(constant + value, lost, doubt)
+        upper = Endpoint(constant + value, lost, doubt)
         nominal = constant + nominal_cost(sources, F, value)
         return Recomputed(Bracket(lower, upper, nominal), checks, tol)
 

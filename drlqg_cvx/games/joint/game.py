@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...bracket import NO_INTERIOR, TOO_LARGE, Bracket, End
+from ...bracket import NO_INTERIOR, TOO_LARGE, Bracket, Endpoint
 from ...conic.bounds import nominal_cost
 from ...conic.cross_check import Soundness, require_sound_closed_forms
 from ...conic.joint_set import JointSet
@@ -96,10 +96,10 @@ class JointGame(ConvexGame):
         lost = self.rounding(loop, F, noise)
         # The loop and the iteration share no step, so what parts them is rounding too.
         lost += abs(constant - youla.constant) + abs(np.vdot(F - found.upper.F[0], M))
-        lower = End(
+        lower = Endpoint(
             youla.constant + found.lower.value, max(lost, found.lower.rounding), found.lower.doubt
         )
-        upper = End(constant + bound.value[0], lost, doubt or found.upper.doubt)
+        upper = Endpoint(constant + bound.value[0], lost, doubt or found.upper.doubt)
         bracket = Bracket(lower, upper, self._nominal_cost(constant, F, upper), tol, found.stop)
         return Design(bracket, method, noise, bound.multiplier[0], controller, found.iterations)
 
@@ -115,8 +115,8 @@ class JointGame(ConvexGame):
             return self.worst_case(controller, "conic", solver, None)
         noise = self.set.noise_of(M[0])
         lost = self.rounding(loop, F, noise)
-        upper = End(constant + value[0], lost, doubt)
-        lower = End(constant + float(np.vdot(F, M)), lost)
+        upper = Endpoint(constant + value[0], lost, doubt)
+        lower = Endpoint(constant + float(np.vdot(F, M)), lost)
         bracket = Bracket(lower, upper, self._nominal_cost(constant, F, upper))
         return Evidence(bracket, "fast" if fast else "conic", noise, multiplier[0])
 
@@ -133,8 +133,8 @@ class JointGame(ConvexGame):
         check = judged("noise is in the sets", outside, tol, OUTSIDE)
         (end, _), (bound, doubt) = self.lower(*source.feasible(M[None])), self.bound(F)
         lost = max(self.rounding(loop, F, claim.noise), end.rounding)
-        upper = End(constant + bound.value[0], lost, doubt)
-        lower = End(self.youla.constant + end.value, lost, end.doubt)
+        upper = Endpoint(constant + bound.value[0], lost, doubt)
+        lower = Endpoint(self.youla.constant + end.value, lost, end.doubt)
         bracket = Bracket(lower, upper, self._nominal_cost(constant, F, upper))
         tol = self.agreement  # which is a solver's, if a closed form has just failed its test
         return Recomputed(bracket, (check,), tol)
@@ -222,6 +222,6 @@ class JointGame(ConvexGame):
             return Soundness(TOO_LARGE)
         return require_sound_closed_forms(self.sources, [F[None]], [M])
 
-    def _nominal_cost(self, constant: float, F: Array, worst: End) -> float:
+    def _nominal_cost(self, constant: float, F: Array, worst: Endpoint) -> float:
         """What no worst case is below."""
         return constant + nominal_cost(self.sources, [F[None]], worst.value - constant)

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cache, cached_property, partial
 
-from ...bracket import Bracket, End, judge, relative_gap
+from ...bracket import Bracket, Endpoint, judge, relative_gap
 from ...conic.solvers.solver import Solver
 from ...controllers.controller import Controller, ControllerLike, realisation
 from ...errors import ProblemError, SolverError
@@ -192,5 +192,5 @@ class LimitedGame(Game):
         return price
 
 
-def _shifted(end: End, offset: float) -> End:
+def _shifted(end: Endpoint, offset: float) -> Endpoint:
     return end._replace(value=end.value + offset)

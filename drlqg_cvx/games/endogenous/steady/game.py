@@ -6,7 +6,7 @@ a controller may have no finite bound at all, and the lower and the upper bound 
 
 import math
 
-from ....bracket import Bracket, End
+from ....bracket import Bracket, Endpoint
 from ....conic.solvers.solver import Solver
 from ....controllers.controller import ControllerLike
 from ....errors import ProblemError
@@ -50,7 +50,7 @@ class SteadyGame(EndogenousGame):
             return super().worst_case(controller, method, solver, tau)
         except Unbounded:
             nominal = noise_of(self.problem, self.problem.nominal)
-            return Evidence(Bracket(End(0.0), End(math.inf)), "fast", nominal, None)
+            return Evidence(Bracket(Endpoint(0.0), Endpoint(math.inf)), "fast", nominal, None)
 
     def _design(self, method: str, tol: float | None, limits: Limits, options: Record) -> Design:
         """Search for the best `tau` and its controller, until the two bounds meet."""
