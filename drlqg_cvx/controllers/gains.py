@@ -80,9 +80,11 @@ def gain_errors(problem: Problem, controller: Controller) -> dict[str, float]:
         )
     if "predictor_gain" in stored:
         if "filter_gain" in stored:
-            expected, terms = A @ L, abs(A) @ abs(L)
+            expected = A @ L
+            terms = abs(A) @ abs(L)
         else:
-            expected, terms = policy.B, abs(policy.B)
+            expected = policy.B
+            terms = abs(policy.B)
         errors["predictor_gain"] = relative_error(stored["predictor_gain"], expected, terms)
 
     # An average cost forgets where the observer starts, so no bound would notice a change.

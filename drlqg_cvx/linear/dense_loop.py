@@ -75,14 +75,15 @@ class DenseLoop:
 
     def _weight_terms(self, columns: Array) -> float:
         """The cost under the diagonals of the weights, which is what factoring them rounds."""
-        cost, one = self.form.cost, columns[0]
+        cost = self.form.cost
         weights = [*diagonal(cost.weight), diagonal(cost.terminal)]
-        distances = _from_targets(cost, self._signals(columns), one)
+        distances = _from_targets(cost, self._signals(columns), one=columns[0])
         return sum(w @ np.square(z).sum(axis=1) for w, z in zip(weights, distances, strict=True))
 
     def _signals(self, columns: Array, rng: np.random.Generator | None = None) -> Iterator[Array]:
         """The state above the input, `(x_t, u_t)`, for each step; and at last `x_T` alone."""
-        form, policy, one = self.form, self._policy, columns[0]
+        form, policy = self.form, self._policy
+        one = columns[0]
         (x,), w, v = split(form.system, columns[1:])
         G = form.channel.stacked(form.steps, form.system.n)
 

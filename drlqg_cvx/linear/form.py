@@ -47,7 +47,9 @@ class StageCost:
         """The cost without a target that has this weight on `(x, u)`, once or as a stack."""
         weight = stack(weight, steps)
         n = len(terminal)
-        Q, R, N = weight[:, :n, :n], weight[:, n:, n:], weight[:, :n, n:]
+        Q = weight[:, :n, :n]
+        R = weight[:, n:, n:]
+        N = weight[:, :n, n:]
         return cls(Q, R, N, terminal, np.zeros((steps + 1, n)), np.zeros(R.shape[:2]))
 
     @property

@@ -12,6 +12,7 @@ covariances `X0`, `W` and `V` of `x_0`, `w` and `v`. See Anderson and Moore, "Op
 import numpy as np
 
 from ..tuned.scan import agrees, riccati_scan
+from ..tuned.short_form import short_filter
 from ..tuned.sweep import square_root_sweep
 from ..utils.linalg import Array, psd_solve, sym
 from . import singular
@@ -77,6 +78,9 @@ def solve_kalman(A: Array, C: Array, X0: Array, W: Array, V: Array) -> tuple[Arr
     S = square_root_sweep(A, C, W, V, X0)
     if S is not None:
         return S, filter_gain(C, V, S[:-1])
+    found = short_filter(A, C, W, V, X0)
+    if found is not None:
+        return found
 
     # Backward in time, and with its matrices transposed, this is the regulator's recursion. A
     # measurement without noise is then an input that costs nothing, and needs the same care.

@@ -95,14 +95,16 @@ class LoopCost:
 
         # The size of each signal: the variances and the mean squares of `(z, v)`, and those of `u`.
         z, u = loop.mean_run(means)
-        Z, V = loop.rough_covariances(covariances), covariances.measurement
+        Z = loop.rough_covariances(covariances)
+        V = covariances.measurement
         z_variances = abs(diagonal(Z))
         variances = np.hstack([z_variances[:-1], abs(diagonal(V))])
         squares = variances + np.hstack([z[:-1], means.measurement]) ** 2
         u_squares = abs(diagonal(loop.C @ Z[:-1] @ loop.C.mT + loop.D @ V @ loop.D.mT)) + u**2
 
         # 1. In the weights. The target is subtracted from `x` before that is squared.
-        x, target = z[:, :n], weights.x_target
+        x = z[:, :n]
+        target = weights.x_target
         x_squares = z_variances[:, :n] + abs(x - target) * (abs(x) + abs(target))
         lost = np.vdot(diagonal(weights.Q), x_squares[:-1]) + np.vdot(
             diagonal(weights.R), u_squares

@@ -55,9 +55,10 @@ def lyapunov(A: Array, Q: Array, terminal: Array) -> Array:
     `x' P_t x` is the sum of all the costs `x'Q x` that follow from the state `x` under `x+ = A x`.
     """
     P = np.empty((len(A) + 1, *terminal.shape))
-    P[-1] = terminal
+    P[-1] = later = terminal
     for t in reversed(range(len(A))):
-        P[t] = Q[t] + A[t].T.dot(P[t + 1]).dot(A[t])  # on small matrices, `dot` is faster than `@`
+        A_t = A[t]
+        P[t] = later = Q[t] + A_t.T.dot(later).dot(A_t)  # on small matrices, `dot` beats `@`
     return P
 
 

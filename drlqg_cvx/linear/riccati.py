@@ -9,6 +9,7 @@ Moore, "Optimal Control: Linear Quadratic Methods".
 import numpy as np
 
 from ..tuned.scan import agrees, riccati_scan
+from ..tuned.settling import until_settled
 from ..utils.linalg import Array, psd_solve, sym
 from . import singular
 from .overflow import require_finite
@@ -61,7 +62,7 @@ def solve_riccati(
         P, raised = singular.riccati(A, B, Q, R, N, terminal, fault)
         require_finite("the cost-to-go", P, backward=True)
         return P, singular.feedback_gain(A, B, R, N, raised[1:])
-    P, K = riccati(A, B, Q, R, N, terminal)
+    P, K = until_settled(riccati, (A, B, Q, R, N), terminal)
     require_finite("the cost-to-go", P, backward=True)
     return P, K
 

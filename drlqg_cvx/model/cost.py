@@ -117,6 +117,8 @@ def fitted_cost(cost: Cost, system: System, horizon: float) -> Cost:
     if cost.terminal is None:
         weights["terminal"] = weights["Q"][-1] if weights["Q"].ndim == 3 else weights["Q"]
         labels["terminal"] = labels.get("Q", ())
+    if all(X is getattr(cost, name) for name, X in weights.items()):  # it was fitted already
+        return cost
     arguments: Record = {name: Labelled(X, labels.get(name, ())) for name, X in weights.items()}
     return Cost(**arguments)
 

@@ -150,6 +150,7 @@ def _with_bias(system: System) -> System:
 
 def _cost_with_bias(cost: Cost) -> Cost:
     """The plant's cost of `x` and `u + b`, written out for the state `(x, b)` and the input `u`."""
-    N, R = cross_weight(cost), cost.R
+    N = cross_weight(cost)
+    R = cost.R
     terminal = np.pad(cost.terminal, (0, R.shape[-1]))
     return Cost(joint_weight(cost.Q, R, N), R, terminal, cross=block([[N], [R]]))

@@ -106,7 +106,8 @@ class DenseRegret(DenseLoop):
         self._hindsight = hindsight
 
     def _roots(self, columns: Array, rng: np.random.Generator | None = None) -> Iterator[Array]:
-        form, hindsight, one = self.form, self._hindsight, columns[0]
+        form, hindsight = self.form, self._hindsight
+        one = columns[0]
         n = form.system.n
         # The regulator's offsets already answer the known mean, so only the rest of `w` pulls.
         w = split(form.system, columns[1:]).process - form.means.process[..., None] * one

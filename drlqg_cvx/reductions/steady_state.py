@@ -21,7 +21,8 @@ def steady_state_map(problem: ServoProblem) -> Array:
     It refuses a reference that cannot be reached, and a bias that cannot be detected.
     """
     plant, Z = problem.regulation.stages, problem.track
-    A, B = plant.A[0], plant.B[0]  # which do not vary with time
+    A = plant.A[0]  # a servo's `A` and `B` do not vary with time
+    B = plant.B[0]
     n, m = B.shape
     if len(Z) > m:
         raise ProblemError(

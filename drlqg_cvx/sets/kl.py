@@ -21,7 +21,7 @@ import cvxpy as cp
 import numpy as np
 
 from .. import thresholds
-from ..tuned.kl import tridiagonal_best_response
+from ..tuned.kl import cholesky_best_response
 from ..utils import cones
 from ..utils.labels import labelled
 from ..utils.linalg import Array, inner, stack
@@ -132,9 +132,10 @@ class KLBall(AmbiguitySet):
         if F.shape[-1] == 1:
             return self._scalar_responses(F)
         data = F, self.covariance, self.factor, self.radius
-        if tuned := tridiagonal_best_response(*data, triangular=self._has_triangular_factor):
-            return Response(*tuned)
-        return kl_best_response(*data)
+        tuned = cholesky_best_response(
+            *data, solve_secular_equation, triangular=self._has_triangular_factor
+        )
+        return kl_best_response(*data) if tuned is None else Response(*tuned)
 
     def divergence(self, sigma: Array) -> Array:
         """Return `(tr X - log det X - d) / 2`, where `sigma = H X H'` and `H H'` is the nominal.

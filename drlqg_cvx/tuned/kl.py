@@ -1,17 +1,19 @@
-"""The best response of a KL ball in many dimensions, without an eigendecomposition.
+"""The best response of a KL ball in many dimensions, without eigenvectors.
 
 The plain function is `kl_best_response` in `sets/kl.py`. With the nominal `H H'` and the whitened
 sensitivity `Y = H' F H`, the best response is `H X H'`, where
 
     X = (I - s Y)^-1,    and s = 2 / tau solves    tr X - log det X - d = 2 radius.
 
-That equation depends only on the spectrum of `Y`. So `Y` is reduced to a tridiagonal matrix with
-the same spectrum, on which a step of Newton's method takes `O(d)` operations. One Cholesky
-factorisation of `I - s Y` then gives the covariance.
+That equation depends only on the eigenvalues of `Y`, and one Cholesky factorisation of `I - s Y`
+then gives the covariance. For large `d`, even the eigenvalues are too dear. `Y` is then only
+reduced to a tridiagonal matrix with the same spectrum, on which a step of Newton's method takes
+`O(d)` operations.
 
 The loops pass transposes to LAPACK. These are in Fortran order, so it can work on them in place.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -32,11 +34,18 @@ _PANEL = 8
 _MAX_STEPS = 40
 
 
-def tridiagonal_best_response(
-    F: Array, nominal: Array, H: Array, radius: float | Array, *, triangular: bool
+def cholesky_best_response(
+    F: Array,
+    nominal: Array,
+    H: Array,
+    radius: float | Array,
+    secular: Callable[..., tuple[Array, Array]],
+    *,
+    triangular: bool,
 ) -> tuple[Array, Array, Array] | None:
     """Maximise `<F, Sigma>` over the KL ball about `nominal = H H'`, for a stack `F`.
 
+    `secular` is the plain function's `solve_secular_equation`.
     `triangular` says that `H` is lower triangular, which halves the work of whitening.
 
     Returns:
@@ -44,18 +53,26 @@ def tridiagonal_best_response(
         would be slower or less accurate than the plain one, or if `F` is not semidefinite.
     """
     count, d, _ = F.shape
-    if not tridiagonal_pays(count, d):
+    if not cholesky_pays(count, d):
         return None
     # With a small budget, `tr X - log det X - d` cancels. With a large one, `X` is ill conditioned.
     budget = 2 * np.ravel(radius)
     if not SERIES_BUDGET <= budget.min() <= budget.max() <= MODERATE_GROWTH / 2:
         return None
 
-    Y = _whitened(H, F) if triangular else H.mT @ F @ H
-    root = _find_multiplier(Y, budget)
-    if root is None:
-        return None
-    tau, log_det = root
+    if tridiagonal_pays(d):
+        Y = _whitened(H, F) if triangular else H.mT @ F @ H
+        root = _find_multiplier(Y, budget)
+        if root is None:
+            return None
+        tau, log_det = root
+    else:
+        Y = H.mT @ F @ H
+        eigenvalues = np.linalg.eigvalsh(Y)
+        if (eigenvalues[:, 0] < -EIGENVALUE_ROUNDING * eigenvalues[:, -1]).any():
+            return None
+        tau, growth = secular(np.maximum(eigenvalues, 0.0), radius)
+        log_det = np.log1p(growth).sum(axis=-1)
     moves = tau > 0
     covariance = _covariances(H, Y, np.where(moves, tau, np.inf))
     if covariance is None:
@@ -65,9 +82,14 @@ def tridiagonal_best_response(
     return covariance, tau * (radius + 0.5 * log_det), tau
 
 
-def tridiagonal_pays(count: int, d: int) -> bool:
+def cholesky_pays(count: int, d: int) -> bool:
     """Whether this method is faster for `count` matrices of side `d`. The limits are measured."""
-    return d >= 16 and count * d * d >= 8_000
+    return d >= 8 and count * d * d >= 8_000
+
+
+def tridiagonal_pays(d: int) -> bool:
+    """Whether the tridiagonal form is faster than the eigenvalues, as measured."""
+    return d >= 16
 
 
 def _whitened(H: Array, F: Array) -> Array:

@@ -46,7 +46,7 @@ def lyapunov_scan(A: Array, Q: Array, terminal: Array) -> Array | None:
 
 
 def agrees(S: Array, stepped: Array, tolerance: float = RECURSION_ERROR) -> bool:
-    """Whether `|S - stepped|_ij <= tolerance sqrt(S_ii S_jj)`, which holds in any units or none."""
+    """Whether `|S - stepped|_ij <= tolerance sqrt(S_ii S_jj)`, whatever the units are."""
     unit = np.sqrt(tolerance * np.abs(diagonal(stepped)))
     return bool((np.abs(S - stepped) <= outer(unit)).all() and np.isfinite(unit).all())
 
@@ -58,8 +58,8 @@ def _riccati(A: Array, W: Array, J: Array, first: Array) -> Array:
     S[0] = first
     if len(A) > 1:
         # Merge each even step (1) with the odd step after it (2). That gives every second `S`.
-        A1, W1, J1 = A[:-1:2], W[:-1:2], J[:-1:2]
-        A2, W2, J2 = A[1::2], W[1::2], J[1::2]
+        A1, W1, J1 = (X[:-1:2] for X in (A, W, J))
+        A2, W2, J2 = (X[1::2] for X in (A, W, J))
         X = np.linalg.inv(identity + W1 @ J2)
         XA = X @ A1
         S[::2] = _riccati(A2 @ XA, A2 @ X @ W1 @ A2.mT + W2, XA.mT @ J2 @ A1 + J1, first)
@@ -74,7 +74,8 @@ def _lyapunov(A: Array, W: Array, first: Array) -> Array:
     S = np.empty((len(A) + 1, *first.shape))
     S[0] = first
     if len(A) > 1:
-        A1, W1, A2, W2 = A[:-1:2], W[:-1:2], A[1::2], W[1::2]
+        A1, W1 = (X[:-1:2] for X in (A, W))
+        A2, W2 = (X[1::2] for X in (A, W))
         S[::2] = _lyapunov(A2 @ A1, A2 @ W1 @ A2.mT + W2, first)
     S[1::2] = W[::2] + A[::2] @ S[:-1:2] @ A[::2].mT
     return S

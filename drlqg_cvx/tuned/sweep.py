@@ -38,16 +38,18 @@ def square_root_sweep(A: Array, C: Array, W: Array, V: Array, first: Array) -> A
     joint = np.zeros((steps, p + n, p + n))
     joint[:, :p, :p] = V
     joint[:, p:, p:] = W
-    joint[0] += maps[0] @ first @ maps[0].T  # `first` may be singular, so it is not factored
+    joint[0] += maps[0].dot(first).dot(maps[0].T)  # `first` may be singular, so it is not factored
 
     # LAPACK stores matrices by columns, so it can work in place on the transposes. Each `joint[t]`
     # thus becomes the transpose of its factor, and `factors[t]` that of `H+`.
     factors = joint[:, p:, p:]
     H = np.zeros((n, n))
+    # The flags are named here and passed by position, as keywords would double the loop's time.
+    transposed = lower = clean = in_place = 1
     for map_transposed, covariance, next_H in zip(maps.mT, joint.mT, factors.mT, strict=True):
-        moved = dgemm(1.0, H, map_transposed, trans_a=True)  # ([C; A] H)'
-        dsyrk(1.0, moved, beta=1.0, c=covariance, trans=True, lower=True, overwrite_c=True)
-        _, failed = dpotrf(covariance, lower=True, clean=True, overwrite_a=True)
+        moved = dgemm(1.0, H, map_transposed, 0.0, None, transposed)  # ([C; A] H)'
+        dsyrk(1.0, moved, 1.0, covariance, transposed, lower, in_place)  # adds moved' moved
+        _, failed = dpotrf(covariance, lower, clean, in_place)
         if failed:
             return None
         H = next_H

@@ -203,6 +203,8 @@ def whiten(S: Array) -> tuple[Array, Array]:
 
 def psd_solve(S: Array, B: Array) -> Array:
     """Solve `S X = B`, where `S >= 0` may be singular if the columns of `B` are in its range."""
+    if S.shape[-1] == 1 and S.min() > 0:  # as for one input or one output, the usual case
+        return B / S
     if cholesky(S) is not None:
         return np.linalg.solve(S, B)
     if not np.isfinite(S).all():

@@ -1,4 +1,4 @@
-"""The tridiagonal best response of a KL ball, against the textbook function."""
+"""A KL ball's best response without eigenvectors, against the textbook function."""
 
 from unittest import mock
 
@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import drlqg_cvx as dr
-from drlqg_cvx.sets.kl import kl_best_response
+from drlqg_cvx.sets.kl import kl_best_response, solve_secular_equation
 from drlqg_cvx.tuned import kl
 from tests.support import random_psd
 
@@ -45,17 +45,29 @@ def test_the_variant_agrees_on_random_balls(seed, d, exponent, varying):
     rng = np.random.default_rng(seed)
     nominal = random_psd(rng, d, (3,) if varying else ()) + np.eye(d)
     F = random_psd(rng, d, (3,), rng.integers(1, d + 1))
-    with mock.patch.object(kl, "tridiagonal_pays", return_value=True):
+    with mock.patch.object(kl, "cholesky_pays", return_value=True):
         assert_the_variant_runs_and_agrees(dr.KLBall(nominal, 10.0**exponent), F)
 
 
 @pytest.mark.parametrize(
     ("d", "radius", "smallest_eigenvalue"),
-    [(3, 1, 0), (30, 0, 0), (30, 1e-7, 0), (30, 1e4, 0), (30, 1, -1)],
-    ids=["few dimensions", "no radius", "tiny radius", "huge radius", "indefinite"],
+    [(3, 1, 0), (30, 0, 0), (30, 1e-7, 0), (30, 1e4, 0), (30, 1, -1), (15, 1, -1)],
+    ids=[
+        "few dimensions",
+        "no radius",
+        "tiny radius",
+        "huge radius",
+        "indefinite",
+        "indefinite, by eigenvalues",
+    ],
 )
 def test_the_variant_declines_what_it_does_not_suit(d, radius, smallest_eigenvalue):
     F = np.tile(np.diag(np.linspace(smallest_eigenvalue, 2, d)), (40, 1, 1))
     before = F.copy()
-    assert kl.tridiagonal_best_response(F, np.eye(d), np.eye(d), radius, triangular=True) is None
+    assert (
+        kl.cholesky_best_response(
+            F, np.eye(d), np.eye(d), radius, solve_secular_equation, triangular=True
+        )
+        is None
+    )
     assert np.array_equal(F, before)

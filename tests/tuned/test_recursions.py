@@ -1,6 +1,6 @@
 """Every tuned path against the plain recursion, and the plain one against python-control."""
 
-from unittest.mock import patch
+from unittest.mock import Mock, patch
 
 import control
 import numpy as np
@@ -14,7 +14,8 @@ from drlqg_cvx.linear.kalman import kalman
 from drlqg_cvx.linear.lyapunov import lyapunov
 from drlqg_cvx.linear.riccati import riccati, solve_riccati
 from drlqg_cvx.reductions import reduce
-from drlqg_cvx.tuned import scan, sweep
+from drlqg_cvx.tuned import kl, scan, short_form, sweep
+from drlqg_cvx.tuned.settling import until_settled
 from tests import reference
 from tests.support import (
     badly_scaled,
@@ -26,12 +27,15 @@ from tests.support import (
     singular,
 )
 
-PATHS = "plain", "scan", "sweep"
+PATHS = "plain", "scan", "sweep", "short"
 
 
 def force(monkeypatch, path):
     monkeypatch.setattr(scan, "scan_pays", lambda *_: path == "scan")
     monkeypatch.setattr(sweep, "sweep_pays", lambda *_: path == "sweep")
+    monkeypatch.setattr(short_form, "sweep_pays", lambda *_: path != "short")
+    monkeypatch.setattr(kl, "cholesky_pays", lambda *_: path in ("sweep", "short"))
+    monkeypatch.setattr(kl, "tridiagonal_pays", lambda _: path == "short")
 
 
 def assert_paths_agree(problem, monkeypatch):
@@ -61,9 +65,12 @@ def test_each_variant_equals_its_plain_function(seed):
     """A variant that gave up would return `None`, so none of this can pass by its fallback."""
     problem = random_game(seed, steps=40)
     (A, B, C, Q, R, N), (X0, W, V) = problem.stages, problem.nominal
-    S, _ = kalman(A, C, X0[0], W, V)
+    S, L = kalman(A, C, X0[0], W, V)
     assert np.allclose(S, reference.kalman(problem)[0], rtol=1e-10)
     assert np.allclose(sweep.square_root_sweep(A, C, W, V, X0[0]), S, rtol=1e-10)
+    with patch.object(short_form, "sweep_pays", lambda *_: False):
+        short_S, short_L = short_form.short_filter(A, C, W, V, X0[0])
+    assert np.allclose(short_S, S, rtol=1e-10) and np.allclose(short_L, L, rtol=1e-10)
     with patch.object(scan, "scan_pays", lambda *_: True):
         assert np.allclose(scan.riccati_scan(A, C, W, V, X0[0]), S, rtol=1e-10)
         assert np.allclose(scan.lyapunov_scan(A, W, X0[0]), lyapunov(A, W, X0[0]), rtol=1e-10)
@@ -99,6 +106,17 @@ def test_a_long_horizon_has_the_textbook_weights(path, monkeypatch):
     assert np.allclose(reduction.regulator.P, P, rtol=1e-13)
     P, K = np.array(P), np.array(K)
     assert np.allclose(reduction.estimation.error_weight, K.mT @ (0.1 + B.T @ P[1:] @ B) @ K)
+
+
+@pytest.mark.parametrize("steps", [21, 95, 1000])
+def test_a_settled_recursion_equals_the_full_one(steps):
+    problem = example1(horizon=steps)
+    A, B, _, Q, R, N = problem.stages
+    counted = Mock(wraps=riccati)
+    found = until_settled(counted, (A, B, Q, R, N), problem.cost.terminal)
+    for ours, plain in zip(found, riccati(A, B, Q, R, N, problem.cost.terminal), strict=True):
+        assert np.allclose(ours, plain, rtol=1e-13, atol=0)
+    assert sum(len(call.args[0]) for call in counted.call_args_list) <= min(steps, 200)
 
 
 def test_at_radius_zero_a_long_horizon_has_python_controls_gains():
