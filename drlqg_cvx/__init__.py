@@ -1,4 +1,28 @@
-"""Distributionally robust LQG control, with certified bounds."""
+"""Distributionally robust LQG control, with certified bounds.
+
+An LQG controller is optimal only if its model of the noise is right. Here each noise may have any
+distribution in an *ambiguity set* around that model. `solve` designs the controller that minimises
+the worst-case mean cost over those sets, and returns a lower and an upper bound on that minimum.
+
+The method is that of M. Fochesato, L. Falconi, M. Zorzi, A. Ferrante and J. Lygeros,
+"Distributionally Robust LQG with Kullback-Leibler Ambiguity Sets", arXiv:2505.08370, 2025. The code
+cites it as "Fochesato et al. (2025)".
+
+To read the code, start with `docs/architecture.md`, which gives an order for the files.
+
+Examples:
+    A scalar plant over 10 steps, whose process and measurement noise each lie in a KL ball:
+
+    >>> import drlqg_cvx as dr
+    >>> plant = dr.System(A=1.1, B=1, C=1)
+    >>> ball = dr.KLBall(covariance=0.1, radius=0.5)
+    >>> problem = dr.Problem(
+    ...     plant, dr.Cost(Q=1, R=1), 10, initial=dr.Gaussian(1), process=ball, measurement=ball
+    ... )
+    >>> solution = dr.solve(problem)
+    >>> print(f"{solution.lower:.3f} <= worst-case cost <= {solution.upper:.3f}")
+    9.673 <= worst-case cost <= 9.673
+"""
 
 from importlib.metadata import version
 

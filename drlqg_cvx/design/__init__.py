@@ -1,1 +1,6 @@
-"""From a problem to a controller, and from a controller to its cost."""
+"""The public functions that design a controller or a filter, and those that evaluate one.
+
+To design, there are `solve`, `robust_filter`, and the baselines `lqg` and `wdrc`; `servo` states a
+tracking problem for them. To evaluate, there are `expected_cost`, `worst_case` and `worst_plant`.
+Most of these only check their arguments and hand the work to the problem's game, in `games/`.
+"""

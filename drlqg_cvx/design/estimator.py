@@ -1,4 +1,13 @@
-"""The solution of a filter's problem, as an estimator to run and to export."""
+"""`RobustFilter`, which `robust_filter` returns, and `FilterRun`, which runs it step by step.
+
+A filter is designed as the controller of its own error; see `reductions/filtering.py`. So one
+filter gain `L` gives two linear systems, which must not be confused:
+
+    controller    from the innovation `y - C s` to the correction of the prediction `s`
+    estimator     from the measurement `y` and the plant's input `u` to the estimate of `Z x`
+
+The bounds are computed from the first. The second is what runs beside the plant.
+"""
 
 from __future__ import annotations
 
@@ -20,39 +29,49 @@ from .results import Solution
 
 
 class RobustFilter(Solution):
-    """An estimator, with a bracket on the least worst-case mean of its squared error.
+    """A robust Kalman filter, with bounds on the minimum worst-case mean squared error.
 
-    It is the `Solution` of its own `problem`. So `certify`, `verify`, `prove` and `save` take it,
-    and `worst_case`, `simulate` and `compare` take it with that problem, whose `lqg` stands for
-    Kalman's filter. In those, the state is the error of the prediction, and the input is the
-    correction to it. What runs on the plant itself is `estimator`.
+    Run it with `start`, or export it with `to_control` or `save`.
+
+    It is also the `Solution` of its own `problem`, so `certify`, `verify` and `prove` take it.
+    To evaluate a filter `f`, pass `f.problem` and `f` itself to `worst_case`, `expected_cost`,
+    `simulate` or `compare`; `lqg(f.problem)` stands for the Kalman filter there. In their results,
+    the state is the error of the prediction, and the input is the correction to the prediction.
     """
 
     problem: FilterProblem
 
     @property
     def estimator(self) -> Controller:
-        """The filter as a linear system from `y` to the estimate, with `u` as its reference."""
+        """The filter as a linear system from the measurement `y` to the estimate.
+
+        The plant's input `u` enters it as the `reference`.
+        """
         if self.filter_gain is None:
             raise ProblemError("this filter has no filter_gain; design it again")
         policy = estimator_of(self.problem, self.filter_gain)
+        # The outputs are estimates, so they do not get the names of the problem's inputs.
         return controller_of(standard_form(self.problem), policy, outputs=None)
 
     def start(self) -> FilterRun:
-        """Begin a run from the mean of the initial state."""
+        """Begin a run from the mean of the initial state. Feed it with `FilterRun.step`."""
         return FilterRun(self)
 
     def to_control(self) -> Model:
-        """A python-control `StateSpace` from `(y, u)` to the estimate, on an infinite horizon.
+        """Export the filter as a python-control `StateSpace` from `(y, u)` to the estimate.
 
-        Known means add an input `offset`, as in `Controller.to_control`.
+        The horizon must be infinite. A `StateSpace` has no constant terms, so if the noise has
+        known means, the model has a last input named `offset`, which must be held at 1.
         """
         if not self.problem.stationary:
             raise ProblemError(
                 f"this filter is for a horizon of {self.problem.horizon}, and a StateSpace is "
                 "time-invariant; for constant gains, call robust_filter with horizon=math.inf"
             )
-        model, system = self.estimator.to_control(), self.problem.system
+        system = self.problem.system
+        model = self.estimator.to_control()
+        # That model's inputs are `y`, then `u` under the name of a reference, and then any offset.
+        # Give `u` the plant's own names, and keep the other labels.
         measurements = model.input_labels[: system.p]
         offset = model.input_labels[system.p + system.m :]
         plant_inputs = names_or_numbers(system.inputs, "u", system.m)
@@ -63,7 +82,7 @@ class RobustFilter(Solution):
 
 
 class FilterRun:
-    """A filter at work."""
+    """A running filter, which takes one measurement at a time. `RobustFilter.start` makes one."""
 
     def __init__(self, design: RobustFilter) -> None:
         self._run = Run(design.estimator, subject="filter")
@@ -76,32 +95,41 @@ class FilterRun:
 
     @property
     def state(self) -> Array:
-        """The prediction of the next state."""
+        """The prediction of the plant's next state, from the measurements so far."""
         return self._run.state
 
     def step(self, y: Vector | None, u: Vector | None = None) -> Array:
-        """Take `y_t` and the input `u_t` that follows it, by default zero, and give the estimate.
+        """Take a measurement, and return the estimate of `Z x_t`, or a predictor's of `Z x_{t+1}`.
 
-        That is of `Z x_t`, or for a predictor of `Z x_{t+1}`.
+        Args:
+            y: The measurement `y_t`.
+            u: The input `u_t` that the plant receives after that measurement; zero by default.
         """
         return self._run.step(y, reference=self._input(u))
 
     def skip(self, u: Vector | None = None) -> Array:
-        """`step` for a lost sample. The guarantee does not cover that."""
+        """Return the estimate although the measurement `y_t` is lost, by relying on the prediction.
+
+        The bound on the error does not cover a run with lost measurements.
+
+        Args:
+            u: The input `u_t` that the plant receives at this step; zero by default.
+        """
         return self._run.skip(reference=self._input(u))
 
     def _input(self, u: Vector | None) -> Array | None:
-        """The plant's input, which the estimator takes as its reference."""
-        m, names = self._system.m, self._system.inputs
+        """Check the plant's input `u`, and return it as the estimator's reference."""
+        m = self._system.m
         if m == 0:
             if u is not None and np.size(u) > 0:
                 raise ProblemError("the plant has no inputs, so its filter takes no u")
             return None
-        return np.zeros(m) if u is None else signal_at(self.time, "u", u, m, names)
+        if u is None:  # `Run` would repeat the last reference, but a missing input means zero
+            return np.zeros(m)
+        return signal_at(self.time, "u", u, m, self._system.inputs)
 
 
 def solution_for(problem: Problem, **fields: Any) -> Solution:
-    """A solution, which for a filter's problem has the methods of a filter."""
-    return (RobustFilter if isinstance(problem, FilterProblem) else Solution)(
-        problem=problem, **fields
-    )
+    """Build a `Solution` with these fields, or a `RobustFilter` if the problem is a filter's."""
+    kind = RobustFilter if isinstance(problem, FilterProblem) else Solution
+    return kind(problem=problem, **fields)

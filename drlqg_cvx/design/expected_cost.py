@@ -1,4 +1,13 @@
-"""`expected_cost`: the exact mean cost of a controller under one noise."""
+"""`expected_cost`: the exact mean cost of a linear controller under one distribution of the noise.
+
+The closed loop is linear and the cost is quadratic, so only the noise's first two moments matter:
+
+    E J = (the cost of the run in which each noise equals its mean) + sum_i <F_i, Sigma_i>
+
+Here `Sigma_i` is the covariance of one noise at one step, and `F_i` is the cost's sensitivity to
+it. `linear/loop_cost.py` computes this sum, and `linear/dense_loop.py` its counterpart for a noise
+that is correlated over time. Nothing is sampled.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +18,8 @@ import numpy as np
 from ..bracket import LOST
 from ..controllers.controller import ControllerLike, realisation
 from ..errors import ProblemError
+from ..linear.form import StandardForm
+from ..model.blocks import Blocks
 from ..model.features import ENDOGENOUS, FILTER, JOINT, LIMIT, REGRET, SERVO, TARGET
 from ..model.noise import Noise, as_noise, marginals_of, moments_of
 from ..model.problem import Problem, require_inputs, require_supported, stated_arguments
@@ -16,27 +27,12 @@ from ..model.system import SystemLike, as_system, in_order_of
 from ..reductions import reduce
 from ..thresholds import AGREEMENT
 from ..utils.input import require_type
-from ..utils.linalg import diagonal
+from ..utils.linalg import Array, diagonal
 from ..utils.runtime import quiet
 
-# A bare float cannot be marked unverified, so it is refused with more rounding.
-LEAST_DIGITS = 1e-3
-
-
-def on_plant(problem: Problem, system: SystemLike | None) -> Problem:
-    """The problem with another plant of the same signals; itself for `None`."""
-    require_type("problem", problem, Problem)
-    if system is None or system is problem.system:
-        return problem
-    supported = {TARGET, LIMIT, SERVO, REGRET, JOINT, ENDOGENOUS}  # which leaves out a filter
-    require_supported(
-        problem, "another system", supported, "its error would then depend on the state"
-    )
-    stated = stated_arguments(problem)
-    new, old = as_system(system), stated["system"]
-    if (new.n, new.m, new.p) != (old.n, old.m, old.p):
-        raise ProblemError(f"system must have the dimensions of the problem's {old}, got {new}")
-    return problem.replace(system=in_order_of(new, old), process=stated["process"])
+# The largest relative rounding error of a cost that is returned, so that three digits are left. A
+# bare float cannot be marked as unverified, so a less accurate cost is refused.
+MAX_RELATIVE_ERROR = 1e-3
 
 
 @quiet
@@ -46,18 +42,33 @@ def expected_cost(
     noise: Noise | None = None,
     system: SystemLike | None = None,
 ) -> float:
-    """The exact mean cost of a linear controller; its mean regret, if that is the objective.
+    """Compute the exact mean cost of a linear controller, by default under the nominal noise.
 
-    On an infinite horizon this is the average per step, and `math.inf` for an unstable loop.
+    On an infinite horizon this is the average cost per step, and `math.inf` for an unstable loop.
+    If the problem's objective is regret, it is the mean regret.
 
     Args:
         problem: Gives the cost, and the plant and the noise unless they are replaced.
-        controller: A `Controller`, or a discrete python-control model from `y` to `u`.
-        noise: Other noise than the nominal, such as `solution.noise`.
-        system: Another plant than the problem's.
+        controller: A `Controller`, a `Solution`, or a discrete python-control model from `y` to
+            `u`.
+        noise: A noise to use in place of the nominal one, such as `solution.noise`.
+        system: A plant to use in place of the problem's, with the same dimensions.
 
     Raises:
-        ProblemError: Rounding may have left the cost fewer than three digits.
+        ProblemError: Rounding may have left the cost fewer than three correct digits.
+
+    Examples:
+        The robust controller costs a little more than LQG under the nominal noise, and less under
+        the least favourable noise:
+
+        >>> import drlqg_cvx as dr
+        >>> problem = dr.load_problem("example1")
+        >>> robust = dr.solve(problem)
+        >>> controllers = [dr.lqg(problem), robust.controller]
+        >>> [round(dr.expected_cost(problem, each), 3) for each in controllers]
+        [0.576, 0.593]
+        >>> [round(dr.expected_cost(problem, each, robust.noise), 3) for each in controllers]
+        [2.102, 2.049]
     """
     supported = {TARGET, LIMIT, SERVO, FILTER, REGRET, JOINT, ENDOGENOUS}
     require_supported(problem, "expected_cost", supported)
@@ -66,26 +77,62 @@ def expected_cost(
     require_inputs(problem)
     reduction = reduce(problem)
     policy = realisation(problem, controller)
-    if noise.joint is not None:
-        dense = reduction.dense_loop(policy)
-        cost, lost = dense.cost(noise.joint), dense.rounding(noise.joint)
-        covariances, means = moments_of(problem, marginals_of(problem, noise))
-    else:
-        loop = reduction.loop_cost(policy, noise.feedback)
-        if loop.loop.diverges:
+
+    if noise.joint is None:
+        objective = reduction.loop_cost(policy, noise.feedback)
+        if objective.loop.diverges:
             return math.inf
-        covariances, means = moments_of(problem, noise)
-        cost, lost = loop.cost(covariances, means), loop.rounding(covariances, means)
-    # A cost of zero has no digits to keep, so it is judged beside one step's noise.
-    stage = reduction.form.cost
-    weights = np.maximum(diagonal(stage.Q).max(axis=0), diagonal(stage.terminal))
-    W, w = problem.channel.covariance(covariances.process), problem.channel.vector(means.process)
-    variances = sum(diagonal(S).max(axis=0) for S in (covariances.initial, W))
-    one_step = weights @ (variances + (np.vstack([means.initial, w]) ** 2).max(axis=0))
-    if not lost <= LEAST_DIGITS * max(cost, AGREEMENT * one_step):
+        moments = moments_of(problem, noise)
+        cost = objective.cost(*moments)
+        rounding = objective.rounding(*moments)
+    else:
+        dense = reduction.dense_loop(policy)
+        cost = dense.cost(noise.joint)
+        rounding = dense.rounding(noise.joint)
+        moments = moments_of(problem, marginals_of(problem, noise))
+
+    # A cost that is truly zero has no correct digits, however small its rounding error. So the
+    # error may also be compared with a tiny share of what the noise costs in one step.
+    scale = max(cost, AGREEMENT * _one_step_cost(reduction.form, *moments))
+    if not rounding <= MAX_RELATIVE_ERROR * scale:  # written so that a NaN is refused too
         shorten = "Use a short finite horizon" if problem.stationary else "Shorten the horizon"
         raise ProblemError(
             f"{LOST}: the closed loop has very high gains, or lets a mode grow that the cost does "
             f"not see. {shorten}, or give that mode a small weight if there is one"
         )
     return cost
+
+
+def on_plant(problem: Problem, system: SystemLike | None) -> Problem:
+    """Return the problem with `system` as its plant, or the problem itself if that is `None`.
+
+    The new plant must have the old one's dimensions. Its signals are matched to those by name.
+    """
+    require_type("problem", problem, Problem)
+    if system is None or system is problem.system:
+        return problem
+    # A filter is left out: the state cancels from its error only if its model is the true plant.
+    supported = {TARGET, LIMIT, SERVO, REGRET, JOINT, ENDOGENOUS}
+    require_supported(
+        problem, "another system", supported, "its error would then depend on the state"
+    )
+    stated = stated_arguments(problem)  # for a servo, these are without the bias
+    new = as_system(system)
+    old = stated["system"]
+    if (new.n, new.m, new.p) != (old.n, old.m, old.p):
+        raise ProblemError(f"system must have the dimensions of the problem's {old}, got {new}")
+    # Without `process`, `replace` would refuse another `G` for a set that was made by
+    # `EndogenousKLBall.covering`. Here the set is meant to stay as it is.
+    return problem.replace(system=in_order_of(new, old), process=stated["process"])
+
+
+def _one_step_cost(form: StandardForm, covariances: Blocks[Array], means: Blocks[Array]) -> float:
+    """Estimate the cost of a state that is as large as `x_0` and one step's `G w` together.
+
+    Only the order of magnitude matters, so this takes diagonal entries, at their largest over time.
+    """
+    weights = np.maximum(diagonal(form.cost.Q).max(axis=0), diagonal(form.cost.terminal))
+    added = form.channel.covariance(covariances.process)
+    variances = sum(diagonal(S).max(axis=0) for S in (covariances.initial, added))
+    state_means = np.vstack([means.initial, form.channel.vector(means.process)])
+    return weights @ (variances + (state_means**2).max(axis=0))

@@ -1,8 +1,14 @@
-"""`robust_filter`: the minimax estimator alone."""
+"""`robust_filter`: the distributionally robust Kalman filter, without a controller.
+
+It solves the minimax problem
+
+    minimise over filters  max over distributions in the ambiguity sets  E sum_t |Z x_t - z_t|^2
+
+Here `z_t` is the filter's estimate of `Z x_t`, from the measurements `y_0 .. y_t`. This needs no
+method of its own: `reductions/filtering.py` writes it as a control problem, which `solve` takes.
+"""
 
 from __future__ import annotations
-
-from typing import cast
 
 from ..model.filtering import FilterProblem
 from ..model.system import SystemLike
@@ -24,20 +30,41 @@ def robust_filter(
     predict: bool = False,
     **options: object,
 ) -> RobustFilter:
-    """The estimator of `Z x` whose mean squared error is least under the worst noise in the sets.
+    """Design the estimator of `Z x` that minimises the worst-case mean squared error.
 
-    The errors of all steps are added up; on an infinite horizon they are averaged. The plant may be
-    unstable. Its inputs are taken as known, and its model as right.
+    The worst case is taken over the noise in the ambiguity sets. At radius zero the result is
+    the Kalman filter. The errors of all steps are added up; on an infinite horizon they are
+    averaged. The plant may be unstable. Its inputs are taken as known, and its model as exact.
 
     Args:
-        system: As in `Problem`, like the next four. Without inputs, its `B` is `None`.
+        system: A `System`, or a discrete python-control or SciPy model. For a plant without inputs,
+            give the `System` `B=None`.
         horizon: The number of measurements, or `math.inf`.
-        initial: The set for `x_0`.
-        process: The set for each `w_t`.
-        measurement: The set for each `v_t`.
+        initial: The ambiguity set for `x_0`. An infinite horizon may leave it out.
+        process: The ambiguity set for each `w_t`.
+        measurement: The ambiguity set for each `v_t`.
         Z: A row of weights on the state for each signal to estimate; by default the identity.
-        predict: Whether to estimate `Z x_{t+1}` from `y_0 .. y_t`, and not `Z x_t`.
-        **options: Passed to `solve`, such as `method` and `tol`.
+        predict: Whether to estimate `Z x_{t+1}` from `y_0 .. y_t`, instead of `Z x_t`.
+        **options: Arguments that are passed to `solve`, such as `method` and `tol`.
+
+    Returns:
+        The filter, with a `lower` and an `upper` bound on the minimum.
+
+    Examples:
+        Follow a random walk from noisy measurements of it:
+
+        >>> import math
+        >>> import drlqg_cvx as dr
+        >>> walk = dr.System(A=1, B=None, C=1)
+        >>> design = dr.robust_filter(
+        ...     walk, math.inf, process=dr.KLBall(0.1, radius=0.5), measurement=dr.Gaussian(1)
+        ... )
+        >>> round(design.upper, 3)  # the worst-case mean squared error in each step
+        0.425
+        >>> run = design.start()
+        >>> [round(run.step(y).item(), 3) for y in (1.0, 1.0, 1.0)]
+        [0.425, 0.67, 0.81]
     """
     problem = FilterProblem(system, horizon, initial, process, measurement, Z, predict)
-    return cast(RobustFilter, solve(problem, **options))  # type: ignore[arg-type]
+    # For a `FilterProblem`, `solve` returns a `RobustFilter`, which its annotation cannot say.
+    return solve(problem, **options)  # type: ignore[arg-type, return-value]

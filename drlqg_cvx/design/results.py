@@ -1,14 +1,17 @@
-"""What `solve` and `worst_case` return."""
+"""`Solution` and `WorstCase`, which `solve` and `worst_case` return.
+
+Both are plain records that print as a table. The functions after them write the parts of those
+tables, and of `to_dict`, that other reports share.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..bracket import judge, relative_gap
+from ..bracket import relative_gap
 from ..controllers.controller import Controller
 from ..games import game_of
-from ..games.base import Evidence
 from ..model.blocks import Blocks
 from ..model.features import FILTER
 from ..model.joint import split
@@ -20,72 +23,43 @@ from ..utils.linalg import Array
 from ..utils.types import Record
 
 
-def unverified(verified: bool, reason: str) -> list[str]:
-    """The note under a result that is not verified. An older file holds no reason."""
-    why = reason or "the points behind this could not be checked"
-    return [] if verified else [f"NOT VERIFIED: {why}. Take it as an estimate."]
-
-
-class Words(NamedTuple):
-    """What a result calls its design, what that minimises, and whom the lower end covers."""
-
-    design: str
-    objective: str
-    rivals: str
-
-
-def words_for(problem: Problem) -> Words:
-    """The words for this kind of problem."""
-    filtering = has(problem, FILTER)
-    who, cost = ("filter", "squared error") if filtering else ("controller", "cost")
-    cost = "regret" if problem.objective == "regret" else cost
-    cost = f"average {cost} per step" if problem.stationary else cost
-    return Words(who, cost, who + " that keeps the limit" * bool(problem.limits))
-
-
-def objective_field(objective: str) -> Record:
-    """The part of a `to_dict` that says that its figures are not costs."""
-    return {} if objective == "cost" else {"objective": objective}
-
-
-def limit_fields(limits: tuple[LimitResult, ...]) -> Record:
-    """The part of a `to_dict` that only a problem with limits has."""
-    return {"limits": [limit.to_dict() for limit in limits]} if limits else {}
-
-
-def limit_rows(limits: tuple[LimitResult, ...]) -> list[tuple[str, str, str]]:
-    """Each limit's worst value, and its price where it has one."""
-    rows = []
-    for limit in limits:
-        verdict = f"the limit of {figure(limit.at_most)} is {'kept' if limit.kept else 'BROKEN'}"
-        signal = limit.signal or "the limited signal"
-        rows.append(("worst RMS", upper_figure(limit.worst, 5), f"of {signal}; {verdict}"))
-        if limit.price is not None:
-            rows.append(("price", figure(limit.price, 4), "the multiplier of its mean square"))
-    return rows
-
-
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Solution(Report):
-    """A controller, with a bracket `lower <= value of the game <= upper`.
+    """A robust controller, with a bracket `lower <= value <= upper` on the value of the game.
+
+    The value of the game is the smallest worst-case mean cost that any controller has. On an
+    infinite horizon all costs are averages per step, and if the objective is regret they are
+    regrets. `solve` returns a solution, and printing one shows a summary.
 
     Attributes:
-        problem: What was solved.
-        lower: The cost of the best controller against a feasible adversary.
-        upper: A true bound on the worst-case cost of `controller`.
-        verified: Whether the toolkit itself checked the points behind both ends, and rounding
-            has left them at least six digits. If not, they are estimates.
+        problem: The problem that was solved.
+        lower: No controller can guarantee less than this. It is the cost of the best controller
+            against one noise that the sets allow.
+        upper: No noise in the sets makes the mean cost of `controller` exceed this.
+        verified: Whether the toolkit itself checked all that the two bounds rest on, and rounding
+            has left them at least six digits. If not, they are only estimates.
         reason: Why the solution is not verified; empty if it is.
-        method: The method that gave the result.
+        method: The method that gave the result, such as `"fast"` or `"conic"`.
         status: `"converged"`, `"stalled"`, `"iteration limit"` or `"time limit"`.
-        iterations: Of the method; for `"conic"`, the solver's, over both programs.
+        iterations: The number of iterations of the method. For `"conic"`, these are the solver's,
+            added up over the lower and the upper program.
         controller: The robust controller.
         noise: The least favourable noise that was found.
-        multipliers: The Lagrange multipliers at which `upper` holds: `.initial`, `.process` and
-            `.measurement`, NaN where a set has none. For a decision-dependent set, the `T`
-            values of `tau`. For a joint set, its one multiplier.
-        estimate: Only from `"linearized"`: the paper's dual value, which is not a bound.
+        multipliers: The Lagrange multipliers of the sets' radii, from which `upper` was computed.
+            They are `.initial`, `.process` and `.measurement`, with NaN where a set has none. A
+            decision-dependent set has an array with one `tau` for each step instead, and a joint
+            set has a single multiplier.
+        estimate: Only from the method `"linearized"`: the dual value from the recursions of
+            Fochesato et al. (2025), Proposition 3. It is an approximation, and not a bound.
         limits: A `LimitResult` for each of the problem's limits.
+
+    Examples:
+        >>> import drlqg_cvx as dr
+        >>> solution = dr.solve(dr.load_problem("example1"))
+        >>> round(solution.upper, 4), solution.verified, solution.status
+        (2.0488, True, 'converged')
+        >>> solution.filter_gain.shape  # a gain for each of the 20 steps
+        (20, 2, 1)
     """
 
     problem: Problem
@@ -104,75 +78,100 @@ class Solution(Report):
 
     @property
     def value(self) -> float:
-        """The guaranteed cost: `upper`."""
+        """The cost that the controller guarantees, which is `upper`."""
         return self.upper
 
     @property
     def gap(self) -> float:
-        """`(upper - lower) / upper`."""
+        """The relative gap between the bounds, `(upper - lower) / upper`."""
         return relative_gap(self.lower, self.upper)
 
     @property
     def bias(self) -> Blocks[Array] | None:
-        """For a joint set: how far the least favourable noise has moved the nominal means.
+        """The mean of the least favourable noise minus the nominal mean, for a joint set.
 
-        It has `.initial`, and `.process` and `.measurement` with a row for each step.
+        It has the vector `.initial`, and `.process` and `.measurement` with a row for each step.
+        For a problem without a joint set it is `None`.
         """
         if self.problem.joint is None or self.noise.joint is None:
             return None
         x0, w, v = split(self.problem.system, self.noise.joint.mean - self.problem.joint.mean)
-        return Blocks(x0[0], w, v)
+        return Blocks(x0[0], w, v)  # `split` gives `x_0` a time axis of one step
 
     @property
     def feedback_gain(self) -> Array | None:
-        """`K` of `u = -K x_hat`, where the controller has that form."""
+        """The gain `K` of `u = -K x_hat`, or `None` if the controller has another form."""
         return self.controller.feedback_gain
 
     @property
     def filter_gain(self) -> Array | None:
-        """`L` of `x_hat = s + L (y - C s)`, where the controller has that form."""
+        """The gain `L` of `x_hat = s + L (y - C s)`, or `None` if the controller has another form.
+
+        Here `s` is the prediction of the state before the measurement `y`.
+        """
         return self.controller.filter_gain
 
     @property
     def predictor_gain(self) -> Array | None:
-        """`A L`, which is what python-control's `dlqe` returns."""
+        """The plant's `A` times the filter gain `L`. python-control's `dlqe` returns this gain."""
         return self.controller.predictor_gain
 
     def to_dict(self) -> Record:
-        """The scalar fields, under their own names."""
+        """Return the bounds, the other scalar fields and any limits as a dictionary."""
         names = "value", "lower", "upper", "gap", "verified", "method", "status", "iterations"
         scalars = {name: getattr(self, name) for name in (*names, "estimate", "reason")}
         return scalars | objective_field(self.problem.objective) | limit_fields(self.limits)
 
     def _tables(self) -> list[Table]:
-        who, cost, rivals = words_for(self.problem)
+        words = words_for(self.problem)
         rows = [
-            ("lower", lower_figure(self.lower), f"no {rivals} can guarantee less"),
-            ("upper", upper_figure(self.upper), f"this {who}'s {cost} is at most this"),
+            ("lower", lower_figure(self.lower), f"no {words.rivals} can guarantee less"),
+            (
+                "upper",
+                upper_figure(self.upper),
+                f"this {words.design}'s {words.objective} is at most this",
+            ),
             ("gap", figure(self.gap, 2), ""),
         ]
         if self.estimate is not None:
             rows.append(("estimate", figure(self.estimate), "the paper's value; not a bound"))
         rows += limit_rows(self.limits)
         remark = game_of(self.problem).remark
-        notes = [remark] * bool(remark) + unverified(self.verified, self.reason)
+        notes = [remark] if remark else []
+        notes += unverified(self.verified, self.reason)
         title = f"Solution ({self.method}: {self.status}, {counted(self.iterations, 'iteration')})"
         return [Table(title, rows, notes=notes)]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class WorstCase(Report):
-    """The most that one controller can cost.
+    """An upper bound on one controller's mean cost over the ambiguity sets, from `worst_case`.
 
     Attributes:
-        value: A true upper bound on the mean cost; infinite for an unstable stationary loop.
-        noise: The noise that comes closest to it.
-        multipliers: As in `Solution`.
-        verified: As in `Solution`.
-        reason: As in `Solution`.
-        method: `"fast"` for closed forms, or `"conic"`.
-        limits: A `LimitResult` for each of the problem's limits, under its own worst noise.
+        value: No noise in the sets makes the mean cost exceed this. On an infinite horizon it is an
+            average per step, and is infinite for an unstable loop.
+        noise: The costliest noise that was found. Pass it to `expected_cost` or `simulate`.
+        multipliers: The Lagrange multipliers of the sets' radii, from which `value` was computed.
+            They are `.initial`, `.process` and `.measurement`, with NaN where a set has none. A
+            decision-dependent set has an array with one `tau` for each step instead, and a joint
+            set has a single multiplier.
+        verified: Whether the toolkit itself checked all that `value` rests on, and rounding has
+            left it at least six digits. If not, it is only an estimate.
+        reason: Why the bound is not verified; empty if it is.
+        method: How the bound was computed, such as `"fast"` for closed forms, or `"conic"`.
+        limits: A `LimitResult` for each of the problem's limits. Each is evaluated under the noise
+            that is worst for its own signal, which need not be `noise`.
         objective: What `value` bounds: `"cost"` or `"regret"`.
+
+    Examples:
+        The worst noise for LQG has a measurement variance of 0.0045 at step 5, where the nominal
+        has 0.001:
+
+        >>> import drlqg_cvx as dr
+        >>> problem = dr.load_problem("example1")
+        >>> worst = dr.worst_case(problem, dr.lqg(problem))
+        >>> worst.noise.measurement.covariance[5].round(4)
+        array([[0.0045]])
     """
 
     value: float
@@ -185,7 +184,7 @@ class WorstCase(Report):
     objective: str = "cost"
 
     def to_dict(self) -> Record:
-        """The scalar fields, under their own names."""
+        """Return the bound, the other scalar fields and any limits as a dictionary."""
         scalars = {name: getattr(self, name) for name in ("value", "verified", "method", "reason")}
         return scalars | objective_field(self.objective) | limit_fields(self.limits)
 
@@ -196,9 +195,56 @@ class WorstCase(Report):
         return [Table(f"Worst case ({self.method})", rows, notes=notes)]
 
 
-def worst_case_of(problem: Problem, found: Evidence) -> WorstCase:
-    """A controller's worst case as the user sees it, once it has been judged."""
-    verdict = judge(found.bracket)
-    rest = {name: getattr(found, name) for name in ("noise", "multipliers", "method", "limits")}
-    rest["objective"] = problem.objective
-    return WorstCase(value=verdict.upper, verified=verdict.verified, reason=verdict.reason, **rest)
+class Words(NamedTuple):
+    """The nouns that a report uses, which depend on the kind of problem.
+
+    Attributes:
+        design: What was designed: "controller" or "filter".
+        objective: What the design minimises, such as "average cost per step".
+        rivals: The designs that the lower bound applies to.
+    """
+
+    design: str
+    objective: str
+    rivals: str
+
+
+def words_for(problem: Problem) -> Words:
+    """Choose the nouns for a report on this problem."""
+    if has(problem, FILTER):
+        design, objective = "filter", "squared error"
+    else:
+        design, objective = "controller", problem.objective
+    if problem.stationary:
+        objective = f"average {objective} per step"
+    rivals = f"{design} that keeps the limit" if problem.limits else design
+    return Words(design, objective, rivals)
+
+
+def unverified(verified: bool, reason: str) -> list[str]:
+    """Return the notes to print under a result: a warning, or none if the result is verified."""
+    # A solution that was loaded from a file of an earlier version may have no reason.
+    why = reason or "the points behind this could not be checked"
+    return [] if verified else [f"NOT VERIFIED: {why}. Take it as an estimate."]
+
+
+def objective_field(objective: str) -> Record:
+    """Return the `objective` entry of a `to_dict`, which is left out for an ordinary cost."""
+    return {} if objective == "cost" else {"objective": objective}
+
+
+def limit_fields(limits: tuple[LimitResult, ...]) -> Record:
+    """Return the `limits` entry of a `to_dict`, which is left out if there are no limits."""
+    return {"limits": [limit.to_dict() for limit in limits]} if limits else {}
+
+
+def limit_rows(limits: tuple[LimitResult, ...]) -> list[tuple[str, str, str]]:
+    """Write the table rows of each limit: its worst-case RMS value, and any Lagrange multiplier."""
+    rows = []
+    for limit in limits:
+        verdict = f"the limit of {figure(limit.at_most)} is {'kept' if limit.kept else 'BROKEN'}"
+        signal = limit.signal or "the limited signal"
+        rows.append(("worst RMS", upper_figure(limit.worst, 5), f"of {signal}; {verdict}"))
+        if limit.price is not None:
+            rows.append(("price", figure(limit.price, 4), "the multiplier of its mean square"))
+    return rows

@@ -1,4 +1,9 @@
-"""`servo`: a set point that may move, held in spite of a drifting bias."""
+"""`servo`: turn a regulation problem into one of tracking a set point, with integral action.
+
+This file is only the entry point. `model/servo.py` adds the bias to the plant's state,
+`reductions/steady_state.py` finds the state and the input at which the plant rests, and
+`reductions/servo.py` gives the controller its gains on the reference.
+"""
 
 from __future__ import annotations
 
@@ -16,28 +21,53 @@ from ..utils.types import Matrix
 def servo(
     problem: Problem, track: Matrix, drift: AmbiguitySet, *, references: Sequence[str] | None = None
 ) -> Problem:
-    """The problem in which `track @ x` follows a reference `r`, in spite of a bias at the input.
+    """State the problem in which `track @ x` follows a reference `r`, despite an unknown bias.
+
+    The bias `b` is added to the plant's input. It is a random walk with the steps `omega`:
 
         x+ = A x + B (u + b) + G w        b+ = b + omega,  b_0 = 0
 
-    The cost and any limit apply to `x - x_s` and `u + b - u_s`, where `x_s` and `u_s` hold the
-    plant at rest with `track @ x_s = r`. The controller estimates the bias `b`, which gives it
-    integral action, and takes the reference in `run.step(y, reference=r)`.
-
-    The new problem has the state `(x, b)` and the process noise `(w, omega)`. Its `replace` takes
-    `track`, `drift`, `references`, and the arguments of `problem` in their own sizes.
+    Let `x_s` and `u_s` be the state and the input at which the plant rests with `track @ x_s = r`.
+    The cost and any limit then apply to `x - x_s` and `u + b - u_s`. The controller estimates the
+    bias and cancels it, which gives it integral action. It takes the reference as it runs, in
+    `run.step(y, reference=r)`.
 
     Args:
         problem: The plant, the cost and the other noises. `A` and `B` must not vary with time.
         track: A row of weights on the state for each entry of the reference.
-        drift: The set for each step `omega` of the bias, which has an entry for each input. A
-            larger one gives faster integral action.
+        drift: The ambiguity set for each step `omega` of the bias, which has an entry for each
+            input. A larger drift gives faster integral action.
         references: A name for each entry of the reference; by default the row labels of `track`,
-            if that is a data frame. A reference that is a series then goes by these names.
+            if that is a data frame. A reference that is a pandas series is read by these names.
+
+    Returns:
+        A problem to pass to `solve`, with the state `(x, b)` and the process noise `(w, omega)`.
+        Its `replace` takes `track`, `drift`, `references`, and the arguments of `problem`, in the
+        sizes that they have without the bias.
 
     Raises:
-        ProblemError: The plant cannot reach every set point, or cannot detect the bias.
+        ProblemError: The plant cannot reach every set point, or the measurements cannot detect the
+            bias.
+
+    Examples:
+        The state reaches the set point 1, although the input has an unknown bias of 0.3:
+
+        >>> import math
+        >>> import drlqg_cvx as dr
+        >>> ball = dr.KLBall(0.1, radius=0.5)
+        >>> plant = dr.System(A=0.9, B=1, C=1)
+        >>> problem = dr.Problem(plant, dr.Cost(1, 1), math.inf, process=ball, measurement=ball)
+        >>> tracking = dr.servo(problem, track=1, drift=dr.Gaussian(0.01))
+        >>> run = dr.solve(tracking).controller.start()
+        >>> x = 0.0
+        >>> for _ in range(100):
+        ...     u = run.step(x, reference=1).item()
+        ...     x = 0.9 * x + u + 0.3
+        >>> round(x, 4)
+        1.0
     """
     tracking = ServoProblem(problem, track, drift, references)
+    # The map itself is not needed yet. Computing it refuses a plant that cannot track, at the call
+    # that asked for the tracking.
     steady_state_map(tracking)
     return tracking

@@ -1,4 +1,13 @@
-"""`solve`: run a method of the problem's game, and keep the promise of a bracket."""
+"""`solve`: design the distributionally robust controller.
+
+The controller and an adversary play a zero-sum game over the cost `J` of a run:
+
+    value = min over controllers  max over distributions in the ambiguity sets  E J
+
+For KL balls, a linear controller is optimal and the worst noise is Gaussian: Fochesato et al.
+(2025), Theorem 1. The methods that find the two belong to the problem's `Game`, in `games/`. This
+file runs one, has its bounds judged by `bracket.py`, and raises an error if it stopped short.
+"""
 
 from __future__ import annotations
 
@@ -31,63 +40,107 @@ def solve(
     start: Noise | None = None,
     **options: object,
 ) -> Solution:
-    """The robust controller, with a bracket on the value of the game.
+    """Design the controller that minimises the worst-case mean cost over the ambiguity sets.
+
+    The result has two bounds on that minimum. No noise in the sets makes the mean cost of the
+    controller exceed `upper`, and no controller can guarantee less than `lower`. They usually meet,
+    but an `RMSLimit` or an `EndogenousKLBall` can leave a gap between them.
 
     Args:
-        problem: The game.
-        method: `"fast"` (closed forms), `"conic"` (CVXPY programs), or `"auto"`, which takes the
-            conic programs where the fast path does not apply or stalls. For an
-            `EndogenousKLBall`: `"guaranteed"` (what `"auto"` picks) or `"linearized"`.
-        tol: The relative gap to reach: by default 1e-9 for `"fast"` and 1e-5 for `"conic"`.
+        problem: The plant, the cost, the horizon and the ambiguity sets.
+        method: `"fast"` iterates on closed-form best responses, and `"conic"` solves CVXPY
+            programs. `"auto"` takes the fast method, and the conic one where that does not apply or
+            stalls. An `EndogenousKLBall` has methods of its own: `"guaranteed"`, which `"auto"`
+            picks, and `"linearized"`.
+        tol: The relative gap `(upper - lower) / upper` to reach. The default is 1e-9 for `"fast"`
+            and 1e-5 for `"conic"`.
         solver: The conic solver, by its CVXPY name.
-        time_limit: In seconds. It is tested between iterations.
+        time_limit: The time allowed, in seconds. It is tested between iterations.
         max_iterations: A cap on the method's iterations, or on the conic solver's.
-        solver_options: Passed to the conic solver.
-        progress: Show a progress bar.
-        start: A guess at the least favourable noise, such as a nearby problem's, for `"fast"`.
-        **options: Only for `"linearized"`; see the page on decision-dependent sets.
+        solver_options: Options that are passed to the conic solver.
+        progress: Whether to show a progress bar.
+        start: A guess at the least favourable noise, from which `"fast"` starts. The
+            `solution.noise` of a similar problem is a good one.
+        **options: The options of `"linearized"`, such as `timing`. The manual's page on
+            decision-dependent sets lists them.
+
+    Returns:
+        The controller, the least favourable noise and the two bounds.
 
     Raises:
-        ConvergenceError: The gap was not reached. Its `solution` has the best valid bracket.
+        ConvergenceError: The method stalled or met a limit before it had converged. The error's
+            `solution` has the best controller and bounds that were found.
+
+    Examples:
+        >>> import drlqg_cvx as dr
+        >>> problem = dr.load_problem("example1")
+        >>> solution = dr.solve(problem)
+        >>> print(f"{solution.lower:.6f} <= value <= {solution.upper:.6f}")
+        2.048822 <= value <= 2.048822
+
+        To run the controller, give it one measurement at a time. It returns the input.
+
+        >>> run = solution.controller.start()
+        >>> [round(run.step(y).item(), 3) for y in (0.0, 0.1, 0.2)]
+        [0.0, -0.089, -0.182]
     """
-    game, tol = game_of(problem), None if tol is None else as_positive("tol", tol)
+    game = game_of(problem)
+    if tol is not None:
+        tol = as_positive("tol", tol)
     backend = Solver.named(solver, solver_options, Limits(time_limit, max_iterations, progress))
-    options |= {} if start is None else {"start": start}
+    if start is not None:
+        options["start"] = start
+
     design = game.settled(method, tol, backend, options)
     solution = solution_of(problem, design)
     if solution.status == "converged" or not design.must_converge:
         return solution
-    message = _shortfall(solution, design.bracket.tol if game.closes else None, backend)
-    raise ConvergenceError(message, solution)
+    target_gap = design.bracket.tol if game.closes else None
+    raise ConvergenceError(_shortfall(solution, target_gap, backend), solution)
 
 
 def solution_of(problem: Problem, design: Design) -> Solution:
-    """A design as the user sees it, once it has been judged."""
-    names = "method", "iterations", "controller", "noise", "multipliers", "estimate", "limits"
-    fields = {name: getattr(design, name) for name in names}
-    return solution_for(problem, **judge(design.bracket)._asdict(), **fields)
-
-
-def _remedies(solution: Solution, tol: float | None, solver: Solver) -> list[str]:
-    """What would let a run finish. `tol` is `None` if the game's bracket need not close."""
-    if solution.status == "stalled":
-        others = {"fast": ['try method="conic"'], "conic": ["try another solver"]}
-        return [*others.get(solution.method, []), "accept a larger tol"]
-    setting = "time_limit" if solution.status == "time limit" else "max_iterations"
-    if solution.method == "conic":
-        setting = solver.setting_of(solution.status)
-    if tol is None:  # such a search is cut short by a limit, however large `tol` is
-        return [f"raise {setting}"]
-    return [f"raise {setting}", "accept a larger tol"]
+    """Judge the bounds of a game's design, and return it as the `Solution` that the user sees."""
+    return solution_for(
+        problem,
+        **judge(design.bracket)._asdict(),
+        method=design.method,
+        iterations=design.iterations,
+        controller=design.controller,
+        noise=design.noise,
+        multipliers=design.multipliers,
+        estimate=design.estimate,
+        limits=design.limits,
+    )
 
 
 def _shortfall(solution: Solution, tol: float | None, solver: Solver) -> str:
-    remedies = _remedies(solution, tol, solver)
+    """Write the message of a `ConvergenceError`: where the method stopped, and what to try.
+
+    `tol` is the relative gap that was to be reached, or `None` if the bounds need not meet.
+    """
     gap = "" if tol is None else f" at a relative gap of {solution.gap:.2g}, short of {tol:g}"
     doubt = "" if solution.verified else f", which is not verified: {solution.reason}"
     return (
         f"the {solution.method} method stopped ({solution.status}) after "
-        f"{counted(solution.iterations, 'iteration')}{gap}; {', or '.join(remedies)}. The error's "
-        f"solution holds the bracket [{lower_figure(solution.lower)}, "
+        f"{counted(solution.iterations, 'iteration')}{gap}; {_remedy(solution, tol, solver)}. The "
+        f"error's solution has the bracket [{lower_figure(solution.lower)}, "
         f"{upper_figure(solution.upper)}]{doubt}"
     )
+
+
+def _remedy(solution: Solution, tol: float | None, solver: Solver) -> str:
+    """Say which change of arguments would let a method that stopped short finish."""
+    if solution.status == "stalled":
+        if solution.method == "fast":
+            return 'try method="conic", or accept a larger tol'
+        if solution.method == "conic":
+            return "try another solver, or accept a larger tol"
+        return "accept a larger tol"
+
+    setting = "time_limit" if solution.status == "time limit" else "max_iterations"
+    if solution.method == "conic":  # the limit may have come from the user's `solver_options`
+        setting = solver.setting_of(solution.status)
+    if tol is None:  # the search does not stop at a gap, so a larger `tol` is no remedy
+        return f"raise {setting}"
+    return f"raise {setting}, or accept a larger tol"
