@@ -1,4 +1,16 @@
-"""Step many runs of a loop at once. Each run is a column, and only the present is kept."""
+"""Step a plant and a controller through many runs at once, and add up the cost of each run.
+
+    plant         y = C x + v                x+ = A x + B u + G w
+    controller    u = C_c s + D_c y + c      s+ = A_c s + B_c y + a
+
+Every signal is a matrix with a column for each run, so one matrix product advances all the runs.
+Only the present step is kept, unless the trajectories are asked for.
+
+These steps share no algebra with `ClosedLoop`, from which `expected_cost` is computed. So if the
+mean of a simulation agrees with that cost, it is evidence for both.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Sequence
 
@@ -15,107 +27,176 @@ from ..utils.memory import require_memory
 from .sampling import Draws
 
 
-class Rollout:
-    """The plant and one controller, signal by signal.
+def roll_out(
+    rollouts: Sequence[Rollout],
+    draws: Draws,
+    steps: int,
+    warmup: int,
+    starts: Sequence[tuple[Array, Array]] | None,
+) -> None:
+    """Run several closed loops side by side, on common random numbers.
 
-    Its steps share no algebra with `ClosedLoop`, so agreeing with `expected_cost` is evidence.
+    Args:
+        rollouts: The loops. Each is left with its `costs` and `signals`.
+        draws: The source of the noise.
+        steps: The number of steps that count in the cost.
+        warmup: The number of uncounted steps before those.
+        starts: For each loop, the mean of its first state `(x, s)` and a square root `H` of that
+            state's covariance. With `None`, the runs start from the problem's initial state.
+    """
+    if not rollouts:
+        return
+    needed_bytes = 8.0 * draws.runs * sum(rollout.floats_per_run(steps) for rollout in rollouts)
+    remedy = "ask for fewer runs"
+    if rollouts[0].record:
+        remedy += ", or for no trajectories"
+    require_memory(f"{draws.runs:,} runs", needed_bytes, remedy)
+
+    noises = [rollout.noise for rollout in rollouts]
+    if starts is None:
+        states = draws("initial", 0, noises)
+    else:
+        # The controllers may differ in size. Each loop takes the leading rows of the same normals.
+        normals = draws.rng.standard_normal((max(len(H) for _, H in starts), draws.runs))
+        states = [mean[:, None] + H @ normals[: len(H)] for mean, H in starts]
+    for rollout, state in zip(rollouts, states, strict=True):
+        rollout.start(state, steps)
+
+    for t in range(-warmup, steps):
+        measurement = draws("measurement", t, noises)
+        process = draws("process", t, noises)
+        for rollout, w, v in zip(rollouts, process, measurement, strict=True):
+            rollout.step(t, w, v)
+    for rollout in rollouts:
+        rollout.finish(steps)
+
+
+class Rollout:
+    """All the runs of one controller on the plant. Call `start`, then `step`, and then `finish`.
 
     Args:
         problem: Gives the plant and the cost.
-        controller: Anything that `as_controller` takes.
-        law: The noise that it meets, from `as_noise`.
+        controller: The controller, in any form that `simulate` takes.
+        noise: The distribution of the noise that it meets, as `as_noise` completes it.
+        name: What to call the controller in an error message; may be empty.
         record: Whether to keep every counted step in `signals`.
-        name: What to call the controller in an error; may be empty.
 
     Attributes:
-        costs: The cost so far, one for each run.
+        x: The plant's state, `(n, runs)`.
+        s: The controller's state, with a column for each run.
+        costs: The cost so far of each run.
         signals: With `record`: `"states"`, `"inputs"` and `"outputs"`, each `(runs, time, size)`.
+        hindsight: If the objective is regret, the controller that knows all the noise in advance.
+            Its cost on the same noise is subtracted from `costs`, step by step.
     """
 
     def __init__(
-        self, problem: Problem, controller: ControllerLike, law: Noise, record: bool, name: str
+        self, problem: Problem, controller: ControllerLike, noise: Noise, name: str, record: bool
     ) -> None:
-        self.problem, self.policy = problem, realisation(problem, controller)
-        self.feedback = None if law.feedback is None else stack(law.feedback, problem.steps)
+        self.problem, self.noise, self.name, self.record = problem, noise, name, record
+        self.policy = realisation(problem, controller)
+        # The size of `u`. For a filter that is the size of the state, and not the plant's `m`.
+        self.m = self.policy.c.shape[-1]
+        self.feedback = None if noise.feedback is None else stack(noise.feedback, problem.steps)
         self.G = None if problem.system.G is None else stack(problem.system.G, problem.steps)
-        self.law, self.record, self.name = law, record, name
         self.signals: dict[str, Array] = {}
         self.hindsight = reduce(problem).benchmark
 
     def floats_per_run(self, steps: int) -> int:
-        """About how many numbers one run keeps in memory."""
+        """Estimate how many numbers one run keeps in memory."""
         system = self.problem.system
-        signals = system.n + len(self.policy.c[0]) + system.p
-        return (
-            4 * (signals + len(self.policy.initial_state) + system.q)
-            + self.record * (steps + 1) * signals
-            + (0 if self.law.joint is None else 2 * len(self.law.joint.mean))
-        )
+        signals = system.n + self.m + system.p
+        # The factors 4 and 2 allow for temporary copies.
+        floats = 4 * (signals + len(self.policy.initial_state) + system.q)
+        if self.record:
+            floats += (steps + 1) * signals
+        if self.noise.joint is not None:  # a joint noise is drawn for all steps at once
+            floats += 2 * len(self.noise.joint.mean)
+        return floats
 
-    def start(self, z: Array, steps: int) -> None:
-        """Begin from the plant's states `(n, runs)`, or from those above the controller's."""
-        system, runs = self.problem.system, z.shape[1]
-        self.x, self.s = np.split(z, [system.n])
+    def start(self, state: Array, steps: int) -> None:
+        """Begin runs of `steps` counted steps, each from one column of `state`.
+
+        A column is `(x, s)`, or only `x` if the controller starts from its own `initial_state`.
+        """
+        system = self.problem.system
+        runs = state.shape[1]
+        self.x, self.s = np.split(state, [system.n])
         if not len(self.s):
             self.s = np.repeat(self.policy.initial_state[:, None], runs, axis=1)
         self.costs = np.zeros(runs)
         if self.hindsight:
-            w = moments_of(self.problem, marginals_of(self.problem, self.law))[1].process
-            least, self.memory = self.hindsight.start(self.x, w)
-            self.costs -= least
+            _, means = moments_of(self.problem, marginals_of(self.problem, self.noise))
+            hindsight_cost, self.memory = self.hindsight.start(self.x, means.process)
+            self.costs -= hindsight_cost
         if self.record:
             self.signals = {
                 "states": np.empty((runs, steps + 1, system.n)),
-                "inputs": np.empty((runs, steps, len(self.policy.c[0]))),
+                "inputs": np.empty((runs, steps, self.m)),
                 "outputs": np.empty((runs, steps, system.p)),
             }
 
     def step(self, t: int, w: Array, v: Array) -> None:
-        """Take step `t`. Steps before zero are a warm-up, which is not counted."""
-        now, x, s, policy = 0 if self.problem.stationary else t, self.x, self.s, self.policy
+        """Take step `t`, with the process noise `w` and the measurement noise `v`.
+
+        The steps before zero are a warm-up, whose cost is not counted.
+        """
+        now = 0 if self.problem.stationary else t  # an infinite horizon has stacks of one step
+        x, s, policy = self.x, self.s, self.policy
         y = self.problem.stages.C[now] @ x + v
         u = policy.C[now] @ s + policy.D[now] @ y + policy.c[now][:, None]
-        if self.feedback is not None:
+        if self.feedback is not None:  # a decision-dependent adversary moves the mean of `w`
             w = w + self.feedback[now] @ np.concatenate([x, s, v])
-        w = w if self.G is None else self.G[now] @ w
-        self.x, cost = self._plant_step(now, x, u, w)
-        if self.hindsight:
-            least, self.memory = self.hindsight.step(now, self.memory, w)
-            self.costs -= least * (t >= 0)
+        Gw = w if self.G is None else self.G[now] @ w
+        self.x, cost = self._plant_step(now, x, u, Gw)
         self.s = policy.A[now] @ s + policy.B[now] @ y + policy.a[now][:, None]
-        if t >= 0:
-            self._charge(t, cost)
-            for history, signal in zip(self.signals.values(), (x, u, y), strict=False):
-                history[:, t] = signal.T
+
+        if self.hindsight:  # its memory must follow the noise during a warm-up too
+            hindsight_cost, self.memory = self.hindsight.step(now, self.memory, Gw)
+        if t < 0:
+            return
+        if self.hindsight:
+            self.costs -= hindsight_cost
+        self._add_cost(t, cost)
+        if self.record:
+            self.signals["states"][:, t] = x.T
+            self.signals["inputs"][:, t] = u.T
+            self.signals["outputs"][:, t] = y.T
 
     def finish(self, steps: int) -> None:
-        """Add the terminal cost; on an infinite horizon, take the average per step."""
+        """Add the terminal cost, or on an infinite horizon take the average over the `steps`."""
         if self.problem.stationary:
             self.costs /= steps
         else:
-            off = self.x - self.problem.targets.x[-1][:, None]
-            self._charge(steps, _dot(off, self.problem.cost.terminal @ off))
+            error = self.x - self.problem.targets.x[-1][:, None]
+            self._add_cost(steps, _dot(error, self.problem.cost.terminal @ error))
         if self.record:
             self.signals["states"][:, -1] = self.x.T
 
-    def _plant_step(self, t: int, x: Array, u: Array, added: Array) -> tuple[Array, Array]:
-        """The next state and the step's cost, as the problem states them. `added` is `G w`.
+    def _plant_step(self, t: int, x: Array, u: Array, Gw: Array) -> tuple[Array, Array]:
+        """Return the next state and the cost of step `t`, as the problem states them.
 
         This must not use the standard form, or a mistake in a reduction would fool the simulation.
         """
         problem = self.problem
-        A, B, _, Q, R, N = (matrix[t] for matrix in problem.stages)
-        if isinstance(problem, FilterProblem):  # `x` is the prediction's error, and `u` corrects it
+        stages = problem.stages
+        if isinstance(problem, FilterProblem):
+            # Here `x` is the error of the prediction, and `u` is the correction to the prediction.
             error = x - u
-            following = A @ error + added
-            if problem.predict:  # the prediction includes the known mean of the noise
-                error = following - problem.drift[t][:, None]
-            miss = stack(problem.Z, problem.steps)[t] @ error
-            return following, _dot(miss, miss)
-        off = x - problem.targets.x[t][:, None]
-        return A @ x + B @ u + added, _dot(off, Q @ off) + _dot(u, R @ u + 2 * N.T @ off)
+            x_next = stages.A[t] @ error + Gw
+            if problem.predict:  # a predictor's estimate includes the known mean of the noise
+                error = x_next - problem.drift[t][:, None]
+            weighted = stack(problem.Z, problem.steps)[t] @ error
+            return x_next, _dot(weighted, weighted)
 
-    def _charge(self, t: int, cost: Array) -> None:
+        # The stage cost is `e' Q e + u' R u + 2 e' N u`, where `e` is the error from the target.
+        error = x - problem.targets.x[t][:, None]
+        cost = _dot(error, stages.Q[t] @ error)
+        cost += _dot(u, stages.R[t] @ u + 2 * stages.N[t].T @ error)
+        return stages.A[t] @ x + stages.B[t] @ u + Gw, cost
+
+    def _add_cost(self, t: int, cost: Array) -> None:
+        """Add the cost of step `t` to each run, and refuse to go on if a total has overflowed."""
         self.costs += cost
         if not np.isfinite(self.costs).all():
             whose = f" of {self.name!r}" if self.name else ""
@@ -125,37 +206,6 @@ class Rollout:
             )
 
 
-def roll_out(
-    rollouts: Sequence[Rollout],
-    draws: Draws,
-    steps: int,
-    warmup: int,
-    starts: Sequence[tuple[Array, Array]] | None,
-) -> None:
-    """Run all the loops side by side, on common random numbers.
-
-    `starts` may give each loop the mean and a root of the covariance of its first `(x, s)`.
-    """
-    if not rollouts:
-        return
-    needed = 8.0 * draws.runs * sum(rollout.floats_per_run(steps) for rollout in rollouts)
-    remedy = "ask for fewer runs" + ", or for no trajectories" * rollouts[0].record
-    require_memory(f"{draws.runs:,} runs", needed, remedy)
-    laws = [rollout.law for rollout in rollouts]
-    if starts is None:
-        states = draws("initial", 0, laws)
-    else:
-        e = draws.rng.standard_normal((max(len(H) for _, H in starts), draws.runs))
-        states = [mean[:, None] + H @ e[: len(H)] for mean, H in starts]
-    for rollout, z in zip(rollouts, states, strict=True):
-        rollout.start(z, steps)
-    for t in range(-warmup, steps):
-        noises = draws("measurement", t, laws), draws("process", t, laws)
-        for rollout, v, w in zip(rollouts, *noises, strict=True):
-            rollout.step(t, w, v)
-    for rollout in rollouts:
-        rollout.finish(steps)
-
-
 def _dot(a: Array, b: Array) -> Array:
+    """Return the inner product of each column of `a` with the same column of `b`."""
     return np.einsum("ir,ir->r", a, b)

@@ -1,4 +1,9 @@
-"""`simulate`: the costs of many runs, and their statistics."""
+"""`simulate`: a Monte Carlo simulation of the closed loop, and the statistics of its costs.
+
+`expected_cost` gives the mean cost exactly. A simulation adds the spread and the tail of the cost,
+the trajectories, and noise that is not Gaussian. This file decides which noise each controller
+meets and where its runs start. `sampling.py` draws that noise, and `rollout.py` takes the steps.
+"""
 
 from __future__ import annotations
 
@@ -29,10 +34,13 @@ from ..utils.types import Numbers, Record, Seed
 from .rollout import Rollout, roll_out
 from .run_sizes import run_sizes
 from .sampling import Draws, Sampler
-from .steady import settling_time, transient
 from .truth import random_truth
+from .warmup import settling_time, transient
 
-TAIL = 0.1  # the share of the runs whose mean the tables show as CVaR
+# The share of the runs, counted from the costliest, whose mean the reports show as CVaR.
+TAIL = 0.1
+
+# How the title of a report describes each value of `Simulation.scenario`.
 _SCENARIOS = {
     "nominal": "the nominal noise",
     "worst": "the controller's own worst noise",
@@ -42,24 +50,193 @@ _SCENARIOS = {
 }
 
 
+@quiet
+def simulate(
+    problem: Problem,
+    controller: ControllerLike,
+    runs: int = 1000,
+    seed: Seed = None,
+    noise: Noise | Sampler | str | None = None,
+    system: SystemLike | None = None,
+    *,
+    steps: int | None = None,
+    warmup: int | None = None,
+    trajectories: bool = False,
+) -> Simulation:
+    """Simulate many independent runs of a linear controller in closed loop with the plant.
+
+    Args:
+        problem: Gives the cost, and the plant and the noise unless they are replaced.
+        controller: A `Controller`, a `Solution`, or a discrete python-control model from `y` to
+            `u`.
+        runs: The number of independent runs.
+        seed: A seed or a NumPy generator, which makes the result repeatable.
+        noise: `"nominal"` (the default); `"worst"`, for this controller's worst case; `"random"`,
+            for one distribution that is drawn from the sets and serves all runs; a `Noise`; or a
+            function `sampler(rng, source, t, runs)`. A sampler's `source` is `"initial"`,
+            `"process"` or `"measurement"`. It returns that noise at step `t`, mean included, with a
+            row for each run, or `None` to keep that source nominal.
+        system: A plant to use in place of the problem's, with the same dimensions.
+        steps: The number of steps to average the cost over, which an infinite horizon requires.
+            A run may have at most 1e8 steps, and all runs together 1e11.
+        warmup: Only on an infinite horizon: begin at the problem's initial state, and leave this
+            many steps uncounted. Their `t` is negative. By default the runs begin in the loop's
+            steady state, which under a sampler takes a warm-up of up to 20,000 steps.
+        trajectories: Whether to keep every state, input and output.
+
+    Returns:
+        The cost of each run, the statistics of those costs, and any trajectories.
+
+    Examples:
+        The mean of the runs agrees with the exact mean cost, within its standard error:
+
+        >>> import drlqg_cvx as dr
+        >>> problem = dr.load_problem("example1")
+        >>> result = dr.simulate(problem, dr.solve(problem), runs=2000, seed=0)
+        >>> print(f"{result.mean:.3f} +- {result.standard_error:.3f}, exact {result.expected:.3f}")
+        0.592 +- 0.009, exact 0.593
+    """
+    simulations = simulate_together(
+        problem, {"": controller}, runs, seed, noise, system, steps, warmup, trajectories
+    )
+    return simulations[""]
+
+
+def simulate_together(
+    problem: Problem,
+    controllers: Mapping[str, ControllerLike],
+    runs: int,
+    seed: Seed,
+    noise: Noise | Sampler | str | None,
+    system: SystemLike | None,
+    steps: int | None,
+    warmup: int | None,
+    trajectories: bool,
+    worst: Mapping[str, WorstCase] | None = None,
+) -> dict[str, Simulation]:
+    """Simulate several named controllers on common random numbers, and return a result for each.
+
+    `worst` may give each controller's worst case on the simulated plant, to save computing it
+    again. `simulate` describes the other arguments.
+    """
+    supported = {TARGET, LIMIT, SERVO, FILTER, REGRET, JOINT, ENDOGENOUS}
+    require_supported(problem, "a simulation", supported)
+    require_inputs(problem)
+    problem = on_plant(problem, system)
+    rng = as_generator(seed)
+    runs, steps = run_sizes(problem, runs, steps, warmup)
+    scenario = _scenario(noise)
+
+    # 1. The distribution of the noise that each controller meets. Under a sampler it is the nominal
+    # one, which supplies whatever the sampler leaves out.
+    if scenario == "random":
+        system, noise = random_truth(problem, rng)
+        problem = on_plant(problem, system)
+    if scenario == "worst":
+        worst = worst or {name: worst_case(problem, each) for name, each in controllers.items()}
+        noises = {name: as_noise(problem, case.noise) for name, case in worst.items()}
+        # Where the worst case is infinite, the worst noise is one that destabilises the loop.
+        unbounded = {name for name, case in worst.items() if case.value == math.inf}
+    else:
+        shared = as_noise(problem, noise if isinstance(noise, Noise) else None)
+        noises = dict.fromkeys(controllers, shared)
+        unbounded = set()
+
+    # 2. A loop whose average cost is infinite is not simulated. Only an infinite horizon has such
+    # loops, so a joint noise, whose horizon is finite, needs no test.
+    loops = {
+        name: closed_loop(problem, controllers[name], each.feedback)
+        for name, each in noises.items()
+        if each.joint is None
+    }
+    unstable = unbounded | {name for name, loop in loops.items() if loop.diverges}
+    stable = [name for name in noises if name not in unstable]
+    if trajectories and unstable:
+        raise ProblemError(
+            "the loop is unstable, so on an infinite horizon it has no trajectories to keep; "
+            "watch it diverge with problem.replace(horizon=steps)"
+        )
+
+    # 3. On an infinite horizon, the runs start in the steady state by default. Under Gaussian noise
+    # that state is Gaussian, and can be drawn. Under a sampler it is unknown, and takes a warm-up.
+    starts = None
+    if problem.stationary and warmup is None:
+        if scenario == "sampler":
+            warmup = max((settling_time(loops[name]) for name in stable), default=0)
+        else:
+            starts = [
+                loops[name].steady_state(*moments_of(problem, noises[name])) for name in stable
+            ]
+    warmup_steps = int(warmup or 0)
+
+    # 4. Run the stable loops side by side.
+    rollouts = {
+        name: Rollout(problem, controllers[name], noises[name], name, record=trajectories)
+        for name in stable
+    }
+    draws = Draws(problem, rng, runs, sampler=noise if callable(noise) else None)
+    roll_out(list(rollouts.values()), draws, steps, warmup_steps, starts)
+
+    # 5. Report on every controller, with the exact mean cost beside the runs where that is known.
+    simulations = {}
+    for name, controller in controllers.items():
+        played = None if scenario == "sampler" else noises[name]
+        expected = None if played is None else expected_cost(problem, controller, played)
+        if name in unstable:
+            arrays = {"costs": np.full(runs, math.inf)}
+        else:
+            arrays = {"costs": rollouts[name].costs, **rollouts[name].signals}
+        simulations[name] = Simulation(
+            **{field: frozen(array) for field, array in arrays.items()},
+            expected=math.inf if name in unbounded else expected,
+            scenario=scenario,
+            problem=problem,
+            noise=played,
+            steps=steps,
+            warmup=warmup_steps,
+            transient=0.0 if warmup is None else transient(loops[name], warmup_steps),
+        )
+    return simulations
+
+
+def _scenario(noise: object) -> str:
+    """Check the `noise` argument of `simulate`, and return its kind as a key of `_SCENARIOS`."""
+    if noise is None:
+        return "nominal"
+    if isinstance(noise, str):
+        return one_of("noise", noise, ["nominal", "worst", "random"])
+    if isinstance(noise, Noise):
+        return "given"
+    # A python-control model is callable too. Here it is a misplaced `system`, and no sampler.
+    if callable(noise) and library_of(noise) is None:
+        return "sampler"
+    raise ProblemError(
+        'noise must be "nominal", "worst", "random", a Noise such as solution.noise, or a '
+        f"function sampler(rng, source, t, runs), got {type(noise).__name__}"
+    )
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Simulation(Report):
-    """The costs of independent runs of one controller.
+    """The costs of independent runs of one controller, from `simulate`.
+
+    If the problem's objective is regret, every cost and statistic here is a regret.
 
     Attributes:
-        costs: One for each run. On an infinite horizon, the average per step; all infinite if
-            the loop is unstable. Where the objective is regret, these and all else are regrets.
+        costs: The cost of each run. On an infinite horizon it is the average per step, and is
+            infinite if the loop is unstable.
         expected: The exact mean cost, which on an infinite horizon is the long-run average;
             `None` under a sampler.
-        scenario: `"nominal"`, `"worst"`, `"random"`, `"given"` or `"sampler"`.
+        scenario: The kind of noise: `"nominal"`, `"worst"`, `"random"`, `"given"` or `"sampler"`.
         problem: The problem, with the plant that was simulated.
-        noise: The `Noise` that was played; `None` under a sampler.
-        steps: The steps that each run counts.
-        warmup: The steps that each run took before those; only on an infinite horizon.
-        transient: The share of the loop's slowest mode that outlasted the warm-up.
-        states: With `trajectories=True`, `(runs, steps + 1, n)`.
-        inputs: With `trajectories=True`, `(runs, steps, m)`.
-        outputs: With `trajectories=True`, `(runs, steps, p)`.
+        noise: The distribution that the noise was drawn from; `None` under a sampler.
+        steps: The number of steps that count in each run's cost.
+        warmup: The number of uncounted steps before those, on an infinite horizon.
+        transient: The share of the loop's slowest mode that was left after the warm-up; zero if
+            the runs needed no warm-up.
+        states: With `trajectories=True`, the plant's states, of shape `(runs, steps + 1, n)`.
+        inputs: With `trajectories=True`, the plant's inputs, of shape `(runs, steps, m)`.
+        outputs: With `trajectories=True`, the measurements, of shape `(runs, steps, p)`.
     """
 
     costs: Array
@@ -82,7 +259,7 @@ class Simulation(Report):
     @property
     def mean(self) -> float:
         """The mean cost of the runs."""
-        return float((self.costs / self.runs).sum())
+        return float((self.costs / self.runs).sum())  # dividing first, the sum cannot overflow
 
     @property
     def std(self) -> float:
@@ -99,23 +276,25 @@ class Simulation(Report):
     @overload
     def quantile(self, q: Sequence[float] | Array) -> Array: ...
     def quantile(self, q: Numbers) -> float | Array:
-        """The cost that the share `q` of the runs stays below; `q` is one number or several."""
+        """Return the cost that the share `q` of the runs stays below, for one `q` or several."""
         shares = as_array("q", q)
         if ((shares < 0) | (shares > 1)).any():
             raise ProblemError(f"q must be from 0 to 1, got {shares.tolist()}")
+        # NumPy interpolates between the costs, which would give NaN where they are infinite.
         stable = np.isfinite(self.costs).all()
         values = np.quantile(self.costs, shares) if stable else np.full(shares.shape, math.inf)
         return values if shares.ndim else float(values)
 
     def cvar(self, beta: float = TAIL) -> float:
-        """The conditional value at risk: the mean cost of the worst share `beta` of the runs."""
+        """Return the conditional value at risk: the mean of the costliest share `beta` of runs."""
         count = as_positive("beta", beta, below=1) * self.runs
         worst = np.sort(self.costs)[::-1][: math.ceil(count)]
-        weights = np.minimum(count - np.arange(len(worst)), 1.0)  # the last run counts in part
+        # `count` need not be whole. Each run has the weight 1, but the last has the fraction left.
+        weights = np.minimum(count - np.arange(len(worst)), 1.0)
         return float(weights / count @ worst)
 
     def to_dict(self) -> Record:
-        """The scalar fields under their own names, three quantiles, and `cvar` at `beta`."""
+        """Return the scalar fields, three `quantiles`, and `cvar` with its `beta`, by name."""
         names = "scenario", "runs", "steps", "warmup", "mean", "standard_error", "expected", "std"
         return {
             **{name: getattr(self, name) for name in names},
@@ -138,26 +317,30 @@ class Simulation(Report):
 
 
 def deviation(values: Array) -> float:
-    """The sample standard deviation, also of values whose squares would overflow."""
+    """Compute the sample standard deviation, even of values whose squares would overflow."""
     size = float(np.abs(values).max())
     if size == math.inf:
         return math.inf
-    return size * float(np.std(values / (size or 1.0), ddof=1)) if len(values) > 1 else math.nan
+    if len(values) == 1:
+        return math.nan
+    return size * float(np.std(values / (size or 1.0), ddof=1))
 
 
 def setting(simulation: Simulation) -> str:
-    """What was simulated, for a title."""
-    steps, objective = counted(simulation.steps, "step"), simulation.problem.objective
+    """Describe the runs and their noise, for the title of a report."""
+    objective = simulation.problem.objective
+    length = counted(simulation.steps, "step")
+    if simulation.warmup:
+        length += f" after {simulation.warmup:,} of warm-up"
     if simulation.problem.stationary:
-        steps += f" after {simulation.warmup:,} of warm-up" * bool(simulation.warmup)
-        steps += f", {objective} per step,"
+        length += f", {objective} per step,"
     elif objective != "cost":
-        steps += f", {objective},"
-    return f"{counted(simulation.runs, 'run')} of {steps} under {_SCENARIOS[simulation.scenario]}"
+        length += f", {objective},"
+    return f"{counted(simulation.runs, 'run')} of {length} under {_SCENARIOS[simulation.scenario]}"
 
 
 def caveats(simulation: Simulation) -> list[str]:
-    """What a reader of the statistics must know."""
+    """Return the warnings to print under a report: of an unstable loop, or of a short warm-up."""
     if simulation.mean == math.inf:
         if simulation.scenario == "worst":
             return ["The loop is unstable in its worst case, so its average cost is infinite."]
@@ -172,130 +355,3 @@ def caveats(simulation: Simulation) -> list[str]:
             "mode outlasts the warm-up, so the mean may differ from the long-run average."
         ]
     return []
-
-
-@quiet
-def simulate(
-    problem: Problem,
-    controller: ControllerLike,
-    runs: int = 1000,
-    seed: Seed = None,
-    noise: Noise | Sampler | str | None = None,
-    system: SystemLike | None = None,
-    *,
-    steps: int | None = None,
-    warmup: int | None = None,
-    trajectories: bool = False,
-) -> Simulation:
-    """Run a linear controller in closed loop many times, all runs at once.
-
-    Args:
-        problem: Gives the cost, and the plant and the noise unless they are replaced.
-        controller: A `Controller`, a `Solution`, or a discrete python-control model.
-        runs: The number of independent runs.
-        seed: Makes the result repeatable.
-        noise: `"nominal"` (the default), `"worst"` (this controller's worst case), `"random"`
-            (one truth drawn from the sets, for all runs), a `Noise`, or a function
-            `sampler(rng, source, t, runs)`. A sampler returns the `"initial"`, `"process"` or
-            `"measurement"` noise of step `t`, mean included, as `(runs, d)`; or `None` to keep
-            that source nominal.
-        system: Another plant than the problem's.
-        steps: On an infinite horizon, and required there: the steps to average the cost over.
-            A run may have at most 1e8 steps, and all runs together 1e11.
-        warmup: On an infinite horizon: begin at the problem's initial state, and leave this many
-            steps uncounted; their `t` is negative. By default runs begin in the loop's steady
-            state, which under a sampler means a warm-up of up to 20,000 steps.
-        trajectories: Whether to keep every state, input and output.
-    """
-    arguments = runs, seed, noise, system, steps, warmup, trajectories
-    return simulate_together(problem, {"": controller}, *arguments)[""]
-
-
-def simulate_together(
-    problem: Problem,
-    controllers: Mapping[str, ControllerLike],
-    runs: int,
-    seed: Seed,
-    noise: Noise | Sampler | str | None,
-    system: SystemLike | None,
-    steps: int | None,
-    warmup: int | None,
-    trajectories: bool,
-    worst: Mapping[str, WorstCase] | None = None,
-) -> dict[str, Simulation]:
-    """`simulate` for several controllers, on common random numbers.
-
-    `worst` holds their worst cases on the simulated plant, where those are known already.
-    """
-    supported = {TARGET, LIMIT, SERVO, FILTER, REGRET, JOINT, ENDOGENOUS}
-    require_supported(problem, "a simulation", supported)
-    require_inputs(problem)
-    problem = on_plant(problem, system)
-    rng = as_generator(seed)
-    runs, steps = run_sizes(problem, runs, steps, warmup)
-    scenario = _scenario(noise)
-    if scenario == "random":
-        system, noise = random_truth(problem, rng)
-        problem = on_plant(problem, system)
-    if scenario == "worst":
-        worst = worst or {name: worst_case(problem, each) for name, each in controllers.items()}
-        laws = {name: as_noise(problem, case.noise) for name, case in worst.items()}
-        # Where the worst case is infinite, the worst noise is one that destabilises the loop.
-        ruined = {name for name, case in worst.items() if case.value == math.inf}
-    else:
-        shared = as_noise(problem, noise if isinstance(noise, Noise) else None)
-        laws, ruined = dict.fromkeys(controllers, shared), set()
-    stepwise = [name for name, law in laws.items() if law.joint is None]
-    loops = {
-        name: closed_loop(problem, controllers[name], laws[name].feedback) for name in stepwise
-    }
-    unstable = ruined | {name for name, loop in loops.items() if loop.diverges}
-    stable = [name for name in laws if name not in unstable]
-    if trajectories and unstable:
-        raise ProblemError(
-            "the loop is unstable, so on an infinite horizon it has no trajectories to keep; "
-            "watch it diverge with problem.replace(horizon=steps)"
-        )
-    # Gaussian noise has a steady state that can be drawn; a sampler's must be waited for.
-    starts = None
-    if problem.stationary and warmup is None:
-        if scenario == "sampler":
-            warmup = max((settling_time(loops[name]) for name in stable), default=0)
-        else:
-            starts = [loops[name].steady_state(*moments_of(problem, laws[name])) for name in stable]
-    warms_up, warmup = warmup is not None, int(warmup or 0)
-    keep = bool(trajectories)
-    rollouts = {key: Rollout(problem, controllers[key], laws[key], keep, key) for key in stable}
-    draws = Draws(problem, rng, runs, noise if callable(noise) else None)
-    roll_out(list(rollouts.values()), draws, steps, warmup, starts)
-
-    def result(name: str) -> Simulation:
-        rollout, law = rollouts.get(name), None if scenario == "sampler" else laws[name]
-        expected = None if law is None else expected_cost(problem, controllers[name], law)
-        return Simulation(
-            costs=frozen(rollout.costs if rollout else np.full(runs, math.inf)),
-            expected=math.inf if name in ruined else expected,
-            scenario=scenario,
-            problem=problem,
-            noise=law,
-            steps=steps,
-            warmup=warmup,
-            transient=transient(loops[name], warmup) if warms_up else 0.0,
-            **{signal: frozen(X) for signal, X in (rollout.signals if rollout else {}).items()},
-        )
-
-    return {name: result(name) for name in controllers}
-
-
-def _scenario(noise: object) -> str:
-    """Which kind of `noise` argument this is; see `Simulation.scenario`."""
-    if noise is None or isinstance(noise, str):
-        return one_of("noise", "nominal" if noise is None else noise, list(_SCENARIOS)[:3])
-    if isinstance(noise, Noise):
-        return "given"
-    if callable(noise) and library_of(noise) is None:
-        return "sampler"
-    raise ProblemError(
-        'noise must be "nominal", "worst", "random", a Noise such as solution.noise, or a '
-        f"function sampler(rng, source, t, runs), got {type(noise).__name__}"
-    )

@@ -1,4 +1,9 @@
-"""A truth drawn at random from a problem's sets."""
+"""Draw a *truth* for `simulate(noise="random")`: a plant and a noise that the ambiguity sets allow.
+
+A general set has no uniform distribution to draw from. But its covariances form a convex set, so
+this file finds two members at random, and takes a random point on the segment between them. The
+result may lie above or below the nominal, and is always in the set.
+"""
 
 import numpy as np
 
@@ -14,53 +19,70 @@ from ..sets.gaussian import known
 from ..sets.product import Product
 from ..utils.linalg import Array, block_diagonal, diagonal, outer, stack, sym, whiten
 
+# How often a step away from a set's centre is halved to bring it into the set. After this many
+# halvings it is smaller than the rounding in the centre.
+MAX_HALVINGS = 60
+
 
 def random_truth(problem: Problem, rng: np.random.Generator) -> tuple[System, Noise]:
-    """A plant and a Gaussian noise that the problem's sets allow.
+    """Draw a plant and a Gaussian noise that the problem's sets allow.
 
-    The plant is the problem's own, unless the process noise's set is decision-dependent.
+    The noise keeps the nominal means. The plant is the problem's own, unless the set of the process
+    noise is decision-dependent: such a set also allows for model error.
     """
-    if (joint := problem.joint) is not None:
+    joint = problem.joint
+    if joint is not None:
         return problem.system, Noise(joint=known(_random_member(joint, 1, rng), joint.mean))
-    system, (initial, process, measurement) = game_of(problem).random_plant(rng), problem.sets
-    sets = initial, with_fixed_mean(process), measurement
-    X0, W, V = (known(_random_member(s, problem.steps, rng), s.mean) for s in sets)
-    return system, Noise(None if problem.stationary else X0, W, V)
+    system = game_of(problem).random_plant(rng)
+    # The model error has used the decision-dependent part of the budget. An ordinary ball is left.
+    sets = problem.sets._replace(process=with_fixed_mean(problem.process))
+    initial, process, measurement = (
+        known(_random_member(each, problem.steps, rng), each.mean) for each in sets
+    )
+    # An infinite horizon ignores the set of the initial state, so that noise stays nominal.
+    return system, Noise(None if problem.stationary else initial, process, measurement)
 
 
 def _random_member(noise_set: AmbiguitySet, steps: int, rng: np.random.Generator) -> Array:
-    """A random point on a chord of the set: one for all steps, unless the set varies.
-
-    One end is the worst covariance in a random direction. The other lies below the nominal, or,
-    where the set cannot test membership, is a second worst covariance.
-    """
+    """Draw one covariance from the set, or a stack of `steps` if the set varies with time."""
     if isinstance(noise_set, Product):
         return block_diagonal(*(_random_member(part, steps, rng) for part in noise_set.parts))
     count = steps if varies(noise_set) else 1
     first = _extreme(noise_set, count, rng)
-    second = (_shrunk if offers(noise_set, "divergence") else _extreme)(noise_set, count, rng)
+    # To find a member below the centre takes a test of membership, which not every set has.
+    draw_second = _shrunk if offers(noise_set, "divergence") else _extreme
+    second = draw_second(noise_set, count, rng)
     member = first + rng.random((count, 1, 1)) * (second - first)
     return member if varies(noise_set) else member[0]
 
 
 def _extreme(noise_set: AmbiguitySet, count: int, rng: np.random.Generator) -> Array:
-    """The maximisers of `<f f', Sigma>`, for directions `f` that favour no coordinate's units."""
+    """Draw `count` members, each of which maximises `f' Sigma f` for a random direction `f`."""
+    # Each entry of `f` is divided by a typical standard deviation, so that the directions do not
+    # depend on the units. An entry without variance borrows the largest one, or 1 if all are zero.
     variances = diagonal(noise_set.typical())
     largest = variances.max(axis=-1, keepdims=True)
-    unit = np.sqrt(np.where(variances > 0, variances, np.where(largest > 0, largest, 1.0)))
+    fallback = np.where(largest > 0, largest, 1.0)
+    unit = np.sqrt(np.where(variances > 0, variances, fallback))
     f = rng.standard_normal((count, unit.shape[-1])) / unit
     return worst_covariances(noise_set, outer(f))
 
 
 def _shrunk(noise_set: AmbiguitySet, count: int, rng: np.random.Generator) -> Array:
-    """`nominal - H M H'` for a random `0 <= M < I`, pulled back until it is in the set."""
-    nominal, H = stack(centre_of(noise_set), count), whiten(centre_of(noise_set))[0]
-    U, _ = np.linalg.qr(rng.standard_normal(nominal.shape))
-    G = H @ U * np.sqrt(rng.random((count, 1, len(U[0]))))
-    loss = sym(G @ G.mT)
-    for _ in range(60):
-        outside = ~(spent_share(noise_set, nominal - loss) <= 1)
+    """Draw `count` members that lie below the set's centre `H H'`.
+
+    Each is `H (I - M) H'`, for a matrix `M` with random eigenvectors `U` and eigenvalues that are
+    uniform between 0 and 1. Then `M` is halved until that covariance is in the set.
+    """
+    centre = stack(centre_of(noise_set), count)
+    H, _ = whiten(centre_of(noise_set))
+    U, _ = np.linalg.qr(rng.standard_normal(centre.shape))
+    root = H @ U * np.sqrt(rng.random((count, 1, U.shape[-1])))
+    decrease = sym(root @ root.mT)  # `H M H'`
+    for _ in range(MAX_HALVINGS):
+        outside = ~(spent_share(noise_set, centre - decrease) <= 1)  # a NaN counts as outside
         if not outside.any():
-            return nominal - loss
-        loss[outside] /= 2
-    return nominal - loss * ~outside[:, None, None]
+            break
+        decrease[outside] /= 2
+    decrease[outside] = 0.0  # where halving did not help, take the centre itself
+    return centre - decrease
