@@ -1,7 +1,14 @@
-"""Checks that what runs is what was bounded.
+"""Check that the controller that runs is the one whose cost was bounded.
 
-A bound is computed from the controller's matrices, in the plant's order and for the reference zero.
-`step`, `skip` and the exports use more than that: gains, names, and a servo's reference gains.
+A bound is computed from the controller's matrices alone, with the signals in the plant's order and
+with a servo's reference at zero. But `step`, `skip` and the exports also read other fields:
+
+    the gains and the sensor    a filter runs from its gain, and `skip` predicts with the sensor
+    the names                   these pick the entries of a labelled measurement or reference
+    B_r and D_r                 by these a servo's reference enters
+
+An error in one of these can leave both bounds as they are, so each has a check here. A field that
+is wrong or missing makes its check fail, with an infinite error if no finite one applies.
 """
 
 import math
@@ -25,7 +32,7 @@ from ..utils.linalg import Array
 
 
 def running_checks(problem: Problem, controller: Controller) -> tuple[Check, ...]:
-    """A check of each thing that the controller stores beside its matrices."""
+    """Check the controller's gains, names and reference gains, as far as it has any."""
     return (
         *_gain_checks(problem, controller),
         *_name_checks(problem, controller),
@@ -34,12 +41,13 @@ def running_checks(problem: Problem, controller: Controller) -> tuple[Check, ...
 
 
 def reference_checks(problem: Problem, controller: Controller) -> tuple[Check, ...]:
-    """Whether a servo holds its set point, and whether any other controller has none."""
+    """Check that a servo rests at its set point, and that no other controller takes a reference."""
     if isinstance(problem, ServoProblem):
         error = _reference_error(problem, controller)
         fault = "B_r and D_r do not hold the loop at the reference's steady state"
     elif controller.D_r is not None:
-        error, fault = math.inf, "the controller takes a reference, and the problem is no servo"
+        error = math.inf
+        fault = "the controller takes a reference, and the problem is no servo"
     else:
         return ()
     return (
@@ -48,17 +56,19 @@ def reference_checks(problem: Problem, controller: Controller) -> tuple[Check, .
 
 
 def _gain_checks(problem: Problem, controller: Controller) -> tuple[Check, ...]:
+    """Check that the stored gains and sensor describe the controller's matrices on this plant."""
     errors = gain_errors(problem, controller) | sensor_errors(problem, controller)
     # Against a decision-dependent (endogenous) set, the observer adds the adversary's mean to its
     # prediction. Only the bound itself can judge that.
     if not has(problem, ENDOGENOUS):
         errors |= prediction_errors(problem, controller)
-    if has(problem, FILTER) and controller.filter_gain is None:  # a filter runs from that gain
+    # A controller may come without gains, but a filter's estimator is built from its filter gain.
+    if has(problem, FILTER) and controller.filter_gain is None:
         errors["filter_gain"] = math.inf
     if not errors:
         return ()
     wrong = ", ".join(name for name, error in errors.items() if error > AGREEMENT)
-    if has(problem, FILTER):  # which cannot run from its matrices alone
+    if has(problem, FILTER):  # to drop the gains is no remedy for a filter
         fault = (
             f"the filter is not the observer that its gains describe: see {wrong}. {SOLVE_AGAIN}"
         )
@@ -71,7 +81,10 @@ def _gain_checks(problem: Problem, controller: Controller) -> tuple[Check, ...]:
 
 
 def _name_checks(problem: Problem, controller: Controller) -> tuple[Check, ...]:
-    """With names that are not the problem's, `step` would ignore the labels of a pandas series."""
+    """Check that the controller's signals have the problem's names, where both have names.
+
+    With other names, `step` would ignore the labels of a pandas series.
+    """
     # The controller's inputs are the plant's outputs, and the other way round.
     system = standard_form(problem).system
     stated = {"inputs": system.outputs, "outputs": system.inputs}
@@ -80,20 +93,20 @@ def _name_checks(problem: Problem, controller: Controller) -> tuple[Check, ...]:
     named = {key: names for key, names in stated.items() if names and getattr(controller, key)}
     if not named:
         return ()
-    wrong = [key for key, names in named.items() if not _match(key, controller, names)]
+    wrong = [key for key, names in named.items() if not _names_match(controller, key, names)]
     subject = "filter" if has(problem, FILTER) else "controller"
     fault = f"the {subject}'s {' and '.join(wrong)} do not have the problem's names. {SOLVE_AGAIN}"
     return (judged("names are the problem's", math.inf if wrong else 0.0, AGREEMENT, fault),)
 
 
-def _match(key: str, controller: Controller, names: tuple[str, ...]) -> bool:
-    """Whether the controller's names are these, perhaps as an export has spelled them."""
+def _names_match(controller: Controller, key: str, names: tuple[str, ...]) -> bool:
+    """Whether the controller's field `key` has these names, perhaps as an export spells them."""
     own = getattr(controller, key)
     if own == names:
         return True
     try:
-        places = order(key, own, names)  # where each name stands; `None` if none is there
-    except ProblemError:  # only some are there
+        places = order(key, own, names)  # the position of each name; `None` if all are missing
+    except ProblemError:  # only some of the names are missing
         return False
     # A bound takes the measurements and the inputs by name, so their order is free. The gains of
     # the references are checked by position.
@@ -103,21 +116,25 @@ def _match(key: str, controller: Controller, names: tuple[str, ...]) -> bool:
 
 
 def _reference_error(problem: ServoProblem, controller: Controller) -> float:
-    """How far the loop is from resting at `(x_s, u_s)`, with a column for each unit reference.
+    """Measure the relative error in a servo's reference gains `B_r` and `D_r`.
 
-    At rest the controller has some state `s` and measures `y = C x_s`, and it must return both:
+    For each unit reference, the plant should rest at a state `x_s` with an input `u_s`. Every
+    matrix below has a column for each of these references. The controller, whose matrices are
+    `A_c`, `B_c`, `C_c` and `D_c`, then measures `y = C x_s`. It must stay in its own state `s`, and
+    return `u_s`:
 
         s = A_c s + B_c y + B_r        u_s = C_c s + D_c y + D_r
 
-    By linearity, the distance from that rest then moves as the loop does for the reference zero,
-    which is the loop that the bounds are about.
+    If so, then by linearity the deviation from this steady state follows the closed loop for the
+    reference zero, which is the loop that the bounds are about.
     """
     B_r, D_r = controller.B_r, controller.D_r
     if B_r is None or D_r is None or D_r.shape[-1] != len(problem.track):
         return math.inf
     steady = steady_state_map(problem)  # with the rows `x_s` above the rows `u_s`
     units = steady_state_units(problem)[:, None]
-    # An entry that should be zero is rounding of the largest entry, once all are in like units.
+    # Each `_size` below is what the rounding in a signal is proportional to. An entry of the steady
+    # state that should be zero inherits the rounding of the largest, once all are in like units.
     steady_size = units * np.abs(steady / units).max(axis=0)
 
     n = problem.regulation.system.n
@@ -127,6 +144,7 @@ def _reference_error(problem: ServoProblem, controller: Controller) -> float:
     x_size = np.vstack([steady_size[:n], no_bias])
     policy = realisation(problem, controller)
     if controller.filter_gain is None and problem.stationary:
+        # This controller may have any coordinates, so only its closed loop tells where it rests.
         s = _state_at_rest(problem, controller, B_r, D_r)
         s_size = np.abs(s)
     else:  # an observer's state is its prediction of the plant's
@@ -145,7 +163,11 @@ def _reference_error(problem: ServoProblem, controller: Controller) -> float:
 
 
 def _state_at_rest(problem: ServoProblem, controller: Controller, B_r: Array, D_r: Array) -> Array:
-    """Where a controller in coordinates of its own settles, on the plant without a bias."""
+    """Compute the controller's state at the loop's equilibrium, for each unit reference.
+
+    The loop is closed around the plant without the bias, since a constant bias is a mode at 1, with
+    which the equilibrium would not be unique.
+    """
     plant = problem.regulation
     loop = closed_loop(plant, controller)
     drive = np.vstack([plant.system.B @ D_r, B_r])

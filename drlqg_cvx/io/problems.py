@@ -1,4 +1,11 @@
-"""The problem file: its keys, in both directions."""
+"""Convert between a `Problem` and the tables of a problem file.
+
+The tables are nested dictionaries, as TOML or JSON gives them. This file knows their top-level
+keys, and the tables `cost`, `limits`, `servo` and `filter`. It leaves the plant to `systems.py`,
+and the ambiguity sets to `sets.py`. `docs/files.md` describes the format.
+
+Each part is read inside `located(key)`, so that an error names the key at which it arose.
+"""
 
 from dataclasses import replace
 from pathlib import Path
@@ -14,31 +21,32 @@ from ..model.problem import Problem, require_supported, stated_arguments, stated
 from ..model.servo import ServoProblem
 from ..model.system import System
 from ..utils.input import one_of, require_type
+from ..utils.linalg import Array
 from ..utils.types import Record
 from .arrays import is_text_vector, read_array, read_number, write_array, write_attributes
 from .parsing import fields
 from .sets import Kinds, read_set, write_set
 from .systems import read_system, write_system
 
-_TIMES = "discrete", "continuous"
-
 
 def read_problem(table: object, folder: Path, kinds: Kinds) -> Problem:
-    """The problem of a file's tables. A plant's file is looked for in `folder`."""
-    filtering = isinstance(table, dict) and table.get("filter") is not None
-    if isinstance(table, dict) and filtering and table.get("cost") is not None:
-        raise ProblemError("a filter has no cost: give the table filter or cost, not both")
-    joint = isinstance(table, dict) and table.get("joint") is not None and not filtering
-    required = ["horizon", "system", "filter" if filtering else "cost"]
-    required += ["joint"] if joint else ["process", "measurement"]
-    optional = ["time", "objective", "limits", "servo", "filter", "joint", "process", "measurement"]
-    optional = ["time"] if filtering else [key for key in optional if key not in required]
-    given = fields(table, required, ["initial", "description", *optional])
+    """Build the problem that a file's tables state.
+
+    Args:
+        table: The top-level table.
+        folder: Where to look for a plant that is in a file of its own.
+        kinds: The classes of ambiguity sets that the file may name.
+    """
+    given = _top_level(table)
+    filtering = "filter" in given
+
+    # First read what a filter and a control problem have in common.
     arguments: Record = {"description": given.get("description", "")}
     require_type("description", arguments["description"], str, "put it in quotes")
     with located("horizon"):
         arguments["horizon"] = _horizon(given["horizon"])
-    continuous = one_of("time", given.get("time", "discrete"), _TIMES) == "continuous"
+    time = one_of("time", given.get("time", "discrete"), ("discrete", "continuous"))
+    continuous = time == "continuous"
     with located("system"):
         plant = given["system"]
         if filtering and isinstance(plant, dict) and plant.get("file") is None:
@@ -49,52 +57,58 @@ def read_problem(table: object, folder: Path, kinds: Kinds) -> Problem:
             arguments[role] = (
                 read_set(given[role], kinds, size, system.n, system.m) if role in given else None
             )
+
     if filtering:
         with located("filter"):
-            own = fields(given["filter"], [], ["Z", "predict"])
-            own |= _weights(own, Z=system.n)
+            options = fields(given["filter"], [], ["Z", "predict"])
+            options["Z"] = _weights(options, "Z", system.n)
         if continuous:
+            # Sampling takes a control problem, so state one with a zero cost, and keep only its
+            # plant and its sets.
             sampled = _sampled(system, {**arguments, "cost": Cost(0.0, 0.0)})
             system = sampled.system
             arguments |= stated_sets(sampled)
-        return FilterProblem(system, **arguments, **own)
+        return FilterProblem(system, **arguments, **options)
+
     with located("cost"):
         arguments["cost"] = _cost(given["cost"], system.n)
     with located("limits"):
         arguments["limits"] = _limits(given.get("limits", []), system)
     arguments["objective"] = given.get("objective", "cost")
-    if joint:
+    if "joint" in given:
         with located("joint"):
             arguments["joint"] = read_set(given["joint"], kinds)
     problem = _sampled(system, arguments) if continuous else Problem(system, **arguments)
     if "servo" not in given:
         return problem
+
+    # A servo is built on the finished problem, so its drift is per step even in continuous time.
     with located("servo"):
-        own = fields(given["servo"], ["track", "drift"], ["references"])
+        options = fields(given["servo"], ["track", "drift"], ["references"])
         with located("drift"):
-            drift = read_set(own["drift"], kinds, system.m)
-        track = _weights(own, track=system.n)["track"]
-        return servo(problem, track, drift, references=own.get("references"))
+            options["drift"] = read_set(options["drift"], kinds, system.m)
+        options["track"] = _weights(options, "track", system.n)
+        return servo(problem, **options)
 
 
 def write_problem(problem: Problem) -> Record:
-    """The tables that `read_problem` turns back into the same problem."""
-    # A feature that had no table here would be lost without a word.
+    """Write the tables from which `read_problem` builds the same problem again."""
+    # A feature that has no table here would be lost silently, so each must be listed.
     supported = {TARGET, LIMIT, SERVO, FILTER, REGRET, JOINT, ENDOGENOUS}
     require_supported(problem, "saving", supported)
-    stated = stated_arguments(problem)
+    stated = stated_arguments(problem)  # for a servo, these are without the bias
     tables: Record = {
         "description": problem.description,
-        "horizon": "inf" if problem.stationary else problem.horizon,
+        "horizon": "inf" if problem.stationary else problem.horizon,  # JSON has no infinity
         "system": write_system(stated["system"]),
     }
     if isinstance(problem, FilterProblem):
         tables["filter"] = {"Z": write_array(problem.Z), "predict": problem.predict}
     else:
         tables["cost"] = write_attributes(stated["cost"], ["Q", "R", "terminal", "cross", "target"])
-    tables |= {
-        role: write_set(stated[role]) for role in (ROLES if problem.joint is None else ["joint"])
-    }
+    roles = ROLES if problem.joint is None else ["joint"]
+    for role in roles:
+        tables[role] = write_set(stated[role])
     if problem.objective != "cost":
         tables["objective"] = problem.objective
     if problem.limits:
@@ -108,12 +122,39 @@ def write_problem(problem: Problem) -> Record:
     return tables
 
 
-def _sampled(system: System, arguments: Record) -> Problem:
-    return Problem.from_continuous(replace(system, dt=None), dt=system.dt or 0, **arguments)
+def _top_level(table: object) -> Record:
+    """Return the top-level entries, after checking that their keys state one kind of problem."""
+    # An entry whose value is JSON's `null` counts as left out. `fields` refuses what is no table.
+    entries = table if isinstance(table, dict) else {}
+    if entries.get("filter") is not None:
+        if entries.get("cost") is not None:
+            raise ProblemError("a filter has no cost: give the table filter or cost, not both")
+        required = ["horizon", "system", "filter", "process", "measurement"]
+        return fields(table, required, ["initial", "description", "time"])
+
+    # The keys of the other kind of sets stay allowed, so that `Problem` can explain a conflict.
+    sets, other_sets = ["process", "measurement"], ["joint"]
+    if entries.get("joint") is not None:
+        sets, other_sets = other_sets, sets
+    optional = ["initial", "description", "time", "objective", "limits", "servo", "filter"]
+    return fields(table, ["horizon", "system", "cost", *sets], optional + other_sets)
+
+
+def _horizon(value: object) -> float:
+    """Read the horizon, which is a number of steps or the text `"inf"`."""
+    try:
+        # An integer is kept as it is, since a float would round a huge one or overflow.
+        return value if type(value) is int else read_number(value)
+    except ProblemError:
+        raise ProblemError(f'expected a number of steps or "inf", got {value!r:.60}') from None
 
 
 def _system(table: object, folder: Path, continuous: bool) -> System:
-    """In continuous time the plant is not sampled here, but with the rest of the problem."""
+    """Read the plant. If the problem's time is `continuous`, leave its matrices unsampled.
+
+    The result then only carries the matrices and the period `dt` to `_sampled`, which needs them
+    in continuous time to sample the cost and the noise too.
+    """
     if not (continuous and isinstance(table, dict)):
         return read_system(table, folder)
     if table.get("continuous") not in (None, True):
@@ -124,38 +165,43 @@ def _system(table: object, folder: Path, continuous: bool) -> System:
     return system
 
 
+def _sampled(system: System, arguments: Record) -> Problem:
+    """Sample a problem in continuous time, at the period that its `system` carries."""
+    return Problem.from_continuous(replace(system, dt=None), dt=system.dt or 0, **arguments)
+
+
+def _cost(table: object, n: int) -> Cost:
+    """Read the table `cost`, for a plant with `n` states."""
+    weights = {}
+    for key, value in fields(table, ["Q", "R"], ["terminal", "cross", "target"]).items():
+        with located(key):
+            X = read_array(value)
+        # One row or column of MATLAB text stands for a flat list, such as a diagonal or a target.
+        # But a cross weight with `n` rows is a matrix already.
+        is_cross_matrix = key == "cross" and X.shape[:1] == (n,)
+        weights[key] = X.squeeze() if is_text_vector(value, X) and not is_cross_matrix else X
+    return Cost(**weights)
+
+
 def _limits(tables: object, system: System) -> list[RMSLimit]:
+    """Read the entry `limits`, which is a list of tables or a single table."""
     limits = []
     for table in tables if isinstance(tables, list) else [tables]:
         given = fields(table, ["at_most"], ["x", "u"])
         with located("at_most"):
             at_most = read_number(given["at_most"])
-        limits.append(RMSLimit(at_most, **_weights(given, x=system.n, u=system.m)))
+        limits.append(
+            RMSLimit(at_most, x=_weights(given, "x", system.n), u=_weights(given, "u", system.m))
+        )
     return limits
 
 
-def _weights(table: Record, **sizes: int) -> Record:
-    """Those keys that the table has, each with rows of weights of this size."""
-    weights = {}
-    for key in sizes.keys() & table.keys():
-        with located(key):
-            X = read_array(table[key])
-        weights[key] = X.T if is_text_vector(table[key], X) and X.shape[1] != sizes[key] else X
-    return weights
-
-
-def _horizon(value: object) -> float:
-    try:
-        return value if type(value) is int else read_number(value)
-    except ProblemError:
-        raise ProblemError(f'expected a number of steps or "inf", got {value!r:.60}') from None
-
-
-def _cost(table: object, n: int) -> Cost:
-    weights = {}
-    for key, value in fields(table, ["Q", "R"], ["terminal", "cross", "target"]).items():
-        with located(key):
-            X = read_array(value)
-        fits = key == "cross" and X.shape[:1] == (n,)
-        weights[key] = X.squeeze() if is_text_vector(value, X) and not fits else X
-    return Cost(**weights)
+def _weights(table: Record, key: str, size: int) -> Array | None:
+    """Read `table[key]` as rows of `size` weights each, or return `None` if it is left out."""
+    if key not in table:
+        return None
+    with located(key):
+        X = read_array(table[key])
+    # MATLAB text has no flat lists, so a vector may have been written in either direction.
+    is_transposed = is_text_vector(table[key], X) and X.shape[1] != size
+    return X.T if is_transposed else X
