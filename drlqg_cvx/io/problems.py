@@ -133,7 +133,8 @@ def _top_level(table: object) -> Record:
         return fields(table, required, ["initial", "description", "time"])
 
     # The keys of the other kind of sets stay allowed, so that `Problem` can explain a conflict.
-    sets, other_sets = ["process", "measurement"], ["joint"]
+    sets = ["process", "measurement"]
+    other_sets = ["joint"]
     if entries.get("joint") is not None:
         sets, other_sets = other_sets, sets
     optional = ["initial", "description", "time", "objective", "limits", "servo", "filter"]
