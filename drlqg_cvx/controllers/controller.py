@@ -264,6 +264,14 @@ class Controller:
         return f"Controller({sizes}, horizon={self.horizon})"
 
 
+class Estimator(Controller):
+    """A filter as it runs beside the plant: from the measurement `y` to the estimate.
+
+    A "controller" of a filter's problem is another system, from the innovation to the correction.
+    The two can have the same sizes, so `realisation` tells them apart by this class.
+    """
+
+
 ControllerLike: TypeAlias = Controller | Model
 """A `Controller`, a `Solution`, or a discrete python-control or SciPy model from `y` to `u`."""
 
@@ -395,6 +403,11 @@ def realisation(problem: Problem, controller: ControllerLike) -> Realisation:
     if hasattr(controller, "problem") and has(controller.problem, FILTER) and not filtering:
         raise ProblemError(
             "a control problem does not apply to a robust filter; pass its own .problem"
+        )
+    if filtering and isinstance(controller, Estimator):
+        raise ProblemError(
+            "a filter's estimator maps measurements to estimates, and cannot be evaluated on the "
+            "filter's problem; for f = robust_filter(...), pass f itself in place of f.estimator"
         )
     system = standard_form(problem).system
     controller = as_controller(controller, system.p)

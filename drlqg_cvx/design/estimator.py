@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from ..controllers.controller import Controller, Run, controller_of, signal_at
+from ..controllers.controller import Controller, Estimator, Run, controller_of, signal_at
 from ..errors import ProblemError
 from ..model.filtering import FilterProblem
 from ..model.problem import Problem
@@ -45,13 +45,14 @@ class RobustFilter(Solution):
     def estimator(self) -> Controller:
         """The filter as a linear system from the measurement `y` to the estimate.
 
-        The plant's input `u` enters it as the `reference`.
+        The plant's input `u` enters it as the `reference`. It is for running and exporting: to
+        evaluate the filter, as by `worst_case`, pass the `RobustFilter` itself.
         """
         if self.filter_gain is None:
             raise ProblemError("this filter has no filter_gain; design it again")
         policy = estimator_of(self.problem, self.filter_gain)
         # The outputs are estimates, so they do not get the names of the problem's inputs.
-        return controller_of(standard_form(self.problem), policy, outputs=None)
+        return controller_of(standard_form(self.problem), policy, Estimator, outputs=None)
 
     def start(self) -> FilterRun:
         """Begin a run from the mean of the initial state. Feed it with `FilterRun.step`."""

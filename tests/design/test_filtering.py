@@ -1,6 +1,7 @@
 """The filter alone, and lost samples."""
 
 import math
+from dataclasses import replace
 
 import control
 import numpy as np
@@ -143,6 +144,22 @@ def test_it_is_studied_and_proved_through_its_problem():
         dr.worst_case(example1(), found)
     with pytest.raises(dr.ProblemError, match="another system does not apply"):
         dr.simulate(found.problem, found, system=example1().system)
+
+
+@each_kind
+@pytest.mark.parametrize("Z", [None, [1, 2]], ids=["sizes that fit", "other sizes"])
+@pytest.mark.parametrize("evaluate", [dr.worst_case, dr.expected_cost, dr.simulate])
+def test_the_estimator_is_no_controller_of_the_filters_problem(evaluate, Z, predict):
+    found = filter_of(example1(horizon=3), Z=Z, predict=predict)
+    with pytest.raises(dr.ProblemError, match="pass f itself"):
+        evaluate(found.problem, found.estimator)
+
+
+@pytest.mark.parametrize("name", ["feedback_gain", "filter_gain", "predictor_gain", "sensor"])
+def test_verify_reports_on_a_filter_that_lacks_a_field(name):
+    found = filter_of(example1(horizon=3))
+    lacking = replace(found, controller=replace(found.controller, **{name: None}))
+    assert dr.verify(lacking).holds == (name != "filter_gain")
 
 
 @each_kind
