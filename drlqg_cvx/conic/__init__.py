@@ -1,4 +1,13 @@
-"""The CVXPY programs. They never import `fast`, so that their agreement is evidence."""
+"""The convex programs of the game, as CVXPY problems that can be read, extended and solved.
+
+Two programs enclose the value of the game. In the lower problem (L) the adversary moves first, and
+in the upper problem (U) the controller does. The functions exported here build these two, and each
+player's best response. To read the code, start with `programs/lower.py` and `programs/upper.py`,
+which state the programs, and `bounds.py`, which turns a solver's result into checked bounds.
+
+Nothing here imports `fast`, which solves the same game by closed forms. Their agreement is evidence
+only for as long as they are independent.
+"""
 
 from .programs.builders import (
     adversary_program,

@@ -1,4 +1,15 @@
-"""A joint set as the set of matrices `M` in which a cost is linear."""
+"""The adversary's side of a game with one ambiguity set on the whole noise.
+
+The vector `xi` stacks the initial state and the noises of all steps. The mean cost of a linear
+controller is a constant plus `<F, M>`, where `F` is its sensitivity, and the adversary chooses `M`:
+
+    M = [[1, b'], [b, Sigma + b b']]    if the set lets the mean move
+    M = Sigma                           if the mean is fixed
+
+Here `Sigma` is the covariance of `xi`, and the bias `b` is its mean minus the nominal mean. So the
+first `M` is the second moment of `(1, xi - nominal mean)`. The solvers work with `M` alone, and
+this file translates between it and the noise that a user sees.
+"""
 
 import numpy as np
 
@@ -15,37 +26,48 @@ from .product_source import source_of
 
 
 class JointSet:
-    """`M` is the second moment of `(1, xi - nominal mean)`; with a fixed mean, the covariance."""
+    """A problem's joint set, seen as a set of the matrices `M` in which the mean cost is linear.
+
+    Attributes:
+        mean: The nominal mean of the whole noise.
+        mean_moves: Whether the adversary may move the mean, as it may in a KL or Wasserstein ball.
+        source: The set of the matrices `M`, as a source with a single step.
+    """
 
     def __init__(self, joint: AmbiguitySet | None) -> None:
         assert joint is not None
         self._joint = joint
         moving = with_moving_mean(joint)
-        self.mean, self.mean_moves = joint.mean, moving is not None
+        self.mean = joint.mean
+        self.mean_moves = moving is not None
         self.source = source_of(moving or joint, 1, "joint")
+        # Messages should name the set that the user wrote, and not its set of second moments.
         self.source.name = f"{type(joint).__name__} (joint)"
 
-    def moment_of(self, law: Gaussian) -> Array:
-        """The `M` of a law."""
-        covariance = law.covariance
-        return second_moment(law.mean - self.mean, covariance) if self.mean_moves else covariance
+    def moment_of(self, distribution: Gaussian) -> Array:
+        """Return the matrix `M` of a distribution of the whole noise."""
+        if self.mean_moves:
+            return second_moment(distribution.mean - self.mean, distribution.covariance)
+        return distribution.covariance
 
     def noise_of(self, M: Array) -> Noise:
-        """The Gaussian noise with this `M`."""
+        """Return the Gaussian noise that has the matrix `M`."""
         bias, covariance = bias_and_covariance(M) if self.mean_moves else (0.0, np.array(M))
         return Noise(joint=known(covariance, self.mean + bias))
 
     def normalised(self, M: Array) -> Array:
-        """A solver's `M`, with exactly 1 in its corner."""
+        """Make a solver's `M` that of a distribution, for which its corner must be exactly 1."""
         return second_moment(*bias_and_covariance(M)) if self.mean_moves else M
 
     def youla(self, reduction: Reduction) -> Youla:
-        """The controller's side of the game against this set."""
+        """Build the controller's side of the game, whose sensitivities have the size of `M`."""
         hindsight = Hindsight(reduction.form, reduction.regulator)
         regret = reduction.benchmark is not None
         return Youla(hindsight, self._joint.typical(), self.mean_moves, regret)
 
     def sensitivity(self, loop: DenseLoop) -> tuple[float, Array]:
-        """The part of a loop's cost that no member changes, and the weight on `M`."""
+        """Write a closed loop's mean cost as `constant + <F, M>`, and return both of those."""
+        # This is the weight on the second moment of `(1, xi - nominal mean)`. If the mean is fixed,
+        # that moment is `diag(1, Sigma)`, and so the corner of the weight is a constant cost.
         F = loop.sensitivity(self.mean)
         return (0.0, F) if self.mean_moves else (float(F[0, 0]), F[1:, 1:])

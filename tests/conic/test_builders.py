@@ -66,6 +66,20 @@ def test_an_added_constraint_is_in_the_problems_own_units():
     )
 
 
+@pytest.mark.parametrize("scaled", [False, True])
+def test_an_extended_program_keeps_its_signals_and_its_controller(scaled):
+    problem = example1(horizon=2, initial=dr.Gaussian(1e-3, [0.1, 0]))
+    program = conic.literal_upper_program(problem, scaled=scaled)
+    once = program.subject_to(program.signal(u=1).mean[0] == 0.2)
+    twice = once.subject_to(once.signal(u=1).mean[1] == -0.1)
+    assert isinstance(twice, conic.LiteralProgram)
+    assert len(twice.constraints) == len(program.constraints) + 2
+    assert solved(twice) == pytest.approx(
+        dr.worst_case(problem, twice.controller()).value, rel=1e-5
+    )
+    assert twice.signal(u=1).mean.value == pytest.approx([0.2, -0.1], abs=1e-6)
+
+
 def test_what_has_no_such_program_is_refused():
     with pytest.raises(dr.ProblemError, match="EndogenousKLBall"):
         conic.lower_program(example1(process=dr.EndogenousKLBall(1, 1)))

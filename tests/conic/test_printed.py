@@ -55,9 +55,9 @@ def test_the_best_responses(scaled):
     noise = solved(conic.adversary_program(problem, nominal, scaled=scaled)).noise()
     worst = dr.worst_case(problem, nominal).value
     assert dr.expected_cost(problem, nominal, noise) == pytest.approx(worst, rel=1e-6)
-    reply = solved(conic.controller_program(problem, noise, scaled=scaled)).controller()
+    response = solved(conic.controller_program(problem, noise, scaled=scaled)).controller()
     kalman = dr.lqg(problem.replace(**{k: v for k, v in vars(noise).items() if k != "feedback"}))
-    costs = [dr.expected_cost(problem, controller, noise) for controller in (reply, kalman)]
+    costs = [dr.expected_cost(problem, controller, noise) for controller in (response, kalman)]
     assert costs[0] == pytest.approx(costs[1], rel=1e-6)
 
 

@@ -1,14 +1,31 @@
-"""The public builders. Each returns a `Program`, unsolved, to be read, extended and solved."""
+"""The public builders. Each turns a `Problem` into a `Program` to be read, extended and solved.
+
+The mean cost of a linear controller is a constant plus `sum <F_i, Sigma_i>`. The `Sigma_i` are the
+covariances of the initial state and of each step's noises, and the *sensitivities* `F_i` depend on
+the controller. The programs differ in who optimises that cost, and in which order:
+
+    lower_program            max over the noise of  min over the controller     (L)
+    upper_program            min over the controller of  max over the noise     (U)
+    literal_upper_program    (U), with a dense policy as its variable
+    controller_program       min over the controller, for a given noise
+    adversary_program        max over the noise, for a given controller
+
+Fochesato et al. (2025) introduce (L) and (U) in Section IV, and their Theorem 1 shows that both
+have the value of the game.
+
+This is the only file of `conic/` that sees a `Problem`. A builder checks its arguments, reduces the
+problem to its standard form, and has a neighbouring file state the program. It then adds the way
+back, from the solver's variables to a `Controller` or a `Noise`.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeVar
 
 import cvxpy as cp
 
-from ...controllers.controller import ControllerLike, controller_of, realisation
+from ...controllers.controller import Controller, ControllerLike, controller_of, realisation
 from ...errors import ProblemError
 from ...linear.costs import payoff
 from ...linear.form import StandardForm
@@ -25,87 +42,166 @@ from ..joint_set import JointSet
 from ..solvers.size import require_room
 from ..source import Source
 from ..sources import sources_of, typical_of
-from .form import COVARIANCES, SENSITIVITIES, Form, Layout, Stacked, Stepwise
+from .form import COVARIANCES, SENSITIVITIES, Layout, Stacked, Stepwise
 from .joint import joint_lower, joint_upper
 from .literal import LiteralProgram, literal_problem
 from .lower import lower_problem, require_room_for_sandwich
 from .printed import Printed
-from .program import Program, by_name
+from .program import Program, by_name, place_offset
 from .scaling import Scaling
 from .steps import inner_product, total
 from .upper import upper_problem
 
-Built = TypeVar("Built", bound=Program)
-
-# The features that leave a convex game with a set for each noise.
+# The features of a problem that still leave one convex game, with a set for each noise and step.
 _STEPWISE = TARGET, SERVO, FILTER, REGRET
+
+# The advice for a problem that no single convex program describes, such as one with a limit.
 _USE_SOLVE = "use solve or certify"
 
 
 @quiet
 def lower_program(problem: Problem, *, scaled: bool = True) -> Program:
-    """The lower problem (L): the worst Gaussian noise against the best controller for it.
+    """Build the lower problem (L): the worst Gaussian noise against the best controller for it.
 
-    It maximises `<P_0, X0> + sum <P_{t+1}, W_t> + sum <Theta_t, E_t>`, where a matrix inequality
-    keeps `E_t` below the Kalman filter's error covariance. Its `named` are `X0`, and the stacks
-    `W`, `V` and `E`. Once it is solved, it gives its `noise()`. For a joint set it is
-    a dense program, in the second moment `M`.
+    It maximises `<P_0, X0> + sum <P_{t+1}, W_t> + sum <Theta_t, E_t>` over the covariances `X0`,
+    `W_t` and `V_t` of the initial state, the process noise and the sensor noise. A matrix
+    inequality keeps `E_t` below the Kalman filter's error covariance. `P_t` is the LQR cost-to-go,
+    and `Theta_t` is the weight on the estimation error.
 
     Args:
         problem: The game.
         scaled: Whether to change coordinates for the solver's sake. With `False` the program is
             as the manual prints it, and solves accurately only if the problem is well scaled.
+
+    Returns:
+        The unsolved program. Its `named` has `X0`, and the stacks `W`, `V` and `E`. For a joint
+        set the program is dense, and names the noise's second moment `M` instead. Once it is
+        solved, `noise()` gives the worst noise.
+
+    Examples:
+        >>> import drlqg_cvx as dr
+        >>> problem = dr.load_problem("example1").replace(horizon=3)
+        >>> program = dr.conic.lower_program(problem)
+        >>> _ = program.solve()
+        >>> print(f"{program.cost.value:.3f}")
+        0.220
+        >>> program.noise().process.covariance.shape
+        (3, 2, 2)
     """
-    reduction = _reduction(problem, "the lower problem (L)", scaled)
+    reduction = _checked_reduction(problem, "the lower problem (L)", scaled)
     if problem.joint is not None:
         joint = JointSet(problem.joint)
-        program, read = joint_lower(joint.youla(reduction), joint.source, scaled)
-        program._noise = lambda: joint.noise_of(read()[0][0])
-        return _finished(program, scaled)
-    sources, form = _sandwich(reduction, scaled)
-    program, readers = lower_problem(reduction.estimation, sources, form)
-    return _finished(_with_noise(program, problem, readers), scaled)
+        program, read_M = joint_lower(joint.youla(reduction), joint.source, scaled)
+        return _for_user(
+            program, scaled, read_noise=lambda: joint.noise_of(read_M().covariances[0])
+        )
+    sources, coordinates = _sources_and_coordinates(reduction, scaled)
+    program, readers = lower_problem(reduction.estimation, sources, coordinates)
+    return _for_user(program, scaled, read_noise=lambda: _solved_noise(problem, readers))
 
 
 @quiet
 def upper_program(problem: Problem, *, scaled: bool = True) -> Program:
-    """The upper problem (U): the best linear controller against the worst noise for it.
+    """Build the upper problem (U): the best linear controller against the worst noise for it.
 
-    It minimises the sum of the sets' support functions at the controller's sensitivities. Its
-    `named` are those sensitivities, `F_x0` and the stacks `F_w` and `F_v`, and the stack `Y`.
-    Once it is solved, it gives its `controller()`. `scaled` is as in `lower_program`. For a joint
-    set it is a dense program, in the sensitivity `F` and the policy `Y`.
+    It minimises `sum max <F_i, Sigma_i>` over the controller's sensitivities `F_i`. Each maximum is
+    over the covariances `Sigma_i` in one set, and is written as its dual, which is a minimum.
+
+    Args:
+        problem: The game.
+        scaled: Whether to change coordinates for the solver's sake, as in `lower_program`.
+
+    Returns:
+        The unsolved program. Its `named` has the sensitivities, which are `F_x0` and the stacks
+        `F_w` and `F_v`, and the stack `Y` of its variables. For a joint set the program is dense,
+        and names the sensitivity `F` and the policy `Y` instead. Once it is solved, `controller()`
+        gives the robust controller.
+
+    Examples:
+        The solver's objective agrees with the checked worst case of the controller that it found:
+
+        >>> import drlqg_cvx as dr
+        >>> problem = dr.load_problem("example1").replace(horizon=3)
+        >>> program = dr.conic.upper_program(problem)
+        >>> _ = program.solve()
+        >>> worst = dr.worst_case(problem, program.controller())
+        >>> print(f"{program.cost.value:.3f} {worst.value:.3f}")
+        0.220 0.220
     """
-    reduction = _reduction(problem, "the upper problem (U)", scaled)
-    if problem.joint is not None:
-        joint = JointSet(problem.joint)
-        youla = joint.youla(reduction)
-        program, read = joint_upper(youla, joint.source, scaled)
-        program._controller = lambda: controller_of(reduction.form, youla.realise(read()))
-        return _finished(program, scaled)
-    return _upper(reduction, scaled)
+    reduction = _checked_reduction(problem, "the upper problem (U)", scaled)
+    if problem.joint is None:
+        return _stepwise_upper(reduction, scaled)
+    joint = JointSet(problem.joint)
+    youla = joint.youla(reduction)
+    program, read_Y = joint_upper(youla, joint.source, scaled)
+    return _for_user(
+        program,
+        scaled,
+        read_controller=lambda: controller_of(reduction.form, youla.realise(read_Y())),
+    )
 
 
 @quiet
 def literal_upper_program(problem: Problem, *, scaled: bool = True) -> LiteralProgram:
-    """The paper's (U) over the policy `u = U eta + q` on purified observations; for small problems.
+    """Build the upper problem (U) over a dense policy, as Fochesato et al. (2025) state it.
 
-    Its `named` are `U`, `q`, `F_x0`, `F_w` and `F_v`. It gives the moments of any `signal`, and
-    once it is solved its `controller()`. `scaled` is as in `lower_program`.
+    The policy is `u = U eta + q`, where `u` stacks the inputs of all steps, and `eta` the purified
+    observations (their Section IV-B). Every state and input is affine in `U` and `q`, so this is
+    the program in which to constrain them. Its size grows with the square of the horizon.
+
+    Args:
+        problem: A small game with a finite horizon, and with a set for each noise.
+        scaled: Whether to change coordinates for the solver's sake, as in `lower_program`.
+
+    Returns:
+        The unsolved program. Its `named` has `U`, `q`, and the sensitivities `F_x0`, `F_w` and
+        `F_v`. Its `signal` gives the moments of any combination of states and inputs. Once it is
+        solved, `controller()` gives the controller.
+
+    Examples:
+        Limit the standard deviation of the input, at every step and under every noise in the sets:
+
+        >>> import drlqg_cvx as dr
+        >>> problem = dr.load_problem("example1").replace(horizon=3)
+        >>> program = dr.conic.literal_upper_program(problem)
+        >>> z = program.signal(u=[1])
+        >>> limited = program.subject_to(z.deviation <= 0.02)
+        >>> _ = limited.solve()
+        >>> print(f"the cost rises from {dr.solve(problem).value:.3f} to {limited.cost.value:.3f}")
+        the cost rises from 0.220 to 0.222
     """
     what = "the paper's literal (U)"
-    reduction = _reduction(problem, what, scaled)
+    reduction = _checked_reduction(problem, what, scaled)
     require_supported(problem, what, _STEPWISE, remedy="use upper_program")
-    return _finished(literal_problem(reduction, sources_of(reduction.form), scaled), scaled)
+    return literal_problem(reduction, sources_of(reduction.form), scaled)
 
 
 @quiet
 def controller_program(
     problem: Problem, noise: Noise | None = None, *, scaled: bool = True
 ) -> Program:
-    """The controller's best response to known noise, by default the nominal: an SDP.
+    """Build the controller's best response to a known noise, as a semidefinite program.
 
-    It is `upper_program` with sets that hold one member each.
+    It is the upper problem (U) with sets that contain one member each. So its optimum is the LQG
+    cost of that noise, found without Kalman's formula for the gains.
+
+    Args:
+        problem: The game.
+        noise: The noise to respond to; the nominal noise by default.
+        scaled: Whether to change coordinates for the solver's sake, as in `lower_program`.
+
+    Returns:
+        The unsolved program, with the same `named` as that of `upper_program`. Once it is solved,
+        `controller()` gives the best response.
+
+    Examples:
+        >>> import drlqg_cvx as dr
+        >>> problem = dr.load_problem("example1").replace(horizon=3)
+        >>> program = dr.conic.controller_program(problem)
+        >>> _ = program.solve()
+        >>> lqg_cost = dr.expected_cost(problem, dr.lqg(problem))
+        >>> print(f"{program.cost.value:.3f} {lqg_cost:.3f}")
+        0.068 0.068
     """
     what = "the controller's best response"
     # Once the noise is known, a decision-dependent set plays no part.
@@ -121,83 +217,131 @@ def controller_program(
     return best_response_program(problem, standard_form(problem), noise, scaled)
 
 
-def best_response_program(
-    problem: Problem, form: StandardForm, noise: Noise, scaled: bool = True
-) -> Program:
-    """`controller_program` on any standard form of the problem, for a noise with three parts."""
-    noise = as_noise(problem, noise)
-    covariances, means = moments_of(problem, noise)
-    sets: Blocks[AmbiguitySet] = Blocks(noise.initial, noise.process, noise.measurement)
-    if form.stationary:  # an average cost forgets the initial state
-        sets = sets._replace(initial=form.sets.initial)
-    known = replace(form, sets=sets, nominal=covariances, means=means)
-    return _upper(reduce(problem, known), scaled)
-
-
 @quiet
 def adversary_program(
     problem: Problem, controller: ControllerLike, *, scaled: bool = True
 ) -> Program:
-    """The adversary's best response to a controller: maximise `sum <F_i, Sigma_i>`.
+    """Build the adversary's best response to a given controller, as a convex program.
 
-    Its `named` are `X0`, and the stacks `W` and `V`. Once it is solved, it gives its `noise()`.
-    `scaled` is as in `lower_program`.
+    It maximises `sum <F_i, Sigma_i>` over the covariances `Sigma_i` in the sets, where the `F_i`
+    are the controller's sensitivities. So its optimum is that controller's worst-case cost.
+
+    Args:
+        problem: A game with a set for each noise.
+        controller: The controller to respond to.
+        scaled: Whether to change coordinates for the solver's sake, as in `lower_program`.
+
+    Returns:
+        The unsolved program. Its `named` has the covariances, which are `X0` and the stacks `W`
+        and `V`. Once it is solved, `noise()` gives the worst noise.
+
+    Examples:
+        >>> import drlqg_cvx as dr
+        >>> problem = dr.load_problem("example1").replace(horizon=3)
+        >>> controller = dr.lqg(problem)
+        >>> program = dr.conic.adversary_program(problem, controller)
+        >>> _ = program.solve()
+        >>> attained = dr.expected_cost(problem, controller, program.noise())
+        >>> print(f"{program.cost.value:.3f} {attained:.3f}")
+        0.220 0.220
     """
     what = "the adversary's best response"
-    reduction = _reduction(problem, what, scaled)
+    reduction = _checked_reduction(problem, what, scaled)
     require_supported(problem, what, _STEPWISE, remedy='use worst_case, with method="conic"')
-    loop = reduction.loop_cost(realisation(problem, controller))
+    cost = reduction.loop_cost(realisation(problem, controller))
     sources = sources_of(reduction.form)
-    if loop.loop.diverges:
+    if cost.loop.diverges:
         raise ProblemError("the controller does not stabilise the plant, so its cost is infinite")
     sizes = [size for source in sources for size in source.cone_sizes]
     remedy = "use fewer states or steps, or use worst_case if the sets have closed forms"
     require_room(what, sizes, remedy)
+
+    F = cost.sensitivities()
     layout: Layout = Stacked() if scaled else Stepwise()
-    F, members = loop.sensitivities(), list(map(layout.covariances, sources, COVARIANCES))
-    unit = (payoff(F, typical_of(sources)) / problem.steps if scaled else 0.0) or 1.0
-    prices = map(layout.constant, SENSITIVITIES, (part / unit for part in F))
-    covariances = Blocks(*(member.sigma for member in members))
-    objective = cp.Maximize(total(map(inner_product, prices, covariances)))
-    constraints = [constraint for member in members for constraint in member.constraints]
-    named, offset = by_name(COVARIANCES, covariances), loop.mean_cost(problem.means)
-    program = Program(objective, constraints, named, unit, offset)
-    readers = Blocks(*(member.recover for member in members))
-    return _finished(_with_noise(program, problem, readers), scaled)
+    # A scaled objective is measured in the cost per step of typical noise, unless that is zero.
+    unit = (payoff(F, typical_of(sources)) / problem.steps or 1.0) if scaled else 1.0
+    weights = map(layout.constant, SENSITIVITIES, (part / unit for part in F))
+    unknowns = list(map(layout.covariances, sources, COVARIANCES))
+    covariances = Blocks(*(each.sigma for each in unknowns))
+    objective = cp.Maximize(total(map(inner_product, weights, covariances)))
+    constraints = [constraint for each in unknowns for constraint in each.constraints]
+    named = by_name(COVARIANCES, covariances)
+    program = Program(objective, constraints, named, unit, cost.mean_cost(problem.means))
+    readers = Blocks(*(each.recover for each in unknowns))
+    return _for_user(program, scaled, read_noise=lambda: _solved_noise(problem, readers))
 
 
-def _reduction(problem: Problem, what: str, scaled: bool) -> Reduction:
-    """Check a builder's arguments, and reduce its problem, which must be one convex game."""
+def best_response_program(
+    problem: Problem, standard: StandardForm, noise: Noise, scaled: bool = True
+) -> Program:
+    """Build the controller's best response to a noise that is independent from step to step.
+
+    Args:
+        problem: The stated problem.
+        standard: Its standard form. A caller may pass one with another cost, as for a limit.
+        noise: The known noise, which takes the place of the sets.
+        scaled: Whether to change coordinates for the solver's sake.
+    """
+    noise = as_noise(problem, noise)
+    covariances, means = moments_of(problem, noise)
+    # A Gaussian is itself an ambiguity set, with one member.
+    sets: Blocks[AmbiguitySet] = Blocks(noise.initial, noise.process, noise.measurement)
+    if standard.stationary:  # an average cost forgets the initial state
+        sets = sets._replace(initial=standard.sets.initial)
+    with_known_noise = replace(standard, sets=sets, nominal=covariances, means=means)
+    return _stepwise_upper(reduce(problem, with_known_noise), scaled)
+
+
+def _checked_reduction(problem: Problem, what: str, scaled: bool) -> Reduction:
+    """Check the arguments for the program called `what`, and reduce the problem."""
     require_supported(problem, what, {*_STEPWISE, JOINT}, _USE_SOLVE)
     require_type("scaled", scaled, bool)
     require_inputs(problem)
     return reduce(problem)
 
 
-def _sandwich(reduction: Reduction, scaled: bool) -> tuple[Blocks[Source], Form]:
+def _sources_and_coordinates(
+    reduction: Reduction, scaled: bool
+) -> tuple[Blocks[Source], Scaling | Printed]:
+    """Return the sets of (L) and (U), and the coordinates in which to write either program."""
     estimation = reduction.estimation
     sources = sources_of(reduction.form)
     require_room_for_sandwich(estimation, sources)
-    form = Scaling if scaled else Printed
-    return sources, form(estimation, typical_of(sources))
+    coordinates = Scaling if scaled else Printed
+    return sources, coordinates(estimation, typical_of(sources))
 
 
-def _upper(reduction: Reduction, scaled: bool) -> Program:
-    program, gains = upper_problem(reduction.estimation, *_sandwich(reduction, scaled))
-    program._controller = lambda: controller_of(reduction.form, reduction.realise(gains()))
-    return _finished(program, scaled)
+def _stepwise_upper(reduction: Reduction, scaled: bool) -> Program:
+    """Build (U) for a game with a set for each noise and step."""
+    sources, coordinates = _sources_and_coordinates(reduction, scaled)
+    program, read_gains = upper_problem(reduction.estimation, sources, coordinates)
+    return _for_user(
+        program,
+        scaled,
+        read_controller=lambda: controller_of(reduction.form, reduction.realise(read_gains())),
+    )
 
 
-def _with_noise(
-    program: Program, problem: Problem, readers: Blocks[Callable[[], Members]]
+def _solved_noise(problem: Problem, readers: Blocks[Callable[[], Members]]) -> Noise:
+    """Read the covariances of each source from a solved program, and make a noise of them."""
+    return noise_of(problem, Blocks(*(read().covariances for read in readers)))
+
+
+def _for_user(
+    program: Program,
+    scaled: bool,
+    *,
+    read_controller: Callable[[], Controller] | None = None,
+    read_noise: Callable[[], Noise] | None = None,
 ) -> Program:
-    program._noise = lambda: noise_of(problem, Blocks(*(read()[0] for read in readers)))
-    return program
-
-
-def _finished(program: Built, scaled: bool) -> Built:
-    """As it is printed, the objective is the whole cost."""
-    if scaled or not program.offset:
-        return program
-    whole = program.objective.expr + cp.Constant(program.offset, name="cost_of_means")
-    return program._with(type(program.objective)(whole), program.constraints, 0.0)
+    """Make the program that a builder returns: the given one, with the way back to the problem."""
+    objective, offset = place_offset(program.objective, program.offset, scaled)
+    return Program(
+        objective,
+        program.constraints,
+        program.named,
+        program.unit,
+        offset,
+        read_controller=read_controller,
+        read_noise=read_noise,
+    )

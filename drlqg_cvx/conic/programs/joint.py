@@ -1,13 +1,31 @@
-"""(L) and (U) for one set on the whole noise. They are dense, and so for small problems.
+"""The programs (L) and (U) for one set on the whole noise. They are dense, so for small problems.
 
-With the notation of `linear/joint.py`, and `Y` causal:
+The adversary chooses the noise's second moment `M` from a set (`joint_set.py`). The controller
+chooses a causal matrix `Y`, the Youla parameter of `linear/youla.py`. The mean cost is a constant
+plus `<F, M>`, with
 
-    (U)  minimise  max over M in the set of <F, M>    subject to  F >= F* + (Z + Y D)' (Z + Y D)
-    (L)  maximise  <F*, M> + 2 <G, Z> - tr Lambda     subject to  Lambda >= G M^-1 G',
-                                                                  causal(G D') = 0,  M in the set
+    F = F* + E' E,    E = Z + Y D.
 
-At the optimum `G = (Z + Y D) M`, and the equation says that what the controller misses is
-uncorrelated with all that it has seen.
+Here `F*` is the cost of a controller that knows the noise in advance. `D` maps the noise to the
+innovations that the controller sees, and `E` maps it to the weighted error of the inputs, against
+those of that clairvoyant controller. `Z` is that error at `Y = 0`.
+
+**The upper problem.** The worst-case cost grows with `F`, so an inequality may replace the equation
+for `F`. By a Schur complement, that inequality is linear in `Y`:
+
+    (U)  minimise    max over M in the set of <F, M>
+         subject to  F >= F* + E' E
+
+**The lower problem** maximises, over `M`, the minimum of the cost over `Y`. Completing the square
+gives `tr E M E' = max over G of 2 <G, E> - tr G M^-1 G'`. That expression is linear in `Y` and
+concave in `G`, so the minimum over `Y` may be taken first. It is finite only if `G D'` is zero
+wherever `Y` is free, which leaves one maximisation:
+
+    (L)  maximise    <F*, M> + 2 <G, Z> - tr Lambda
+         subject to  Lambda >= G M^-1 G',    causal(G D') = 0,    M in the set
+
+At the optimum `G = E M`. The equation is then the orthogonality principle: the error of each input
+is uncorrelated with all that the controller has seen by then.
 """
 
 from collections.abc import Callable
@@ -19,91 +37,131 @@ import numpy as np
 from ...linear.youla import Youla
 from ...utils import cones
 from ...utils.linalg import Array, reciprocal, whiten
+from ..compiled.compiled_set import Members
 from ..evaluation import Evaluation
 from ..solvers.size import require_room
-from ..source import Source
+from ..source import ConeSizes, Source
 from .program import Program
-
-
-class _Scaled(NamedTuple):
-    """The data where the typical member is the identity, and its innovations are white.
-
-    The variable is then `(Y - reference) J^-1 / sqrt(unit)`, which is causal exactly if `Y` is.
-    """
-
-    Z: Array
-    D: Array
-    inverse: Array
-    reference: Array
-    J: Array
-    unit: float
-
-
-def joint_cones(youla: Youla, source: Source) -> list[tuple[int, int]]:
-    """`(count, side)` of the semidefinite cones, which (L) and (U) have alike."""
-    return [(1, sum(youla.Z.shape)), *source.cone_sizes]
 
 
 def joint_lower(
     youla: Youla, source: Source, scaled: bool = True
-) -> tuple[Program, Callable[[], tuple[Array, bool]]]:
-    """(L), and a function that makes the solver's `M` feasible."""
-    (Z, D, inverse, _, J, unit), (M, constraints, recover) = (
-        _scaled(youla, source, scaled),
-        source.covariances(),
+) -> tuple[Program, Callable[[], Members]]:
+    """Build (L) for the joint set `source`, against the controllers of `youla`.
+
+    Returns:
+        The program, and a function that turns its solution into a member `M` of the set.
+    """
+    data = _joint_data(youla, source, scaled)
+    M, in_set, recover = source.covariances()  # a stack of one matrix
+    G = cp.Variable(data.Z.shape, name="G")
+    Lambda = cp.Variable((len(data.Z),) * 2, symmetric=True, name="Lambda")
+    whitened_M = data.H_inverse @ M[0] @ data.H_inverse.T
+    constraints = [cp.PSD(cp.bmat([[Lambda, G], [G.T, whitened_M]])), *in_set]
+    if data.free.any():
+        constraints.append((G @ data.D.T)[data.free.nonzero()] == 0)
+    clairvoyant_cost = cones.inner(youla.least / data.unit, M)[0]
+    objective = cp.Maximize(
+        clairvoyant_cost + 2 * cp.sum(cp.multiply(data.Z, G)) - cp.trace(Lambda)
     )
-    G, Lambda = (
-        cp.Variable(Z.shape, name="G"),
-        cp.Variable((len(Z),) * 2, symmetric=True, name="Lambda"),
-    )
-    seen = np.nonzero(youla.causal & J.any(axis=1))
-    constraints = [cp.PSD(cp.bmat([[Lambda, G], [G.T, inverse @ M[0] @ inverse.T]])), *constraints]
-    constraints += [(G @ D.T)[seen] == 0] if len(seen[0]) else []
-    value = cones.inner(youla.least / unit, M)[0] + 2 * cp.sum(cp.multiply(Z, G)) - cp.trace(Lambda)
-    return Program(cp.Maximize(value), constraints, {"M": M[0]}, unit, youla.constant), recover
+    return Program(objective, constraints, {"M": M[0]}, data.unit, youla.constant), recover
 
 
 def joint_upper(
     youla: Youla, source: Source, scaled: bool = True
 ) -> tuple[Program, Callable[[], Array]]:
-    """(U), and a function that reads `Y` off its solution."""
-    Z, D, inverse, reference, J, unit = _scaled(youla, source, scaled)
-    rows, columns = np.nonzero(youla.causal & J.any(axis=1))
-    change = cp.Constant(np.zeros(youla.causal.shape))
-    if len(rows):
-        free = cp.Variable((1, len(rows)), name="Y")
-        change = cones.scatter(free, rows, columns, youla.causal.shape)[0]
-    Phi, miss = cp.Variable((len(inverse),) * 2, symmetric=True, name="Phi"), Z + change @ D
-    F, Y = youla.least / unit + inverse.T @ Phi @ inverse, reference + unit**0.5 * change @ J
-    value, constraints = source.support(F[None])
-    constraints = [cp.PSD(cp.bmat([[Phi, miss.T], [miss, np.eye(len(Z))]])), *constraints]
-    named = {"F": unit * F, "Y": Y}
-    return Program(cp.Minimize(value[0]), constraints, named, unit, youla.constant), lambda: Y.value
+    """Build (U) for the joint set `source`, over the controllers of `youla`.
+
+    Returns:
+        The program, and a function that reads the Youla parameter `Y` from its solution.
+    """
+    data = _joint_data(youla, source, scaled)
+    change = cp.Constant(np.zeros(data.free.shape))
+    if data.free.any():
+        # Only the free entries are variables, so causality needs no constraint.
+        rows, columns = data.free.nonzero()
+        entries = cp.Variable((1, len(rows)), name="Y")
+        change = cones.scatter(entries, rows, columns, data.free.shape)[0]
+    E = data.Z + change @ data.D
+    Phi = cp.Variable((len(data.H_inverse),) * 2, symmetric=True, name="Phi")  # at least `E' E`
+    F = youla.least / data.unit + data.H_inverse.T @ Phi @ data.H_inverse
+    worst, duals = source.support(F[None])
+    constraints = [cp.PSD(cp.bmat([[Phi, E.T], [E, np.eye(len(data.Z))]])), *duals]
+    Y = data.reference + data.unit**0.5 * change @ data.J
+    named = {"F": data.unit * F, "Y": Y}
+    program = Program(cp.Minimize(worst[0]), constraints, named, data.unit, youla.constant)
+    return program, lambda: Y.value
 
 
 def evaluate_joint_lower(youla: Youla, source: Source, M: Array) -> Evaluation:
-    """(L) at `M`, with `G = (Z + Y D) M` and `Lambda = G M^-1 G'` for the best `Y` against it."""
-    miss = youla.Z + youla.respond(M) @ youla.D
-    G, variances = miss @ M, abs(M.diagonal())
-    objective = np.vdot(youla.least, M) + 2 * np.vdot(G, youla.Z) - np.vdot(G, miss)
-    sizes = [np.sqrt(X**2 @ variances) for X in (abs(youla.Z) + abs(miss), youla.D)]
-    faults = {
-        "causal(G D') = 0": (
-            abs(G @ youla.D.T) * youla.causal * reciprocal(np.outer(*sizes))
-        ).max(),
+    """Evaluate (L) at the second moment `M`, without a solver.
+
+    The other variables are `G = E M` and `Lambda = E M E'`, where `E` belongs to the controller's
+    best response. They meet the matrix inequality by construction, so it is not tested.
+    """
+    E = youla.Z + youla.respond(M) @ youla.D
+    G = E @ M
+    objective = np.vdot(youla.least, M) + 2 * np.vdot(G, youla.Z) - np.vdot(G, E)
+    # An entry of `G D'` is the covariance of an error and an innovation. It is measured against
+    # the standard deviations that these two would have if none of their terms cancelled.
+    variances = abs(M.diagonal())
+    sizes = [np.sqrt(X**2 @ variances) for X in (abs(youla.Z) + abs(E), youla.D)]
+    correlations = abs(G @ youla.D.T) * youla.causal * reciprocal(np.outer(*sizes))
+    violations = {
+        "causal(G D') = 0": correlations.max(),
         f"the set of {source.name}": source.distance(M[None])[0],
     }
-    name = max(faults, key=faults.__getitem__)
-    return Evaluation(float(objective), float(faults[name]), name)
+    worst = max(violations, key=violations.__getitem__)
+    return Evaluation(float(objective), float(violations[worst]), worst)
 
 
-def _scaled(youla: Youla, source: Source, scaled: bool) -> _Scaled:
+def joint_cones(youla: Youla, source: Source) -> ConeSizes:
+    """Estimate the semidefinite cones of (L). Those of (U) have the same sizes."""
+    return [(1, sum(youla.Z.shape)), *source.cone_sizes]
+
+
+class _JointData(NamedTuple):
+    """The data of both programs, in the coordinates that the solver sees.
+
+    Let `H H'` be a typical member of the set. The noise is measured so that this member is the
+    identity, and the variable of (U) is the `change` in `Y = reference + sqrt(unit) change J`.
+    Since `J` is lower triangular, `Y` is causal if `change` is.
+
+    Attributes:
+        Z: The scaled error of the reference, `(Z + reference D) H / sqrt(unit)`.
+        D: The whitened innovations, `J D H`.
+        H_inverse: A left inverse of `H`.
+        reference: The best `Y` against the typical member.
+        J: The matrix that whitens the innovations of the typical member.
+        unit: The cost per step of the reference, against the typical member.
+        free: Where `change` may be non-zero.
+    """
+
+    Z: Array
+    D: Array
+    H_inverse: Array
+    reference: Array
+    J: Array
+    unit: float
+    free: Array
+
+
+def _joint_data(youla: Youla, source: Source, scaled: bool) -> _JointData:
+    """Gather the data of (L) and (U), after a check that those programs will fit in memory."""
     remedy = 'use fewer steps, or solve with method="fast", which needs a closed form'
     require_room("the conic programs of a joint set", joint_cones(youla, source), remedy)
-    (Z, D), typical = (youla.Z, youla.D), source.typical[0]
-    if not (scaled and typical.any()):
-        return _Scaled(Z, D, np.eye(len(typical)), 0.0 * youla.causal, np.eye(len(D)), 1.0)
-    (H, inverse), Y, J = whiten(typical), youla.respond(typical), youla.whitening(typical)[0]
-    H, inverse = H[:, H.any(axis=0)], inverse[H.any(axis=0)]
-    unit = float(np.vdot(youla.sensitivity(Y), typical)) / youla.form.steps or 1.0
-    return _Scaled((Z + Y @ D) @ H / unit**0.5, J @ D @ H, inverse, Y, J, unit)
+    Z, D, causal = youla.Z, youla.D, youla.causal
+    typical = source.typical[0]
+    if not (scaled and typical.any()):  # a noise that is always zero gives nothing to scale by
+        return _JointData(Z, D, np.eye(len(typical)), 0.0 * causal, np.eye(len(D)), 1.0, causal)
+    H, H_inverse = whiten(typical)
+    # A direction in which no member has variance would leave (L) without an interior. Drop it.
+    in_range = H.any(axis=0)
+    H = H[:, in_range]
+    reference = youla.respond(typical)
+    J, _ = youla.whitening(typical)
+    unit = float(np.vdot(youla.sensitivity(reference), typical)) / youla.form.steps or 1.0
+    # `J` has a row of zeros for an innovation that tells nothing new. That one needs no gain.
+    free = causal & J.any(axis=1)
+    scaled_Z = (Z + reference @ D) @ H / unit**0.5
+    return _JointData(scaled_Z, J @ D @ H, H_inverse[in_range], reference, J, unit, free)

@@ -1,19 +1,37 @@
-"""The paper's (U) word for word: a dense causal policy `u = U eta + q` on purified observations.
+"""The upper problem (U) over a dense policy, as in Fochesato et al. (2025), Section IV-B.
 
-It assumes neither Riccati's recursion nor the separation principle, so it is the check on all
-the other programs, and the one to add constraints to. Its size grows with the square of the
-horizon.
+All steps are stacked, as in `linear/purified.py`. The vector `w` has the initial state and what
+each process noise adds to the state, and `v` has the sensor noises. The purified observations are
+`eta = D w + v`, and the policy is `u = U eta + q`, with a block lower triangular `U`. Completing
+the square in the inputs `u` gives the cost
+
+    |Delta u + Psi w|^2 + w' F* w,
+
+where `Delta` is lower triangular, and `w' F* w` is the cost of a controller that knows the noise in
+advance. Let `Gamma_i` be the columns of `[Delta U D + Psi, Delta U]` that multiply the noise `i`,
+which is `x_0`, one `w_t` or one `v_t`. The noises are independent, so the program is
+
+    minimise    sum h(F_i) + |Delta (U mean(eta) + q) + Psi mean(w)|^2
+    subject to  F_i >= F*_i + Gamma_i' Gamma_i,    U causal
+
+Here `h(F) = max <F, Sigma>` is the support function of a noise's set. `F*_i` is a diagonal block of
+`F*`, and is zero for a sensor noise. Since `h` grows with `F`, the inequality loses nothing against
+an equation. Since `Gamma_i` is affine in `U`, a Schur complement makes it linear.
+
+This program assumes neither Riccati's recursion nor the separation principle, so it is the check on
+all the others, and the one to add constraints to. Its size grows with the square of the horizon.
 """
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 import scipy.linalg
 
-from ...controllers.controller import controller_of
+from ...controllers.controller import Controller, controller_of
 from ...errors import ProblemError
 from ...linear.form import StandardForm
 from ...linear.purified import Purified, realise
@@ -21,43 +39,83 @@ from ...model.blocks import Blocks
 from ...reductions import Reduction
 from ...utils import cones
 from ...utils.linalg import Array, cholesky, whiten
-from ...utils.runtime import quiet
-from ...utils.types import Vector
 from ..solvers.size import require_room
-from ..source import Source
+from ..source import ConeSizes, Source
 from .form import SENSITIVITIES, Layout, Stacked, Stepwise
-from .program import Program, by_name
-from .signal import Signal
-from .steps import Steps, adjoint, stacked
+from .program import Program, by_name, place_offset
+from .signal import PurifiedPolicy, Signal
+from .steps import Matrices, Steps, adjoint, stacked
 from .upper import worst_cost
 
 
+def literal_problem(
+    reduction: Reduction, sources: Blocks[Source], scaled: bool = True
+) -> LiteralProgram:
+    """Build the dense (U), in whitened variables if `scaled`, and otherwise in `U` and `q`."""
+    form = reduction.form
+    if not form.stationary:  # `Purified` refuses an infinite horizon, with better advice
+        remedy = "use upper_program, which is linear in T"
+        require_room("the paper's literal (U)", literal_cones(form), remedy)
+    dense = Purified(form)
+
+    # The terms in `u` are `u' M u + 2 u' X w`, so `Delta' Delta = M` and `Delta' Psi = X`.
+    Delta = dense.square_root()
+    Psi = np.linalg.solve(Delta.T, dense.X)
+    F_star = dense.costs_of(-np.linalg.solve(Delta, Psi))  # at the inputs that zero the square
+    offset = dense.mean_cost()
+    if reduction.benchmark is not None:
+        # Regret leaves out what even a controller that knows the noise must pay.
+        F_star = np.zeros_like(F_star)
+        offset = 0.0
+    square = _Square(Delta, Psi, F_star)
+
+    terms = _whitened(dense, square, sources) if scaled else _printed(dense, square)
+    layout: Layout = Stacked() if scaled else Stepwise()
+    F = terms.F
+    if form.system.G is not None:
+        # So far `F` weighs what a process noise adds to the state. Its set is on the noise itself.
+        G = layout.constant("G", form.channel.stacked(form.steps, form.system.n))
+        F = F._replace(process=adjoint(G, F.process))
+    worst, duals = worst_cost(layout, sources, F)
+    # The square of the means is bounded by a variable, since solvers fail more often on a
+    # quadratic objective.
+    mean_square = cp.Variable(name="cost_of_offset")
+    constraints = [*terms.constraints, cp.sum_squares(terms.mean_error) <= mean_square, *duals]
+    objective, offset = place_offset(cp.Minimize(worst + mean_square), offset, scaled)
+    U, q, _ = terms.policy
+
+    def read_controller() -> Controller:
+        # A solver meets the constraint of causality only to its tolerance.
+        return controller_of(form, realise(form, U.value * dense.causal, q.value, purified=True))
+
+    return LiteralProgram(
+        objective,
+        constraints,
+        {"U": U, "q": q, **by_name(SENSITIVITIES, F, terms.unit)},
+        terms.unit,
+        offset,
+        read_controller=read_controller,
+        make_signal=partial(Signal, dense, sources, terms.policy),
+    )
+
+
 class LiteralProgram(Program):
-    """The paper's (U), in which every state and input is affine in the variables."""
+    """The `Program` that `literal_upper_program` returns: (U), with the policy as its variable.
 
-    _dense: Purified
-    _sources: Blocks[Source]
-    _reference: Array
+    Every state and input is affine in that variable. So this is the one kind of program whose
+    `signal` method gives a `Signal`, with which `subject_to` can limit states and inputs.
+    """
 
-    @quiet
-    def signal(self, x: Vector | None = None, u: Vector | None = None) -> Signal:
-        """The scalar `z_t = x @ x_t + u @ u_t`, for constraints on its mean and its spread.
 
-        Args:
-            x: A weight for each state; zero by default.
-            u: A weight for each input. Without it the signal also has a last step, `t = T`.
-        """
-        policy = self.named["U"], self.named["q"], self._reference
-        return Signal(self._dense, self._sources, policy, x, u)
+def literal_cones(form: StandardForm) -> ConeSizes:
+    """Estimate the semidefinite cones of the Schur complements, each at their average size."""
+    # In the scaled program, a noise has a row for each later input: on average, half of all inputs.
+    T, system = form.steps, form.system
+    return [(T, d + system.m * T // 2) for d in (system.n, system.p)]
 
 
 class _Square(NamedTuple):
-    """The cost with its square completed. With `M = Delta' Delta`, it is
-
-        |Delta u + Psi w|^2 + w' F* w
-
-    where `w' F* w` is the cost of the input that knows all the noise in advance.
-    """
+    """The cost as `|Delta u + Psi w|^2 + w' F* w`. `F_star` stacks the diagonal blocks of `F*`."""
 
     Delta: Array
     Psi: Array
@@ -65,100 +123,71 @@ class _Square(NamedTuple):
 
 
 class _Terms(NamedTuple):
-    """The policy, the `F_i(U)` and the cost of the means, as expressions in some variables.
+    """The parts of the program that depend on the choice of its variables.
 
-    `reference` is a `U` that gives signals their size.
+    Attributes:
+        policy: `U` and `q`, in the problem's own units.
+        F: The sensitivities `F_i`, divided by `unit`.
+        constraints: Those that keep `U` causal, and each `F_i` above `F*_i + Gamma_i' Gamma_i`.
+        mean_error: The mean of `Delta u + Psi w`, divided by the square root of `unit`.
+        unit: The cost that an objective of 1 stands for.
     """
 
-    U: cp.Expression
-    q: cp.Expression
-    F: Blocks[Steps]
+    policy: PurifiedPolicy
+    F: Blocks[Matrices]
     constraints: list[cp.Constraint]
-    mean_miss: cp.Expression
+    mean_error: cp.Expression
     unit: float
-    reference: Array
-
-
-def literal_cones(form: StandardForm) -> list[tuple[int, int]]:
-    """`(count, side)` of the Schur complements, at their mean size."""
-    T, system = form.steps, form.system
-    return [(T, d + system.m * T // 2) for d in (system.n, system.p)]
-
-
-def literal_problem(
-    reduction: Reduction, sources: Blocks[Source], scaled: bool = True
-) -> LiteralProgram:
-    """Minimise the sum of the sets' support functions at the diagonal blocks of `F(U)`.
-
-    `F_i(U)` is a constant plus `Gamma_i' Gamma_i`, where `Gamma_i` holds noise `i`'s columns of
-    `[Delta U D + Psi, Delta U]`. That is affine in `U`, so each block is one Schur complement.
-    """
-    form = reduction.form
-    if not form.stationary:
-        remedy = "use upper_program, which is linear in T"
-        require_room("the paper's literal (U)", literal_cones(form), remedy)
-    dense = Purified(form)
-    Delta = dense.square_root()
-    Psi = np.linalg.solve(Delta.T, dense.X)
-    counts = reduction.benchmark is None  # regret leaves out what foresight cannot avoid
-    square = _Square(Delta, Psi, counts * dense.costs_of(-np.linalg.solve(Delta, Psi)))
-    terms = _whitened(dense, square, sources) if scaled else _printed(dense, square)
-    layout: Layout = Stacked() if scaled else Stepwise()
-    F = Blocks(*map(stacked, terms.F)) if scaled else terms.F
-    if form.system.G is not None:
-        G = layout.constant("G", form.channel.stacked(form.steps, form.system.n))
-        F = F._replace(process=adjoint(G, F.process))
-    worst, duals = worst_cost(layout, sources, F)
-    extra = cp.Variable(name="cost_of_offset")  # a quadratic objective makes solvers fail more
-    objective = cp.Minimize(worst + extra)
-    named = {"U": terms.U, "q": terms.q, **by_name(SENSITIVITIES, F, terms.unit)}
-    constraints = [*terms.constraints, cp.sum_squares(terms.mean_miss) <= extra, *duals]
-    program = LiteralProgram(objective, constraints, named, terms.unit, counts * dense.mean_cost())
-    program._dense, program._sources, program._reference = dense, sources, terms.reference
-    program._controller = lambda: controller_of(
-        form, realise(form, terms.U.value * dense.causal, terms.q.value, purified=True)
-    )
-    return program
-
-
-def _gram_below(Phi: cp.Expression, Gamma: cp.Expression) -> cp.Constraint:
-    """`Gamma' Gamma <= Phi`."""
-    return cp.PSD(cp.bmat([[Phi, Gamma.T], [Gamma, cp.Constant(np.eye(Gamma.shape[0]), name="I")]]))
 
 
 def _printed(dense: Purified, square: _Square) -> _Terms:
-    """The variables are `U`, `q` and the `F_i` themselves."""
-    form, layout, (inputs, seen) = dense.form, Stepwise(), dense.causal.shape
-    T, n, m, p = form.steps, form.system.n, form.system.m, form.system.p
-    U, q = cp.Variable((inputs, seen), name="U"), cp.Variable(inputs, name="q")
+    """Write the terms for a reader. The variables are `U`, `q` and the `F_i` themselves."""
+    T, system = dense.form.steps, dense.form.system
+    n, m, p = system.n, system.m, system.p
+    layout = Stepwise()
+    U = cp.Variable(dense.causal.shape, name="U")
+    q = cp.Variable(m * T, name="q")
+    # The input of step `t` may use no later observation.
     constraints = [U[m * t : m * (t + 1), p * (t + 1) :] == 0 for t in range(T - 1)]
-    Delta = cp.Constant(square.Delta, name="Delta")
     F = Blocks(*map(layout.variable, SENSITIVITIES, (1, T, T), (n, n, p)))
-    D, Psi = (_columns(X, n) for X in (dense.D, square.Psi))
-    data = (layout.constant(*pair) for pair in (("D", D), ("Psi", Psi), ("F*", square.F_star)))
+    Delta = cp.Constant(square.Delta, name="Delta")
+    D = layout.constant("D", _column_blocks(dense.D, n))
+    Psi = layout.constant("Psi", _column_blocks(square.Psi, n))
+    F_star = layout.constant("F*", square.F_star)
 
     def bound(F_i: cp.Variable, excess: cp.Expression, columns: cp.Expression) -> None:
+        """Require `excess >= Gamma' Gamma`, where `Gamma` is a named copy of `columns`."""
         Gamma = cp.Variable(columns.shape, name=f"Gamma[{F_i.name()}]")
-        constraints.extend([Gamma == columns, _gram_below(excess, Gamma)])
+        constraints.extend([Gamma == columns, _above_gram(excess, Gamma)])
 
-    for F_i, D_i, Psi_i, least in zip([*F.initial, *F.process], *data, strict=True):
-        bound(F_i, F_i - least, Delta @ U @ D_i + Psi_i)
+    for F_i, D_i, Psi_i, F_star_i in zip([*F.initial, *F.process], D, Psi, F_star, strict=True):
+        bound(F_i, F_i - F_star_i, Delta @ U @ D_i + Psi_i)
     for t, F_i in enumerate(F.measurement):
         bound(F_i, F_i, Delta @ U[:, p * t : p * (t + 1)])
     mean_input = U @ cp.Constant(dense.mean_observation, name="mean_eta") + q
-    miss = Delta @ mean_input + cp.Constant(square.Psi @ dense.mean_drive, name="Psi @ mean_w")
-    return _Terms(U, q, F, constraints, miss, 1.0, np.zeros(U.shape))
+    mean_drive = cp.Constant(square.Psi @ dense.mean_drive, name="Psi @ mean_w")
+    policy = PurifiedPolicy(U, q, reference=np.zeros(U.shape))
+    return _Terms(policy, F, constraints, Delta @ mean_input + mean_drive, 1.0)
 
 
 def _whitened(dense: Purified, square: _Square, sources: Blocks[Source]) -> _Terms:
-    """The variable is `Delta U`, over whitened innovations, less its optimum at typical noise.
+    """Write the terms for a solver, in variables that have the size 1 in any units.
 
-    Both factors are lower triangular, so it is causal exactly if `U` is.
+    Let `J` whiten the observations under typical noise, so that `J eta` are their innovations. The
+    variable `Y` is defined by
+
+        Delta U = (centre + sqrt(unit) Y) J,
+
+    where `Y = 0` is the best policy for that noise, and `unit` is its cost per step. Both `Delta`
+    and `J` are lower triangular, so `U` is causal exactly if `Y` is.
     """
-    (Delta, Psi, F_star), T, m = square, dense.form.steps, dense.form.system.m
-    entered = dense.form.channel.covariance(sources.process.typical)
-    state = np.concatenate([sources.initial.typical, entered])
-    W, V = scipy.linalg.block_diag(*state), scipy.linalg.block_diag(*sources.measurement.typical)
+    Delta, Psi, F_star = square
+    T, m = dense.form.steps, dense.form.system.m
+    typical_process = dense.form.channel.covariance(sources.process.typical)
+    typical_w = np.concatenate([sources.initial.typical, typical_process])
+    typical_v = sources.measurement.typical
+    W = scipy.linalg.block_diag(*typical_w)
+    V = scipy.linalg.block_diag(*typical_v)
     root = cholesky(dense.D @ W @ dense.D.T + V)
     if root is None:
         raise ProblemError(
@@ -166,41 +195,66 @@ def _whitened(dense: Purified, square: _Square, sources: Blocks[Source]) -> _Ter
             "point; here it is singular, or the open loop grows too much over the horizon. Use "
             "upper_program instead"
         )
-    innovations = scipy.linalg.solve_triangular(root, np.eye(len(root)), lower=True)
-    seen = innovations @ dense.D
-    center = np.where(dense.causal, -Psi @ W @ seen.T, 0.0)
-    miss_w, miss_v = center @ seen + Psi, center @ innovations
-    reference = np.sum(miss_w @ W * miss_w) + np.sum(miss_v @ V * miss_v) + np.sum(F_star * state)
-    unit = reference / T or 1.0
+    J = scipy.linalg.solve_triangular(root, np.eye(len(root)), lower=True)
+    JD = J @ dense.D
+    # The innovations are uncorrelated. So the best causal fit of `-Psi w` is its regression on all
+    # of them, without the coefficients that look ahead.
+    centre = np.where(dense.causal, -Psi @ W @ JD.T, 0.0)
+    # At `Y = 0`, the vector `Delta u + Psi w` is `error_w w + error_v v` plus its mean.
+    error_w = centre @ JD + Psi
+    error_v = centre @ J
+    typical_regret = np.sum(error_w @ W * error_w) + np.sum(error_v @ V * error_v)
+    unit = (typical_regret + np.sum(F_star * typical_w)) / T or 1.0
+    scale = np.sqrt(unit)
 
+    # Only the causal entries are variables, so causality needs no constraint.
     rows, columns = np.nonzero(dense.causal)
-    free = cp.Variable((1, len(rows)), name="Y")
-    Y = cones.scatter(free, rows, columns, dense.causal.shape)[0]
+    entries = cp.Variable((1, len(rows)), name="Y")
+    Y = cones.scatter(entries, rows, columns, dense.causal.shape)[0]
     constraints: list[cp.Constraint] = []
 
-    def gram(gain: Array, miss: Array, typical: Array, step: int) -> cp.Expression:
-        """`Gamma' Gamma / unit` from above, for a noise that inputs see from `step` on."""
-        H, inverse = whiten(typical)
-        early, late = miss[: m * step] / np.sqrt(unit), miss[m * step :] / np.sqrt(unit)
-        if not (len(late) and H.any()):
-            return cp.Constant(miss.T @ miss / unit)
-        H, inverse = H[:, H.any(axis=0)], inverse[H.any(axis=0)]
-        Phi = cp.Variable((H.shape[1], H.shape[1]), symmetric=True, name="Phi")
-        constraints.append(_gram_below(Phi, Y[m * step :] @ (gain @ H) + late @ H))
-        return early.T @ early + inverse.T @ Phi @ inverse
+    def gram(gain: Array, error: Array, typical: Array, step: int) -> cp.Expression:
+        """Bound `Gamma' Gamma / unit` from above, where `Gamma = error + sqrt(unit) Y gain`.
 
-    def grams(gain: Array, miss: Array, typical: Array) -> Steps:
-        gains, misses = (_columns(X, typical.shape[-1]) for X in (gain, miss))
-        return Steps(map(gram, gains, misses, typical, range(len(typical))))
+        The noise has the `typical` covariance, and first shows in the observation of `step`.
+        """
+        H, H_inverse = whiten(typical)
+        # The inputs before `step` cannot react to this noise. So their rows of `Gamma` are
+        # constant, and can stay out of the Schur complement.
+        early = error[: m * step] / scale
+        late = error[m * step :] / scale
+        if not (len(late) and H.any()):  # no input can react, or the noise is always zero
+            return cp.Constant(error.T @ error / unit)
+        # The bound is needed only in the directions in which the set's members have variance.
+        in_range = H.any(axis=0)
+        H = H[:, in_range]
+        H_inverse = H_inverse[in_range]
+        Phi = cp.Variable((H.shape[1],) * 2, symmetric=True, name="Phi")
+        constraints.append(_above_gram(Phi, Y[m * step :] @ (gain @ H) + late @ H))
+        return early.T @ early + H_inverse.T @ Phi @ H_inverse
 
-    F_state = grams(seen, miss_w, state) + Steps(F_star / unit)
-    F = Blocks(F_state[:1], F_state[1:], grams(innovations, miss_v, sources.measurement.typical))
-    inverse, miss = np.linalg.inv(Delta), cp.Variable(len(Delta), name="mean_miss")
-    U = inverse @ (center + np.sqrt(unit) * Y) @ innovations
-    q = inverse @ (np.sqrt(unit) * miss - Psi @ dense.mean_drive) - U @ dense.mean_observation
-    return _Terms(U, q, F, constraints, miss, unit, inverse @ center @ innovations)
+    def grams(gain: Array, error: Array, typical: Array) -> Steps:
+        """Apply `gram` to each step's columns of `gain` and `error`."""
+        gains, errors = (_column_blocks(X, typical.shape[-1]) for X in (gain, error))
+        return Steps(map(gram, gains, errors, typical, range(len(typical))))
+
+    F_w = grams(JD, error_w, typical_w) + Steps(F_star / unit)  # its first block is that of `x_0`
+    F = Blocks(*map(stacked, (F_w[:1], F_w[1:], grams(J, error_v, typical_v))))
+
+    # The mean of `Delta u + Psi w` is a variable in place of `q`, and then `q` follows from it.
+    mean_error = cp.Variable(len(Delta), name="mean_miss")
+    Delta_inverse = np.linalg.inv(Delta)
+    U = Delta_inverse @ (centre + scale * Y) @ J
+    q = Delta_inverse @ (scale * mean_error - Psi @ dense.mean_drive) - U @ dense.mean_observation
+    policy = PurifiedPolicy(U, q, reference=Delta_inverse @ centre @ J)
+    return _Terms(policy, F, constraints, mean_error, unit)
 
 
-def _columns(X: Array, d: int) -> Array:
-    """The stack of a matrix's blocks of `d` columns."""
+def _above_gram(Phi: cp.Expression, Gamma: cp.Expression) -> cp.Constraint:
+    """Require `Phi >= Gamma' Gamma`, by a Schur complement."""
+    return cp.PSD(cp.bmat([[Phi, Gamma.T], [Gamma, cp.Constant(np.eye(Gamma.shape[0]), name="I")]]))
+
+
+def _column_blocks(X: Array, d: int) -> Array:
+    """Cut a matrix into a stack of blocks, each with `d` of its columns."""
     return X.reshape(len(X), -1, d).swapaxes(0, 1)

@@ -1,10 +1,15 @@
-"""A `cvxpy.Problem` that knows what its parts mean."""
+"""`Program`: a `cvxpy.Problem` whose solution can be read in the terms of the control problem.
+
+A solver needs scaled variables and an objective of moderate size, while a user wants covariances,
+controllers and costs. A `Program` has the expressions and the functions that lead from the former
+to the latter.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import Self, TypeVar
+from typing import Self, TypeAlias, TypeVar
 
 import cvxpy as cp
 
@@ -20,39 +25,70 @@ from ..solvers.solver import RETRIES
 from .signal import Signal
 from .steps import Matrices, stacked
 
-Found = TypeVar("Found")
+Objective: TypeAlias = cp.Minimize | cp.Maximize
+Play = TypeVar("Play")  # what a player chooses: a controller or a noise
 
 
 class Program(ConicProblem):
-    """An unsolved `cvxpy.Problem`, with its quantities by name.
+    """A convex program of the game: a `cvxpy.Problem`, with its quantities by name.
 
-    After `solve()`, read `cost.value`. It is a solver's objective, so it is not a bound. CVXPY's
-    own `value` is the same number only for a program that was built with `scaled=False`.
+    The builders, such as `lower_program`, return it unsolved. After `solve()`, read `cost.value`.
+    That is a solver's objective, and so not a checked bound. CVXPY's own `value` is the same number
+    only for a program that was built with `scaled=False`.
+
+    The builders also pass the keyword arguments, which are the functions behind the methods
+    `controller`, `noise` and `signal`. A method whose function is missing raises a `ProblemError`.
 
     Attributes:
         named: The program's quantities in the problem's own units, as CVXPY expressions.
         cost: The objective in the problem's own units: `offset + unit * objective`.
-        unit: The scale of the objective.
+        unit: The cost that an objective of 1 stands for.
         offset: The cost of the known means, where the objective leaves that out.
     """
 
-    _controller: Callable[[], Controller] | None = None
-    _noise: Callable[[], Noise] | None = None
-
     def __init__(
         self,
-        objective: cp.Minimize | cp.Maximize,
+        objective: Objective,
         constraints: list[cp.Constraint],
         named: Mapping[str, cp.Expression],
         unit: float = 1.0,
         offset: float = 0.0,
+        *,
+        read_controller: Callable[[], Controller] | None = None,
+        read_noise: Callable[[], Noise] | None = None,
+        make_signal: Callable[..., Signal] | None = None,
     ) -> None:
         super().__init__(objective, constraints)
-        self.named, self.unit, self.offset = dict(named), unit, offset
+        self.named = dict(named)
+        self.unit = unit
+        self.offset = offset
         self.cost = offset + unit * objective.expr
+        self._read_controller = read_controller
+        self._read_noise = read_noise
+        self._make_signal = make_signal
+
+    def solve(self, solver: str = "CLARABEL", **options: object) -> float:
+        """Solve the program as CVXPY's `solve` does, but with Clarabel as the default solver.
+
+        If the solver fails, it is run again with the other settings that `certify` would try. The
+        given `options` take precedence in every run.
+        """
+        # CVXPY's default backend cannot compile a stack, which has three axes. It would fall back
+        # on this one, but with a warning.
+        options = {"solver": solver, "canon_backend": "SCIPY", **options}
+        # A warm start would carry the state of the solver that has just failed into the next run.
+        retries = [{"warm_start": False, **extra, **options} for extra in RETRIES.get(solver, [])]
+        attempts = [options, *retries]
+        for settings in attempts[:-1]:
+            with suppress(cp.SolverError):
+                return super().solve(**settings)
+        return super().solve(**attempts[-1])
 
     def subject_to(self, *constraints: cp.Constraint) -> Self:
-        """The same program with more constraints."""
+        """Return an unsolved program with the same variables, and with these constraints added.
+
+        Write the constraints in the expressions of `named`, or in those of a `signal`.
+        """
         for number, constraint in enumerate(constraints, 1):
             hint = "pass them one by one, as in subject_to(*constraints)"
             require_type(f"constraint {number}", constraint, cp.Constraint, hint)
@@ -61,53 +97,66 @@ class Program(ConicProblem):
                     f"constraint {number} is not convex by CVXPY's rules. A signal's variance and "
                     "deviation may only be bounded from above"
                 )
-        return self._with(self.objective, [*self.constraints, *constraints], self.offset)
+        return type(self)(
+            self.objective,
+            [*self.constraints, *constraints],
+            self.named,
+            self.unit,
+            self.offset,
+            read_controller=self._read_controller,
+            read_noise=self._read_noise,
+            make_signal=self._make_signal,
+        )
 
     def controller(self) -> Controller:
-        """The controller that a solved upper problem found. `worst_case` bounds its cost."""
-        return self._found(self._controller, "controller", "upper_program")
+        """Return the controller that a solved upper problem found. `worst_case` bounds its cost."""
+        return self._found(self._read_controller, "controller", "upper_program")
 
     def noise(self) -> Noise:
-        """The noise that a solved lower problem found, moved just inside the sets."""
-        return self._found(self._noise, "noise", "lower_program")
+        """Return the noise that a solved lower problem found, moved just inside the sets."""
+        return self._found(self._read_noise, "noise", "lower_program")
 
     def signal(self, x: Vector | None = None, u: Vector | None = None) -> Signal:
-        """A signal's mean and spread, which only `literal_upper_program` can give."""
-        raise ProblemError("this program's variables are no policy; use literal_upper_program")
+        """Describe the scalar `z_t = x @ x_t + u @ u_t`, for constraints on its mean and variance.
 
-    def solve(self, solver: str = "CLARABEL", **options: object) -> float:
-        """CVXPY's `solve`, with Clarabel and a backend that compiles stacks by default.
+        Only a program from `literal_upper_program` has signals.
 
-        Where the solver fails, the other settings that `certify` would try are tried too.
+        Args:
+            x: A weight for each state; zero by default.
+            u: A weight for each input. Without it the signal also has a last step, `t = T`.
         """
-        options = {"solver": solver, "canon_backend": "SCIPY", **options}
-        retries = [{"warm_start": False, **extra, **options} for extra in RETRIES.get(solver, [])]
-        attempts = [options, *retries]
-        for settings in attempts[:-1]:
-            with suppress(cp.SolverError):
-                return super().solve(**settings)
-        return super().solve(**attempts[-1])
-
-    def _with(
-        self, objective: cp.Minimize | cp.Maximize, constraints: list[cp.Constraint], offset: float
-    ) -> Self:
-        other = object.__new__(type(self))
-        other.__dict__ = dict(self.__dict__)
-        Program.__init__(other, objective, constraints, self.named, self.unit, offset)
-        return other
+        if self._make_signal is None:
+            raise ProblemError("this program's variables are no policy; use literal_upper_program")
+        return self._make_signal(x, u)
 
     @quiet
-    def _found(self, read: Callable[[], Found] | None, what: str, builder: str) -> Found:
+    def _found(self, read: Callable[[], Play] | None, what: str, builder: str) -> Play:
+        """Call `read` at this program's solution. The two names are for the error messages."""
         if read is None:
             raise ProblemError(f"this program does not choose the {what}; use {builder} for that")
         if self.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE, cp.USER_LIMIT):
             state = f"its status is {self.status}" if self.status else "call its solve() first"
             raise ProblemError(f"the program has found no {what}: {state}")
-        self.unpack(self.solution)  # a program from `subject_to` shares these variables
+        # A program from `subject_to` shares these variables, and may have overwritten their values.
+        self.unpack(self.solution)
         return read()
 
 
 def by_name(names: Blocks[str], parts: Blocks[Matrices], unit: float = 1.0) -> dict[str, Matrices]:
-    """One matrix for the initial state, and a stack for each of the other sources."""
+    """Make the entries of `Program.named` for one quantity of each source, multiplied by `unit`.
+
+    The entry for the initial state is one matrix, and the other two are stacks.
+    """
     initial, process, measurement = (unit * stacked(part) for part in parts)
     return dict(zip(names, (initial[0], process, measurement), strict=True))
+
+
+def place_offset(objective: Objective, offset: float, scaled: bool) -> tuple[Objective, float]:
+    """Put the cost of the known means where it belongs, and return the objective and the offset.
+
+    A scaled program leaves that cost out of its objective. An unscaled program is for reading, so
+    its objective is the whole cost, and no offset is left.
+    """
+    if scaled or not offset:
+        return objective, offset
+    return type(objective)(objective.expr + cp.Constant(offset, name="cost_of_means")), 0.0

@@ -1,8 +1,25 @@
-"""A scalar signal of the literal (U): its mean, and its spread under its own worst noise."""
+"""The mean and the worst-case variance of a scalar signal, as convex functions of a dense policy.
+
+A signal `z_t` is a weighted sum of the states and the inputs at step `t`. Under the policy
+`u = U eta + q` of `literal.py`, it is its mean plus `sum g_i' xi_i`. The `xi_i` are the independent
+noises (`x_0`, each `w_t` and each `v_t`) minus their means, and each gain `g_i` is affine in `U`.
+So its largest variance over the sets is
+
+    sum max g_i' Sigma_i g_i  =  sum h_i(g_i g_i'),
+
+where `h_i(F) = max <F, Sigma_i>` is the support function of the set of `xi_i`. Since `h_i` grows
+with `F`, that variance is the optimal value of a small convex program:
+
+    minimise s    subject to    sum h_i(Phi_i) <= s,    Phi_i >= g_i g_i' / c
+
+with `c = 1`. With `c = s` the constraints say `variance / s <= s`, because `h_i` is homogeneous.
+The optimal value is then the standard deviation, which is therefore convex in `U` too.
+"""
 
 from __future__ import annotations
 
 from functools import cached_property
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -22,94 +39,123 @@ from ..source import Source
 
 
 class Signal:
-    """`z_t = x @ x_t + u @ u_t`, as CVXPY vectors with an entry for each step.
+    """The moments of `z_t = x @ x_t + u @ u_t`, as CVXPY vectors with an entry for each step.
 
-    The signal is `mean + sum g_i' xi_i` over the noises `xi_i`, so its worst variance is the sum of
-    the sets' support functions at `g_i g_i'`. Each step has its own worst noise. Both spreads are
-    convex in the policy, and their `value` is that of the solved policy, from a solver.
+    Get one from the `signal` method of a `literal_upper_program`, and bound its moments in that
+    program's `subject_to`. Each step has its own worst noise. Once the program is solved, the
+    `value` of each vector is that of the policy that was found. For `variance` and `deviation`,
+    reading it runs a solver.
     """
 
     def __init__(
         self,
         dense: Purified,
         sources: Blocks[Source],
-        policy: tuple[cp.Expression, cp.Expression, Array],
+        policy: PurifiedPolicy,
         x: Vector | None,
         u: Vector | None,
     ) -> None:
         if x is None and u is None:
             raise ProblemError("a signal needs weights: give x, u or both")
+        self._dense, self._sources, self._policy = dense, sources, policy
         system, T = dense.form.system, dense.form.steps
-        steps = T + (u is None)
+        steps = T + 1 if u is None else T  # the last state `x_T` has no input beside it
         on_x = np.kron(np.eye(steps, T + 1), _weights("x", x, system.n, system.states))
         on_u = np.kron(np.eye(steps, T), _weights("u", u, system.m, system.inputs))
-        self._by_input, self._by_noise = on_x @ dense.H + on_u, on_x @ dense.G
-        self._dense, self._sources, (self._U, self._q, self._reference) = dense, sources, policy
+        # With all steps stacked, the states are `H u + G w`. So `z = by_input u + by_noise w`.
+        self._by_input = on_x @ dense.H + on_u
+        self._by_noise = on_x @ dense.G
 
     @cached_property
     def mean(self) -> cp.Expression:
-        """`E z_t`, which is affine."""
-        mean_input = self._U @ self._dense.mean_observation + self._q
+        """The mean of `z_t`. It is affine in the policy."""
+        mean_input = self._policy.U @ self._dense.mean_observation + self._policy.q
         return self._by_input @ mean_input + self._by_noise @ self._dense.mean_noise
 
     @cached_property
     def variance(self) -> cp.Expression:
-        """The largest variance of `z_t` over the sets."""
+        """The largest variance of `z_t` over the sets. It is convex in the policy."""
         return cp.hstack([self._worst(t, root=False) for t in range(len(self._by_input))])
 
     @cached_property
     def deviation(self) -> cp.Expression:
-        """The largest standard deviation of `z_t` over the sets."""
+        """The largest standard deviation of `z_t` over the sets. It is convex in the policy."""
         return cp.hstack([self._worst(t, root=True) for t in range(len(self._by_input))])
-
-    def _gains(self, U: cp.Expression | Array, t: int) -> Blocks[cp.Expression | Array]:
-        """The `g_i'` of the noises that have acted by step `t`, one in each row."""
-        system, seen = self._dense.form.system, self._by_input[t] @ U
-        state = seen @ self._dense.D + self._by_noise[t]
-        G = self._dense.form.channel.stacked(self._dense.form.steps, system.n)
-        parts = state[: system.n], state[system.n :] @ scipy.linalg.block_diag(*G), seen
-        sizes = system.n, system.q, system.p
-        return Blocks(*(g.reshape((-1, d), order="C") for g, d in zip(parts, sizes, strict=True)))
 
     @quiet
     def _worst(self, t: int, root: bool) -> cp.Expression:
-        """The least `s` with `sum support(Phi_i) <= s` and `Phi_i >= g_i g_i' / c`.
+        """Write the largest variance of `z_t`, or its square root if `root`, as a minimum."""
+        # For the solver's sake, the signal is measured in the standard deviation that it has under
+        # the reference policy and typical noise.
+        pairs = zip(self._sources, self._gains(self._policy.reference, t), strict=True)
+        typical_variance = sum(np.einsum("ti,tij,tj", g, source.typical, g) for source, g in pairs)
+        unit = np.sqrt(typical_variance) if typical_variance > 0 else 1.0
 
-        With `c = 1` that is the variance. With `c = s` it is the variance's root, since a support
-        function is homogeneous. Both are measured in their size at the reference policy.
-        """
-        blocks = zip(self._sources, self._gains(self._reference, t), strict=True)
-        size = sum(np.einsum("ti,tij,tj", g, source.typical, g) for source, g in blocks)
-        unit, s = np.sqrt(size) if size > 0 else 1.0, cp.Variable(name="spread")
-        terms, constraints = [], []
+        s = cp.Variable(name="spread")
+        terms = []
+        constraints = []
+        # Only `x_0`, then `w_0 .. w_{t-1}` and `v_0 .. v_t` can reach `z_t`. There is no `v_T`.
         counts = 1, t, min(t + 1, self._dense.form.steps)
-        for source, g, count in zip(self._sources, self._gains(self._U, t), counts, strict=True):
-            if count == 0 or not source.typical[:count].any():
+        gains = self._gains(self._policy.U, t)
+        for source, g, count in zip(self._sources, gains, counts, strict=True):
+            if not source.typical[:count].any():  # no step has acted yet, or none has any noise
                 continue
-            part, d = source.part(np.arange(count)), g.shape[1]
-            H, inverse = whiten(part.typical)
-            row = cp.reshape(g[:count], (count, 1, d), order="C") @ H / unit
-            Phi, corner = cp.Variable(H.shape, symmetric=True, name="Phi"), np.ones((count, 1, 1))
-            rows = [[Phi, cones.transpose(row)], [row, s * corner if root else corner]]
-            values, own = part.support(cones.congruence(inverse.mT, Phi))
+            past = source.part(np.arange(count))
+            # Each `Phi` is in coordinates in which the typical covariance is the identity.
+            H, H_inverse = whiten(past.typical)
+            row = cp.reshape(g[:count], (count, 1, g.shape[1]), order="C") @ H / unit
+            Phi = cp.Variable(H.shape, symmetric=True, name="Phi")
+            ones = np.ones((count, 1, 1))
+            c = s * ones if root else ones
+            values, duals = past.support(cones.congruence(H_inverse.mT, Phi))
             terms.append(cp.sum(values))
-            constraints += [cones.bmat(rows) >> 0, *own]
-        least = cp.Problem(cp.Minimize(s), [*constraints, sum(terms) <= s])
-        options = {"solver": cp.CLARABEL, "canon_backend": "SCIPY", "max_threads": 1}
-        policy = [variable for variable in least.variables() if variable.id in self._policy]
-        spread = minimum_of(least, policy, **options)
-        return (unit if root else unit**2) * spread
+            # By a Schur complement, this says `Phi >= row' row / c`.
+            constraints += [cones.bmat([[Phi, cones.transpose(row)], [row, c]]) >> 0, *duals]
+        inner = cp.Problem(cp.Minimize(s), [*constraints, sum(terms) <= s])
 
-    @cached_property
-    def _policy(self) -> set[int]:
-        return {variable.id for variable in self._U.variables()}
+        # The minimum is over all variables but the policy's, and so is a function of those.
+        policy_ids = {variable.id for variable in self._policy.U.variables()}
+        given = [variable for variable in inner.variables() if variable.id in policy_ids]
+        # CVXPY itself runs the solver when a `value` is read, so it needs the settings that
+        # `Program.solve` would supply.
+        minimum = minimum_of(inner, given, solver=cp.CLARABEL, canon_backend="SCIPY", max_threads=1)
+        return (unit if root else unit**2) * minimum
+
+    def _gains(self, U: cp.Expression | Array, t: int) -> Blocks[cp.Expression | Array]:
+        """Return the gains from each source to `z_t` under the policy `U`, with a row per step."""
+        form = self._dense.form
+        n, q, p = form.system.n, form.system.q, form.system.p
+        # The inputs are `U (D w + v)` plus a constant, where `w` stacks `x_0` and each `G w_t`.
+        from_v = self._by_input[t] @ U
+        from_w = from_v @ self._dense.D + self._by_noise[t]
+        G = scipy.linalg.block_diag(*form.channel.stacked(form.steps, n))
+        gains = from_w[:n], from_w[n:] @ G, from_v
+        return Blocks(
+            *(g.reshape((-1, d), order="C") for g, d in zip(gains, (n, q, p), strict=True))
+        )
+
+
+class PurifiedPolicy(NamedTuple):
+    """The unknown policy `u = U eta + q` of a program, on the purified observations `eta`.
+
+    Attributes:
+        U: The gains, as an expression in the program's variables.
+        q: The offsets, as an expression in the program's variables.
+        reference: A fixed value of `U`. It only sets the unit in which a signal is measured.
+    """
+
+    U: cp.Expression
+    q: cp.Expression
+    reference: Array
 
 
 def _weights(name: str, value: Vector | None, size: int, names: Names) -> Array:
+    """Check the user's argument `x` or `u`, and put labelled weights in the order of `names`."""
     if value is None:
         return np.zeros(size)
-    value, labels = labelled(f"the signal's {name}", value)
-    weights = as_vector(f"the signal's {name}", value)
+    what = f"the signal's {name}"
+    value, labels = labelled(what, value)
+    weights = as_vector(what, value)
     why = f"one weight for each {'state' if name == 'x' else 'input'}"
-    require_shape(f"the signal's {name}", weights, (size,), None, why)
-    return arranged(f"the signal's {name}", weights, labels, names)[0]
+    require_shape(what, weights, (size,), None, why)
+    return arranged(what, weights, labels, names)[0]
