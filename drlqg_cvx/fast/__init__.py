@@ -1,1 +1,9 @@
-"""The closed-form path. It never imports `conic`, so that their agreement is evidence."""
+"""The fast path: methods that solve the game by the players' closed-form best responses.
+
+    saddle.py      the saddle-point iteration, which `solve` tries first
+    barrier.py     Newton's method, for a joint Wasserstein ball on which that iteration stalls
+    dynamics.py    the best-response dynamics of Fochesato et al. (2025), Theorem 2
+
+Nothing here imports `conic`, which solves the same game by convex programs. Their agreement is
+evidence only for as long as they are independent.
+"""

@@ -1,15 +1,49 @@
-"""Newton's method for a joint Wasserstein ball, where the saddle-point iteration stalls.
+"""Newton's method for a joint Wasserstein ball, on which the saddle-point iteration can stall.
 
+The controller chooses a causal matrix `Y`, and the adversary a second moment `M` from the ball. The
+cost is `<F, M>`, where `F = F* + E'E` and `E = Z + Y D`; `linear/youla.py` defines those matrices.
 About a nominal of low rank, as from a few sample runs, the best controller makes many of the top
-eigenvalues of `F` equal, and the worst noise jumps among them. So the adversary also pays a barrier
-of weight `eps`, which makes its answer `M`, and the worst case, smooth in the policy `Y`:
+eigenvalues of `F` equal, and the worst noise jumps among them. So the worst case has a kink just
+at its minimum. A logarithmic barrier of weight `eps` smooths it, and Newton's method follows the
+minimiser while `eps` falls. The bounds at every iterate are those of the true game.
 
-    gradient = 2 E M D'          E = Z + Y D          dF = E' dY D + D' dY' E
-    curvature = 2 <dY D M, dY D> + tr dF R dF (2 M - eps R) - <dF, S>^2 / c
-    R = (g I - F)^-1             S = -dM / dg         c = 2 <R F H, R R F H> + eps <R, R>
+**The smoothed worst case.** Let the ball have the nominal `H H'` and the radius `r`. Its members
+are `M = K K' + W`, with `|K - H|^2 + tr W <= r^2`. The first row belongs to the constant 1, and
+cannot move (`sets/moving_mean.py`). The adversary maximises `<F, M> + eps log det W`. Let `g` be
+the Lagrange multiplier of `r^2`, and let `R` be the inverse of `g I - F`, taken without the first
+row and column, and padded with zeros there. Then the maximiser is
 
-The last term is there because the multiplier `g` follows `F`, and `R` is zero in the constant's row
-and column. Every iterate gives a valid bracket.
+    K = H + R F H,    W = eps R,
+
+and the maximum is, up to a constant, the minimum over `g` of the dual function
+
+    psi(F, g) = <F, H H'> + g r^2 + tr H' F R F H + eps log det R,
+
+where the determinants leave out the padding.
+
+**Its derivatives in `F`.** The first derivatives of `psi` are `M` in `F`, and the unspent budget
+`r^2 - |K - H|^2 - eps tr R` in `g`. Differentiate both again, with `dR = R dF R - R R dg`, and so
+`dK = R dF K - R (K - H) dg`:
+
+    in F twice      tr dF R dF N    N = 2 K K' + eps R = 2 M - eps R
+    in F and g      -<dF, S>        S = R (K - H) K' + K (K - H)' R + eps R R
+    in g twice      c               c = 2 <K - H, R (K - H)> + eps <R, R>
+
+As `F` changes, `g` keeps the unspent budget at zero, so `dg = <dF, S> / c`. The smoothed worst case
+therefore has the gradient `M`, and the second derivative `tr dF R dF N - <dF, S>^2 / c`.
+
+**Its derivatives in `Y`.** A change `dY` changes `F` by `dF = E' dY D + D' dY' E`, and in second
+order by `D' dY' dY D`. For the entry `Y[i, a]` alone, `dF = e d' + d e'`, where `e'` is row `i` of
+`E`, and `d'` is row `a` of `D`. Hence the gradient is `2 (E M D')[i, a]`. Between `Y[i, a]` and
+`Y[j, b]`, the Hessian is the sum of
+
+    (1)   (D R E')[a, j] (D N E')[b, i]  +  (D R E')[b, i] (D N E')[a, j]
+    (2)   (E R E')[i, j] (D N D')[a, b]  +  (E N E')[i, j] (D R D')[a, b]
+    (3)   2 (D M D')[a, b],  if i = j
+    (4)   -s[i, a] s[j, b] / c,  where s = 2 E S D'.
+
+Lines (1) and (2) are the four products in `tr dF R dF N`. Line (3) comes from the second-order
+change of `F`, and line (4) from the change of `g`.
 """
 
 import numpy as np
@@ -22,91 +56,155 @@ from ..thresholds import ARMIJO, TIE
 from ..utils.linalg import EPS, Array, block_diagonal, outer, reciprocal
 from ..utils.runtime import Limits, progress_bar
 
+# Newton's method is used for up to this many free entries of `Y`. The Hessian is dense, and at this
+# size one copy of it takes 288 MB.
 MOST_GAINS = 6000
-"""The most free entries of `Y`, whose Hessian is dense."""
 
-_STEPS, _HALVINGS = 400, 30
-_SHRINK, _CENTRED = 8.0, 0.01
-"""The barrier falls by the first factor once a step promises under the second share of its weight,
-and the steps have stopped converging: the lower end needs a point very near the path.
-"""
+# The limit on Newton steps, where the user has set no limit on the iterations.
+_MOST_STEPS = 400
+
+# The line search tries this many lengths, each half the last. The shortest is 2e-9 of a full step.
+_STEP_LENGTHS = 30
+
+# A policy is near the minimiser for `eps` once the Newton decrement is below this share of `eps`.
+_CENTRED = 0.01
+
+# Once the policy is at the minimiser for `eps`, that weight is divided by this factor.
+_SHRINK = 8.0
 
 
 def finish(
     youla: Youla, ball: MovingWasserstein, found: Incumbent, tol: float, limits: Limits
 ) -> Incumbent:
-    """Narrow the ends that were `found`, by following the barrier's path from their policy."""
-    Y, first, before = found.upper.gains, found.iterations, np.inf
-    eps, found.stop = (found.upper.value - found.lower.value) / len(ball.mean), ""
+    """Narrow the bounds in `found` to the relative gap `tol`, starting from their policy.
+
+    The result is `found` itself, with its bounds, its iterations and its reason to stop updated.
+    """
+    Y = found.upper.gains
+    most_iterations = found.iterations + _MOST_STEPS
+    # At the minimiser for `eps`, the bounds are at most about `eps` times the side of `M` apart.
+    # So the first `eps` matches the present gap, and none is tried whose gap would be rounding.
+    side = len(ball.mean)
+    eps = (found.upper.value - found.lower.value) / side
+    previous_decrement = np.inf
+    limit = None
     with progress_bar(limits.progress, "barrier") as advance:
-        while found.gap > tol and eps > TIE * found.upper.value / len(ball.mean):
-            if limit := limits.reached(found.iterations, first + _STEPS):
-                found.stop = limit
+        while found.gap > tol and eps > TIE * found.upper.value / side:
+            limit = limits.reached(found.iterations, most_iterations)
+            if limit:
                 break
             point = _Point(youla, ball, Y, eps)
-            step, promise = point.newton()
-            Y, found.iterations = point.along(step, promise), found.iterations + 1
-            found.improve(*point.ends())
-            settled = promise <= _CENTRED * eps and not _CENTRED**4 * eps < promise < before / 4
-            eps, before = (eps / _SHRINK, np.inf) if settled or Y is point.Y else (eps, promise)
+            step, decrement = point.newton()
+            Y = point.line_search(step, decrement)
+            found.iterations += 1
+            found.improve(*point.bounds())
+
+            # The lower bound is good only very near the minimiser. So `eps` also stays for as long
+            # as each step still cuts the decrement to a quarter, unless that is negligible.
+            centred = decrement <= _CENTRED * eps
+            converging = _CENTRED**4 * eps < decrement < previous_decrement / 4
+            stuck = Y is point.Y
+            previous_decrement = decrement
+            if stuck or (centred and not converging):
+                eps /= _SHRINK
+                previous_decrement = np.inf
             advance(f"gap {found.gap:.1e}")
-    found.stop = "converged" if found.gap <= tol else found.stop or "stalled"
+    found.stop = "converged" if found.gap <= tol else limit or "stalled"
     return found
 
 
 class _Point:
-    """A policy, and the smoothed answer to it."""
+    """A policy `Y`, with the adversary's smoothed best response to it at the barrier weight `eps`.
+
+    Attributes:
+        F: The policy's sensitivity.
+        M: The smoothed best response, which is a member of the ball.
+        g: The Lagrange multiplier of the squared radius.
+        value: The smoothed worst case, up to a constant that does not depend on `Y`.
+    """
 
     def __init__(self, youla: Youla, ball: MovingWasserstein, Y: Array, eps: float) -> None:
         self.youla, self.ball, self.Y, self.eps = youla, ball, Y, eps
         self.F = youla.sensitivity(Y)
-        ((self.M,), _, (self.g,)), barrier = ball.smoothed_response(self.F[None], np.array([eps]))
+        response, barrier = ball.smoothed_response(self.F[None], np.array([eps]))
+        self.M = response.covariance[0]
+        self.g = response.multiplier[0]
         self.value = float(np.vdot(self.F, self.M) + barrier[0])
 
-    def ends(self) -> tuple[Lower, Upper]:
-        """The best cost against `M`, and the policy's exact worst case."""
-        answer = self.youla.sensitivity(self.youla.respond(self.M))
-        worst = self.ball.best_responses(self.F[None])
-        upper = Upper(float(worst.value[0]), self.Y, (self.F[None],), (worst,))
-        return Lower.of((answer[None],), (self.M[None],)), upper
-
     def newton(self) -> tuple[Array, float]:
-        """The step in `Y`, and twice the fall in the value that it promises."""
-        youla, M, D = self.youla, self.M, self.youla.D
-        values, U = np.linalg.eigh(self.F[1:, 1:])
-        gaps = np.maximum(self.g - values, self.eps / self.ball.radius**2)  # as `eps R` fits in
+        """Compute the Newton step in `Y`, by the formulas at the top of this file.
+
+        Returns:
+            The step, and the *decrement* `-<gradient, step>`. That is twice the decrease of `value`
+            that the quadratic model predicts.
+        """
+        eps, M, D, H = self.eps, self.M, self.youla.D, self.ball.factor
+        E = self.youla.Z + self.Y @ D
+        eigenvalues, U = np.linalg.eigh(self.F[1:, 1:])
+        # `W = eps R` must fit in the budget `r^2`, so no eigenvalue of `g I - F` is below
+        # `eps / r^2`. The subtraction cancels, and its rounding could break that.
+        gaps = np.maximum(self.g - eigenvalues, eps / self.ball.radius**2)
         R = block_diagonal(np.zeros((1, 1)), U / gaps @ U.T)
-        E, N, (i, a) = youla.Z + self.Y @ D, 2 * M - self.eps * R, np.nonzero(youla.causal)
-        inputs, seen, mixed = np.ix_(i, i), np.ix_(a, a), np.ix_(a, i)
+        N = 2 * M - eps * R
+        move = R @ self.F @ H  # this is `K - H`
+        half = R @ move @ (H + move).T
+        S = half + half.T + eps * R @ R
+        c = 2 * np.vdot(move, R @ move) + eps * np.vdot(R, R)
 
-        H = (D @ R @ E.T)[mixed] * (D @ N @ E.T)[mixed].T
-        H += H.T + 2 * (i[:, None] == i) * (D @ M @ D.T)[seen]
-        H += (E @ R @ E.T)[inputs] * (D @ N @ D.T)[seen]
-        H += (E @ N @ E.T)[inputs] * (D @ R @ D.T)[seen]
-        moved = R @ self.F @ self.ball.factor
-        half = R @ moved @ (self.ball.factor + moved).T
-        S, in_g = half + half.T + self.eps * R @ R, 2 * np.vdot(moved, R @ moved)
-        H -= outer(2 * (E @ S @ D.T)[i, a]) / (in_g + self.eps * np.vdot(R, R))
+        # The Hessian has a row for each free entry `Y[i, a]`, and a column for each `Y[j, b]`. So
+        # `X[aj]` has `X[a, j]` in that row and column, and `X[aj].T` has `X[b, i]` there.
+        i, a = np.nonzero(self.youla.causal)
+        ij = np.ix_(i, i)
+        ab = np.ix_(a, a)
+        aj = np.ix_(a, i)
+        gradient = 2 * (E @ M @ D.T)[i, a]
+        hessian = (D @ R @ E.T)[aj] * (D @ N @ E.T)[aj].T  # the first term of (1)
+        # The second term of (1) is the transpose of the first. The other summand is (3).
+        hessian += hessian.T + 2 * np.equal.outer(i, i) * (D @ M @ D.T)[ab]
+        hessian += (E @ R @ E.T)[ij] * (D @ N @ D.T)[ab]  # (2)
+        hessian += (E @ N @ E.T)[ij] * (D @ R @ D.T)[ab]  # (2)
+        hessian -= outer(2 * (E @ S @ D.T)[i, a]) / c  # (4)
 
-        gradient, unit = 2 * (E @ M @ D.T)[i, a], reciprocal(np.sqrt(abs(H.diagonal())))
+        # With a unit diagonal, the ridge that `_solve` may add does not depend on the units.
+        scale = reciprocal(np.sqrt(abs(hessian.diagonal())))
         step = np.zeros(self.Y.shape)
-        step[i, a] = -unit * _solve(H * outer(unit), unit * gradient)
+        step[i, a] = -scale * _solve(hessian * outer(scale), scale * gradient)
         return step, -float(gradient @ step[i, a])
 
-    def along(self, step: Array, promise: float) -> Array:
-        """The policy after as much of the step as keeps its promise; the same one if none does."""
-        for share in 0.5 ** np.arange(_HALVINGS if promise > 0 else 0):
-            trial = _Point(self.youla, self.ball, self.Y + share * step, self.eps)
-            if trial.value <= self.value * (1 + TIE) - ARMIJO * share * promise:
-                return trial.Y
+    def line_search(self, step: Array, decrement: float) -> Array:
+        """Halve the step until Armijo's rule accepts it, and return the policy that it leads to.
+
+        If no length is accepted, or the step is no direction of descent, the result is `Y` itself.
+        """
+        if decrement > 0:
+            for length in 0.5 ** np.arange(_STEP_LENGTHS):
+                trial = _Point(self.youla, self.ball, self.Y + length * step, self.eps)
+                # Near the minimiser the decrease is below the rounding of `value`, hence `TIE`.
+                if trial.value <= self.value * (1 + TIE) - ARMIJO * length * decrement:
+                    return trial.Y
         return self.Y
 
+    def bounds(self) -> tuple[Lower, Upper]:
+        """Bound the value of the true game, in which there is no barrier.
 
-def _solve(H: Array, b: Array) -> Array:
-    """For `H >= 0` with a unit diagonal, and with the least ridge that rounding allows."""
+        The lower bound is the cost of the controller's best response to `M`. The upper bound is the
+        exact worst case of `Y`.
+        """
+        best_F = self.youla.sensitivity(self.youla.respond(self.M))
+        worst = self.ball.best_responses(self.F[None])
+        upper = Upper(float(worst.value[0]), self.Y, (self.F[None],), (worst,))
+        return Lower.of((best_F[None],), (self.M[None],)), upper
+
+
+def _solve(A: Array, b: Array) -> Array:
+    """Solve `A x = b` by Cholesky, for a positive semidefinite `A` with a unit diagonal.
+
+    A singular or rounded `A` may have no Cholesky factor. Then a growing ridge is added to its
+    diagonal, in place. If even the largest ridge fails, the result is zero, and no step is taken.
+    """
     for ridge in 0.0, *(EPS * 100.0 ** np.arange(8)):
-        H.flat[:: len(H) + 1] += ridge
-        factor, failed = scipy.linalg.lapack.dpotrf(H)
+        A.flat[:: len(A) + 1] += ridge
+        factor, failed = scipy.linalg.lapack.dpotrf(A)
         if failed:
             continue
         solution, failed = scipy.linalg.lapack.dpotrs(factor, b)
