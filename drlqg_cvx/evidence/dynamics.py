@@ -1,4 +1,15 @@
-"""`best_response_dynamics`: the paper's scheme, and a test of its convergence theorem."""
+"""Run the best-response dynamics of Fochesato et al. (2025), and test their Theorem 2 on the run.
+
+The controller plays a policy `U` on the purified observations, and the adversary plays the noise's
+covariances `Sigma`. Each drifts toward its best response (BR) to the other:
+
+    dU/dt = BR(Sigma) - U,        dSigma/dt = BR(U) - Sigma.
+
+At any time, the worst case of `U` is an upper bound on the value of the game, and the cost of the
+best controller against `Sigma` is a lower bound. Their difference is the duality gap, and Theorem 2
+says that `gap(t) <= exp(-t) gap(0)`. This file supplies the best responses and the bounds, and
+`fast/dynamics.py` integrates.
+"""
 
 from __future__ import annotations
 
@@ -17,6 +28,7 @@ from ..errors import ProblemError
 from ..fast.dynamics import trajectory
 from ..games.exogenous.game import ExogenousGame
 from ..linear.costs import payoff_rounding
+from ..linear.form import StandardForm
 from ..linear.purified import Purified
 from ..model.blocks import Blocks
 from ..model.features import FILTER, TARGET
@@ -28,36 +40,143 @@ from ..utils.input import as_count, as_positive
 from ..utils.linalg import Array
 from ..utils.runtime import progress_bar, quiet
 
-# RK45's tolerance, and the gap that it then resolves.
+# With closed-form best responses, RK45 runs at the first relative tolerance. The gap is then
+# resolved down to the second share of the cost.
 FAST_DYNAMICS = 1e-9, 1e-8
 
-# A conic response is noisy at 1e-5, and RK45 must not chase that noise.
+# With best responses from a conic solver, RK45 runs at the first relative tolerance. Those
+# responses have errors of about 1e-5, which a tighter one would make it chase with tiny steps. The
+# gap is then resolved down to the second share of the cost.
 CONIC_DYNAMICS = 1e-4, 1e-5
 
-
+# One dense best response takes about `T^3 (n + p) (n + m)^2` operations, for `T` steps, `n` states,
+# `m` inputs and `p` outputs. A run needs hundreds, so a problem above this figure is refused.
 _MOST_WORK = 10**9
-"""The largest `T^3 (n + p) (n + m)^2` that is taken: the work of one dense best response."""
 
+# The limit on `until`. The work grows with it, while `exp(-t)` has shrunk to rounding by `t = 40`.
 _LONGEST_RUN = 10**6
-"""The work grows with `until`, while `exp(-t)` has shrunk to rounding by `t = 40`."""
 
+# The limit on `samples`. Each takes a best response of both players, so more would run for hours.
 _MOST_SAMPLES = 10**6
-"""Each sample takes a best response of each player, so more would run for hours."""
+
+
+@quiet
+def best_response_dynamics(
+    problem: Problem,
+    until: float = 12.0,
+    method: str = "auto",
+    *,
+    samples: int = 61,
+    progress: bool = False,
+) -> Dynamics:
+    """Let each player drift toward its best response, starting from LQG and the nominal noise.
+
+    This is the scheme of Fochesato et al. (2025), Section V-B, integrated by RK45 in the dense
+    purified form. By their Theorem 2, the gap between the bounds shrinks at least as `exp(-t)`.
+    The function is for study: `solve` reaches the same saddle point hundreds of times sooner.
+
+    Args:
+        problem: A small game with a finite horizon.
+        until: The time `t` at which the run ends.
+        method: `"fast"` for closed-form best responses, `"conic"` for the CVXPY programs, or
+            `"auto"`, which takes closed forms where every set has one.
+        samples: The number of evenly spaced times at which the bounds are computed.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        The bounds at each sampled time, and the final controller and noise.
+
+    Examples:
+        In each unit of time, the gap falls by a factor of about `e`:
+
+        >>> import drlqg_cvx as dr
+        >>> problem = dr.load_problem("example1").replace(horizon=2)
+        >>> run = dr.best_response_dynamics(problem, until=2, samples=3)
+        >>> run.gaps.round(3).tolist()
+        [0.093, 0.034, 0.013]
+        >>> run.holds
+        True
+    """
+    require_supported(problem, "best_response_dynamics", {TARGET, FILTER}, remedy="use solve")
+    require_inputs(problem)
+    times = _sample_times(until, samples)
+    game = ExogenousGame(problem)
+    fast = game.takes_closed_forms(method)
+    dense = _dense_form(game.reduction.form)
+    bounds = game.bounds
+    estimation, sources = bounds.estimation, bounds.sources
+    solver = Solver()
+
+    def controller(sigma: Blocks[Array]) -> Array:
+        """Return the controller's best response: LQG for these covariances, as a purified `U`."""
+        if fast:
+            _, gains = estimation.filter(sigma)
+        else:
+            gains = conic_gains(estimation, sigma, problem.nominal, solver)
+        U, _ = game.controller(gains).to_purified(problem)
+        return U
+
+    def adversary(U: Array) -> Blocks[Array]:
+        """Return the adversary's best response: the covariances that cost this policy most."""
+        pairs = zip(sources, dense.sensitivities(U), strict=True)
+        if fast:
+            return Blocks(*(respond(source.set, F).covariance for source, F in pairs))
+        return Blocks(*(source.maximise(F, solver).members for source, F in pairs))
+
+    # The theorem needs a start inside the sets, and a set need not contain its nominal.
+    lower, _ = bounds.lower_near(problem.nominal)
+    sigma = Blocks(*lower.covariances)
+    U = controller(sigma)
+    if fast:
+        require_sound_closed_forms(sources, dense.sensitivities(U), adversary(U))
+    rtol, accuracy = FAST_DYNAMICS if fast else CONIC_DYNAMICS
+    path = trajectory(controller, adversary, U, sigma, times, rtol)
+
+    verdicts = []
+    constant = estimation.constant  # the cost of the known means, which the bounds leave out
+    with progress_bar(progress, "best-response dynamics", len(times)) as advance:
+        for U, sigma in path:
+            # The integrator's error may carry a covariance just outside its set.
+            lower, _ = bounds.lower_near(sigma)
+            F = dense.sensitivities(U)
+            upper, _, doubt = support(sources, F)
+            rounding = payoff_rounding(F, lower.covariances)
+            bracket = Bracket(
+                Endpoint(constant + lower.value, rounding, lower.doubt),
+                Endpoint(constant + upper, rounding, doubt),
+                constant + nominal_cost(sources, F, upper),
+            )
+            verdicts.append(judge(bracket))
+            advance(f"gap {upper - lower.value:.1e}")
+
+    # The run is verified only if every sample is. Otherwise the first that is not gives the reason.
+    weakest = min(verdicts, key=lambda verdict: verdict.verified)
+    return Dynamics(
+        times=times,
+        lower=np.array([verdict.lower for verdict in verdicts]),
+        upper=np.array([verdict.upper for verdict in verdicts]),
+        controller=Controller.from_purified(problem, U, dense.offset(U)),
+        noise=noise_of(problem, lower.covariances),
+        verified=weakest.verified,
+        reason=weakest.reason,
+        method="fast" if fast else "conic",
+        accuracy=accuracy,
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Dynamics(Report):
-    """A run of the best-response dynamics.
+    """A run of the best-response dynamics, as `best_response_dynamics` returns it.
 
     Attributes:
-        times: Where the run was sampled.
-        lower: The cost of the best controller against the covariances, at each time.
-        upper: The worst case of the policy, at each time.
+        times: The times at which the run was sampled.
+        lower: The cost of the best controller against the adversary's covariances, at each time.
+        upper: The worst-case cost of the controller's policy, at each time.
         controller: The final policy.
         noise: The final noise.
         verified: Whether the toolkit itself checked the points behind every bound.
-        reason: As in `Solution`.
-        method: `"fast"` or `"conic"`: how the best responses were found.
+        reason: Why the run is not verified; empty if it is.
+        method: How the best responses were found: `"fast"` or `"conic"`.
         accuracy: The share of the cost below which a gap cannot be resolved.
     """
 
@@ -73,16 +192,20 @@ class Dynamics(Report):
 
     @property
     def gaps(self) -> Array:
-        """`upper - lower`: the paper's absolute duality gap."""
+        """The absolute duality gap `upper - lower`, at each time."""
         return self.upper - self.lower
 
     @property
     def holds(self) -> bool:
-        """Whether `gap(t) <= exp(-t) gap(0)` at every time, up to `accuracy`."""
+        """Whether `gap(t) <= exp(-t) gap(0)` at every time, up to `accuracy`.
+
+        That is the inequality of Fochesato et al. (2025), Theorem 2.
+        """
         allowed = np.exp(-self.times) * self.gaps[0] + self.accuracy * self.upper
         return bool((self.gaps <= allowed).all())
 
     def _tables(self) -> list[Table]:
+        # Each column comes with its number of digits. Five rows stand for the whole run.
         columns = (self.times, 4), (self.lower, 10), (self.upper, 10), (self.gaps, 7)
         shown = spread(len(self.times), 5).tolist()
         rows = [[figure(values[i], digits) for values, digits in columns] for i in shown]
@@ -92,96 +215,25 @@ class Dynamics(Report):
         return [Table(title, rows, ("t", "lower", "upper", "gap"), notes)]
 
 
-@quiet
-def best_response_dynamics(
-    problem: Problem,
-    until: float = 12.0,
-    method: str = "auto",
-    *,
-    samples: int = 61,
-    progress: bool = False,
-) -> Dynamics:
-    """Let each player drift toward its best response, from LQG and the nominal noise.
-
-    This is the paper's algorithm, by RK45 in the dense purified form. It is for study: `solve`
-    reaches the same pair hundreds of times sooner.
-
-    Args:
-        problem: A small game with a finite horizon.
-        until: The end of the run. The gap shrinks at least as `exp(-t)`.
-        method: `"fast"` for closed-form best responses, `"conic"` for the CVXPY programs, or
-            `"auto"`, which takes closed forms where every set has one.
-        samples: The number of evenly spaced times at which the bounds are computed.
-        progress: Show a progress bar.
-    """
-    require_supported(problem, "best_response_dynamics", {TARGET, FILTER}, remedy="use solve")
-    require_inputs(problem)
-    times = _sample_times(until, samples)
-    game = ExogenousGame(problem)
-    system = game.reduction.form.system
-    fast = game.takes_closed_forms(method)
-    T, n, m, p = problem.horizon, system.n, system.m, system.p
-    if problem.stationary:
-        raise ProblemError("best_response_dynamics needs a finite horizon; use solve")
-    if T**3 * (n + p) * (n + m) ** 2 > _MOST_WORK:
-        raise ProblemError(
-            f"best_response_dynamics works in the dense form, which is too large for {n} state(s) "
-            f"and a horizon of {T}; use solve, which reaches the same pair in time linear in T"
-        )
-    dense, bounds, solver = Purified(game.reduction.form), game.bounds, Solver()
-    estimation, sources, _ = bounds
-    dense.square_root()  # refuses a plant whose growth the dense form cannot represent
-
-    def controller(sigma: Blocks[Array]) -> Array:
-        if fast:
-            gains = estimation.filter(sigma)[1]
-        else:
-            gains = conic_gains(estimation, sigma, problem.nominal, solver)
-        return game.controller(gains).to_purified(problem)[0]
-
-    def adversary(U: Array) -> Blocks[Array]:
-        pairs = zip(sources, dense.sensitivities(U), strict=True)
-        if fast:
-            return Blocks(*(respond(source.set, F).covariance for source, F in pairs))
-        return Blocks(*(source.maximise(F, solver)[0] for source, F in pairs))
-
-    sigma = Blocks(*bounds.lower_near(problem.nominal)[0].covariances)
-    U = controller(sigma)
-    if fast:
-        require_sound_closed_forms(sources, dense.sensitivities(U), adversary(U))
-    rtol, accuracy = FAST_DYNAMICS if fast else CONIC_DYNAMICS
-    path = trajectory(controller, adversary, U, sigma, times, rtol)
-    verdicts, offset = [], estimation.constant
-    with progress_bar(progress, "best-response dynamics", len(times)) as advance:
-        for U, sigma in path:
-            # The integrator's error may carry a covariance just outside its set.
-            (end, _), F = bounds.lower_near(sigma), dense.sensitivities(U)
-            value, _, doubt = support(sources, F)
-            lost = payoff_rounding(F, end.covariances)
-            ends = (
-                Endpoint(offset + end.value, lost, end.doubt),
-                Endpoint(offset + value, lost, doubt),
-            )
-            verdicts.append(judge(Bracket(*ends, offset + nominal_cost(sources, F, value))))
-            advance(f"gap {value - end.value:.1e}")
-    weakest = min(verdicts, key=lambda verdict: verdict.verified)
-    return Dynamics(
-        times=times,
-        lower=np.array([verdict.lower for verdict in verdicts]),
-        upper=np.array([verdict.upper for verdict in verdicts]),
-        controller=Controller.from_purified(problem, U, dense.offset(U)),
-        noise=noise_of(problem, end.covariances),
-        verified=weakest.verified,
-        reason=weakest.reason,
-        method="fast" if fast else "conic",
-        accuracy=accuracy,
-    )
-
-
 def _sample_times(until: float, samples: int) -> Array:
-    """Evenly spaced times from 0 to `until`, from a user's arguments."""
+    """Check the user's `until` and `samples`, and return evenly spaced times from 0 to `until`."""
     until = as_positive("until", until, below=_LONGEST_RUN)
     times = np.linspace(0.0, until, as_count("samples", samples, 2, most=_MOST_SAMPLES))
     if not (np.diff(times) > 0).all():
         raise ProblemError(f"until is {until:g}, which is too short to tell its samples apart")
     return times
+
+
+def _dense_form(form: StandardForm) -> Purified:
+    """Write the problem with all steps stacked, or refuse it if that form cannot serve."""
+    if form.stationary:
+        raise ProblemError("best_response_dynamics needs a finite horizon; use solve")
+    T, n, m = form.B.shape
+    if T**3 * (n + form.system.p) * (n + m) ** 2 > _MOST_WORK:
+        raise ProblemError(
+            f"best_response_dynamics works in the dense form, which is too large for {n} state(s) "
+            f"and a horizon of {T}; use solve, which reaches the same pair in time linear in T"
+        )
+    dense = Purified(form)
+    dense.square_root()  # refuses a plant whose growth the dense form cannot represent
+    return dense
