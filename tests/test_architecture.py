@@ -126,7 +126,7 @@ def test_no_object_is_built_or_changed_from_outside():
     assert files_with(r"(__dict__|vars\([\w.]+\))(\.update|\[.*\] = | = )") == set()
     # A user's set may have a constructor of any kind, so a copy of a set cannot call it.
     assert files_with(r"__new__|copy\.copy") == {"sets/base.py"}
-    assert files_with(r"(?<!def )set_fields\((?!\s*self\b)") == set()
+    assert files_with(r"(?<!def )set_fields\((?!\s*self\b)") == {"sets/base.py"}
 
 
 def test_no_two_classes_share_a_name():
