@@ -1,4 +1,16 @@
-"""`certify`: compute the game's value in independent ways, and compare them by name."""
+"""`certify`: compute the value of the game in independent ways, and compare the results.
+
+The main two ways are convex programs. In the *lower problem* (L), the adversary plays Gaussian
+noise and moves first. In the *upper problem* (U), the controller is linear and moves first. So
+
+    (L) <= value <= (U).
+
+For KL balls the two are equal, by Fochesato et al. (2025), Theorem 1 and Proposition 2. A
+certificate does not rely on that: it tests the equality on the problem at hand.
+
+Each kind of game lists its own checks, in `Game.draft_certificate`. This file runs them, adds those
+of `verify` for a given solution, and reports the result.
+"""
 
 from __future__ import annotations
 
@@ -10,8 +22,8 @@ from ..conic.solvers.solver import Solver
 from ..design.results import Solution, unverified, words_for
 from ..design.solve import solution_of
 from ..games import game_of
-from ..games.budget import Budget
 from ..games.checks import Check, check_table
+from ..games.time_budget import TimeBudget
 from ..model.problem import Problem
 from ..thresholds import CONIC_GAP
 from ..utils.display import Report, Table, figure, lower_figure, upper_figure
@@ -19,7 +31,86 @@ from ..utils.input import as_positive
 from ..utils.runtime import Limits, progress_bar, quiet
 from ..utils.types import Record, SolverOptions
 from .running import reference_checks
-from .verify import claim_of, verification_of
+from .verify import stored_design, verification_of
+
+
+@quiet
+def certify(
+    problem: Problem | Solution,
+    solver: str = "CLARABEL",
+    tol: float = CONIC_GAP,
+    *,
+    time_limit: float | None = None,
+    max_iterations: int | None = None,
+    solver_options: SolverOptions | None = None,
+    progress: bool = False,
+) -> Certificate:
+    """Check that the lower problem (L), the upper problem (U) and the closed form all meet.
+
+    For KL balls they must, by Fochesato et al. (2025), Theorem 1 and Proposition 2. Both programs
+    are evaluated at the solution's own points, at any size. They are also solved afresh, as are the
+    other programs, where there is time. A disagreement, or a solver that fails, is a failed check
+    and not an error.
+
+    Args:
+        problem: The game, which is then solved; or a `Solution`, to certify that very one.
+        solver: The conic solver, by its CVXPY name.
+        tol: The relative difference that passes.
+        time_limit: In seconds, for all checks together; `math.inf` solves every program that fits
+            in memory. By default the programs that the certificate can do without get 30 s.
+        max_iterations: A cap on the conic solver's iterations.
+        solver_options: Passed to the conic solver.
+        progress: Show a progress bar.
+
+    Examples:
+        >>> import drlqg_cvx as dr
+        >>> problem = dr.load_problem("example1").replace(horizon=5)
+        >>> certificate = dr.certify(problem)
+        >>> certificate.holds
+        True
+        >>> print(f"(L) = {certificate.lower_conic:.4f}, (U) = {certificate.upper_conic:.4f}")
+        (L) = 0.4054, (U) = 0.4054
+    """
+    given = None
+    if isinstance(problem, Solution):
+        given = problem
+        problem = given.problem
+    game = game_of(problem)
+    tol = as_positive("tol", tol)
+    backend = Solver.named(solver, solver_options, Limits(time_limit, max_iterations, progress))
+
+    with progress_bar(progress, "certify") as advance:
+        claim = stored_design(given) if given else None
+        draft = game.draft_certificate(TimeBudget(backend, time_limit), tol, claim)
+        checks = []
+        for pending in draft.checks:
+            advance(pending.name)
+            checks.append(pending.run())
+
+    if given is None:
+        assert draft.design is not None
+        solution = solution_of(problem, draft.design)
+        # No program sees a servo's reference gains, so they need a check of their own.
+        checks += reference_checks(problem, solution.controller)
+    else:
+        assert draft.recomputed is not None
+        solution = given
+        verification = verification_of(given, draft.recomputed)
+        checks += verification.checks
+        # A certificate never repeats a figure, or a `verified`, that it could not confirm. It
+        # reports the verdict on the recomputed bracket in its place.
+        if not verification.holds or (given.verified and not verification.verified):
+            gap = tol if game.closes else math.inf
+            verdict = judge(draft.recomputed.bracket._replace(tol=gap, stop=given.status))
+            solution = replace(given, **verdict._asdict())
+    return Certificate(
+        lower_conic=draft.lower_conic,
+        upper_conic=draft.upper_conic,
+        fast=draft.fast,
+        checks=tuple(checks),
+        solution=solution,
+        evaluated=draft.evaluated,
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -29,7 +120,8 @@ class Certificate(Report):
     Attributes:
         lower_conic: The objective of the lower problem (L): the solver's, if it was solved, and
             otherwise that at the solution's own points. It is not a bound.
-        upper_conic: The same for the upper problem (U).
+        upper_conic: The objective of the upper problem (U): the solver's, if it was solved, and
+            otherwise that at the solution's own points. It is not a bound.
         fast: The closed-form value, or `None` where a set has no closed form.
         checks: Every comparison, also those that did not run.
         solution: The solution whose bracket is certified. If the bracket of a given solution
@@ -46,12 +138,12 @@ class Certificate(Report):
 
     @property
     def lower(self) -> float:
-        """The lower end of the valid bracket."""
+        """The valid lower bound: no controller can guarantee a smaller cost."""
         return self.solution.lower
 
     @property
     def upper(self) -> float:
-        """The upper end of the valid bracket."""
+        """The valid upper bound: the solution's controller costs at most this."""
         return self.solution.upper
 
     @property
@@ -73,13 +165,23 @@ class Certificate(Report):
         )
 
     def to_dict(self) -> Record:
-        """The scalar fields under their own names, and the checks."""
-        names = "holds", "lower", "upper", "verified", "lower_conic", "upper_conic", "fast"
-        scalars = {name: getattr(self, name) for name in (*names, "reason")}
+        """Return the scalar fields under their own names, and the checks, as a dictionary."""
+        names = (
+            "holds",
+            "lower",
+            "upper",
+            "verified",
+            "lower_conic",
+            "upper_conic",
+            "fast",
+            "reason",
+        )
+        scalars = {name: getattr(self, name) for name in names}
         scalars["evaluated"] = list(self.evaluated)
         return {**scalars, "checks": [check.to_dict() for check in self.checks]}
 
     def _tables(self) -> list[Table]:
+        """Lay out the values and the checks, for printing."""
         game = game_of(self.solution.problem)
 
         def objective(program: str) -> str:
@@ -94,87 +196,40 @@ class Certificate(Report):
             (game.upper_program, figure(self.upper_conic), objective("(U)")),
             ("upper", upper_figure(self.upper), bound),
         ]
-        shown = [row for row in rows if row[1] != figure(None)]
+        shown = [row for row in rows if row[1] != figure(None)]  # not every game has every value
         meaning = "Here 'holds' means that the cross-checks agree."
         notes = [] if game.closes else [f"{game.remark} {meaning}"]
         notes += unverified(self.verified, self.reason)
         return [Table(self._summary(), shown), check_table("", self.checks, notes)]
 
     def _summary(self) -> str:
-        """What was shown, in words."""
-        ran = sum(check.ran for check in self.checks)
-        if failed := [check.name for check in self.checks if check.passed is False]:
+        """Say in words what the certificate has shown, or why it does not hold."""
+        ran = [check.name for check in self.checks if check.ran]
+        failed = [check.name for check in self.checks if check.passed is False]
+        if failed:
             which = "; ".join(failed)
-            return f"Certificate: DOES NOT HOLD. {len(failed)} of {ran} checks failed: {which}."
+            return (
+                f"Certificate: DOES NOT HOLD. {len(failed)} of {len(ran)} checks failed: {which}."
+            )
         if not self.holds:
             return "Certificate: DOES NOT HOLD, as no conic check could run."
-        who, cost, rivals = words_for(self.solution.problem)
-        cost = cost if self.solution.problem.stationary else f"mean {cost}"
-        shown = (
-            f"This {who}'s {cost} is at most {upper_figure(self.upper)}\nfor every noise in "
-            f"the sets, and no {rivals} can guarantee less than {lower_figure(self.lower)}."
-        )
-        if not self.verified:
+
+        if self.verified:
+            who, cost, rivals = words_for(self.solution.problem)
+            cost = cost if self.solution.problem.stationary else f"mean {cost}"
+            shown = (
+                f"This {who}'s {cost} is at most {upper_figure(self.upper)}\nfor every noise in "
+                f"the sets, and no {rivals} can guarantee less than {lower_figure(self.lower)}."
+            )
+        else:
             shown = f"The checks agree on a value near {figure(self.upper, 6)}, NOT VERIFIED."
-        left = sum(check.applies for check in self.checks) - ran
-        rest = f"; {left} more did not fit in the time or the memory" * bool(left)
+
+        # A limit puts a prefix before the names of the checks, so only their endings are compared.
+        programs_evaluated = sum(name.endswith("evaluated: feasible") for name in ran)
         how = ""
-        if sum(c.ran and c.name.endswith("evaluated: feasible") for c in self.checks) == 2:
+        if programs_evaluated == 2:
             afresh = "but not solved" if self.evaluated else "and solved"
             how = f"(L) and (U) were evaluated at the solution, {afresh} afresh. "
-        return f"Certificate: holds. {shown}\n{how}All {ran} checks agree{rest}."
-
-
-@quiet
-def certify(
-    problem: Problem | Solution,
-    solver: str = "CLARABEL",
-    tol: float = CONIC_GAP,
-    *,
-    time_limit: float | None = None,
-    max_iterations: int | None = None,
-    solver_options: SolverOptions | None = None,
-    progress: bool = False,
-) -> Certificate:
-    """Check that the lower problem, the upper problem and the closed form all meet.
-
-    Both programs are evaluated at the solution's own points, at any size. They are also solved
-    afresh, as are the other programs, where there is time. A disagreement, or a solver that fails,
-    is a failed check and not an error.
-
-    Args:
-        problem: The game, which is then solved; or a `Solution`, to certify that very one.
-        solver: The conic solver, by its CVXPY name.
-        tol: The relative difference that passes.
-        time_limit: In seconds, for all checks together; `math.inf` solves every program that fits
-            in memory. By default the programs that the certificate can do without get 30 s.
-        max_iterations: A cap on the conic solver's iterations.
-        solver_options: Passed to the conic solver.
-        progress: Show a progress bar.
-    """
-    given = problem if isinstance(problem, Solution) else None
-    problem = problem.problem if isinstance(problem, Solution) else problem
-    game, tol = game_of(problem), as_positive("tol", tol)
-    backend = Solver.named(solver, solver_options, Limits(time_limit, max_iterations, progress))
-    with progress_bar(progress, "certify") as advance:
-        case = game.case(Budget(backend, time_limit), tol, claim_of(given) if given else None)
-        checks = []
-        for comparison in case.comparisons:
-            advance(comparison.name)
-            checks.append(comparison.run())
-    if given is None:
-        assert case.design is not None
-        solution = solution_of(problem, case.design)
-        checks += reference_checks(problem, solution.controller)  # no program sees a reference
-    else:
-        assert case.recomputed is not None
-        solution, verification = given, verification_of(given, case.recomputed)
-        checks += verification.checks
-        if not verification.holds or given.verified > verification.verified:
-            gap = tol if game.closes else math.inf
-            verdict = judge(case.recomputed.bracket._replace(tol=gap, stop=given.status))
-            solution = replace(given, **verdict._asdict())
-    values = {
-        name: getattr(case, name) for name in ("lower_conic", "upper_conic", "fast", "evaluated")
-    }
-    return Certificate(**values, checks=tuple(checks), solution=solution)
+        left_out = sum(check.applies for check in self.checks) - len(ran)
+        rest = f"; {left_out} more did not fit in the time or the memory" if left_out else ""
+        return f"Certificate: holds. {shown}\n{how}All {len(ran)} checks agree{rest}."

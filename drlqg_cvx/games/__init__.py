@@ -1,4 +1,17 @@
-"""One kind of game in each folder, behind the interface `Game` of `base.py`."""
+"""The games between the controller and the adversary, with one folder for each kind.
+
+`solve`, `worst_case`, `verify` and `certify` each ask `game_of` for the problem's game, and from
+then on use only the interface `Game`.
+
+    base.py           the interface, and the records that its methods return
+    convex.py         what the exogenous and the joint game share
+    exogenous/        a set for each noise: the standard case, and the one to read first
+    joint/            one set for the whole noise of a run
+    endogenous/       a set that depends on the state and the input
+    limited/          an exogenous or a joint game, with a limit on a signal
+    checks.py         the checks that `verify` and `certify` report
+    time_budget.py    which conic programs `certify` has the time to solve
+"""
 
 from ..model.problem import Problem, require_inputs, require_supported
 from ..utils.input import require_type
@@ -11,17 +24,17 @@ from .limited.game import LimitedGame
 
 
 def game_of(problem: Problem) -> Game:
-    """The game of a problem. Nothing that has called this asks again which kind it is."""
+    """Return the game of a problem, or refuse a problem whose features no game combines."""
     require_type("problem", problem, Problem)
     require_inputs(problem)
     game = _unlimited_game(problem)
     require_supported(problem, game.name, game.supports)
-    # A limit makes a series of such games, each with another multiplier in its cost.
+    # A limit makes a series of such games, each with another Lagrange multiplier in its cost.
     return LimitedGame(problem, type(game)) if problem.limits else game
 
 
 def _unlimited_game(problem: Problem) -> Game:
-    """The game that the problem's sets call for."""
+    """Return the game that the problem's sets call for, ignoring any limit on a signal."""
     if problem.joint is not None:
         return JointGame(problem)
     if not problem.endogenous:

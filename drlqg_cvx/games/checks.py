@@ -1,4 +1,18 @@
-"""Named comparisons, each of which passes, fails or does not run, whatever the others do."""
+"""The checks that `verify` and `certify` report. Each passes, fails or does not run, on its own.
+
+A check compares two computations of one number, or a point with a program's constraints. To add
+one, write a function that returns a `Finding`, and list it under a name as a `PendingCheck`.
+Running that gives the `Check` that the user sees:
+
+    The function                              The check
+    returns an error within the tolerance     passes
+    returns a larger error, or NaN            fails, and says what disagreed and what to try
+    raises `SolverError` or `ProblemError`    fails, with that message
+    raises `NotRun`                           has not run, and says why
+    raises `DoesNotApply`                     has not run, and is not printed
+
+An error that is known already, and cannot raise, becomes a `Check` directly through `judged`.
+"""
 
 from __future__ import annotations
 
@@ -15,29 +29,34 @@ from ..errors import ProblemError, SolverError
 from ..utils.display import Table, figure
 from ..utils.types import Record
 
-EVALUATED, SOLVED = "evaluated", "solved"
+# The two values of `Check.kind` for a check that has a program behind it.
+EVALUATED = "evaluated"
+SOLVED = "solved"
 
+# The advice under a failed check of a stored solution.
 SOLVE_AGAIN = "Solve the problem again"
 
+# The advice under a failed check that rests on a solver's result.
 SOLVER_ADVICE = (
     "If the solver stopped short, raise max_iterations or time_limit, or try another solver; if it "
     "is only a little off, raise tol"
 )
 
+# The advice for a bracket that a limit has left open, by the solution's status. Certifying a given
+# solution never narrows its bracket, so the advice is to start again from the problem.
 STOPPED_ADVICE = {
     "time limit": "Solve or certify the problem again with a larger time_limit, or raise tol",
     "iteration limit": (
         "Solve or certify the problem again with a larger max_iterations, or raise tol"
     ),
 }
-"""For a bracket that a limit left open, by its status. Certifying a solution never narrows it."""
 
 Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
 class Check:
-    """One named comparison of a certificate.
+    """One named comparison of a certificate or a verification.
 
     Attributes:
         name: What is compared.
@@ -49,7 +68,7 @@ class Check:
         note: Why the check did not run, or what disagreed and what to try.
         kind: `"solved"` if a solver found a program's optimum afresh; `"evaluated"` if the program
             was only evaluated at the solution's own points; empty if there is no program.
-        applies: False if this problem has no such check. It then did not run, and is not missed.
+        applies: False if this problem has no such check. It then has not run, and is not printed.
     """
 
     name: str
@@ -72,44 +91,19 @@ class Check:
         return None if self.error is None else bool(self.error <= self.tolerance)
 
     def to_dict(self) -> Record:
-        """The fields, with `ran` and `passed`."""
+        """Return the fields as a dictionary, together with `ran` and `passed`."""
         return {**vars(self), "ran": self.ran, "passed": self.passed}
 
 
-def judged(name: str, error: float, tolerance: float, fault: str) -> Check:
-    """A check that has run. It has the note `fault` only if it failed."""
-    return Check(name, error, tolerance, note="" if error <= tolerance else fault)
-
-
-def check_table(title: str, checks: tuple[Check, ...], notes: list[str]) -> Table:
-    """The checks that apply as a table, with their own notes ahead of `notes`."""
-    shown = [check for check in checks if check.applies]
-    by_note: dict[str, list[str]] = {}
-    for check in shown:
-        by_note.setdefault(check.note, []).append(check.name)
-    own = [f"{'; '.join(names)}: {note}" for note, names in by_note.items() if note]
-    header = "check", "result", "error", "tolerance", "how"
-    return Table(title, list(map(_row, shown)), header, own + notes)
-
-
-def _row(check: Check) -> tuple[str, ...]:
-    verdict = {True: "pass", False: "FAIL", None: "not run"}[check.passed]
-    how = ": ".join(filter(None, [check.kind, f"{check.solver} {check.status}".strip()]))
-    return check.name, verdict, figure(check.error, 2), figure(check.tolerance, 2), how
-
-
-class NotRun(Exception):
-    """A check is too large, or there is no time left for it. The message is the reason."""
-
-
-class DoesNotApply(NotRun):
-    """This problem has no such check."""
-
-
 class Finding(NamedTuple):
-    """A relative difference, with the native status of the solver behind it, and a note.
+    """What the function behind a check has measured, before a tolerance is applied to it.
 
-    `fault` says what disagreed, and `advice` what to try. They are shown only if the check fails.
+    Attributes:
+        error: The relative difference.
+        status: The native status of the solver that took part, if one did.
+        note: A remark that is shown whether the check passes or fails.
+        fault: What disagreed. It is shown only if the check fails.
+        advice: What to try. It is shown only if the check fails.
     """
 
     error: float
@@ -119,8 +113,13 @@ class Finding(NamedTuple):
     advice: str = ""
 
 
-class Comparison(NamedTuple):
-    """A check that is yet to run. `advice` serves where its finding has none."""
+class PendingCheck(NamedTuple):
+    """A check that is yet to run. `name`, `tolerance`, `solver` and `kind` are as in `Check`.
+
+    Attributes:
+        compare: The function that makes the comparison.
+        advice: What to try if the check fails, unless the finding has its own advice.
+    """
 
     name: str
     compare: Callable[[], Finding]
@@ -130,25 +129,47 @@ class Comparison(NamedTuple):
     advice: str = ""
 
     def run(self) -> Check:
-        """A solver that fails, or a cost that overflows, is a failed check, and not an error."""
+        """Make the comparison. A solver that fails, or a cost that overflows, fails the check."""
         try:
             error, status, note, fault, advice = self.compare()
         except NotRun as reason:
             applies = not isinstance(reason, DoesNotApply)
             return Check(self.name, None, self.tolerance, note=str(reason), applies=applies)
         except (SolverError, ProblemError) as failure:
-            error, status, note = math.inf, getattr(failure, "status", ""), str(failure)
+            error = math.inf
+            status = getattr(failure, "status", "")
+            note = str(failure)
         else:
-            if not error <= self.tolerance:
+            if not error <= self.tolerance:  # written so that a NaN fails
                 note = ". ".join(filter(None, [fault, advice or self.advice, note]))
         return Check(self.name, error, self.tolerance, self.solver, status, note, self.kind)
 
 
-class Answer(Generic[Result]):
-    """Work that is done once and that several comparisons read. If it failed, so does each."""
+class NotRun(Exception):
+    """A check is too large, or there is no time left for it. The message is the reason."""
 
-    def __init__(self, work: Callable[[], Result], *also: type[Exception]) -> None:
-        caught: tuple[type[Exception], ...] = (NotRun, SolverError, *also)
+
+class DoesNotApply(NotRun):
+    """This problem has no such check. The message is the reason."""
+
+
+class SharedResult(Generic[Result]):
+    """The result of work that is done once, at construction, and that several checks read.
+
+    If the work fails, its exception is kept. `get` raises it again inside each check that needs the
+    result, so that exactly those checks fail or do not run.
+
+    Args:
+        work: The function to call.
+        also_caught: The exceptions to keep besides `NotRun` and `SolverError`.
+
+    Attributes:
+        result: What the work returned, or `None` if it failed.
+        failure: What the work raised, or `None` if it succeeded.
+    """
+
+    def __init__(self, work: Callable[[], Result], *also_caught: type[Exception]) -> None:
+        caught: tuple[type[Exception], ...] = (NotRun, SolverError, *also_caught)
         self.result: Result | None = None
         self.failure: Exception | None = None
         try:
@@ -156,40 +177,80 @@ class Answer(Generic[Result]):
         except caught as failure:
             self.failure = failure
 
-    def __call__(self) -> Result:
+    def get(self) -> Result:
+        """Return the result, or raise what the work raised."""
         if self.result is None:
             raise self.failure or AssertionError
         return self.result
 
 
-def closest(
+# Common comparisons
+
+
+def judged(name: str, error: float, tolerance: float, fault: str) -> Check:
+    """Make a check of an error that is known. It gets the note `fault` only if it fails."""
+    return Check(name, error, tolerance, note="" if error <= tolerance else fault)
+
+
+def compared(
+    first: str, x: float, second: str, y: float, unit: float = 1.0, offset: float = 0.0
+) -> Finding:
+    """Compare the value `x`, called `first`, with the value `y`, called `second`.
+
+    Both may leave out a common `offset`, which would make their relative difference look smaller.
+    It is added only in the message. `unit` is as in `difference`.
+    """
+    fault = f"{first} gives {figure(x + offset)}, but {second} gives {figure(y + offset)}"
+    return Finding(difference(x, y, unit), fault=fault)
+
+
+def difference(first: float, second: float, unit: float = 1.0) -> float:
+    """Return the relative difference of two values. If `second` is zero, measure it in `unit`."""
+    return abs(first) / unit if second == 0 else abs(relative_gap(first, second))
+
+
+def feasibility(evaluation: Evaluation) -> Finding:
+    """Report the constraint that a point of a program violates most, and by how much."""
+    _, violation, constraint = evaluation
+    return Finding(violation, fault=f"it breaks {constraint}, by {violation:.2g} of its size")
+
+
+def solve_and_compare(
     program: Program, what: str, name: str, expected: float, solver: Solver, tol: float
 ) -> tuple[Outcome, Finding]:
-    """The solver's attempt whose objective is nearest to `expected`, and how near that is."""
-    tried, offset = [], program.offset
+    """Solve the program called `what`, and compare its objective with the value called `name`.
+
+    `expected` is that value, without the program's constant `offset`. A solver may stop short with
+    one setting and not with another, so its attempts go on until one is within `tol`. The nearest
+    attempt is returned.
+    """
+    tried = []
     for outcome in solver.attempts(program, what):
         outcome = outcome.in_units(program.unit)
-        finding = compared(what, outcome.objective, name, expected, program.unit, offset)
+        finding = compared(what, outcome.objective, name, expected, program.unit, program.offset)
         tried.append((outcome, finding._replace(status=outcome.status)))
         if finding.error <= tol:
             break
     return min(tried, key=lambda pair: pair[1].error)
 
 
-def feasibility(evaluation: Evaluation) -> Finding:
-    """How far a program's point is from keeping its constraints."""
-    _, violation, constraint = evaluation
-    return Finding(violation, fault=f"it breaks {constraint}, by {violation:.2g} of its size")
+# Printing
 
 
-def compared(
-    first: str, x: float, second: str, y: float, unit: float = 1.0, offset: float = 0.0
-) -> Finding:
-    """The `difference` of two named values, which leave out a common `offset`."""
-    fault = f"{first} gives {figure(x + offset)}, but {second} gives {figure(y + offset)}"
-    return Finding(difference(x, y, unit), fault=fault)
+def check_table(title: str, checks: tuple[Check, ...], notes: list[str]) -> Table:
+    """Lay out the checks that apply as a table, with their own notes ahead of `notes`."""
+    shown = [check for check in checks if check.applies]
+    # One cause often stops several checks, so a note is printed once, after all their names.
+    names_by_note: dict[str, list[str]] = {}
+    for check in shown:
+        names_by_note.setdefault(check.note, []).append(check.name)
+    own_notes = [f"{'; '.join(names)}: {note}" for note, names in names_by_note.items() if note]
+    header = "check", "result", "error", "tolerance", "how"
+    return Table(title, list(map(_row, shown)), header, own_notes + notes)
 
 
-def difference(first: float, second: float, unit: float = 1.0) -> float:
-    """The relative difference. Against a value of exactly zero, it is measured in `unit`."""
-    return abs(first) / unit if second == 0 else abs(relative_gap(first, second))
+def _row(check: Check) -> tuple[str, ...]:
+    """Format one check as a row of the table."""
+    verdict = {True: "pass", False: "FAIL", None: "not run"}[check.passed]
+    how = ": ".join(filter(None, [check.kind, f"{check.solver} {check.status}".strip()]))
+    return check.name, verdict, figure(check.error, 2), figure(check.tolerance, 2), how

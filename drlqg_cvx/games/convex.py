@@ -1,4 +1,22 @@
-"""What the convex-concave games share: the fast path first, and then the conic programs."""
+"""What the convex-concave games share: they try the fast path first, and then the conic programs.
+
+If the sets do not depend on the controller, a linear controller has the mean cost
+
+    constant + sum_i <F_i, Sigma_i>.
+
+The `Sigma_i` are the second moments of the noise, and each lies in a convex set. Their weights
+`F_i`, called *sensitivities*, are convex in a suitable parameter of the controller. Such a game has
+a saddle point, so it does not matter which player moves first, and the lower and the upper bound
+meet. For KL balls this is Fochesato et al. (2025), Proposition 2.
+
+There are two methods to find the saddle point:
+
+- The *fast path* alternates the players' best responses. It needs each set's in closed form.
+- The *conic programs* need only the sets' constraints. In the lower problem (L) the adversary moves
+  first, and in the upper problem (U) the controller does.
+
+A subclass supplies both methods, and `ConvexGame.designs` chooses between them.
+"""
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
@@ -22,106 +40,136 @@ from ..utils.runtime import Limits
 from ..utils.types import Numbers, Record
 from .base import Design, Game, Shape
 
+# What `verify` says of a stored noise that the adversary may not play.
 OUTSIDE = "a covariance is outside its set, or a mean is not the problem's. Solve the problem again"
 
 
 class ConvexGame(Game):
-    """The cost is convex in the policy and linear in the noise's moments, so the two ends meet."""
-
-    @property
-    @abstractmethod
-    def sources(self) -> Sequence[Source]:
-        """The sets, as the conic programs see them."""
-
-    @property
-    def agreement(self) -> float:
-        """The share by which two sound computations may differ; more where a solver has a part."""
-        solved = [source for source in self.sources if source.needs_solver]
-        return max([AGREEMENT, *(source.resolvable(SOLVER_AGREEMENT) for source in solved)])
-
-    def takes_closed_forms(self, method: str) -> bool:
-        """Whether `method` goes by closed forms; `"fast"` is refused where a set has none."""
-        one_of("method", method, ("auto", "fast", "conic"))
-        whole = (source.set for source in self.sources)
-        sets = (x for s in whole for x in (s.parts if isinstance(s, Product) else [s]))
-        lacking = [type(s).__name__ for s in sets if not has_closed_form(s)]
-        if method == "fast" and lacking:
-            raise ProblemError(
-                f'method "fast" needs a closed form, and {lacking[0]} has no best_response(F) '
-                'that goes with its constraints; write one, or use method="conic"'
-            )
-        return method != "conic" and not lacking
+    """A game whose cost is convex in the controller, and linear in the noise's second moments."""
 
     def designs(
         self, method: str, tol: float | None, solver: Solver, options: Record
     ) -> Iterator[Design]:
+        """Yield the design of the fast path where it applies, then that of the conic programs."""
         if method in ("guaranteed", "linearized"):
             raise ProblemError(f"method {method!r} needs an EndogenousKLBall as the process noise")
-        for name in options.keys() - {"start"}:
-            raise ProblemError(f"solve takes no argument {name!r} for this problem")
-        found, limits = None, solver.limits
+        for name in options:
+            if name != "start":
+                raise ProblemError(f"solve takes no argument {name!r} for this problem")
+
+        found = None
         if self.takes_closed_forms(method):
-            found = self._fast(tol or FAST_GAP, limits, options.get("start"))
-            yield (fast := self.design(found, "fast", tol or FAST_GAP))
-            capped = found.stop == "iteration limit" and limits.max_iterations
-            if method == "fast" or capped or found.stop == "time limit":
+            found, fast_design = self._fast(tol or FAST_GAP, solver.limits, options.get("start"))
+            yield fast_design
+            # The caller asks for more only if the fast path has not converged. If it was the user's
+            # own limit that stopped it, a slower method must not go on.
+            at_users_cap = found.stop == "iteration limit" and solver.limits.max_iterations
+            if method == "fast" or at_users_cap or found.stop == "time limit":
                 return
+
         tol = tol or CONIC_GAP
         try:
             found = self._conic(solver, tol, found)
         except (ProblemError, SolverError):
             if found is None:
                 raise
-            # No more was asked of the conic programs than the stalled iteration may have reached.
-            yield replace(fast, must_converge=found.gap > tol)
+            # The programs are too large, or the solver failed. Their default tolerance is looser
+            # than the fast path's, so the stalled design will do if it meets that one.
+            yield replace(fast_design, must_converge=found.gap > tol)
         else:
             yield self.design(found, "conic", tol)
 
+    def takes_closed_forms(self, method: str) -> bool:
+        """Tell whether `method` uses the sets' closed forms. Refuse `"fast"` if one has none."""
+        one_of("method", method, ("auto", "fast", "conic"))
+        if method == "conic":
+            return False
+        for source in self.sources:
+            # In a product, the message should name the part that is at fault.
+            for part in source.set.parts if isinstance(source.set, Product) else [source.set]:
+                if has_closed_form(part):
+                    continue
+                if method == "fast":
+                    raise ProblemError(
+                        f'method "fast" needs a closed form, and {type(part).__name__} has no '
+                        "best_response(F) that goes with its constraints; write one, or use "
+                        'method="conic"'
+                    )
+                return False
+        return True
+
+    @property
     @abstractmethod
-    def design(self, found: Incumbent, method: str, tol: float) -> Design:
-        """A method's best ends, in the problem's own terms."""
+    def sources(self) -> Sequence[Source]:
+        """The ambiguity sets, each as a `Source`, which gives checked members and bounds."""
 
     @abstractmethod
-    def _fast(self, tol: float, limits: Limits, start: Noise | None) -> Incumbent:
-        """The ends of the saddle-point iteration."""
+    def _fast(self, tol: float, limits: Limits, start: Noise | None) -> tuple[Incumbent, Design]:
+        """Run the fast path. Return its bounds for `_conic` to improve, and the design they give.
+
+        `start` is the user's guess at the least favourable noise.
+        """
 
     @abstractmethod
     def _conic(self, solver: Solver, tol: float, known: Incumbent | None) -> Incumbent:
-        """The conic ends, which improve on `known` ones."""
+        """Solve the conic programs, and return the best of their bounds and the `known` ones."""
 
-    def _responses(
+    @abstractmethod
+    def design(self, found: Incumbent, method: str, tol: float) -> Design:
+        """Turn the bounds that a method has found into a design for the stated problem."""
+
+    # For `worst_case`, `verify` and `certify`
+
+    @property
+    def agreement(self) -> float:
+        """The relative amount by which two correct computations of a bound may differ.
+
+        It is larger if a set needs a solver. Read it *after* computing the bounds that it is for:
+        a user's closed form may fail its test on the way, and a solver then takes its place. See
+        `conic/batched_source.py`.
+        """
+        by_solver = (s.resolvable(SOLVER_AGREEMENT) for s in self.sources if s.needs_solver)
+        return max([AGREEMENT, *by_solver])
+
+    def _best_responses(
         self, F: Sequence[Array], method: str, solver: Solver
     ) -> tuple[tuple[Response, ...], str]:
-        """Each set's worst member with a bound, and what is in doubt about the bounds.
+        """Find each set's best response to its sensitivities, with an upper bound on its cost.
 
-        Where all sets go by closed forms, the caller has yet to test those that a user wrote.
+        The second result is a reason to doubt the bounds, or empty. If `takes_closed_forms(method)`
+        is true, the caller has yet to test the closed forms that a user wrote.
         """
-        fast, answers = self.takes_closed_forms(method), []
-        for source, part in zip(self.sources, F, strict=True):
-            closed = fast or (method == "auto" and is_trusted(source.set))
-            answer = (respond(source.set, part), "") if closed else None
-            answers.append(answer or _conic_response(source, part, solver))
-        responses, doubts = zip(*answers, strict=True)
+        all_closed_forms = self.takes_closed_forms(method)
+        results = []
+        for source, weights in zip(self.sources, F, strict=True):
+            # One set that needs a solver is no reason to use it for the built-in sets too.
+            if all_closed_forms or (method == "auto" and is_trusted(source.set)):
+                results.append((respond(source.set, weights), ""))
+            else:
+                results.append(_conic_response(source, weights, solver))
+        responses, doubts = zip(*results, strict=True)
         return responses, first_doubt(doubts)
 
 
+def _conic_response(source: Source, F: Array, solver: Solver) -> tuple[Response, str]:
+    """Find a set's best response with a solver, and bound its cost by a checked dual point."""
+    bound, checked = source.conic_bound(F)
+    doubt = "" if checked else NO_INTERIOR
+    sigma = source.maximise(F, solver)[0]
+    # The true maximum lies between the cost of the member and the bound. If those two are far
+    # apart, or the dual point failed its check, a closed form gives the better bound.
+    tight = bound.value.sum() <= (1 + SOLVER_AGREEMENT) * np.vdot(F, sigma)
+    if checks_itself(source.set) and not (checked and tight):
+        bound, doubt = source.bound(F)
+    return bound._replace(covariance=sigma), doubt
+
+
 def parts_shape(source: Source) -> Shape:
-    """The last axis of a set's multipliers: a product has one for each part."""
+    """Return the shape of a set's multiplier at one step. A product has one for each part."""
     return (len(source.set.parts),) if isinstance(source.set, Product) else ()
 
 
 def refuse_tau(tau: Numbers | None) -> None:
-    """Only a decision-dependent set takes its multipliers from the user."""
+    """Refuse multipliers from the user, which only a decision-dependent set accepts."""
     if tau is not None:
         raise ProblemError("tau needs an EndogenousKLBall as the process noise")
-
-
-def _conic_response(source: Source, F: Array, solver: Solver) -> tuple[Response, str]:
-    """A solver's member with a checked dual bound; the closed form's bound if that is not tight."""
-    bound, checked = source.conic_bound(F)
-    sigma = source.maximise(F, solver)[0]
-    tight = bound.value.sum() <= (1 + SOLVER_AGREEMENT) * np.vdot(F, sigma)
-    doubt = "" if checked else NO_INTERIOR
-    if checks_itself(source.set) and not (checked and tight):
-        bound, doubt = source.bound(F)
-    return bound._replace(covariance=sigma), doubt

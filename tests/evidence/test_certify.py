@@ -6,7 +6,7 @@ import pytest
 
 import drlqg_cvx as dr
 from drlqg_cvx.conic.solvers.solver import Solver
-from drlqg_cvx.games import budget
+from drlqg_cvx.games import time_budget
 from drlqg_cvx.linear.regulator import estimation_of
 from drlqg_cvx.reductions import Reduction
 from tests import user_sets
@@ -178,7 +178,7 @@ def test_a_large_problem_has_both_programs_evaluated_and_says_what_it_left_out()
 
 
 def test_a_time_limit_replaces_the_budget(monkeypatch):
-    monkeypatch.setattr(budget, "DEFAULT_SECONDS", 1e-9)
+    monkeypatch.setattr(time_budget, "DEFAULT_SECONDS", 1e-9)
     problem = example1(horizon=4)
     hurried, patient = dr.certify(problem), dr.certify(problem, time_limit=math.inf)
     assert hurried.holds and hurried.evaluated and not any(c.solver for c in hurried.checks)

@@ -41,6 +41,15 @@ def test_that_very_solution_is_certified(solution):
     assert certificate.upper_conic == pytest.approx(solution.upper, rel=1e-12)
 
 
+def test_stored_bounds_are_checked_as_they_are_stored():
+    """The judge would lower this `lower` to `upper`, and the check would then pass."""
+    solution = dr.solve(example1(horizon=3))
+    crossed = replace(solution, lower=solution.upper * (1 + 5e-10))
+    certificate = dr.certify(crossed, tol=1e-10, time_limit=1e-9)
+    gap = next(check for check in certificate.checks if check.name == "lower = upper")
+    assert gap.error == pytest.approx(5e-10, rel=1e-3) and not gap.passed
+
+
 def test_a_spoiled_filter_gain_fails_and_the_bracket_is_corrected(solution):
     worse = game_of(solution.problem).controller(1.05 * solution.filter_gain)
     certificate = evaluated(replace(solution, controller=worse))
@@ -81,7 +90,7 @@ def test_a_wrong_closed_form_fails_with_no_solver(method, share, monkeypatch):
     def wrong(ball, F):
         return getattr(dr.KLBall(ball.covariance, share * ball.radius), method)(F)
 
-    monkeypatch.setattr("drlqg_cvx.games.budget.DEFAULT_SECONDS", 1e-9)
+    monkeypatch.setattr("drlqg_cvx.games.time_budget.DEFAULT_SECONDS", 1e-9)
     certificate = dr.certify(large(type("Wrong", (dr.KLBall,), {method: wrong})))
     assert "(L) = fast" in failures(certificate) or "(U) = fast" in failures(certificate)
     assert certificate.lower <= dr.solve(large()).value <= certificate.upper

@@ -28,9 +28,17 @@ from ...utils.input import as_positive, frozen, one_of
 from ...utils.linalg import Array
 from ...utils.runtime import Limits
 from ...utils.types import Numbers, Record
-from ..base import Case, Claim, Design, Evidence, Game, Recomputed, Shape
-from ..budget import Budget
-from ..checks import SOLVED, SOLVER_ADVICE, Answer, Check, Comparison, Finding, closest
+from ..base import CertificateDraft, Design, Evidence, Game, Recomputed, Shape
+from ..checks import (
+    SOLVED,
+    SOLVER_ADVICE,
+    Check,
+    Finding,
+    PendingCheck,
+    SharedResult,
+    solve_and_compare,
+)
+from ..time_budget import TimeBudget
 from . import linearized, program
 from .augmented import Augmented, augmented_endogenous
 from .budget import budget_violation
@@ -198,7 +206,7 @@ class EndogenousGame(Game):
         system = plant_with(problem, self.plant.without_time(Delta))
         return problem.replace(system=system, process=with_fixed_mean(problem.process))
 
-    def recompute(self, claim: Claim) -> Recomputed:
+    def recompute(self, claim: Design) -> Recomputed:
         """Compute both bounds of a solution again, and check its stored noise.
 
         The lower bound depends on the problem alone. For the upper bound, the stored `tau` is only
@@ -220,7 +228,9 @@ class EndogenousGame(Game):
         worst = Check("noise is the worst case", miss, DESCENT_AGREEMENT)
         return Recomputed(bracket, (*checks, worst), SOLVER_AGREEMENT)
 
-    def case(self, budget: Budget, tol: float, given: Claim | None) -> Case:
+    def draft_certificate(
+        self, budget: TimeBudget, tol: float, given: Design | None
+    ) -> CertificateDraft:
         """List the comparisons that certify a solution, chiefly of its upper bound with the SDP.
 
         If no solution is `given`, the `"guaranteed"` one is designed first.
@@ -235,8 +245,8 @@ class EndogenousGame(Game):
                 stop = Finding(
                     math.inf, fault=f"it reached its {design.bracket.stop}", advice="Raise that"
                 )
-                comparisons.append(Comparison("the design finished", lambda: stop, 0.0))
-            claim = design.claim
+                comparisons.append(PendingCheck("the design finished", lambda: stop, 0.0))
+            claim = design.as_reported()
             without_solver = self._comparisons(claim, design.bracket)
         else:
             claim = given
@@ -247,13 +257,15 @@ class EndogenousGame(Game):
             bound = self._stored_bound(claim)
             budget.require(program.NAME, program.cones_of(bound.loop))
             built, _ = program.build(bound)
-            return closest(built, program.NAME, "upper", claim.upper, solver, tol)
+            return solve_and_compare(built, program.NAME, "upper", claim.upper, solver, tol)
 
-        sdp = Answer(solve_sdp, Unbounded)
-        meets = Comparison("SDP = upper", lambda: sdp()[1], tol, solver.name, SOLVED, SOLVER_ADVICE)
+        sdp = SharedResult(solve_sdp, Unbounded)
+        meets = PendingCheck(
+            "SDP = upper", lambda: sdp.get()[1], tol, solver.name, SOLVED, SOLVER_ADVICE
+        )
         objective = sdp.result[0].objective if sdp.result else None
         comparisons += [meets, *without_solver, *self._closing(claim, tol)]
-        return Case(comparisons, None, objective, None, (), design, recomputed)
+        return CertificateDraft(comparisons, None, objective, None, (), design, recomputed)
 
     # The infinite horizon overrides the next six methods.
 
@@ -272,7 +284,7 @@ class EndogenousGame(Game):
         # little above its start.
         return min(least_bound(start, limits), start, key=attrgetter("value"))
 
-    def _lower(self, claim: Claim) -> float:
+    def _lower(self, claim: Design) -> float:
         """Compute the lower bound again, to compare it with that of a solution."""
         return best_lower_bound(self.plant, Limits()).value
 
@@ -280,11 +292,11 @@ class EndogenousGame(Game):
         """Estimate the rounding error of an upper bound's recursion."""
         return DESCENT_AGREEMENT * bound.value / 2
 
-    def _closing(self, claim: Claim, tol: float) -> list[Comparison]:
+    def _closing(self, claim: Design, tol: float) -> list[PendingCheck]:
         """List the comparisons that ask the two bounds to meet: none, on a finite horizon."""
         return []
 
-    def _stored_bound(self, claim: Claim) -> AnyBound:
+    def _stored_bound(self, claim: Design) -> AnyBound:
         """Evaluate the bound at a solution's own `tau`, or minimise it if that is inadmissible."""
         loop = Loop(self.plant, claim.controller)
         try:
@@ -296,7 +308,7 @@ class EndogenousGame(Game):
         """Give a bound's `tau` in the shape that a solution stores."""
         return frozen(bound.tau.reshape(self.multiplier_shapes))
 
-    def _comparisons(self, claim: Claim, bracket: Bracket) -> list[Comparison]:
+    def _comparisons(self, claim: Design, bracket: Bracket) -> list[PendingCheck]:
         """List the comparisons that need no conic solver."""
         controller, noise = claim.controller, claim.noise
 
@@ -310,7 +322,7 @@ class EndogenousGame(Game):
             "noise's cost <= upper": lambda: above_upper(self._cost(controller, noise)),
             "lower <= upper": lambda: above_upper(bracket.lower.value),
         }
-        return [Comparison(name, find, DESCENT_AGREEMENT) for name, find in findings.items()]
+        return [PendingCheck(name, find, DESCENT_AGREEMENT) for name, find in findings.items()]
 
     def _bracket(self, controller: ControllerLike, lower: float, upper: AnyBound) -> Bracket:
         """Combine two bounds with an estimate of their rounding, and with what is in doubt."""

@@ -1,168 +1,200 @@
-"""The game against a set of covariances for each noise."""
+"""The game against an ambiguity set for each noise: the initial state, each `w_t` and each `v_t`.
+
+The sets are *exogenous*: they do not depend on what the controller does. For KL balls, Fochesato et
+al. (2025), Theorem 1, shows that a linear controller is optimal and a Gaussian noise is the worst.
+So the optimal controller is LQG for the worst noise. Its state feedback does not depend on the
+noise, which leaves a game between the filter gains `L` and the covariances `Sigma_i`:
+
+    value = constant + min over L  max over Sigma_i in its set  sum_i <F_i(L), Sigma_i>
+
+Here `F_i(L)` is the sensitivity of the mean cost to `Sigma_i`, and the constant comes from the
+known means. Any covariances in the sets give a lower bound, with their Kalman gains. Any gains give
+an upper bound, with the sets' best responses. `conic/bounds.py` has the two arguments.
+
+A plain solve calls `ExogenousGame._fast`, which finds both bounds, and then `ExogenousGame.design`,
+which builds the controller and the bracket.
+"""
 
 import math
 from functools import cached_property
 
-import numpy as np
-
 from ...bracket import Bracket, Endpoint
-from ...conic.bounds import Bounds, nominal_cost, support
+from ...conic.bounds import Bounds, nominal_cost
 from ...conic.cross_check import require_sound_closed_forms
 from ...conic.sandwich import Sandwich
 from ...conic.solvers.solver import Solver
 from ...conic.source import Source
 from ...conic.sources import sources_of
 from ...controllers.controller import ControllerLike
-from ...controllers.gains import is_observer
+from ...errors import SolverError
 from ...fast.saddle import solve_fast
 from ...linear.costs import payoff, total
 from ...linear.incumbent import Incumbent
 from ...model.blocks import Blocks
 from ...model.features import FILTER, LIMIT, REGRET, SERVO, TARGET
 from ...model.noise import Noise, as_noise, moments_of, noise_of, without_time
-from ...thresholds import AGREEMENT
-from ...utils.linalg import Array, stack
 from ...utils.runtime import Limits, progress_bar
 from ...utils.types import Numbers
-from ..base import Case, Claim, Design, Evidence, Recomputed, Shape
-from ..budget import Budget
-from ..checks import Answer, difference, judged
-from ..convex import OUTSIDE, ConvexGame, parts_shape, refuse_tau
-from . import certificate
+from ..base import CertificateDraft, Design, Evidence, Recomputed, Shape
+from ..convex import ConvexGame, parts_shape, refuse_tau
+from ..time_budget import TimeBudget
+from .certificate import ExogenousChecks
 from .rounding import design_rounding
+from .solves import IndependentSolves
+from .verification import played_covariances, recompute_bounds
 
 
 class ExogenousGame(ConvexGame):
-    """The game of Fochesato et al. (2025), Theorem 1: each noise has a set of its own.
+    """The game between the filter gains and the covariances of the noises.
 
-    The sets are *exogenous*: they do not depend on what the controller does. A target, a servo, a
-    filter and regret are this game too, as their reductions change only its data.
+    A target, a servo, a filter and regret are this game too, as their reductions change only its
+    data.
     """
 
     name = "a set for each noise"
     supports = frozenset({TARGET, LIMIT, SERVO, FILTER, REGRET})
 
+    # Solving the game
+
+    def _fast(self, tol: float, limits: Limits, start: Noise | None) -> tuple[Incumbent, Design]:
+        """Alternate the Kalman filter with the sets' closed forms, until the two bounds meet."""
+        problem = self.problem
+        guess = None
+        if start is not None:
+            guess, _ = moments_of(problem, as_noise(problem, start))
+        found = solve_fast(self.reduction.estimation, problem.sets, tol, limits, guess)
+
+        # The iteration takes each closed form at its word. Those that a user wrote are therefore
+        # tested against the set's constraints. With built-in sets there is nothing to test.
+        doubt, refuted = require_sound_closed_forms(
+            self.sources, found.upper.F, found.lower.covariances
+        )
+        if doubt:
+            found = found.doubted(doubt)
+        elif refuted:
+            # A closed form is slightly off. The gains and the covariances are still good, but
+            # their bounds must come from the constraints.
+            found = self.bounds.again(found)
+        return found, self.design(found, "fast", tol)
+
+    def design(self, found: Incumbent, method: str, tol: float) -> Design:
+        """Build the controller of the best gains, and the bracket of the best two bounds."""
+        lower, upper = found.lower, found.upper
+        # Regroup the three sets' best responses by field.
+        worst, _, multipliers = (Blocks(*field) for field in zip(*upper.worst, strict=True))
+        rounding = design_rounding(
+            self.reduction, upper.gains, Blocks(*upper.F), Blocks(*lower.covariances), worst
+        )
+        # The methods leave out the part of the cost that neither player can change.
+        constant = self.reduction.estimation.constant
+        bracket = Bracket(
+            lower=Endpoint(constant + lower.value, max(rounding, lower.rounding), lower.doubt),
+            upper=Endpoint(constant + upper.value, rounding, upper.doubt),
+            nominal=constant + nominal_cost(self.sources, upper.F, upper.value),
+            tol=tol,
+            stop=found.stop,
+        )
+        return Design(
+            bracket,
+            method,
+            noise=noise_of(self.problem, lower.covariances),
+            multipliers=without_time(self.problem, multipliers),
+            controller=self.controller(upper.gains),
+            iterations=found.iterations,
+        )
+
+    def _conic(self, solver: Solver, tol: float, known: Incumbent | None) -> Incumbent:
+        """Solve the lower problem (L), and then the upper problem (U) if a gap is left.
+
+        (L) alone is often enough, as the Kalman gains of its covariances give an upper bound too.
+        """
+        sandwich = Sandwich(self.bounds, solver, tol, known)
+        failures = []
+        with progress_bar(solver.limits.progress, "conic programs", total=2) as advance:
+            for solve_program in (sandwich.solve_lower, sandwich.solve_upper):
+                try:
+                    solve_program()
+                except SolverError as failure:  # the other program may still succeed
+                    failures.append(failure)
+                else:
+                    if sandwich.best.gap <= tol:
+                        return sandwich.best
+                finally:
+                    advance("")
+        if solver.limits.seconds_left <= 0:
+            sandwich.best.stop = "time limit"
+        elif len(failures) == 2:
+            raise failures[0]
+        return sandwich.best
+
     @cached_property
     def sources(self) -> Blocks[Source]:
-        """The sets, as the conic programs see them."""
+        """The sets of the initial state, the process noise and the measurement noise."""
         return sources_of(self.reduction.form)
 
     @property
     def bounds(self) -> Bounds:
-        """Checks either end of a bracket."""
+        """What turns covariances into a checked lower bound, and gains into an upper bound."""
         return Bounds(self.reduction.estimation, self.sources)
 
     @property
     def multiplier_shapes(self) -> Blocks[Shape]:
-        steps = () if self.problem.stationary else (self.problem.steps,)
-        each = map(parts_shape, self.sources)
-        return Blocks(*(lead + last for lead, last in zip(((), steps, steps), each, strict=True)))
+        """The multipliers' shapes. On a finite horizon, `w` and `v` have one for each step."""
+        time_axis = () if self.problem.stationary else (self.problem.steps,)
+        initial, process, measurement = map(parts_shape, self.sources)
+        return Blocks(initial, time_axis + process, time_axis + measurement)
 
-    def covariances_of(self, noise: Noise) -> Blocks[Array]:
-        """A noise's covariances, as stacks. An average cost forgets the initial state."""
-        problem = self.problem
-        covariances = moments_of(problem, as_noise(problem, noise))[0]
-        forgotten = covariances._replace(initial=problem.nominal.initial)
-        return forgotten if problem.stationary else covariances
-
-    def design(self, found: Incumbent, method: str, tol: float) -> Design:
-        """A method's best ends, in the problem's own terms."""
-        problem, lower, upper = self.problem, found.lower, found.upper
-        covariances, _, multipliers = (Blocks(*x) for x in zip(*upper.worst, strict=True))
-        F, played = Blocks(*upper.F), Blocks(*lower.covariances)
-        lost = design_rounding(self.reduction, upper.gains, F, played, covariances)
-        constant = self.reduction.estimation.constant
-        below = Endpoint(constant + lower.value, max(lost, lower.rounding), lower.doubt)
-        above = Endpoint(constant + upper.value, lost, upper.doubt)
-        nominal = constant + nominal_cost(self.sources, upper.F, upper.value)
-        bracket = Bracket(below, above, nominal, tol, found.stop)
-        noise, tau = noise_of(problem, lower.covariances), without_time(problem, multipliers)
-        controller = self.controller(upper.gains)
-        return Design(bracket, method, noise, tau, controller, found.iterations)
+    # The worst case of a given controller
 
     def worst_case(
         self, controller: ControllerLike, method: str, solver: Solver, tau: Numbers | None
     ) -> Evidence:
+        """Bound a controller's worst-case cost. With its `F_i` fixed, each set responds alone."""
         refuse_tau(tau)
-        problem, fast = self.problem, self.takes_closed_forms(method)
-        loop, name = self.loop_cost(controller), "fast" if fast else "conic"
-        if loop.loop.diverges:
-            unbounded = Bracket(Endpoint(0.0), Endpoint(math.inf))
-            return Evidence(unbounded, name, noise_of(problem, problem.nominal), None)
-
-        F = loop.sensitivities()
-        responses, doubt = self._responses(F, method, solver)
-        covariances, values, multipliers = (Blocks(*x) for x in zip(*responses, strict=True))
-        if fast:
-            doubt, refuted = require_sound_closed_forms(self.sources, F, covariances)
-            if refuted and not doubt:
-                return self.worst_case(controller, "conic", solver, None)
-        constant, lost = loop.mean_cost(problem.means), loop.rounding(covariances, problem.means)
-        below = Endpoint(constant + payoff(F, covariances), lost)
-        above = Endpoint(constant + total(values), lost, doubt)
-        bracket = Bracket(below, above, constant + nominal_cost(self.sources, F, total(values)))
-        noise = noise_of(problem, covariances)
-        return Evidence(bracket, name, noise, without_time(problem, multipliers))
-
-    def recompute(self, claim: Claim, closed_form: bool = True) -> Recomputed:
-        """The optimal cost against the stored noise, and the stored controller's worst case."""
-        problem, sources, estimation = self.problem, self.sources, self.reduction.estimation
-        controller, noise, tol = claim.controller, as_noise(problem, claim.noise), self.agreement
-        covariances, means = self.covariances_of(noise), moments_of(problem, noise)[1]
-        outside = max(float(s.distance(S).max()) for s, S in zip(sources, covariances, strict=True))
-        if noise.feedback is not None or not all(map(np.array_equal, means, problem.means)):
-            outside = math.inf
-        checks = (judged("noise is in the sets", outside, tol, OUTSIDE),)
-
-        end, _ = self.bounds.lower_near(covariances)
-        lower = Endpoint(estimation.constant + end.value, end.rounding, end.doubt)
-        loop, played = self.loop_cost(controller), Blocks(*end.covariances)
-        if loop.loop.diverges:
-            return Recomputed(Bracket(lower, Endpoint(math.inf)), checks, tol)
-        F, constant = loop.sensitivities(), loop.mean_cost(problem.means)
-        value, answers, doubt = support(sources, F, closed_form)
-        tol = self.agreement  # which is a solver's, if a closed form has just failed its test
-        if is_observer(problem, controller):
-            # The stored ends came from the recursions, which round in their own way.
-            L = stack(np.asarray(controller.filter_gain), problem.steps)
-            own = estimation.sensitivities(L)
-            if difference(constant + value, claim.upper) > tol > AGREEMENT:
-                # A solver's checked bound is tight by chance, so the stored one's is tried too.
-                both = (value, answers, doubt), support(sources, own, closed_form)
-                value, answers, doubt = min(both, key=lambda x: abs(constant + x[0] - claim.upper))
-            worst = Blocks(*(answer.covariance for answer in answers))
-            lost = design_rounding(self.reduction, L, own, played, worst)
-        else:
-            lost = loop.rounding(played, problem.means)
-        lower = lower._replace(rounding=max(lost, end.rounding))
-        upper = Endpoint(constant + value, lost, doubt)
-        nominal = constant + nominal_cost(sources, F, value)
-        return Recomputed(Bracket(lower, upper, nominal), checks, tol)
-
-    def case(self, budget: Budget, tol: float, given: Claim | None) -> Case:
-        return certificate.case(self, budget, tol, given)
-
-    def _fast(self, tol: float, limits: Limits, start: Noise | None) -> Incumbent:
         problem = self.problem
-        guess = None if start is None else moments_of(problem, as_noise(problem, start))[0]
-        found = solve_fast(self.reduction.estimation, problem.sets, tol, limits, guess)
-        F, sigma = found.upper.F, found.lower.covariances
-        doubt, refuted = require_sound_closed_forms(self.sources, F, sigma)
-        if doubt:
-            return found.doubted(doubt)
-        return self.bounds.again(found) if refuted else found
+        fast = self.takes_closed_forms(method)
+        method_used = "fast" if fast else "conic"
+        cost = self.loop_cost(controller)
+        if cost.loop.diverges:
+            unbounded = Bracket(Endpoint(0.0), Endpoint(math.inf))
+            return Evidence(unbounded, method_used, noise_of(problem, problem.nominal), None)
 
-    def _conic(self, solver: Solver, tol: float, known: Incumbent | None) -> Incumbent:
-        """The conic ends, which improve on `known` ones. (U) runs only if it is needed."""
-        sandwich, answers = Sandwich(self.bounds, solver, tol, known), []
-        with progress_bar(solver.limits.progress, "conic programs", total=2) as advance:
-            for program in (sandwich.solve_lower, sandwich.solve_upper):
-                answers.append(Answer(program))
-                advance("")
-                if answers[-1].result and sandwich.best.gap <= tol:
-                    return sandwich.best
-        if solver.limits.seconds_left <= 0:
-            sandwich.best.stop = "time limit"
-        elif not any(answer.result for answer in answers):
-            answers[0]()  # which raises what the solver said
-        return sandwich.best
+        F = cost.sensitivities()
+        responses, doubt = self._best_responses(F, method, solver)
+        worst, values, multipliers = (Blocks(*field) for field in zip(*responses, strict=True))
+        if fast:
+            doubt, refuted = require_sound_closed_forms(self.sources, F, worst)
+            if refuted and not doubt:  # a user's closed form is slightly off, so do without it
+                return self.worst_case(controller, "conic", solver, None)
+
+        constant = cost.mean_cost(problem.means)
+        rounding = cost.rounding(worst, problem.means)
+        # The lower bound is what the responses cost, and the upper bound is what no member exceeds.
+        bracket = Bracket(
+            lower=Endpoint(constant + payoff(F, worst), rounding),
+            upper=Endpoint(constant + total(values), rounding, doubt),
+            nominal=constant + nominal_cost(self.sources, F, total(values)),
+        )
+        return Evidence(
+            bracket, method_used, noise_of(problem, worst), without_time(problem, multipliers)
+        )
+
+    # Checking a solution
+
+    def recompute(self, claim: Design) -> Recomputed:
+        """Compute the LQG cost against the stored noise, and the stored controller's worst case."""
+        return recompute_bounds(self, self.bounds, claim)
+
+    def draft_certificate(
+        self, budget: TimeBudget, tol: float, given: Design | None
+    ) -> CertificateDraft:
+        """Solve the game by independent methods, and list the checks that compare their results."""
+        played = played_covariances(self.problem, given.noise) if given else None
+        solves = IndependentSolves(self, self.bounds, budget, tol, played)
+        if given is None:
+            design = self.design(*solves.best(), tol)
+            draft = ExogenousChecks(self, solves, design.as_reported()).draft()
+            return draft._replace(design=design)
+        # Unlike `self.bounds`, these do without a closed form that the solves have contradicted.
+        recomputed = recompute_bounds(self, solves.bounds, given)
+        return ExogenousChecks(self, solves, given).draft()._replace(recomputed=recomputed)

@@ -1,1 +1,4 @@
-"""One set on the whole noise of a run, which may then be correlated over time and biased."""
+"""The game against one set for the whole noise of a run, which may be correlated and biased.
+
+`game.py` solves the game, and `certificate.py` has the checks of a certificate.
+"""

@@ -1,107 +1,140 @@
-"""A certificate's comparisons for a joint set: both programs at the solution, and then afresh."""
+"""The checks of a certificate, for a game with a joint set.
 
-from __future__ import annotations
+The lower problem (L) and the upper problem (U) of `conic/programs/joint.py` are first evaluated at
+the solution, which needs no solver. If there is time, they are also solved afresh, and the set's
+closed form is compared with its conic program.
+"""
 
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...conic.cross_check import MEND, cross_check
 from ...conic.programs.joint import evaluate_joint_lower, joint_cones, joint_lower, joint_upper
 from ...conic.solvers.solver import Outcome, Solver
+from ...conic.source import Source
 from ...errors import ProblemError
+from ...linear.youla import Youla
 from ...sets.forms import has_closed_form, is_trusted
-from ...utils.runtime import Limits
-from ..base import Case, Claim
-from ..budget import BLOCK_EFFORT, Budget
+from ...utils.linalg import Array
+from ..base import CertificateDraft, Design
 from ..checks import (
     EVALUATED,
     SOLVED,
     SOLVER_ADVICE,
-    Answer,
-    Comparison,
     DoesNotApply,
     Finding,
-    closest,
+    PendingCheck,
+    SharedResult,
     compared,
     feasibility,
+    solve_and_compare,
 )
+from ..convex import parts_shape
+from ..time_budget import BLOCK_EFFORT, TimeBudget
 
-if TYPE_CHECKING:
-    from .game import JointGame
-
+# The advice under a failed check that no solver took part in.
 _AFRESH = "Solve the problem again; if that changes nothing, run check_set on its set"
 
 
-def case(game: JointGame, budget: Budget, tol: float, given: Claim | None) -> Case:
-    """The comparisons that would certify a given solution, or the one that `solve` finds."""
-    design, solver, source, youla = None, budget.solver, game.set.source, game.youla
-    if given is None:
-        fast = Solver(solver.name, solver.options, Limits.until(solver.limits))
-        design = game.settled("auto", None, fast if has_closed_form(source.set) else solver, {})
-        given = design.claim
-    claim, M = given, game.set.moment_of(game.law_of(given.noise))
-    constant, F = game.set.sensitivity(game.dense_loop(claim.controller))
-    at_noise = Answer(partial(evaluate_joint_lower, youla, source, M), ProblemError)
+def joint_checks(
+    youla: Youla,
+    source: Source,
+    claim: Design,
+    M: Array,
+    constant: float,
+    F: Array,
+    budget: TimeBudget,
+    tol: float,
+) -> CertificateDraft:
+    """Evaluate and solve both programs, and list the checks that compare them with a solution.
 
-    def dual() -> float:
-        """(U) at the controller's own `F`, which is feasible as it stands, and its multiplier."""
-        tau = (
-            np.full(game.multiplier_shapes, np.nan)
-            if claim.multipliers is None
-            else claim.multipliers
-        )
-        bound = source.dual_bound(F[None], np.asarray(tau)[None]) or game.bound(F)[0]
+    Args:
+        youla: The controller's side of the game.
+        source: The joint set.
+        claim: The solution, with the figures that the user sees.
+        M: The second moment of the solution's noise.
+        constant: The part of its controller's mean cost that does not depend on the noise.
+        F: The sensitivity of that cost, so that the cost is `constant + <F, M>`.
+        budget: The solver, and the time that it may take.
+        tol: The relative difference with which a check passes.
+    """
+
+    def upper_at_controller() -> float:
+        """Evaluate (U) at the controller's own `F`. That is feasible, so only its value counts."""
+        tau = claim.multipliers
+        if tau is None:  # NaN lets the set suggest its own multiplier
+            tau = np.full(parts_shape(source), np.nan)
+        bound = source.dual_bound(F[None], np.asarray(tau)[None])
+        if bound is None:  # the set has no dual function, or it is not finite at `tau`
+            bound, _ = source.bound(F[None])
         return constant + float(bound.value[0])
 
-    at_controller = Answer(dual, ProblemError)
+    def solve_lower(solver: Solver) -> tuple[Outcome, Finding]:
+        program, _ = joint_lower(youla, source)
+        return solve_and_compare(program, "(L)", "lower", claim.lower - program.offset, solver, tol)
 
-    def solved(name: str, end: str, solver: Solver) -> tuple[Outcome, Finding]:
-        program, _ = (joint_lower if end == "lower" else joint_upper)(youla, source)
-        return closest(program, name, end, getattr(claim, end) - program.offset, solver, tol)
+    def solve_upper(solver: Solver) -> tuple[Outcome, Finding]:
+        program, _ = joint_upper(youla, source)
+        return solve_and_compare(program, "(U)", "upper", claim.upper - program.offset, solver, tol)
 
-    def closed_form(solver: Solver) -> Finding:
-        found = cross_check(source, F[None], solver)
-        return Finding(
-            found.error, found.outcome.status if found.outcome else "", "", found.finding
-        )
-
-    def block() -> Finding:
-        if not (has_closed_form(source.set) and len(source.free)):
-            raise DoesNotApply("the set has no closed form, or only one member")
-        what = "the set's conic program"
-        return budget.try_to(closed_form, what, source.response_cones, BLOCK_EFFORT)
-
+    L_evaluated = SharedResult(partial(evaluate_joint_lower, youla, source, M), ProblemError)
+    U_evaluated = SharedResult(upper_at_controller, ProblemError)
+    # (L) starts only if there is time for (U) as well.
     cones = joint_cones(youla, source)
-    L, U = (
-        Answer(partial(budget.try_to, partial(solved, name, end), name, cones, effort))
-        for name, end, effort in (("(L)", "lower", 2), ("(U)", "upper", 1))
-    )
-    evaluations = {
-        "(L) evaluated: feasible": lambda: feasibility(at_noise()),
-        "(L) evaluated = lower": lambda: compared(
-            "(L)", youla.constant + at_noise().objective, "lower", claim.lower
+    L_solved = SharedResult(partial(budget.try_to, solve_lower, "(L)", cones, effort=2))
+    U_solved = SharedResult(partial(budget.try_to, solve_upper, "(U)", cones))
+
+    def lower_at_noise() -> float:
+        return youla.constant + L_evaluated.get().objective
+
+    evaluated = partial(PendingCheck, tolerance=tol, kind=EVALUATED, advice=_AFRESH)
+    solved = partial(PendingCheck, tolerance=tol, solver=budget.solver.name, kind=SOLVED)
+    checks = [
+        evaluated("(L) evaluated: feasible", lambda: feasibility(L_evaluated.get())),
+        evaluated(
+            "(L) evaluated = lower", lambda: compared("(L)", lower_at_noise(), "lower", claim.lower)
         ),
-        "(U) evaluated = upper": lambda: compared("(U)", at_controller(), "upper", claim.upper),
-    }
-    gap = compared("lower", claim.lower, "upper", claim.upper)
-    block_advice = SOLVER_ADVICE if is_trusted(source.set) else MEND
-    comparisons = [
-        *(Comparison(*named, tol, "", EVALUATED, _AFRESH) for named in evaluations.items()),
-        Comparison("(L) = lower", lambda: L()[1], tol, solver.name, SOLVED, SOLVER_ADVICE),
-        Comparison("(U) = upper", lambda: U()[1], tol, solver.name, SOLVED, SOLVER_ADVICE),
-        Comparison("joint: conic = closed form", block, tol, solver.name, SOLVED, block_advice),
-        Comparison(
-            "lower = upper", lambda: gap, tol, advice="Solve with a smaller tol, or raise tol"
+        evaluated(
+            "(U) evaluated = upper",
+            lambda: compared("(U)", U_evaluated.get(), "upper", claim.upper),
+        ),
+        solved("(L) = lower", lambda: L_solved.get()[1], advice=SOLVER_ADVICE),
+        solved("(U) = upper", lambda: U_solved.get()[1], advice=SOLVER_ADVICE),
+        solved(
+            "joint: conic = closed form",
+            partial(_closed_form, source, F, budget),
+            advice=SOLVER_ADVICE if is_trusted(source.set) else MEND,
+        ),
+        PendingCheck(
+            "lower = upper",
+            partial(compared, "lower", claim.lower, "upper", claim.upper),
+            tol,
+            advice="Solve with a smaller tol, or raise tol",
         ),
     ]
-    points = at_noise.result and youla.constant + at_noise.result.objective, at_controller.result
-    lower, upper = (
-        youla.constant + x.result[0].objective if x.result else point
-        for x, point in zip((L, U), points, strict=True)
+
+    # Report the solver's objectives where there are any, and otherwise the evaluated ones.
+    objectives = {
+        "(L)": lower_at_noise() if L_evaluated.result else None,
+        "(U)": U_evaluated.result,
+    }
+    not_solved = []
+    for name, program in (("(L)", L_solved), ("(U)", U_solved)):
+        if program.result:
+            outcome, _ = program.result
+            objectives[name] = youla.constant + outcome.objective
+        else:
+            not_solved.append(name)
+    return CertificateDraft(
+        checks, objectives["(L)"], objectives["(U)"], evaluated=tuple(not_solved)
     )
-    unsolved = tuple(name for name, x in (("(L)", L), ("(U)", U)) if not x.result)
-    fast_value = design.claim.upper if design and design.method == "fast" else None
-    recomputed = None if design else game.recompute(claim)
-    return Case(comparisons, lower, upper, fast_value, unsolved, design, recomputed)
+
+
+def _closed_form(source: Source, F: Array, budget: TimeBudget) -> Finding:
+    """Compare the set's closed-form best response to `F` with a solver's, if there is time."""
+    if not (has_closed_form(source.set) and len(source.free)):
+        raise DoesNotApply("the set has no closed form, or only one member")
+    work = partial(cross_check, source, F[None])
+    found = budget.try_to(work, "the set's conic program", source.response_cones, BLOCK_EFFORT)
+    return Finding(found.error, found.outcome.status if found.outcome else "", fault=found.finding)

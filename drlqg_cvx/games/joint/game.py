@@ -1,4 +1,16 @@
-"""The game against a joint set. Its stacks have one block, which is the whole noise."""
+"""The game against a joint set: one ambiguity set for the whole noise `xi = (x_0, w, v)` of a run.
+
+The adversary may correlate the noise over time, so the best controller is no Kalman filter. The
+controller's move is the Youla parameter `Y` of `linear/youla.py`, which ranges over all linear
+controllers. The adversary's move is one matrix `M`: the covariance of `xi` or, if the set lets the
+mean move, the second moment of `(1, xi - nominal mean)`. Then
+
+    value = constant + min over causal Y  max over M in the set  <F(Y), M>,
+
+where the sensitivity `F` is convex in `Y`. The iteration and the sets are shared with the exogenous
+game, and expect a stack of matrices for each source of noise. Here there is one source, whose stack
+has one entry: hence `F[None]` on the way in, and `[0]` on the way out.
+"""
 
 import math
 from functools import cached_property
@@ -23,205 +35,270 @@ from ...linear.incumbent import Incumbent, Lower, Upper
 from ...linear.youla import Youla
 from ...model.features import JOINT, LIMIT, REGRET, TARGET
 from ...model.noise import Noise, as_noise, is_white
-from ...sets.base import Response
-from ...sets.forms import checks_itself, respond
+from ...sets.forms import checks_itself, has_closed_form, respond
 from ...sets.gaussian import Gaussian
 from ...sets.moving_mean import MovingWasserstein
 from ...utils.linalg import EPS, Array
 from ...utils.runtime import Limits, progress_bar
 from ...utils.types import Numbers, Record
-from ..base import Case, Claim, Design, Evidence, Recomputed, Shape
-from ..budget import BLOCK_EFFORT, DEFAULT_SECONDS, PATIENCE_SECONDS, Budget
+from ..base import CertificateDraft, Design, Evidence, Recomputed, Shape
 from ..checks import judged
 from ..convex import OUTSIDE, ConvexGame, parts_shape, refuse_tau
-from . import certificate
+from ..time_budget import BLOCK_EFFORT, DEFAULT_SECONDS, PATIENCE_SECONDS, TimeBudget
+from .certificate import joint_checks
 
+# The builders of the two conic programs, by name, in the order in which they are solved.
 _PROGRAMS: Record = {"the lower problem (L)": joint_lower, "the upper problem (U)": joint_upper}
 
 
 class JointGame(ConvexGame):
-    """The upper end is always that of the stored controller, from its own closed loop."""
+    """The game between the Youla parameter and the second moment of the whole noise."""
 
     name = "a joint set"
     supports = frozenset({JOINT, TARGET, LIMIT, REGRET})
 
-    _refuted = False  # whether the iteration found the set's closed form to be a little off
-
     @cached_property
     def set(self) -> JointSet:
-        """The adversary's side."""
+        """The adversary's side of the game: the set of the matrices `M`."""
         return JointSet(self.problem.joint)
 
     @cached_property
     def youla(self) -> Youla:
-        """The controller's side."""
+        """The controller's side of the game: all linear controllers, by their parameter `Y`."""
         return self.set.youla(self.reduction)
 
     @property
     def sources(self) -> tuple[Source]:
+        """The joint set, as the only source of noise."""
         return (self.set.source,)
 
     @property
     def multiplier_shapes(self) -> Shape:
+        """The shape of the joint set's one multiplier."""
         return parts_shape(self.set.source)
 
-    def nominal_controller(self) -> Controller:
-        if is_white(self.problem):
-            return super().nominal_controller()
-        return self._controller(self.youla.respond(self.set.source.nominal[0]))
+    # Solving the game
 
-    def dense_loop(self, controller: ControllerLike) -> DenseLoop:
-        """The objective of any controller, as a function of correlated noise."""
-        return self.reduction.dense_loop(realisation(self.problem, controller))
-
-    def _controller(self, Y: Array) -> Controller:
-        """The controller with the Youla parameter `Y`."""
-        return controller_of(self.reduction.form, self.youla.realise(Y))
-
-    def law_of(self, noise: Noise | None) -> Gaussian:
-        """A noise as the law of the whole vector."""
-        law = as_noise(self.problem, noise).joint
-        assert law is not None
-        return law
-
-    def design(self, found: Incumbent, method: str, tol: float) -> Design:
-        youla, (M,) = self.youla, found.lower.covariances
-        controller = self._controller(found.upper.gains)
-        loop, noise = self.dense_loop(controller), self.set.noise_of(M[0])
-        constant, F = self.set.sensitivity(loop)
-        if method == "fast" and not self._refuted:
-            bound, doubt = respond(self.set.source.set, F[None]), ""
-        else:
-            bound, doubt = self.bound(F)
-        lost = self.rounding(loop, F, noise)
-        # The loop and the iteration share no step, so what parts them is rounding too.
-        lost += abs(constant - youla.constant) + abs(np.vdot(F - found.upper.F[0], M))
-        lower = Endpoint(
-            youla.constant + found.lower.value, max(lost, found.lower.rounding), found.lower.doubt
-        )
-        upper = Endpoint(constant + bound.value[0], lost, doubt or found.upper.doubt)
-        bracket = Bracket(lower, upper, self._nominal_cost(constant, F, upper), tol, found.stop)
-        return Design(bracket, method, noise, bound.multiplier[0], controller, found.iterations)
-
-    def worst_case(
-        self, controller: ControllerLike, method: str, solver: Solver, tau: Numbers | None
-    ) -> Evidence:
-        refuse_tau(tau)
-        fast, loop = self.takes_closed_forms(method), self.dense_loop(controller)
-        constant, F = self.set.sensitivity(loop)
-        ((M, value, multiplier),), doubt = self._responses([F[None]], method, solver)
-        doubt, refuted = self._soundness(F, M) if fast else (doubt, False)
-        if refuted:
-            return self.worst_case(controller, "conic", solver, None)
-        noise = self.set.noise_of(M[0])
-        lost = self.rounding(loop, F, noise)
-        upper = Endpoint(constant + value[0], lost, doubt)
-        lower = Endpoint(constant + float(np.vdot(F, M)), lost)
-        bracket = Bracket(lower, upper, self._nominal_cost(constant, F, upper))
-        return Evidence(bracket, "fast" if fast else "conic", noise, multiplier[0])
-
-    def recompute(self, claim: Claim) -> Recomputed:
-        """The optimal cost against the stored noise, and the stored controller's worst case."""
-        source, law = self.set.source, self.law_of(claim.noise)
-        M, loop = self.set.moment_of(law), self.dense_loop(claim.controller)
-        constant, F = self.set.sensitivity(loop)
-        if source.needs_solver and not self._can_cross_check:
-            raise ProblemError(f"this solution cannot be verified: {TOO_LARGE}")
-        tol, outside = self.agreement, float(source.distance(M[None])[0])
-        if not (self.set.mean_moves or np.array_equal(law.mean, self.set.mean)):
-            outside = math.inf
-        check = judged("noise is in the sets", outside, tol, OUTSIDE)
-        (end, _), (bound, doubt) = self.lower(*source.feasible(M[None])), self.bound(F)
-        lost = max(self.rounding(loop, F, claim.noise), end.rounding)
-        upper = Endpoint(constant + bound.value[0], lost, doubt)
-        lower = Endpoint(self.youla.constant + end.value, lost, end.doubt)
-        bracket = Bracket(lower, upper, self._nominal_cost(constant, F, upper))
-        tol = self.agreement  # which is a solver's, if a closed form has just failed its test
-        return Recomputed(bracket, (check,), tol)
-
-    def case(self, budget: Budget, tol: float, given: Claim | None) -> Case:
-        return certificate.case(self, budget, tol, given)
-
-    def lower(self, M: Array, checked: bool) -> tuple[Lower, Array]:
-        """The optimal cost against a member, given as a stack of one, and the best `Y`."""
-        member = (self.set.normalised(M[0])[None],)
-        Y, F = self._respond(member)
-        return Lower.of(F, member, NO_INTERIOR * (not checked)), Y
-
-    def bound(self, F: Array) -> tuple[Response, str]:
-        """A checked bound on `max <F, M>`, and what is in doubt about it."""
-        return self.set.source.bound(F[None])
-
-    def rounding(self, loop: DenseLoop, F: Array, noise: Noise) -> float:
-        """Of the loop, and of the sum `<F, M>`, whose terms may cancel."""
-        law = self.law_of(noise)
-        return loop.rounding(law) + 4 * EPS * float(
-            F.diagonal() @ self.set.moment_of(law).diagonal()
-        )
-
-    def _respond(self, moments: Stacks) -> tuple[Array, tuple[Array]]:
-        Y = self.youla.respond(moments[0][0])
-        return Y, (self.youla.sensitivity(Y)[None],)
-
-    def _upper(self, Y: Array) -> Upper:
-        F = self.youla.sensitivity(Y)
-        bound, doubt = self.bound(F)
-        return Upper(float(bound.value[0]), Y, (F[None],), (bound,), doubt)
-
-    def _fast(self, tol: float, limits: Limits, start: Noise | None) -> Incumbent:
+    def _fast(self, tol: float, limits: Limits, start: Noise | None) -> tuple[Incumbent, Design]:
+        """Alternate the best `Y` with the set's closed form, until the two bounds meet."""
         ball = self.set.source.set
-        guess = ball.typical() if start is None else self.set.moment_of(self.law_of(start))
+        guess = ball.typical() if start is None else self.set.moment_of(self._distribution(start))
+        # A Wasserstein ball's best response can jump, which stalls the iteration. If `Y` is small
+        # enough, Newton's method then finishes, and the iteration need not smooth the game itself.
         newton = isinstance(ball, MovingWasserstein) and self.youla.causal.sum() <= MOST_GAINS
         found = saddle_point(self._respond, (ball,), tol, limits, (guess[None],), not newton)
         if isinstance(ball, MovingWasserstein) and newton and found.stop != "converged":
             found = finish(self.youla, ball, found, tol, limits)
-        doubt, self._refuted = self._soundness(found.upper.F[0][0], found.lower.covariances[0])
-        if self._refuted:
-            lower, _ = self.lower(*self.set.source.feasible(found.lower.covariances[0]))
-            return Incumbent(lower, self._upper(found.upper.gains), found.iterations, found.stop)
-        return found.doubted(doubt) if doubt else found
+
+        (played,) = found.lower.covariances
+        doubt, refuted = self._test_closed_form(found.upper.F[0][0], played)
+        if refuted:  # a user's closed form is slightly off, so both bounds are computed without it
+            lower, _ = self._lower(*self.set.source.feasible(played))
+            found = Incumbent(lower, self._upper(found.upper.gains), found.iterations, found.stop)
+        elif doubt:
+            found = found.doubted(doubt)
+        return found, self.design(found, "fast", tol, trust_closed_form=not refuted)
 
     def _conic(self, solver: Solver, tol: float, known: Incumbent | None) -> Incumbent:
-        """(U) runs only if (L) leaves a gap. After a stall, both run only if they can help."""
+        """Solve the lower problem (L), and then the upper problem (U) if a gap is left."""
         source = self.set.source
+        # The programs are dense. As a fallback they run only if they are quick, and needed.
         slow = cone_seconds(joint_cones(self.youla, source)) > DEFAULT_SECONDS
         if known and (slow or known.gap <= tol):
             raise ProblemError("the conic programs would not be worth their time")
-        if known is None:
-            lower, Y = self.lower(*source.feasible(source.typical))
+        if known is None:  # a typical member gives valid bounds, however early the solver stops
+            lower, Y = self._lower(*source.feasible(source.typical))
             known = Incumbent(lower, self._upper(Y))
+
         outcomes: list[Outcome] = []
         with progress_bar(solver.limits.progress, "conic programs", total=2) as advance:
             for name, build in _PROGRAMS.items():
-                (program, read), is_lower = build(self.youla, source), build is joint_lower
+                is_lower = build is joint_lower
+                program, read = build(self.youla, source)
                 try:
                     for outcome in solver.attempts(program, name):
                         outcomes.append(outcome)
-                        lower, Y = self.lower(*read()) if is_lower else (known.lower, read())
+                        # (L) gives a member, and with it the best `Y`. (U) gives only a `Y`.
+                        lower, Y = self._lower(*read()) if is_lower else (known.lower, read())
                         known.improve(lower, self._upper(Y))
+                        # Once (L) is solved cleanly, only (U) can close what gap is left.
                         if known.gap <= tol or (is_lower and outcome.clean):
                             break
                 except SolverError:
+                    # It is an error only if both programs have failed, and not for lack of time.
                     if not (is_lower or outcomes or solver.limits.seconds_left <= 0):
                         raise
                 advance("")
                 if outcomes and known.gap <= tol:
                     break
         known.iterations += sum(outcome.iterations for outcome in outcomes)
+        # This says why the attempts ended, in case the gap is still open.
         known.stop = (outcomes[-1].limit or "stalled") if outcomes else "time limit"
         return known
 
-    @property
-    def _can_cross_check(self) -> bool:
-        seconds = BLOCK_EFFORT * cone_seconds(self.set.source.response_cones)
-        return seconds <= PATIENCE_SECONDS
+    def design(
+        self, found: Incumbent, method: str, tol: float, trust_closed_form: bool = False
+    ) -> Design:
+        """Build the controller of the best `Y`, and bound its worst case from its own closed loop.
 
-    def _soundness(self, F: Array, M: Array) -> Soundness:
-        """What a test of a user's closed form leaves in doubt, and whether the form is off."""
-        if not checks_itself(self.set.source.set) and not self._can_cross_check:
+        That bound comes straight from the set's closed form if `trust_closed_form` is true, which
+        is for a caller that has just tested it. Otherwise it is a checked bound.
+        """
+        youla = self.youla
+        (M,) = found.lower.covariances
+        noise = self.set.noise_of(M[0])
+        controller = self._controller_of(found.upper.gains)
+        loop = self._dense_loop(controller)
+        constant, F = self.set.sensitivity(loop)
+        if trust_closed_form:
+            bound = respond(self.set.source.set, F[None])
+            doubt = ""
+        else:
+            bound, doubt = self.set.source.bound(F[None])
+
+        rounding = self._rounding(loop, F, noise)
+        # The closed loop and `youla` compute one cost in two ways, so they differ by rounding too.
+        rounding += abs(constant - youla.constant) + abs(np.vdot(F - found.upper.F[0], M))
+        lower = Endpoint(
+            youla.constant + found.lower.value,
+            max(rounding, found.lower.rounding),
+            found.lower.doubt,
+        )
+        upper = Endpoint(constant + bound.value[0], rounding, doubt or found.upper.doubt)
+        bracket = Bracket(lower, upper, self._nominal_cost(constant, F, upper), tol, found.stop)
+        return Design(bracket, method, noise, bound.multiplier[0], controller, found.iterations)
+
+    def nominal_controller(self) -> Controller:
+        """Design the best controller for the nominal noise, which may be correlated over time."""
+        if is_white(self.problem):  # the Kalman filter is then optimal
+            return super().nominal_controller()
+        return self._controller_of(self.youla.respond(self.set.source.nominal[0]))
+
+    def _respond(self, moments: Stacks) -> tuple[Array, tuple[Array]]:
+        """Return the controller's best response `Y` to the adversary's `M`, and its sensitivity."""
+        (M,) = moments
+        Y = self.youla.respond(M[0])
+        return Y, (self.youla.sensitivity(Y)[None],)
+
+    def _lower(self, M: Array, checked: bool) -> tuple[Lower, Array]:
+        """Return the optimal cost against a member, which is a lower bound, and the best `Y`.
+
+        `M` is a stack of one matrix, and `checked` tells whether that is known to be in the set.
+        """
+        member = (self.set.normalised(M[0])[None],)
+        Y, F = self._respond(member)
+        return Lower.of(F, member, "" if checked else NO_INTERIOR), Y
+
+    def _upper(self, Y: Array) -> Upper:
+        """Return a checked bound on the worst-case cost of `Y`, which is an upper bound."""
+        F = self.youla.sensitivity(Y)[None]
+        bound, doubt = self.set.source.bound(F)
+        return Upper(float(bound.value[0]), Y, (F,), (bound,), doubt)
+
+    def _controller_of(self, Y: Array) -> Controller:
+        """Build the controller with the Youla parameter `Y`."""
+        return controller_of(self.reduction.form, self.youla.realise(Y))
+
+    def _test_closed_form(self, F: Array, played: Array) -> Soundness:
+        """Test the set's closed form against its constraints at `F`, if a user wrote it."""
+        if not checks_itself(self.set.source.set) and self._too_large_for_solver:
             return Soundness(TOO_LARGE)
-        return require_sound_closed_forms(self.sources, [F[None]], [M])
+        return require_sound_closed_forms(self.sources, [F[None]], [played])
+
+    @property
+    def _too_large_for_solver(self) -> bool:
+        """Whether a solver would take too long to find even one best response of the set."""
+        return BLOCK_EFFORT * cone_seconds(self.set.source.response_cones) > PATIENCE_SECONDS
+
+    # The worst case of a given controller
+
+    def worst_case(
+        self, controller: ControllerLike, method: str, solver: Solver, tau: Numbers | None
+    ) -> Evidence:
+        """Bound a controller's worst-case cost, by the set's best response to its sensitivity."""
+        refuse_tau(tau)
+        fast = self.takes_closed_forms(method)
+        loop = self._dense_loop(controller)
+        constant, F = self.set.sensitivity(loop)
+        (response,), doubt = self._best_responses([F[None]], method, solver)
+        M, value, multiplier = response
+        if fast:
+            doubt, refuted = self._test_closed_form(F, M)
+            if refuted:  # a user's closed form is slightly off, so do without it
+                return self.worst_case(controller, "conic", solver, None)
+        noise = self.set.noise_of(M[0])
+        rounding = self._rounding(loop, F, noise)
+        lower = Endpoint(constant + float(np.vdot(F, M)), rounding)
+        upper = Endpoint(constant + value[0], rounding, doubt)
+        bracket = Bracket(lower, upper, self._nominal_cost(constant, F, upper))
+        return Evidence(bracket, "fast" if fast else "conic", noise, multiplier[0])
+
+    def _dense_loop(self, controller: ControllerLike) -> DenseLoop:
+        """Return the mean cost of any linear controller, as a function of correlated noise."""
+        return self.reduction.dense_loop(realisation(self.problem, controller))
+
+    def _distribution(self, noise: Noise) -> Gaussian:
+        """Return a noise as the distribution of the whole vector `xi`."""
+        distribution = as_noise(self.problem, noise).joint
+        assert distribution is not None
+        return distribution
+
+    def _rounding(self, loop: DenseLoop, F: Array, noise: Noise) -> float:
+        """Estimate the rounding error of a cost: that of the loop, and that of the sum `<F, M>`."""
+        distribution = self._distribution(noise)
+        # The terms of `<F, M>` may cancel. Both matrices are semidefinite, so the products of their
+        # diagonal entries show how large those terms are.
+        terms = float(F.diagonal() @ self.set.moment_of(distribution).diagonal())
+        return loop.rounding(distribution) + 4 * EPS * terms
 
     def _nominal_cost(self, constant: float, F: Array, worst: Endpoint) -> float:
-        """What no worst case is below."""
+        """Return a cost that the `worst` case cannot be below, for the judge's sanity check."""
         return constant + nominal_cost(self.sources, [F[None]], worst.value - constant)
+
+    # Checking a solution
+
+    def recompute(self, claim: Design) -> Recomputed:
+        """Compute the optimal cost against the stored noise, and the controller's worst case."""
+        source = self.set.source
+        distribution = self._distribution(claim.noise)
+        M = self.set.moment_of(distribution)[None]
+        loop = self._dense_loop(claim.controller)
+        constant, F = self.set.sensitivity(loop)
+        if source.needs_solver and self._too_large_for_solver:
+            raise ProblemError(f"this solution cannot be verified: {TOO_LARGE}")
+
+        outside = float(source.distance(M)[0])
+        if not (self.set.mean_moves or np.array_equal(distribution.mean, self.set.mean)):
+            outside = math.inf
+        check = judged("noise is in the sets", outside, self.agreement, OUTSIDE)
+
+        # `M` is first moved into the set, so the lower bound holds even if that check fails.
+        optimal, _ = self._lower(*source.feasible(M))
+        bound, doubt = source.bound(F[None])
+        rounding = max(self._rounding(loop, F, claim.noise), optimal.rounding)
+        lower = Endpoint(self.youla.constant + optimal.value, rounding, optimal.doubt)
+        upper = Endpoint(constant + bound.value[0], rounding, doubt)
+        bracket = Bracket(lower, upper, self._nominal_cost(constant, F, upper))
+        # `agreement` must be read again after `source.bound`, in which a user's closed form may
+        # fail its test. The bound is then a solver's, and has only that solver's accuracy.
+        return Recomputed(bracket, (check,), self.agreement)
+
+    def draft_certificate(
+        self, budget: TimeBudget, tol: float, given: Design | None
+    ) -> CertificateDraft:
+        """List the checks of a given solution, or of the one that `solve` finds."""
+
+        def draft_for(claim: Design) -> CertificateDraft:
+            M = self.set.moment_of(self._distribution(claim.noise))
+            constant, F = self.set.sensitivity(self._dense_loop(claim.controller))
+            return joint_checks(self.youla, self.set.source, claim, M, constant, F, budget, tol)
+
+        if given:
+            return draft_for(given)._replace(recomputed=self.recompute(given))
+        solver = budget.solver
+        if has_closed_form(self.set.source.set):
+            # The cap on iterations is meant for the conic solver, and must not stop the fast path.
+            solver = Solver(solver.name, solver.options, Limits.until(solver.limits))
+        design = self.settled("auto", None, solver, {})
+        fast = design.as_reported().upper if design.method == "fast" else None
+        return draft_for(design.as_reported())._replace(fast=fast, design=design)

@@ -1,4 +1,8 @@
-"""Whether a controller was designed at the multiplier that is stored with it."""
+"""Check that a controller was designed at the Lagrange multiplier that is stored with it.
+
+The optimal state feedback of the Lagrangian game depends on the multiplier, but not on the noise.
+So one Riccati equation tells what the feedback must be, and the game need not be solved again.
+"""
 
 import math
 
@@ -13,10 +17,11 @@ from ...utils.linalg import diagonal, reciprocal
 
 
 def feedback_error(lagrangian: Reduction, policy: Realisation) -> float:
-    """How far a controller's state feedback is from the best one for a Lagrangian.
+    """Measure how far a controller's state feedback is from the best one, `K`, of a Lagrangian.
 
-    That feedback does not depend on the noise, so one Riccati equation gives it. Each column of the
-    error is weighted by what it costs, `R + B' P B`, which frees it of the inputs' units.
+    An error `e` in a column of the feedback wastes `e' W e` for each squared unit of that state,
+    where `W = R + B' P B` and `P` is the next step's cost-to-go. The result is the square root of
+    that waste relative to the diagonal of `K' W K`, for the worst state. It has no units.
     """
     form = lagrangian.form
     if policy.A.shape[-1] < form.system.n:  # it has no estimate of the state to feed back

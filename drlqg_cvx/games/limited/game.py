@@ -1,4 +1,24 @@
-"""The game with a limit on a signal's root mean square."""
+"""The game with a limit on the root mean square (RMS) of a signal `z`, over `T` steps:
+
+    minimise    the worst case of  E cost
+    subject to  the worst case of  E sum_t |z_t|^2 / T  <=  at_most^2
+
+For a Lagrange multiplier `lambda >= 0`, the *Lagrangian game* is the ordinary game with the cost
+
+    cost + lambda (sum_t |z_t|^2 / T - at_most^2).
+
+**Lower bound.** If a controller keeps the limit, the mean of the added term is at most zero under
+every noise in the sets. So its worst-case cost is at least the value of the Lagrangian game, for
+any `lambda`. The lower bound is the greatest such value that is found.
+
+**Upper bound.** The controller is that of the Lagrangian game with the smallest `lambda` at which
+it keeps the limit. The upper bound is its worst-case cost.
+
+The two need not meet. In the problem, the cost and the signal each have their own worst noise, but
+in the Lagrangian game one noise must serve for both.
+
+In what users see, the multiplier is called `price`, and the Lagrangian game the "priced game".
+"""
 
 import math
 from collections.abc import Iterator
@@ -17,20 +37,23 @@ from ...reductions.limit import lagrangian_form, signal_form, signal_matrix, sig
 from ...sets.gaussian import known
 from ...utils.display import figure
 from ...utils.types import Numbers, Record
-from ..base import Case, Claim, Design, Evidence, Game, Recomputed, Shape
-from ..budget import Budget
-from ..checks import SOLVE_AGAIN, Check, Comparison, Finding, compared, difference, judged
+from ..base import CertificateDraft, Design, Evidence, Game, Recomputed, Shape
+from ..checks import SOLVE_AGAIN, Check, Finding, PendingCheck, compared, difference, judged
+from ..time_budget import TimeBudget
 from .feedback import feedback_error
-from .search import bounding_price, keeping_price, too_tight
+from .search import bounding_multiplier, feasible_multiplier, too_tight
 
-# Riccati's equation is solved to about 1e-13 in the cost, which is quadratic in the gain's error.
+# Two state feedbacks count as the same up to this relative error. Riccati's equation is solved to
+# about 1e-13 in the cost, and the cost is quadratic in the error of the gain.
 _SAME_FEEDBACK = 1e-6
 
 
 class LimitedGame(Game):
-    """A controller that keeps the limit costs at least the priced game's value, at any price.
+    """The game with an `RMSLimit`, solved as a series of ordinary games.
 
-    `ordinary` is the kind of game that the problem would be without its limit.
+    Args:
+        problem: What the user stated.
+        ordinary: The kind of game that the problem would be without its limit.
     """
 
     closes = False
@@ -41,156 +64,202 @@ class LimitedGame(Game):
         (self.limit,) = problem.limits
         self.at_most = self.limit.at_most
         self._ordinary = ordinary
-        self._Z = signal_matrix(problem, self.limit)
+        self._Z = signal_matrix(problem, self.limit)  # `z = Z (x, u)`
+
+    def _lagrangian(self, multiplier: float) -> tuple[Game, float]:
+        """Return an ordinary game, and the constant that makes its cost the Lagrangian."""
+        form, offset = lagrangian_form(self.reduction.form, self._Z, self.at_most, multiplier)
+        return self._ordinary(self.problem, form), offset
 
     @cached_property
-    def cost(self) -> Game:
-        """The game without the limit."""
-        return self._priced(0.0)[0]
+    def cost_game(self) -> Game:
+        """The ordinary game with the problem's cost, and without the limit."""
+        return self._lagrangian(0.0)[0]
 
     @cached_property
-    def signal(self) -> Game:
-        """The game whose cost is the signal's square."""
+    def signal_game(self) -> Game:
+        """The ordinary game whose only cost is `sum_t |z_t|^2`."""
         return self._ordinary(self.problem, signal_form(self.reduction.form, self._Z))
 
     @property
     def multiplier_shapes(self) -> Blocks[Shape] | Shape:
-        return self.cost.multiplier_shapes
+        """The shapes of the sets' multipliers. That of the limit is stored in its `LimitResult`."""
+        return self.cost_game.multiplier_shapes
 
-    def nominal_controller(self) -> Controller:
-        sets = stated_sets(self.problem).items()
-        nominal = self.problem.replace(**{key: known(x.covariance, x.mean) for key, x in sets})
-        return LimitedGame(nominal, self._ordinary).settled("auto", None, Solver(), {}).controller
+    # Solving the game
 
     def designs(
         self, method: str, tol: float | None, solver: Solver, options: Record
     ) -> Iterator[Design]:
+        """Search for the two multipliers, and yield the one design that they give."""
+
         @cache
-        def design(price: float) -> Design:
-            game, offset = self._priced(price)
+        def design_at(multiplier: float) -> Design:
+            """Solve the Lagrangian game. The lower bound is one on the limited problem."""
+            game, offset = self._lagrangian(multiplier)
             found = game.settled(method, tol, solver, options)
             lower = _shifted(found.bracket.lower, offset)
-            bracket = Bracket(lower, found.bracket.upper, stop=found.claim.status)
+            bracket = Bracket(lower, found.bracket.upper, stop=judge(found.bracket).status)
             return replace(found, bracket=bracket)
 
-        def worst(price: float) -> float:
-            return self._limit(design(price).controller, "auto", solver)[0]
+        def worst_rms_at(multiplier: float) -> float:
+            return self._worst_rms(design_at(multiplier).controller, "auto", solver)[0]
 
-        def late() -> bool:
+        def out_of_time() -> bool:
             return solver.limits.seconds_left <= 0
 
-        price = lower_price = 0.0
-        free, guess = math.inf, 1.0
+        # If the design without the limit keeps it anyway, both multipliers are zero.
+        feasible = bounding = 0.0
+        unlimited_rms, guess = math.inf, 1.0
         with suppress(ProblemError):  # the cost alone may have no design, as where `R` is zero
-            free = worst(0.0)
-            guess = design(0.0).bracket.upper.value / self.at_most**2 or 1.0
-        if free > self.at_most:
-            self._require_room(method, tol, solver)
-            price = keeping_price(worst, self.at_most, guess, late)
-            lower_price = bounding_price(lambda x: design(x).bracket.lower.value, price, late)
-        above, below = design(price), design(lower_price)
-        controller = above.controller
-        found = self.worst_case(controller, "auto", solver, None)
-        stops = ["time limit"] * (price > 0 and late()) + [x.bracket.stop for x in (above, below)]
-        stop = next((stop for stop in stops if stop != "converged"), "converged")
-        bracket = found.bracket._replace(lower=below.bracket.lower, stop=stop)
-        limit = replace(found.limits[0], price=price, lower_price=lower_price)
-        points = below.noise, found.multipliers, controller, above.iterations
-        must = above.must_converge and below.must_converge
-        yield Design(bracket, above.method, *points, must_converge=must, limits=(limit,))
+            unlimited_rms = worst_rms_at(0.0)
+            # At this multiplier, the limit's term is about as large as the cost.
+            guess = design_at(0.0).upper / self.at_most**2 or 1.0
+        if unlimited_rms > self.at_most:
+            self._require_attainable(method, tol, solver)
+            feasible = feasible_multiplier(worst_rms_at, self.at_most, guess, out_of_time)
+            bounding = bounding_multiplier(lambda x: design_at(x).lower, feasible, out_of_time)
+
+        for_upper = design_at(feasible)
+        for_lower = design_at(bounding)
+        worst = self.worst_case(for_upper.controller, "auto", solver, None)
+        # The result has converged only if the searches have finished, and both games converged.
+        if feasible > 0 and out_of_time():
+            stop = "time limit"
+        elif for_upper.bracket.stop != "converged":
+            stop = for_upper.bracket.stop
+        else:
+            stop = for_lower.bracket.stop
+        yield Design(
+            worst.bracket._replace(lower=for_lower.bracket.lower, stop=stop),
+            for_upper.method,
+            noise=for_lower.noise,
+            multipliers=worst.multipliers,
+            controller=for_upper.controller,
+            iterations=for_upper.iterations,
+            must_converge=for_upper.must_converge and for_lower.must_converge,
+            limits=(replace(worst.limits[0], price=feasible, lower_price=bounding),),
+        )
+
+    def _require_attainable(self, method: str, tol: float | None, solver: Solver) -> None:
+        """Refuse a limit that not even the controller that minimises the signal alone can keep."""
+        try:
+            best = judge(self.signal_game.settled(method, tol, solver, {}).bracket)
+        except (ProblemError, SolverError):  # that game may have no design; then the search decides
+            return
+        if best.verified and self._rms(best.lower) > self.at_most:
+            raise too_tight(self.at_most, self._rms(best.upper), "that a controller can guarantee")
+
+    def nominal_controller(self) -> Controller:
+        """Design the best controller that keeps the limit if the nominal noise is exact."""
+        sets = stated_sets(self.problem).items()
+        nominal = self.problem.replace(**{role: known(x.covariance, x.mean) for role, x in sets})
+        return LimitedGame(nominal, self._ordinary).settled("auto", None, Solver(), {}).controller
+
+    # The worst case of a given controller
 
     def worst_case(
         self, controller: ControllerLike, method: str, solver: Solver, tau: Numbers | None
     ) -> Evidence:
-        found = self.cost.worst_case(controller, method, solver, tau)
-        worst, doubt = self._limit(controller, method, solver)
+        """Bound a controller's cost and its signal's RMS, each under its own worst noise."""
+        found = self.cost_game.worst_case(controller, method, solver, tau)
+        rms, doubt = self._worst_rms(controller, method, solver)
+        # A result has one verdict, so a doubt about the RMS is attached to the bound on the cost.
         upper = found.bracket.upper._replace(doubt=found.bracket.upper.doubt or doubt)
-        limits = (LimitResult(self.at_most, worst, signal=signal_name(self.problem, self.limit)),)
+        limits = (LimitResult(self.at_most, rms, signal=signal_name(self.problem, self.limit)),)
         return replace(found, bracket=found.bracket._replace(upper=upper), limits=limits)
 
-    def recompute(self, claim: Claim) -> Recomputed:
-        """The priced cost against the stored noise, and the stored controller's two worst cases."""
-        game, offset = self._priced(self._lower_price(claim))
-        (lower, *_), checks, tol = game.recompute(claim)
+    def _worst_rms(
+        self, controller: ControllerLike, method: str, solver: Solver
+    ) -> tuple[float, str]:
+        """Return an upper bound on the signal's RMS, and a reason to doubt it, if there is one."""
+        verdict = judge(self.signal_game.worst_case(controller, method, solver, None).bracket)
+        doubt = f"for the limit, {verdict.reason}" if verdict.reason else ""
+        return self._rms(verdict.upper), doubt
+
+    def _rms(self, sum_of_squares: float) -> float:
+        """Convert a cost of `signal_game` to the root mean square over the steps."""
+        return math.sqrt(sum_of_squares / self.problem.steps)
+
+    # Checking a solution
+
+    def recompute(self, claim: Design) -> Recomputed:
+        """Compute the optimal Lagrangian against the stored noise, and both worst cases again."""
+        game, offset = self._lagrangian(_stored_bounding_multiplier(claim))
+        # Only the lower bound of that game is used. The controller belongs to the other multiplier.
+        lagrangian, checks, tol = game.recompute(claim)
         found = self.worst_case(claim.controller, "auto", Solver(), None)
-        worst, stored = found.limits[0].worst, claim.limits[0].worst
-        errors = {
-            "the limit is kept": max(relative_gap(self.at_most, worst), 0.0),
-            "stored worst RMS = recomputed": difference(stored, worst),
-        }
-        note = f"the signal's root mean square can be {figure(worst)}. {SOLVE_AGAIN}"
-        checks += tuple(judged(name, error, tol, note) for name, error in errors.items())
-        checks += self._multiplier_checks(claim)
-        return Recomputed(found.bracket._replace(lower=_shifted(lower, offset)), checks, tol)
-
-    def case(self, budget: Budget, tol: float, given: Claim | None) -> Case:
-        """The certificate of the priced game behind `lower`, and the controller's own checks."""
-        design = None
-        if given is None:
-            design = self.settled("auto", None, budget.solver, {})
-        claim = given or design.claim  # type: ignore[union-attr]
-        (game, offset), again = self._priced(self._lower_price(claim)), self.recompute(claim)
-        priced = game.case(budget, tol, None)
-        assert priced.design is not None
-        value = priced.design.claim.upper + offset
-        best = compared("lower", claim.lower, "the priced game", value)
-        best = best._replace(error=max(relative_gap(value, claim.lower), 0.0))
-        comparisons = [x._replace(name=f"priced game, {x.name}") for x in priced.comparisons]
-        comparisons.append(
-            Comparison("lower <= priced game", lambda: best, tol, advice=SOLVE_AGAIN)
+        rms = found.limits[0].worst
+        note = f"the signal's root mean square can be {figure(rms)}. {SOLVE_AGAIN}"
+        stored_error = difference(claim.limits[0].worst, rms)
+        checks += (
+            judged("the limit is kept", max(relative_gap(self.at_most, rms), 0.0), tol, note),
+            judged("stored worst RMS = recomputed", stored_error, tol, note),
+            *self._multiplier_checks(claim),
         )
-        if given is None:
-            upper = compared(
-                "the controller's worst case", again.bracket.upper.value, "upper", claim.upper
-            )
-            comparisons.append(Comparison("closed loop = upper", lambda: upper, tol))
-            comparisons += [
-                Comparison(x.name, partial(Finding, x.error, fault=x.note), x.tolerance)
-                for x in again.checks
-                if x.error is not None
-            ]
-        values = (None if x is None else x + offset for x in priced[1:4])
-        return Case(comparisons, *values, priced.evaluated, design, again)  # type: ignore[call-arg,arg-type,misc]
+        bracket = found.bracket._replace(lower=_shifted(lagrangian.lower, offset))
+        return Recomputed(bracket, checks, tol)
 
-    def _priced(self, price: float) -> tuple[Game, float]:
-        form, offset = lagrangian_form(self.reduction.form, self._Z, self.at_most, price)
-        return self._ordinary(self.problem, form), offset
-
-    def _limit(self, controller: ControllerLike, method: str, solver: Solver) -> tuple[float, str]:
-        """A bound on the signal's root mean square, and what is in doubt about it."""
-        verdict = judge(self.signal.worst_case(controller, method, solver, None).bracket)
-        return self._rms(verdict.upper), verdict.reason and f"for the limit, {verdict.reason}"
-
-    def _rms(self, squares: float) -> float:
-        return math.sqrt(squares / self.problem.steps)
-
-    def _require_room(self, method: str, tol: float | None, solver: Solver) -> None:
-        """Refuse a limit below the value of the signal's own game, where that game has one."""
-        least = None
-        with suppress(ProblemError, SolverError):
-            least = judge(self.signal.settled(method, tol, solver, {}).bracket)
-        if least and least.verified and self._rms(least.lower) > self.at_most:
-            raise too_tight(self.at_most, self._rms(least.upper), "that a controller can guarantee")
-
-    def _multiplier_checks(self, claim: Claim) -> tuple[Check, ...]:
-        """Whether the controller was designed at the stored multiplier, if one is stored."""
+    def _multiplier_checks(self, claim: Design) -> tuple[Check, ...]:
+        """Check that the controller was designed at the stored multiplier, if one is stored."""
         multiplier = claim.limits[0].price
         if multiplier is None:
             return ()
         error = math.inf
         if 0 <= multiplier < math.inf:
-            game, _ = self._priced(multiplier)
+            game, _ = self._lagrangian(multiplier)
             error = feedback_error(game.reduction, realisation(self.problem, claim.controller))
-        fault = f"the controller's feedback is not the best one at the price {multiplier:g}"
-        note = f"{fault}. {SOLVE_AGAIN}"
+        note = (
+            f"the controller's feedback is not the best one at the price {multiplier:g}. "
+            f"{SOLVE_AGAIN}"
+        )
         return (judged("stored price gives the feedback", error, _SAME_FEEDBACK, note),)
 
-    def _lower_price(self, claim: Claim) -> float:
-        price = claim.limits[0].lower_price if len(claim.limits) == 1 else None
-        if price is None or not 0 <= price < math.inf:
-            raise ProblemError(f"the solution's limit needs a lower_price from 0 up. {SOLVE_AGAIN}")
-        return price
+    def draft_certificate(
+        self, budget: TimeBudget, tol: float, given: Design | None
+    ) -> CertificateDraft:
+        """Certify the Lagrangian game behind the lower bound, and check the controller itself."""
+        design = given or self.settled("auto", None, budget.solver, {})
+        claim = given or design.as_reported()
+        game, offset = self._lagrangian(_stored_bounding_multiplier(claim))
+        recomputed = self.recompute(claim)
+
+        # The claim's controller does not solve this game, so the game finds its own solution.
+        lagrangian = game.draft_certificate(budget, tol, None)
+        assert lagrangian.design is not None
+        checks = [x._replace(name=f"priced game, {x.name}") for x in lagrangian.checks]
+        # A lower bound below that game's value is still true, so only an excess is an error.
+        value = lagrangian.design.as_reported().upper + offset
+        excess = compared("lower", claim.lower, "the priced game", value)
+        excess = excess._replace(error=max(relative_gap(value, claim.lower), 0.0))
+        checks.append(PendingCheck("lower <= priced game", lambda: excess, tol, advice=SOLVE_AGAIN))
+
+        if given is None:  # for a given solution, `certify` takes these checks from `recomputed`
+            worst = recomputed.bracket.upper.value
+            compare = partial(compared, "the controller's worst case", worst, "upper", claim.upper)
+            checks.append(PendingCheck("closed loop = upper", compare, tol))
+            checks += [
+                PendingCheck(x.name, partial(Finding, x.error, fault=x.note), x.tolerance)
+                for x in recomputed.checks
+                if x.error is not None
+            ]
+        lower_conic, upper_conic, fast = (
+            None if objective is None else objective + offset
+            for objective in (lagrangian.lower_conic, lagrangian.upper_conic, lagrangian.fast)
+        )
+        return CertificateDraft(
+            checks, lower_conic, upper_conic, fast, lagrangian.evaluated, design, recomputed
+        )
 
 
-def _shifted(end: Endpoint, offset: float) -> Endpoint:
-    return end._replace(value=end.value + offset)
+def _stored_bounding_multiplier(claim: Design) -> float:
+    """Return the multiplier behind a solution's lower bound, or refuse one that gives no bound."""
+    multiplier = claim.limits[0].lower_price if len(claim.limits) == 1 else None
+    if multiplier is None or not 0 <= multiplier < math.inf:
+        raise ProblemError(f"the solution's limit needs a lower_price from 0 up. {SOLVE_AGAIN}")
+    return multiplier
+
+
+def _shifted(bound: Endpoint, offset: float) -> Endpoint:
+    """Add a constant to a bound."""
+    return bound._replace(value=bound.value + offset)

@@ -15,8 +15,8 @@ from ....thresholds import DESCENT_PROGRESS
 from ....utils.linalg import Array
 from ....utils.runtime import Limits
 from ....utils.types import Numbers, Record
-from ...base import Claim, Design, Evidence, Shape
-from ...checks import STOPPED_ADVICE, Comparison, compared
+from ...base import Design, Evidence, Shape
+from ...checks import STOPPED_ADVICE, PendingCheck, compared
 from ..game import EndogenousGame
 from ..loop import Loop
 from ..worst_noise import worst_noise
@@ -92,7 +92,7 @@ class SteadyGame(EndogenousGame):
         """Minimise the upper bound over `tau`, from the bound `start` if that is not `None`."""
         return least_steady_bound(loop, start.tau[0] if start else None)
 
-    def _lower(self, claim: Claim) -> float:
+    def _lower(self, claim: Design) -> float:
         """Search for the lower bound again, to compare it with that of a solution."""
         try:
             lower, _ = branch_and_bound(self.plant, DESCENT_PROGRESS, Limits())
@@ -105,9 +105,9 @@ class SteadyGame(EndogenousGame):
         """Estimate the rounding error of an upper bound from the residual of its equation."""
         return bound.rounding
 
-    def _closing(self, claim: Claim, tol: float) -> list[Comparison]:
+    def _closing(self, claim: Design, tol: float) -> list[PendingCheck]:
         """List the comparison that asks the lower and the upper bound to meet."""
         gap = compared("lower", claim.lower, "upper", claim.upper)
         advice = "A huge set or a very slow mode can stall it: shrink E1 and E2, or raise tol"
-        advice = STOPPED_ADVICE.get(claim.status, advice)
-        return [Comparison("lower = upper", lambda: gap, tol, advice=advice)]
+        advice = STOPPED_ADVICE.get(claim.bracket.stop, advice)
+        return [PendingCheck("lower = upper", lambda: gap, tol, advice=advice)]
