@@ -5,20 +5,19 @@ An algebraic Riccati equation has a stabilising solution if no mode is hidden fr
     control: the inputs reach each mode that does not decay, and `Q` sees each on the unit circle
     filter: the outputs see each mode that does not decay, and the noise excites each on that circle
 
-All four are the Popov-Belevitch-Hautus test, on the plant or on its transpose.
+All four are the test of `hidden_modes.py`, on the plant or on its transpose.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from ..errors import ProblemError
-from ..thresholds import HIDDEN_MODE, TINY
 from ..utils.labels import Names, names_or_numbers
-from ..utils.linalg import Array, eigenvalues, outer
+from ..utils.linalg import Array, outer
 from .form import StandardForm
+from .hidden_modes import Hidden, hidden_modes
 from .stationary import balancing
 
 # A hidden mode that is this close to the unit circle, or outside it, is blamed for a failure.
@@ -26,9 +25,6 @@ _NOT_DECAYING = 1e-9
 
 # A mode this close to the unit circle counts as on it. A repeated mode has only half its digits.
 _ON_UNIT_CIRCLE = 1e-6
-
-# In balanced units, a state whose share of a mode is smaller than this takes no part in it.
-_TAKES_PART = 1e-6
 
 _MOST_NAMES = 6  # of states, in one message
 
@@ -73,21 +69,6 @@ class Plant(NamedTuple):
         return Plant(A, self.B[kept], self.C[:, kept], Q, self.R, W, self.V, labels, self.biases)
 
 
-class Hidden(NamedTuple):
-    """The modes that fail one test.
-
-    Attributes:
-        modes: Their eigenvalues; empty if the test passes.
-        states: Whether each state takes part in them.
-        apart: Whether each of those states is hidden by itself, as an unmeasured position is. The
-            common position of two masses, whose distance is measured, is not.
-    """
-
-    modes: list[complex]
-    states: Array
-    apart: bool
-
-
 def no_feedback(plant: Plant, failure: ProblemError) -> ProblemError:
     """The refusal of a plant whose control equation has failed.
 
@@ -115,7 +96,7 @@ def _faults(plant: Plant, *tests: Callable[[Plant], str]) -> list[str]:
     units, _ = balancing(plant.A.T, plant.C.T, plant.W, plant.V)
     dual, outputs, _ = _in_balanced_units(plant.A.T, plant.C.T, plant.W, plant.V)
     weights = plant.Q / outer(units)  # the plant's units are the reciprocals of its transpose's
-    idle = _hidden(dual, np.hstack([outputs, weights]), _does_not_decay)
+    idle = hidden_modes(dual, np.hstack([outputs, weights]), _does_not_decay)
 
     faults = []
     if idle.modes:
@@ -135,7 +116,7 @@ def _faults(plant: Plant, *tests: Callable[[Plant], str]) -> list[str]:
 def _unreached(plant: Plant) -> str:
     """The fault of a plant that is not stabilisable, or else an empty text."""
     A, B, _ = _in_balanced_units(plant.A, plant.B, plant.Q, plant.R)
-    hidden = _hidden(A, B, _does_not_decay)
+    hidden = hidden_modes(A, B, _does_not_decay)
     if not hidden.modes:
         return ""
     return (
@@ -147,7 +128,7 @@ def _unreached(plant: Plant) -> str:
 def _unweighted(plant: Plant) -> str:
     """The fault of a mode on the unit circle that costs nothing, or else an empty text."""
     A, _, Q = _in_balanced_units(plant.A, plant.B, plant.Q, plant.R)
-    hidden = _hidden(A.T, Q, _is_on_unit_circle)
+    hidden = hidden_modes(A.T, Q, _is_on_unit_circle)
     if not hidden.modes:
         return ""
     return (
@@ -159,7 +140,7 @@ def _unweighted(plant: Plant) -> str:
 def _unmeasured(plant: Plant) -> str:
     """The fault of a plant that is not detectable, or else an empty text."""
     dual, outputs, _ = _in_balanced_units(plant.A.T, plant.C.T, plant.W, plant.V)
-    hidden = _hidden(dual, outputs, _does_not_decay)
+    hidden = hidden_modes(dual, outputs, _does_not_decay)
     if not hidden.modes:
         return ""
     remedy = "Add a sensor that sees it"
@@ -171,7 +152,7 @@ def _unmeasured(plant: Plant) -> str:
 def _unexcited(plant: Plant) -> str:
     """The fault of a mode on the unit circle that gets no noise, or else an empty text."""
     dual, _, W = _in_balanced_units(plant.A.T, plant.C.T, plant.W, plant.V)
-    hidden = _hidden(dual.T, W, _is_on_unit_circle)
+    hidden = hidden_modes(dual.T, W, _is_on_unit_circle)
     if not hidden.modes:
         return ""
     remedy = "Add a little process noise there"
@@ -183,28 +164,6 @@ def _unexcited(plant: Plant) -> str:
         f"{_name(hidden, plant)}, on the unit circle, so the filter would stop correcting "
         f"it. {remedy}"
     )
-
-
-def _hidden(A: Array, B: Array, is_blamed: Callable[[complex], bool]) -> Hidden:
-    """The modes that `B` does not reach: those with a row `v` for which `v [A - mode I, B] = 0`.
-
-    The plant is deflated by each `v` that is found, so that the test goes on to find every mode of
-    a Jordan chain: a hidden speed as well as the position that it drives.
-    """
-    B = B / np.maximum(np.linalg.norm(B, axis=0), TINY)
-    modes: list[complex] = []
-    found = np.zeros((len(A), 0))
-    for mode in sorted(filter(is_blamed, eigenvalues(A)), key=abs, reverse=True):
-        rest = scipy.linalg.null_space(found.conj().T) if modes else np.eye(len(A))
-        pencil = rest.conj().T @ np.hstack([A @ rest - mode * rest, B])
-        directions, sizes, _ = np.linalg.svd(pencil, full_matrices=False)
-        if sizes[-1] < HIDDEN_MODE * max(abs(mode), 1.0):
-            modes.append(mode)
-            found = np.column_stack([found, rest @ directions[:, -1]])
-    states = np.linalg.norm(found, axis=1) > _TAKES_PART
-    # Nothing but these states may drive them, if they are to be hidden each by itself.
-    couplings = np.hstack([A[states][:, ~states], B[states]])
-    return Hidden(modes, states, apart=bool((np.abs(couplings) < HIDDEN_MODE).all()))
 
 
 def _in_balanced_units(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array, Array]:

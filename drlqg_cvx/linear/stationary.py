@@ -24,6 +24,7 @@ step estimates the error that is left.
 
 - `balancing` removes the effect of badly scaled states and inputs.
 - The stopping rule in `_newton` allows for the slow closed loop of a finely sampled plant.
+- `_is_stable_by_rounding` rejects a solution that exact arithmetic would not have.
 - `_singular_hewer_step` handles a singular `R`.
 """
 
@@ -36,6 +37,7 @@ from ..errors import ProblemError
 from ..thresholds import RICCATI_SETTLED, RICCATI_USABLE
 from ..utils.linalg import Array, deviations, outer, reciprocal, spectral_radius, sym
 from . import singular
+from .hidden_modes import hidden_modes
 from .kalman import filter_gain
 from .lyapunov import stationary_lyapunov
 from .riccati import cost_to_go, feedback_gain
@@ -43,6 +45,14 @@ from .riccati import cost_to_go, feedback_gain
 # A closed loop counts as stable only if its eigenvalues are at least this far inside the unit
 # circle. An eigenvalue that is any closer cannot be told from one on the circle.
 STABILITY_MARGIN = 1e-12
+
+# Rounding can move a closed-loop eigenvalue from the unit circle to about this far inside it,
+# because such an eigenvalue is a double root, which keeps only half of its digits.
+_DOUBTFUL_MARGIN = 1e-6
+
+# A mode of the plant is on the unit circle if its modulus is this close to 1. A slow mode of a
+# quickly sampled plant is much farther away.
+_ON_THE_CIRCLE = 1e-11
 
 # A state has no cost if its diagonal entry of `P` is below this share of the largest one. An error
 # in `K` enters `P` squared, so a relative error of 1e-13 in `K` leaves an entry of this size.
@@ -83,6 +93,8 @@ def stationary_riccati(A: Array, B: Array, Q: Array, R: Array, N: Array) -> tupl
         # SciPy, the Lyapunov solver and `_newton` all fail with some kind of `ValueError`.
         with suppress(np.linalg.LinAlgError, ValueError):
             P, K = _newton(*plant, *weights, first_gain())
+            if _is_stable_by_rounding(*plant, weights[0], K):
+                break
             return P / outer(x_unit), K * u_unit[:, None] / x_unit
     raise NoStabilisingSolution(_NO_SOLUTION)
 
@@ -161,6 +173,18 @@ def _newton(A: Array, B: Array, Q: Array, R: Array, N: Array, K: Array) -> tuple
     if best is None or best_error > RICCATI_USABLE:
         raise NoStabilisingSolution(_NO_SOLUTION)
     return best
+
+
+def _is_stable_by_rounding(A: Array, B: Array, Q: Array, K: Array) -> bool:
+    """Tell whether only rounding has made the feedback `K` stable.
+
+    The optimal feedback leaves a mode on the unit circle where it is, if `Q` does not see it. So
+    there is no stabilising solution, but the computed loop may still be just inside the circle.
+    """
+    if spectral_radius(A - B @ K) < 1 - _DOUBTFUL_MARGIN:
+        return False
+    unweighted = hidden_modes(A.T, Q, lambda mode: abs(abs(mode) - 1) < _ON_THE_CIRCLE)
+    return bool(unweighted.modes)
 
 
 def _hewer_step(A: Array, B: Array, Q: Array, R: Array, N: Array, K: Array) -> tuple[Array, Array]:

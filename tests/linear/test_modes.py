@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import drlqg_cvx as dr
+from drlqg_cvx.linear.stationary import NoStabilisingSolution, stationary_kalman
 from tests.plants import sampled
 
 NOISE = dr.KLBall(0.01, 0.1)
@@ -103,6 +104,22 @@ def test_a_common_position_is_to_be_written_as_a_difference():
 def test_a_filters_refusal_does_not_speak_of_controllers(problem, Z, advice):
     message = refusal(dr.robust_filter, problem.system, math.inf, None, problem.process, NOISE, Z)
     assert advice in message and named(message) and "control" not in message
+
+
+@settings(max_examples=40)
+@given(st.integers(0, 10**6))
+def test_rounding_never_stabilises_a_mode_on_the_unit_circle_that_gets_no_noise(seed):
+    rng = np.random.default_rng(seed)
+    direction = rng.normal(size=2)
+    W = np.outer(direction, direction)  # two random walks, of which one combination stands still
+    with pytest.raises(NoStabilisingSolution):
+        stationary_kalman(np.eye(2), rng.normal(size=(2, 2)), W, np.eye(2))
+
+
+def test_a_slow_filter_is_found_if_every_mode_gets_noise():
+    W = 1e-16  # a random walk has the steady gain sqrt(W / V), to first order
+    _, L = stationary_kalman(np.eye(1), np.eye(1), np.array([[W]]), np.eye(1))
+    assert L.item() == pytest.approx(math.sqrt(W), rel=1e-6)
 
 
 @pytest.mark.parametrize("order", [3, 4, 6])
