@@ -41,8 +41,6 @@ class JointSet:
         self.mean = joint.mean
         self.mean_moves = moving is not None
         self.source = source_of(moving or joint, 1, "joint")
-        # Messages should name the set that the user wrote, and not its set of second moments.
-        self.source.name = f"{type(joint).__name__} (joint)"
 
     def moment_of(self, distribution: Gaussian) -> Array:
         """Return the matrix `M` of a distribution of the whole noise."""

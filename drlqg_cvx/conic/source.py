@@ -36,6 +36,7 @@ from ..sets.forms import (
     respond,
     spent_share,
 )
+from ..sets.moving_mean import MovingMean
 from ..thresholds import NEGLIGIBLE_COST, NOISE, TIE
 from ..utils import cones
 from ..utils.linalg import Array, deviations, inner, outer, psd_part, reciprocal, stack, sym
@@ -75,7 +76,9 @@ class Source:
 
     def __init__(self, noise_set: AmbiguitySet, count: int, role: str = "") -> None:
         self.set, self.count, self.role = noise_set, count, role
-        self.name = type(noise_set).__name__ + (f" ({role})" if role else "")
+        # Messages should name the set that the user wrote, and not its set of second moments.
+        stated = noise_set.ball if isinstance(noise_set, MovingMean) else noise_set
+        self.name = type(stated).__name__ + (f" ({role})" if role else "")
         self.nominal = stack(noise_set.covariance, count)
         self.centre = stack(centre_of(noise_set), count)
 

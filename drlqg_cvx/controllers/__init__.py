@@ -1,1 +1,1 @@
-"""The public `Controller`: how it is read, run and exported, and fitted to a problem."""
+"""The public `Controller`: how it is read, run and exported, and conformed to a problem."""

@@ -29,7 +29,7 @@ from .bootstrap import Bootstrap, count_resamples
 from .first_guess import first_guess, with_known_noise
 from .fitting import fit_widest_forms
 from .logs import read_log
-from .sources import FORMS, read_channels, read_known_noises
+from .unknowns import FORMS, read_channels, read_known_noises
 
 
 @quiet

@@ -24,7 +24,7 @@ from .columns import signal_label
 from .likelihood import Likelihood
 from .missing import IncompleteLikelihood
 from .series import geometric_sum
-from .sources import KNOWN, NoiseSource
+from .unknowns import KNOWN, NoiseSource
 
 # Innovations below this share of an output's largest value are rounding error, and not noise.
 NOISE_FREE = 1e-13

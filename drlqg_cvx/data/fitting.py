@@ -31,7 +31,7 @@ from .bootstrap import Bootstrap
 from .diagnostics import normality, offsets, variance_ratios, whiteness
 from .first_guess import Guess
 from .likelihood import Likelihood, Point
-from .sources import FORMS, KNOWN, NoiseSource
+from .unknowns import FORMS, KNOWN, NoiseSource
 
 # The fit has converged once a further step promises less log-likelihood than this. One standard
 # error in a parameter is worth 1/2, so the parameters are then within 0.0005 standard errors.

@@ -7,7 +7,7 @@ independent, with the covariance `Sigma`. So the negative log-likelihood of `N` 
     loss = (N log det Sigma + sum_t nu_t' Sigma^-1 nu_t) / 2,
 
 apart from a constant. This is the prediction error decomposition. `Likelihood.at` evaluates it, and
-`Likelihood.maximise` minimises it by Fisher scoring, in the coordinates of `sources.py`.
+`Likelihood.maximise` minimises it by Fisher scoring, in the coordinates of `unknowns.py`.
 
 A log enters only through `e`, its innovations under one stable reference filter with the predictor
 gain `K0`. Let `z` be the difference between the predicted states of the two filters. Then
@@ -32,7 +32,7 @@ from ..linear.kalman import filter_gain
 from ..thresholds import EIGENVALUE_ROUNDING, FILTER_SETTLED
 from ..utils.linalg import Array, inner, matvec, psd_factor, psd_solve, sym
 from .series import driven, finite_geometric_sum, geometric_sum, output_powers
-from .sources import NoiseSource
+from .unknowns import NoiseSource
 
 # The fit of a log has stalled, and is given up, once its step is cut to this share of a full one.
 LEAST_SCORING_STEP = 1e-6
@@ -232,7 +232,7 @@ class Point(NamedTuple):
         K: The steady-state predictor gain.
         Sigma: The innovations' covariance, as the filter predicts it.
         loss: The negative log-likelihood, without its constant.
-        gradient: The gradient of `loss`, in the coordinates of `sources.py`.
+        gradient: The gradient of `loss`, in the coordinates of `unknowns.py`.
         information: The Fisher information, which is the expected Hessian of `loss`.
     """
 

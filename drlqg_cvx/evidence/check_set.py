@@ -26,7 +26,7 @@ from ..sets.base import (
     parts_of,
     steps_of,
 )
-from ..sets.fitting import fitted, own_fields
+from ..sets.conforming import conformed, own_fields
 from ..sets.forms import has_closed_form, offers
 from ..sets.phi import NoDivergence
 from ..sets.product import Product
@@ -89,7 +89,7 @@ def check_set(
 
     steps = steps_of(noise_set)
     try:
-        source = source_of(fitted(noise_set, name, steps, d), steps)
+        source = source_of(conformed(noise_set, name, steps, d), steps)
     except NoDivergence as refusal:
         return SetReport(name, d, (Check("phi is a divergence", np.inf, 0.0, note=str(refusal)),))
 

@@ -1,18 +1,24 @@
 """The fast path: find the saddle point of the game by iterating the two best responses.
 
-The payoff is `sum_i <F_i, Sigma_i>`. The adversary picks covariances `Sigma_i` from its sets, and
-the controller picks gains, which have the sensitivities `F_i`. Any pair of plays gives a bracket:
+The noises are `x_0`, each `w_t` and each `v_t`. The adversary picks a covariance `Sigma_i` for each
+from its set, and the controller picks gains. The mean cost, or *payoff*, is then
+
+    <F, Sigma> = sum_i tr(F_i Sigma_i),
+
+where the *sensitivities* `F_i` depend only on the gains. In the code, `F` and `covariances` are
+`Stacks`: an array `(steps, d, d)` for each of `x_0`, `w` and `v`. Any two plays give a bracket:
 
     lower = <F, Sigma>           where F is that of the best gains against Sigma
     upper = max_Sigma <F, Sigma> where F is that of any gains
 
 The bounds meet at a saddle point, which exists by Fochesato et al. (2025), Proposition 2. If the
-players simply take turns, they can cycle. So the adversary responds to an *average* of the
-controller's past `F`, as in fictitious play. Their Theorem 2 proves convergence for the version in
+players simply take turns, they can cycle. So the adversary responds to an exponential moving
+*average* of the controller's past `F`. Their Theorem 2 proves convergence for the version in
 continuous time, in which both players average (`dynamics.py`). For the iteration here it is only
 observed, but a bracket that has closed needs no theorem.
 
-`averaged_iteration` is the whole idea. `saddle_point` is the version that `solve` runs.
+`averaged_iteration` is the whole idea, and is here to be read and tested against. What `solve` runs
+is `solve_fast`, which chooses a start and calls `saddle_point`.
 """
 
 import math
@@ -28,12 +34,12 @@ from ..linear.costs import Stacks, payoff, total
 from ..linear.estimation import Estimation
 from ..linear.incumbent import Incumbent, Lower, Upper
 from ..model.blocks import Blocks
-from ..sets.base import AmbiguitySet
+from ..sets.base import AmbiguitySet, Response
 from ..sets.forms import centre_of, respond
 from ..sets.smoothing import can_smooth, respond_smoothly
 from ..thresholds import TIE
 from ..tuned.anderson import Anderson
-from ..utils.linalg import Array, inner, stack
+from ..utils.linalg import Array, has_full_rank, inner, stack
 from ..utils.runtime import Limits, progress_bar
 
 MAX_ITERATIONS = 2000
@@ -43,10 +49,15 @@ MAX_ITERATIONS = 2000
 PATIENCE = 100
 LEAST_STEP = 1e-9
 
-# A smoothed game counts as solved once its gap is the share `_CENTRED` of what its barrier costs.
-# The barrier is then divided by `_SHRINK`.
+# These four govern `_Search.smoothly`. The first barrier causes at most this many times the gap at
+# which the exact iteration has stalled.
+_FIRST_BARRIER = 100
+# A smoothed game is solved, or *centred*, once its own gap is this share of the barrier's gap.
 _CENTRED = 0.3
+# The barrier's weight is then divided by this.
 _SHRINK = 5.0
+# One smoothed game may stall by chance. After this many in a row, a lower barrier will not help.
+_MOST_STALLS = 2
 
 ControllerResponse = Callable[[Stacks], tuple[Array, Stacks]]
 """Maps covariances to the best gains against them, and to those gains' sensitivities."""
@@ -66,13 +77,17 @@ def averaged_iteration(
 
     The `step` must be short enough not to cycle, and the larger the sets, the shorter that is.
     """
+
+    def adversary(F: Stacks) -> list[Response]:
+        return [respond(noise_set, F_i) for noise_set, F_i in zip(sets, F, strict=True)]
+
     _, average = controller(start)
     for _ in range(rounds):
-        covariances = [respond(*pair).covariance for pair in zip(sets, average, strict=True)]
+        covariances = [worst.covariance for worst in adversary(average)]
         _, F = controller(covariances)
         average = [old + step * (new - old) for old, new in zip(average, F, strict=True)]
     lower = payoff(F, covariances)
-    upper = total([worst.value for worst in map(respond, sets, F)])
+    upper = total([worst.value for worst in adversary(F)])  # the sum over all sets and steps
     return lower, upper
 
 
@@ -85,18 +100,21 @@ def solve_fast(
 ) -> Incumbent:
     """Solve the game with a set for each noise, to the relative gap `tol`.
 
-    The controller first responds to the covariances `start`, which by default are the nominal ones.
+    The controller first responds to the covariances `start`, if they are given.
     """
     if start is None:
-        # A singular nominal may have no stable Kalman filter. Where that could be so, start from a
-        # covariance of the set's full range instead. A singular matrix's factor has a zero first
-        # column.
-        definite_sensor = sets.measurement.factor[..., 0].any(axis=-1).all()
-        from_nominal = definite_sensor and not estimation.stationary
-        guesses = (each.covariance if from_nominal else each.typical() for each in sets)
-        steps = len(estimation.A)
-        start = Blocks(*map(stack, guesses, (1, steps, steps)))
+        start = _first_covariances(estimation, sets)
     return saddle_point(estimation.respond, sets, tol, limits, start)
+
+
+def _first_covariances(estimation: Estimation, sets: Blocks[AmbiguitySet]) -> Blocks[Array]:
+    """The covariances to start from: the nominal ones, if they surely have a Kalman filter."""
+    # With a singular `V`, or on an infinite horizon with a singular `W`, there may be no stable
+    # filter. A set's `typical` covariance is singular only where all of its members are.
+    from_nominal = has_full_rank(sets.measurement.factor) and not estimation.stationary
+    X0, W, V = (each.covariance if from_nominal else each.typical() for each in sets)
+    steps = len(estimation.A)
+    return Blocks(stack(X0, 1), stack(W, steps), stack(V, steps))
 
 
 def saddle_point(
@@ -109,11 +127,11 @@ def saddle_point(
 ) -> Incumbent:
     """`averaged_iteration`, until the relative gap is `tol`, and with three improvements.
 
-    1. Anderson acceleration chooses each step. One that lowers the lower bound is taken back.
+    1. Anderson acceleration chooses each step, and may extrapolate beyond the past `F`. A step is
+       taken back if it lowers the lower bound by more than rounding (`TIE`).
     2. The upper bound costs as much as a round, so it waits until the lower bound has settled.
     3. The iteration stalls where the adversary's best response jumps, as a Wasserstein ball's does.
-       With `smoothing`, it then goes on against an adversary who also earns a barrier term, as in
-       an interior-point method. The noise stays in its set, and the upper bound stays exact.
+       With `smoothing`, it then goes on by `_Search.smoothly`. A KL ball never needs that.
     """
     with progress_bar(limits.progress, "saddle point") as show:
         search = _Search(controller, sets, start, tol, limits, show)
@@ -121,6 +139,7 @@ def saddle_point(
         if stop == "stalled" and smoothing:
             stop = search.smoothly()
     if search.lower is None:  # not even the first round could be played
+        assert search.refusal is not None
         raise search.refusal
     return Incumbent(search.lower, search.upper, search.rounds, stop)
 
@@ -155,6 +174,7 @@ class _Search:
         self.limits, self.show = limits, show
         self.rounds = 0
         self.lower: Lower | None = None
+        self.refusal: ProblemError | None = None  # why the latest round that failed did so
         # The best upper bound, and the one that was computed last.
         self.upper = self.latest = self._worst_case(*controller(start))
         self.average = self.upper.F
@@ -175,82 +195,100 @@ class _Search:
         return self._iterate(adversary, lambda _: self.gap, self.tol)
 
     def smoothly(self) -> str:
-        """Iterate on smoothed games, for as long as a lower barrier narrows the gap."""
-        # Each block's barrier is weighted by what the adversary gains there over the set's centre.
-        # A block of side `d` with the weight `1 / d` makes the barrier cost about 1.
-        gains = [
-            can_smooth(each) * np.maximum(worst.value - inner(F, centre_of(each)), 0)
-            for each, F, worst in zip(self.sets, self.upper.F, self.upper.worst, strict=True)
-        ]
-        whole_gain = total(gains)
-        if not whole_gain:
+        """Iterate on smoothed games, as an interior-point method does, while the gap narrows.
+
+        A smoothed adversary maximises `<F, Sigma> + weight log det Z`, where `Z` is the part of
+        `Sigma` that is independent of the nominal noise (see `wasserstein_response`). That
+        *barrier* term makes its response continuous in `F`. In return, the response misses the true
+        maximum by about `weight * d` for a noise of size `d`. The sum of those is `barrier_gap`,
+        which falls from game to game. The noise stays in its set, so both bounds stay valid.
+        """
+        # Divide the barrier's gap among the noises by how much is at stake in each: by what the
+        # adversary profits there, compared with playing the set's centre.
+        profits = []
+        for each, F, worst in zip(self.sets, self.upper.F, self.upper.worst, strict=True):
+            profit = np.maximum(worst.value - inner(F, centre_of(each)), 0)
+            profits.append(profit if can_smooth(each) else np.zeros_like(profit))
+        whole_profit = total(profits)
+        if not whole_profit:
             return "stalled"
-        shares = [
-            gain / whole_gain / F.shape[-1] for gain, F in zip(gains, self.upper.F, strict=True)
-        ]
+        sizes = [F.shape[-1] for F in self.upper.F]
+        shares = [profit / whole_profit / d for profit, d in zip(profits, sizes, strict=True)]
 
         self.average = self.upper.F
-        cost = min(whole_gain, 100 * self.gap * self.upper.value)  # of the first barrier
-        failures = 0  # in a row
-        while failures < 2 and cost > TIE * self.upper.value:
-            adversary = partial(_smoothed, self.sets, [cost * share for share in shares])
-            stop = self._iterate(adversary, partial(_smoothed_gap, adversary), _CENTRED * cost)
+        barrier_gap = min(whole_profit, _FIRST_BARRIER * self.gap * self.upper.value)
+        stalls = 0  # in a row
+        while stalls < _MOST_STALLS and barrier_gap > TIE * self.upper.value:
+            adversary = partial(_smoothed, self.sets, [barrier_gap * share for share in shares])
+            own_gap = partial(_smoothed_gap, adversary)
+            stop = self._iterate(adversary, own_gap, target=_CENTRED * barrier_gap)
             if stop not in ("stalled", "centred"):
                 return stop
-            failures = failures + 1 if stop == "stalled" else 0
-            cost /= _SHRINK
+            stalls = stalls + 1 if stop == "stalled" else 0
+            barrier_gap /= _SHRINK
         return "stalled"
 
     def _iterate(
         self, adversary: AdversaryResponse, own_gap: Callable[[_Round], float], target: float
     ) -> str:
-        """Raise the lower bound plus the barrier, until the true gap has closed.
+        """Play rounds against this adversary, until `self.gap`, that of the true game, has closed.
 
-        It stops sooner, as `"centred"`, once the `own_gap` of this adversary's game is at `target`.
+        Args:
+            adversary: The exact adversary, or a smoothed one.
+            own_gap: The gap of the game against this adversary, by which progress is measured. For
+                the exact adversary it is just `self.gap`.
+            target: The `own_gap` at which a smoothed game ends early, as `"centred"`.
         """
         current = self._play(self.average, adversary)
         if current is None:
             return "stalled"
         anderson = Anderson(current.average, current.F)
-        rise = self.upper.value - current.lower  # of the lower bound, in the latest round
+        # How far the latest round has raised the lower bound. So far the gap stands in for it.
+        rise = self.upper.value - current.lower
         upper_is_due = True
-        progress_round, progress_gap = self.rounds, math.inf  # when the gap last fell by a tenth
+        # The round in which `own_gap` last fell by a tenth, and the value to which it fell.
+        progress_round = self.rounds
+        progress_gap = math.inf
         while True:
+            # Decide whether to stop. Before any stop, the upper bound is brought up to date.
             stalled = anderson.step < LEAST_STEP or self.rounds - progress_round > PATIENCE
             stop = "stalled" if stalled else self.limits.reached(self.rounds, MAX_ITERATIONS)
             if (upper_is_due or stop) and self.gap > self.tol:
                 self.latest = self._worst_case(current.gains, current.F)
                 self.upper = min(self.upper, self.latest, key=lambda bound: bound.value)
-                gap = own_gap(current)
-                if gap <= target:
+                remaining = own_gap(current)
+                if remaining <= target:
                     stop = stop or "centred"
-                if gap < 0.9 * progress_gap:
-                    progress_round, progress_gap = self.rounds, gap
+                if remaining < 0.9 * progress_gap:
+                    progress_round, progress_gap = self.rounds, remaining
             if self.gap <= self.tol:
                 return "converged"
             if stop:
                 self.average = current.average  # where the next smoothed game starts
                 return stop
 
+            # Try a step, and keep it unless it lowers the lower bound plus the barrier term.
             trial = self._play(anderson.propose(current.covariances, current.lower), adversary)
-            gain = -math.inf
+            improvement = -math.inf
             if trial is not None:
-                gain = trial.lower - current.lower + trial.barrier - current.barrier
-            if trial is None or gain < -TIE * current.lower:
+                improvement = trial.lower - current.lower + trial.barrier - current.barrier
+            if trial is None or improvement < -TIE * current.lower:
                 anderson.reject()
                 upper_is_due = False
                 continue
             current = trial
             anderson.accept(current.average, current.F)
+            upper_is_due = self._upper_is_due(current.lower, abs(improvement), rise)
+            rise = abs(improvement)
 
-            # If the rises shrink by a constant factor, the next one is `rise^2 / previous_rise`.
-            # The lower bound has nearly settled once that is within ten times the tolerance.
-            previous_rise = rise
-            rise = abs(gain)
-            nearly_settled = rise * rise <= 10 * self.tol * current.lower * previous_rise
-            # Where it converges slowly, look at the gap now and then, to notice a stall.
-            slow = rise > previous_rise / 10
-            upper_is_due = nearly_settled or (slow and self.rounds % 5 == 0)
+    def _upper_is_due(self, lower: float, rise: float, previous_rise: float) -> bool:
+        """Tell from the lower bound's last two rises whether the upper bound is worth computing."""
+        # If the rises shrink by a constant factor, the next one is `rise^2 / previous_rise`. The
+        # lower bound has nearly settled once that is within ten times the tolerance.
+        nearly_settled = rise * rise <= 10 * self.tol * lower * previous_rise
+        # Where it converges slowly, look at the gap now and then, to notice a stall.
+        slow = rise > previous_rise / 10
+        return nearly_settled or (slow and self.rounds % 5 == 0)
 
     def _play(self, average: Stacks, adversary: AdversaryResponse) -> _Round | None:
         """Play one round, and keep its lower bound if that is the best. `None` if it fails."""
@@ -282,6 +320,6 @@ def _smoothed(
 
 
 def _smoothed_gap(adversary: AdversaryResponse, played: _Round) -> float:
-    """What that adversary would gain by responding to the round's `F`, and not to the average."""
+    """What that adversary would profit by responding to the round's `F`, and not to the average."""
     covariances, barrier = adversary(played.F)
     return payoff(played.F, covariances) - played.lower + barrier - played.barrier

@@ -1,7 +1,8 @@
 """Read and write the bytes of a file.
 
 Reading is limited in size, so that a wrong file cannot fill the memory. Writing is atomic: the
-file either gets all of its new content or keeps its old one. Each failure becomes a `ProblemError`.
+file either gets all of its new content or keeps its old one. Each failure becomes a `ProblemError`,
+to whose message the caller adds the file's name, by `errors.located`.
 """
 
 import os
@@ -13,8 +14,8 @@ from pathlib import Path
 
 from ..errors import ProblemError
 
-# The size of the largest file that is read or written, and the most that a compressed file may
-# expand to.
+# The size of the largest file that `read_bytes` takes. Code that unpacks a file, or that writes one
+# to be read again, applies the same limit by calling `require_size`.
 MAX_BYTES = 1_000_000_000
 
 _MB = 10**6

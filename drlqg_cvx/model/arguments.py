@@ -1,4 +1,4 @@
-"""Check the horizon and the ambiguity sets of a `Problem`, and fit them to its system."""
+"""Check the horizon and the ambiguity sets of a `Problem`, and conform them to its system."""
 
 import math
 import numbers
@@ -7,14 +7,14 @@ import numpy as np
 
 from ..errors import ProblemError
 from ..sets.base import AmbiguitySet, is_decision_dependent, leaves, parts_of
+from ..sets.conforming import conformed
 from ..sets.endogenous_kl import EndogenousKLBall, with_both_gains
-from ..sets.fitting import fitted
 from ..sets.gaussian import Gaussian
 from ..sets.product import Product
 from ..utils.input import as_count, require_type
 from ..utils.memory import require_memory
 from ..utils.types import Record
-from .joint import fitted_joint, require_dense
+from .joint import conformed_joint, require_dense
 from .system import System, entries_of
 
 # A longer horizon is refused whatever the memory, and the error points to the infinite horizon.
@@ -24,7 +24,7 @@ MAX_HORIZON = 10_000_000
 def as_set(
     role: str, noise_set: AmbiguitySet | None, system: System, horizon: float | None
 ) -> AmbiguitySet:
-    """Check the set of one noise, and fit it to the system.
+    """Check the set of one noise, and conform it to the system.
 
     The role is "initial", "process" or "measurement". A horizon of `None` allows no stack.
     """
@@ -34,11 +34,11 @@ def as_set(
     require_type(role, noise_set, AmbiguitySet, hint)
     if role != "process" and is_decision_dependent(noise_set):
         raise ProblemError(f"{role} cannot be an EndogenousKLBall; only the process noise can")
-    return fitted(noise_set, role, horizon, *entries_of(system, role))
+    return conformed(noise_set, role, horizon, *entries_of(system, role))
 
 
 def as_joint(joint: AmbiguitySet, others: Record, system: System, horizon: float) -> AmbiguitySet:
-    """Check a set of the whole noise, and fit it to the system.
+    """Check a set of the whole noise, and conform it to the system.
 
     `others` has the arguments for the single noises, by role. They must all be `None`.
     """
@@ -49,7 +49,7 @@ def as_joint(joint: AmbiguitySet, others: Record, system: System, horizon: float
     if is_decision_dependent(joint):
         raise ProblemError("joint cannot be an EndogenousKLBall; only the process noise can")
     require_dense(system, horizon)
-    return fitted_joint(joint, "joint", system, horizon)
+    return conformed_joint(joint, "joint", system, horizon)
 
 
 def as_horizon(horizon: object, size: int) -> float:

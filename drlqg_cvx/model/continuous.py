@@ -15,14 +15,14 @@ import numpy as np
 
 from ..errors import ProblemError
 from ..sets.base import AmbiguitySet, Combination, DecisionDependentSet, copy_with, labels_of
-from ..sets.fitting import fitted
+from ..sets.conforming import conformed
 from ..sets.gaussian import Gaussian
 from ..utils.input import as_period, require_shape, require_type, set_fields, warn
 from ..utils.linalg import Array, block, diagonal, matvec, psd_factor
 from ..utils.runtime import quiet
 from ..utils.types import Record
 from .channel import Channel
-from .cost import Cost, fitted_cost
+from .cost import Cost, conformed_cost
 from .sampling import gramian, zero_order_hold
 from .statespace import Period, read_continuous
 from .system import System, SystemLike, entries_of, without_feedthrough
@@ -124,7 +124,7 @@ def _as_continuous(system: SystemLike) -> System:
 def _intensity(
     role: str, noise_set: AmbiguitySet | None, system: System, horizon: float
 ) -> tuple[AmbiguitySet, Gaussian]:
-    """Check that a set can be sampled. Return it, and its nominal fitted to the system."""
+    """Check that a set can be sampled. Return it, and its nominal conformed to the system."""
     unsuitable = isinstance(noise_set, Combination | DecisionDependentSet)
     if unsuitable or not isinstance(noise_set, AmbiguitySet):
         raise ProblemError(
@@ -132,15 +132,15 @@ def _intensity(
             f"{type(noise_set).__name__}; for another set, sample a Gaussian and then use replace "
             "or pooled"
         )
-    # Only the nominal is fitted. The set's other data are meant for the sampled noise.
+    # Only the nominal is conformed. The set's other data are meant for the sampled noise.
     nominal = Gaussian(noise_set.covariance, noise_set.mean)
     nominal = copy_with(nominal, _labels=labels_of(noise_set))
-    return noise_set, fitted(nominal, role, horizon, *entries_of(system, role))
+    return noise_set, conformed(nominal, role, horizon, *entries_of(system, role))
 
 
 def _sampled_cost(given: Cost, system: System, drift: Array, dt: float, horizon: float) -> Cost:
     """Integrate the cost over one step. `drift` is what the mean of the noise adds to `x'`."""
-    cost = fitted_cost(given, system, horizon)
+    cost = conformed_cost(given, system, horizon)
     A, n, m = system.A, system.n, system.m
     N = np.zeros((n, m)) if cost.cross is None else cost.cross
     held = block([[A, system.B], [np.zeros((m, n + m))]])  # the dynamics of (x, u)

@@ -1,4 +1,4 @@
-"""`Cost`: the weights of the quadratic cost, and how they are fitted to a plant."""
+"""`Cost`: the weights of the quadratic cost, and how they are conformed to a plant."""
 
 from __future__ import annotations
 
@@ -75,7 +75,7 @@ class Cost:
 
 
 def cross_weight(cost: Cost) -> Array:
-    """The weight `N` of a fitted cost, which is zero if the cost has none."""
+    """The weight `N` of a result of `conformed_cost`, which is zero if the cost has none."""
     return np.zeros((cost.Q.shape[-1], cost.R.shape[-1])) if cost.cross is None else cost.cross
 
 
@@ -84,7 +84,7 @@ def joint_weight(Q: Array, R: Array, N: Array) -> Array:
     return block([[Q, N], [N.mT, R]])
 
 
-def fitted_cost(cost: Cost, system: System, horizon: float) -> Cost:
+def conformed_cost(cost: Cost, system: System, horizon: float) -> Cost:
     """The cost with full matrices and a terminal weight, in the system's sizes and order."""
     n, m = system.n, system.m
     why_n = f"the system has {n} state(s)"
@@ -98,7 +98,7 @@ def fitted_cost(cost: Cost, system: System, horizon: float) -> Cost:
         weights["cross"] = shaped(cost.cross, (n, m))
         require_shape("cross", weights["cross"], (n, m), horizon, "states by inputs")
     if cost.target is not None:
-        weights["target"] = _fitted_target(cost.target, n, horizon)
+        weights["target"] = _conformed_target(cost.target, n, horizon)
 
     # Put the rows and the columns of each labelled weight in the system's order.
     x, u = system.states, system.inputs
@@ -117,13 +117,13 @@ def fitted_cost(cost: Cost, system: System, horizon: float) -> Cost:
     if cost.terminal is None:
         weights["terminal"] = weights["Q"][-1] if weights["Q"].ndim == 3 else weights["Q"]
         labels["terminal"] = labels.get("Q", ())
-    if all(X is getattr(cost, name) for name, X in weights.items()):  # it was fitted already
+    if all(X is getattr(cost, name) for name, X in weights.items()):  # it was conformed already
         return cost
     arguments: Record = {name: Labelled(X, labels.get(name, ())) for name, X in weights.items()}
     return Cost(**arguments)
 
 
-def _fitted_target(target: Array, n: int, horizon: float) -> Array:
+def _conformed_target(target: Array, n: int, horizon: float) -> Array:
     """The target as one state, or as a stack with one state for each of `x_0 .. x_T`."""
     scalar_path = n == 1 and target.shape == (horizon + 1,)
     target = target[:, None] if scalar_path else shaped(target, (n,))

@@ -12,7 +12,7 @@ import scipy.linalg
 
 from ..errors import ProblemError
 from ..sets.base import AmbiguitySet, Kind
-from ..sets.fitting import fitted
+from ..sets.conforming import conformed
 from ..sets.gaussian import known
 from ..utils.linalg import Array
 from ..utils.memory import require_memory
@@ -46,12 +46,12 @@ def require_dense(system: System, horizon: float) -> None:
     )
 
 
-def fitted_joint(noise_set: Kind, role: str, system: System, horizon: float) -> Kind:
+def conformed_joint(noise_set: Kind, role: str, system: System, horizon: float) -> Kind:
     """A set or a distribution of `xi`, checked against its length and brought to full size."""
     size = joint_size(system, horizon)
     T = int(horizon)
     why = f"{system.n} for x_0, then {T} x {system.q} for w and {T} x {system.p} for v"
-    return fitted(noise_set, role, None, size, why=why)
+    return conformed(noise_set, role, None, size, why=why)
 
 
 def split(system: System, X: Array) -> Blocks[Array]:

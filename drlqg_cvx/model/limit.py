@@ -100,7 +100,7 @@ class LimitResult:
         return {**vars(self), "kept": self.kept}
 
 
-def fitted_limits(limits: Sequence[RMSLimit], system: System) -> tuple[RMSLimit, ...]:
+def conformed_limits(limits: Sequence[RMSLimit], system: System) -> tuple[RMSLimit, ...]:
     """The limits with matrices for their weights, in the system's sizes and order."""
     listed = tuple(limits) if isinstance(limits, list | tuple) else (limits,)
     for limit in listed:
@@ -110,18 +110,18 @@ def fitted_limits(limits: Sequence[RMSLimit], system: System) -> tuple[RMSLimit,
             f"limits may hold one RMSLimit, but has {len(listed)}: more than one is not supported. "
             "One limit can bound the length of several signals, each a row of its x and u"
         )
-    return tuple(_fitted(limit, system) for limit in listed)
+    return tuple(_conformed(limit, system) for limit in listed)
 
 
 def signal_of(limit: RMSLimit, system: System) -> Array:
-    """The matrix `[Z_x, Z_u]` of a fitted limit's signal `z = Z_x x + Z_u u`."""
+    """The matrix `[Z_x, Z_u]` of the signal `z = Z_x x + Z_u u`."""
     rows = len(next(X for X in (limit.x, limit.u) if X is not None))
     parts = (limit.x, system.n), (limit.u, system.m)
     return np.hstack([np.zeros((rows, size)) if X is None else X for X, size in parts])
 
 
 def formula_of(limit: RMSLimit, system: System) -> str:
-    """A fitted limit's signal, such as `2 position - force` or `the length of (u[0], u[1])`."""
+    """A limit's signal in words, such as `2 position - force` or `the length of (u[0], u[1])`."""
     states = names_or_numbers(system.states, "x", system.n)
     inputs = names_or_numbers(system.inputs, "u", system.m)
     rows = [row for row in signal_of(limit, system) if row.any()]
@@ -150,7 +150,7 @@ def _require_moderate(name: str, size: float) -> None:
         )
 
 
-def _fitted(limit: RMSLimit, system: System) -> RMSLimit:
+def _conformed(limit: RMSLimit, system: System) -> RMSLimit:
     x = _weights(limit, "x", system.n, system.states, "state")
     u = _weights(limit, "u", system.m, system.inputs, "input")
     if x is not None and u is not None and len(x) != len(u):

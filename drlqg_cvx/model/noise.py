@@ -14,7 +14,7 @@ import numpy as np
 
 from ..errors import ProblemError
 from ..sets.base import AmbiguitySet
-from ..sets.fitting import fitted
+from ..sets.conforming import conformed
 from ..sets.gaussian import Gaussian, known
 from ..utils.input import as_matrix, require_type, set_fields
 from ..utils.labels import Names
@@ -22,7 +22,7 @@ from ..utils.linalg import Array, block, block_diagonal, outer
 from ..utils.memory import require_memory
 from ..utils.types import Matrix, Record
 from .blocks import ROLES, Blocks, covariances_of, means_of
-from .joint import fitted_joint, joined, joint_size, marginal_distributions, split
+from .joint import conformed_joint, joined, joint_size, marginal_distributions, split
 from .problem import Problem, stated_system
 from .system import entries_of
 
@@ -147,7 +147,7 @@ def _as_part(problem: Problem, role: str, given: Gaussian | Matrix | None) -> Am
     if part is not given:  # a bare covariance keeps the problem's mean
         part = Gaussian(given, nominal.mean[..., :size])
     horizon = None if role == "initial" else problem.horizon
-    part = fitted(part, f"noise.{role}", horizon, size, names, why)
+    part = conformed(part, f"noise.{role}", horizon, size, names, why)
     if size == nominal.mean.shape[-1]:
         return part
     covariance = block_diagonal(part.covariance, nominal.covariance[..., size:, size:])
@@ -173,7 +173,7 @@ def _as_joint(problem: Problem, noise: Noise) -> Gaussian:
         if not isinstance(joint, AmbiguitySet):  # a bare covariance keeps the problem's means
             joint = Gaussian(joint, np.concatenate([mean.ravel() for mean in problem.means]))
         require_type("noise.joint", joint, Gaussian, _NOT_A_SET)
-        return fitted_joint(joint, "noise.joint", system, problem.horizon)
+        return conformed_joint(joint, "noise.joint", system, problem.horizon)
 
     assert problem.joint is not None
     if not given:

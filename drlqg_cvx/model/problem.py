@@ -1,4 +1,4 @@
-"""`Problem`: what the user states, checked and fitted to the sizes of the plant.
+"""`Problem`: what the user states, checked and conformed to the sizes of the plant.
 
 A problem is a plant, a cost, a horizon, and an ambiguity set for each noise. Nothing here solves
 anything: `reductions/` takes a problem to the standard form that the algorithms work on.
@@ -27,10 +27,10 @@ from .arguments import as_horizon, as_joint, as_set, decision_dependent, is_know
 from .blocks import ROLES, Blocks, covariances_of, means_of
 from .channel import Channel
 from .continuous import sampled, warn_if_continuous
-from .cost import Cost, cross_weight, fitted_cost
+from .cost import Cost, conformed_cost, cross_weight
 from .features import ENDOGENOUS, FILTER, JOINT, LIMIT, REGRET, SERVO, TARGET, Feature
 from .joint import joined, marginal_distributions, require_dense
-from .limit import RMSLimit, fitted_limits
+from .limit import RMSLimit, conformed_limits
 from .statespace import Period
 from .system import System, SystemLike, as_system
 
@@ -121,7 +121,7 @@ class Problem:
             matrix = getattr(system, name)
             if matrix is not None:
                 require_shape(name, matrix, matrix.shape[-2:], horizon)
-        cost = fitted_cost(cost, system, horizon)
+        cost = conformed_cost(cost, system, horizon)
 
         if joint is None:
             if initial is None and horizon == math.inf:
@@ -142,7 +142,7 @@ class Problem:
             process=process,
             measurement=measurement,
             description=description,
-            limits=fitted_limits(limits, system),
+            limits=conformed_limits(limits, system),
             joint=joint,
             objective=one_of("objective", objective, ("cost", "regret")),
         )

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..errors import ProblemError
 from ..sets.base import AmbiguitySet, leaves
+from ..sets.conforming import conformed
 from ..sets.endogenous_kl import EndogenousKLBall
-from ..sets.fitting import fitted
 from ..sets.gaussian import Gaussian
 from ..sets.product import Product
 from ..utils.input import require_shape, require_type, set_fields
@@ -64,7 +64,7 @@ class ServoProblem(Problem):
         if any(isinstance(part, EndogenousKLBall) for part in leaves(drift)):
             raise ProblemError("drift cannot be an EndogenousKLBall")
         why = f"the system has {m} input(s)"
-        drift = fitted(drift, "drift", problem.horizon, m, system.inputs, why)
+        drift = conformed(drift, "drift", problem.horizon, m, system.inputs, why)
         if problem.stationary and not diagonal(drift.typical()).all():
             raise ProblemError(
                 "on an infinite horizon, drift must have a positive variance for each input: "

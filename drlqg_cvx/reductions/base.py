@@ -22,7 +22,7 @@ def plain_form(problem: Problem) -> StandardForm:
     terminal = np.zeros((system.n, system.n)) if problem.stationary else problem.cost.terminal
     no_targets = np.zeros((steps + 1, system.n)), np.zeros((steps, system.m))
     cost = StageCost(stages.Q, stages.R, stages.N, terminal, *no_targets)
-    sets = problem.marginal.sets
+    sets = problem.marginal.sets  # these are `problem.sets`, unless there is one joint set
     return StandardForm(system, cost, problem.stationary, sets, problem.nominal, problem.means)
 
 

@@ -25,8 +25,8 @@ from ..utils.linalg import Array
 from ..utils.semidefinite import as_psd
 from ..utils.types import Matrix, Numbers, Record, Vector
 from .base import DecisionDependentSet, copy_with, labels_of
+from .conforming import OwnFields, own_fields
 from .covering import ErrorBounds, covering_gains, read_bounds
-from .fitting import OwnFields, own_fields
 
 
 class EndogenousKLBall(DecisionDependentSet):

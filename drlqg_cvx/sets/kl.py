@@ -47,7 +47,8 @@ def kl_best_response(F: Array, nominal: Array, H: Array, radius: float | Array) 
     where `H' F H = U diag(l) U'` and `1 + e = 1 / (1 - 2 l / tau)`. The Lagrange multiplier `tau`
     is the number at which the divergence equals the radius. `F` is one matrix, or a stack.
     """
-    # Whiten and diagonalise. A negative eigenvalue can only be rounding.
+    # Whiten and diagonalise. A negative eigenvalue is rounding, or comes from an `F` that the
+    # iteration has extrapolated. The result is a member of the ball in either case.
     eigenvalues, U = np.linalg.eigh(H.mT @ F @ H)
     eigenvalues = np.maximum(eigenvalues, 0.0)
 
@@ -166,7 +167,7 @@ class KLBall(AmbiguitySet):
         H = cp.Constant(self.factor, name="H")
         d = len(self.factor)
         tau = cp.Variable(name="tau")
-        log_det_term = cp.Variable(name="price")
+        log_det_term = cp.Variable(name="log_det_term")
         Z = cp.Variable((d, d), name="Z")
         z = cp.Variable(d, name="z")
         tilted = tau * cp.Constant(np.eye(d), name="I") - 2 * (H.T @ F @ H)

@@ -127,7 +127,7 @@ class MovingKL(MovingMean):
         return M, [*constraints, M[0, 0, 0] == 1]
 
     def conic_support(self, F: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
-        multiplier = cp.Variable(1, name="price_of_one")  # of the constraint M[0, 0] = 1
+        multiplier = cp.Variable(1, name="corner_multiplier")  # of the constraint M[0, 0] = 1
         corner = cones.scatter(multiplier[None], np.zeros(1, int), np.zeros(1, int), F.shape[1:])
         value, constraints = self._uncut_ball.conic_support(F - corner)
         return value + multiplier, constraints

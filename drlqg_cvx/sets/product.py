@@ -19,7 +19,7 @@ from ..utils.linalg import Array, block_diagonal, stack
 from ..utils.memory import require_memory
 from ..utils.types import Record
 from .base import AmbiguitySet, Combination, Response, copy_with, labels_of, steps_of
-from .fitting import Place, fit_to, fitted
+from .conforming import Place, conform_to, conformed
 from .forms import centre_of, respond
 from .gaussian import Gaussian
 
@@ -94,9 +94,9 @@ def _centre(product: Product) -> Array:
     return block_diagonal(*map(centre_of, product.parts))
 
 
-@fit_to.register
+@conform_to.register
 def _fit_product(product: Product, place: Place) -> Product:
-    """Fit each part to its own entries of the noise. Labels cannot move an entry between parts."""
+    """Conform each part to its entries of the noise. Labels cannot move one between parts."""
     sizes = [part.covariance.shape[-1] for part in product.parts]
     if sum(sizes) != place.size:
         raise ProblemError(
@@ -108,7 +108,7 @@ def _fit_product(product: Product, place: Place) -> Product:
     for k, (part, entries) in enumerate(product.groups()):
         role = f"{place.role} part {k}"
         own_names = names[entries]
-        parts.append(fitted(part, role, place.horizon, sizes[k], own_names or None))
+        parts.append(conformed(part, role, place.horizon, sizes[k], own_names or None))
         row_labels, *_ = labels_of(part).get("covariance") or [()]
         for label in set(row_labels) & set(names) - set(own_names):
             raise ProblemError(
@@ -126,7 +126,7 @@ def _product_fields(sets: Sequence[AmbiguitySet]) -> Record:
     steps = max([*map(steps_of, sets), *mean_lengths])
     why = "a bare number is one entry of a Product"
     parts = tuple(
-        fitted(part, f"part {k} of the Product", steps, sizes[k], why=why)
+        conformed(part, f"part {k} of the Product", steps, sizes[k], why=why)
         for k, part in enumerate(sets)
     )
     _require_memory(parts, steps)
@@ -144,7 +144,7 @@ def _product_fields(sets: Sequence[AmbiguitySet]) -> Record:
 
 
 def _require_memory(parts: Sequence[AmbiguitySet], steps: int) -> None:
-    """Refuse fitted parts whose product would not fit in memory.
+    """Refuse conformed parts whose product would not fit in memory.
 
     Small parts can make a huge product: its covariance is stored with all its zeros, and at every
     step if any one part varies with time.

@@ -43,7 +43,7 @@ from ..utils.linalg import (
 from ..utils.semidefinite import as_psd
 from ..utils.types import Matrix, Numbers, Record, Vector
 from .base import AmbiguitySet, Response, require_consistent, stacks_of
-from .fitting import OwnFields, own_fields
+from .conforming import OwnFields, own_fields
 from .forms import centre_of, has_room, spent_share
 from .kl import gap_to_log
 from .roots import bisect_budget

@@ -188,6 +188,12 @@ def psd_factor(S: Array) -> Array:
     return _square_root(*scaled_eigh(S)) if H is None else H
 
 
+def has_full_rank(H: Array) -> bool:
+    """Tell whether a result of `psd_factor` is invertible, at every step if it is a stack."""
+    first_columns = H[..., 0]
+    return bool(first_columns.any(axis=-1).all())
+
+
 def whiten(S: Array) -> tuple[Array, Array]:
     """Return a factor `H` with `H H' = S`, and a generalised inverse `W` of it.
 

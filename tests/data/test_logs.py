@@ -11,7 +11,7 @@ import scipy.signal
 
 import drlqg_cvx as dr
 from drlqg_cvx.data.logs import read_log
-from drlqg_cvx.data.sources import read_channels
+from drlqg_cvx.data.unknowns import read_channels
 
 A, B = np.array([[0.9, 0.3], [-0.2, 0.8]]), np.array([[0.0], [1]])
 PLANT = dr.System(A, B, np.eye(2), dt=0.1, inputs="u", outputs=["a", "b"])

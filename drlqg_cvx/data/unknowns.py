@@ -9,6 +9,9 @@ for a symmetric matrix `X`. So the covariance stays positive definite without an
 `X` is a relative change, which has no units. The *form* of a source says which `X` are allowed: all
 (`"full"`), the diagonal ones, or the multiples of the identity (`"scalar"`). The *coordinates* of
 the fit are the coefficients of `X` in an orthonormal basis of those matrices.
+
+The bootstrap fits many records of data, called *logs*, at once. So the first axis of an array
+counts the logs: `H` is `(logs, size, size)`, and the coordinates are `(logs, unknowns)`.
 """
 
 from dataclasses import dataclass
@@ -18,7 +21,7 @@ import numpy as np
 
 from ..errors import ProblemError
 from ..model.system import System, entries_of, labelled_matrix
-from ..sets.fitting import fitted
+from ..sets.conforming import conformed
 from ..sets.gaussian import Gaussian
 from ..thresholds import TINY
 from ..utils.input import require_shape, require_type, shaped
@@ -56,44 +59,48 @@ class NoiseSource:
     @property
     def unknowns(self) -> int:
         """The number of free entries in the covariance."""
-        d = self.size
-        return {"full": d * (d + 1) // 2, "diagonal": d, "scalar": 1, KNOWN: 0}[self.form]
+        size = self.size
+        return {"full": size * (size + 1) // 2, "diagonal": size, "scalar": 1, KNOWN: 0}[self.form]
 
     @cached_property
     def basis(self) -> Array:
-        """An orthonormal basis `(unknowns, d, d)` of the symmetric matrices of this form."""
-        d = self.size
+        """An orthonormal basis `(unknowns, size, size)` of the symmetric matrices of this form."""
+        size = self.size
         if self.form == KNOWN:
-            return np.zeros((0, d, d))
+            return np.zeros((0, size, size))
         if self.form == "scalar":
-            return np.eye(d)[None] / np.sqrt(d)
-        rows, columns = np.triu_indices(d) if self.form == "full" else np.diag_indices(d)
-        single_entries = np.zeros((len(rows), d, d))
+            return np.eye(size)[None] / np.sqrt(size)
+        rows, columns = np.triu_indices(size) if self.form == "full" else np.diag_indices(size)
+        single_entries = np.zeros((len(rows), size, size))
         single_entries[np.arange(len(rows)), rows, columns] = 1.0
         symmetric = sym(single_entries)
         return symmetric / np.sqrt(inner(symmetric, symmetric))[:, None, None]
 
     def covariance(self, H: Array) -> Array:
-        """Return the covariance of `channel @ d`, for one factor `H` or a stack of them."""
+        """Return the covariance of `channel @ d`, for each log's factor `H`."""
         factor = self.channel @ H
         return factor @ factor.mT
 
     def directions(self, H: Array) -> Array:
-        """Return the covariance's derivative along each coordinate, `(logs, unknowns, ., .)`."""
+        """Return the covariance's derivative at `X = 0`, for each log and each coordinate."""
         factor = (self.channel @ H)[:, None]
         return factor @ self.basis @ factor.mT
 
     def moved(self, H: Array, coordinates: Array) -> Array:
-        """Return the factor `H exp(X / 2)` after a step, where `X` has the given coordinates."""
+        """Return each log's factor `H exp(X / 2)` after the step `X` with these coordinates."""
         values, U = np.linalg.eigh(np.tensordot(coordinates, self.basis, axes=1))
         return H @ ((U * np.exp(values / 2)[:, None, :]) @ U.mT)
 
 
 def read_channels(value: Matrix, system: System) -> Array:
-    """Read the user's matrix `G` of `w = G d`, and require that its columns are independent."""
+    """Read the channel of the process noise, and require that its columns are independent.
+
+    It is the matrix `G` in `x+ = A x + B u + G d`, as given to `calibrate` or to the `System`.
+    """
     G, labels = labelled_matrix("G", value, flat="column")
-    G = shaped(G, (system.n, 1))
-    require_shape("G", G, (system.n, G.shape[-1]), None, "a row for each state")
+    G = shaped(G, (system.n, 1))  # a vector becomes a column, and a matrix stays as it is
+    require_shape("G", G, (system.n, G.shape[-1]), horizon=None, why="a row for each state")
+    # If the rows have labels, put them in the order of the states.
     G, _ = arranged("G", G, labels, system.states, None)
     scaled = G
     # Normalise the rows and the columns in turn, so that no choice of units decides the rank.
@@ -109,7 +116,11 @@ def read_known_noises(
 ) -> dict[str, Gaussian]:
     """Check the noises that the user holds fixed, and return them by role.
 
-    Each comes back in full size, with its entries in the order of the system's names.
+    Args:
+        system: Gives the size of each noise and the names of its entries. A known noise comes back
+            as a full matrix, with its entries in the order of those names.
+        given: For each role, `"process"` or `"measurement"`, the known noise or `None`.
+        forms: For each role, the form that the user asked for, or `"auto"` if there is none.
     """
     known: dict[str, Gaussian] = {}
     for role, noise in given.items():
@@ -122,7 +133,8 @@ def read_known_noises(
                 f"{role}= holds that noise fixed, and {role}_form= says how to fit it; give only "
                 "one of them"
             )
-        known[role] = fitted(noise, role, None, *entries_of(system, role))
+        size, names, why = entries_of(system, role)
+        known[role] = conformed(noise, role, horizon=None, size=size, names=names, why=why)
     if len(known) == len(given):
         raise ProblemError(
             "process= and measurement= are both given, which leaves nothing to fit; leave out the "

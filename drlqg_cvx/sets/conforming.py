@@ -1,7 +1,7 @@
-"""Fit an ambiguity set to its place in a problem.
+"""Conform an ambiguity set to its place in a problem.
 
 A user may give a covariance as a number, leave out the mean, or label the entries in any order.
-Only a problem knows the size of the noise, the horizon and the names of the entries. `fitted`
+Only a problem knows the size of the noise, the horizon and the names of the entries. `conformed`
 checks a set against these, and returns it with full matrices in the problem's order.
 """
 
@@ -28,7 +28,7 @@ from .base import (
 
 
 class Place(NamedTuple):
-    """What a problem asks of one of its sets. `fitted` describes the fields."""
+    """What a problem asks of one of its sets. `conformed` describes the fields."""
 
     role: str
     horizon: float | None
@@ -37,7 +37,7 @@ class Place(NamedTuple):
     why: str
 
 
-def fitted(
+def conformed(
     noise_set: Kind, role: str, horizon: float | None, size: int, names: Names = None, why: str = ""
 ) -> Kind:
     """Return the set with full matrices and a mean, or raise a `ProblemError` if it does not fit.
@@ -50,12 +50,12 @@ def fitted(
         names: The names of those entries, to which labelled data are matched.
         why: The reason for the size, for an error.
     """
-    return fit_to(noise_set, Place(role, horizon, size, names, why))  # type: ignore[return-value]
+    return conform_to(noise_set, Place(role, horizon, size, names, why))  # type: ignore[return-value]
 
 
 @functools.singledispatch
-def fit_to(noise_set: AmbiguitySet, place: Place) -> AmbiguitySet:
-    """Fit a set that has no parts to its place. Each combination registers its own version."""
+def conform_to(noise_set: AmbiguitySet, place: Place) -> AmbiguitySet:
+    """Conform a set that has no parts to its place. Each combination registers its own version."""
     role, horizon, size, names, why = place
     noise_set = _initialised(noise_set, role)
     covariance = sized(f"{role} covariance", noise_set.covariance, size, horizon, why)
@@ -81,9 +81,9 @@ def fit_to(noise_set: AmbiguitySet, place: Place) -> AmbiguitySet:
     return _in_order(noise_set, role, names) if any(labels_of(noise_set).values()) else noise_set
 
 
-@fit_to.register
+@conform_to.register
 def _fit_intersection(intersection: Intersection, place: Place) -> Intersection:
-    parts = [fit_to(part, place) for part in intersection.parts]
+    parts = [conform_to(part, place) for part in intersection.parts]
     if any((part.mean != parts[0].mean).any() for part in parts):
         raise ProblemError(f"{place.role}: the parts of an intersection must have the same mean")
     return copy_with(intersection, **intersection_fields(parts))
