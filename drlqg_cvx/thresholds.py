@@ -114,7 +114,7 @@ NARROWEST_FLAT = 1e-6
 # --- Sets that are known only by their constraints, scaled to size one ---
 
 # A distance or a variance below this cannot be told from the error of a conic solver.
-NOISE = 1e-7
+SOLVER_ERROR = 1e-7
 
 # Equations or variables count as linearly dependent if a singular value is below this fraction of
 # the largest one.

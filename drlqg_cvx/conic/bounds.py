@@ -29,7 +29,7 @@ from ..linear.estimation import Estimation
 from ..linear.incumbent import Incumbent, Lower, Upper
 from ..model.blocks import Blocks
 from ..sets.base import Response
-from ..thresholds import NOISE
+from ..thresholds import SOLVER_ERROR
 from ..utils.linalg import Array
 from .compiled.compiled_set import Members
 from .source import Source
@@ -94,6 +94,8 @@ def nominal_cost(sources: Sequence[Source], F: Stacks, worst: float) -> float:
     """
     cost = payoff(F, [source.nominal for source in sources])
     # Testing the nominals may take a solver, so it is done only if the check would otherwise fail.
-    if cost > worst and any(source.distance(source.nominal).max() > NOISE for source in sources):
+    if cost > worst and any(
+        source.distance(source.nominal).max() > SOLVER_ERROR for source in sources
+    ):
         return 0.0
     return cost

@@ -7,7 +7,8 @@ maximum spoils the upper bound. So a closed form that a user wrote is compared w
 result, at the very sensitivities `F` that the upper bound uses.
 
 A closed form is *plain* if it is `best_response`, for one step. It is *batched* if it is
-`best_responses` with `divergence`, for all steps at once, which is what `checks_itself` asks.
+`best_responses` with `divergence`, for all steps at once, which is what `is_fully_closed_form`
+asks.
 
 `cross_check` makes one comparison. `require_sound_closed_forms` draws the consequences:
 
@@ -26,7 +27,7 @@ import numpy as np
 
 from ..bracket import NO_CONSTRAINTS, SAMPLED, TOO_LARGE, first_doubt
 from ..errors import ProblemError
-from ..sets.forms import checks_itself, is_trusted, offers, respond
+from ..sets.forms import is_fully_closed_form, is_trusted, offers, respond
 from ..thresholds import CONIC_GAP, NEGLIGIBLE_COST
 from ..utils.linalg import Array, inner
 from .solvers.size import cone_memory, cone_seconds, cone_work
@@ -184,7 +185,7 @@ class Soundness(NamedTuple):
 
 def _require_sound(source: Source, F: Array, played: Array) -> Soundness:
     """Test the closed form of one set that is no product, and raise if it is clearly wrong."""
-    batched = checks_itself(source.set)
+    batched = is_fully_closed_form(source.set)
     doubt = why_untestable(source) if batched else ""
     if doubt:
         return Soundness(doubt)
@@ -219,7 +220,7 @@ def _proven_error(source: Source, F: Array, claimed: Array, members: Array) -> f
 
 def steps_to_test(source: Source) -> np.ndarray:
     """Choose the steps at which a user's closed form is compared with the constraints."""
-    if checks_itself(source.set):
+    if is_fully_closed_form(source.set):
         seconds = cone_seconds(source.response_cones)
         affordable = int(_BATCHED_SECONDS / seconds) if seconds else _SAMPLED_STEPS
         return spread(source.count, min(max(affordable, 1), _SAMPLED_STEPS))
@@ -242,7 +243,7 @@ def why_untestable(source: Source) -> str:
 
 def tolerance_of(source: Source) -> float:
     """Return the share by which a correct closed form may differ from a solver's result."""
-    return source.resolvable(CONIC_GAP) if _checked_by_constraints(source) else CONIC_GAP
+    return source.attainable_tolerance(CONIC_GAP) if _checked_by_constraints(source) else CONIC_GAP
 
 
 def _checked_by_constraints(source: Source) -> bool:

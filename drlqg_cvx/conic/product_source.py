@@ -21,7 +21,7 @@ import numpy as np
 from ..bracket import first_doubt
 from ..sets.base import AmbiguitySet, Response
 from ..sets.divergence import DivergenceBall
-from ..sets.forms import checks_itself, is_built_in, is_trusted
+from ..sets.forms import is_built_in, is_fully_closed_form, is_trusted
 from ..sets.product import Product, side_by_side
 from ..utils import cones
 from ..utils.linalg import Array, block_diagonal
@@ -40,7 +40,7 @@ def source_of(noise_set: AmbiguitySet, count: int, role: str = "") -> Source:
     if isinstance(noise_set, Product):
         return ProductSource(noise_set, count, role)
     # This comes before the next case, so that a user's closed form is tested whatever its class.
-    if checks_itself(noise_set) and not is_trusted(noise_set):
+    if is_fully_closed_form(noise_set) and not is_trusted(noise_set):
         return BatchedSource(noise_set, count, role)
     # A subclass that rewrites `constraints` is no longer the ball of its `phi`.
     if isinstance(noise_set, DivergenceBall) and is_built_in(noise_set, "constraints"):
@@ -140,8 +140,10 @@ class ProductSource(Source):
     def needs_solver(self) -> bool:
         return any(part.needs_solver for part in self.parts)
 
-    def resolvable(self, tol: float) -> float:
-        return max([tol, *(part.resolvable(tol) for part in self.parts if part.needs_solver)])
+    def attainable_tolerance(self, tol: float) -> float:
+        return max(
+            [tol, *(part.attainable_tolerance(tol) for part in self.parts if part.needs_solver)]
+        )
 
 
 def _joined(parts: Iterable[Members]) -> Members:

@@ -29,15 +29,15 @@ from ..bracket import NO_INTERIOR
 from ..sets.base import AmbiguitySet, Response
 from ..sets.forms import (
     centre_of,
-    checks_itself,
     has_room,
     is_built_in,
+    is_fully_closed_form,
     offers,
     respond,
     spent_share,
 )
 from ..sets.moving_mean import MovingMean
-from ..thresholds import NEGLIGIBLE_COST, NOISE, TIE
+from ..thresholds import NEGLIGIBLE_COST, SOLVER_ERROR, TIE
 from ..utils import cones
 from ..utils.linalg import Array, deviations, inner, outer, psd_part, reciprocal, stack, sym
 from .compiled.compilation import constraints_of
@@ -137,7 +137,7 @@ class Source:
             its covariances are the centre.
         """
         # Only the toolkit's own closed forms get here untested: see `BatchedSource` for a user's.
-        if closed_form and checks_itself(self.set):
+        if closed_form and is_fully_closed_form(self.set):
             return respond(self.set, F), ""
         # A dual function that a user wrote is not used, as it may be as wrong as the closed form.
         if is_built_in(self.set, "dual_function"):
@@ -287,7 +287,7 @@ class Source:
         floor = np.zeros(self.centre.shape[:-1])
         if len(self.free) and not offers(self.set, "divergence"):
             unit = self.compiled.unit
-            has_no_variance = deviations(self.typical[self.free]) ** 2 < NOISE * unit**2
+            has_no_variance = deviations(self.typical[self.free]) ** 2 < SOLVER_ERROR * unit**2
             floor[self.free] = np.where(has_no_variance, unit, 0.0)
         return floor
 
@@ -300,9 +300,9 @@ class Source:
     def needs_solver(self) -> bool:
         """Whether `bound` or `feasible` needs a solver, and so has only a solver's accuracy."""
         has_formulas = offers(self.set, "divergence") and offers(self.set, "dual_function")
-        return not (has_formulas or checks_itself(self.set))
+        return not (has_formulas or is_fully_closed_form(self.set))
 
-    def resolvable(self, tol: float) -> float:
+    def attainable_tolerance(self, tol: float) -> float:
         """Return `tol`, raised if the set is so thin that a solver's own error would exceed it."""
         return max(tol, self.compiled.resolution) if len(self.free) else tol
 

@@ -27,16 +27,21 @@ def servo(
 
         x+ = A x + B (u + b) + G w        b+ = b + omega,  b_0 = 0
 
-    Let `x_s` and `u_s` be the state and the input at which the plant rests with `track @ x_s = r`.
-    The cost and any limit then apply to `x - x_s` and `u + b - u_s`. The controller estimates the
-    bias and cancels it, which gives it integral action. It takes the reference as it runs, in
-    `run.step(y, reference=r)`.
+    Let `x_s` and `u_s` be the state and the input at which the plant rests with `track @ x_s = r`;
+    the cheapest pair, if there are several. The cost and any limit then apply to `x - x_s` and
+    `u + b - u_s`. The controller estimates the bias and cancels it, which gives it integral action.
+    It takes the reference as it runs, in `run.step(y, reference=r)`.
+
+    The bounds of a solution are those for `r = 0` and `b_0 = 0`. They do not include the transient
+    after a change of the reference, or after an initial bias.
 
     Args:
         problem: The plant, the cost and the other noises. `A` and `B` must not vary with time.
+            It may have no target, and its process noise no mean.
         track: A row of weights on the state for each entry of the reference.
         drift: The ambiguity set for each step `omega` of the bias, which has an entry for each
-            input. A larger drift gives faster integral action.
+            input. A larger drift gives faster integral action. On an infinite horizon, each entry
+            needs a positive variance.
         references: A name for each entry of the reference; by default the row labels of `track`,
             if that is a data frame. A reference that is a pandas series is read by these names.
 
@@ -67,7 +72,7 @@ def servo(
         1.0
     """
     tracking = ServoProblem(problem, track, drift, references)
-    # The map itself is not needed yet. Computing it refuses a plant that cannot track, at the call
-    # that asked for the tracking.
+    # The map itself is not needed yet. Computing it refuses a plant that cannot track, or whose
+    # bias cannot be detected, at the call that asked for the tracking.
     steady_state_map(tracking)
     return tracking

@@ -112,7 +112,7 @@ def check_set(
         checkable = replace(checkable, error=None, note=note)
 
     # Each tested step is repeated once for each direction, so that one stack covers them all.
-    tol = source.resolvable(tol)
+    tol = source.attainable_tolerance(tol)
     sample = np.repeat(spread(steps, _TESTED_STEPS), directions)
     repeated = source_of(source.set.at(sample), len(sample))
     F = _random_sensitivities(rng, source.typical[sample])

@@ -31,7 +31,7 @@ from ..errors import ProblemError, SolverError
 from ..linear.incumbent import Incumbent
 from ..model.noise import Noise
 from ..sets.base import Response
-from ..sets.forms import checks_itself, has_closed_form, is_trusted, respond
+from ..sets.forms import has_closed_form, is_fully_closed_form, is_trusted, respond
 from ..sets.product import Product
 from ..thresholds import AGREEMENT, CONIC_GAP, FAST_GAP, SOLVER_AGREEMENT
 from ..utils.input import one_of
@@ -51,13 +51,13 @@ class ConvexGame(Game):
         self, method: str, tol: float | None, solver: Solver, options: Record
     ) -> Iterator[Design]:
         """Yield the design of the fast path where it applies, then that of the conic programs."""
-        if method in ("guaranteed", "linearized"):
+        if method in ("guaranteed", "linearized"):  # the methods of `games/endogenous/`
             raise ProblemError(f"method {method!r} needs an EndogenousKLBall as the process noise")
         for name in options:
             if name != "start":
                 raise ProblemError(f"solve takes no argument {name!r} for this problem")
 
-        found = None
+        found = None  # it stays `None` if the fast path does not apply
         if self.takes_closed_forms(method):
             found, fast_design = self._fast(tol or FAST_GAP, solver.limits, options.get("start"))
             yield fast_design
@@ -74,7 +74,8 @@ class ConvexGame(Game):
             if found is None:
                 raise
             # The programs are too large, or the solver failed. Their default tolerance is looser
-            # than the fast path's, so the stalled design will do if it meets that one.
+            # than the fast path's, so offer the stalled design again. If it meets that tolerance,
+            # `must_converge=False` lets `solve` return it without raising an error.
             yield replace(fast_design, must_converge=found.gap > tol)
         else:
             yield self.design(found, "conic", tol)
@@ -85,7 +86,7 @@ class ConvexGame(Game):
         if method == "conic":
             return False
         for source in self.sources:
-            # In a product, the message should name the part that is at fault.
+            # A `Product` joins sets for parts of a noise. The message names the part at fault.
             for part in source.set.parts if isinstance(source.set, Product) else [source.set]:
                 if has_closed_form(part):
                     continue
@@ -128,7 +129,9 @@ class ConvexGame(Game):
         a user's closed form may fail its test on the way, and a solver then takes its place. See
         `conic/batched_source.py`.
         """
-        by_solver = (s.resolvable(SOLVER_AGREEMENT) for s in self.sources if s.needs_solver)
+        by_solver = (
+            s.attainable_tolerance(SOLVER_AGREEMENT) for s in self.sources if s.needs_solver
+        )
         return max([AGREEMENT, *by_solver])
 
     def _best_responses(
@@ -137,12 +140,14 @@ class ConvexGame(Game):
         """Find each set's best response to its sensitivities, with an upper bound on its cost.
 
         The second result is a reason to doubt the bounds, or empty. If `takes_closed_forms(method)`
-        is true, the caller has yet to test the closed forms that a user wrote.
+        is true, the closed forms are taken at their word here, and the caller must then test those
+        that a user wrote, by `require_sound_closed_forms`.
         """
         all_closed_forms = self.takes_closed_forms(method)
         results = []
         for source, weights in zip(self.sources, F, strict=True):
-            # One set that needs a solver is no reason to use it for the built-in sets too.
+            # One set that needs a solver is no reason to use it for the toolkit's own closed forms
+            # too. `sets/forms.py` explains the degrees of trust.
             if all_closed_forms or (method == "auto" and is_trusted(source.set)):
                 results.append((respond(source.set, weights), ""))
             else:
@@ -152,24 +157,31 @@ class ConvexGame(Game):
 
 
 def _conic_response(source: Source, F: Array, solver: Solver) -> tuple[Response, str]:
-    """Find a set's best response with a solver, and bound its cost by a checked dual point."""
-    bound, checked = source.conic_bound(F)
+    """Find a set's best response with a solver, and bound its cost by a checked dual point.
+
+    In the response, `covariance` is a member of the set and `value` is an upper bound on the cost
+    of any member. The true maximum lies between that member's cost and the bound.
+    """
+    response, checked = source.conic_bound(F)
     doubt = "" if checked else NO_INTERIOR
-    sigma = source.maximise(F, solver)[0]
-    # The true maximum lies between the cost of the member and the bound. If those two are far
-    # apart, or the dual point failed its check, a closed form gives the better bound.
-    tight = bound.value.sum() <= (1 + SOLVER_AGREEMENT) * np.vdot(F, sigma)
-    if checks_itself(source.set) and not (checked and tight):
-        bound, doubt = source.bound(F)
-    return bound._replace(covariance=sigma), doubt
+    sigma = source.maximise(F, solver).members
+    tight = response.value.sum() <= (1 + SOLVER_AGREEMENT) * np.vdot(F, sigma)
+    # A set with closed forms gets here too: under `method="conic"`, or if a user wrote them and
+    # another set has none. If the solver's bound is poor, `source.bound` takes one from those.
+    if is_fully_closed_form(source.set) and not (checked and tight):
+        response, doubt = source.bound(F)
+    return response._replace(covariance=sigma), doubt
 
 
-def parts_shape(source: Source) -> Shape:
-    """Return the shape of a set's multiplier at one step. A product has one for each part."""
+# Shared by `exogenous/` and `joint/`
+
+
+def multiplier_shape(source: Source) -> Shape:
+    """Return the shape of the Lagrange multiplier of a set's radius. A product has one per part."""
     return (len(source.set.parts),) if isinstance(source.set, Product) else ()
 
 
 def refuse_tau(tau: Numbers | None) -> None:
-    """Refuse multipliers from the user, which only a decision-dependent set accepts."""
+    """Refuse `worst_case(tau=...)`: multipliers that only a decision-dependent set accepts."""
     if tau is not None:
         raise ProblemError("tau needs an EndogenousKLBall as the process noise")

@@ -266,7 +266,7 @@ class Problem:
         """The set points, as stacks; zero where the cost has no `target`."""
         x = np.zeros(self.system.n) if self.cost.target is None else self.cost.target
         u = np.zeros(self.system.m)
-        return Targets(stack(x, self.steps + 1, rank=1), stack(u, self.steps, rank=1))
+        return Targets(stack(x, self.steps + 1, ndim=1), stack(u, self.steps, ndim=1))
 
     @cached_property
     def channel(self) -> Channel:

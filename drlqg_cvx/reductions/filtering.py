@@ -42,7 +42,7 @@ def error_form(plant: StandardForm, Z: Array, predict: bool) -> StandardForm:
     # it.
     if plant.stationary:
         Q, terminal = weight, zero
-        target = stack(plant.drift[0], 2, rank=1)
+        target = stack(plant.drift[0], 2, ndim=1)
     else:
         weights = stack(weight, steps)
         Q = np.concatenate([zero[None], weights[:-1]])

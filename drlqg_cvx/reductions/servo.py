@@ -2,9 +2,12 @@
 
     x+ = A x + B (u + b) + G w        b+ = b + omega
 
-Its standard form has the state `(x, b)`. No input reaches the bias, which never decays, so the
-algebraic Riccati equation of that form has no stabilising solution. But the cost weighs only `x`
-and `u + b`, so the best input cancels the bias, and otherwise is the plant's own feedback:
+`model/servo.py` has added the bias to the state already, so the standard form has the state
+`(x, b)`. This reduction supplies the feedback, the way back and the closed loop.
+
+No input reaches the bias, which never decays, so the algebraic Riccati equation of that form has no
+stabilising solution. But the cost weighs only `x` and `u + b`. So the best input cancels the bias,
+and otherwise is the plant's own feedback:
 
     u + b - u_s = -K (x - x_s)
 
@@ -43,11 +46,11 @@ class ServoReduction(Reduction):
     @cached_property
     def regulator(self) -> Regulator:
         """The plant's own regulator, as one of `(x, b)`: `[K, I]`, with the cost `diag(P, 0)`."""
-        plant = optimal_regulator(self._without_bias())
+        own = optimal_regulator(self._without_bias())
         m = self.form.system.m
-        return plant._replace(
-            P=block_diagonal(plant.P, np.zeros((m, m))), K=block([[plant.K, np.eye(m)]])
-        )
+        P = block_diagonal(own.P, np.zeros((m, m)))
+        K = block([[own.K, np.eye(m)]])
+        return own._replace(P=P, K=K)
 
     @cached_property
     def steady_state(self) -> Array:
@@ -56,9 +59,12 @@ class ServoReduction(Reduction):
 
     @cached_property
     def estimation(self) -> Estimation:
+        """The estimation problem of `(x, b)`, once the plant is known to be able to track."""
         estimation = super().estimation
-        _ = self.steady_state  # which refuses a reference out of reach, before any game starts
-        if estimation.plant is None:
+        # Computing the steady state refuses a reference out of reach, or a bias that cannot be
+        # detected. `servo` has checked that too, but `replace` makes a problem without calling it.
+        _ = self.steady_state
+        if estimation.plant is None:  # the horizon is finite, so there always is a filter
             return estimation
         # If there is no steady filter, the message must be able to blame the bias.
         return estimation._replace(plant=estimation.plant._replace(biases=self.form.system.m))
@@ -76,17 +82,19 @@ class ServoReduction(Reduction):
         )
 
     def closed_loop(self, policy: Realisation, feedback: Array | None = None) -> ClosedLoop:
+        """The plant in closed loop with any controller. `feedback` is the adversary's, into `w`."""
         kind = SteadyServoLoop if self.form.stationary else ClosedLoop
         return kind(self.form, policy, feedback)
 
     def _without_bias(self) -> StandardForm:
         """The plant's own form. Its cost and means are cut from `form`, where a limit may act."""
-        plant = plain_form(self._problem.regulation)
-        n, q = plant.system.n, plant.system.q
+        own = plain_form(self._problem.regulation)
+        n = own.system.n
+        q = own.system.q  # the size of `w`, without `omega`
         cost, means = self.form.cost, self.form.means
         weights = cost.Q[:, :n, :n], cost.R, cost.N[:, :n], cost.terminal[:n, :n]
         return replace(
-            plant,
+            own,
             cost=StageCost(*weights, cost.x_target[:, :n], cost.u_target),
             means=means._replace(initial=means.initial[:, :n], process=means.process[:, :q]),
         )
@@ -95,9 +103,17 @@ class ServoReduction(Reduction):
 class SteadyServoLoop(ClosedLoop):
     """A servo's closed loop on an infinite horizon, in coordinates in which it is stable.
 
-    The bias is a random walk, so the loop's state `z` has no steady distribution. Let `S b` be
-    where `z` would come to rest under a constant bias `b`. The new state is `z - S b`, with the
-    bias of the step before. In the bias's own entries that leaves only its latest step `omega`.
+    The loop's state is `z = (x, b, s)`, where `s` is the controller's. The bias is a random walk,
+    so `z` has no steady distribution. Let `J` be the columns of the identity for which `b = J' z`,
+    and split the loop's matrix into `A0 + J J'`, where `J J'` is the bias's own `b+ = b`. Under a
+    constant bias, `z` comes to rest at `S b`, with
+
+        S = (I - A0)^-1 J.
+
+    The new state is `z_t - S b_{t-1}`. Its entries for the bias are just the latest step `omega`,
+    the noises enter it as they did `z`, and its matrix is
+
+        A0 - (S - J) J'.
 
     This drops the cost of `S b` itself. If that is not zero, the controller lacks integral action,
     and its average cost is infinite.
@@ -109,21 +125,27 @@ class SteadyServoLoop(ClosedLoop):
         super().__init__(form, policy, feedback)
         self._bias = bias = slice(form.system.n - form.system.m, form.system.n)
         A = self.A[0]  # a view, so the changes below are changes to the loop
-        A[bias, bias] = 0.0
+        A[bias, bias] = 0.0  # now it is `A0`
         self._stable = spectral_radius(A) < 1  # apart from the bias's own modes
         if self._stable:
-            self._S = equilibrium(A, np.eye(len(A))[:, bias])
+            J = np.eye(len(A))[:, bias]
+            self._S = equilibrium(A, J)
             A[:, bias] -= self._S
-            A[bias, bias] = 0.0
+            A[bias, bias] = 0.0  # this adds `J J'` exactly, since the rows of `S` for `b` are `I`
 
     @cached_property
     def diverges(self) -> bool:  # type: ignore[override]
+        """Whether the average cost is infinite: the loop is unstable, or has no integral action."""
         if not self._stable:
             return True
-        # The cost's root, as a map of `z`. The form's `Q` weighs `(x, b)` as it does `(x, u + b)`.
+        # `signals @ z = (x, u + b)`, since the loop's `C` maps `z` to `u`. The weight on that pair
+        # is the plant's `[[Q, N], [N', R]]`, which is also the form's `Q`. So a step costs
+        # `|root @ z|^2`.
         signals = np.eye(self.form.system.n, len(self._S))
         signals[self._bias] += self.C[0]
         root = psd_factor(self.form.cost.Q[0]).T @ signals
+        # After a unit step in each bias, compare the cost per step at rest with the total cost of
+        # the transient.
         at_rest = np.square(root @ self._S).sum(axis=0)
         transient = rough_lyapunov(self.A[0], sym(root.T @ root)).diagonal()[self._bias]
         return not (at_rest <= NO_OFFSET * transient).all()

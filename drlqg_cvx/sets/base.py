@@ -242,7 +242,7 @@ class Response(NamedTuple):
 
     Attributes:
         covariance: The maximisers of `<F, Sigma>`, `(k, d, d)`.
-        value: The maxima, `(k,)`. A set with a Lagrange dual takes them from that.
+        value: The maxima, or upper bounds on them from a Lagrange dual, `(k,)`.
         multiplier: The Lagrange multipliers of the radius, `(k,)`; NaN where there is none.
 
     Examples:

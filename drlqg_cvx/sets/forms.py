@@ -3,6 +3,12 @@
 No solver asks which class a set is. It asks whether the set `offers` a method of `AmbiguitySet`,
 and gets its best responses through `respond`. The last three functions describe the shape of a
 set, for code that moves a covariance into it.
+
+A set can rely on closed forms to three degrees, each of which includes the one before:
+
+    has_closed_form         a best response, which is all that the fast iteration needs
+    is_fully_closed_form    also an upper bound and a test of membership, so no solver is needed
+    is_trusted              all of those from the toolkit, so they need no test either
 """
 
 import functools
@@ -81,27 +87,32 @@ def has_closed_form(noise_set: AmbiguitySet) -> bool:
     return own and all(map(has_closed_form, parts_of(noise_set)))
 
 
-def checks_itself(noise_set: AmbiguitySet) -> bool:
+def is_fully_closed_form(noise_set: AmbiguitySet) -> bool:
     """Whether closed forms alone give both an upper bound and a test of membership."""
     if parts := parts_of(noise_set):
-        return has_closed_form(noise_set) and all(map(checks_itself, parts))
+        return has_closed_form(noise_set) and all(map(is_fully_closed_form, parts))
     return offers(noise_set, "best_responses") and offers(noise_set, "divergence")
 
 
 def is_built_in(noise_set: AmbiguitySet, *methods: str) -> bool:
     """Whether the set has all these methods from the toolkit, and none of them from a user."""
-    classes = type(noise_set).__mro__
-    owners = (next(cls for cls in classes if method in vars(cls)) for method in methods)
+    kind: type = type(noise_set)
+    return _class_is_built_in(kind, methods)
+
+
+@functools.cache
+def _class_is_built_in(kind: type, methods: tuple[str, ...]) -> bool:
+    owners = (next(cls for cls in kind.__mro__ if method in vars(cls)) for method in methods)
     return all(cls.__module__.startswith(f"{__package__}.") for cls in owners)
 
 
 def is_trusted(noise_set: AmbiguitySet) -> bool:
-    """Whether the set `checks_itself` with the toolkit's own closed forms, which its tests cover.
+    """Whether the set `is_fully_closed_form` by the toolkit's own code, which its tests cover.
 
     A user's closed forms may agree with each other, and still describe another set than the
     constraints do.
     """
-    own = checks_itself(noise_set) and is_built_in(noise_set, "best_responses", "divergence")
+    own = is_fully_closed_form(noise_set) and is_built_in(noise_set, "best_responses", "divergence")
     return own and all(map(is_trusted, parts_of(noise_set)))
 
 

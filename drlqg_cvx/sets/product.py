@@ -133,7 +133,7 @@ def _product_fields(sets: Sequence[AmbiguitySet]) -> Record:
 
     means = [part.mean for part in parts]
     if any(mean.ndim > 1 for mean in means):
-        means = [stack(mean, steps, rank=1) for mean in means]
+        means = [stack(mean, steps, ndim=1) for mean in means]
     radius = reduce(np.maximum, (part.radius for part in parts))
     return {
         "_parts": parts,

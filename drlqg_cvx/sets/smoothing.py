@@ -9,7 +9,7 @@ import numpy as np
 
 from ..utils.linalg import Array, block_diagonal
 from .base import AmbiguitySet
-from .forms import checks_itself, is_built_in, respond
+from .forms import is_built_in, is_fully_closed_form, respond
 from .moving_mean import MovingWasserstein
 from .product import Product
 from .wasserstein import WassersteinBall, wasserstein_response
@@ -42,6 +42,6 @@ def can_smooth(noise_set: AmbiguitySet) -> bool:
     # The smoothed formula does not apply to a subclass with its own constraints or response.
     return (
         isinstance(noise_set, WassersteinBall | MovingWasserstein)
-        and checks_itself(noise_set)
+        and is_fully_closed_form(noise_set)
         and is_built_in(noise_set, "best_responses")
     )

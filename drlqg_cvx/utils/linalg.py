@@ -71,12 +71,12 @@ def shrink(X: Array, allowance: Array) -> Array:
     return X - np.clip(X, -allowance, allowance)
 
 
-def stack(X: Array, steps: int, rank: int = 2) -> Array:
+def stack(X: Array, steps: int, ndim: int = 2) -> Array:
     """Repeat `X` for `steps` time steps as a read-only view, unless it has a time axis already.
 
-    `rank` is the number of axes of one step: 2 for a matrix, and 1 for a vector.
+    `ndim` is the number of axes of one step: 2 for a matrix, and 1 for a vector.
     """
-    if X.ndim > rank:
+    if X.ndim > ndim:
         return X
     shape = (steps, *X.shape)
     is_contiguous = X.flags.forc  # in Fortran or in C order

@@ -1,13 +1,31 @@
 """Checked members and checked upper bounds for a set that is known only by its `constraints`.
 
-A solver's point may be infeasible by about its tolerance, so its objective can fall on the wrong
-side of the optimum, and is no bound. Here a solver only proposes points. Each primal point is moved
-toward an interior point until NumPy finds it feasible, which makes it a member of the set. Each
-dual point is repaired in the same way, which makes its objective an upper bound by weak duality.
-`cone_program.py` gives that argument, and defines `A`, `b`, `c`, `x`, `y` and `X`.
+CVXPY compiles each step of the set to a cone program (`cone_program.py`). The worst covariance for
+a sensitivity `F` then solves the first of this pair, in which `c` stands for `F`:
 
-A result is called *checked* if it has passed these tests. Where no repair succeeds, the solver's
-own result is returned as not checked, and the solution that uses it is not verified.
+    primal    maximise  c'x  subject to  b - A x in K
+    dual      minimise  b'y  subject to  A'y = c,  y in K*
+
+`K` is a product of standard cones, and `K*` is its dual. A point `x` gives a covariance by
+
+    pack(X) = origin + basis x        Sigma = units * X, entry by entry
+
+Here `X` is the covariance scaled to size one, and `pack` lists its upper triangle (`cones.py`).
+A `Batch` lays the programs of all steps side by side, so that one call of a solver serves them all.
+
+A solver's point may be infeasible by about its tolerance, so its objective can fall on the wrong
+side of the optimum, and is no bound. Here a solver only proposes points, which are then *repaired*:
+
+- An `x` is moved toward an interior point until NumPy finds it feasible. It then gives a member.
+- A `y` is moved in a direction that keeps `A'y = c`, until it is in `K*`. Its objective is then an
+  upper bound, by weak duality.
+
+`explore` (`interior.py`) finds each step's units and its interior point. How far that point is
+inside the constraints is the set's *depth*, and a set of small depth is *thin*.
+
+A result is *checked* if it has passed these tests, and only then can a solution be verified. It is
+not checked if no repair succeeds, and the solver's own result is then returned. Nor is it checked
+if a set of radius zero was *assumed* to be its nominal, because only a solver says so.
 """
 
 from __future__ import annotations
@@ -23,7 +41,7 @@ import scipy.sparse
 
 from ...errors import SolverError
 from ...sets.base import AmbiguitySet, varies
-from ...thresholds import NOISE
+from ...thresholds import SOLVER_ERROR
 from ...utils.linalg import Array, deviations, psd_part
 from ..solvers.size import SET_TOO_LARGE, require_room
 from .batch import Batch
@@ -91,20 +109,22 @@ class CompiledSet:
 
     def covariances(self) -> Covariances:
         """Make CVXPY covariances, one for each step, that are constrained to the set."""
-        x, X, constraints = self._batch.primal()
-        sigma = cp.multiply(self._batch.units, unpack_expression(X))
+        x, packed_X, constraints = self._batch.primal()
+        sigma = cp.multiply(self._batch.units, unpack_expression(packed_X))
         return Covariances(sigma, constraints, lambda: self._repaired_members(x.value))
 
     def support(self, F: cp.Expression) -> Support:
         """Write `max <F, Sigma>` at each step as the minimum of the dual cone program."""
         batch = self._batch
         count, d, _ = F.shape
-        # This is `ConeProgram.objective` for an `F` that is a CVXPY expression.
+        # `<F, Sigma> = packed' (origin + basis x)`, where `packed = pack(units * F)`. So `c` is
+        # `basis' packed`, and the term with `origin` is a constant.
         flat = cp.reshape(cp.multiply(batch.units, F), (count, d * d), order="C")
         packed = flat @ scipy.sparse.csr_array(unpacking(d).T)
         constants = cp.sum(cp.multiply(batch.origin, packed), axis=1)
         y, constraints = batch.dual(batch.basis.T @ cp.vec(packed, order="C"))
-        return batch.by_step(batch.b).T @ y + constants, constraints
+        dual_objectives = batch.by_step(batch.b).T @ y  # each step's own `b'y`
+        return dual_objectives + constants, constraints
 
     def bound(self, F: Array) -> tuple[Array, bool]:
         """Bound `max <F, Sigma>` from above at each step, and tell whether all were checked."""
@@ -122,13 +142,14 @@ class CompiledSet:
         best = np.full(len(F), np.inf)
         for outcome in PRECISE.attempts(dual, f"the dual of {self.name}"):
             points = batch.split_dual(y.value)
-            claimed = np.array(list(map(np.dot, batch.split_dual(batch.b), points)))
+            unrepaired = np.array(list(map(np.dot, batch.split_dual(batch.b), points)))  # `b'y`
             best = np.minimum(best, self._repaired_bounds(points, objectives))
-            lost_in_repair = sizes @ (best - claimed)
-            if outcome.clean and lost_in_repair <= NOISE * abs(sizes @ claimed + sum(constants)):
+            lost_in_repair = sizes @ (best - unrepaired)
+            whole_cost = abs(sizes @ unrepaired + sum(constants))
+            if outcome.clean and lost_in_repair <= SOLVER_ERROR * whole_cost:
                 break
         checked = np.isfinite(best)
-        values = sizes * np.where(checked, best, claimed) + constants
+        values = sizes * np.where(checked, best, unrepaired) + constants
         # A cost is never negative, and raising an upper bound keeps it valid.
         return np.maximum(values, 0.0), self._nothing_assumed and bool(checked.all())
 
@@ -141,7 +162,7 @@ class CompiledSet:
         """
         batch = self._batch
         what = f"the distance to {self.name}"
-        x, X, constraints = batch.primal()
+        x, packed_X, constraints = batch.primal()
         target = pack(sigma / batch.units)
         candidates = []
         if all(step.interior is not None for step in self._steps):
@@ -149,16 +170,17 @@ class CompiledSet:
             centre = batch.origin + (batch.basis @ start).reshape(target.shape)
             # `sigma` is at a reach of 1. The cap bounds the program if `sigma` is the centre.
             reach = cp.Variable((len(target), 1))
-            on_ray = centre + cp.multiply(reach, target - centre) == X
+            on_ray = centre + cp.multiply(reach, target - centre) == packed_X
             walk = cp.Problem(cp.Maximize(cp.sum(reach)), [*constraints, on_ray, reach <= 2])
             with suppress(SolverError):
                 PRECISE.run(walk, what)
                 # Where the ray went past `sigma`, come back to it. By convexity, the auxiliary
                 # variables stay feasible if they come back in the same proportion.
-                past = np.repeat(np.maximum(reach.value[:, 0], 1), np.diff(batch.column_starts))
-                candidates.append(self._repaired_members(start + (x.value - start) / past))
-        if not candidates or self._difference(sigma, candidates[0]).max() > NOISE:
-            distance = cp.sum(cp.norm(X - target, 2, axis=1))
+                overshoot = np.maximum(reach.value[:, 0], 1)  # one factor for each step
+                overshoot = np.repeat(overshoot, np.diff(batch.column_starts))  # for its part of x
+                candidates.append(self._repaired_members(start + (x.value - start) / overshoot))
+        if not candidates or self._difference(sigma, candidates[0]).max() > SOLVER_ERROR:
+            distance = cp.sum(cp.norm(packed_X - target, 2, axis=1))
             PRECISE.run(cp.Problem(cp.Minimize(distance), constraints), what)
             candidates.append(self._repaired_members(x.value))
         # Each step takes the candidate that is closer there.
@@ -188,10 +210,10 @@ class CompiledSet:
 
     def _repaired_bounds(self, points: list[Array], objectives: list[Array]) -> list[float]:
         """Turn a solver's `y` into an upper bound on `max c'x` at each step, or into infinity."""
-        steps = zip(self._batch.programs, points, objectives, self._dual_interiors, strict=True)
+        steps = zip(self._batch.programs, points, objectives, self._dual_directions, strict=True)
         return [
-            program.dual_bound(y, c, interior) if c.any() else 0.0
-            for program, y, c, interior in steps
+            program.dual_bound(y, c, direction) if c.any() else 0.0
+            for program, y, c, direction in steps
         ]
 
     def _difference(self, sigma: Array, members: Members) -> Array:
@@ -204,16 +226,19 @@ class CompiledSet:
         return Batch([step.program for step in self._steps])
 
     @cached_property
-    def _dual_interiors(self) -> list[Array]:
+    def _dual_directions(self) -> list[Array]:
         """For each step, the direction in which a dual point is repaired.
 
         It is the `y` with `A'y = 0` that lies deepest in the dual cone, among those of size one.
+        Both depth and size are measured by `inward`, a fixed vector inside that cone.
         """
         batch = Batch([step.program for step in self._distinct])
         y = cp.Variable(len(batch.b))
         depth = cp.Variable(len(batch.programs))
-        # The centre of a cone is inside its dual too, and serves as the inward direction. In the
-        # dual of an exponential cone, (-1, 0, 1) is taken: `from_dual` maps it to the centre.
+        # `inward` should be what `from_dual` maps to the centre of `K`, since that is where a
+        # repair tests its points. For a cone that is its own dual, this is the centre itself. For
+        # an exponential cone it is (-1, 0, 1). A power cone's centre is mapped near enough to
+        # itself.
         centre = batch.cones.centre.copy()
         for cone in batch.cones.cones:
             if cone.kind == "exp":

@@ -23,7 +23,7 @@ import numpy as np
 
 from ...errors import SolverError
 from ...sets.base import AmbiguitySet
-from ...thresholds import NOISE
+from ...thresholds import SOLVER_ERROR
 from ...utils.linalg import EPS, Array, diagonal, outer
 from ..solvers.solver import NoOptimum, Solver
 from .batch import Batch
@@ -93,7 +93,7 @@ def explore(sets: list[AmbiguitySet], name: str) -> list[ExploredStep]:
         try:
             deepest = list(map(_centred, _deepest(programs, names), names))
             if attempt == 0:
-                thin_as_written = min(each.depth for each in deepest) < NOISE
+                thin_as_written = min(each.depth for each in deepest) < SOLVER_ERROR
             largest = _largest([each.program for each in deepest], names)
         except (SolverError, SetError) as error:
             if isinstance(error, SetError) and error.fault != "bounded":
@@ -117,8 +117,8 @@ def explore(sets: list[AmbiguitySet], name: str) -> list[ExploredStep]:
         sizes = (nominal + diagonal(members)) / (2 * variances)
         # Where neither has more variance than a solver's error, that error must not become the
         # unit. Such an entry follows the largest one.
-        top = np.maximum(sizes.max(axis=1, keepdims=True), NOISE)
-        has_variance = (nominal > 0) | (sizes > NOISE * np.maximum(top, 1.0))
+        top = np.maximum(sizes.max(axis=1, keepdims=True), SOLVER_ERROR)
+        has_variance = (nominal > 0) | (sizes > SOLVER_ERROR * np.maximum(top, 1.0))
         sizes = np.where(has_variance, sizes, top)
         # A solver's member may have a slightly negative variance, which counts as zero.
         sizes = np.maximum(sizes, nominal / (2 * variances))
@@ -170,22 +170,23 @@ def _summary(step: AmbiguitySet, deepest: _Deepest, largest: Array, name: str) -
     nominal = step.covariance
     units = outer(program.unit)
     away = max(np.abs((program.covariance(x) - nominal) / units).max() for x in (point, largest))
-    flat = depth < NOISE
-    only_nominal = flat and away < 10 * NOISE and _contains_nominal(step, name)
+    flat = depth < SOLVER_ERROR
+    only_nominal = flat and away < 10 * SOLVER_ERROR and _contains_nominal(step, name)
     # A ball of radius zero is meant to be its nominal. But a divergence grows quadratically from
     # there, so a solver's points stray by the square root of its tolerance, and prove nothing.
-    if not only_nominal and step.radius == 0 and flat and away < 10 * NOISE**0.5:
+    if not only_nominal and step.radius == 0 and flat and away < 10 * SOLVER_ERROR**0.5:
         single = ConeProgram.point(nominal, program.unit)
         return ExploredStep(single, None, nominal, 0.0, only_nominal=True, assumed=True)
 
     # `typical` must have the range of the members. If they may all be singular, an eigenvalue as
     # small as a solver's error is no evidence of a direction in which they vary.
     values, U = np.linalg.eigh(_large_member(deepest, largest) / units)
-    cutoff = NOISE if definite_depth < THIN else 0.0
+    cutoff = SOLVER_ERROR if definite_depth < THIN else 0.0
     member = (U * np.where(values > cutoff, values, 0.0)) @ U.T * units
     typical = nominal if only_nominal else (nominal + member) / 2
-    # Even a depth below `NOISE` is worth a try, since a repair tests the point that it returns.
-    interior = point if depth > NOISE / 100 else None
+    # Even a depth below `SOLVER_ERROR` is worth a try, since a repair tests the point that it
+    # returns.
+    interior = point if depth > SOLVER_ERROR / 100 else None
     return ExploredStep(program, interior, typical, depth, only_nominal)
 
 
@@ -209,7 +210,7 @@ def _centred(found: _Deepest, name: str) -> _Deepest:
             # A solver's slack has few digits, so one round stretches a cone only by `1 / THIN`.
             program = centring.move_to(latest.point, THIN)
             # From a point that is truly inside, Newton's method finishes without a solver.
-            inside = latest.definite_depth > NOISE
+            inside = latest.definite_depth > SOLVER_ERROR
             if inside:
                 program = centring.move_to(analytic_centre(program), EPS)
             # Give up if no variable is left, or if the stretching has magnified rounding too much.
@@ -243,7 +244,7 @@ def _deepest(programs: list[ConeProgram], names: list[str]) -> list[_Deepest]:
     with suppress(NoOptimum):
         PRECISE.run(cp.Problem(objective, constraints), names[0])
         # A set without an interior has depth zero, which a solver may find as slightly negative.
-        if definite_depth.value.min() > -10 * NOISE:
+        if definite_depth.value.min() > -10 * SOLVER_ERROR:
             points = batch.split_primal(x.value)
             return list(map(_Deepest, programs, points, depth.value.tolist(), definite_depth.value))
     return _one_by_one("not empty", _deepest, programs, names)

@@ -1,14 +1,15 @@
 """The programs (L) and (U) for one set on the whole noise. They are dense, so for small problems.
 
-The adversary chooses the noise's second moment `M` from a set (`joint_set.py`). The controller
-chooses a causal matrix `Y`, the Youla parameter of `linear/youla.py`. The mean cost is a constant
-plus `<F, M>`, with
+The adversary chooses the noise's second moment `M` from a set (`conic/joint_set.py`). The
+controller chooses a causal matrix `Y`, the Youla parameter of `linear/youla.py`. The mean cost is a
+constant plus `<F, M>`, with
 
     F = F* + E' E,    E = Z + Y D.
 
-Here `F*` is the cost of a controller that knows the noise in advance. `D` maps the noise to the
-innovations that the controller sees, and `E` maps it to the weighted error of the inputs, against
-those of that clairvoyant controller. `Z` is that error at `Y = 0`.
+Here `F*` is the `F` of a *clairvoyant* controller, which knows the noise in advance. It is zero if
+the objective is regret. `D` maps the noise to the innovations that the controller sees, and `E`
+maps it to the weighted error of the inputs, against the clairvoyant ones. `Z` is that error at
+`Y = 0`. In the code, `F*` is `youla.least`, and `youla.respond(M)` is the best `Y` against `M`.
 
 **The upper problem.** The worst-case cost grows with `F`, so an inequality may replace the equation
 for `F`. By a Schur complement, that inequality is linear in `Y`:
@@ -24,8 +25,13 @@ wherever `Y` is free, which leaves one maximisation:
     (L)  maximise    <F*, M> + 2 <G, Z> - tr Lambda
          subject to  Lambda >= G M^-1 G',    causal(G D') = 0,    M in the set
 
-At the optimum `G = E M`. The equation is then the orthogonality principle: the error of each input
-is uncorrelated with all that the controller has seen by then.
+Here `causal` keeps the entries at which `Y` may be non-zero. At the optimum `G = E M`, so the
+equation is the orthogonality principle: the error of each input is uncorrelated with all that the
+controller has seen by then.
+
+**The code** states both programs in the scaled coordinates of `_JointData`. On a first reading,
+take `H_inverse` and `J` as the identity, `unit` as 1 and `reference` as zero. Then `change` is `Y`,
+and (U) has `F = F* + Phi` with `Phi >= E' E`.
 """
 
 from collections.abc import Callable
@@ -50,7 +56,8 @@ def joint_lower(
     """Build (L) for the joint set `source`, against the controllers of `youla`.
 
     Returns:
-        The program, and a function that turns its solution into a member `M` of the set.
+        The program, and a function that turns its solution into `Members`: a stack of one `M`, and
+        whether that was checked to be in the set.
     """
     data = _joint_data(youla, source, scaled)
     M, in_set, recover = source.covariances()  # a stack of one matrix
@@ -80,13 +87,14 @@ def joint_upper(
     if data.free.any():
         # Only the free entries are variables, so causality needs no constraint.
         rows, columns = data.free.nonzero()
-        entries = cp.Variable((1, len(rows)), name="Y")
+        entries = cp.Variable((1, len(rows)), name="change")
         change = cones.scatter(entries, rows, columns, data.free.shape)[0]
     E = data.Z + change @ data.D
     Phi = cp.Variable((len(data.H_inverse),) * 2, symmetric=True, name="Phi")  # at least `E' E`
     F = youla.least / data.unit + data.H_inverse.T @ Phi @ data.H_inverse
-    worst, duals = source.support(F[None])
-    constraints = [cp.PSD(cp.bmat([[Phi, E.T], [E, np.eye(len(data.Z))]])), *duals]
+    # The maximum of `<F, M>` over the set, which duality writes as a minimum.
+    worst, dual_constraints = source.support(F[None])
+    constraints = [cp.PSD(cp.bmat([[Phi, E.T], [E, np.eye(len(data.Z))]])), *dual_constraints]
     Y = data.reference + data.unit**0.5 * change @ data.J
     named = {"F": data.unit * F, "Y": Y}
     program = Program(cp.Minimize(worst[0]), constraints, named, data.unit, youla.constant)
@@ -123,9 +131,10 @@ def joint_cones(youla: Youla, source: Source) -> ConeSizes:
 class _JointData(NamedTuple):
     """The data of both programs, in the coordinates that the solver sees.
 
-    Let `H H'` be a typical member of the set. The noise is measured so that this member is the
-    identity, and the variable of (U) is the `change` in `Y = reference + sqrt(unit) change J`.
-    Since `J` is lower triangular, `Y` is causal if `change` is.
+    Let `H H'` be the *typical* member: a matrix with the size and the range of the set's members.
+    The noise is measured so that it is the identity. The variable of (U) is the `change` in
+    `Y = reference + sqrt(unit) change J`. Since `J` is lower triangular, `Y` is causal if `change`
+    is.
 
     Attributes:
         Z: The scaled error of the reference, `(Z + reference D) H / sqrt(unit)`.

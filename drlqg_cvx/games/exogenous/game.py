@@ -36,7 +36,7 @@ from ...model.noise import Noise, as_noise, moments_of, noise_of, without_time
 from ...utils.runtime import Limits, progress_bar
 from ...utils.types import Numbers
 from ..base import CertificateDraft, Design, Evidence, Recomputed, Shape
-from ..convex import ConvexGame, parts_shape, refuse_tau
+from ..convex import ConvexGame, multiplier_shape, refuse_tau
 from ..time_budget import TimeBudget
 from .certificate import ExogenousChecks
 from .rounding import design_rounding
@@ -141,7 +141,7 @@ class ExogenousGame(ConvexGame):
     def multiplier_shapes(self) -> Blocks[Shape]:
         """The multipliers' shapes. On a finite horizon, `w` and `v` have one for each step."""
         time_axis = () if self.problem.stationary else (self.problem.steps,)
-        initial, process, measurement = map(parts_shape, self.sources)
+        initial, process, measurement = map(multiplier_shape, self.sources)
         return Blocks(initial, time_axis + process, time_axis + measurement)
 
     # The worst case of a given controller

@@ -29,7 +29,7 @@ from ...fast.saddle import solve_fast
 from ...linear.incumbent import Incumbent
 from ...model.blocks import Blocks
 from ...sets.base import leaves
-from ...sets.forms import checks_itself, has_closed_form, is_trusted, offers
+from ...sets.forms import has_closed_form, is_fully_closed_form, is_trusted, offers
 from ...thresholds import AGREEMENT, FAST_GAP
 from ...utils.linalg import Array
 from ...utils.runtime import Limits
@@ -132,7 +132,7 @@ class IndependentSolves:
         if self.fast is None:  # such bounds are then the only ones, whatever they cost
             return
         for source in self.bounds.sources:
-            has_closed_bound = self.bounds.closed_form and checks_itself(source.set)
+            has_closed_bound = self.bounds.closed_form and is_fully_closed_form(source.set)
             has_dual_function = all(
                 offers(leaf, "dual_function") or not np.any(leaf.radius)
                 for leaf in leaves(source.set)
@@ -201,7 +201,9 @@ class IndependentSolves:
     def _is_contradicted(self, found: Incumbent) -> bool:
         """Tell whether a closed form that would supply a bound has failed one of three tests."""
         for i, source in enumerate(self.bounds.sources):
-            if not checks_itself(source.set):  # then `Bounds` takes no bound from its closed form
+            if not is_fully_closed_form(
+                source.set
+            ):  # then `Bounds` takes no bound from its closed form
                 continue
             # It must agree with the conic program, unless a limit has stopped the solver.
             test = self.cross_checks[i].result

@@ -30,7 +30,7 @@ from ..checks import (
     feasibility,
     solve_and_compare,
 )
-from ..convex import parts_shape
+from ..convex import multiplier_shape
 from ..time_budget import BLOCK_EFFORT, TimeBudget
 
 # The advice under a failed check that no solver took part in.
@@ -64,7 +64,7 @@ def joint_checks(
         """Evaluate (U) at the controller's own `F`. That is feasible, so only its value counts."""
         tau = claim.multipliers
         if tau is None:  # NaN lets the set suggest its own multiplier
-            tau = np.full(parts_shape(source), np.nan)
+            tau = np.full(multiplier_shape(source), np.nan)
         bound = source.dual_bound(F[None], np.asarray(tau)[None])
         if bound is None:  # the set has no dual function, or it is not finite at `tau`
             bound, _ = source.bound(F[None])

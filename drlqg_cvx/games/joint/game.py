@@ -35,7 +35,7 @@ from ...linear.incumbent import Incumbent, Lower, Upper
 from ...linear.youla import Youla
 from ...model.features import JOINT, LIMIT, REGRET, TARGET
 from ...model.noise import Noise, as_noise, is_white
-from ...sets.forms import checks_itself, has_closed_form, respond
+from ...sets.forms import has_closed_form, is_fully_closed_form, respond
 from ...sets.gaussian import Gaussian
 from ...sets.moving_mean import MovingWasserstein
 from ...utils.linalg import EPS, Array
@@ -43,7 +43,7 @@ from ...utils.runtime import Limits, progress_bar
 from ...utils.types import Numbers, Record
 from ..base import CertificateDraft, Design, Evidence, Recomputed, Shape
 from ..checks import judged
-from ..convex import OUTSIDE, ConvexGame, parts_shape, refuse_tau
+from ..convex import OUTSIDE, ConvexGame, multiplier_shape, refuse_tau
 from ..time_budget import BLOCK_EFFORT, DEFAULT_SECONDS, PATIENCE_SECONDS, TimeBudget
 from .certificate import joint_checks
 
@@ -75,7 +75,7 @@ class JointGame(ConvexGame):
     @property
     def multiplier_shapes(self) -> Shape:
         """The shape of the joint set's one multiplier."""
-        return parts_shape(self.set.source)
+        return multiplier_shape(self.set.source)
 
     # Solving the game
 
@@ -201,7 +201,7 @@ class JointGame(ConvexGame):
 
     def _test_closed_form(self, F: Array, played: Array) -> Soundness:
         """Test the set's closed form against its constraints at `F`, if a user wrote it."""
-        if not checks_itself(self.set.source.set) and self._too_large_for_solver:
+        if not is_fully_closed_form(self.set.source.set) and self._too_large_for_solver:
             return Soundness(TOO_LARGE)
         return require_sound_closed_forms(self.sources, [F[None]], [played])
 
