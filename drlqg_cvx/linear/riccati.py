@@ -29,8 +29,8 @@ def riccati(
     P[-1] = terminal
     for t in reversed(range(steps)):
         K[t] = feedback_gain(A[t], B[t], R[t], N[t], P[t + 1])
-        P[t] = sym(cost_to_go(A[t], B[t], Q[t], R[t], N[t], K[t], P[t + 1]))
-    return P, K
+        P[t] = cost_to_go(A[t], B[t], Q[t], R[t], N[t], K[t], P[t + 1])
+    return sym(P), K  # `sym` removes the asymmetry that rounding has left
 
 
 def feedback_gain(A: Array, B: Array, R: Array, N: Array, P: Array) -> Array:

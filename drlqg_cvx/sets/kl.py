@@ -133,9 +133,7 @@ class KLBall(AmbiguitySet):
         if F.shape[-1] == 1:
             return self._scalar_responses(F)
         data = F, self.covariance, self.factor, self.radius
-        tuned = cholesky_best_response(
-            *data, solve_secular_equation, triangular=self._has_triangular_factor
-        )
+        tuned = cholesky_best_response(*data, solve_secular_equation)
         return kl_best_response(*data) if tuned is None else Response(*tuned)
 
     def divergence(self, sigma: Array) -> Array:
@@ -227,11 +225,6 @@ class KLBall(AmbiguitySet):
     def _is_point(self) -> bool:
         """Whether the nominal is zero at every step, or the radius is."""
         return not (self.covariance.any() and np.any(self.radius))
-
-    @cached_property
-    def _has_triangular_factor(self) -> bool:
-        """Whether `factor` is lower triangular, as the Cholesky factor of a definite nominal is."""
-        return not np.triu(stack(self.factor, 1).any(axis=0), 1).any()
 
     def _reduced_factor(self) -> Array:
         """Return `factor` without the columns that are zero at every step."""

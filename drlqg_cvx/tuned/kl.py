@@ -21,7 +21,7 @@ from scipy.linalg.blas import dtbsv, dtrmm, dtrsm
 from scipy.linalg.lapack import dpotrf, dpttrf, dsytrd
 
 from ..thresholds import EIGENVALUE_ROUNDING, SECULAR_RESIDUAL, SERIES_BUDGET
-from ..utils.linalg import Array, pieces
+from ..utils.linalg import Array, pieces, stack
 
 # The growth of a variance is the condition number of `I - s Y`. Up to about this growth, a
 # Cholesky factor of that matrix is as accurate as its eigenvectors.
@@ -40,13 +40,10 @@ def cholesky_best_response(
     H: Array,
     radius: float | Array,
     secular: Callable[..., tuple[Array, Array]],
-    *,
-    triangular: bool,
 ) -> tuple[Array, Array, Array] | None:
     """Maximise `<F, Sigma>` over the KL ball about `nominal = H H'`, for a stack `F`.
 
     `secular` is the plain function's `solve_secular_equation`.
-    `triangular` says that `H` is lower triangular, which halves the work of whitening.
 
     Returns:
         The covariances, the values and the multipliers. The result is `None` where this method
@@ -61,6 +58,8 @@ def cholesky_best_response(
         return None
 
     if tridiagonal_pays(d):
+        # The factor of a definite nominal is lower triangular, which halves the work of whitening.
+        triangular = not np.triu(stack(H, 1).any(axis=0), 1).any()
         Y = _whitened(H, F) if triangular else H.mT @ F @ H
         root = _find_multiplier(Y, budget)
         if root is None:

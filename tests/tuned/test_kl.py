@@ -65,9 +65,6 @@ def test_the_variant_declines_what_it_does_not_suit(d, radius, smallest_eigenval
     F = np.tile(np.diag(np.linspace(smallest_eigenvalue, 2, d)), (40, 1, 1))
     before = F.copy()
     assert (
-        kl.cholesky_best_response(
-            F, np.eye(d), np.eye(d), radius, solve_secular_equation, triangular=True
-        )
-        is None
+        kl.cholesky_best_response(F, np.eye(d), np.eye(d), radius, solve_secular_equation) is None
     )
     assert np.array_equal(F, before)
