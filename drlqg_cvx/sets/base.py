@@ -218,6 +218,7 @@ class AmbiguitySet:
         fields: Record = {"_labels": labels}
         if "covariance" in data:
             name = f"{kind} covariance"
+            # A bare number stays one, until a problem gives it a size; see `conforming.py`.
             fields["covariance"], factor, labels["covariance"] = as_psd(name, data["covariance"])
             require_at_most(name, fields["covariance"], LARGEST_VARIANCE)
             # The check has factored a definite matrix, so that need not be done again.
@@ -294,7 +295,8 @@ class Intersection(Combination):
     """The noises that lie in several sets at once. `first & second` makes one.
 
     An intersection has no closed form, so it is solved by the conic programs. Its nominal is the
-    first set's, and need not be a member. The means of the sets must agree.
+    first set's, and need not be a member. Its `radius` is the smallest of the sets' radii, and
+    plays no part in its constraints. The means of the sets must agree.
 
     Args:
         *sets: Sets of one size, none of them decision-dependent.
@@ -394,7 +396,10 @@ def is_decision_dependent(noise_set: AmbiguitySet) -> bool:
 
 
 def ranks_of(noise_set: AmbiguitySet) -> dict[str, int]:
-    """Return the attributes that may vary with time, each with its number of axes at one step."""
+    """Return the attributes that may vary with time, each with its number of axes at one step.
+
+    "Rank" means that number of axes here, and not the rank of a matrix.
+    """
     own = noise_set.per_step
     if not (isinstance(own, Mapping) and all(isinstance(rank, int) for rank in own.values())):
         raise ProblemError(

@@ -70,25 +70,30 @@ class Chords:
         # Bounds on the true values at the nodes. A zero is exact at 1, and where `phi` is flat.
         is_flat = np.interp(1 + NARROWEST_FLAT, x, values) == 0
         exact = (x == 1) | ((values == 0) & is_flat)
-        above = np.maximum.accumulate(np.where(exact, 0.0, values + self._rounding))
-        self._below = np.maximum.accumulate(values - self._rounding)
+        upper_values = np.maximum.accumulate(np.where(exact, 0.0, values + self._rounding))
+        self._lower_values = np.maximum.accumulate(values - self._rounding)
 
         # The best `x` for a slope is taken on a path through the chords' midpoints. Unlike the best
-        # node, that is continuous in the slope.
+        # node, that is continuous in the slope. The three arrays list the corners of the path: at
+        # the slope of a chord, `x` is the midpoint of its cell, and `_path_spent` bounds `phi(x)`
+        # from above. The path starts at `x = 1` with the slope 0, and ends at the last node.
         self._path_slopes = np.r_[0.0, self.slopes, 2 * self.slopes[-1] + TINY_ROOT]
         self._path_x = _midpoints(x)
-        self._path_spent = _midpoints(above)
+        self._path_spent = _midpoints(upper_values)
 
     def maximise(self, ratios: Array, radius: Array) -> tuple[Array, Array]:
         """Maximise `sum ratios x` subject to `sum phi(x) <= radius`, for each row of `ratios`.
 
-        The ratios are between 0 and 1. At the maximiser, `phi` has slopes in proportion to them.
+        The ratios are the weights `l / max(l)`, of shape `(k, d)`, and `radius` is `(k,)`. At the
+        maximiser, `phi` has slopes in proportion to the ratios. So there is one unknown for each
+        row, the slope for a ratio of 1, and bisection finds where it spends the radius.
 
         Returns:
-            A feasible `x` that nearly attains the maximum, and the slope for a ratio of 1.
+            A feasible `x` that nearly attains the maximum, `(k, d)`, and that slope, `(k,)`.
         """
 
         def along(path: Array, slope: Array) -> Array:
+            """Interpolate `_path_x` or `_path_spent` at the slope that each ratio gets."""
             points = np.interp(slope[:, None] * ratios, self._path_slopes, path)
             return np.where(ratios > 0, points, path[0])
 
@@ -113,7 +118,8 @@ class Chords:
     def conjugate(self, s: Array, radius: Array) -> Array:
         """Bound the maximum of `s (x - 1) - phi(x)` over the `x` with `phi(x) <= radius`.
 
-        Without the radius, that maximum is the convex conjugate of `phi`, minus `s`.
+        Without the radius, that maximum is the convex conjugate of `phi`, minus `s`. The slopes
+        `s >= 0` and the result have the shape `(k, d)`, and `radius` is `(k,)`.
         """
         # Node j is the best node, so the maximiser is in one of the two cells beside it. After the
         # padding, the left cell has slopes[j + 1] and widths[j], and the right cell the next ones.
@@ -121,7 +127,8 @@ class Chords:
         slopes = np.r_[0.0, 0.0, self.slopes, np.inf]
         widths = np.r_[0.0, self._widths, 0.0]
         # In a cell, `phi` lies above the continued chords of the neighbouring cells. That limits
-        # what a move from the node into the cell can gain.
+        # what a move from the node into the cell can gain. In the right cell, the left cell's chord
+        # sets the limit. In the left cell, both of its neighbours do, and the smaller limit counts.
         right = (s - slopes[j + 1]) * widths[j + 1]
         left = np.minimum(slopes[j + 2] - s, slopes[j + 1] - slopes[j]) * widths[j]
         bound = s * (self.x[j] - 1) - self.values[j] + np.maximum(left, right)
@@ -131,7 +138,8 @@ class Chords:
 
     def reach(self, radius: Array) -> Array:
         """Return an upper bound on the largest `x` with `phi(x) <= radius`."""
-        return self.x[np.minimum(np.searchsorted(self._below, radius, "right"), len(self.x) - 1)]
+        first_outside = np.searchsorted(self._lower_values, radius, "right")
+        return self.x[np.minimum(first_outside, len(self.x) - 1)]
 
 
 def _tabulate(
@@ -164,7 +172,7 @@ def _midpoints(nodes: Array) -> Array:
 
 
 def _last_node(phi: Function, radius: float) -> float:
-    """Find an `x` at which `phi` is moderately above the radius, or else the end of its domain."""
+    """Find an `x` at which `phi` is 2 to 100 times the radius, or else the end of its domain."""
     x = np.append(1.0, 1 + np.geomspace(SHORTEST_CELL, LARGEST_FACTOR, 400))
     # Each round zooms in on the cell in which `phi` passes twice the radius.
     for _ in range(12):

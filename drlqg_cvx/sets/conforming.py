@@ -66,6 +66,7 @@ def conform_to(noise_set: AmbiguitySet, place: Place) -> AmbiguitySet:
         if size == 1 and mean.shape == (horizon,) != (1,):  # one number for each step
             mean = mean[:, None]
         require_shape(f"{role} mean", mean, (size,), horizon, why)
+    # An attribute with more axes than its `rank` at one step is a stack, and must span the horizon.
     for name, rank in {"radius": 0, **noise_set.per_step}.items():
         value = np.asarray(getattr(noise_set, name))
         if value.ndim > rank:
@@ -76,13 +77,13 @@ def conform_to(noise_set: AmbiguitySet, place: Place) -> AmbiguitySet:
         noise_set = copy_with(noise_set, covariance=covariance, mean=mean)
     elif mean is not noise_set.mean:
         noise_set = copy_with(noise_set, mean=mean)
-    with located(role):
+    with located(role):  # puts the role in front of an error's message
         require_consistent(noise_set)
     return _in_order(noise_set, role, names) if any(labels_of(noise_set).values()) else noise_set
 
 
 @conform_to.register
-def _fit_intersection(intersection: Intersection, place: Place) -> Intersection:
+def _conformed_intersection(intersection: Intersection, place: Place) -> Intersection:
     parts = [conform_to(part, place) for part in intersection.parts]
     if any((part.mean != parts[0].mean).any() for part in parts):
         raise ProblemError(f"{place.role}: the parts of an intersection must have the same mean")
@@ -108,7 +109,10 @@ def own_fields(noise_set: AmbiguitySet) -> OwnFields:
 
 
 def _initialised(noise_set: AmbiguitySet, role: str) -> AmbiguitySet:
-    """Refuse a user's set that lacks an attribute, and check the data of one that skipped that."""
+    """Refuse a user's set that lacks an attribute.
+
+    If its data have not been through `AmbiguitySet.__init__`, return a copy whose data have.
+    """
     kind = type(noise_set)
     if "covariance" not in vars(noise_set):
         raise ProblemError(

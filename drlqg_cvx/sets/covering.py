@@ -7,8 +7,12 @@ whitened length is then at most
 
     g_j = sqrt(b_j' |W^-1| b_j),
 
-with absolute values taken entrywise. With `k` non-zero columns, the Cauchy-Schwarz inequality
-bounds the divergence by `|E1 x + E2 u|^2 / 2` for `[E1, E2] = sqrt(k) diag(g)`.
+with absolute values taken entrywise, and a generalised inverse if `W` is singular. With `k`
+non-zero columns and `z = (x, u)`, the triangle and the Cauchy-Schwarz inequalities give
+
+    |W^(-1/2) (dA x + dB u)| <= sum g_j |z_j| <= sqrt(k) |diag(g) z|.
+
+So the divergence is at most `|E1 x + E2 u|^2 / 2` for `[E1, E2] = sqrt(k) diag(g)`.
 """
 
 from typing import NamedTuple
@@ -33,6 +37,7 @@ def covering_gains(bounds: dict[str, Array], W: Array, G: Array | None) -> dict[
     gains = {}
     first_row = 0
     for name, g in lengths.items():
+        # Each gain is its own columns of `sqrt(k) diag(g)`: the first for dA, and the rest for dB.
         own_columns = np.eye(rows, g.shape[-1], -first_row)  # of the identity
         gains[name] = frozen(own_columns * (np.sqrt(k)[..., None] * g)[..., None, :])
         first_row += g.shape[-1]
@@ -94,13 +99,13 @@ def _whitened_lengths(name: str, bound: Array, W: Array, G: Array | None) -> Arr
     # `H inverse` is 1 just where a state's own axis lies in that range.
     H, inverse = whiten(W)
     reached = np.abs((H * inverse.mT).sum(axis=-1) - 1) < NEW_DIRECTION
-    missed = (bound > 0) & ~reached[..., None]
+    missed = (bound > 0) & ~reached[..., None]  # the entries of `bound` that are not yet covered
     # A column that needs other states is still covered if, with the signs of some channel, it
     # lies in the range.
     for channel in () if G is None else np.moveaxis(G, -1, 0):
         error = np.where(channel < 0, -1.0, 1.0)[..., None] * bound * ~reached[..., None]
-        outside = error - H @ (inverse @ error)
-        terms = abs(error) + abs(H) @ abs(inverse) @ abs(error)
+        outside = error - H @ (inverse @ error)  # the part that is not in the range of W
+        terms = abs(error) + abs(H) @ abs(inverse) @ abs(error)  # its size before it cancels
         missed = missed & (abs(outside) > NEW_DIRECTION * terms).any(axis=-2, keepdims=True)
     rows = missed.any(axis=-1)
     if rows.any():

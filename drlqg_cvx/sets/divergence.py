@@ -82,6 +82,7 @@ class DivergenceBall(AmbiguitySet):
             tau = np.where(top > 0, np.inf, 0.0)
             return Response(stack(self.covariance, len(F)), inner(F, self.covariance), tau)
         chords = self._phi.chords(radius.max())
+        # `slope` is that of phi at the largest x, so it equals `top / tau`. No x is below 1.
         x, slope = chords.maximise(eigenvalues / np.maximum(top, TINY)[:, None], radius)
         growth = H @ U * np.sqrt((x - 1) * moves[:, None])[:, None, :]
         value = np.where(moves, self._dual(eigenvalues, top / slope), eigenvalues.sum(axis=1))
@@ -102,13 +103,15 @@ class DivergenceBall(AmbiguitySet):
         """Return `sum l + tau (radius + sum c(l / tau))`, an upper bound on `<F, Sigma>`.
 
         Here `l` are the eigenvalues of `H' F H`, `tau` is the multiplier, and `c(s)` bounds
-        `s (x - 1) - phi(x)` over the ball.
+        `s (x - 1) - phi(x)` over the ball. The formula is the Lagrangian of the scalar problem,
+        `sum l x + tau (radius - sum phi(x))`, maximised over each `x` by itself.
         """
         eigenvalues = np.linalg.eigvalsh(self.factor.mT @ F @ self.factor)
         return self._dual(np.maximum(eigenvalues, 0.0), multiplier)
 
     @cached_property
     def _phi(self) -> Phi:
+        """The wrapped `phi`. A call evaluates it on an array, and `of` gives its expression."""
         return phi_of(self)
 
     def _dual(self, eigenvalues: Array, tau: Array) -> Array:
@@ -130,7 +133,8 @@ def majorised(X: cp.Expression, x: cp.Variable) -> list[cp.Constraint]:
     """Return constraints under which the vector `x` majorises the eigenvalues of `X`.
 
     That is, the totals agree, and for each `k` the `k` largest eigenvalues add up to at most the
-    first `k` entries of `x`.
+    first `k` entries of `x`. So `x` need not be sorted: its `k` largest entries add up to at least
+    as much as its first `k`.
     """
     d = x.size
     constraints = [cp.trace(X) == cp.sum(x)]

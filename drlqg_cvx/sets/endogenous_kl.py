@@ -40,8 +40,9 @@ class EndogenousKLBall(DecisionDependentSet):
     Args:
         covariance: The nominal covariance: a matrix, a stack, a flat list (a diagonal) or a number.
         radius: The part of the budget that does not depend on `x` and `u`.
-        E1: The gain on the state, `(q, n)` or `(T, q, n)`; zero by default. A flat list is a row.
-        E2: The gain on the input, `(q, m)` or `(T, q, m)`; zero by default. A flat list is a row.
+        E1: The gain on the state, `(r, n)` or `(T, r, n)` with any number `r` of rows; zero by
+            default. A flat list is a row.
+        E2: The gain on the input, `(r, m)` or `(T, r, m)`; zero by default. A flat list is a row.
         mean: The nominal mean.
 
     Examples:
@@ -116,7 +117,8 @@ class EndogenousKLBall(DecisionDependentSet):
             >>> ball.E1.round(3).tolist(), ball.E2.round(3).tolist()
             ([[0.141], [0.0]], [[0.0], [0.283]])
         """
-        # W becomes the covariance that the noise gives the state.
+        # W becomes the covariance that the noise gives the state. The "axes" of a matrix are its
+        # row and column labels, which are empty unless it came as a data frame or a series.
         W, _, W_axes = as_psd(f"{cls.__name__} covariance", covariance)
         if G is not None:
             G, G_axes = labelled("G", G)
@@ -124,7 +126,7 @@ class EndogenousKLBall(DecisionDependentSet):
             G, G_axes = arranged("G", G, G_axes, None, names_in(*W_axes))
             W = sized("covariance", W, G.shape[-1], len(W) if W.ndim == 3 else None, "as G has")
             W = G @ W @ G.mT
-            W_axes = G_axes[:1] * 2
+            W_axes = G_axes[:1] * 2  # the row labels of G, on both axes
         bounds, axes = read_bounds(dA, dB, W)
 
         # No system has given the order of the states yet, so the first labelled matrix sets it.
@@ -202,18 +204,20 @@ def with_both_gains(
         inputs: The names of the inputs.
     """
     E1, E2 = ball.E1, ball.E2
-    errors = ball._error_bounds
-    if errors:
+    model_error = ball._error_bounds
+    if model_error:
         ball = as_covering(ball)  # this drops the bounds: from here on, the gains define the set
-        if errors.through_channels or G is not None:
+        if model_error.through_channels or G is not None:
             # The system decides how the noise enters, so the gains are computed for its channels.
             bounds = {
-                name: arranged(name, bound, errors.axes[name], states, None)[0]
-                for name, bound in errors.bounds.items()
+                name: arranged(name, bound, model_error.axes[name], states, None)[0]
+                for name, bound in model_error.bounds.items()
             }
             W = ball.covariance if G is None else G @ ball.covariance @ G.mT
             E1, E2 = map(covering_gains(bounds, W, G).get, ("dA", "dB"))  # type: ignore[assignment]
     labels = labels_of(ball)
+    # If `covering` had to assume an order of the states, it must be the system's. `order` gives
+    # the place of each state among those labels, or `None` if nothing is to be matched.
     for assumed in labels.get("assumed", ()):
         if order("process", assumed, states) not in (None, list(range(n))):
             raise ProblemError(
@@ -225,24 +229,27 @@ def with_both_gains(
     E2 = _with_columns(E2, m)
     # A gain that is zero takes the other's number of rows, so that either can be replaced alone.
     nonzero_rows = (E.shape[-2] for E in (E1, E2) if E.any())
-    q = next(nonzero_rows, max(E1.shape[-2], E2.shape[-2]))
+    rows = next(nonzero_rows, max(E1.shape[-2], E2.shape[-2]))
     gains = {}
     row_labels = None  # the rows of E2 are matched to those of E1
     for name, source, E, size, names, why in (
         ("E1", "dA", E1, n, states, "a column for each state"),
         ("E2", "dB", E2, m, inputs, "the rows of E1, and a column for each input"),
     ):
-        if E.shape[-2] != q and not E.any():
-            E = frozen(np.zeros((q, size)))
-        described = f"{name}, which covering made of {source}," if errors else name
-        require_shape(described, E, (q, size), horizon, why)
+        if E.shape[-2] != rows and not E.any():
+            E = frozen(np.zeros((rows, size)))
+        described = f"{name}, which covering made of {source}," if model_error else name
+        require_shape(described, E, (rows, size), horizon, why)
         gains[name], labels[name] = arranged(name, E, labels.get(name, ()), row_labels, names)
         row_labels = labels[name][0] if labels[name] else None
     return copy_with(ball, **gains, _labels=labels)
 
 
 def _with_columns(E: Array | None, columns: int) -> Array:
-    """Give a gain this many columns, if it is missing, is the number 0, or is a turned vector."""
+    """Give a gain this many columns, if it is missing, is the number 0, or is a transposed vector.
+
+    Any other gain is left as it is, for the caller's check of its shape.
+    """
     if E is None:
         E = np.zeros((1, 1))
     if E.shape[-1] == 1 and not E.any():  # the number 0, or what `covering` makes of it

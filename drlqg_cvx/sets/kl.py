@@ -58,7 +58,8 @@ def kl_best_response(F: Array, nominal: Array, H: Array, radius: float | Array) 
     # The value is the Lagrange dual function, so it is an upper bound even if `tau` is inexact.
     value = tau * (radius + 0.5 * np.log1p(e).sum(axis=-1))
 
-    # With no sensitivity or no radius, the nominal itself is a best response.
+    # With no sensitivity or no radius, the nominal itself is a best response. The multiplier is
+    # then zero if there is no sensitivity, and otherwise infinite.
     moves = eigenvalues[..., -1] * radius > 0
     if not moves.all():
         e[~moves] = 0.0
@@ -133,6 +134,7 @@ class KLBall(AmbiguitySet):
         if F.shape[-1] == 1:
             return self._scalar_responses(F)
         data = F, self.covariance, self.factor, self.radius
+        # The tuned variant returns `None` where it would be slower or less accurate.
         tuned = cholesky_best_response(*data, solve_secular_equation)
         return kl_best_response(*data) if tuned is None else Response(*tuned)
 
@@ -143,6 +145,7 @@ class KLBall(AmbiguitySet):
         `sigma` could have added is not counted.
         """
         e, in_range = relative_excess(self.covariance, sigma)
+        # `e` are the eigenvalues of `X - I` in ascending order, so the first tells whether X > 0.
         finite = in_range & (e[..., 0] > -1)
         return np.where(finite, gap_to_log(np.where(e > -1, e, 0.0)).sum(axis=-1) / 2, np.inf)
 
@@ -178,7 +181,11 @@ class KLBall(AmbiguitySet):
         ]
 
     def conic_form(self, count: int) -> tuple[cp.Expression, list[cp.Constraint]]:
-        """Return `count` covariances `H X H'`, with `tr X - log det X <= 2 radius + rank(H)`."""
+        """Return `count` covariances `H X H'`, with `tr X - log det X <= 2 radius + rank(H)`.
+
+        Steps with a very small radius get the slightly larger set of `_small_ball` instead, here
+        and in `conic_support`.
+        """
         H = self._reduced_factor()
         groups = self._groups_by_radius(count)
         matrices = []
@@ -228,7 +235,8 @@ class KLBall(AmbiguitySet):
 
     def _reduced_factor(self) -> Array:
         """Return `factor` without the columns that are zero at every step."""
-        return self.factor[..., stack(self.factor, 1).any(axis=(0, 1))]
+        is_used = stack(self.factor, 1).any(axis=(0, 1))  # over the steps and the rows
+        return self.factor[..., is_used]
 
     def _groups_by_radius(self, count: int) -> list[tuple[bool, Array, Array]]:
         """Separate the steps whose radius is too small for a conic solver from the others.

@@ -71,9 +71,10 @@ def radius_for(N: int, d: int, confidence: float) -> float:
 
     It comes from a simulation with a fixed seed, and is raised by its sampling error.
     """
+    # On average, at least 400 of the draws lie beyond the quantile.
     count = max(400_000, math.ceil(400 / (1 - confidence)))
     # The number of draws below the true quantile is binomial. Take an order statistic that this
-    # number almost never passes.
+    # number almost never passes; `bdtrik` is the quantile function of the binomial distribution.
     below = math.ceil(scipy.special.bdtrik(1 - SAMPLING_LEVEL, count, confidence))
     divergences = _divergences(N, d, count, np.random.default_rng(0))
     return float(np.partition(divergences, below)[below])
@@ -88,10 +89,11 @@ def _divergences(N: int, d: int, count: int, rng: np.random.Generator) -> Array:
     total = np.zeros(count)
     row = np.zeros(count)  # the squared length of a row of B^-1
     for i in range(d):
+        # These are the squares of B[i, i] and B[i, i - 1].
         pivot = rng.chisquare(N - i, count) / N
         coupling = rng.chisquare(d - i, count) / N if i else 0.0
         row = (1 + coupling * row) / pivot
-        total += row - 1 + np.log(pivot)
+        total += row - 1 + np.log(pivot)  # the rows add up to tr S^-1, and the logs to log det S
     return total / 2
 
 

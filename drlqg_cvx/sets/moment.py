@@ -39,7 +39,7 @@ class MomentBall(AmbiguitySet):
 
     def best_responses(self, F: Array) -> Response:
         """Return `covariance + radius F / |F|_F` for each `F`. The multiplier is `|F|_F`."""
-        F = psd_weight(sym(F), self.typical())
+        F = psd_weight(sym(F), self.typical())  # sets its negative eigenvalues to zero
         size = np.linalg.norm(F, axis=(1, 2))
         step = self.radius / np.where(size > 0, size, np.inf)
         value = inner(F, self.covariance) + self.radius * size

@@ -85,6 +85,7 @@ class MovingKL(MovingMean):
     def best_responses(self, F: Array) -> Response:
         eigenvalues, U, beta = self._diagonalised(F)
         top = eigenvalues[-1]
+        # If `top` is zero, then so is `beta`, because F is semidefinite.
         if not top * self.radius > 0:  # the nominal is a best response
             value = np.array([np.vdot(F, self.covariance)])
             return Response(self.covariance[None], value, np.where(value > F[0, 0, 0], np.inf, 0.0))
@@ -108,10 +109,12 @@ class MovingKL(MovingMean):
         directions = self.ball.factor @ U
         growth = directions * np.sqrt(excess)
         M = second_moment(directions @ bias, self.ball.covariance + growth @ growth.T)
+        # This is `dual_function` at g. `F[0, 0, 0]` is the corner of the stack's only matrix.
         value = F[0, 0, 0] + beta @ bias + g * (2 * self.radius + np.log1p(excess).sum())
         return Response(M[None], value, 2 * g)
 
     def dual_function(self, F: Array, multiplier: Array) -> Array:
+        """Return `F[0, 0] + sum beta^2 / (g - l) + g (2 radius - sum log(1 - l / g))`."""
         eigenvalues, _, beta = self._diagonalised(F)
         g = max(multiplier[0] / 2, eigenvalues[-1] * (1 + ADMISSIBLE), TINY)
         from_bias = beta @ (beta / (g - eigenvalues))
@@ -127,7 +130,8 @@ class MovingKL(MovingMean):
         return M, [*constraints, M[0, 0, 0] == 1]
 
     def conic_support(self, F: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
-        multiplier = cp.Variable(1, name="corner_multiplier")  # of the constraint M[0, 0] = 1
+        """Write `c` plus the uncut ball's support function at `F - diag(c, 0)`, for a free `c`."""
+        multiplier = cp.Variable(1, name="corner_multiplier")  # c, of the constraint M[0, 0] = 1
         corner = cones.scatter(multiplier[None], np.zeros(1, int), np.zeros(1, int), F.shape[1:])
         value, constraints = self._uncut_ball.conic_support(F - corner)
         return value + multiplier, constraints
@@ -157,10 +161,10 @@ class MovingWasserstein(MovingMean):
 
     def smoothed_response(self, F: Array, weight: Array) -> tuple[Response, Array]:
         """Return the response and the barrier of `wasserstein_response`, for second moments."""
-        inner, barrier, bias = wasserstein_response(self.ball, F[:, 1:, 1:], weight, F[:, 1:, :1])
-        # The inner "covariance" already includes the square of the bias.
-        M = np.block([[np.ones((1, 1)), bias[0].T], [bias[0], inner.covariance[0]]])
-        return Response(M[None], F[:, 0, 0] + inner.value, inner.multiplier), barrier
+        noise, barrier, bias = wasserstein_response(self.ball, F[:, 1:, 1:], weight, F[:, 1:, :1])
+        # With a slope, `noise.covariance` is the whole block `Sigma + b b'` of M.
+        M = np.block([[np.ones((1, 1)), bias[0].T], [bias[0], noise.covariance[0]]])
+        return Response(M[None], F[:, 0, 0] + noise.value, noise.multiplier), barrier
 
     def dual_function(self, F: Array, multiplier: Array) -> Array:
         values, U = np.linalg.eigh(F[0, 1:, 1:])
@@ -177,6 +181,10 @@ class MovingWasserstein(MovingMean):
         return np.array([0.0 if (sigma == self.covariance).all() else distance])
 
     def conic_form(self, count: int) -> tuple[cp.Expression, list[cp.Constraint]]:
+        """Return `M` in the variables `Y` and `Z` of `WassersteinBall.constraints`.
+
+        `r Z` moves the rows of the factor below the first, so its first column is the bias.
+        """
         H = self._reduced_factor
         r = self.radius
         d = len(self.ball.covariance)
@@ -188,6 +196,10 @@ class MovingWasserstein(MovingMean):
         return M[None], [cp.bmat([[Y, Z], [Z.T, np.eye(len(H.T))]]) >> 0, cp.trace(Y) <= 1]
 
     def conic_support(self, F: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
+        """Write the formula of `WassersteinBall.conic_support`, for the rows that can move.
+
+        `level` is its `l`, and `M` is its auxiliary variable, which is not a second moment.
+        """
         F = F[0]
         H = self._reduced_factor
         rank = len(H.T)

@@ -1,8 +1,9 @@
 """The function `phi` of a `DivergenceBall`: how it is checked, evaluated and tabulated.
 
 A user writes `phi` as a CVXPY expression in a vector `x`. The conic programs take that expression
-as it is. The closed form needs its values on arrays, an estimate of their rounding, and a table.
-A table takes tenths of a second to make, so functions with the same expression share one.
+as it is. The closed form needs its values on arrays, an estimate of their rounding, and a piecewise
+linear table, which is a `Chords`. A table takes tenths of a second to make, so functions with the
+same expression share one.
 """
 
 from __future__ import annotations
@@ -41,6 +42,7 @@ class Phi:
         self._build = build
         self._owner = owner
         self.name = f"{owner}.phi"
+        # The key under which the checks and the tables are cached.
         self.fingerprint = _fingerprint(self.of(cp.Variable(3, nonneg=True)))
 
     def __hash__(self) -> int:
@@ -129,7 +131,7 @@ def require_divergence(phi: Phi) -> None:
         )
     # A convex function that is zero at 1 and negative anywhere is also negative close to 1.
     steps = np.geomspace(SHORTEST_CELL, 0.99, 80)
-    x = np.concatenate([[1.0], 1 + steps[::-1], 1 - steps[::-1]])
+    x = np.concatenate([[1.0], 1 + steps[::-1], 1 - steps[::-1]])  # so `values[0]` is phi(1)
     values = phi(x)
     slack = _SLACK * phi.rounding(x)
     # An elementwise function gives the same values on a subset of the points.
@@ -173,9 +175,10 @@ def _value_and_size(node: cp.Expression) -> tuple[Array, Array]:
         exact = isinstance(node, cp.Variable)
         return node.value, np.zeros(node.shape) if exact else np.abs(node.value)
     values, sizes = zip(*map(_value_and_size, arguments), strict=True)
-    value = atom_at(node, values)
+    value = atom_at(node, values)  # applies the node's own operation to these arguments
     size = np.abs(value)
     for i, own in enumerate(sizes):
+        # Moving argument i by `PROBE_STEP` times its size gives that size times the derivative.
         probes = (
             atom_at(node, [*values[:i], values[i] + sign * PROBE_STEP * own, *values[i + 1 :]])
             for sign in (1, -1)

@@ -95,7 +95,7 @@ def _centre(product: Product) -> Array:
 
 
 @conform_to.register
-def _fit_product(product: Product, place: Place) -> Product:
+def _conformed_product(product: Product, place: Place) -> Product:
     """Conform each part to its entries of the noise. Labels cannot move one between parts."""
     sizes = [part.covariance.shape[-1] for part in product.parts]
     if sum(sizes) != place.size:
@@ -109,6 +109,7 @@ def _fit_product(product: Product, place: Place) -> Product:
         role = f"{place.role} part {k}"
         own_names = names[entries]
         parts.append(conformed(part, role, place.horizon, sizes[k], own_names or None))
+        # Refuse a label that names an entry of another part.
         row_labels, *_ = labels_of(part).get("covariance") or [()]
         for label in set(row_labels) & set(names) - set(own_names):
             raise ProblemError(
@@ -120,6 +121,7 @@ def _fit_product(product: Product, place: Place) -> Product:
 
 def _product_fields(sets: Sequence[AmbiguitySet]) -> Record:
     """Give each set full matrices of its own size, and return the fields of their `Product`."""
+    # A covariance that is a bare number has the shape (), and counts as one entry.
     sizes = [(np.shape(getattr(part, "covariance", 0)) or (1,))[-1] for part in sets]
     # For a part with one entry, a flat mean is one number for each step.
     mean_lengths = (np.size(part.mean) for part, d in zip(sets, sizes, strict=True) if d == 1)

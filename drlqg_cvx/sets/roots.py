@@ -26,6 +26,7 @@ def bisect_budget(
         A number just below each root, at which the budget is kept, and a number just above it.
         If the root is outside the limits, both are at the nearer limit.
     """
+    # Each interval runs from `below` to `below * ratio`, and all of them share that ratio.
     below = np.full(len(budget), low)
     ratio = high / low
     for _ in range(_HALVINGS):

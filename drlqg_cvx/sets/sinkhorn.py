@@ -1,7 +1,8 @@
 """The Sinkhorn ball of Cescon, Martin and Ferrari-Trecate: its closed form and its conic forms.
 
-The Sinkhorn cost is a squared Wasserstein distance plus an entropy term with the weight `eps`.
-It is simplest in coordinates of its own. For the nominal `H H'`, choose `R` and `J` with
+The Sinkhorn cost is a squared Wasserstein distance plus an entropy term with the weight `eps`,
+which draws the members toward a second covariance, the `prior`. The cost is simplest in coordinates
+of its own. For the nominal `H H'` in `d` dimensions, choose `R` and `J` with
 
     R R' = (I + (eps / 2) prior^-1)^-1    and    J = R' H.
 
@@ -102,8 +103,9 @@ class SinkhornBall(AmbiguitySet):
         # With T T' = I + 2 prior / eps, the cost is tr(nominal (T T')^-1) + eps log det T.
         scaled = _scaled_prior(self)
         T = np.linalg.cholesky(np.eye(scaled.shape[-1]) + scaled)
-        moved = np.linalg.solve(T, psd_factor(_as_matrix(self, self.covariance)))
-        cost = np.square(moved).sum(axis=(-2, -1)) + self.epsilon * np.log(diagonal(T)).sum(axis=-1)
+        H = psd_factor(_as_matrix(self, self.covariance))
+        trace = np.square(np.linalg.solve(T, H)).sum(axis=(-2, -1))
+        cost = trace + self.epsilon * np.log(diagonal(T)).sum(axis=-1)
         return cost if cost.ndim else float(cost)
 
     def constraints(self, sigma: cp.Expression) -> list[cp.Constraint]:
@@ -135,13 +137,16 @@ class SinkhornBall(AmbiguitySet):
         F = psd_weight(sym(F), centre)
         values, U, pull = self._diagonalised(F)
 
-        # Measure R' F R in units of its largest eigenvalue, so that g = 1 + margin.
+        # Measure G = R' F R in units of its largest eigenvalue, so that g = 1 + margin. Then G has
+        # the eigenvalues `ratios`, g I - G has `gaps`, and Z has `1 + ratios / gaps`. Since
+        # K - J = (g I - G)^-1 G J, the rows of U' (K - J) have the lengths `pulls / gaps`.
         top = values[:, -1]
         size = np.where(top > 0, top, np.inf)[:, None]
         ratios = np.maximum(values, 0.0) / size
         pulls = np.linalg.norm(pull, axis=2) / size
 
         def spent(inverse_margin: Array) -> Array:
+            """Return the cost above `least_radius`. It grows with `1 / margin`."""
             gaps = 1 / inverse_margin[:, None] + (1 - ratios)
             return ((pulls / gaps) ** 2 + half * gap_to_log(ratios / gaps)).sum(axis=1)
 
@@ -153,6 +158,7 @@ class SinkhornBall(AmbiguitySet):
         transported = R @ (J + U @ (pull / (size * gaps)[:, :, None]))  # R K
         root = R @ U * np.sqrt(half * (1 + ratios / gaps))[:, None, :]  # of (eps / 2) R Z R'
         sigma = transported @ transported.mT + root @ root.mT
+        # The gain is `dual_function` at g, minus `<F, centre> = <J J', G> + (eps / 2) tr G`.
         terms = pulls**2 / gaps + half * (1 + margin[:, None]) * np.log1p(ratios / gaps)
         gain = top * ((1 + margin) * room + (terms - half * ratios).sum(axis=1))
         return Response(
@@ -189,7 +195,8 @@ class SinkhornBall(AmbiguitySet):
         R, J, room, half = self._stacks(count)
         d = J.shape[-1]
         # Each variable is measured in the size that the room lets it reach: D in sqrt(room), Y in
-        # the room, and Z in `unit`.
+        # the room, and Z in `unit`. So `entropy` is `tr - log det - d` of the matrix `unit Z`, and
+        # the last constraint is that of `constraints`, divided by the room.
         Y, Z = (cp.Variable(J.shape, symmetric=True, name=name) for name in "YZ")
         D = cp.Variable(J.shape, name="D")
         unit = 1 + room / (half * d)
@@ -212,22 +219,24 @@ class SinkhornBall(AmbiguitySet):
         count, d, _ = F.shape
         R, J, room, half = self._stacks(count)
         G = cones.congruence(R.mT, F)
-        # The variable `g` is the multiplier times a variance that the ball typically adds. Every
-        # variable is then a cost, and they all have similar sizes.
+        # The variable `g` is the multiplier times `unit`, a variance that the ball typically adds.
+        # Every variable is then a cost, and they all have similar sizes. So `gap` is `unit` times
+        # the matrix `g I - G` of `dual_function`.
         unit = half + room / d
         g = cp.Variable(count, name="g")
         M = cp.Variable(F.shape, symmetric=True, name="M")
         level = cones.times_identity(g, d)
         gap = level - cones.scaled(unit, G)
         pull = cones.scaled(np.sqrt(unit), G @ J)
-        z, constraints = cones.determinant_factors(gap)
+        z, constraints = cones.determinant_factors(gap)  # prod(z) <= det(gap)
         entropy = cp.Variable((count, d), name="entropy")
         constraints += [
             cp.ExpCone(-entropy, cones.diagonal(level), z),  # entropy >= g log(g / z)
             cones.bmat([[gap, pull], [cones.transpose(pull), M]]) >> 0,  # M >= pull' gap^-1 pull
         ]
-        spread = cp.multiply(room / unit, g) + cp.multiply(half / unit, cp.sum(entropy, axis=1))
-        return cones.inner(J @ J.mT, G) + cones.trace(M) + spread, constraints
+        room_term = cp.multiply(room / unit, g)
+        log_det_term = cp.multiply(half / unit, cp.sum(entropy, axis=1))
+        return cones.inner(J @ J.mT, G) + cones.trace(M) + (room_term + log_det_term), constraints
 
     def typical(self) -> Array:
         """Return the centre of the ball, with the room spread evenly over all directions."""
@@ -277,7 +286,10 @@ class SinkhornBall(AmbiguitySet):
 
 
 class _Frame(NamedTuple):
-    """The quantities of a ball that the docstring of this module defines."""
+    """The quantities of a ball that the docstring of this module defines.
+
+    `centre` is the covariance `R (J J' + (eps / 2) I) R'`.
+    """
 
     R: Array
     J: Array
@@ -311,32 +323,36 @@ def _scaled_prior(ball: SinkhornBall) -> Array:
 def _extra_cost(ball: SinkhornBall, frame: _Frame, sigma: Array) -> Array:
     """Return the Sinkhorn cost of `sigma`, minus `least_radius`.
 
-    The cheapest way to write `sigma = R (K K' + (eps / 2) Z) R'` has `K = Z J`. With `sigma = G G'`
-    and the singular value decomposition `H' G = P diag(s) V`, that `Z` is
+    The cheapest way to write `sigma = R (K K' + (eps / 2) Z) R'` has `K = Z J`. With `sigma = C C'`
+    and the singular value decomposition `H' C = P diag(s) V`, that `Z` is
 
-        R^-1 G V' diag(1 / m^2) V G' R'^-1,    where    m^2 = sqrt(s^2 + eps^2 / 16) + eps / 4.
+        R^-1 C V' diag(1 / m^2) V C' R'^-1,    where    m^2 = sqrt(s^2 + eps^2 / 16) + eps / 4.
+
+    That `m` solves `s^2 / m^4 + (eps / 2) / m^2 = 1`, which makes the two parts add up to `sigma`.
     """
     eps = np.asarray(ball.epsilon)[..., None]
     d = frame.R.shape[-1]
-    inverse = np.linalg.inv(frame.R)
+    R_inverse = np.linalg.inv(frame.R)
     # Rounding may have left `sigma` singular, which would cost infinitely much. So its eigenvalues
-    # are raised by their rounding.
+    # are raised by their rounding. They are those of `sigma` scaled to a unit diagonal, and `unit`
+    # has the standard deviations that do this.
     unit, values, U = scaled_eigh(sigma)
     floor = rank_floor(d)
     roots = np.sqrt(values + floor)[..., None, :]
-    G = unit[..., :, None] * U * roots
+    C = unit[..., :, None] * U * roots
 
-    P, s, V = product_svd(ball.factor, G)
+    P, s, V = product_svd(ball.factor, C)
     m = np.sqrt(np.hypot(s, eps / 4) + eps / 4)[..., None, :]
-    Z_root = inverse @ G @ V.mT / m
+    Z_root = R_inverse @ C @ V.mT / m
     K = Z_root * (s[..., None, :] / m) @ P.mT  # equals Z J, without the rounding of Z
     e = np.linalg.eigvalsh(Z_root @ Z_root.mT - np.eye(d))
     entropy = np.where(e > -1, gap_to_log(np.where(e > -1, e, 0.0)), np.inf)
     cost = np.square(K - frame.J).sum(axis=(-2, -1)) + (eps / 2 * entropy).sum(axis=-1)
 
     # Take off what rounding can have added, by the gradient in sigma: R'^-1 (I - Z^-1) R^-1.
+    # `inverse_root = C'^-1 V' diag(m)` is a factor of R'^-1 Z^-1 R^-1.
     inverse_root = reciprocal(unit)[..., :, None] * U / roots @ V.mT * m
-    gradient = inverse.mT @ inverse - inverse_root @ inverse_root.mT
+    gradient = R_inverse.mT @ R_inverse - inverse_root @ inverse_root.mT
     cost = np.maximum(cost - 2 * floor * inner(abs(gradient), outer(unit)), 0.0)
     return np.where((sigma == frame.centre).all(axis=(-2, -1)), 0.0, cost)
 

@@ -1,12 +1,15 @@
 """The 2-Wasserstein ball (the Gelbrich set): its closed form and its conic forms.
 
 Write the nominal noise as `H e`, where `e` has the identity as its covariance. The adversary moves
-it to `K e`, and adds an independent noise with the covariance `Z`. With the radius `r`, the ball is
+it to `K e`, and adds an independent noise with the covariance `S`. With the radius `r`, the ball is
 
-    Sigma = K K' + Z,    where    |K - H|_F^2 + tr Z <= r^2.
+    Sigma = K K' + S,    where    |K - H|_F^2 + tr S <= r^2.
 
-The conic forms measure both moves in units of the radius. Unlike the textbook matrix inequality,
-they therefore stay well scaled as `r` shrinks.
+The conic forms measure both moves in units of the radius, by variables `Z` and `Y` with
+
+    K = H + r Z    and    S = r^2 (Y - Z Z').
+
+Unlike the textbook matrix inequality, they therefore stay well scaled as `r` shrinks.
 """
 
 from __future__ import annotations
@@ -94,6 +97,7 @@ class WassersteinBall(AmbiguitySet):
         """
         values, U = np.linalg.eigh(F)
         g = np.maximum(multiplier, np.maximum(values[:, -1] * (1 + ADMISSIBLE), TINY))
+        # In the eigenvectors of F, the trace is a sum over the squared rows of `U' F H`.
         pulls = np.linalg.norm(U.mT @ (F @ self.factor), axis=2)
         gain = g * self.radius**2 + (pulls / (g[:, None] - values) * pulls).sum(axis=1)
         return inner(F, self.covariance) + np.where(np.isfinite(g) & (values[:, -1] > 0), gain, 0.0)
@@ -130,8 +134,9 @@ class WassersteinBall(AmbiguitySet):
         r = np.broadcast_to(self.radius, count)
         level = cp.Variable(count, name="level")
         M = cp.Variable(F.shape, symmetric=True, name="M")
-        # `l` and `M` are what the ball adds to the nominal cost. They are measured in a guess at
-        # that share of the value: the radius over the smallest standard deviation.
+        # `l + tr M` is what the ball adds to the nominal cost. `share` is a guess at that share of
+        # the value: roughly the radius over the smallest standard deviation. The matrix inequality
+        # is divided by it, so the variables `level` and `M` stand for `l / share` and `M / share`.
         _, inverse = whiten(self.typical())
         share = r * np.linalg.norm(inverse, axis=(-2, -1)) / d
         cross = cones.scaled(r / share, F @ H)
@@ -148,11 +153,13 @@ class WassersteinBall(AmbiguitySet):
 def wasserstein_response(
     ball: AmbiguitySet, F: Array, weight: Array, slope: Array | None = None
 ) -> tuple[Response, Array, Array]:
-    """Maximise `<F, Sigma> + weight log det Z` over a Wasserstein ball, where `Sigma = K K' + Z`.
+    """Maximise `<F, Sigma> + weight log det S` over a Wasserstein ball, where `Sigma = K K' + S`.
 
-    With the multiplier `g` of the squared radius, the maximiser has
+    The second term is the barrier. With the multiplier `g` of the squared radius, the maximiser has
 
-        K = H + (g I - F)^-1 F H    and    Z = weight (g I - F)^-1.
+        K = H + (g I - F)^-1 F H    and    S = weight (g I - F)^-1,
+
+    and `g` solves the secular equation `|K - H|_F^2 + tr S = radius^2`.
 
     A weight of zero gives the exact best response. That jumps with the top eigenvector of `F`, if
     the nominal is singular or small beside the radius. A positive weight makes it continuous.
@@ -169,7 +176,7 @@ def wasserstein_response(
         the weighted barrier, up to a constant; and the first column of `K`, which is the bias if
         there is a `slope`.
     """
-    F = psd_weight(F, ball.typical())
+    F = psd_weight(F, ball.typical())  # sets its negative eigenvalues to zero
     values, U = np.linalg.eigh(F)
     top = values[:, -1]
     moves = (top > 0) & (ball.radius > TINY_ROOT)
@@ -178,28 +185,30 @@ def wasserstein_response(
     size = np.where(moves, top, np.inf)
 
     # From here on, F is in units of its largest eigenvalue, and lengths are in units of the radius.
-    # The pull `U' F H` is not computed as `diag(values) U' H`. A small eigenvalue is only as
-    # accurate as the rounding of the largest, and in mixed units it may meet a large variance.
+    # Row i of `U' (K - H)` is row i of the pull `U' F H`, divided by `g - values[i]`. The pull is
+    # not computed as `diag(values) U' H`. A small eigenvalue is only as accurate as the rounding of
+    # the largest, and in mixed units it may meet a large variance.
     H = ball.factor
     pull = F / size[:, None, None] @ H
     if slope is not None:
         H = block([[0 * slope, H]])
         pull = block([[slope / size[:, None, None], pull]])
     pull = U.mT @ pull / r[:, None, None]
-    pulls = np.linalg.norm(pull, axis=2)
+    pulls = np.linalg.norm(pull, axis=2)  # the length of each row, (k, d)
     scaled_weight = (weight / (size * r**2))[:, None]
     below_top = 1 - values / size[:, None]
     margin = _find_margin(pulls, below_top, scaled_weight)  # g - 1
     gaps = margin[:, None] + below_top  # the eigenvalues of g I - F
-    spread = scaled_weight / gaps  # the eigenvalues of Z
+    spread = scaled_weight / gaps  # the eigenvalues of S
     # Unspent budget goes along the top eigenvector, as in the hard case of a trust-region problem.
     spread[:, -1] += np.maximum(1 - ((pulls / gaps) ** 2 + spread).sum(axis=1), 0.0)
 
     # Return to the units of the noise.
-    U = r[:, None, None] * U
-    K = H + U @ (pull / gaps[:, :, None])
-    root = U * np.sqrt(spread)[:, None, :]  # of Z
-    sigma = np.where(moves[:, None, None], K @ K.mT + root @ root.mT, ball.covariance)
+    directions = r[:, None, None] * U
+    K = H + directions @ (pull / gaps[:, :, None])
+    S_root = directions * np.sqrt(spread)[:, None, :]
+    sigma = np.where(moves[:, None, None], K @ K.mT + S_root @ S_root.mT, ball.covariance)
+    # This is `g radius^2 + tr H' F (g I - F)^-1 F H`, as in `WassersteinBall.dual_function`.
     gain = top * r**2 * (1 + margin + (pulls**2 / gaps).sum(axis=1))
     value = inner(F, ball.covariance) + np.where(moves, gain, 0.0)
     multiplier = np.where(moves, top * (1 + margin), np.where(top > 0, np.inf, 0.0))
@@ -224,6 +233,7 @@ def _find_margin(pulls: Array, below_top: Array, weight: Array) -> Array:
         over = np.maximum(np.sqrt(spent) - 1, 0.0)
         if not over.max() > SECULAR_RESIDUAL:
             break
+        # Newton's step on `spent^(-1/2) = 1`. The divisor is -1/2 times the derivative of `spent`.
         x = x + over * spent / np.maximum(((moved + spread / 2) / gaps).sum(axis=1), TINY)
     return x
 
@@ -237,7 +247,8 @@ def displacement(H: Array, sigma: Array, unit: Array | None = None) -> Array:
     """
     scale, values, U = scaled_eigh(sigma, unit)
     H, G = np.broadcast_arrays(H, scale[..., :, None] * U * np.sqrt(values)[..., None, :])
-    # Every factor of sigma is G times a rotation. The nearest to H solves a Procrustes problem.
+    # G G' = sigma, and every other factor is G times a rotation. The nearest to H solves a
+    # Procrustes problem: it is `G rotation'`, from the singular value decomposition of `H' G`.
     left, _, right = product_svd(H, G)
     rotation = left @ right
     # G is a square root, so it magnifies the rounding of an eigenvalue that is near zero.
