@@ -1,10 +1,10 @@
 """Sample a problem in continuous time exactly, for an input that is held over each step.
 
-The plant is `x' = A x + B u + G w`, `y = C x + v`, where the white noises `w` and `v` have the
-intensities `W` and `V`. With `F = [[A, B], [0, 0]]`, and integrals over `s` from 0 to the period
-`dt`, the sampled problem has
+The plant is `dx/dt = A x + B u + G w`, `y = C x + v`, where the white noises `w` and `v` have the
+intensities `W` and `V`. Within a step, `(x, u)` has the dynamics `held = [[A, B], [0, 0]]`. With
+integrals over `s` from 0 to the period `dt`, the sampled problem has
 
-    the weights [[Q, N], [N', R]]:    integral of exp(F s)' [[Q, N], [N', R]] exp(F s)
+    the weights [[Q, N], [N', R]]:    integral of exp(held s)' [[Q, N], [N', R]] exp(held s)
     the process covariance:           integral of exp(A s) G W G' exp(A s)'
     the measurement covariance:       V / dt, since a sample averages the noise over one step.
 """
@@ -48,12 +48,13 @@ def sampled(
         matrix = getattr(system, name)
         require_shape(name, matrix, matrix.shape[-2:], horizon)
     A, B = zero_order_hold(system.A, system.B, dt)
-    process, w = _intensity("process", process, system, horizon)
-    measurement, v = _intensity("measurement", measurement, system, horizon)
+    # `w` and `v` are the nominal Gaussians, whose covariances are the intensities.
+    process, w = _set_and_nominal("process", process, system, horizon)
+    measurement, v = _set_and_nominal("measurement", measurement, system, horizon)
 
     # The sampled noise is what `w` adds to the state in one step, so the plant has no `G`.
     channel = Channel(system.G)
-    W = gramian(system.A, channel.factor(w.factor), dt)
+    step_covariance = gramian(system.A, channel.factor(w.factor), dt)
     drift = channel.vector(w.mean)
     mean = None
     if drift.any():  # the mean acts as an input that is held over the step
@@ -73,7 +74,7 @@ def sampled(
         "system": plant,
         "cost": _sampled_cost(cost, system, drift, dt, horizon),
         "horizon": horizon,
-        "process": process.replace(covariance=W, mean=mean),
+        "process": process.replace(covariance=step_covariance, mean=mean),
         "measurement": measurement.replace(covariance=v.covariance / dt, mean=v.mean),
     }
 
@@ -121,7 +122,7 @@ def _as_continuous(system: SystemLike) -> System:
     return system
 
 
-def _intensity(
+def _set_and_nominal(
     role: str, noise_set: AmbiguitySet | None, system: System, horizon: float
 ) -> tuple[AmbiguitySet, Gaussian]:
     """Check that a set can be sampled. Return it, and its nominal conformed to the system."""
@@ -139,7 +140,7 @@ def _intensity(
 
 
 def _sampled_cost(given: Cost, system: System, drift: Array, dt: float, horizon: float) -> Cost:
-    """Integrate the cost over one step. `drift` is what the mean of the noise adds to `x'`."""
+    """Integrate the cost over one step. `drift` is what the mean of the noise adds to `dx/dt`."""
     cost = conformed_cost(given, system, horizon)
     A, n, m = system.A, system.n, system.m
     N = np.zeros((n, m)) if cost.cross is None else cost.cross
@@ -147,6 +148,8 @@ def _sampled_cost(given: Cost, system: System, drift: Array, dt: float, horizon:
     weights = gramian(held.mT, psd_factor(block([[cost.Q, N], [N.mT, cost.R]])), dt)
     if cost.target is not None:
         # The same weights apply to `x - target` only if the target is at rest between samples.
+        # It may be at rest without the mean of the noise, `A target = 0`, or with that mean,
+        # `A target + drift = 0`.
         target = cost.target[:-1] if cost.target.ndim == 2 else cost.target
         derivative = matvec(A, target)
         tolerance = EQUILIBRIUM * matvec(abs(A), abs(target))

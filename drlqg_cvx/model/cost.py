@@ -56,6 +56,7 @@ class Cost:
     ) -> None:
         weights: dict[str, Array | None] = {"terminal": None, "cross": None}
         labels: dict[str, Labels] = {}
+        # A number stays a number here. `conformed_cost` expands it, once the system gives a size.
         weights["Q"], _, labels["Q"] = as_psd("Q", Q)
         values, _ = labelled("R", R)
         if isinstance(values, np.ndarray) and values.shape[-2:] == (0, 0):  # no inputs
@@ -101,7 +102,7 @@ def conformed_cost(cost: Cost, system: System, horizon: float) -> Cost:
         weights["target"] = _conformed_target(cost.target, n, horizon)
 
     # Put the rows and the columns of each labelled weight in the system's order.
-    x, u = system.states, system.inputs
+    x, u = system.states, system.inputs  # their names
     axes = {"Q": (x, x), "R": (u, u), "terminal": (x, x), "cross": (x, u), "target": (x,)}
     labels = dict(cost._labels)
     for name in labels:
@@ -119,6 +120,7 @@ def conformed_cost(cost: Cost, system: System, horizon: float) -> Cost:
         labels["terminal"] = labels.get("Q", ())
     if all(X is getattr(cost, name) for name, X in weights.items()):  # it was conformed already
         return cost
+    # The new cost keeps the labels, so that it can be matched to another system later.
     arguments: Record = {name: Labelled(X, labels.get(name, ())) for name, X in weights.items()}
     return Cost(**arguments)
 

@@ -55,7 +55,11 @@ def conformed_joint(noise_set: Kind, role: str, system: System, horizon: float) 
 
 
 def split(system: System, X: Array) -> Blocks[Array]:
-    """The rows of `X` that belong to `x_0`, to the `w_t` and to the `v_t`, each as a stack."""
+    """The rows of `X` that belong to `x_0`, to the `w_t` and to the `v_t`, each as a stack.
+
+    `X` has a row for each entry of `xi`. For a vector, the shapes are `(1, n)`, `(T, q)` and
+    `(T, p)`. The columns of a matrix follow as one more axis.
+    """
     n, q, p = system.n, system.q, system.p
     steps = (len(X) - n) // (q + p)
     parts = zip(np.split(X, [n, n + steps * q]), (n, q, p), strict=True)
@@ -64,7 +68,7 @@ def split(system: System, X: Array) -> Blocks[Array]:
 
 def diagonal_blocks(system: System, S: Array) -> Blocks[Array]:
     """The covariance of each single noise, as stacks, from the covariance `S` of `xi`."""
-    entries = split(system, np.arange(len(S)))
+    entries = split(system, np.arange(len(S)))  # `i[t]` are the indices in `xi` of step t's noise
     return Blocks(*(S[i[:, :, None], i[:, None, :]] for i in entries))
 
 

@@ -80,7 +80,7 @@ class LimitResult:
         price: Only in a solution: the limit's Lagrange multiplier. The controller is the best for
             the cost plus `price` times the signal's mean square. So one more unit of
             `at_most ** 2` saves about this much.
-        lower_price: Only in a solution: the multiplier that gave the bound `lower`.
+        lower_price: Only in a solution: the multiplier that gave the solution's lower bound.
         signal: What is limited, as a formula in the system's names, such as `"u[0] + u[1]"`.
     """
 
@@ -114,7 +114,10 @@ def conformed_limits(limits: Sequence[RMSLimit], system: System) -> tuple[RMSLim
 
 
 def signal_of(limit: RMSLimit, system: System) -> Array:
-    """The matrix `[Z_x, Z_u]` of the signal `z = Z_x x + Z_u u`."""
+    """The matrix `[limit.x, limit.u]`, which maps the state and the input to the signal `z`.
+
+    The limit must be a result of `conformed_limits`. A weight that it lacks is filled with zeros.
+    """
     rows = len(next(X for X in (limit.x, limit.u) if X is not None))
     parts = (limit.x, system.n), (limit.u, system.m)
     return np.hstack([np.zeros((rows, size)) if X is None else X for X, size in parts])

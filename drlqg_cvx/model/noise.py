@@ -29,7 +29,10 @@ from .system import entries_of
 _NOT_A_SET = "a noise is one distribution, not a set, so write Gaussian(covariance)"
 
 Multipliers: TypeAlias = Blocks[Array] | Array | None
-"""Lagrange multipliers for each source; for a decision-dependent set, `tau` at each step."""
+"""The Lagrange multipliers of the sets' radii, with an array for each source of noise.
+
+A joint set has a single array. So has a decision-dependent set, with an entry for each step.
+"""
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -44,7 +47,8 @@ class Noise:
         process: The distribution of each `w_t`.
         measurement: The distribution of each `v_t`.
         feedback: Only for a decision-dependent adversary: `(q, n + k + p)`, or a stack of them. The
-            mean of `w_t` gains `feedback @ (x_t, s_t, v_t)`, where `s` is the controller's state.
+            mean of `w_t` gains `feedback @ (x_t, s_t, v_t)`, where `s` is the controller's state,
+            which has `k` entries.
         joint: Instead of all these, on a finite horizon: one distribution for the vector
             `(x_0, w_0 .. w_{T-1}, v_0 .. v_{T-1})`, which may be correlated over time.
 
@@ -110,7 +114,9 @@ def noise_of(problem: Problem, covariances: Sequence[Array]) -> Noise:
     X0, W, V = without_time(problem, Blocks(*covariances))
     if problem.stationary:  # the game ignored the initial state, so it stays as it was stated
         X0 = problem.initial.covariance
-    return Noise(*(known(S, s.mean) for S, s in zip((X0, W, V), problem.sets, strict=True)))
+    # `known` makes a `Gaussian` of these arrays exactly as they are.
+    pairs = zip((X0, W, V), problem.sets, strict=True)
+    return Noise(*(known(covariance, noise_set.mean) for covariance, noise_set in pairs))
 
 
 def without_time(problem: Problem, blocks: Blocks[Array]) -> Blocks[Array]:
@@ -124,13 +130,14 @@ def is_white(problem: Problem) -> bool:
     """Whether the nominal noises are independent of each other and over time."""
     if problem.joint is None:
         return True
-    uncorrelated, _ = joined(problem.nominal, ())
+    uncorrelated, _ = joined(problem.nominal, means=())
     return np.array_equal(problem.joint.covariance, uncorrelated)
 
 
 def names_of(problem: Problem, role: str) -> Names:
     """The names of the entries of one source of noise."""
-    return entries_of(problem.system, role)[1]
+    _, names, _ = entries_of(problem.system, role)
+    return names
 
 
 def _as_part(problem: Problem, role: str, given: Gaussian | Matrix | None) -> AmbiguitySet:
@@ -150,13 +157,14 @@ def _as_part(problem: Problem, role: str, given: Gaussian | Matrix | None) -> Am
     part = conformed(part, f"noise.{role}", horizon, size, names, why)
     if size == nominal.mean.shape[-1]:
         return part
+    # The part covers only the plant, so the entries for the servo's bias keep their nominal.
     covariance = block_diagonal(part.covariance, nominal.covariance[..., size:, size:])
     mean = block([[part.mean[..., None]], [nominal.mean[..., size:, None]]])[..., 0]
     return known(covariance, mean)
 
 
 def _as_joint(problem: Problem, noise: Noise) -> Gaussian:
-    """The distribution of the whole noise `xi`.
+    """The distribution of the whole noise `xi = (x_0, w_0 .. w_{T-1}, v_0 .. v_{T-1})`.
 
     A separate part replaces its block of the problem's nominal, and is independent of the rest.
     """
@@ -168,6 +176,7 @@ def _as_joint(problem: Problem, noise: Noise) -> Gaussian:
     if noise.joint is not None:
         size = joint_size(system, problem.horizon)
         remedy = "give a noise for each step, or in simulate and compare use a sampler"
+        # This allows for five matrices of doubles.
         require_memory(f"a joint noise of {size:,} dimensions", 40.0 * size**2, remedy)
         joint = noise.joint
         if not isinstance(joint, AmbiguitySet):  # a bare covariance keeps the problem's means

@@ -36,7 +36,10 @@ from .system import System, SystemLike, as_system
 
 
 class Stages(NamedTuple):
-    """The plant and the weights as read-only stacks, one matrix for each of `Problem.steps`."""
+    """The plant and the weights as read-only stacks, one matrix for each of `Problem.steps`.
+
+    The cost of a step is `x'Q x + u'R u + 2 x'N u`.
+    """
 
     A: Array
     B: Array
@@ -47,7 +50,10 @@ class Stages(NamedTuple):
 
 
 class Targets(NamedTuple):
-    """The states `x_0 .. x_T` and the inputs at which the cost is zero, as stacks."""
+    """The states `x_0 .. x_T` and the inputs at which the cost is zero, as stacks.
+
+    A `Cost` has a target only for the state, so `u` is always zero.
+    """
 
     x: Array
     u: Array
@@ -146,6 +152,7 @@ class Problem:
             joint=joint,
             objective=one_of("objective", objective, ("cost", "regret")),
         )
+        # A limit and a decision-dependent set each go with only some of the other features.
         if self.limits:
             require_supported(self, "an RMSLimit", {LIMIT, TARGET, SERVO, JOINT})
         if self.endogenous:
@@ -166,11 +173,11 @@ class Problem:
     ) -> Problem:
         """The problem of a plant in continuous time, whose input is held over each step.
 
-        The plant, the noise and the cost are each sampled exactly. Values leave out what the
-        process noise adds to the cost between samples.
+        The plant, the noise and the cost are each sampled exactly. Computed costs leave out what
+        the process noise, including its mean, adds to the cost between samples.
 
         Args:
-            system: `x' = A x + B u + G w`: a `System` without a `dt`, or a continuous model.
+            system: `dx/dt = A x + B u + G w`: a `System` without a `dt`, or a continuous model.
             cost: The weights of an integral over time. `terminal` is not integrated, and is by
                 default the sampled `Q`. A `target` must be an equilibrium.
             dt: The sampling period.
@@ -182,7 +189,8 @@ class Problem:
                 noise `v`. A sample averages that noise over one step.
             **others: Passed on to `Problem`, such as `limits`.
         """
-        arguments = sampled(system, cost, dt, as_horizon(horizon, 1), process, measurement)
+        # The plant's size is not known yet, so the constructor checks the memory again.
+        arguments = sampled(system, cost, dt, as_horizon(horizon, size=1), process, measurement)
         return Problem(**{**arguments, "initial": initial, **others})
 
     def replace(self, **changes: object) -> Problem:
@@ -290,7 +298,7 @@ class Problem:
 
     @cached_property
     def nominal(self) -> Blocks[Array]:
-        """The nominal covariances, as stacks."""
+        """The nominal covariances, as stacks. On an infinite horizon, that of `x_0` is zero."""
         return covariances_of(self._nominal_sets, self.steps)
 
     @cached_property

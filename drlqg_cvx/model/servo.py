@@ -36,7 +36,8 @@ class ServoProblem(Problem):
     Attributes:
         regulation: The plant's own problem, without the bias.
         track: The map from `x` to what follows the reference.
-        bias: The set for each `omega`.
+        bias: The set for each step `omega` of the bias, which is the argument `drift`. The
+            inherited attribute `drift` is another thing: the effect of a mean on the state.
         references: The names of the rows of `track`, if they have any.
     """
 
@@ -125,7 +126,7 @@ def _require_regulation(problem: Problem) -> None:
             "state; remove the mean, and leave that disturbance to the bias, or use a cost with a "
             "target instead of servo"
         )
-    for name, X in zip("AB", problem.stages, strict=False):
+    for name, X in (("A", problem.stages.A), ("B", problem.stages.B)):
         if (stack(X[0], len(X)) != X).any():
             raise ProblemError(f"servo needs a steady state, but {name} varies with time")
 
@@ -149,7 +150,11 @@ def _with_bias(system: System) -> System:
 
 
 def _cost_with_bias(cost: Cost) -> Cost:
-    """The plant's cost of `x` and `u + b`, written out for the state `(x, b)` and the input `u`."""
+    """The plant's cost of `x` and `u + b`, written out for the state `(x, b)` and the input `u`.
+
+    Expanding `x'Q x + (u + b)'R (u + b) + 2 x'N (u + b)` gives the weight `[[Q, N], [N', R]]` on
+    the state, `R` on the input, and the cross weight `[[N], [R]]`. The last `b` costs nothing.
+    """
     N = cross_weight(cost)
     R = cost.R
     terminal = np.pad(cost.terminal, (0, R.shape[-1]))

@@ -58,6 +58,7 @@ def read_model(
         dt: The sampling period. A continuous model needs it, and a discrete one must agree with it.
         G: An input matrix to use in place of the model's own `B`.
     """
+    # `period` is 0 in continuous time, and `True` in discrete time with an unknown period.
     found, period = _read_unsampled(name, model)
     A = found.A
     B = found.B if G is None else G

@@ -122,9 +122,11 @@ class System:
         """
         noises = [G] if isinstance(G, str) else G
         by_name = isinstance(noises, list | tuple) and all(isinstance(x, str) for x in noises)
-        extra: Matrix | None = None if by_name else G
-        system = without_feedthrough(read_model("the plant", model, dt), extra)
-        if system.G is not None:  # sample it as the model's `B` was sampled
+        G_matrix: Matrix | None = None if by_name else G
+        system = without_feedthrough(read_model("the plant", model, dt), G_matrix)
+        if system.G is not None:
+            # `System` has checked and ordered G, but it is not sampled. So read the model again,
+            # with G in the place of its `B`.
             return replace(system, G=read_model("the plant", model, dt, system.G).B)
         return _with_noisy_inputs(system, cast(Sequence[str], noises)) if by_name else system
 
@@ -210,6 +212,7 @@ def as_system(system: SystemLike) -> System:
 
 def in_order_of(system: System, other: System) -> System:
     """`system` in the order and under the names of `other`, whose `G` it takes if it has none."""
+    # `x`, `u` and `y` are the system's own names, which serve as the labels of its matrices.
     x, u, y = (own or () for own in (system.states, system.inputs, system.outputs))
     A, _ = arranged("the system's states", system.A, (x, x), other.states, other.states)
     B, _ = arranged("the system's inputs", system.B, (x, u), other.states, other.inputs)
@@ -223,7 +226,10 @@ def in_order_of(system: System, other: System) -> System:
 
 
 def entries_of(system: System, role: str) -> tuple[int, Names, str]:
-    """The size of one source of noise, the names of its entries, and the reason for that size."""
+    """The size of one source of noise, the names of its entries, and the reason for that size.
+
+    The role is "initial", "process" or "measurement". The reason is a phrase for an error.
+    """
     if role == "measurement":
         return system.p, system.outputs, f"the system has {system.p} output(s)"
     if role == "initial" or system.G is None:

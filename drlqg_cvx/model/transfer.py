@@ -84,9 +84,10 @@ def _minimal(A: Array, B: Array, C: Array, driven_by: Array) -> tuple[Array, Arr
 
     `driven_by` is the index of the input that drives each state.
     """
-    # The rank decisions below must not depend on units. Balancing scales the states within each
-    # block. The loop then scales the blocks of each input, to give all inputs a similar weight in
-    # the outputs, each of which is measured against its largest entry.
+    # The rank decisions below must not depend on units, so state i is measured in `unit[i]`.
+    # Balancing scales the states within each block. The loop then scales the blocks of each input,
+    # to give all inputs a similar weight in the outputs, each of which is measured against its
+    # largest entry.
     _, (unit, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
     for _ in range(10):
         weight = np.abs(C * unit)
@@ -161,7 +162,8 @@ def _test_points(entries: Entries, discrete: bool) -> list[complex]:
     highest = 1.0 if discrete else frequencies.max(initial=0.0) or 1.0
     lowest = frequencies[frequencies > _INTEGRATOR * highest].min(initial=highest)
     decades = math.ceil(math.log10(highest / lowest))
-    # The ray avoids the real and the imaginary axis, where poles and zeros gather.
+    # The ray, at an angle of 1 radian, avoids the real and the imaginary axis, where poles and
+    # zeros gather.
     points = integrator + np.exp(1j) * np.geomspace(lowest, highest, 2 * decades + 1)
     return [z for z in points if all(_condition(den, z) < _WORST_CONDITION for den in denominators)]
 
