@@ -53,7 +53,7 @@ from .steps import inner_product, total
 from .upper import upper_problem
 
 # The features of a problem that still leave one convex game, with a set for each noise and step.
-_STEPWISE = TARGET, SERVO, FILTER, REGRET
+_PER_NOISE_FEATURES = TARGET, SERVO, FILTER, REGRET
 
 # The advice for a problem that no single convex program describes, such as one with a limit.
 _USE_SOLVE = "use solve or certify"
@@ -66,7 +66,8 @@ def lower_program(problem: Problem, *, scaled: bool = True) -> Program:
     It maximises `<P_0, X0> + sum <P_{t+1}, W_t> + sum <Theta_t, E_t>` over the covariances `X0`,
     `W_t` and `V_t` of the initial state, the process noise and the sensor noise. A matrix
     inequality keeps `E_t` below the Kalman filter's error covariance. `P_t` is the LQR cost-to-go,
-    and `Theta_t` is the weight on the estimation error.
+    and `Theta_t` is the weight on the estimation error. If the process noise enters through a
+    matrix `G`, the weight on `W_t` is `G' P_{t+1} G`.
 
     Args:
         problem: The game.
@@ -91,6 +92,7 @@ def lower_program(problem: Problem, *, scaled: bool = True) -> Program:
     reduction = _checked_reduction(problem, "the lower problem (L)", scaled)
     if problem.joint is not None:
         joint = JointSet(problem.joint)
+        # A joint set is a source with a single step, so its `M` is the one entry of a stack.
         program, read_M = joint_lower(joint.youla(reduction), joint.source, scaled)
         return _for_user(
             program, scaled, read_noise=lambda: joint.noise_of(read_M().covariances[0])
@@ -130,7 +132,7 @@ def upper_program(problem: Problem, *, scaled: bool = True) -> Program:
     """
     reduction = _checked_reduction(problem, "the upper problem (U)", scaled)
     if problem.joint is None:
-        return _stepwise_upper(reduction, scaled)
+        return _per_noise_upper(reduction, scaled)
     joint = JointSet(problem.joint)
     youla = joint.youla(reduction)
     program, read_Y = joint_upper(youla, joint.source, scaled)
@@ -172,7 +174,7 @@ def literal_upper_program(problem: Problem, *, scaled: bool = True) -> LiteralPr
     """
     what = "the paper's literal (U)"
     reduction = _checked_reduction(problem, what, scaled)
-    require_supported(problem, what, _STEPWISE, remedy="use upper_program")
+    require_supported(problem, what, _PER_NOISE_FEATURES, remedy="use upper_program")
     return literal_problem(reduction, sources_of(reduction.form), scaled)
 
 
@@ -205,7 +207,7 @@ def controller_program(
     """
     what = "the controller's best response"
     # Once the noise is known, a decision-dependent set plays no part.
-    require_supported(problem, what, {*_STEPWISE, JOINT, ENDOGENOUS}, _USE_SOLVE)
+    require_supported(problem, what, {*_PER_NOISE_FEATURES, JOINT, ENDOGENOUS}, _USE_SOLVE)
     require_inputs(problem)
     require_type("scaled", scaled, bool)
     noise = as_noise(problem, noise)
@@ -247,7 +249,9 @@ def adversary_program(
     """
     what = "the adversary's best response"
     reduction = _checked_reduction(problem, what, scaled)
-    require_supported(problem, what, _STEPWISE, remedy='use worst_case, with method="conic"')
+    require_supported(
+        problem, what, _PER_NOISE_FEATURES, remedy='use worst_case, with method="conic"'
+    )
     cost = reduction.loop_cost(realisation(problem, controller))
     sources = sources_of(reduction.form)
     if cost.loop.diverges:
@@ -266,7 +270,7 @@ def adversary_program(
     objective = cp.Maximize(total(map(inner_product, weights, covariances)))
     constraints = [constraint for each in unknowns for constraint in each.constraints]
     named = by_name(COVARIANCES, covariances)
-    program = Program(objective, constraints, named, unit, cost.mean_cost(problem.means))
+    program = Program(objective, constraints, named, unit, offset=cost.mean_cost(problem.means))
     readers = Blocks(*(each.recover for each in unknowns))
     return _for_user(program, scaled, read_noise=lambda: _solved_noise(problem, readers))
 
@@ -289,12 +293,12 @@ def best_response_program(
     if standard.stationary:  # an average cost forgets the initial state
         sets = sets._replace(initial=standard.sets.initial)
     with_known_noise = replace(standard, sets=sets, nominal=covariances, means=means)
-    return _stepwise_upper(reduce(problem, with_known_noise), scaled)
+    return _per_noise_upper(reduce(problem, with_known_noise), scaled)
 
 
 def _checked_reduction(problem: Problem, what: str, scaled: bool) -> Reduction:
     """Check the arguments for the program called `what`, and reduce the problem."""
-    require_supported(problem, what, {*_STEPWISE, JOINT}, _USE_SOLVE)
+    require_supported(problem, what, {*_PER_NOISE_FEATURES, JOINT}, _USE_SOLVE)
     require_type("scaled", scaled, bool)
     require_inputs(problem)
     return reduce(problem)
@@ -303,15 +307,19 @@ def _checked_reduction(problem: Problem, what: str, scaled: bool) -> Reduction:
 def _sources_and_coordinates(
     reduction: Reduction, scaled: bool
 ) -> tuple[Blocks[Source], Scaling | Printed]:
-    """Return the sets of (L) and (U), and the coordinates in which to write either program."""
+    """Return the sets of (L) and (U), and the coordinates in which to write either program.
+
+    The coordinates are a `Form` of `form.py`. That is unrelated to `reduction.form`, which is the
+    problem's `StandardForm`.
+    """
     estimation = reduction.estimation
     sources = sources_of(reduction.form)
     require_room_for_sandwich(estimation, sources)
-    coordinates = Scaling if scaled else Printed
-    return sources, coordinates(estimation, typical_of(sources))
+    form_class = Scaling if scaled else Printed
+    return sources, form_class(estimation, typical_of(sources))
 
 
-def _stepwise_upper(reduction: Reduction, scaled: bool) -> Program:
+def _per_noise_upper(reduction: Reduction, scaled: bool) -> Program:
     """Build (U) for a game with a set for each noise and step."""
     sources, coordinates = _sources_and_coordinates(reduction, scaled)
     program, read_gains = upper_problem(reduction.estimation, sources, coordinates)

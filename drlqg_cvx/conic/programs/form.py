@@ -69,10 +69,11 @@ class Data(NamedTuple):
         stationary: Whether the horizon is infinite. There is then one step, which follows itself.
         A: Takes `E_t` into `S_{t+1}`, for each step that has a successor.
         coupling: The matrix `[I; -C]` of each step.
-        P: The weights on `X0` and on each `W_t`. There is none on `V_t`.
+        P: The weights `P_0` on `X0`, and `G' P_{t+1} G` on each `W_t`. There is none on `V_t`.
         Theta: The weight on each `E_t`.
         entry: The matrices that take `X0` and `W_t` into `S`, and `V_t` into the inequality. `None`
-            stands for the identity. In the problem's own units they are `I`, `G` and `I`.
+            stands for the identity. In the problem's own units they are `I`, `G` and `I`. Like `A`,
+            the one for `W_t` covers only the steps that have a successor.
     """
 
     stationary: bool
@@ -160,6 +161,7 @@ class Stepwise:
             return _with_recovery(source, reduce(block_diagonal, blocks), constraints)
         matrices = []
         for t, label in enumerate(_numbered(name, source.count)):
+            # At a step that is not free, the set is a single point, its `centre`.
             if t in source.free:
                 sigma = cp.Variable(source.centre[t].shape, symmetric=True, name=label)
                 own = constraints_of(source.set.at(t), sigma, source.name)
@@ -211,8 +213,9 @@ def _with_recovery(source: Source, sigma: Steps, constraints: list[cp.Constraint
         # A solver leaves a residue outside the range of a singular set, which a divergence would
         # count as infinitely far. So the change from the centre is projected on that range first.
         H, inverse = whiten(source.typical)
-        change = inverse @ (np.array([matrix.value for matrix in sigma]) - source.centre)
-        return source.feasible(source.centre + sym(H @ change @ inverse.mT @ H.mT))
+        change = np.array([matrix.value for matrix in sigma]) - source.centre
+        projected = H @ (inverse @ change) @ inverse.mT @ H.mT  # `H inverse` is the projector
+        return source.feasible(source.centre + sym(projected))
 
     return Covariances(sigma, constraints, recover)
 

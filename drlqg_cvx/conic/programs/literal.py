@@ -16,7 +16,8 @@ which is `x_0`, one `w_t` or one `v_t`. The noises are independent, so the progr
 
 Here `h(F) = max <F, Sigma>` is the support function of a noise's set. `F*_i` is a diagonal block of
 `F*`, and is zero for a sensor noise. Since `h` grows with `F`, the inequality loses nothing against
-an equation. Since `Gamma_i` is affine in `U`, a Schur complement makes it linear.
+an equation. Since `Gamma_i` is affine in `U`, a Schur complement makes it linear. The whole cost
+also has the constant `mean(w)' F* mean(w)`, which the code calls `offset`.
 
 This program assumes neither Riccati's recursion nor the separation principle, so it is the check on
 all the others, and the one to add constraints to. Its size grows with the square of the horizon.
@@ -76,11 +77,12 @@ def literal_problem(
         # So far `F` weighs what a process noise adds to the state. Its set is on the noise itself.
         G = layout.constant("G", form.channel.stacked(form.steps, form.system.n))
         F = F._replace(process=adjoint(G, F.process))
-    worst, duals = worst_cost(layout, sources, F)
+    worst, support_constraints = worst_cost(layout, sources, F)
     # The square of the means is bounded by a variable, since solvers fail more often on a
     # quadratic objective.
     mean_square = cp.Variable(name="cost_of_offset")
-    constraints = [*terms.constraints, cp.sum_squares(terms.mean_error) <= mean_square, *duals]
+    mean_bound = cp.sum_squares(terms.mean_error) <= mean_square
+    constraints = [*terms.constraints, mean_bound, *support_constraints]
     objective, offset = place_offset(cp.Minimize(worst + mean_square), offset, scaled)
     U, q, _ = terms.policy
 
@@ -115,7 +117,10 @@ def literal_cones(form: StandardForm) -> ConeSizes:
 
 
 class _Square(NamedTuple):
-    """The cost as `|Delta u + Psi w|^2 + w' F* w`. `F_star` stacks the diagonal blocks of `F*`."""
+    """The cost as `|Delta u + Psi w|^2 + w' F* w`.
+
+    `F_star` stacks the diagonal blocks of `F*`, `(T + 1, n, n)`. The first is that of `x_0`.
+    """
 
     Delta: Array
     Psi: Array
@@ -165,9 +170,9 @@ def _printed(dense: Purified, square: _Square) -> _Terms:
     for t, F_i in enumerate(F.measurement):
         bound(F_i, F_i, Delta @ U[:, p * t : p * (t + 1)])
     mean_input = U @ cp.Constant(dense.mean_observation, name="mean_eta") + q
-    mean_drive = cp.Constant(square.Psi @ dense.mean_drive, name="Psi @ mean_w")
+    Psi_mean_w = cp.Constant(square.Psi @ dense.mean_drive, name="Psi @ mean_w")
     policy = PurifiedPolicy(U, q, reference=np.zeros(U.shape))
-    return _Terms(policy, F, constraints, Delta @ mean_input + mean_drive, 1.0)
+    return _Terms(policy, F, constraints, Delta @ mean_input + Psi_mean_w, unit=1.0)
 
 
 def _whitened(dense: Purified, square: _Square, sources: Blocks[Source]) -> _Terms:
@@ -203,6 +208,7 @@ def _whitened(dense: Purified, square: _Square, sources: Blocks[Source]) -> _Ter
     # At `Y = 0`, the vector `Delta u + Psi w` is `error_w w + error_v v` plus its mean.
     error_w = centre @ JD + Psi
     error_v = centre @ J
+    # The mean square of those two terms is `tr(error_w W error_w') + tr(error_v V error_v')`.
     typical_regret = np.sum(error_w @ W * error_w) + np.sum(error_v @ V * error_v)
     unit = (typical_regret + np.sum(F_star * typical_w)) / T or 1.0
     scale = np.sqrt(unit)
@@ -230,11 +236,16 @@ def _whitened(dense: Purified, square: _Square, sources: Blocks[Source]) -> _Ter
         H = H[:, in_range]
         H_inverse = H_inverse[in_range]
         Phi = cp.Variable((H.shape[1],) * 2, symmetric=True, name="Phi")
+        # `Phi` bounds the Gram matrix of the late rows of `Gamma H / sqrt(unit)`.
         constraints.append(_above_gram(Phi, Y[m * step :] @ (gain @ H) + late @ H))
         return early.T @ early + H_inverse.T @ Phi @ H_inverse
 
     def grams(gain: Array, error: Array, typical: Array) -> Steps:
-        """Apply `gram` to each step's columns of `gain` and `error`."""
+        """Apply `gram` to each block of columns of `gain` and `error`.
+
+        Block `t` first shows in the observation of step `t`. That holds for `v_t`, and also for the
+        blocks `x_0, w_0, w_1, ...` of `w`.
+        """
         gains, errors = (_column_blocks(X, typical.shape[-1]) for X in (gain, error))
         return Steps(map(gram, gains, errors, typical, range(len(typical))))
 

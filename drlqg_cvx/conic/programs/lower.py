@@ -42,13 +42,17 @@ def lower_statement(
 ) -> tuple[cp.Expression, Matrices, Matrices]:
     """State (L) in CVXPY variables, or evaluate it at arrays.
 
+    The `covariances` are always in the problem's own units. `E` and the results are in the
+    coordinates of `data`, and `data.entry` takes the covariances there. `congruence(M, X)` is
+    `M X M'`.
+
     Returns:
         The objective, and the sides `diag(S, V)` and `[I; -C] E [I; -C]'` of the inequality.
     """
     X0, W, V = covariances
     entry = data.entry
     terms = [inner_product(data.P.process, W), inner_product(data.Theta, E)]
-    S = []
+    S = []  # up to two runs of steps: `S_0`, and then all the `S_{t+1}`
     if not data.stationary:  # an average cost forgets the initial state
         terms.insert(0, inner_product(data.P.initial, X0))
         S.append(congruence(entry.initial, X0))
@@ -68,6 +72,8 @@ def lower_problem(
         The program, and for each source a function that turns the solution into members of its set.
     """
     T, _, n = estimation.C.shape
+    # Each source gives its CVXPY covariances, the constraints that keep them in its set, and a
+    # function that reads them once the program is solved.
     unknowns = map(form.layout.covariances, sources, COVARIANCES)
     sigmas, in_sets, readers = zip(*unknowns, strict=True)
     covariances = Blocks(*sigmas)
@@ -84,7 +90,10 @@ def lower_problem(
 
 
 def sandwich_cones(estimation: Estimation, sources: Blocks[Source]) -> ConeSizes:
-    """Estimate the semidefinite cones of (L). Those of its dual (U) have the same sizes."""
+    """Estimate the semidefinite cones of (L), as pairs `(count, side)`.
+
+    Those of its dual (U) have the same sizes. The two programs together are called the sandwich.
+    """
     T, p, n = estimation.C.shape
     return [(T, n + p), *(size for source in sources for size in source.cone_sizes)]
 

@@ -58,4 +58,5 @@ class Printed:
         units. So it is done in the scaled coordinates.
         """
         scaling = Scaling(self._estimation, self._reference)
-        return scaling.recover_gain(scaling.root.mT @ Y @ scaling.root / scaling.unit)
+        scaled_Y = scaling.root.mT @ Y @ scaling.root / scaling.unit  # undoes its `dual_matrix`
+        return scaling.recover_gain(scaled_Y)

@@ -9,7 +9,8 @@ directions. So a Kalman filter is run on reference covariances, and gives the fa
 
 The variable becomes `He^+ E He^+'`, where `^+` marks a left inverse on the nonzero columns, and the
 inequality is multiplied by `diag(Hs^+, Hv^+)` and its transpose. At the reference, `S`, `V` and `E`
-are then all the identity, whatever the problem's units.
+are then all the identity, whatever the problem's units. The covariances of the noises stay in those
+units, and `Data.entry` whitens them. All weights are divided by the cost `unit`.
 
 Each factor is free up to a rotation. The rotations are chosen to make the whitened output matrix
 `Hv^+ C Hs` diagonal, which keeps the programs sparse. Its entries `r` are signal-to-noise ratios,
@@ -57,7 +58,8 @@ class Scaling:
         S, self._gain = estimation.filter(reference)
         Hs, Hs_inverse = whiten(S)
         Hv, Hv_inverse = whiten(reference.measurement)
-        # A singular covariance has zero columns in its factor. These project on those coordinates.
+        # A singular covariance has zero columns in its factor. `no_state` and `no_noise` are the
+        # diagonal projectors on those whitened coordinates, for `S` and for `V`.
         no_state = ~np.any(Hs, axis=1, keepdims=True) * np.eye(n)
         no_noise = ~np.any(Hv, axis=1, keepdims=True) * np.eye(p)
 
@@ -66,13 +68,17 @@ class Scaling:
         # is only rounding, and is set to zero.
         has_exact_output = no_noise.any(axis=(1, 2), keepdims=True)
         exact = (np.eye(p) - Hv @ Hv_inverse) @ C @ Hs * has_exact_output
+        # Each row becomes a share of its whole output. The right singular vectors with more than a
+        # negligible share are the rows of `revealed`, and `no_error` is a projector again.
         exact /= np.maximum(np.linalg.norm(C @ Hs, axis=2, keepdims=True), TINY)
         _, strength, directions = np.linalg.svd(exact, full_matrices=False)
         revealed = directions * (strength > EXACT_OUTPUT)[:, :, None]
         no_error = no_state + revealed.mT @ revealed
 
         # In the other directions, the singular values of the whitened `C` are the ratios `r`.
+        # That matrix is `left diag(r) right`, so the rows of `right` are its singular vectors.
         left, ratio, right = np.linalg.svd(Hv_inverse @ C @ Hs @ (np.eye(n) - no_error))
+        # With fewer outputs than states, the other ratios are zero. The shape becomes `(T, 1, n)`.
         ratio = np.pad(ratio, ((0, 0), (0, n - ratio.shape[1])))[:, None, :]
         cosine = 1 / np.hypot(1, ratio)
         cosines = (np.eye(n) - right @ no_error @ right.mT) * cosine
@@ -86,11 +92,12 @@ class Scaling:
         He = self._He = Hs @ cosines
         self.root = block_diagonal(Hs, Hv)
         self._root_inverse = block_diagonal(Hs_inverse, Hv_inverse)
-        self._innovation_factor = block([[C @ Hs, Hv]])
+        self._innovation_factor = block([[C @ Hs, Hv]])  # a factor of `C S C' + V`
         self.unused: Array | None = block_diagonal(
             right @ no_state @ right.mT, left.mT @ no_noise @ left
         )
-        self.unit = payoff(estimation.sensitivities(self._gain), reference) / len(C) or 1.0
+        reference_cost = payoff(estimation.sensitivities(self._gain), reference)
+        self.unit = reference_cost / len(C) or 1.0
 
         # The whitening of `S_{t+1}` is multiplied into `A` and into `G` here, in NumPy, so that
         # CVXPY never has to multiply out a long chain of matrices.
@@ -127,10 +134,12 @@ class Scaling:
         reference's, which stays wherever the error is costless.
         """
         coupling, innovation = self.data.coupling, self._innovation_factor
+        # In the scaled coordinates, `MJ` is `He' M J root / unit`, and `M` is `He' M He / unit`.
         MJ = coupling.mT @ Y
         M_inverse = np.linalg.pinv(MJ @ coupling, rcond=FREE_ERROR, hermitian=True)
         # The error of the reference filter is uncorrelated with its innovation. So regressing `J`
-        # on the innovation leaves only the difference between the two gains.
+        # on the innovation leaves only the difference between the two gains. In symbols,
+        # `J root = J_ref root - (L - L_ref) innovation`, and `J_ref root innovation' = 0`.
         regression = psd_solve(innovation @ innovation.mT, innovation).mT
         return self._gain - self._He @ M_inverse @ MJ @ regression
 

@@ -62,7 +62,8 @@ class Signal:
         steps = T + 1 if u is None else T  # the last state `x_T` has no input beside it
         on_x = np.kron(np.eye(steps, T + 1), _weights("x", x, system.n, system.states))
         on_u = np.kron(np.eye(steps, T), _weights("u", u, system.m, system.inputs))
-        # With all steps stacked, the states are `H u + G w`. So `z = by_input u + by_noise w`.
+        # With all steps stacked, the states are `dense.H u + dense.G w`, where `w` has `x_0` and
+        # what each process noise adds to the state. So `z = by_input u + by_noise w`.
         self._by_input = on_x @ dense.H + on_u
         self._by_noise = on_x @ dense.G
 
@@ -86,7 +87,7 @@ class Signal:
     def _worst(self, t: int, root: bool) -> cp.Expression:
         """Write the largest variance of `z_t`, or its square root if `root`, as a minimum."""
         # For the solver's sake, the signal is measured in the standard deviation that it has under
-        # the reference policy and typical noise.
+        # the reference policy and typical noise. Its variance there is `sum g_i' typical_i g_i`.
         pairs = zip(self._sources, self._gains(self._policy.reference, t), strict=True)
         typical_variance = sum(np.einsum("ti,tij,tj", g, source.typical, g) for source, g in pairs)
         unit = np.sqrt(typical_variance) if typical_variance > 0 else 1.0
@@ -101,7 +102,8 @@ class Signal:
             if not source.typical[:count].any():  # no step has acted yet, or none has any noise
                 continue
             past = source.part(np.arange(count))
-            # Each `Phi` is in coordinates in which the typical covariance is the identity.
+            # Each `Phi` is in coordinates in which the typical covariance `H H'` is the identity.
+            # So `row` is `g_i' H / unit`, and the set is given `H_inverse' Phi H_inverse`.
             H, H_inverse = whiten(past.typical)
             row = cp.reshape(g[:count], (count, 1, g.shape[1]), order="C") @ H / unit
             Phi = cp.Variable(H.shape, symmetric=True, name="Phi")
@@ -124,15 +126,15 @@ class Signal:
     def _gains(self, U: cp.Expression | Array, t: int) -> Blocks[cp.Expression | Array]:
         """Return the gains from each source to `z_t` under the policy `U`, with a row per step."""
         form = self._dense.form
-        n, q, p = form.system.n, form.system.q, form.system.p
+        system = form.system
+        n = system.n
         # The inputs are `U (D w + v)` plus a constant, where `w` stacks `x_0` and each `G w_t`.
         from_v = self._by_input[t] @ U
         from_w = from_v @ self._dense.D + self._by_noise[t]
-        G = scipy.linalg.block_diag(*form.channel.stacked(form.steps, n))
-        gains = from_w[:n], from_w[n:] @ G, from_v
-        return Blocks(
-            *(g.reshape((-1, d), order="C") for g, d in zip(gains, (n, q, p), strict=True))
-        )
+        channels = scipy.linalg.block_diag(*form.channel.stacked(form.steps, n))  # each step's `G`
+        gains = from_w[:n], from_w[n:] @ channels, from_v
+        sizes = n, system.q, system.p  # of `x_0`, of one `w_t` and of one `v_t`
+        return Blocks(*(g.reshape((-1, d), order="C") for g, d in zip(gains, sizes, strict=True)))
 
 
 class PurifiedPolicy(NamedTuple):

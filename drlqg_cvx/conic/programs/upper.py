@@ -9,6 +9,10 @@ the Lagrange multiplier of the matrix inequality of (L), and `h` is a set's supp
                 [I; -C]' Y_t [I; -C] = Theta_t + A' N_{t+1} A,  N_T = 0
                 F[x0] = P_0 + N_0,  F[w_t] = G' (P_{t+1} + N_{t+1}) G
 
+`N_t` and `F[v_t]` are names for the diagonal blocks of `Y_t`, of the sizes of the state and of the
+output. The dots stand for its other two blocks. Below, `F_i` is any of the three kinds of `F`, and
+`Sigma_i` is the covariance of the same noise.
+
 **Weak duality.** Take a feasible point of each program. The inner product of two semidefinite
 matrices is not negative, so the inequality of (L) and the equation of (U) give
 
@@ -54,13 +58,15 @@ def upper_statement(data: Data, Y: Matrices, n: int) -> tuple[Blocks[Matrices], 
     N = Y[:, :n, :n]
     entry, P = data.entry, data.P
 
-    def plus_cost_to_go(weight: Matrices, M: Matrices | None) -> Matrices:
-        """Return `weight_t + M_t' N_{t+1} M_t`. A step without a successor keeps its weight."""
+    def plus_cost_to_go(weight: Matrices, Z: Matrices | None) -> Matrices:
+        """Return `weight_t + Z_t' N_{t+1} Z_t`. A step without a successor keeps its weight."""
         last = weight[len(data.A) :]
         if not len(data.A):
             return joined([last])
-        return joined([weight[data.before] + adjoint(M, N[data.after]), last])
+        return joined([weight[data.before] + adjoint(Z, N[data.after]), last])
 
+    # `adjoint(Z, X)` is `Z' X Z`. It takes each block of `Y` back through the matrix by which that
+    # noise enters (L). `P.process` is `G' P_{t+1} G` already.
     F = Blocks(
         # An average cost forgets the initial state, and its `P_0` is zero.
         joined([P.initial]) if data.stationary else P.initial + adjoint(entry.initial, N[:1]),
@@ -81,19 +87,23 @@ def upper_problem(
     T, p, n = estimation.C.shape
     Y = form.layout.variable("Y", T, n + p)
     F, left, right = upper_statement(form.data, Y, n)
-    objective, duals = worst_cost(form.layout, sources, F)
+    objective, support_constraints = worst_cost(form.layout, sources, F)
     if form.unused is not None:
         # Where `S` or `V` has no variance, the entries of `Y` cost nothing and could grow without
         # limit. This term holds them at zero. It is the dual of the term that (L) adds there.
         objective += inner_product(form.unused, Y)
-    constraints = [*semidefinite(Y), *equal(left, right), *duals]
+    constraints = [*semidefinite(Y), *equal(left, right), *support_constraints]
     named = {**by_name(SENSITIVITIES, F, form.unit), "Y": form.dual_matrix(Y)}
     program = Program(cp.Minimize(objective), constraints, named, form.unit, estimation.constant)
     return program, lambda: form.recover_gain(stacked(Y).value)
 
 
 def worst_cost(layout: Layout, sources: Blocks[Source], F: Blocks[Matrices]) -> Support:
-    """Write the worst-case cost `sum h(F_i)`, over all sources and all steps."""
+    """Write the worst-case cost `sum h(F_i)`, over all sources and all steps.
+
+    Each maximum `h` is written as its dual. So the result is an expression and constraints, under
+    which the minimum of that expression is the worst-case cost.
+    """
     return add_supports(map(layout.support, sources, F, COVARIANCES))
 
 
@@ -104,7 +114,8 @@ def conic_gains(
 
     The program is (U), with sets that have one member each.
     """
-    points = Blocks(*(Source(known(S, None), len(S)) for S in covariances))
+    # `known` makes a Gaussian, which is a set with one member.
+    points = Blocks(*(Source(known(sigma, mean=None), len(sigma)) for sigma in covariances))
     # Scaled at the covariances themselves, the program would start from their Kalman gains, and
     # would only confirm them.
     scaling = Scaling(estimation, halfway(covariances, nominal))
