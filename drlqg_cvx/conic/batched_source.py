@@ -50,5 +50,6 @@ class BatchedSource(Source):
     def _passes_test(self, F: Array) -> bool:
         """Tell whether the closed form's response to `F` matches a solver's, at a few steps."""
         steps = steps_to_test(self)
+        # `refuted` means that the closed form is proved wrong, even if within the tolerance.
         found = cross_check(self, F, Solver(), steps)
         return not found.refuted and found.error <= tolerance_of(self.part(steps))

@@ -51,6 +51,7 @@ class Bounds(NamedTuple):
     def lower(self, members: Blocks[Members]) -> tuple[Lower, Array]:
         """Return the LQG cost against members of the sets, and the Kalman gains that attain it."""
         covariances = Blocks(*(each.covariances for each in members))
+        # A member is `checked` if it has passed a test of membership.
         doubt = "" if all(each.checked for each in members) else NO_INTERIOR
         gains, F = self.estimation.respond(covariances)
         return Lower.of(F, covariances, doubt), gains
@@ -75,10 +76,11 @@ class Bounds(NamedTuple):
 def support(
     sources: Blocks[Source], F: Blocks[Array], closed_form: bool = True
 ) -> tuple[float, Blocks[Response], str]:
-    """Bound `sum max <F_i, Sigma_i>` from above.
+    """Bound `sum max <F_i, Sigma_i>`, the sum of the sets' support functions, from above.
 
     Returns:
-        The bound, each source's share of it, and a reason for doubt, which may be empty.
+        The bound; for each source a `Response`, whose `value` has its terms of the bound step by
+        step; and a reason for doubt, which may be empty.
     """
     bounds = [source.bound(part, closed_form) for source, part in zip(sources, F, strict=True)]
     responses, doubts = zip(*bounds, strict=True)

@@ -10,6 +10,9 @@ A closed form is *plain* if it is `best_response`, for one step. It is *batched*
 `best_responses` with `divergence`, for all steps at once, which is what `is_fully_closed_form`
 asks.
 
+A *checked point* is a member of the set, or a dual bound, that has passed a test in NumPy. A closed
+form `is_trusted` if it is batched and the toolkit's own.
+
 `cross_check` makes one comparison. `require_sound_closed_forms` draws the consequences:
 
     the two differ by more than a solver's error    an error that names the step
@@ -87,10 +90,12 @@ def cross_check(
     scale = np.maximum(cost, NEGLIGIBLE_COST * np.maximum(cost.max(), terms))
 
     worst = Discrepancy(0.0, "", None)
-    proven = 0.0
+    proven = 0.0  # the error in `claimed` that checked points prove, added up over the steps
     batches = int(cone_memory(source.response_cones) * len(steps) / _BATCH_MEMORY) + 1
     for batch in np.array_split(steps, min(batches, len(steps))):
         part = source.part(batch)
+        # `conic` has the solver's maxima. It, `miss` and `outside` have an entry for each step of
+        # the batch, while `claimed` and `attained` cover all steps.
         members, conic, outcome = part.maximise(F[batch], solver)
         if not is_trusted(source.set):
             proven += _proven_error(part, F[batch], claimed[batch], members)
@@ -247,5 +252,8 @@ def tolerance_of(source: Source) -> float:
 
 
 def _checked_by_constraints(source: Source) -> bool:
-    """Tell whether a solver's points come from the compiled `constraints`, which may be thin."""
+    """Tell whether a solver's points come from the compiled `constraints`, which may be thin.
+
+    A thin set has little room inside its constraints, and there a solver's points lose digits.
+    """
     return source.needs_solver or not offers(source.set, "conic_form")

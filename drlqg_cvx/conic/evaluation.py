@@ -41,21 +41,23 @@ def evaluate_lower(
     data = Data.of(estimation)
     E = estimation.error_covariances(covariances)
     objective, prior, posterior = map(_value, lower_statement(data, covariances, E))
-    # A precise sensor makes `E` a small difference of terms as large as `S`. A congruence turns the
-    # inequality into `[[S - E, S C'], [C S, C S C' + V]] >= 0`, in which those terms stand.
+    # A precise sensor makes `E` a small difference of terms as large as `S`, the error covariance
+    # before the measurement. The congruence with `Z = [[I, 0], [C, I]]` turns the inequality
+    # `prior >= posterior` into `[[S - E, S C'], [C S, C S C' + V]] >= 0`, where those terms stand.
     _, p, n = estimation.C.shape
-    J = block([[np.eye(n), np.zeros((n, p))], [estimation.C, np.eye(p)]])
+    Z = block([[np.eye(n), np.zeros((n, p))], [estimation.C, np.eye(p)]])
 
-    def terms(E: Array) -> Array:
+    def terms(E_size: Array) -> Array:
         """Return the size of the terms of that inequality, for a given size of `E`."""
-        _, left, right = lower_statement(_absolute(data), Blocks(*map(np.abs, covariances)), E)
-        return abs(J) @ _value(left + right) @ abs(J).mT
+        _, left, right = lower_statement(_absolute(data), Blocks(*map(np.abs, covariances)), E_size)
+        return abs(Z) @ _value(left + right) @ abs(Z).mT
 
     size = terms(abs(E))
-    # `E` also carries the rounding of the largest `S` that the filter has met so far.
+    # `E` also carries the rounding of the largest `S` that the filter has met so far. `deviations`
+    # gives the roots of a diagonal, and their outer product bounds a semidefinite matrix's entries.
     largest = outer(np.maximum.accumulate(deviations(size)[:, :n]))
     size += CARRIED_ROUNDING * terms(largest)
-    violations = {"the filter's inequality": _indefiniteness(J @ (prior - posterior) @ J.mT, size)}
+    violations = {"the filter's inequality": _indefiniteness(Z @ (prior - posterior) @ Z.mT, size)}
     for source, sigma in zip(sources, covariances, strict=True):
         violations[f"the set of {source.name}"] = source.distance(sigma)
     return _summary(objective, violations)
@@ -85,8 +87,9 @@ def evaluate_upper(
 
     # Where an input costs nothing, `M` may be no more than the rounding of later, larger weights.
     # Its recursion runs backward, so the largest is taken from the end of the horizon.
-    weights = matvec(abs(estimation.A).mT, deviations(estimation.noise_weight[1:])) + deviations(M)
-    largest = outer(np.maximum.accumulate(weights[::-1])[::-1])
+    # Row `t` of `roots` bounds the square roots of the diagonal of `A' P_{t+1} A + M_t`.
+    roots = matvec(abs(estimation.A).mT, deviations(estimation.noise_weight[1:])) + deviations(M)
+    largest = outer(np.maximum.accumulate(roots[::-1])[::-1])
     Y_size = abs(J.mT) @ (abs(M) + CARRIED_ROUNDING * largest) @ abs(J)
     _, left_size, right_size = upper_statement(_absolute(data), Y_size, n)
     mismatch = _relative(_value(left) - _value(right), _value(left_size + right_size))
@@ -97,7 +100,9 @@ def evaluate_upper(
 
     objective = 0.0
     for source, part, tau in zip(sources, map(_value, F), multipliers, strict=True):
-        bound = source.dual_bound(part, tau) or source.bound(part, closed_form)[0]
+        bound = source.dual_bound(part, tau)
+        if bound is None:
+            bound, _ = source.bound(part, closed_form)
         objective += bound.value.sum()
     return _summary(objective, violations)
 

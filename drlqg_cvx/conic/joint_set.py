@@ -37,7 +37,7 @@ class JointSet:
     def __init__(self, joint: AmbiguitySet | None) -> None:
         assert joint is not None
         self._joint = joint
-        moving = with_moving_mean(joint)
+        moving = with_moving_mean(joint)  # the set of the first kind of `M`, or `None`
         self.mean = joint.mean
         self.mean_moves = moving is not None
         self.source = source_of(moving or joint, 1, "joint")
@@ -54,11 +54,16 @@ class JointSet:
         return Noise(joint=known(covariance, self.mean + bias))
 
     def normalised(self, M: Array) -> Array:
-        """Make a solver's `M` that of a distribution, for which its corner must be exactly 1."""
+        """Make a solver's `M` that of a distribution: `M[0, 0] = 1` exactly, and `Sigma >= 0`."""
         return second_moment(*bias_and_covariance(M)) if self.mean_moves else M
 
     def youla(self, reduction: Reduction) -> Youla:
-        """Build the controller's side of the game, whose sensitivities have the size of `M`."""
+        """Build the controller's side of the game, whose sensitivities have the size of `M`.
+
+        A `Youla` describes all linear controllers by one parameter, in which the cost is convex. It
+        builds on `Hindsight`, the controller that knows the noise in advance. If the objective is
+        the regret, that controller's cost is left out.
+        """
         hindsight = Hindsight(reduction.form, reduction.regulator)
         regret = reduction.benchmark is not None
         return Youla(hindsight, self._joint.typical(), self.mean_moves, regret)

@@ -63,7 +63,10 @@ class ProductSource(Source):
         self._slices = [entries for _, entries in noise_set.groups()]
 
     def blocks(self, X: Stack) -> Iterator[tuple[Source, Stack]]:
-        """Yield each part with its diagonal block of the stack `X`."""
+        """Yield each part with its diagonal block of the stack `X`.
+
+        A part may be a product itself. `split` goes on into such a part, and this method does not.
+        """
         for part, i in zip(self.parts, self._slices, strict=True):
             yield part, X[:, i, i]
 
@@ -94,7 +97,8 @@ class ProductSource(Source):
         return side_by_side(responses), first_doubt(doubts)
 
     def dual_bound(self, F: Array, multiplier: Array) -> Response | None:
-        # `multiplier` has a column for each part, or is one vector that serves them all.
+        # `multiplier` has a row for each step and a column for each part, or is one vector over the
+        # steps that serves all parts.
         multipliers = np.broadcast_to(multiplier.T, (len(self.parts), self.count))
         responses = []
         for (part, block), tau in zip(self.blocks(F), multipliers, strict=True):

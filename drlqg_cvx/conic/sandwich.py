@@ -5,8 +5,9 @@ objective is not a bound, however, and its status is no evidence either way. So 
 are taken from (L), and only the filter gains from (U). `bounds.py` makes a lower bound of the first
 and an upper bound of the second, and says why those hold whatever the solver did.
 
-The solver's objective serves only to decide whether another attempt is worth making. All values
-here leave out the `constant` of the estimation problem.
+The solver's objective serves only to decide whether another attempt is worth making. An attempt's
+*miss* is the relative difference between that objective and the checked bound. All values here
+leave out the `constant` of the estimation problem.
 """
 
 import math
@@ -68,7 +69,8 @@ class Sandwich:
                 miss = abs(relative_gap(lower.value, outcome.objective))
             tried.append((miss, outcome))
             # The gap may stay open even at the optimum of (L), since closing it can take the gains
-            # of (U). So a clean solution is enough, if checking it has lost little of `tol`.
+            # of (U). So it is enough that the solver has met its own tolerances, which `clean`
+            # says, if checking its point has lost little of `tol`.
             if miss <= self.tol / 4 and (outcome.clean or self.best.gap <= self.tol):
                 break
         return self._conclude(tried)
@@ -102,7 +104,7 @@ class Sandwich:
         answered = False
         for _ in range(2):
             latest = self.found.lower.covariances if self.found else typical
-            if latest is reference:
+            if latest is reference:  # the first round has not improved the lower bound
                 break
             reference = latest
             try:
@@ -116,7 +118,7 @@ class Sandwich:
                 for outcome in self.solver.attempts(program, what):
                     answered = True
                     yield outcome.in_units(program.unit), read
-                    if outcome.limit:
+                    if outcome.limit:  # on time or on iterations
                         return
             except SolverError:
                 # If only the second round fails, the results of the first still stand.
@@ -131,7 +133,10 @@ class Sandwich:
         self.found.improve(lower, upper)
 
     def _conclude(self, tried: list[tuple[float, Outcome]]) -> Outcome:
-        """Record the work of some attempts, and return the outcome that missed its bound least."""
+        """Record the work of some attempts, and return the outcome with the smallest miss.
+
+        `tried` has the miss and the outcome of each attempt, in order.
+        """
         misses, outcomes = zip(*tried, strict=True)
         self.best.iterations += sum(outcome.iterations for outcome in outcomes)
         # This says why the attempts ended, in case the gap is still open.

@@ -13,6 +13,9 @@ concerns the adversary's best response to a sensitivity `F`, whose value is the 
 The last two are what a verified bracket rests on. A set need only have `constraints`, and then all
 four come from `compiled/`. Where it offers one of the optional methods of `AmbiguitySet`, that is
 used in their place. Make a source with `product_source.source_of`, which picks the right subclass.
+
+A set `is_fully_closed_form` if it has both `best_responses` and `divergence`, so that it needs no
+solver. A result is *checked* if it has passed a test in NumPy, whatever a solver has said of it.
 """
 
 from __future__ import annotations
@@ -119,8 +122,8 @@ class Source:
         for outcome in solver.attempts(cp.Problem(cp.Maximize(objective), constraints), what):
             if outcome.clean:
                 break
-        found, members = read()
-        return ConicResponse(members.covariances, inner(F, found), outcome)
+        maximisers, members = read()
+        return ConicResponse(members.covariances, inner(F, maximisers), outcome)
 
     # Upper bounds on the support function
 
@@ -152,7 +155,8 @@ class Source:
 
         By weak duality every multiplier gives a bound, and a poor one only makes it loose. So where
         a multiplier is NaN, the closed form may suggest one, even if that closed form is in doubt.
-        The result is `None` if the set has no dual function, or if its value is not finite.
+        `multiplier` has the Lagrange multiplier of the radius for each step. The result is `None`
+        if the set has no dual function, or if its value is not finite.
         """
         values = inner(F, self.centre)
         free = self.free
@@ -170,7 +174,8 @@ class Source:
     def conic_bound(self, F: Array) -> tuple[Response, bool]:
         """Bound `h(F)` from above by a repaired dual point of the set's own constraints.
 
-        The second result tells whether that point passed its test at every step.
+        To repair a solver's point is to move it until it passes a test of feasibility, as in
+        `compiled/cone_program.py`. The second result tells whether it passed at every step.
         """
         values = inner(F, self.centre)
         checked = True
@@ -231,12 +236,17 @@ class Source:
         if offers(self.set, "divergence") or self._has_conic_form:
             moves &= has_room(self.set)
         if self._has_conic_form:
+            # `typical` has the range of the members. Where it is zero, so is every member.
             moves &= self.set.typical().any(axis=(-2, -1))
         return np.flatnonzero(moves)
 
     @cached_property
     def fixed(self) -> bool:
-        """Whether the programs may take the centre for the whole set, at every step."""
+        """Whether the programs may take the centre for the whole set, at every step.
+
+        That is so if no step is free, and also if exploring the set's `constraints` with a solver
+        has found no member but the nominal.
+        """
         return not len(self.free) or (not self._has_conic_form and self.compiled.only_nominal)
 
     @cached_property
@@ -349,7 +359,8 @@ class Source:
             # nothing of the distance, so there the step starts tiny and doubles.
             power = 0.5 if attempt == 0 else 1
             factor = np.where(room > 0, room**power, 1 - 2.0 ** (attempt - 30))
-            # A margin that doubles too overcomes rounding, and at the latest ends at the centre.
+            # A margin that doubles too overcomes rounding. It starts at 2^-50, a few rounding
+            # errors, and is 1 at attempt 50, which ends at the centre.
             margin = 2.0 ** (attempt - 50)
             kept = np.where(outside, kept * np.maximum(factor - margin, 0), kept)
         return Members(np.where(outside[:, None, None], centre, members), True)

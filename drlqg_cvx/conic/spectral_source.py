@@ -8,9 +8,10 @@ and `phi` is the ball's convex function. Since `<F, Sigma> = <H' F H, X>`, every
 written in `X`. Neither the units of the nominal nor its rank then reach the solver.
 
 A solver cannot resolve a curved `phi` very close to 1. So for a small ball there is a second change
-of variables, `X = I + width (Y - shift I)`, and chords replace `phi`: see `UnitBall`. The bracket
-does not rest on that approximation. Members are tested by the ball's own divergence, and an upper
-bound never comes from these chords.
+of variables, `X = I + width (Y - shift I)`, and `phi` is replaced by its chords, that is, by a
+piecewise linear interpolant. `UnitBall` is the set of `Y`, whose members have a size of about 1.
+The bracket does not rest on that approximation. Members are tested by the ball's own divergence,
+and an upper bound never comes from these chords.
 """
 
 from __future__ import annotations
@@ -97,6 +98,7 @@ class SpectralSource(Source):
 
         The chords of a small ball describe a subset, so their maximum is no upper bound.
         """
+        # `shift` differs from 1 exactly at the steps where the ball is small.
         if self.fixed or np.any(self._unit_ball.shift != 1):
             # The toolkit's own closed form takes its value from that dual function. It is called
             # by name, because a subclass may have replaced it by one that has yet to be tested.
@@ -135,15 +137,16 @@ class SpectralSource(Source):
         constraints = []
         for t, y in enumerate(eigenvalues):
             constraints += self._unit_ball.at(t).eigenvalue_constraints(y)
-        Y = cp.vstack(eigenvalues)
+        spectra = cp.vstack(eigenvalues)  # the eigenvalues of `Y`, with a row for each free step
 
         def read() -> tuple[Array, Members]:
-            x = width[:, None] * Y.value + offset[:, None]
+            x = width[:, None] * spectra.value + offset[:, None]
+            # `Sigma = H X H'`, where `X = U diag(x) U'`.
             found = self._filled(sym(H @ U * x[:, None, :] @ (H @ U).mT))
             return found, self.feasible(found)
 
         # The objective leaves out `width` and `offset`, which change no step's maximiser.
-        return cp.sum(cp.multiply(weights, Y)), constraints, read
+        return cp.sum(cp.multiply(weights, spectra)), constraints, read
 
     @cached_property
     def _H(self) -> Array:
@@ -179,6 +182,8 @@ class UnitBall(AmbiguitySet):
     per_step: ClassVar[Mapping[str, int]] = {"width": 0, "shift": 0}
 
     def __init__(self, phi: Phi, radius: Array, d: int) -> None:
+        # `reach` bounds the largest `x` with `phi(x) <= radius`, from the closed form's own table
+        # of `phi`. A `phi` that is not `curved` is piecewise linear already.
         growth = phi.chords(radius.max()).reach(radius) - 1
         small = (growth < SMALL_GROWTH) & phi.curved
         self.phi = phi
@@ -197,7 +202,7 @@ class UnitBall(AmbiguitySet):
 
     def eigenvalue_constraints(self, y: cp.Variable) -> list[cp.Constraint]:
         """Write the constraints that the ball puts on the eigenvalues `y` of `Y`, at one step."""
-        if self.shift == 1:
+        if self.shift == 1:  # the ball is not small, so `y` has the eigenvalues of `X` itself
             return [cp.sum(self.phi.of(y)) <= self.radius]
         # Tabulate `phi` as a share of the radius, at those nodes where it is finite.
         nodes = np.linspace(0, _SHIFT + 1, int(_CHORDS_PER_WIDTH * (_SHIFT + 1)) + 1)
@@ -208,6 +213,7 @@ class UnitBall(AmbiguitySet):
         # A convex, piecewise linear function is the maximum of its pieces. So the share that an
         # eigenvalue spends is at least the value of every chord there.
         slopes = np.diff(values) / np.diff(nodes)
-        chords = cp.outer(y, slopes) + (values[:-1] - slopes * nodes[:-1])[None, :]
+        intercepts = values[:-1] - slopes * nodes[:-1]
+        chords = cp.outer(y, slopes) + intercepts[None, :]  # eigenvalues by chords
         spent = cp.Variable(y.size)
         return [chords <= spent[:, None], cp.sum(spent) <= 1, nodes[0] <= y, y <= nodes[-1]]

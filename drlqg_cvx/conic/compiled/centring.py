@@ -37,7 +37,9 @@ class Centring:
 
     The given variable is `x = origin + basis z` in terms of the new variable `z`, and the new slack
     is `transform (b - A x)`. The three are accumulated and always applied to the given `A` and
-    `b`, so that the rounding errors of successive moves do not pile up.
+    `b`, so that the rounding errors of successive moves do not pile up. A `ConeProgram` has an
+    `origin` and a `basis` too. Those lead from its variable to the packed covariance, so `move_to`
+    composes the two maps.
     """
 
     def __init__(self, program: ConeProgram) -> None:
@@ -90,7 +92,7 @@ class Centring:
         # which is estimated for a new variable of length one.
         x_size = np.abs(self._origin) + np.linalg.norm(self._basis, axis=1)
         terms = np.abs(self._transform) @ (np.abs(given.b) + np.abs(given.A) @ x_size)
-        for cone in cones:
+        for cone in cones:  # all rows of a cone get one estimate, the length of its error
             terms[cone.rows] = np.linalg.norm(terms[cone.rows])
 
         self._current = replace(
@@ -113,8 +115,9 @@ def analytic_centre(program: ConeProgram) -> Array:
     x = np.zeros(program.A.shape[1])
     for _ in range(_NEWTON_STEPS):
         slack = program.b - program.A @ x
-        # In `x`, a barrier has the Hessian `(R A)'(R A)` and the gradient `(R A)'e`. So the Newton
-        # step solves a least-squares problem, which avoids squaring the condition number.
+        # With `R` and `e` from `_barrier`, a barrier has the Hessian `(R A)'(R A)` and the gradient
+        # `(R A)'e` in `x`. So the Newton step solves a least-squares problem, which avoids squaring
+        # the condition number. Its last rows are the penalty of `FAR`.
         blocks = []
         targets = []
         for cone in program.cones.cones:
@@ -139,6 +142,7 @@ def _barrier(cone: Cone, s: Array) -> tuple[Array, Array]:
     The barrier of an exponential or a power cone is a sum of terms `-log g`. Each gives `R` the row
     `grad g / g`, and `e` the entry 1. A last row of `R` accounts for the curvature of the `g`. That
     adds `curvature d d'` to the Hessian, where `d` is `(0, 1 / y, -1 / z)` or `(1 / x, -1 / y, 0)`.
+    The rows `grad g / g` are called `positivity` where `g` is one entry of `s`, and else `slopes`.
     """
     if cone.kind == "exp":
         # The barrier is `-log(y log(z / y) - x) - log y - log z`.
@@ -172,10 +176,12 @@ def _to_centre(cone: Cone, s: Array, floor: float) -> Array:
     `s` is on the boundary of the cone, or slightly outside.
     """
     if cone.kind == "psd":
-        # The congruence with `S^(-1/2)` takes the matrix `S` to the identity.
+        # The congruence with `root = S^(-1/2)` takes the matrix `S` to the identity. Column `k` of
+        # the map is what it makes of the `k`th matrix of the basis in which `S` is packed.
         values, U = np.linalg.eigh(unpack(s))
         root = U / np.sqrt(np.maximum(values, floor)) @ U.T
-        return pack(root @ unpacking(len(U)).reshape(len(s), *U.shape) @ root).T
+        basis = unpacking(len(U)).reshape(len(s), *U.shape)
+        return pack(root @ basis @ root).T
     if cone.kind == "soc":
         # In the plane of `s` and the cone's axis, the boundary is the two rays of `frame`. With
         # coordinates `u` and `v` along these, and `w` across, the cone is `2 u v >= |w|^2`. So `u`
@@ -188,10 +194,11 @@ def _to_centre(cone: Cone, s: Array, floor: float) -> Array:
         return frame.T / values @ frame + across
     sizes = np.maximum(s, floor)
     if cone.kind == "exp":
-        # This takes `(x, y, z)` to `(x / y - log(z / y), 1, 1)`.
+        # This takes `(x, y, z)` to `(x / y - log(z / y), 1, 1)`. The centre is `(-1, 1, 1)`, so
+        # only the last two entries reach it.
         _, y, z = sizes
         return np.array([[1, np.log(y / z), 0], [0, 1, 0], [0, 0, y / z]]) / y
     if cone.kind == "power":
         # In `|z| <= x^alpha y^(1 - alpha)`, the units of `x` and `y` decide that of `z`.
         sizes[2] = sizes[0] ** cone.alpha * sizes[1] ** (1 - cone.alpha)
-    return np.diag(1 / sizes)
+    return np.diag(1 / sizes)  # for a power cone or a nonnegative one

@@ -43,7 +43,8 @@ def compile_set(step: AmbiguitySet, name: str) -> ConeProgram:
     except Exception as error:
         raise SetError(f"{name}: CVXPY cannot compile the constraints: {error}") from error
 
-    # Put the entries of `sigma` first, and give those off the diagonal the factor of `pack`.
+    # Put the entries of `sigma` first, by their numbers in the objective `data["c"]`. `pack`
+    # multiplies those off the diagonal by `sqrt 2`, so their columns are divided by it.
     order = np.argsort(np.where(data["c"] > 0, data["c"], np.inf), kind="stable")
     A = data["A"].toarray()[:, order]
     A[:, :entries] /= pack(np.ones((d, d)))

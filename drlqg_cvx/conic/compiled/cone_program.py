@@ -50,7 +50,8 @@ _REPAIR_FRACTIONS = np.concatenate([[0.0], np.logspace(np.log10(FEASIBLE), 0, 40
 class ConeProgram:
     """The covariances of one step, as the image of the points `x` with `b - A x` in `cones`.
 
-    A point gives `Sigma = diag(unit) X diag(unit)`, where `pack(X) = origin + basis x`.
+    A point gives `Sigma = diag(unit) X diag(unit)`, where `pack(X) = origin + basis x`. The vector
+    `pack(X)` lists the upper triangle of `X`, weighted so that `pack(X)'pack(Y) = <X, Y>`.
 
     Attributes:
         A: The coefficients, with one row for each entry of the slack.
@@ -108,10 +109,11 @@ class ConeProgram:
         x, interior = (
             z + self._primal_projection @ (self.b - self.A @ z)[equations] for z in (x, interior)
         )
-        points = x + _REPAIR_FRACTIONS[:, None] * (interior - x)
+        points = x + _REPAIR_FRACTIONS[:, None] * (interior - x)  # one candidate in each row
         slack = self.b - points @ self.A.T
         # All members may be singular. Their zero eigenvalues are then rounded to either side, so
-        # `X >= 0`, alone among the inequalities, gets the tolerance of an equation.
+        # `X >= 0`, alone among the inequalities, gets the tolerance of an equation. `cones.centre`
+        # has a point inside each cone, here the identity, so the test is `X + FEASIBLE I >= 0`.
         semidefinite = self.cones.cones[-1].rows
         slack[:, semidefinite] += FEASIBLE * self.cones.centre[semidefinite]
         # The centre of each cone is at least 0.46 from its boundary. So a slack that can spare
@@ -131,6 +133,7 @@ class ConeProgram:
             y = y + self._dual_projection @ (c - self.A.T @ y)
             interior = interior - self._dual_projection @ (self.A.T @ interior)
         points = y + DUAL_REACH * _REPAIR_FRACTIONS[:, None] * interior
+        # A `y` is in `K*` exactly if `from_dual y` is in `K`.
         in_dual_cone = self.cones.contains(points @ self.cones.from_dual.T)
         feasible = _is_rounding(points @ self.A - c, points) & in_dual_cone
         if not feasible.any():

@@ -50,7 +50,7 @@ class ConeProduct:
         # Points that are not finite have failed already, and would make `eigvalsh` raise.
         points = np.where(inside[:, None], points, 0.0)
         for kind, rows, alpha in self._groups:
-            s = points[:, rows]
+            s = points[:, rows]  # the axes are the point, the cone of the group, and its entry
             if kind == "zero":
                 continue
             if kind == "nonneg":
@@ -74,7 +74,7 @@ class ConeProduct:
             s = self.from_dual @ s
         constraints = []
         for kind, rows, alpha in self._groups:
-            part = cp.reshape(s[rows.ravel()], rows.shape, order="C")
+            part = cp.reshape(s[rows.ravel()], rows.shape, order="C")  # a row for each cone
             if kind == "zero":
                 if not dual:  # the multiplier of an equation is free
                     constraints.append(part == 0)
@@ -95,7 +95,8 @@ class ConeProduct:
         """The linear map `T` for which `y` is in the dual cone exactly if `T y` is in `K`.
 
         It lets one test of membership serve both cones. The nonnegative, second-order and
-        semidefinite cones are their own duals, so on their rows `T` is the identity.
+        semidefinite cones are their own duals, so on their rows `T` is the identity. Below,
+        `(u, v, w)` is the part of `y` in one exponential or power cone.
         """
         T = scipy.sparse.lil_array(scipy.sparse.eye_array(self.size))
         for kind, rows, alpha in self._groups:
@@ -104,14 +105,14 @@ class ConeProduct:
                 T[rows.ravel(), rows.ravel()] = 0.0
             elif kind == "exp":
                 # The dual is `-u exp(v / u - 1) <= w`, which puts `(u - v, -u, w)` in the cone.
-                u, v, _ = rows.T
-                T[u, v] = T[v, u] = -1.0
-                T[v, v] = 0.0
+                u_row, v_row, _ = rows.T
+                T[u_row, v_row] = T[v_row, u_row] = -1.0
+                T[v_row, v_row] = 0.0
             elif kind == "power":
                 # The dual is `|w| <= (u / alpha)^alpha (v / (1 - alpha))^(1 - alpha)`.
-                u, v, _ = rows.T
-                T[u, u] = 1 / alpha
-                T[v, v] = 1 / (1 - alpha)
+                u_row, v_row, _ = rows.T
+                T[u_row, u_row] = 1 / alpha
+                T[v_row, v_row] = 1 / (1 - alpha)
         return scipy.sparse.csr_array(T)
 
     @cached_property

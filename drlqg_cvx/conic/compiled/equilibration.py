@@ -40,6 +40,7 @@ def _variable_sizes(program: ConeProgram, unit: Array) -> Array:
     # kept apart, and takes their size only when nothing else is left to go by.
     apart = [cone.rows[2] for cone in cones if cone.kind == "exp"]
     while True:
+        # The largest term of each row of `b - A x`, among the variables that have a size so far.
         known = np.maximum(np.abs(b), (magnitude * sizes).max(axis=1))
         # A row's weight is the reciprocal of its expected size, or zero while that is unknown.
         weights = np.zeros(len(b))
@@ -50,11 +51,14 @@ def _variable_sizes(program: ConeProgram, unit: Array) -> Array:
                 weights[rows] = 1 / _matrix_sizes(magnitude[rows], known[rows])
             constant = _constant_factor(cone, A, b)
             if constant:
-                # In `|w|^2 <= constant * v`, the size of `v` follows from the size of `w`.
+                # In `|w|^2 <= constant * v`, the size of `v` follows from the size of `w`. The
+                # first two rows make up `v`, and the others are `w`.
                 w_size = known[rows[2:]].max()
                 weights[rows[:2]] = constant / (w_size**2 or np.inf)
                 weights[rows[2:]] = 1 / (w_size or np.inf)
         weights[apart] = 1 / np.where(known[apart] > 0, known[apart], np.inf)
+        # A variable's influence is its largest coefficient relative to the size of the row. At the
+        # size `1 / influence`, it fills one of its rows and exceeds none.
         influence = (magnitude * weights[:, None]).max(axis=0)
         # An infinite influence would give the size zero again, and the loop would never end.
         newly_sized = (sizes == 0) & (influence > 0) & np.isfinite(influence)
@@ -118,13 +122,16 @@ def _balanced(cone: Cone, rows: Array) -> Array:
         ratio = sizes[1] / sizes[2]
         return np.array([x + np.log(ratio) * y, y, z * ratio]) / sizes[1]
     if cone.kind == "soc" and len(rows) > 2:
-        # The cone is `u v >= |w|^2`. Where `u` and `v` differ much in size, each gets its own unit.
+        # The cone is `u v >= |w|^2`, where `w` is the rows after the first two. Where `u` and `v`
+        # differ much in size, each gets its own unit, and `w` gets their geometric mean.
         u = rows[0] + rows[1]
         v = rows[0] - rows[1]
-        a = np.abs(u).max()
-        b = np.abs(v).max()
-        if a and b and not 0.1 < a / b < 10:
-            return np.vstack([(u / a + v / b) / 2, (u / a - v / b) / 2, rows[2:] / np.sqrt(a * b)])
+        u_size = np.abs(u).max()
+        v_size = np.abs(v).max()
+        if u_size and v_size and not 0.1 < u_size / v_size < 10:
+            u = u / u_size
+            v = v / v_size
+            return np.vstack([(u + v) / 2, (u - v) / 2, rows[2:] / np.sqrt(u_size * v_size)])
     if cone.kind == "power":
         # In `|z| <= x^alpha y^(1 - alpha)`, the units of `x` and `y` decide that of `z`.
         sizes[2] = sizes[0] ** cone.alpha * sizes[1] ** (1 - cone.alpha)

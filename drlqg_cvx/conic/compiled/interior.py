@@ -7,7 +7,8 @@ point is where a repair moves a nearly feasible point to. Two small programs sup
     the largest point    maximise  tr X   subject to  b - A x in K
 
 Here `centre` is a fixed point of size one inside `K`; `cone_program.py` defines the other symbols.
-A negative depth shows that the set is empty, and an infinite trace that it is unbounded.
+A negative depth shows that the set is empty, and an infinite trace that it is unbounded. In
+`_deepest` the depth is capped, and the cone `X >= 0` has a depth of its own.
 
 The points that are found here are not trusted: a repair tests whatever it makes of them.
 """
@@ -86,6 +87,7 @@ def explore(sets: list[AmbiguitySet], name: str) -> list[ExploredStep]:
     nominal = np.array([step.covariance.diagonal() for step in sets])
     # An entry with no nominal variance starts from the largest one, or else from the radius.
     fallback = [row.max() or step.radius or 1.0 for row, step in zip(nominal, sets, strict=True)]
+    # These are the squares of the units. Like `nominal`, they have a row for each step.
     variances = np.where(nominal > 0, nominal, np.array(fallback)[:, None])
     thin_as_written = False
     for attempt in range(_ROUNDS):
@@ -103,13 +105,13 @@ def explore(sets: list[AmbiguitySet], name: str) -> list[ExploredStep]:
                     raise SetError(f"{name} {_TOO_THIN}", "bounded") from None
                 raise error from None
             # The set may only be far larger than its nominal. The early rounds suppose that this
-            # is so where the nominal is small, and raise those units toward the largest one. The
-            # later rounds raise all units.
-            top = variances.max(axis=1, keepdims=True)
-            even_out = (variances < top).any() and attempt < _ROUNDS - 3
+            # is so where the nominal is small, and raise those units toward the largest one, by
+            # the factor `UNIT_GROWTH` twice over. The later rounds raise all units, by it once.
+            top_variance = variances.max(axis=1, keepdims=True)
+            even_out = (variances < top_variance).any() and attempt < _ROUNDS - 3
             variances = variances * UNIT_GROWTH
             if even_out:
-                variances = np.minimum(variances * UNIT_GROWTH, top)
+                variances = np.minimum(variances * UNIT_GROWTH, top_variance)
             continue
 
         # The variances halfway between the nominal and a large member, in the present units.
@@ -153,6 +155,8 @@ class _Deepest(NamedTuple):
     """A cone program with its deepest point.
 
     Attributes:
+        program: The cone program.
+        point: The deepest point `x`, in the coordinates of `program`.
         depth: How far the point is inside the user's constraints.
         definite_depth: How far it is inside both those and `X >= 0`. This is zero for a set whose
             members are all singular, although such a set can have a positive `depth`.
@@ -169,6 +173,8 @@ def _summary(step: AmbiguitySet, deepest: _Deepest, largest: Array, name: str) -
     program, point, depth, definite_depth = deepest
     nominal = step.covariance
     units = outer(program.unit)
+    # `away` is how far the two points are from the nominal, and a `flat` set has no interior that a
+    # solver can resolve.
     away = max(np.abs((program.covariance(x) - nominal) / units).max() for x in (point, largest))
     flat = depth < SOLVER_ERROR
     only_nominal = flat and away < 10 * SOLVER_ERROR and _contains_nominal(step, name)
@@ -208,11 +214,11 @@ def _centred(found: _Deepest, name: str) -> _Deepest:
     with suppress(SolverError, SetError, ValueError):
         for _ in range(_ROUNDS):
             # A solver's slack has few digits, so one round stretches a cone only by `1 / THIN`.
-            program = centring.move_to(latest.point, THIN)
+            program = centring.move_to(latest.point, floor=THIN)
             # From a point that is truly inside, Newton's method finishes without a solver.
             inside = latest.definite_depth > SOLVER_ERROR
             if inside:
-                program = centring.move_to(analytic_centre(program), EPS)
+                program = centring.move_to(analytic_centre(program), floor=EPS)
             # Give up if no variable is left, or if the stretching has magnified rounding too much.
             rounding = np.max(program.rounding)
             if not program.A.shape[1] or not rounding < 10 * THIN:
@@ -232,14 +238,16 @@ def _deepest(programs: list[ConeProgram], names: list[str]) -> list[_Deepest]:
     definite_depth = cp.Variable(len(programs))
     # Each program's last cone, `X >= 0`, has a depth of its own. If all members are singular, that
     # stays at zero, while the depth in the user's constraints can still grow.
-    last_cones = np.zeros(len(batch.b))
+    last_centres = np.zeros(len(batch.b))  # the centres of those cones, and zero in all other rows
     for program, start in zip(programs, batch.row_starts, strict=False):
         last = program.cones.cones[-1]
-        last_cones[start + last.rows] = last.centre
-    slack = batch.b - batch.A @ x - batch.by_step(batch.cones.centre - last_cones) @ depth
-    constraints = batch.cones.constraints(slack - batch.by_step(last_cones) @ definite_depth)
+        last_centres[start + last.rows] = last.centre
+    # `by_step(e) @ depth` multiplies each program's part of `e` by that program's depth.
+    slack = batch.b - batch.A @ x - batch.by_step(batch.cones.centre - last_centres) @ depth
+    constraints = batch.cones.constraints(slack - batch.by_step(last_centres) @ definite_depth)
     # A depth of 0.1 is ample. The cap keeps this program bounded even if the set is not.
     constraints += [definite_depth <= depth, depth <= 0.1]
+    # `definite_depth` comes first. The small weight makes `depth` grow even where that one cannot.
     objective = cp.Maximize(cp.sum(definite_depth + depth / 100))
     with suppress(NoOptimum):
         PRECISE.run(cp.Problem(objective, constraints), names[0])

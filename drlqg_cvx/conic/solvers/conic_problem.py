@@ -24,7 +24,11 @@ _GLOBAL_SETTINGS = threading.Lock()
 
 
 class ConicProblem(StackedProblem):
-    """A `cvxpy.Problem` that runs each solver through the matching workaround below."""
+    """A `cvxpy.Problem` that runs each solver through the matching workaround below.
+
+    Its base class sends every run through `_run_solver`. There `run(options)` calls the solver on
+    the compiled problem, and returns the solver's own result.
+    """
 
     @quiet
     def get_problem_data(self, *args: object, **kwargs: object) -> tuple[Record, Any, list]:

@@ -25,7 +25,8 @@ def muted() -> Iterator[None]:
     with _lock:
         threads = _muted.setdefault(id(stream), set())
         if not threads:  # the first thread to arrive installs the filter
-            # `sys.stdout` may be `None`, which has no `write`.
+            # `sys.stdout` may be `None`, which has no `write`. `len` is then a stand-in that writes
+            # nothing, and returns the number of characters as `write` would.
             attributes["write"] = _Filter(getattr(stream, "write", len), attributes, threads)
         threads.add(thread)
     try:
@@ -36,7 +37,8 @@ def muted() -> Iterator[None]:
             if not threads:  # the last to leave removes it, unless other code has replaced it
                 del _muted[id(stream)]
                 if isinstance(attributes.get("write"), _Filter):
-                    attributes.update(attributes.pop("write").shadowed)
+                    removed = attributes.pop("write")
+                    attributes.update(removed.shadowed)
 
 
 class _Filter:

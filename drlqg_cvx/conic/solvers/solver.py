@@ -1,9 +1,11 @@
 """Solve a CVXPY problem with a conic solver, within the user's limits and with retries.
 
-This is the one place where the toolkit calls a solver. A solver's status is not trusted: a point
-that it calls optimal may be slightly infeasible, and one that it calls inaccurate may be good
-enough. So `Solver.attempts` offers one point after another, each from different settings, and the
-caller stops as soon as its own check of a point succeeds.
+This is the one place where the toolkit calls a solver for its own results. A user who solves a
+`Program`, or reads the value of a `Signal`, does not come through here.
+
+A solver's status is not trusted: a point that it calls optimal may be slightly infeasible, and one
+that it calls inaccurate may be good enough. So `Solver.attempts` offers one point after another,
+each from different settings, and the caller stops as soon as its own check of a point succeeds.
 """
 
 import math
@@ -84,7 +86,7 @@ class Solver:
         if name != "CLARABEL":  # listing the installed solvers imports them all, which is slow
             name = str(name).upper()
             installed = cp.installed_solvers()
-            known_to_cvxpy = getattr(cp, name, None) == name
+            known_to_cvxpy = getattr(cp, name, None) == name  # as in `cp.MOSEK == "MOSEK"`
             if known_to_cvxpy and name not in installed:
                 raise ProblemError(f"solver {name} is not installed; use CLARABEL or SCS")
             name = one_of("solver", name, installed)
@@ -177,6 +179,7 @@ class Solver:
     def _solve(self, program: cp.Problem, what: str, compiled: tuple, options: Record) -> "Outcome":
         """Run the solver once, and put its point into the program's variables."""
         data, chain, inverse = compiled
+        # `status` is in the solver's own words, and `summary.status` in CVXPY's.
         status = None  # until the solver has returned
         try:
             verbose = bool(options.pop("verbose", False))
