@@ -49,20 +49,23 @@ class Augmented:
         m: The number of inputs.
         p: The number of measurements.
         q: The size of `omega`.
-        x0: The mean of the initial state.
+        A: The plant's `A` for the state `(x, 1)`; likewise `B` and `C`.
+        x0: The mean of the initial state, with the constant 1 as its last entry.
         X0: The nominal covariance of the initial state.
         V: The nominal covariance of the measurement noise.
         weight: `[[Q, N], [N', R]]`, the weight of the stage cost on `(x, 1, u)`.
         terminal: The weight of the terminal cost on `(x, 1)`.
         E: `[E1, E2]`, which maps `(x, 1, u)` to `z`.
         rho: The radius at each step.
-        root: The map from `omega` to the problem's process noise `w`.
-        H: The map from `omega` to the state.
+        root: The map from `omega` to the problem's process noise `w`, which enters as `G w`.
+        H: `G root`, the map from `omega` to the state.
         W0: The covariance of `w0`.
         H0: A factor of `W0`.
         x0_source: The set of the initial state.
         v_source: The set of the measurement noise.
-        sources: These two sets as a pair.
+        sources: These two sets as a pair. Each is a `Source`, which is a set over all its steps.
+            Its `free` steps are those at which it has more than one member, and at the others its
+            only member is `centre`.
     """
 
     def __init__(self, problem: Problem, error_scale: float = 1.0) -> None:
@@ -73,6 +76,7 @@ class Augmented:
         self.problem, self.T, self.n, self.m = problem, T, n, m
         self.p = stages.C.shape[1]
 
+        # `drift` is `G mean(w)`. A block without a time axis is repeated at every step.
         self.A = block([[stages.A, problem.drift[..., None]], [np.eye(1, n + 1, n)]])
         self.B = padded(stages.B, 1, 0)
         self.C = block([[stages.C, means.measurement[..., None]]])

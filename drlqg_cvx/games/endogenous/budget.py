@@ -57,8 +57,8 @@ def budget_violation(problem: Problem, controller: Controller, noise: Noise) -> 
     distance = sources.measurement.distance(covariances.measurement).max()
     if not problem.stationary:
         distance = max(distance, sources.initial.distance(covariances.initial)[0])
-    spent, budget = np.sqrt(spending(problem, controller, noise))
-    excess = (spent - budget) / np.maximum(budget, 1.0)
+    sqrt_spent, sqrt_budget = np.sqrt(spending(problem, controller, noise))
+    excess = (sqrt_spent - sqrt_budget) / np.maximum(sqrt_budget, 1.0)
     # A moment that has overflowed gives a NaN, which must not pass the check.
     return float(np.where(np.isnan(excess), math.inf, excess).max(initial=distance))
 
@@ -68,6 +68,8 @@ def spending(problem: Problem, controller: Controller, noise: Noise) -> tuple[Ar
     noise = as_noise(problem, noise)
     covariances, means = moments_of(problem, noise)
     plant = Augmented(problem)
+    # This loop's state is `(x, s)`, with no constant, and its matrices include the feedback:
+    #     (x, s)+ = A (x, s) + B v + (G w, 0) + a,        u = C (x, s) + D v + c.
     loop = closed_loop(problem, controller, noise.feedback)
     n, p = plant.n, plant.p
     size = loop.A.shape[-1]
@@ -78,6 +80,7 @@ def spending(problem: Problem, controller: Controller, noise: Noise) -> tuple[Ar
     def affine(of_state: Array, of_v: Array, constant: Array) -> Array:
         return block([[of_state, of_v, (matvec(of_v, means.measurement) + constant)[..., None]]])
 
+    # `following` is the next `(x, s)` without the random part of `w`, and `shift` is `d`.
     drive = loop.a + np.pad(problem.channel.vector(means.process), ((0, 0), (0, size - n)))
     following = affine(loop.A, loop.B, drive)
     u = affine(loop.C, loop.D, loop.c)
@@ -102,7 +105,7 @@ def spending(problem: Problem, controller: Controller, noise: Noise) -> tuple[Ar
     W_root = padded(problem.channel.factor(psd_factor(covariances.process)), size - n, 0)
     V_root = psd_factor(covariances.measurement)
     for t in range(plant.T):
-        # A factor of the second moment of the vector above.
+        # A factor of the second moment of (x, s, v minus its mean, 1). Its last column is the mean.
         factor = padded(root, p + 1, p + 1)
         factor[size:-1, size:-1] = V_root[t]
         factor[:, -1] = np.concatenate([mean, np.zeros(p), [1.0]])

@@ -102,8 +102,13 @@ def minimise(
         sigma_max: The upper limits of `sigma`.
         tol: Stop when `WINDOW` iterations gain less than this share of the value.
         limits: The time and the iterations that may be spent.
+
+    Returns:
+        The last point. Unless a limit ends the descent, the status depends on the decrease that the
+        gradient still predicts. It is `"converged"` if that is at most `sqrt(tol)` after slow
+        progress, or at most `tol` when no step lowers the value. Otherwise it is `"stalled"`.
     """
-    T = len(sigma_max)
+    T = len(sigma_max)  # so `x[:T]` is `sigma`
     x = x.copy()
     x[:T] = np.clip(x[:T], -SIGMA_RANGE, sigma_max)
     point = evaluate(x)
@@ -242,7 +247,7 @@ def search(
                 known[x] = math.inf
         return known[x]
 
-    # Find an admissible point, in ever longer strides.
+    # Find an admissible point, in ever longer strides: the numbers are `start * factor**(k * k)`.
     step = math.log(factor)
     candidates = (1 + step * k * k for k in range(8))
     middle = next((x for x in candidates if f(x) < math.inf), None)

@@ -5,13 +5,14 @@ Its adversary has one Kullback-Leibler budget for the whole horizon, and may spe
 is a risk-sensitive LQG problem. That adversary can do all that a decision-dependent set allows with
 nominal `x_0` and `v`, so D-LQG's value is a true upper bound against such a set.
 
-The weights `Q`, `R` and `N` include the term `tau |z|^2`, `tilt` is as in `tilt.py`, and `W` and
-`V` are the nominal covariances. The control Riccati equation runs backward:
+The weights `Q`, `R` and `N` include the term `tau |z|^2`. `W` is the nominal covariance of the
+whole process noise, with the known part `w0`, and `V` is that of `v`. `tilt` is as in `tilt.py`,
+with `H H' = W`. The control Riccati equation runs backward:
 
     K = (R + B' tilt(P+) B)^-1 (B' tilt(P+) A + N'),        P = Q + A' tilt(P+) (A - B K) - N K.
 
 The filter runs forward. `S` and `E` take the place of the error's covariances before and after the
-measurement, and `s` is the prediction:
+measurement, so `E` has nothing to do with `E1` and `E2`. The prediction is `s`:
 
     L = S C' (C S C' + V)^-1,        E = (I - L C) S,        G = (I - E Q / tau)^-1,
     x_hat = s + L (y - C s),         u = -K (I - E P / tau)^-1 x_hat,
@@ -140,13 +141,14 @@ class RiskSensitiveLQG:
             value += log_det_term(admissible_modes(P[t], S_root, tau).values, tau)
             L = filter_gain(C[t], V[t], S_root @ S_root.T)
             E_root = compressed(S_root - L @ C[t] @ S_root, L @ V_root[t])
-            EP = admissible_modes(P[t], E_root, tau)
-            EQ = admissible_modes(Q, E_root, tau)
-            value += log_det_term(EQ.values, tau) - log_det_term(EP.values, tau)
+            EP_modes = admissible_modes(P[t], E_root, tau)
+            EQ_modes = admissible_modes(Q, E_root, tau)
+            value += log_det_term(EQ_modes.values, tau) - log_det_term(EP_modes.values, tau)
 
-            _, mean = tilt(P[t], EP, tau)
-            pessimism = identity + EP.directions @ mean  # (I - E P / tau)^-1
-            GE_root = EQ.directions * np.sqrt(tau / (tau - EQ.values))
+            _, mean = tilt(P[t], EP_modes, tau)
+            pessimism = identity + EP_modes.directions @ mean  # (I - E P / tau)^-1
+            # `G E` is the worst covariance of `tilt.py` for the weight `Q`, and this is its factor.
+            GE_root = EQ_modes.directions * np.sqrt(tau / (tau - EQ_modes.values))
             # The maps from `x_hat` to `u` and to `s+`. The second uses `G = I + G E Q / tau`.
             to_input = -K[t] @ pessimism
             correction = GE_root @ (GE_root.T @ (Q + N @ to_input)) / tau

@@ -3,7 +3,8 @@
 This file has no mathematics of its own. It takes a controller from `synthesis.py` or from
 `linearized.py`, its upper bound from `upper.py`, and a lower bound from `lower.py`, and it lists
 the checks of these. Throughout, `tau` stands for the Lagrange multipliers of the adversary's
-budgets. The subclass in `steady/game.py` treats an infinite horizon.
+budgets, and a `claim` is a `Design` whose reported figures are being checked. The subclass in
+`steady/game.py` treats an infinite horizon.
 """
 
 import math
@@ -233,7 +234,8 @@ class EndogenousGame(Game):
     ) -> CertificateDraft:
         """List the comparisons that certify a solution, chiefly of its upper bound with the SDP.
 
-        If no solution is `given`, the `"guaranteed"` one is designed first.
+        If no solution is `given`, the `"guaranteed"` one is designed first. The `budget` here is
+        the time that the checks may take, and not the adversary's.
         """
         solver = budget.solver
         comparisons = []
@@ -259,13 +261,22 @@ class EndogenousGame(Game):
             built, _ = program.build(bound)
             return solve_and_compare(built, program.NAME, "upper", claim.upper, solver, tol)
 
+        # The SDP is solved here. If that fails, `get` raises the error again, inside the check.
         sdp = SharedResult(solve_sdp, Unbounded)
-        meets = PendingCheck(
-            "SDP = upper", lambda: sdp.get()[1], tol, solver.name, SOLVED, SOLVER_ADVICE
-        )
-        objective = sdp.result[0].objective if sdp.result else None
+
+        def sdp_finding() -> Finding:
+            _, finding = sdp.get()
+            return finding
+
+        meets = PendingCheck("SDP = upper", sdp_finding, tol, solver.name, SOLVED, SOLVER_ADVICE)
+        objective = None
+        if sdp.result:
+            outcome, _ = sdp.result
+            objective = outcome.objective
         comparisons += [meets, *without_solver, *self._closing(claim, tol)]
-        return CertificateDraft(comparisons, None, objective, None, (), design, recomputed)
+        return CertificateDraft(
+            comparisons, upper_conic=objective, design=design, recomputed=recomputed
+        )
 
     # The infinite horizon overrides the next six methods.
 
@@ -330,7 +341,7 @@ class EndogenousGame(Game):
         X0 = upper.worst.X0[None]
         V = upper.worst.V
         # The upper bound trusts the best responses of the sets of `x_0` and `v`, which may be a
-        # user's own code.
+        # user's own code. `doubt` says in words what could not be checked, and is otherwise empty.
         doubt, refuted = require_sound_closed_forms(
             self.plant.sources, (upper.F_x0[None], upper.F_v), (X0, V)
         )
@@ -338,17 +349,17 @@ class EndogenousGame(Game):
             doubt = CONTRADICTED
 
         # The loop's own rounding and cost are taken under the nominal process noise.
-        loop = self.loop_cost(controller)
+        loop_cost = self.loop_cost(controller)
         covariances = problem.nominal._replace(initial=X0, measurement=V)
         rounding = (
-            loop.rounding(covariances, problem.means)
+            loop_cost.rounding(covariances, problem.means)
             + self._rounding(upper)
             + self.plant.target_rounding
         )
         return Bracket(
             Endpoint(lower, rounding),
             Endpoint(upper.value, rounding, doubt),
-            loop.cost(covariances, problem.means),
+            nominal=loop_cost.cost(covariances, problem.means),
         )
 
     def _cost(self, controller: Controller, noise: Noise) -> float:

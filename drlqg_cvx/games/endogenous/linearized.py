@@ -9,9 +9,12 @@ The scheme linearises that term about the nominal Kalman filter, whose gains are
     K = (R + B' tilt(P+) B)^-1 (B' tilt(P+) A + N'),        P = Q + A' tilt(P+) (A - B K) - N K,
     S = Q + A' P+ A - P,        M = S + A' S_bar+ A,        S_bar = (I - L C)' M (I - L C).
 
-`P` is the cost-to-go of the state, and `S_bar` the further weight of the prediction error. With the
-mean `x0` and the covariance `X0` of the initial state, the covariance `W0` of the known process
-noise, and the covariance `V` of the measurement noise, the value to minimise over `tau` is
+`P` is the cost-to-go of the state, and `S_bar` the further weight of the prediction error. `M` is
+the further weight of the error that remains after the measurement, and `S` is this step's own part
+of it. So `S` is a weight here, and not a covariance as in the other files.
+
+With the mean `x0` and the covariance `X0` of the initial state, the covariance `W0` of the known
+process noise, and the covariance `V` of the measurement noise, the value to minimise over `tau` is
 
     x0' P_0 x0 + <P_0 + S_bar_0, X0>
     + sum_t [logdet(P+ + S_bar+) + <P+ + S_bar+, W0> + <L' M L, V> + 2 tau rho].
@@ -88,7 +91,7 @@ class Scheme:
         tau = rule(t, max(mean_modes.threshold, covariance_modes.threshold))
 
         weights = plant.penalised(t, tau)
-        tilted, mean = tilt(P_next, mean_modes, tau)
+        tilted, next_to_mean = tilt(P_next, mean_modes, tau)
         P, K = riccati_step(A, plant.B[t], weights, tilted)
         S = weights.Q + A.T @ P_next @ A - P
         M = A.T @ S_bar_next @ A
@@ -104,7 +107,7 @@ class Scheme:
             + np.vdot(M, self.sensor_noise[t])
             + 2 * tau * plant.rho[t]
         )
-        mean = mean @ (A - plant.B[t] @ K)
+        mean = next_to_mean @ (A - plant.B[t] @ K)
         return SchemeStep(P, sym(S_bar), constant, tau, K, mean, mean_modes, covariance_modes)
 
     def at_sigma(self, sigma: Array) -> Estimate:
@@ -199,7 +202,7 @@ class Estimate:
             error = prediction_error if scheme.predictor else filter_error
             estimate = state - error
 
-            z = E1 - plant.E2[t] @ step.K
+            z = E1 - plant.E2[t] @ step.K  # the map from the estimate to `z`
             budget[t] = 2 * plant.rho[t] + np.vdot(z @ estimate, z) + np.vdot(E1 @ error, E1)
             _, divergence = worst_variances(step.covariance_modes.values, step.tau)
             slack[t] = budget[t] - np.vdot(step.mean @ estimate, step.mean) - divergence

@@ -1,7 +1,11 @@
 """The closed loop of an `Augmented` plant and any linear controller.
 
-With the controller's state `s`, the state of the loop is `xi = (x, 1, s)`. Once the measurement
-noise `v` is drawn, everything in a step is linear in `zeta = (xi, v)`, except the process noise:
+The controller has a state `s`, and matrices `A`, `B`, `C` and `D` of its own:
+
+    s+ = A s + B y + a,        u = C s + D y + c.
+
+The state of the loop is `xi = (x, 1, s)`. Once the measurement noise `v` is drawn, everything in a
+step is linear in `zeta = (xi, v)`, except the process noise:
 
     xi+ = F zeta + H omega + w0.
 
@@ -56,6 +60,7 @@ class Loop:
         self.F = block([[block([[plant.A, plant.B]]) @ self.state_input], [outputs[:, m:]]])
         self.z = plant.E @ self.state_input
         self.stage = plant.weight_root.mT @ self.state_input
+        # The zero rows make this map square, like the factor of every other `P` in `upper.py`.
         self.terminal = padded(plant.terminal_root.T, 1 + k, k)
         self.H = self.lifted(plant.H)
         self.H0 = self.lifted(plant.H0)
@@ -92,6 +97,7 @@ class Loop:
         varying, n = self.varying, self.plant.n
         A = F[self.varying_block]
         B = F[varying, self.size :]
+        # This solves `covariance = A covariance A' + B V B' + W`.
         covariance = stationary_lyapunov(A.T, sym(B @ V @ B.T + W[self.varying_block]))
         root = np.eye(self.size)
         root[self.varying_block] = psd_factor(covariance)

@@ -105,10 +105,10 @@ class Strategy(NamedTuple):
 
     Attributes:
         D: The gains on `(z_p, a)`, `(T, q, len(z) + 1)`.
-        Z: What the adversary takes for the cost-to-go of the next prediction error. `M_e` and
-            `Gamma` are the best response to it.
+        Z: What the adversary takes for the cost-to-go of the next prediction error `x - p`, which
+            is `delta + e`. `M_e` and `Gamma` are the best response to it.
         a_pull: `tau a`, `(T,)`.
-        delta_pull: `tau M_delta`.
+        delta_pull: `tau M_delta`, `(T, q, n + 1)`.
         F_x0: What the adversary takes for the sensitivity of the cost to the covariance of `x_0`.
         F_v: What it takes for the sensitivities to the covariances of `v`.
     """
@@ -173,6 +173,8 @@ class LowerBound:
             values = np.maximum(mode.values, 0.0)
             error_pull = mode.directions.T @ strategy.Z[t] @ A
             delta_pull = strategy.delta_pull[t]
+            # `gaps_that_spend` takes the second moment of each mode's pull: the diagonal of
+            # `error_pull error error_pull'`, and then `tau^2 (a^2 + E |M_delta delta|^2)`.
             last_mode = strategy.a_pull[t] ** 2 + np.vdot(delta_pull @ correction, delta_pull)
             pulls = np.append(((error_pull @ error) * error_pull).sum(axis=1), last_mode)
             # A second moment can come out negative by rounding, hence the absolute value.
@@ -195,7 +197,7 @@ class LowerBound:
         Q, R, N = plant.split(plant.weight)
         self._M_delta = self.strategy.delta_pull / self.tau[:, None, None]
         self._z = padded(plant.E, 1, 0)  # the map from `(x, 1, u)` to `(z, a)`
-        self._z[:, -1, n] = self.strategy.a_pull / self.tau
+        self._z[:, -1, n] = self.strategy.a_pull / self.tau  # `a` times the state's constant
         nominal = block([[plant.A, plant.B]])
         self.on_p = self.on_delta = nominal + plant.H @ self.strategy.D @ self._z
         if self.E_fixed is not None:
@@ -219,6 +221,7 @@ class LowerBound:
             Sigma[t + 1] = closed[t] @ Sigma[t] @ closed[t].T + added[t]
         self._p_moments = with_u_p @ Sigma[:-1] @ with_u_p.mT
 
+        # The three parts of the state are orthogonal, so their costs add up.
         running = inner(plant.weight, self._p_moments + self._delta_moments) + inner(Q, self.error)
         self.value = float(running.sum() + inner(plant.terminal, Sigma[-1] + self._last_error))
 
@@ -230,6 +233,11 @@ class LowerBound:
 
             Z = P_delta + (I - L C)' (P_e - P_delta) (I - L C),
             D = the polar factor of H' P+ E[p+ (z_p, a)'].
+
+        The two other pulls set the derivatives in `a` and in `M_delta` to zero, if these moves pay
+        `tau` times what they spend. With the last column `d` of `D`, and with `(A, B) = on_delta`,
+
+            a_pull = |d' H' P+ E[p+]|,        delta_pull = H' P+ (A - B K_delta).
         """
         plant, n = self.plant, self.plant.n
         Q, R, N = plant.split(plant.weight)

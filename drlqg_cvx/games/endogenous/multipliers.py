@@ -93,6 +93,7 @@ def slope_in_sigma(gap: Array, budget: Array, slack: Array, value: float) -> Slo
     # about as large as the terms of the first one before they cancel.
     curvature = gap * (np.abs(budget) + np.abs(slack)) + LEAST_CURVATURE * value
     scaling = 1 / curvature
+    # The outer function builds the preconditioner on request, and the inner one applies it.
     return Slope(gap * slack, lambda: lambda gradient: scaling * gradient)
 
 

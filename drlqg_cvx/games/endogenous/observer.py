@@ -67,10 +67,10 @@ def feedback(plant: Augmented, t: int, P_next: Array, tau: float) -> Feedback:
     # The worst mean is `(tau I - H' P+ H)^-1 H' P+` times the next state. The caller ensures that
     # `tau` is admissible, so a linear solve can take the place of an eigendecomposition.
     pull = H.T @ P_next
-    gaps = -pull @ H
-    gaps.flat[:: plant.q + 1] += tau
+    gap_matrix = -pull @ H
+    gap_matrix.flat[:: plant.q + 1] += tau  # on the diagonal, which makes `tau I - H' P+ H`
     # For matrices this small, NumPy's wrapper of LAPACK would take longer than the work itself.
-    _, _, mean, singular = dgesv(gaps, pull)
+    _, _, mean, singular = dgesv(gap_matrix, pull)
     if singular:
         raise Inadmissible(
             f"the worst-case cost is unbounded at step {t} for the multiplier {tau:g}, since "
@@ -93,8 +93,12 @@ def riccati_step(A: Array, B: Array, weights: StageWeights, tilted: Array) -> tu
 def error_weight(step: Feedback, excess: Array, mode: Modes, tau: float) -> Array:
     """Compute `M`, the weight of the estimation error after the measurement.
 
-    The difference `Q + A' tilt(Z+) A - P` is rewritten as a sum of two semidefinite terms. The
-    rounding of a difference would leave directions of negative weight, which a descent would find.
+    The difference `Q + A' tilt(Z+) A - P` is rewritten as a sum of two semidefinite terms,
+
+        M = Theta + A_worst' (X + X H (tau I - H' Z+ H)^-1 H' X) A_worst,        X = Z+ - P+.
+
+    The middle factor is what `tilt` returns for `X` if it is given the modes of `Z+`. The rounding
+    of a difference would leave directions of negative weight, which a descent would find.
 
     Args:
         step: The solution of this step for a known state.

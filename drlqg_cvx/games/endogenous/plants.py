@@ -9,6 +9,9 @@ model error
 
 The rest of the budget, `2 rho`, is left for the covariance of `omega`. On a finite horizon `Delta`
 may change at every step.
+
+The search is a local ascent. A *sweep* is one forward pass over the steps, in which each `Delta_t`
+is replaced by the error of norm at most 1 that is best aligned with the cost's gradient.
 """
 
 from __future__ import annotations
@@ -128,8 +131,9 @@ class _Trial:
             cost_of_means = loop.mean @ P[0] @ loop.mean
         elif loop.is_stable(A[0]):
             P = stationary_lyapunov(A[0][loop.varying_block], Q[0][loop.varying_block])
-            # With a zero `H` the adversary has no move, so any positive `tau` will do.
-            P, cost_of_means = with_constant(P, A[0], Q[0], np.zeros_like(H[0]), 1.0, n)
+            # Add the row and the column of the state's constant. With a zero `H` the adversary has
+            # no move, so any positive `tau` will do.
+            P, cost_of_means = with_constant(P, A[0], Q[0], np.zeros_like(H[0]), tau=1.0, index=n)
             F_x0 = np.zeros_like(P)
             self.P_next = P[None]
         else:
@@ -140,6 +144,7 @@ class _Trial:
         F_v = (weight + self.F.mT @ self.P_next @ self.F)[:, size:, size:]
         self.worst = plant.worst_covariances(F_x0, F_v)
         F_omega = sym(H.mT @ self.P_next @ H)
+        # The worst covariance of `omega` spends what the model error leaves of the budget, `2 rho`.
         Gamma = KLBall(np.eye(plant.q), plant.rho).best_responses(F_omega).covariance
         self.W = H @ Gamma @ H.mT + loop.H0 @ loop.H0.mT
         cost_of_noise = (
@@ -151,6 +156,9 @@ class _Trial:
 
     def swept(self) -> Array:
         """Replace each `Delta_t` in turn by the admissible error best aligned with its gradient.
+
+        That gradient is `2 H' P+ F E[zeta zeta'] z'`, with the matrix `z` of the `Loop`. The second
+        moment of `zeta` is the one under the errors that have been replaced so far.
 
         On a finite horizon the cost is convex in each single `Delta_t`, so this never lowers it.
         """

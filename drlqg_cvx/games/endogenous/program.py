@@ -57,11 +57,14 @@ def build(reference: AnyBound) -> tuple[Program, Callable[[], Array]]:
     T, n, q, size = plant.T, plant.n, plant.q, loop.size
     stationary = plant.problem.stationary
     moves = admissible_moves(reference)
+    # Each step's budget is measured in units of the reference's budget.
     units = np.where(moves.budgets > ZERO_BUDGET, moves.budgets, 0.0)
     H = loop.lifted(reference.modes.directions)  # `omega` is in the coordinates of the modes
     scaling = _state_scaling(reference, H, moves)
 
-    # In the variables, `zeta` is whitened, and the mean of `omega` is in units of `sqrt(budget)`.
+    # The variables are the moments of scaled signals. The true `zeta` is `scaling.roots` times the
+    # scaled one, and the true mean of `omega` is `sqrt(units)` times the scaled one. Only `Gamma`
+    # is in its true units. Below, `cones.congruence(M, X)` is `M X M'` at each step.
     Sigma = cp.Variable((T, size, size), symmetric=True, name="Sigma")  # at the steps 1 .. T
     Y = cp.Variable((T, q, size + plant.p), name="Y")
     Xi = cp.Variable((T, q, q), symmetric=True, name="Xi")
@@ -236,10 +239,11 @@ def _covariance_model(variances: Array, units: Array) -> _CovarianceModel:
 
 
 def _log_det_model(variances: Array, units: Array) -> _CovarianceModel:
-    """Model `Gamma` and its divergence exactly, in a variable that is `I` at the reference."""
+    """Model `Gamma` and its divergence exactly, in a variable `X` that is `I` at the reference."""
     count, q = variances.shape
     X = cp.Variable((count, q, q), symmetric=True, name="Gamma")
     Gamma = cones.congruence(np.eye(q) * np.sqrt(variances)[:, None], X)
+    # Under these constraints, the largest sum of the logarithms of the `factors` is `log det X`.
     factors, constraints = cones.determinant_factors(X)
     log_det = cp.sum(cp.log(factors), axis=1) + np.log(variances).sum(axis=1)
     divergence = cp.multiply(1 / units, cones.trace(Gamma) - log_det - q)
@@ -254,9 +258,9 @@ def _pade_model(variances: Array, units: Array) -> _CovarianceModel:
     """
     count, q = variances.shape
     D = cp.Variable((count, q, q), symmetric=True, name="D")  # X in units of sqrt(budget)
-    Y = cp.Variable((count, q, q), symmetric=True, name="entropy")
+    epigraph = cp.Variable((count, q, q), symmetric=True, name="entropy")
     identity = cones.identity(count, q)
     X = cones.scaled(np.sqrt(units), D)
-    # By a Schur complement, this says that Y >= D (I + 2 X / 3)^-1 D.
-    pade = cones.bmat([[Y, D], [D, identity + 2 / 3 * X]]) >> 0
-    return _CovarianceModel(identity + X, cones.trace(Y) / 2, [pade])
+    # By a Schur complement, this says that epigraph >= D (I + 2 X / 3)^-1 D.
+    pade = cones.bmat([[epigraph, D], [D, identity + 2 / 3 * X]]) >> 0
+    return _CovarianceModel(identity + X, cones.trace(epigraph) / 2, [pade])

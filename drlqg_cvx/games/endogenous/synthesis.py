@@ -63,9 +63,10 @@ def synthesise(plant: Augmented, tol: float, limits: Limits) -> Descent[Observer
     T = plant.T
     start = _start(plant, limits)
 
-    def evaluate(ridge: float, x: Array) -> Observer:
-        L = padded(x[T:].reshape(T, plant.n, -1), 1, 0)
-        return Observer(plant, L, from_sigma(x[:T]), ridge)
+    def evaluate(ridge: float, position: Array) -> Observer:
+        """Build the `Observer` that has this `position`: `sigma`, and then the entries of `L`."""
+        L = padded(position[T:].reshape(T, plant.n, -1), 1, 0)
+        return Observer(plant, L, from_sigma(position[:T]), ridge)
 
     # A ridge raises the value by a share of about `effect * ridge`. A ridge that adds more than a
     # tenth would change the problem too much to lead toward its minimum, and is left out.
@@ -127,8 +128,9 @@ class Observer:
         K: The feedback gains.
         M: The weights of the estimation errors, with the ridge.
         J: The matrices `I - L C`.
-        mean: The maps from the estimate to the adversary's mean of `omega`.
-        push: The maps from the estimation error to its mean, along `modes.directions`.
+        mean: The maps from `x_hat` to the mean of `omega` that the controller expects.
+        push: The maps from the estimation error to the rest of that mean. With the `U` of `modes`,
+            the adversary's whole mean of `omega` is `mean x_hat + U push (x - x_hat)`.
         worst: The worst covariances of `x_0` and `v`.
     """
 
@@ -207,6 +209,8 @@ class Observer:
         S[0] = padded(self.worst.X0, 1, 1)
         prediction = np.outer(plant.x0, plant.x0)
         for t in range(T):
+            # The moments of `x - x_hat` and of `x_hat`. The ridge is applied to `error` here,
+            # since `<M, error>` is the same whichever of the two has its diagonal scaled.
             error = (J[t] @ S[t] @ J[t].T + sensor_noise[t]) * self._with_ridge
             estimate = prediction + S[t] - error
             budget[t] += np.vdot(budget_error[t], error) + np.vdot(budget_estimate[t], estimate)

@@ -40,6 +40,9 @@ SPENDING_MARGIN = 1e-11
 def tilt(P: Array, mode: Modes, tau: float) -> tuple[Array, Array]:
     """Apply the adversary's best response to the cost-to-go `P`, whose `Modes` are `mode`.
 
+    By the matrix inversion lemma, `tilt(P) = P + pull' diag(1 / (tau - l)) pull`, where the *pull*
+    is `U' H' P`. That is the form in which it is computed.
+
     Returns:
         `tilt(P)`, and the matrix that maps `x` to the worst mean of `U' omega`.
     """
@@ -60,6 +63,8 @@ def log_det_term(values: Array, tau: Array | float) -> float:
 def worst_variances(values: Array, tau: Array | float) -> tuple[Array, Array]:
     """Compute the worst variances of `U' omega` from the eigenvalues of `H' P H`.
 
+    A variance is `1 + growth`, and adds `gap_to_log(growth) = growth - log(1 + growth)` to `2 KL`.
+
     Returns:
         The variances, and the part of `2 KL` that they cause. The mean adds its squared length.
     """
@@ -69,6 +74,12 @@ def worst_variances(values: Array, tau: Array | float) -> tuple[Array, Array]:
 
 def gaps_that_spend(values: Array, pulls: Array, budget: float) -> Array:
     """Find the `tau` at which the best response has `2 E KL = budget`, or very slightly less.
+
+    In terms of the *gaps* `tau - l`, and with `gap_to_log(e) = e - log(1 + e)`, the equation is
+
+        sum [pulls / gaps^2 + gap_to_log(l / gaps)] = budget.
+
+    The first term is what the mean spends, and the second what the variance spends.
 
     Args:
         values: The eigenvalues `l >= 0` of `H' P H`.

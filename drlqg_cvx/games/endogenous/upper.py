@@ -9,9 +9,11 @@ weight:
 
     bound = E xi_0' P_0 xi_0 + sum_t [<F_v, V> + <P+, W0> + logdet(P+) + 2 tau rho].
 
-`tilt` and `logdet` are those of `tilt.py`, and `W0` is the covariance of the known process noise.
-The covariances of `x_0` and of `v` are the worst in their sets. The result is a bound at every
-admissible `tau`, and is convex in `tau`. `program.py` has its dual.
+Here `stage`, `z` and `F` are the matrices of a `Loop`, which act on `zeta = (xi, v)`. The blocks
+`*` do not matter, since `v` has mean zero and is independent of `xi`. `tilt` and `logdet` are those
+of `tilt.py`, and `W0` is the covariance of the known process noise. The covariances of `x_0` and of
+`v` are the worst in their sets. The result is a bound at every admissible `tau`, and is convex in
+`tau`. `program.py` has its dual.
 """
 
 import math
@@ -71,9 +73,11 @@ class Bound:
             # As in `tilt.tilt`, tilt(P+) = P+ + pull' diag(1 / gaps) pull.
             pull = (plant_root @ mode.directions).T @ root
             gaps = (tau - mode.values)[:, None]
-            tilted = np.concatenate([root, pull / np.sqrt(gaps)])
+            tilted = np.concatenate([root, pull / np.sqrt(gaps)])  # tilt(P+) = tilted' tilted
+            # The right side of the recursion is `whole' whole`. So the columns of `whole` that act
+            # on `xi` are a factor of `P`, and those that act on `v` are a factor of `F_v`.
             whole = np.concatenate([loop.stage[t], math.sqrt(tau) * loop.z[t], tilted @ loop.F[t]])
-            value += np.square(root @ loop.H0[t]).sum()
+            value += np.square(root @ loop.H0[t]).sum()  # <P+, W0>
             root = compressed(whole[:, :size].T).T
             steps.append((tau, pull / gaps, whole[:, size:]))
             step_modes.append(mode)
@@ -110,7 +114,7 @@ class Bound:
         """
         loop, plant, size = self.loop, self.loop.plant, self.loop.size
         directions = loop.lifted(self.modes.directions)
-        mean = self.means @ loop.F
+        mean = self.means @ loop.F  # the maps from `zeta` to the adversary's mean
         closed = loop.F + directions @ mean
         variances, divergence = worst_variances(self.modes.values, self.tau)
         noise = covariance_along(directions, variances) + loop.H0 @ loop.H0.mT

@@ -3,7 +3,8 @@
 The best response behind a bound pays for its divergence, but does not keep the budget
 `2 rho + E |z|^2` unless the multipliers `tau` are exactly optimal. So a forward pass responds to
 the bound's cost-to-go again, each time with the `tau` that just spends that step's budget. These
-moves are admissible whatever the bound's `tau` was. At the optimal `tau` their cost is the bound.
+moves are *admissible*, which for a move means that it keeps the budget, whatever the bound's `tau`
+was. At the optimal `tau` their cost is the bound.
 
 As in `loop.py`, `zeta = (x, 1, s, v)` is the loop's state with the measurement noise.
 """
@@ -29,6 +30,7 @@ def worst_noise(bound: AnyBound) -> Noise:
     problem, n = plant.problem, plant.n
     moves = admissible_moves(bound)
     directions = plant.root @ bound.modes.rotation  # those of the modes, in `w`
+    # The nominal covariance of `w` already has a variance of 1 along each of these directions.
     W = problem.nominal.process + sym(covariance_along(directions, moves.variances - 1))
 
     # The constant's column of the shift belongs to the mean, and the rest is feedback. In `zeta`
@@ -41,6 +43,7 @@ def worst_noise(bound: AnyBound) -> Noise:
 
     # An average cost over an infinite horizon does not depend on the initial state.
     X0 = problem.initial.covariance if problem.stationary else bound.worst.X0
+    # `known` makes a `Gaussian` of a covariance and a mean, and leaves both exactly as they are.
     return Noise(
         known(X0, problem.initial.mean),
         known(plant.without_time(W), frozen(plant.without_time(mean))),
@@ -84,11 +87,11 @@ def admissible_moves(bound: AnyBound) -> Moves:
     # be lost beside large gains.
     root = bound.state_root
     for t in range(plant.T):
-        zeta = loop.with_noise(root, bound.V_root[t])
-        budgets[t] = 2 * plant.rho[t] + np.square(loop.z[t] @ zeta).sum()
-        gaps = gaps_that_spend(values[t], np.square(pulls[t] @ zeta).sum(axis=1), budgets[t])
+        zeta_root = loop.with_noise(root, bound.V_root[t])
+        budgets[t] = 2 * plant.rho[t] + np.square(loop.z[t] @ zeta_root).sum()
+        gaps = gaps_that_spend(values[t], np.square(pulls[t] @ zeta_root).sum(axis=1), budgets[t])
         means[t] = pulls[t] / gaps[:, None]
         variances[t] = 1 + values[t] / gaps
-        following = (loop.F[t] + directions[t] @ means[t]) @ zeta
+        following = (loop.F[t] + directions[t] @ means[t]) @ zeta_root
         root = compressed(following, directions[t] * np.sqrt(variances[t]), loop.H0[t])
     return Moves(means, variances, budgets)

@@ -42,8 +42,8 @@ LOG_TAU_RANGE = 60.0
 class SteadyBound:
     """The upper bound of a time-invariant loop at one `tau`, which must be admissible.
 
-    It has the attributes of `upper.Bound`, as stacks of one step, so that the two can be used
-    alike.
+    It has the attributes of `upper.Bound` except `V_root`, with stacks of one step, so that the two
+    can be used alike.
 
     Attributes:
         value: The bound on the average cost.
@@ -58,6 +58,7 @@ class SteadyBound:
         weight = loop.stage[0].T @ loop.stage[0] + tau * loop.z[0].T @ loop.z[0]
 
         # Solve the equation without the constant of the state, which is not stable, and add it.
+        # `equation` is the `F, M, H, tau` of `riccati.py`.
         equation = F[loop.varying_block], weight[loop.varying_block], H[loop.varying], tau
         P = polished(tilted_lyapunov(*equation), *equation)
         P, cost_of_means = with_constant(P, F[:, :size], weight[:size, :size], H, tau, n)
@@ -82,7 +83,8 @@ class SteadyBound:
         self._noise_root = np.hstack([mode.directions * np.sqrt(self.variances), H0])
 
         # For `rounding`: the equation's residual, and the size of its terms before they cancel.
-        # The constant's own entry is no residual, but the cost of the means.
+        # The constant's own entry is no residual, but the cost of the means. `deviations` gives the
+        # square roots of a diagonal, so that `|right_side[i, j]| <= _terms[i] _terms[j]`.
         self._residual = right_side[:size, :size] - P
         self._residual[n, n] = 0.0
         self._terms = deviations(tilted) @ abs(F) + deviations(weight)

@@ -112,9 +112,9 @@ class SteadyFeedback:
             if not spectral_radius(F[:n, :n]) < 1:
                 raise Inadmissible("the feedback does not stabilise the plant")
             state_input = np.vstack([np.eye(n + 1), -K])
-            M = state_input.T @ weight @ state_input
-            P = tilted_lyapunov(F[:n, :n], M[:n, :n], H[:n], tau)
-            self.P, self.cost_of_means = with_constant(P, F, M, H, tau, n)
+            stage_weight = state_input.T @ weight @ state_input
+            P = tilted_lyapunov(F[:n, :n], stage_weight[:n, :n], H[:n], tau)
+            self.P, self.cost_of_means = with_constant(P, F, stage_weight, H, tau, n)
             self.step = feedback(plant, 0, self.P, tau)
             K = self.step.K
             # The costs fall at every step, and converge quadratically. Once they fall by less than
@@ -148,7 +148,8 @@ class SteadyObserver:
         J: `I - L C`.
         M: The weight of the estimation error.
         V: The worst covariance of the measurement noise, times `sensor_share`.
-        push: The map from the estimation error to the adversary's mean of `omega`.
+        push: The map from the estimation error to the adversary's mean of `omega` itself, and not
+            of `U' omega` as in `synthesis.py`.
         A_error: `A + H push`, the map from the estimation error to the next prediction error.
         variances: The adversary's variances, along the modes of `Z`.
         divergence: The part of `2 KL` that these variances cause.
@@ -162,8 +163,9 @@ class SteadyObserver:
         if not (np.isfinite(L).all() and spectral_radius(control.A_worst @ J) < 1):
             raise Inadmissible("the filter is unstable")
 
-        # `Z - P` solves a tilted equation of its own, in which the best response to `P` takes the
-        # place of the nominal noise.
+        # `excess = Z - P` solves a tilted equation of its own,
+        #     excess = J' Theta J + (A_worst J)' tilt(excess) (A_worst J).
+        # In this tilt, `W_root` takes the place of `H`: the best response to `P` is its nominal.
         excess = tilted_lyapunov(control.A_worst @ J, J.T @ control.Theta @ J, control.W_root, tau)
         Z = control.P[:n, :n] + excess
         mode = admissible_modes(Z, H, tau)
@@ -201,7 +203,8 @@ class SteadyObserver:
         C = self.plant.plain.C
         from_v = self.A_error @ self.L
         noise = from_v @ self.V @ from_v.T + self.process_covariance(self.variances)
-        # With a zero `H` the tilted equation is the ordinary Lyapunov equation.
+        # With a zero `H` the tilted equation is the ordinary Lyapunov equation, whatever `tau` is:
+        #     S = (A_error J) S (A_error J)' + noise.
         S = tilted_lyapunov((self.A_error @ self.J).T, noise, np.zeros((len(noise), 1)), 1.0)
         Y = C @ S @ C.T + self.V
         gradient = 2 * self.M @ (self.L @ Y - S @ C.T)
@@ -215,8 +218,8 @@ def _descend(start: SteadyObserver, start_share: float, limits: Limits) -> Desce
     into the boundary of the admissible gains, and creep along it.
     """
 
-    def evaluate(share: float, x: Array) -> SteadyObserver:
-        return SteadyObserver(start.control, x.reshape(start.L.shape), share)
+    def evaluate(share: float, flat_L: Array) -> SteadyObserver:
+        return SteadyObserver(start.control, flat_L.reshape(start.L.shape), share)
 
     L = start.L
     no_sigma = np.zeros(0)  # `tau` is fixed here
@@ -256,7 +259,7 @@ def _filter_starts(
     for share in SENSOR_SHARES:
         # The known process noise is no adversary either, so it shrinks with the sensor's noise.
         W = control.W_root @ control.W_root.T + share * plant.plain.W0
-        V = share * plant.v_source.typical[0]
+        V = share * plant.v_source.typical[0]  # it has the size and the range of the set's members
         try:
             # The filter's equation is the controller's, for the transposed plant.
             S = _game_riccati(control.A_worst.T, C.T, error_output, W, V, 0 * C.T)

@@ -42,8 +42,10 @@ def first_design(plant: Augmented) -> SteadyObserver:
 def _first_tau(plant: Augmented) -> float:
     """Guess `tau` as twice the threshold of the LQG loop, which does not depend on `E1` or `E2`."""
     estimation = reduce(plant.problem).estimation
+    # The Kalman gain, for a `typical` `V`: one with the size and the range of its set's members.
     _, L = estimation.filter(plant.problem.nominal._replace(measurement=plant.v_source.typical))
-    # Without its channel, the sensitivity to the process noise is the cost-to-go of the state.
+    # `Channel()` lets the noise enter the state directly, with `G = I`. The sensitivity to the
+    # process noise is then the cost-to-go of the state.
     P = estimation._replace(channel=Channel()).sensitivities(L).process[0]
     tau = 2 * modes(P, plant.plain.H).threshold
     # If the noise costs LQG nothing, the threshold is only its margin, and gives no scale.
@@ -83,6 +85,7 @@ def _too_large(plant: Augmented, taus: Array) -> ProblemError:
             high = middle
 
     # At the very edge rounding decides what works, so the figure that is printed is tried too.
+    # The candidates are ever further below `low`, and are rounded down to five digits.
     figures = (lower_figure(low * (1 - FACTOR_SEARCH * k * k), 5) for k in range(20))
     factor = next((figure for figure in figures if works(float(figure))), repr(low))
     return ProblemError(

@@ -5,15 +5,20 @@ of the estimate of the state, which no input changes, and chooses the whitened n
 
     omega = push e + mean r + (an independent Gaussian noise),
 
-where `e` is the estimation error. Its divergence `KL` then does not depend on the controller. At a
-Lagrange multiplier `t`, the best controller for the cost plus `t (|z|^2 + 2 rho - 2 KL)` is an LQG
-controller. Without known means, its average cost is
+where `e` is the estimation error, and `push` and `mean` are the design's gains of those names. Its
+divergence `KL` then does not depend on the controller.
+
+Let `t` be any Lagrange multiplier, which may differ from the design's own. The best controller for
+the cost plus `t (|z|^2 + 2 rho - 2 KL)` is an LQG controller. Without known means, its average
+cost is
 
     h(t) = <Q(t), E> + <P2(t), [[D, D], [D, D]]> + t (2 rho - 2 E KL).
 
 `Q(t)` is the weight of the state with `t |z|^2` included, and `P2(t)` is the LQR cost-to-go of the
 pair `(x_hat, r)`. `E` is the covariance of `e`, and `D` that of the correction that a measurement
-makes to both `x_hat` and `r`.
+makes to both `x_hat` and `r`:
+
+    x_hat+ = A x_hat + B u + H mean r + correction,        r+ = F r + correction.
 
 An upper bound at the multiplier `t` is a maximum over all adversaries, so no controller has one
 below `h(t)`. As a minimum of functions that are affine in `t`, `h` is concave. At the design's own
@@ -95,10 +100,13 @@ class FrozenAdversary:
         P, closed, B = lqr.P, lqr.closed, self.plant.plain.B
 
         # No input affects `r`, so `P2` follows from the LQR solution block by block. Its first
-        # block is `P`, and `cross` is its block between `x_hat` and `r`.
+        # block is `P`, and `cross` is its block between `x_hat` and `r`. With `G = r_to_state`,
+        #     cross = closed' ahead,        ahead = P G + cross F.
         cross = _sylvester(closed.T, self.F, closed.T @ P @ self.r_to_state)
         # Its block on `r` solves a Lyapunov equation, whose weight is what `r` would cost, minus
-        # what the input saves by a feedforward from `r`. That weight counts with `r_covariance`.
+        # what the input saves by a feedforward from `r`:
+        #     P_r = F' P_r F + sym(r_weight) - saved.
+        # It is never solved, since `<P_r, D>` equals `<r_weight - saved, r_covariance>`.
         ahead = P @ self.r_to_state + cross @ self.F
         r_weight = self.r_to_state.T @ (ahead + cross @ self.F)
         saved = ahead.T @ B @ psd_solve(lqr.curvature, B.T @ ahead)

@@ -29,14 +29,16 @@ def tilted_lyapunov(F: Array, M: Array, H: Array, tau: float) -> Array:
 
     Each round joins two equal horizons into one of twice the length, so the result is the limit of
     the finite-horizon cost-to-go. Unlike a general Riccati solver, this cannot return one of the
-    other solutions.
+    other solutions. It starts from `P = M` and `G = H H' / tau`, and a round replaces `P, G, F` by
+
+        P + F' P (I - G P)^-1 F,        G + F (I - G P)^-1 G F',        F (I - G P)^-1 F.
 
     Raises:
         Inadmissible: If the adversary's gain is unbounded over some horizon, or the loop does not
             settle under its moves.
     """
     # For the horizon so far, `P` is the cost-to-go, `F` the transition under the adversary's moves,
-    # and `reach` the Gramian of the states that it can reach, divided by `tau`.
+    # and `reach`, or `G`, the Gramian of the states that it can reach, divided by `tau`.
     P = M
     reach = H @ H.T / tau
     identity = np.eye(len(F))
@@ -76,7 +78,7 @@ def polished(P: Array, F: Array, M: Array, H: Array, tau: float) -> Array:
         for _ in range(2):
             mode = admissible_modes(P, H, tau)
             _, mean = tilt(P, mode, tau)
-            move = mean @ F
+            move = mean @ F  # the map from `x` to the adversary's mean, for which it pays
             P = stationary_lyapunov(F + mode.directions @ move, sym(M - tau * move.T @ move))
     return P
 

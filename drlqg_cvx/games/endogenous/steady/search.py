@@ -11,11 +11,11 @@ an interval. So between two designs `a < b`, with the geometric mean `c`,
 
     g >= min(h_a(a), h_a(c), h_b(c), h_b(b)).
 
-Below the first design its own `h` serves, or that of a stronger noise. Above the last design the
-`h` of the nominal noise serves, since it rises with `tau`. We call such a lower bound on an
-interval its *floor*. The search splits the interval with the lowest floor by a new design, until
-that floor meets the best upper bound. A design that fails proves nothing, so only adversaries ever
-raise a floor.
+Below the *leftmost* design, the one of the smallest `tau`, its own `h` serves, or that of a
+stronger noise. Above the rightmost design the `h` of the nominal noise serves, since it rises with
+`tau`. We call such a lower bound on an interval its *floor*. The search splits the interval with
+the lowest floor by a new design, until that floor meets the best upper bound. A design that fails
+proves nothing, so only adversaries ever raise a floor.
 """
 
 from __future__ import annotations
@@ -49,18 +49,18 @@ NARROWEST_INTERVAL = 1e-10
 # The cap on the number of designs, unless the user has set one on the iterations.
 MAX_DESIGNS = 200
 
-# An interval above the first design is given up when more designs than this have failed in it.
+# An interval above the leftmost design is given up when more designs than this have failed in it.
 MAX_FAILURES = 2
 
 # A design that has failed is tried again once there is a design to start from that is this many
 # times nearer, in `log tau`, than its last start was.
 RETRY_NEARER = 3
 
-# Beyond the first or the last design, the next one is this factor further out.
+# Beyond the leftmost or the rightmost design, the next one is this factor further out.
 STRIDE = 4.0
 
-# For the floor below the first design: the shares of its `tau` at which that interval is cut, and
-# the factors on the adversary's variances that are tried on each part.
+# For the floor below the leftmost design: the shares 0, 0.9, 0.99, ..., 1 of its `tau` at which
+# that interval is cut, and the factors on the adversary's variances that are tried on each part.
 CUTS = np.append(1 - 0.1 ** np.arange(10), 1.0)
 NOISE_SCALES = 10.0 ** np.array([0, 1, 2, 4, 8])
 
@@ -118,6 +118,7 @@ class _DesignPool:
         self._adversary = functools.cache(_frozen_adversary)
         self._h = functools.cache(self._lower_bound)
 
+        # `first_design` finds a `tau` that works, but does not optimise the filter gain there.
         self.best = first_design(plant)
         self.upper = math.inf
         first = design_at(plant, self.best.tau, limits=limits) or self.best
@@ -127,7 +128,7 @@ class _DesignPool:
         self._update_best(first)
 
     def add(self, tau: float) -> None:
-        """Try a design at `tau`, starting from the next design above it, or else from the last."""
+        """Try a design at `tau`, starting from the next design above it, or else the rightmost."""
         start = min((other for other in self.found if other > tau), default=max(self.found))
         self.count += 1
         self.failed[tau] = start  # until it has succeeded
@@ -182,7 +183,7 @@ class _DesignPool:
         return max(rising, min(half_floor(a), half_floor(b)))
 
     def _floor_below(self, b: float) -> float:
-        """Bound `g` from below between zero and the first design, which is at `b`."""
+        """Bound `g` from below between zero and the leftmost design, which is at `b`."""
 
         def floor(low: float, high: float, scale: float) -> float:
             return min(self.h(b, low, scale), self.h(b, high, scale))
@@ -216,6 +217,7 @@ class _DesignPool:
         # If the floor is already that of a design at its own `tau`, no split would raise it.
         if a > 0 and interval.floor >= min(self.h(a, a), self.h(b, b)) * (1 - tol / 2):
             return None
+        # Try the failed `tau` again if `b` is a much nearer start, in `log tau`, than its last one.
         if failures and self.failed[low] / low > (b / low) ** RETRY_NEARER:
             return low
         return math.sqrt(low * b) if b > low * (1 + NARROWEST_INTERVAL) else None
