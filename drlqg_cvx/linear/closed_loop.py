@@ -73,6 +73,8 @@ class ClosedLoop:
         """
         A = self.A[0]
         covariance = stationary_lyapunov(A.T, self._added_covariance(covariances)[0])
+        # `covariance = diag(unit) U diag(values) U' diag(unit)`. The last factor `U'` of the root
+        # makes it independent of the signs and the order of the eigenvectors.
         unit, values, U = scaled_eigh(covariance)
         root = unit[:, None] * U * np.sqrt(values) @ U.T
         return equilibrium(A, self._mean_drive(means)[0]), root
@@ -91,6 +93,7 @@ class ClosedLoop:
         return added
 
     def _add_feedback(self, feedback: Array) -> None:
+        """Add `G feedback (z, v)` to the plant's next state, by changing `A` and `B` in place."""
         system = self.form.system
         size = self.A.shape[-1]
         why = "a column for each state of the plant and of the controller, and each output"

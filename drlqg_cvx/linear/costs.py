@@ -26,13 +26,17 @@ def payoff_rounding(F: Stacks, covariances: Stacks) -> float:
     """About how much rounding there is in `payoff`.
 
     Its terms may cancel. Both factors are semidefinite, so the diagonal terms bound the others.
+    The estimate is a few `EPS` times their sum, which is that of all the `F[j, j] Sigma[j, j]`.
     """
     pairs = zip(F, covariances, strict=True)
     return 4 * EPS * float(sum(abs(np.einsum("tii,tii->", *pair)) for pair in pairs))
 
 
 def total(costs: Stacks) -> float:
-    """The sum of one cost for each noise and step. An overflow is refused, with its step."""
+    """The sum of one cost for each noise and step. An overflow is refused, with its step.
+
+    `costs` has a vector over time for each set. The first has one entry, as for `x_0`.
+    """
     value = float(sum(part.sum() for part in costs))
     if not math.isfinite(value):
         require_finite("the cost", costs[0] + np.cumsum(sum(costs[1:])))

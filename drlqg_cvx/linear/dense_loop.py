@@ -1,8 +1,9 @@
 """The exact mean cost of any linear controller, under noise that may be correlated over time.
 
-All the noise of a run is one vector `xi` (see `model/joint.py`). Every signal of the loop is linear
-in `(1, xi)`, so it is a matrix, which is found by running the loop on *columns* of `(1, xi)`. Each
-step's cost is the squared norm of one more such signal, its *root*. With the columns
+All the noise of a run is one vector `xi = (x_0, w_0 .. w_{T-1}, v_0 .. v_{T-1})`. Every signal of
+the loop is linear in `(1, xi)`, so it is a matrix, which is found by running the loop on *columns*
+of `(1, xi)`. Each step's cost is the squared norm of one more such signal, its *root*, which is
+`Cz (x - x_target) + Dz (u - u_target)`. With the columns
 
     [[1, 0], [mean, H]]        where H H' is the covariance of xi,
 
@@ -62,6 +63,7 @@ class DenseLoop:
         """
         rng = np.random.default_rng(0)
         samples = noise.factor @ rng.standard_normal((len(noise.mean), _TRIAL_RUNS))
+        # The scaled samples stand in for `H`: their `H H'` is the sample covariance.
         columns = _columns(noise.mean, samples / _TRIAL_RUNS**0.5)
         roots = np.vstack(list(self._roots(columns)))
         moved = np.linalg.norm(roots - np.vstack(list(self._roots(columns, rng))))
@@ -84,11 +86,11 @@ class DenseLoop:
         """The state above the input, `(x_t, u_t)`, for each step; and at last `x_T` alone."""
         form, policy = self.form, self._policy
         one = columns[0]
-        (x,), w, v = split(form.system, columns[1:])
+        (x,), w, v = split(form.system, columns[1:])  # each has the axes (step, entry, column)
         G = form.channel.stacked(form.steps, form.system.n)
 
         def affine(constant: Array, *products: tuple[Array, Array]) -> Array:
-            """`constant + sum M X`, over the pairs `(M, X)`."""
+            """`constant + sum M X` over the pairs `(M, X)`, plus a random error with an `rng`."""
             total = np.outer(constant, one) + sum(M @ X for M, X in products)
             if rng is None:
                 return total

@@ -6,6 +6,9 @@
 
 The noises `x_0`, `w_t` and `v_t` have known means, and covariances that the adversary picks from
 some sets. `reductions/` writes each kind of problem that a user can state in this form.
+
+The stage cost is stored by its weights `Q = Cz' Cz`, `R = Dz' Dz` and `N = Cz' Dz`. A `Blocks` has
+one entry for each of the three noises, named `initial`, `process` and `measurement`.
 """
 
 import math

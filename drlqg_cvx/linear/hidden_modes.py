@@ -43,8 +43,9 @@ def hidden_modes(A: Array, B: Array, is_blamed: Callable[[complex], bool]) -> Hi
     """
     B = B / np.maximum(np.linalg.norm(B, axis=0), TINY)
     modes: list[complex] = []
-    found = np.zeros((len(A), 0))
+    found = np.zeros((len(A), 0))  # a column for each `v` so far, which is its conjugate transpose
     for mode in sorted(filter(is_blamed, eigenvalues(A)), key=abs, reverse=True):
+        # To deflate, restrict the plant to `rest`: a basis of the states `x` with every `v x = 0`.
         rest = scipy.linalg.null_space(found.conj().T) if modes else np.eye(len(A))
         pencil = rest.conj().T @ np.hstack([A @ rest - mode * rest, B])
         directions, sizes, _ = np.linalg.svd(pencil, full_matrices=False)

@@ -28,14 +28,15 @@ class Hindsight:
 
     Attributes:
         Delta: The stack of factors of `R + B' P+ B`.
-        inverse: The stack `Delta^-T`. It is a pseudo-inverse where an input is free.
+        inverse: The stack `Delta^-T`. It is a generalised inverse where an input that costs
+            nothing makes `Delta` singular.
     """
 
     def __init__(self, form: StandardForm, regulator: Regulator) -> None:
         self.form, self.regulator, self._P = form, regulator, regulator.P
         root, self.inverse = whiten(curvature(form.B, form.cost.R, self._P[1:]))
         self.Delta = root.mT
-        self._reach = self.inverse @ form.B.mT
+        self._reach = self.inverse @ form.B.mT  # `Delta^-T B'`, which takes `g` to `pull`
         # A state without a cost-to-go, such as a servo's bias, plays no part in any of this. It may
         # drift for ever, so it is cut out of `Ac`, whose steady state would otherwise not exist.
         costly = self._P.any(axis=(0, 1))
@@ -52,7 +53,10 @@ class Hindsight:
         return sym(self._P @ self._Gamma_P)
 
     def pull(self, w: Array, G: Array) -> Array:
-        """The `pull` at each step, for several runs. `w` is `(T, q, runs)`, and `G` is a stack."""
+        """The `pull` at each step, `(T, m, runs)`, for the noise `w` of shape `(T, q, runs)`.
+
+        `G` is a stack. Only `G w` pulls here: the caller adds any motion of the targets to it.
+        """
         if self.form.stationary:  # `w` is then the same at all steps
             return self._reach @ equilibrium(self._closed[0].T, self._P[1] @ G[0] @ w[0])
         pulls = np.empty((*self.Delta.shape[:2], w.shape[-1]))
@@ -64,7 +68,10 @@ class Hindsight:
         return pulls
 
     def feedback(self, t: int, x: Array, one: Array) -> Array:
-        """The regulator's `-K x - k` for columns `x`, each with its share `one` of the constant."""
+        """The regulator's `-K x - k` for columns `x`, each with its share `one` of the constant.
+
+        Here `x` and the result are not measured from their targets, since `k` allows for those.
+        """
         return -self.regulator.K[t] @ x - np.outer(self.regulator.k[t], one)
 
     # A simulation draws its noise one step at a time. So `start` and `step` add up the minimum cost
@@ -83,7 +90,13 @@ class Hindsight:
         return np.zeros(x0.shape[1]), memory[:, None] + np.zeros(x0.shape)
 
     def step(self, t: int, memory: Array, added: Array) -> tuple[Array, Array]:
-        """What one more noise, `added = G w_t`, adds to the minimum cost; and the next memory."""
+        """What one more noise, `added = G w_t`, adds to the minimum cost; and the next memory.
+
+        `memory` and `added` are `(n, runs)`. With `d` for `added` plus the targets' motion, and the
+        `Gamma` of `saving`, the cost of each run grows by `d' P+ (left + 2 Ac memory)`, where
+
+            left = (I - Gamma+ P+) d        memory+ = Ac memory + left
+        """
         added = added + self.form.target_motion[t][:, None]
         carried = self._closed[t] @ memory
         left = added - self._Gamma_P[t + 1] @ added  # the earlier inputs have cancelled the rest

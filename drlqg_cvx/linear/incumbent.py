@@ -20,7 +20,10 @@ ROUNDED_GAINS = 10
 
 
 class Lower(NamedTuple):
-    """A lower bound: covariances from the sets, and the cost of the best controller for them."""
+    """A lower bound: covariances from the sets, and the cost of the best controller for them.
+
+    `rounding` estimates the absolute error of `value`.
+    """
 
     value: float
     covariances: Stacks
@@ -38,7 +41,10 @@ class Lower(NamedTuple):
 
 
 class Upper(NamedTuple):
-    """An upper bound: gains, their sensitivities, and each set's best response to those."""
+    """An upper bound: gains, their sensitivities, and each set's best response to those.
+
+    The `gains` are the filter's `L`, or the Youla parameter `Y` against a joint set.
+    """
 
     value: float
     gains: Array
@@ -49,7 +55,10 @@ class Upper(NamedTuple):
 
 @dataclass
 class Incumbent:
-    """Both bounds, with the number of iterations that they took, and why their method stopped."""
+    """Both bounds, with the number of iterations that they took, and why their method stopped.
+
+    `stop` is `"converged"`, `"stalled"`, `"iteration limit"` or `"time limit"`.
+    """
 
     lower: Lower
     upper: Upper

@@ -84,15 +84,16 @@ def solve_kalman(A: Array, C: Array, X0: Array, W: Array, V: Array) -> tuple[Arr
 
     # Backward in time, and with its matrices transposed, this is the regulator's recursion. A
     # measurement without noise is then an input that costs nothing, and needs the same care.
+    # `dual` is that regulator's `A, B, Q, R, N`, and `X0` is its terminal weight.
     dual = A.mT[::-1], C.mT[::-1], W[::-1], V[::-1], np.zeros(C.mT.shape)
     if singular.can_cancel(*dual, X0):
         fault = (
             "the measurement covariance is singular, and the optimal filter is an unstable inverse "
             "of the plant"
         )
-        S, raised = (X[::-1] for X in singular.riccati(*dual, X0, fault))
+        S, S_for_gains = (X[::-1] for X in singular.riccati(*dual, X0, fault))
         _require_finite_errors(S)
-        return S, singular.filter_gain(C, V, raised[:-1])
+        return S, singular.filter_gain(C, V, S_for_gains[:-1])
     S, L = kalman(A, C, X0, W, V)
     _require_finite_errors(S)
     return S, L

@@ -4,9 +4,10 @@ This takes the controller as a black box: it assumes neither Riccati's equation 
 So it serves `worst_case` and `expected_cost`, and is an independent check of `estimation.py`.
 
 With the matrices of `ClosedLoop`, the loop's cost-to-go `P` follows a Lyapunov recursion, and gives
-the sensitivities. Here `P[x]` is the block of `P` for the plant's state.
+the sensitivities. Here `P[x]` is the block of `P` for the plant's state, and `J` picks that state,
+`x = J z`. The input is `u = C z + D v + c`, so `C` is not the plant's output matrix.
 
-    P = (the stage cost, as a weight on z) + A' P+ A
+    P = J' Q J + C' R C + J' N C + C' N' J + A' P+ A
     F[x_0] = P_0[x]        F[w] = G' P+[x] G        F[v] = D' R D + B' P+ B
 """
 
@@ -102,7 +103,8 @@ class LoopCost:
         squares = variances + np.hstack([z[:-1], means.measurement]) ** 2
         u_squares = abs(diagonal(loop.C @ Z[:-1] @ loop.C.mT + loop.D @ V @ loop.D.mT)) + u**2
 
-        # 1. In the weights. The target is subtracted from `x` before that is squared.
+        # 1. In the weights. The target is subtracted from `x` before that is squared, so an error
+        # of `EPS (|x| + |target|)` in the difference is multiplied by the difference itself.
         x = z[:, :n]
         target = weights.x_target
         x_squares = z_variances[:, :n] + abs(x - target) * (abs(x) + abs(target))
@@ -113,12 +115,13 @@ class LoopCost:
 
         # 2. In the loop's matrices. `later` and `now` are the roots of what a unit of each entry of
         # `(z, v)` would cost if nothing cancelled: through the next state, and through the input.
+        # The plant's `A` counts once more, since the feedback may cancel it within the loop's `A`.
         later = matvec(abs(block([[loop.A, loop.B]])).mT, deviations(P_next))
         later[:, :n] += matvec(abs(self.form.A).mT, deviations(P_next)[:, :n])
         now = matvec(abs(block([[loop.C, loop.D]])).mT, deviations(weights.R))
         terms = ((later + now) ** 2 * squares).sum(axis=1)
         # An error of `EPS sqrt(terms)` in the root of the cost that is still to come changes that
-        # cost by twice their product, plus the error's square.
+        # cost by twice their product, plus the error's square. `to_come` is that cost at each step.
         to_come = abs(inner(P_next, Z[1:] + outer(z[1:]))) + EPS * terms
         if not self.form.stationary:
             to_come = np.minimum(to_come, self.cost(covariances, means))
@@ -130,7 +133,7 @@ class LoopCost:
         # 3. In the recursion for `P`, unless it ran on factors. The means do not go through `P`.
         if not self._to_go.factored:
             if self.form.stationary:  # iterative refinement has removed the error of `A' P A`
-                later[:, : Z.shape[-1]] = 0.0
+                later[:, : Z.shape[-1]] = 0.0  # the entries for `z`; those for `v` stay
             lost += ((later + now) ** 2 * variances).sum()
 
         on_state = covariances._replace(process=self.form.channel.covariance(covariances.process))
@@ -145,7 +148,8 @@ class LoopCost:
         stage[:, :n] += 2 * weights.N @ loop.C
         stage = sym(stage)
         if self.form.stationary:
-            # After this many steps, the slowest mode has decayed by `exp(-30)`.
+            # The length of a pass on factors, should one be needed. After this many steps, the
+            # slowest mode has decayed by `exp(-30)`.
             steps = 2 * len(stage[0]) + math.ceil(30 / (1 - spectral_radius(loop.A[0])))
             try:
                 P = np.array([stationary_lyapunov(loop.A[0], stage[0])] * 2)
@@ -165,7 +169,10 @@ class LoopCost:
         return _CostToGo(P, F_v, factored=False)
 
     def _by_factors(self, steps: int) -> _CostToGo:
-        """The backward pass on a factor `H` of `P = H' H`, by one QR factorisation a step."""
+        """The backward pass on a factor `H` of `P = H' H`, by one QR factorisation a step.
+
+        `steps` is the horizon. On an infinite one, it is how often the single step is repeated.
+        """
         loop, n = self.loop, self.form.system.n
         length, size, p = loop.B.shape
         # The next state, and the root of the stage cost, as maps of `(z, v)`.
@@ -182,6 +189,7 @@ class LoopCost:
             if step == t:  # on an infinite horizon, only the last and settled step is kept
                 P[t + 1] = H.T @ H
                 F_v[t] = root[:, size:].T @ root[:, size:]
+            # The columns for `z` are a factor of the new `P`. QR cuts that to at most `size` rows.
             H = np.asarray(np.linalg.qr(root[:, :size], mode="r"))
         P[0] = H.T @ H
         return _CostToGo(P, F_v, factored=True)

@@ -77,6 +77,7 @@ def stationary_lyapunov(A: Array, Q: Array) -> Array:
     Raises:
         ProblemError: If `P` cannot be computed accurately.
     """
+    # Solve in the scaled states `size * x`, in which `P` has a diagonal of about 1.
     size = _state_scales(A, Q)
     unit = reciprocal(size)
     A = A * unit * size[:, None]
@@ -183,6 +184,7 @@ def _split_product(X: Array, Y: Array) -> tuple[Array, Array]:
     bits = (53 - len(Y).bit_length()) // 2
 
     def leading_bits(M: Array, axis: int) -> Array:
+        """Round `M` to the first `bits` binary places of its largest entry along `axis`."""
         _, exponent = np.frexp(np.abs(M).max(axis=axis, keepdims=True))
         return np.ldexp(np.rint(np.ldexp(M, bits - exponent)), exponent - bits)
 

@@ -35,7 +35,7 @@ class Plant(NamedTuple):
     """The matrices that decide whether a steady feedback and a steady filter exist.
 
     `W` is the covariance that the process noise adds to the state, and `states` are the states'
-    names. The last `biases` states are not the user's own, so a message calls them the bias.
+    names. The last `biases` states are a servo's input bias, and not the user's own states.
     """
 
     A: Array
@@ -93,6 +93,7 @@ def _faults(plant: Plant, *tests: Callable[[Plant], str]) -> list[str]:
     A mode is *idle* if it does not decay, and is neither measured nor weighted. A sensor alone
     would not mend it, and nor would a weight, so the one good remedy is to drop it.
     """
+    # The *dual* plant is `(A', C')`. An idle mode is one that `[C', Q]` does not reach in it.
     units, _ = balancing(plant.A.T, plant.C.T, plant.W, plant.V)
     dual, outputs, _ = _in_balanced_units(plant.A.T, plant.C.T, plant.W, plant.V)
     weights = plant.Q / outer(units)  # the plant's units are the reciprocals of its transpose's
@@ -100,12 +101,12 @@ def _faults(plant: Plant, *tests: Callable[[Plant], str]) -> list[str]:
 
     faults = []
     if idle.modes:
-        cause = f"{_NOT_DETECTABLE.format(_name(idle, plant))}, and is not weighted either"
+        cause = f"{_NOT_DETECTABLE.format(_mode_text(idle, plant))}, and is not weighted either"
         if not idle.apart:
             remedy = "drop it by writing the model in fewer states, such as their differences"
             return [f"{cause}. Nothing depends on it, so {remedy}"]
         faults = [
-            f"{cause}. Nothing depends on {_states(idle, plant)}, so drop that from the model"
+            f"{cause}. Nothing depends on {_states_text(idle, plant)}, so drop that from the model"
         ]
         if idle.states.all():
             return faults
@@ -120,7 +121,7 @@ def _unreached(plant: Plant) -> str:
     if not hidden.modes:
         return ""
     return (
-        f"the plant is not stabilisable: no input reaches {_name(hidden, plant)}, which "
+        f"the plant is not stabilisable: no input reaches {_mode_text(hidden, plant)}, which "
         "does not decay. Add an input that acts there, or give the mode enough damping to decay"
     )
 
@@ -133,7 +134,7 @@ def _unweighted(plant: Plant) -> str:
         return ""
     return (
         "no optimal controller stabilises the plant: the weight Q does not see "
-        f"{_name(hidden, plant)}, on the unit circle. Add a small weight there"
+        f"{_mode_text(hidden, plant)}, on the unit circle. Add a small weight there"
     )
 
 
@@ -145,8 +146,8 @@ def _unmeasured(plant: Plant) -> str:
         return ""
     remedy = "Add a sensor that sees it"
     if hidden.apart:
-        remedy += f", or drop {_states(hidden, plant)} from the model if it is of no interest"
-    return f"{_NOT_DETECTABLE.format(_name(hidden, plant))}. {remedy}"
+        remedy += f", or drop {_states_text(hidden, plant)} from the model if it is of no interest"
+    return f"{_NOT_DETECTABLE.format(_mode_text(hidden, plant))}. {remedy}"
 
 
 def _unexcited(plant: Plant) -> str:
@@ -161,15 +162,15 @@ def _unexcited(plant: Plant) -> str:
         remedy = "That is the servo's bias, so give drift a positive definite covariance"
     return (
         "no optimal filter is stable: the process noise does not excite "
-        f"{_name(hidden, plant)}, on the unit circle, so the filter would stop correcting "
+        f"{_mode_text(hidden, plant)}, on the unit circle, so the filter would stop correcting "
         f"it. {remedy}"
     )
 
 
 def _in_balanced_units(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array, Array]:
     """`A, B, Q` in units in which each state is as easy to reach as to see, to judge ranks in."""
-    x, _ = balancing(A, B, Q, R)
-    return A * x / x[:, None], B / x[:, None], Q * outer(x)
+    unit, _ = balancing(A, B, Q, R)
+    return A * unit / unit[:, None], B / unit[:, None], Q * outer(unit)
 
 
 def _does_not_decay(mode: complex) -> bool:
@@ -187,14 +188,15 @@ def _refusal(faults: list[str], failure: ProblemError) -> ProblemError:
     return ProblemError(". Also, ".join(faults) + ". A finite horizon needs no such change")
 
 
-def _name(hidden: Hidden, plant: Plant) -> str:
+def _mode_text(hidden: Hidden, plant: Plant) -> str:
     """Such as `the mode 1 of the state 'position'`. Of several modes, the largest is given."""
     mode = hidden.modes[0]
     value = f"{mode.real:.6g}" if mode.imag == 0 else f"{mode:.6g} (modulus {abs(mode):.6g})"
-    return f"the mode {value} of {_states(hidden, plant)}"
+    return f"the mode {value} of {_states_text(hidden, plant)}"
 
 
-def _states(hidden: Hidden, plant: Plant) -> str:
+def _states_text(hidden: Hidden, plant: Plant) -> str:
+    """Such as `the states 'position' and 'speed'`, for those that take part in the modes."""
     names = [repr(plant.labels[i]) for i in np.flatnonzero(hidden.states)]
     if len(names) > _MOST_NAMES:
         names[_MOST_NAMES:] = [f"{len(names) - _MOST_NAMES} more"]

@@ -6,6 +6,8 @@ Here `x`, `u` and `v` stack all the steps, and `w` stacks `x_0` and what each pr
 the state. The *purified observation* `eta` is `y` minus the output of a noise-free copy of the
 plant. It does not depend on `u`, so the cost is convex in `U`, which it is not in a feedback from
 `y`. A policy is causal if `U` is block lower triangular.
+
+This `G` is not the plant's noise matrix. That one is `form.channel`, and is already part of `w`.
 """
 
 import numpy as np
@@ -43,9 +45,11 @@ class Purified:
         G: The map from `w` to the states `x_0 .. x_T`.
         H: The map from the inputs to those states.
         D: The map from `w` to the purified observations.
+        Q: The weight on `x`, whose last block is the terminal weight. `R` and `N` go with it.
         M: `R + H'Q H + H'N + N'H`.
         X: `(H'Q + N') G`.
         causal: Where `U` may be non-zero.
+        mean_noise: The mean of `w`.
         mean_drive: The mean of `w`, for a state that is measured from its target.
         mean_observation: The mean of `eta`.
     """
@@ -82,7 +86,10 @@ class Purified:
         self.mean_observation = self.D @ self.mean_noise + means.measurement.ravel()
 
     def sensitivities(self, U: Array) -> Blocks[Array]:
-        """The `F_i` of the policy `U`: the diagonal blocks of its cost, as a form in the noise."""
+        """The `F_i` of the policy `U`: the diagonal blocks of its cost, as a form in the noise.
+
+        The policy makes `u = U D w` of `w`. Of `v` it makes `u = U v`, and so `x = H U v`.
+        """
         state = self.costs_of(U @ self.D)
         measurement = self._blocks(self.H @ U, U, self.form.system.p)
         return Blocks(state[:1], self.form.channel.weight(state[1:]), measurement)
@@ -98,14 +105,14 @@ class Purified:
         return float(self._blocks(self.H @ u + self.G @ w, u, 1)[0, 0, 0])
 
     def offset(self, U: Array) -> Array:
-        """The `q` that makes the mean input optimal for the known means."""
+        """The `q` that makes the mean input optimal for the known means, if `u_target` is zero."""
         best = -psd_solve(self.M, self.X @ self.mean_drive[:, None])[:, 0]
         return best - U @ self.mean_observation
 
     def square_root(self) -> Array:
         """The lower triangular `Delta` with `M = Delta' Delta`."""
-        # Cholesky gives `M = H H'`. With the order of rows and columns reversed, that is
-        # `M = H' H`.
+        # Cholesky gives a lower triangle times its transpose, which is the wrong order. So factor
+        # `M` with its rows and columns reversed. Reversing them back turns lower into upper.
         reversed_factor = cholesky(self.M[::-1, ::-1])
         if reversed_factor is None:
             raise ProblemError(
@@ -115,7 +122,10 @@ class Purified:
         return reversed_factor.T[::-1, ::-1]
 
     def _blocks(self, x: Array, u: Array, d: int) -> Array:
-        """The diagonal `d x d` blocks of `x'Q x + u'R u + 2 x'N u`."""
+        """The diagonal `d x d` blocks of `x'Q x + u'R u + x'N u + u'N'x`, as a stack.
+
+        `x` and `u` are matrices that map a noise to the states and the inputs of all steps.
+        """
         weighted = np.vstack([self.Q @ x + self.N @ u, self.N.T @ x + self.R @ u])
         # Cut both factors into stacks of `d` columns, to skip the blocks off the diagonal.
         sides = np.vstack([x, u]), weighted
@@ -157,7 +167,8 @@ def realise(form: StandardForm, U: Matrix, q: Vector | None, purified: bool) -> 
     q = as_vector("q", np.zeros(m * T) if q is None else q)
     require_shape("U", U, (m * T, p * T), None, "inputs by observations, over all steps")
     require_shape("q", q, (m * T,), None)
-    # Each pair of an input and an output has a unit of its own.
+    # Each pair of an input and an output has a unit of its own. So an entry's `size` is the largest
+    # gain between its two signals, over all pairs of steps.
     size = np.tile(np.abs(U).reshape(T, m, T, p).max(axis=(0, 2)), (T, T))
     ahead = ~_causal(T, m, p) & (np.abs(U) > ACAUSAL * size)
     if ahead.any():
@@ -167,8 +178,8 @@ def realise(form: StandardForm, U: Matrix, q: Vector | None, purified: bool) -> 
             f"observation at step {column // p}"
         )
     _require_digits(form, U, q, purified)
-    n = n if purified else 0
-    k = n + p * T
+    n = n if purified else 0  # from here on, the number of states of the copy
+    k = n + p * T  # the number of states of the controller
     require_memory("a controller that remembers every observation", 24.0 * T * k * k, "use solve")
     A = np.zeros((T, k, k))
     B = np.zeros((T, k, p))
@@ -201,7 +212,8 @@ def _require_digits(form: StandardForm, U: Array, q: Array, purified: bool) -> N
     """Refuse a dense policy whose last bits decide what the loop does.
 
     Purified observations grow with the open loop, and `U` must cancel that growth. So the loop
-    is run twice on the same noise, the second time with `U` rounded in another way.
+    is run twice on the same noise, the second time with each entry of `U` changed in its last bits.
+    The difference of the two runs, weighted as in the cost, must be negligible beside the first.
     """
     T, n, m, p = _sizes(form)
     rng = np.random.default_rng(0)
@@ -231,8 +243,8 @@ def _require_digits(form: StandardForm, U: Array, q: Array, purified: bool) -> N
     first = run(U)
     second = run(U * (1 + EPS * rng.choice([-1, 1], U.shape)))
     weights = np.concatenate([form.cost.weight, [np.pad(form.cost.terminal, (0, m))]])
-    cost, apart = (abs(np.vdot(z, weights @ z)) for z in (first, first - second))
-    if not survives(np.sqrt(cost), np.sqrt(apart)):
+    cost, cost_of_difference = (abs(np.vdot(z, weights @ z)) for z in (first, first - second))
+    if not survives(np.sqrt(cost), np.sqrt(cost_of_difference)):
         raise ProblemError(
             f"the dense form loses its digits: the {'plant' if purified else 'controller'} is "
             f"unstable, and over {T} steps it magnifies the rounding of U until that changes the "

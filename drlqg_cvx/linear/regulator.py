@@ -101,16 +101,18 @@ def _offsets(form: StandardForm, P_next: Array, K: Array, drive: Array) -> Array
     """
     B, R, N = form.B, form.cost.R, form.cost.N
     closed = form.A - B @ K
-    _, inverse_root = whiten(curvature(B, R, P_next))  # a pseudo-inverse, if an input is free
-    h = matvec(P_next, drive)
-    if form.stationary:
+    # `inverse_root' inverse_root` is the inverse of `R + B' P+ B`. Where an input that costs
+    # nothing makes that matrix singular, it is a generalised inverse.
+    _, inverse_root = whiten(curvature(B, R, P_next))
+    h = matvec(P_next, drive)  # the loop adds `p+` to this
+    if form.stationary:  # solve `h = P drive + (A - B K)' h`
         h[0] = equilibrium(closed[0].T, h[0])
     k = np.empty(K.shape[:2])
     PB = P_next @ B
     coupling = K.mT @ R - N
     for t in reversed(range(form.steps)):
         k[t] = inverse_root[t] @ (h[t] @ B[t]) @ inverse_root[t]
-        if t > 0:
+        if t > 0:  # add `p_t`; a vector on the left, as in `h @ M`, gives `M' h`
             h[t - 1] += (h[t] - PB[t] @ k[t]) @ closed[t] + coupling[t] @ k[t]
     return k
 
@@ -125,18 +127,19 @@ def _mean_cost(
     """
     A, B, cost = form.A, form.B, form.cost
     closed = A - B @ K
-    drive = drive - matvec(B, k)
+    closed_drive = drive - matvec(B, k)
     x = np.empty(cost.x_target.shape)  # like `u` below, it is the distance from the target
     if form.stationary:
-        x[0] = equilibrium(closed[0], drive[0])
+        x[0] = equilibrium(closed[0], closed_drive[0])
     else:
         x[0] = form.means.initial[0] - cost.x_target[0]
     for t in range(form.steps):
-        x[t + 1] = closed[t] @ x[t] + drive[t]
+        x[t + 1] = closed[t] @ x[t] + closed_drive[t]
     u = -matvec(K, x[:-1]) - k
 
-    # Rounding is proportional to the terms of the cost before they cancel. An error in the gains
-    # adds a small share of the terms of each step, even where the state itself has cancelled.
+    # Rounding is proportional to `terms`: the sum of `x+' P+ x+ + u' R u` in absolute values, so
+    # that nothing cancels. An error in the gains adds a small share of `|A| |x| + |B| |u|` to the
+    # size of `x+`, even where that state itself has cancelled.
     step_terms = matvec(abs(A), abs(x[:-1])) + matvec(abs(B), abs(u))
     reached = abs(x[1:]) + GAIN_ERROR_WEIGHT * step_terms
     terms = np.vdot(reached, matvec(abs(P_next), reached))

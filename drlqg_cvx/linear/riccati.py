@@ -59,9 +59,9 @@ def solve_riccati(
     if singular.can_cancel(A, B, Q, R, N, terminal):
         # An input that costs nothing can make `R + B' P B` singular, which needs more care.
         fault = "R is singular, and the optimal feedback is an unstable inverse of the plant"
-        P, raised = singular.riccati(A, B, Q, R, N, terminal, fault)
+        P, P_for_gains = singular.riccati(A, B, Q, R, N, terminal, fault)
         require_finite("the cost-to-go", P, backward=True)
-        return P, singular.feedback_gain(A, B, R, N, raised[1:])
+        return P, singular.feedback_gain(A, B, R, N, P_for_gains[1:])
     P, K = until_settled(riccati, (A, B, Q, R, N), terminal)
     require_finite("the cost-to-go", P, backward=True)
     return P, K

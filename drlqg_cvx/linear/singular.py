@@ -17,6 +17,9 @@ Free inputs cause two difficulties, which the usual recursion does not handle:
   eigenvalue that rounding alone could have produced is set to zero (`_clean_congruence`).
 - Many gains may be optimal, and some of them make the loop unstable. So a second recursion adds a
   tiny weight on the states, which breaks the tie in favour of a stable gain (`riccati`).
+
+The *terms* of a computed entry are its formula in absolute values, so that nothing cancels. Its
+rounding error is about `EPS` times that.
 """
 
 import numpy as np
@@ -102,6 +105,7 @@ def has_free_input(B: Array, Q: Array, R: Array, terminal: Array) -> bool:
         R = R[:1]
     # `P` is not known yet, so the largest weight of each state stands in for its diagonal.
     weights = np.maximum(diagonal(Q).max(axis=0), diagonal(terminal))
+    # For each step and input, `EPS` times the terms of its diagonal entry of `B' P B`.
     rounding = EPS * (np.sqrt(np.abs(weights)) @ np.abs(B)) ** 2
     return cholesky(R - rounding[..., None] * np.eye(R.shape[-1])) is None
 
@@ -207,7 +211,7 @@ def _error_growth(closed_loop: Array, P: Array) -> float:
     has_cost = weights > 0
     total = np.diag(weights)
     growth = 1.0
-    for F in closed_loop[::-1]:
-        total = F.T @ total @ F + np.diag(weights)
+    for closed in closed_loop[::-1]:
+        total = closed.T @ total @ closed + np.diag(weights)
         growth = max(growth, (total.diagonal()[has_cost] / weights[has_cost]).max(initial=0.0))
     return growth

@@ -77,6 +77,7 @@ def stationary_riccati(A: Array, B: Array, Q: Array, R: Array, N: Array) -> tupl
     Raises:
         NoStabilisingSolution: If there is none, or if it cannot be computed accurately.
     """
+    # `plant` is `(A, B)` and `weights` is `(Q, R, N)`, for `x / x_unit` and `u / u_unit`.
     x_unit, u_unit = balancing(A, B, Q, R)
     plant = A * x_unit / x_unit[:, None], B * u_unit / x_unit[:, None]
     weights = Q * outer(x_unit), R * outer(u_unit), N * np.outer(x_unit, u_unit)
@@ -94,7 +95,7 @@ def stationary_riccati(A: Array, B: Array, Q: Array, R: Array, N: Array) -> tupl
         with suppress(np.linalg.LinAlgError, ValueError):
             P, K = _newton(*plant, *weights, first_gain())
             if _is_stable_by_rounding(*plant, weights[0], K):
-                break
+                break  # there is no stabilising solution, so another first gain would not help
             return P / outer(x_unit), K * u_unit[:, None] / x_unit
     raise NoStabilisingSolution(_NO_SOLUTION)
 
@@ -210,6 +211,7 @@ def _singular_hewer_step(
 
     # Solve for the change of the gain. The pseudo-inverse then leaves the stabilising gain of an
     # input that does not affect the cost, where solving for the gain itself would set it to zero.
+    # With `u = -K x + du`, the input `du` has the plant `A - B K` and the cross weight `N - K' R`.
     return P, K + singular.feedback_gain(closed_loop, B, R, N - K.T @ R, P)
 
 
@@ -235,6 +237,8 @@ def balancing(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array]:
             peak = np.maximum(peak, response)
         return peak
 
+    # For each state, `observed` is about the root of what one unit of it comes to cost, and `moved`
+    # is how far one unit of every input can move it.
     observed = peak_response(deviations(Q), coupling.T)
     u_unit = reciprocal(np.hypot(deviations(R), observed @ np.abs(B)))
     moved = peak_response(np.abs(B) @ u_unit, coupling)

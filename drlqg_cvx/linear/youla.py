@@ -5,7 +5,8 @@ searched. The cost is convex in their *Youla parameter* `Y`: every linear contro
 LQG controller, plus a causal correction that acts on that controller's innovations `nu`. Purified
 observations (`purified.py`) would do too, but they lose their digits on an unstable plant.
 
-Each signal is a matrix, with a column for the constant and one for each entry of `xi`. Let `e` and
+In the formulas here, `xi` is a constant 1, followed by `(x_0, w_0 .. w_{T-1}, v_0 .. v_{T-1})`
+minus its nominal mean. Each signal is a matrix, with a column for each entry of that. Let `e` and
 `f` be the estimation error before and after the measurement. Neither depends on the correction:
 
     nu = C e + v        f = e - L nu        e+ = A f + G w
@@ -50,7 +51,8 @@ class Youla:
 
     Args:
         hindsight: Gives the form and its regulator.
-        typical: A covariance of `xi` of the size of those in the set, for the fixed filter.
+        typical: A covariance of the noise, as large as those in the set, for the fixed filter. It
+            has no row or column for the constant.
         mean_moves: Whether the adversary may move the mean. If not, the matrices have no column for
             the constant, and its cost is `constant`.
         regret: Whether to leave out `F*`, so that `F` is the weight of the regret.
@@ -71,8 +73,8 @@ class Youla:
         self._L = _observer_gains(form, typical)
         self._G = form.channel.stacked(form.steps, form.system.n)
         size = len(typical)
-        xi = np.eye(size, size + 1, 1)  # as a map of `(1, xi)`
-        (e,), w, v = split(form.system, xi)
+        noise = np.eye(size, size + 1, 1)  # the map from `xi` to its entries after the constant
+        (e,), w, v = split(form.system, noise)  # each has the axes (step, entry, column)
 
         pulls = hindsight.pull(w, self._G)
         Z = pulls.copy()
@@ -88,7 +90,8 @@ class Youla:
 
         least = np.zeros((size + 1, size + 1))
         if not regret:
-            least = gram(cost_roots(form.cost, self._clairvoyant_run(xi, one[0], pulls), one[0]))
+            run = self._clairvoyant_run(noise, one[0], pulls)
+            least = gram(cost_roots(form.cost, run, one[0]))
         # An input may use the constant, and the innovations up to its own step.
         past = np.kron(np.tri(form.steps), np.ones((form.system.m, form.system.p)))
         causal = np.pad(past, ((0, 0), (1, 0)), constant_values=1) > 0
@@ -104,7 +107,7 @@ class Youla:
     def sensitivity(self, Y: Array) -> Array:
         """The matrix `F` of the controller `Y`: its mean cost is `constant + <F, M>`.
 
-        `M` is the second moment of `xi`, with a leading 1 if the mean moves.
+        `M` is the second moment of `xi`. It has a row for the constant only if the mean moves.
         """
         miss = self.Z + Y @ self.D
         return self.least + miss.T @ miss
@@ -124,6 +127,7 @@ class Youla:
         `J` has a row of zeros for each innovation that the earlier ones predict exactly.
         """
         MD = M @ self.D.T
+        # The variances of the innovations if nothing cancelled, which set the size of the rounding.
         terms = self.D**2 @ abs(M.diagonal())
         return _inverse_factor(self.D @ MD, rank_floor(2) * terms), MD
 
@@ -131,7 +135,7 @@ class Youla:
         """The controller `Y` in state space. Its state is the prediction, then past innovations."""
         form, B, C = self.form, self.form.B, self.form.C
         T, n, m = B.shape
-        p, v = form.system.p, form.means.measurement
+        p, mean_v = form.system.p, form.means.measurement
         lqg = observer_controller(form, self._hindsight.regulator, self._L)
 
         # Split the correction `Delta^-1 Y` into its gains on the constant, on the present
@@ -140,11 +144,11 @@ class Youla:
         gains = self._hindsight.inverse.mT @ Y.reshape(T, m, -1)
         steps = np.arange(T)
         stored = p * (T - 1)
-        on_present = gains[:, :, 1:].reshape(T, m, T, p)[steps, :, steps]
+        on_present = gains[:, :, 1:].reshape(T, m, T, p)[steps, :, steps]  # the diagonal blocks
         is_past = np.arange(stored) // p < steps[:, None, None]
         # With `nu = y - C s - mean(v)`, that is `on_state @ state + on_present @ y + offset`.
         on_state = block([[-on_present @ C, gains[:, :, 1 : 1 + stored] * is_past]])
-        offset = gains[:, :, 0] - matvec(on_present, v)
+        offset = gains[:, :, 0] - matvec(on_present, mean_v)
 
         size = n + stored
         policy = Realisation(
@@ -168,13 +172,13 @@ class Youla:
             policy.A[t, earlier, earlier] = 1.0
             policy.A[t, new, :n] = -C[t]
             policy.B[t, new] = np.eye(p)
-            policy.a[t, new] = -v[t]
+            policy.a[t, new] = -mean_v[t]
         return policy
 
-    def _clairvoyant_run(self, xi: Array, one: Array, pulls: Array) -> Iterator[Array]:
+    def _clairvoyant_run(self, noise: Array, one: Array, pulls: Array) -> Iterator[Array]:
         """`(x_t, u_t)` at each step and then `x_T`, under the controller that knows `xi`."""
         form, hindsight = self.form, self._hindsight
-        (x,), w, _ = split(form.system, xi)
+        (x,), w, _ = split(form.system, noise)
         x = x + np.outer(form.means.initial[0], one)
         for t in range(form.steps):
             u = hindsight.feedback(t, x, one) - hindsight.inverse[t].T @ pulls[t]
@@ -199,6 +203,7 @@ def _observer_gains(form: StandardForm, typical: Array) -> Array:
         variances = np.where(variances > 0, variances, spread @ variances)
 
     def enlarged(S: Array, sizes: Array) -> Array:
+        """`S + OBSERVER_NOISE diag(sizes)`."""
         return S + OBSERVER_NOISE * sizes[..., None] * np.eye(S.shape[-1])
 
     X0 = enlarged(X0[0], diagonal(X0[0]))
