@@ -135,13 +135,13 @@ class Controller:
             value, labels[name] = labelled(f"controller {name}", np.zeros(size) if x is None else x)
             data[name] = shaped(as_vector(f"controller {name}", value), (size,))
 
-        # The names of `y`, `u` and `s` are given, or come from labels. Put all labelled data in
-        # their order.
+        # Below, `y`, `u` and `s` are the names of those signals. They are given, or come from the
+        # labels of a data frame's rows (0) or columns (1). Put all labelled data in their order.
         y = signal_names("inputs", inputs, p) or names_in(labels["D"][1], labels["B"][1])
         u = signal_names("outputs", outputs, m) or names_in(labels["D"][0], labels["C"][0])
         s = names_in(labels["A"][1])
         axes = {"A": (s, s), "B": (s, y), "C": (u, s), "D": (u, y), "c": (u,)}
-        for name, X in data.items():
+        for name, X in data.items():  # `a` and `initial_state` lie along `s`
             data[name], _ = arranged(f"controller {name}", X, labels[name], *axes.get(name, (s,)))
 
         # If any of the arrays varies with time, all become stacks of its length.
@@ -235,7 +235,7 @@ class Controller:
             extras.append(OFFSET)
 
         measurements = names_or_numbers(self.inputs, "y", p)
-        reserved = list(extras)
+        reserved = list(extras)  # `portable` adds a `_` to a measurement with one of these names
         if p > 1 and measurements[-1] == OFFSET:  # `from_control` would take it for the constant
             reserved.append(OFFSET)
         if self.D_r is not None:  # and any of these for one more reference
@@ -397,9 +397,13 @@ def controller_of(
 
 
 def realisation(problem: Problem, controller: ControllerLike) -> Realisation:
-    """A user's controller as stacks in the plant's order, once it is known to fit the problem."""
+    """A user's controller as stacks in the plant's order, once it is known to fit the problem.
+
+    The result has only the policy at the reference zero. Its optional fields are all `None`.
+    """
     require_type("problem", problem, Problem)
     filtering = has(problem, FILTER)
+    # A solution, such as the result of `robust_filter`, has its own `problem`.
     if hasattr(controller, "problem") and has(controller.problem, FILTER) and not filtering:
         raise ProblemError(
             "a control problem does not apply to a robust filter; pass its own .problem"

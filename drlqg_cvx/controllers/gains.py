@@ -46,6 +46,9 @@ def implied_feedback(policy: Realisation, C: Array) -> Array:
 def gain_errors(problem: Problem, controller: Controller) -> dict[str, float]:
     """For each gain that the controller has, how far it is from what the matrices say.
 
+    Each error is a `relative_error`. One more, `initial_state`, compares the start with the mean of
+    `x_0`. If any gains have the wrong shape, the result has only those, with infinite errors.
+
     None of these identities needs the equation for `s+`, so they also hold for an observer that
     adds the adversary's mean to its prediction.
     """
@@ -82,7 +85,7 @@ def gain_errors(problem: Problem, controller: Controller) -> dict[str, float]:
         if "filter_gain" in stored:
             expected = A @ L
             terms = abs(A) @ abs(L)
-        else:
+        else:  # a predictor's `u` does not depend on `y`, so its gain is all of `B_c`
             expected = policy.B
             terms = abs(policy.B)
         errors["predictor_gain"] = relative_error(stored["predictor_gain"], expected, terms)
@@ -106,10 +109,12 @@ def prediction_errors(problem: Problem, controller: Controller) -> dict[str, flo
     A, B, C = form.A, form.B, form.C
     K = _feedback(problem, controller, policy)
     identity = np.eye(problem.system.n)
-    v = problem.means.measurement
+    mean_v = problem.means.measurement
+    # With `u = C_c s + D_c y + c` put into the formula, its coefficients must be `A_c`, `B_c` and
+    # `a`. Here `problem.drift` is `G mean(w)`.
     closed_terms = abs(A) + abs(B) @ abs(K)
-    constant = problem.drift - matvec(A @ L, v) + matvec(B, policy.c)
-    constant_terms = abs(problem.drift) + matvec(closed_terms @ abs(L), abs(v))
+    constant = problem.drift - matvec(A @ L, mean_v) + matvec(B, policy.c)
+    constant_terms = abs(problem.drift) + matvec(closed_terms @ abs(L), abs(mean_v))
     constant_terms += matvec(abs(B), abs(policy.c))
     return {
         "A": relative_error(
@@ -154,7 +159,10 @@ def _feedback(problem: Problem, controller: Controller, policy: Realisation) -> 
 
 
 def _misfits(problem: Problem, controller: Controller, gains: dict[str, Array]) -> list[str]:
-    """The gains whose shape no observer of this plant has, or all if the controller is none."""
+    """The names of the gains whose shape no observer of this plant has.
+
+    If the controller's state does not have the size of the plant's, that is all of them.
+    """
     system = standard_form(problem).system
     time_axis = controller.D.shape[:-2]
     if controller.A.shape[-1] != system.n:

@@ -18,7 +18,11 @@ def closed_loop(
 
 
 def with_sensor(controller: Controller, problem: Problem) -> Controller:
-    """The controller with the `sensor` of this plant, which `skip` needs, if it is its observer."""
+    """The controller with the `sensor` of this plant, which `Run.skip` needs.
+
+    The controller is returned unchanged unless it has a filter gain, and has the sizes, the
+    measurements' names and the horizon of an observer of this plant. Its values are not checked.
+    """
     system, L = problem.system, controller.filter_gain
     same_signals = controller.inputs == system.outputs and controller.horizon == problem.horizon
     observes = L is not None and L.shape[-2:] == controller.B.shape[-2:] == (system.n, system.p)

@@ -55,8 +55,12 @@ def reference_labels(count: int, names: Names = None) -> list[str]:
 def read_controller(model: Model, dt: Period | None, measurements: int | None = None) -> Record:
     """The arguments of `Controller` for a python-control or SciPy model.
 
-    Where the plant gives the number of `measurements`, an input named `offset` is the constant
-    just if there is one input more. Otherwise it is so if it comes last.
+    Besides the measurements, the model's inputs may include a servo's references and a constant 1,
+    as in `Controller.to_control`. Their columns become `B_r` and `D_r`, and `a` and `c`.
+
+    Once the references are removed, an input named `offset` may still be a measurement. If the
+    plant's number of `measurements` is given, it is the constant only if the model has one input
+    more than that. Otherwise it is the constant if it comes last.
     """
     A, B, C, D, dt, inputs, outputs, _ = read_model("the controller", model, dt)
     # python-control calls any model's signals u[i] and y[i], which names nothing.
@@ -74,13 +78,13 @@ def read_controller(model: Model, dt: Period | None, measurements: int | None = 
             B = np.delete(B, columns, axis=1)
             D = np.delete(D, columns, axis=1)
     if inputs and OFFSET in inputs and len(inputs) > 1:
-        k = inputs.index(OFFSET)
-        is_constant = len(inputs) - 1 == (k if measurements is None else measurements)
+        column = inputs.index(OFFSET)
+        is_constant = len(inputs) - 1 == (column if measurements is None else measurements)
         if is_constant:
-            constant = {"a": B[:, k], "c": D[:, k]}
-            inputs = inputs[:k] + inputs[k + 1 :]
-            B = np.delete(B, k, axis=1)
-            D = np.delete(D, k, axis=1)
+            constant = {"a": B[:, column], "c": D[:, column]}
+            inputs = inputs[:column] + inputs[column + 1 :]
+            B = np.delete(B, column, axis=1)
+            D = np.delete(D, column, axis=1)
     return dict(A=A, B=B, C=C, D=D, **constant, **servo, dt=dt, inputs=inputs, outputs=outputs)
 
 

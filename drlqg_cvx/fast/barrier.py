@@ -76,7 +76,7 @@ _SHRINK = 8.0
 def finish(
     youla: Youla, ball: MovingWasserstein, found: Incumbent, tol: float, limits: Limits
 ) -> Incumbent:
-    """Narrow the bounds in `found` to the relative gap `tol`, starting from their policy.
+    """Narrow the bounds in `found` to the relative gap `tol`, from the `Y` of its upper bound.
 
     The result is `found` itself, with its bounds, its iterations and its reason to stop updated.
     """
@@ -103,7 +103,7 @@ def finish(
             # as each step still cuts the decrement to a quarter, unless that is negligible.
             centred = decrement <= _CENTRED * eps
             converging = _CENTRED**4 * eps < decrement < previous_decrement / 4
-            stuck = Y is point.Y
+            stuck = Y is point.Y  # the line search has accepted no step
             previous_decrement = decrement
             if stuck or (centred and not converging):
                 eps /= _SHRINK
@@ -126,6 +126,8 @@ class _Point:
     def __init__(self, youla: Youla, ball: MovingWasserstein, Y: Array, eps: float) -> None:
         self.youla, self.ball, self.Y, self.eps = youla, ball, Y, eps
         self.F = youla.sensitivity(Y)
+        # The ball takes and returns stacks, which have one entry here. `barrier` is the term
+        # `eps log det W`, up to a constant.
         response, barrier = ball.smoothed_response(self.F[None], np.array([eps]))
         self.M = response.covariance[0]
         self.g = response.multiplier[0]

@@ -8,6 +8,8 @@ Each feature of a problem has one file here, and `linear/` and `fast/` know none
     servo        the plant's own feedback cancels the bias; the way back adds the reference
     regret       what a clairvoyant controller would pay is subtracted from the cost
 
+The servo also uses `steady_state.py`, which finds the state and the input that hold a reference.
+
 There are two stages. `standard_form` gives the data. `reduce` wraps them in a `Reduction`, which
 also knows how to solve for the feedback, and how to make the user's controller from filter gains.
 """

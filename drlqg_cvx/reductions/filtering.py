@@ -39,7 +39,7 @@ def error_form(plant: StandardForm, Z: Array, predict: bool) -> StandardForm:
         return replace(plant, system=errors, cost=cost)
 
     # The error of the prediction that step `t` makes is the next state, so step `t + 1` pays for
-    # it.
+    # it. That state's target is the `drift`, `G mean(w_t)`, and the correction `c` costs nothing.
     if plant.stationary:
         Q, terminal = weight, zero
         target = stack(plant.drift[0], 2, ndim=1)
@@ -90,15 +90,16 @@ def estimator_of(problem: FilterProblem, L: Array) -> Realisation:
     offset = -matvec(L, plant.means.measurement)
     x_hat = passed, L, offset, np.zeros(B.shape)
     s_next = A @ passed, A @ L, matvec(A, offset) + plant.drift, B
+    next_on_s, next_on_y, next_constant, _ = s_next
     on_s, on_y, constant, on_u = s_next if problem.predict else x_hat
 
     Z = problem.Z
     estimator = Realisation(
-        A=s_next[0],
-        B=s_next[1],
+        A=next_on_s,
+        B=next_on_y,
         C=Z @ on_s,
         D=Z @ on_y,
-        a=s_next[2],
+        a=next_constant,
         c=matvec(Z, constant),
         initial_state=problem.initial.mean,
         filter_gain=L,

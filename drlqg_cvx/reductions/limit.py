@@ -38,6 +38,7 @@ def lagrangian_form(
 
     # The cost is a square about its target, and the signal's is a square about zero. Completing the
     # square makes their sum one square about a centre between the two, plus the sum's value there.
+    # That centre is `target - shift`, with `shift = (own.weight + added)^-1 added target`.
     target = np.hstack([own.x_target[:-1], own.u_target])
     shift = np.zeros(target.shape)
     if matvec(added, target).any():

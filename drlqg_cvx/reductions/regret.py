@@ -6,6 +6,8 @@ nothing that a controller knows is correlated with the random part of `pull`. So
 
     regret = sum |Delta (u + K x) + mean(pull)|^2  +  sum <P Gamma P, G W G'>
 
+Here `W` is the covariance of `w`, and `P Gamma P` is `Hindsight.saving` at the next step.
+
 The first sum is a stage cost with `Cz = Delta K` and `Dz = Delta`. It has the same regulator as the
 cost itself, and the same weight on an estimation error. Only the weight on the noise changes, from
 `P` to `P Gamma P`. So the way back is that of the cost.
@@ -85,6 +87,7 @@ class LoopRegret(LoopCost):
     def mean_cost(self, means: Blocks[Array]) -> float:
         form, hindsight = self.form, self._hindsight
         z, u = self.loop.mean_run(means)
+        # Only `x` has a target. A limit would give `u` one, but regret allows no limit.
         x = z[:, : form.system.n] - form.cost.x_target
         miss = matvec(hindsight.Delta, u + matvec(hindsight.regulator.K, x[:-1]))
         drive = form.channel.vector(means.process) + form.target_motion
@@ -112,6 +115,7 @@ class DenseRegret(DenseLoop):
         # The regulator's offsets already answer the known mean, so only the rest of `w` pulls.
         w = split(form.system, columns[1:]).process - form.means.process[..., None] * one
         pulls = hindsight.pull(w, form.channel.stacked(form.steps, n))
+        # The last of the signals is `x_T`, which has no regret, so `zip` leaves it out.
         for t, signal in zip(range(form.steps), self._signals(columns, rng), strict=False):
             x, u = np.split(signal, [n])
             yield hindsight.Delta[t] @ (u - hindsight.feedback(t, x, one)) + pulls[t]

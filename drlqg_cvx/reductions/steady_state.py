@@ -1,6 +1,7 @@
 """The steady state at which a servo's plant rests, for each value `r` of its reference.
 
-It is a state `x_s` and an effective input `u_s` that solve the *regulator equations*:
+It is a state `x_s` and an effective input `u_s` (the input plus the bias) that solve the
+*regulator equations*:
 
     [[A - I, B], [Z, 0]] (x_s, u_s) = (0, r)        where Z is the servo's `track`
 """
@@ -30,6 +31,7 @@ def steady_state_map(problem: ServoProblem) -> Array:
             f"can hold at most {m} signal(s) at values of your choice. Track fewer signals, or add "
             "an input"
         )
+    # `M` is the matrix of the equations, scaled to `diag(rows) [[A - I, B], [Z, 0]] diag(columns)`.
     M, rows, columns = _at_rest(A, B, Z)
     if np.linalg.svdvals(M)[-1] < HIDDEN_MODE:
         raise ProblemError(
@@ -40,7 +42,7 @@ def steady_state_map(problem: ServoProblem) -> Array:
             "is measured and weighted"
         )
     # A constant bias is detectable if no state at rest, other than zero, is measured as zero.
-    sensors = np.unique(plant.C.reshape(-1, n), axis=0)
+    sensors = np.unique(plant.C.reshape(-1, n), axis=0)  # the distinct rows of `C` at all steps
     if len(sensors) < m or np.linalg.svdvals(_at_rest(A, B, sensors)[0])[-1] < HIDDEN_MODE:
         raise ProblemError(
             "the bias cannot be detected: at rest, the measurements do not tell it from the state, "
@@ -55,7 +57,9 @@ def steady_state_map(problem: ServoProblem) -> Array:
     # Spare inputs leave a null space. Take any solution, and move in that space to the least cost.
     steady = np.linalg.lstsq(M, references, rcond=0)[0]
     free = scipy.linalg.null_space(M, rcond=0)
-    root = psd_factor(problem.stages.Q.mean(axis=0)).T * columns  # of the weight on `(x, u + b)`
+    # The servo's own `Q` is the plant's `[[Q, N], [N', R]]`. So with its mean over time, a scaled
+    # steady state costs `|root @ steady|^2`.
+    root = psd_factor(problem.stages.Q.mean(axis=0)).T * columns
     return columns[:, None] * (steady - free @ np.linalg.lstsq(root @ free, root @ steady)[0])
 
 
@@ -73,6 +77,7 @@ def _at_rest(A: Array, B: Array, Z: Array) -> tuple[Array, Array, Array]:
     to reach as to see, and then each row of `Z` and each column of `B` gets the length 1.
     """
     n, m = B.shape
+    # `balancing` sees the states by the rows of `Z`, each scaled by how far an input can move it.
     outputs = reciprocal(np.abs(Z @ _reach(A, B)).max(axis=1))[:, None] * Z
     units, _ = balancing(A, B, outputs.T @ outputs, np.zeros((m, m)))
     rows = np.append(1 / units, reciprocal(np.linalg.norm(Z * units, axis=1)))

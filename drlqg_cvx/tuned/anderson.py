@@ -48,13 +48,15 @@ class Anderson:
         _, latest = self._past[-1]
         if len(self._past) == 1 and self.step == 1:
             return latest
-        # The response of a set whose only member is zero does not depend on its `F`.
+        # The response of a set whose only member is zero does not depend on its `F`. The first
+        # entry is tested first, because it usually decides.
         active = [i for i, sigma in enumerate(covariances) if sigma.flat[0] or sigma.any()]
         gram = np.zeros((len(self._past), len(self._past)))
         for i in active:
             gram += self._gram(i, covariances[i] / (value or 1.0))
 
         weights = _smallest_mix(gram)
+        # The mix of the plain steps is `sum weight (step F + (1 - step) average)`, over the rounds.
         points = [F for _, F in self._past]
         if self.step < 1:
             weights = np.concatenate([self.step * weights, (1 - self.step) * weights])
@@ -70,12 +72,15 @@ class Anderson:
     def _gram(self, i: int, sigma: Array) -> Array:
         """The inner products of set `i`'s residuals: their differences, and then the latest one.
 
-        The squared norm of a residual `R` is the sum of `tr((Sigma R)^2) / <Sigma, F>` over the
-        steps. It does not depend on the units, or on the coordinates, of the noise.
+        A difference is a round's residual minus the next round's. The squared norm of a residual
+        `R` is the sum of `tr((Sigma R)^2) / cost` over the steps, where `cost` is the larger of
+        `<Sigma, average>` and `<Sigma, F>` in the latest round. It does not depend on the units, or
+        on the coordinates, of the noise.
         """
         count = len(self._past)
         gram = np.zeros((count, count))
         for part in pieces(sigma, count):
+            # The axes are (round, `average` or `F`, step, row, column).
             rounds = np.array([[average[i][part], F[i][part]] for average, F in self._past])
             residuals = rounds[:, 1] - rounds[:, 0]
             residuals[:-1] -= residuals[1:]
@@ -96,7 +101,8 @@ def _smallest_mix(gram: Array) -> Array:
     weights[-1] = 1.0
     if count > 1:
         normal = gram[:-1, :-1].copy()
-        normal.flat[::count] *= 1 + DEPENDENT  # a ridge, as the differences become dependent
+        # Raise the diagonal by a small share, since the differences become linearly dependent.
+        normal.flat[::count] *= 1 + DEPENDENT
         _, gamma, failed = dposv(normal, gram[:-1, -1])
         if not failed:
             weights[:-1] -= gamma

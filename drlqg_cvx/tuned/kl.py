@@ -10,6 +10,9 @@ then gives the covariance. For large `d`, even the eigenvalues are too dear. `Y`
 reduced to a tridiagonal matrix with the same spectrum, on which a step of Newton's method takes
 `O(d)` operations.
 
+Here `tau` is the Lagrange multiplier of the radius, and the right-hand side is called the *budget*.
+At the root, the value is `<Y, X> = tau (radius + log det X / 2)`.
+
 The loops pass transposes to LAPACK. These are in Fortran order, so it can work on them in place.
 """
 
@@ -157,9 +160,11 @@ def _find_multiplier(Y: Array, budget: Array) -> tuple[Array, Array] | None:
         excess, squares, log_det = traces
         spent = excess - log_det
         miss = np.log(budget / spent)
-        # No eigenvalue of X - I exceeds `bound`. Take Newton's step on logarithmic axes in an
-        # eigenvalue of that size, which it multiplies by `factor`. That eigenvalue stays finite,
-        # so `s` cannot pass the pole.
+        # No eigenvalue of X - I exceeds `bound`. Take Newton's step for `log spent`, with the
+        # logarithm of an eigenvalue `e` of that size as the unknown. The derivatives in `log s` are
+        # `tr (X - I)^2` for `spent`, and `1 + e` for `log e`. The step multiplies `e` by `factor`,
+        # at most `exp(3)`, and so `s` by `1 + step`, since `s` is proportional to `e / (1 + e)`.
+        # As `e` stays finite, `s` cannot pass the pole.
         bound = np.sqrt(squares)
         factor = np.exp(np.minimum(miss * spent / squares * (1 + bound), 3.0))
         step = (factor - 1) / (1 + factor * bound)
@@ -183,15 +188,17 @@ def _first_guess(a: Array, b: Array, budget: Array) -> Array:
     row_sizes[:, 1:] += row_sizes[:, :-1]
     second_moment = (a * a + row_squares).sum(axis=1)
     third_moment = (a * (a * a + 3 * row_squares)).sum(axis=1)
-    level = third_moment / second_moment
+    level = third_moment / second_moment  # the common value of the pretended eigenvalues
     # The Frobenius norm and Gershgorin's discs both bound the largest eigenvalue.
     largest = np.minimum(np.sqrt(second_moment), (a + row_sizes).max(axis=1))
 
     def scaled_root(share: Array) -> Array:
         """Return about the `s l` at which one eigenvalue `l` spends this share of the budget."""
+        # This about solves `growth - log(1 + growth) = share`, where `1 + growth = 1 / (1 - s l)`.
         growth = np.sqrt(2 * share) + 0.7 * share
         return growth / (1 + growth)
 
+    # The budget is shared among `second_moment / level^2` equal eigenvalues.
     equal_share = budget * level * level / second_moment
     return np.minimum(scaled_root(equal_share) / level, scaled_root(budget) / largest)
 
@@ -213,7 +220,7 @@ def _traces(a: Array, b: Array) -> _Traces | None:
         X_jj = 1 / D_j + l_j^2 X_(j+1)(j+1)
         sum_(i<j) X_ij^2 = w_j X_jj^2,    where    w_(j+1) = l_j^2 (1 + w_j).
     """
-    off_diagonal = b.ravel()[:-1]
+    off_diagonal = b.ravel()[:-1]  # `X^-1` has `-b` there, but the sign changes none of the traces
     D, below, failed = dpttrf(1 - a.ravel(), off_diagonal)
     if failed:
         return None

@@ -58,8 +58,10 @@ def _riccati(A: Array, W: Array, J: Array, first: Array) -> Array:
     S[0] = first
     if len(A) > 1:
         # Merge each even step (1) with the odd step after it (2). That gives every second `S`.
-        A1, W1, J1 = (X[:-1:2] for X in (A, W, J))
-        A2, W2, J2 = (X[1::2] for X in (A, W, J))
+        # With `X = (I + W1 J2)^-1`, the merged step has
+        #     A = A2 X A1        W = A2 X W1 A2' + W2        J = A1' X' J2 A1 + J1
+        A1, W1, J1 = (M[:-1:2] for M in (A, W, J))
+        A2, W2, J2 = (M[1::2] for M in (A, W, J))
         X = np.linalg.inv(identity + W1 @ J2)
         XA = X @ A1
         S[::2] = _riccati(A2 @ XA, A2 @ X @ W1 @ A2.mT + W2, XA.mT @ J2 @ A1 + J1, first)

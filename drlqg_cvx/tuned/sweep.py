@@ -6,7 +6,8 @@ the next state, and that a Cholesky factorisation computes Schur complements:
 
     [C; A] S [C; A]' + diag(V, W)  =  [[Z, 0], [*, H+]] [[Z, 0], [*, H+]]'        S+ = H+ H+'
 
-So one factorisation takes a factor `H` of `S` to a factor `H+` of `S+`.
+Here `Z` is the factor of the innovation's covariance, and `*` is not needed. So one factorisation
+takes a factor `H` of `S` to a factor `H+` of `S+`.
 """
 
 import numpy as np
@@ -43,7 +44,7 @@ def square_root_sweep(A: Array, C: Array, W: Array, V: Array, first: Array) -> A
     # LAPACK stores matrices by columns, so it can work in place on the transposes. Each `joint[t]`
     # thus becomes the transpose of its factor, and `factors[t]` that of `H+`.
     factors = joint[:, p:, p:]
-    H = np.zeros((n, n))
+    H = np.zeros((n, n))  # `joint[0]` contains the term of `S_0` already
     # The flags are named here and passed by position, as keywords would double the loop's time.
     transposed = lower = clean = in_place = 1
     for map_transposed, covariance, next_H in zip(maps.mT, joint.mT, factors.mT, strict=True):
