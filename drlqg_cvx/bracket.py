@@ -58,6 +58,7 @@ class Bracket(NamedTuple):
         lower: A cost that the adversary can force.
         upper: A cost that the controller never exceeds.
         nominal: The controller's cost under the nominal noise, if the sets contain that noise.
+            Otherwise it is zero, which no cost is below.
         tol: The relative gap that was to be reached; infinite if the gap need not close.
         stop: Why the method stopped. If `tol` is finite, `judge` decides for itself whether the
             method converged.
@@ -93,10 +94,12 @@ def judge(bracket: Bracket) -> Verdict:
     lower = bracket.lower
     upper = bracket.upper
 
-    # No sound lower bound exceeds this. A NaN fails every comparison, so it is never verified.
+    # No sound lower bound exceeds this. `AGREEMENT` is the relative amount by which two sound
+    # computations may always differ. A NaN fails every comparison, so it is never verified.
     ceiling = upper.value * (1 + AGREEMENT) + lower.rounding + upper.rounding
     in_order = lower.value <= ceiling
 
+    # Both rounding errors are measured against the upper bound, as the lower one may be zero.
     if lower.doubt or upper.doubt:
         reason = lower.doubt or upper.doubt
     elif not (survives(upper.value, lower.rounding) and survives(upper.value, upper.rounding)):

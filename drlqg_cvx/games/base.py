@@ -76,7 +76,10 @@ class Game(ABC):
     # Solving the game
 
     def settled(self, method: str, tol: float | None, solver: Solver, options: Record) -> Design:
-        """Solve the game: return the first of `designs` that is good enough, or else the last."""
+        """Solve the game: return the first of `designs` that is good enough, or else the last.
+
+        A design is good enough if it has converged, or if its `must_converge` is false.
+        """
         for design in self.designs(method, tol, solver, options):
             if judge(design.bracket).status == "converged" or not design.must_converge:
                 break
@@ -192,7 +195,8 @@ class Design(Evidence):
         controller: The controller whose worst case is the upper bound.
         iterations: The number of iterations that the method took.
         estimate: An approximation of the value that is no bound, if the method has one.
-        must_converge: Whether `solve` raises an error if the status is not `"converged"`.
+        must_converge: Whether `solve` raises an error if the status is not `"converged"`. A game
+            sets it to false for a design that is acceptable although its method stopped short.
     """
 
     controller: Controller

@@ -226,7 +226,7 @@ def solve_and_compare(
     """
     tried = []
     for outcome in solver.attempts(program, what):
-        outcome = outcome.in_units(program.unit)
+        outcome = outcome.in_units(program.unit)  # the solver sees the cost divided by `unit`
         finding = compared(what, outcome.objective, name, expected, program.unit, program.offset)
         tried.append((outcome, finding._replace(status=outcome.status)))
         if finding.error <= tol:

@@ -51,8 +51,9 @@ from ..convex import ConvexGame
 from .solves import IndependentSolves
 from .verification import played_covariances
 
-# The literal (U) is dense, so it is solved only for a small problem: one with at most this many
-# states, in which the states times the free entries of the policy `U` are at most this size.
+# The *literal* (U) optimises one dense policy for all steps; see `conic/programs/literal.py`. So it
+# is solved only for a small problem: one with at most this many states, in which the states times
+# the free entries of the policy are at most this size.
 _LITERAL_STATES = 6
 _LITERAL_SIZE = 1500
 
@@ -70,6 +71,12 @@ class ExogenousChecks:
         game: The game that the solution is for.
         solves: That game, solved by independent methods.
         claim: The solution, with the figures that the user sees.
+
+    Attributes:
+        constant: The cost that neither player can change. The claim's bounds include it, but the
+            programs' objectives and the values of the fast path do not.
+        lower: The objective of (L), both solved and evaluated.
+        upper: The objective of (U), both solved and evaluated.
     """
 
     def __init__(self, game: ConvexGame, solves: IndependentSolves, claim: Design) -> None:
@@ -84,13 +91,13 @@ class ExogenousChecks:
 
     def draft(self) -> CertificateDraft:
         """List the checks in the order in which they are printed, with the values to report."""
-        L, U, tol = self.lower, self.upper, self.tol
+        lower, upper, tol = self.lower, self.upper, self.tol
         checks = [
-            *self._evaluated_checks(L, "lower", self.claim.lower),
-            *self._evaluated_checks(U, "upper", self.claim.upper),
-            self._objective_check("(L) = (U)", self._between_programs, L, U),
-            self._objective_check("(L) = fast", self._against_fast, L),
-            self._objective_check("(U) = fast", self._against_fast, U),
+            *self._evaluated_checks(lower, "lower", self.claim.lower),
+            *self._evaluated_checks(upper, "upper", self.claim.upper),
+            self._objective_check("(L) = (U)", self._between_programs, lower, upper),
+            self._objective_check("(L) = fast", self._against_fast, lower),
+            self._objective_check("(U) = fast", self._against_fast, upper),
             self._solved_check("literal (U) = upper", self._literal_program),
         ]
         for source, test in zip(self.game.sources, self.solves.cross_checks, strict=True):
@@ -111,10 +118,12 @@ class ExogenousChecks:
         fast = self.solves.fast
         return CertificateDraft(
             checks,
-            lower_conic=L.reported(self.constant),
-            upper_conic=U.reported(self.constant),
+            lower_conic=lower.reported(self.constant),
+            upper_conic=upper.reported(self.constant),
             fast=self.constant + fast.upper.value if fast and fast.stop != "time limit" else None,
-            evaluated=tuple(x.name for x in (L, U) if x.evaluated.result and not x.solved.result),
+            evaluated=tuple(
+                x.name for x in (lower, upper) if x.evaluated.result and not x.solved.result
+            ),
         )
 
     # The programs, evaluated at the solution
@@ -126,7 +135,10 @@ class ExogenousChecks:
         return evaluate_lower(estimation, sources, covariances)
 
     def _at_gains(self) -> Evaluation:
-        """Evaluate (U) at the solution's filter gains and multipliers."""
+        """Evaluate (U) at the solution's filter gains and multipliers.
+
+        The variable of (U) is a matrix `Y` for each step, which `evaluate_upper` builds from `L`.
+        """
         L = self.claim.controller.filter_gain
         T, p, n = self.problem.stages.C.shape
         if L is None or L.shape not in ((n, p), (T, n, p)):
@@ -178,14 +190,14 @@ class ExogenousChecks:
             advice=SOLVER_ADVICE if SOLVED in kinds else _AFRESH,
         )
 
-    def _between_programs(self, L: _Objective, U: _Objective) -> Finding:
+    def _between_programs(self, lower: _Objective, upper: _Objective) -> Finding:
         """Compare the objective of (L) with that of (U)."""
-        finding = compared("(L)", L.value(), "(U)", U.value(), offset=self.constant)
+        finding = compared("(L)", lower.value(), "(U)", upper.value(), offset=self.constant)
         # If the noise costs nothing, both objectives are solver's errors about zero, and only
         # their absolute difference has a meaning.
         if self.claim.upper == self.constant:
-            finding = finding._replace(error=abs(U.value() - L.value()))
-        return _with_origin(finding, L, U)
+            finding = finding._replace(error=abs(upper.value() - lower.value()))
+        return _with_origin(finding, lower, upper)
 
     def _against_fast(self, program: _Objective) -> Finding:
         """Compare a program's objective with the value that the fast path found."""
@@ -263,6 +275,7 @@ class ExogenousChecks:
             )
             return finding
 
+        # This program is (U) for a known noise. Each step has one `Y`, whose side is `n + p`.
         cones = [(problem.steps, problem.system.n + problem.system.p)]
         return self.solves.budget.try_to(work, what, cones)
 
@@ -278,7 +291,7 @@ class ExogenousChecks:
         except NotRun as reason:  # nothing else supports `upper`, so this check must not be skipped
             return Finding(math.inf, fault=str(reason), advice="Or give the set a dual_function")
         _, sources, closed_form = self.solves.bounds
-        value, _, _ = support(sources, cost.sensitivities(), closed_form)
+        value, _, _ = support(sources, cost.sensitivities(), closed_form)  # sum max <F_i, Sigma_i>
         value += cost.mean_cost(self.problem.means)
         return compared("the controller's worst case", value, "upper", self.claim.upper)
 

@@ -61,7 +61,7 @@ class ExogenousGame(ConvexGame):
         problem = self.problem
         guess = None
         if start is not None:
-            guess, _ = moments_of(problem, as_noise(problem, start))
+            guess, _ = moments_of(problem, as_noise(problem, start))  # its covariances
         found = solve_fast(self.reduction.estimation, problem.sets, tol, limits, guess)
 
         # The iteration takes each closed form at its word. Those that a user wrote are therefore
@@ -69,7 +69,7 @@ class ExogenousGame(ConvexGame):
         doubt, refuted = require_sound_closed_forms(
             self.sources, found.upper.F, found.lower.covariances
         )
-        if doubt:
+        if doubt:  # the test was not complete
             found = found.doubted(doubt)
         elif refuted:
             # A closed form is slightly off. The gains and the covariances are still good, but
@@ -80,7 +80,8 @@ class ExogenousGame(ConvexGame):
     def design(self, found: Incumbent, method: str, tol: float) -> Design:
         """Build the controller of the best gains, and the bracket of the best two bounds."""
         lower, upper = found.lower, found.upper
-        # Regroup the three sets' best responses by field.
+        # `upper.worst` has a `Response` of `(covariance, value, multiplier)` for each of the three
+        # sets. Regroup them by field, each as a triple `(initial, process, measurement)`.
         worst, _, multipliers = (Blocks(*field) for field in zip(*upper.worst, strict=True))
         rounding = design_rounding(
             self.reduction, upper.gains, Blocks(*upper.F), Blocks(*lower.covariances), worst

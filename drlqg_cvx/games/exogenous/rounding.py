@@ -33,7 +33,8 @@ def design_rounding(
         reduction: Gives the state feedback, the constant of the cost, and the closed loop.
         L: The filter gains.
         F: The sensitivities of the cost to the covariances, under these gains.
-        noises: The covariances at which the cost is used, such as those of the two bounds.
+        noises: The covariances at which the cost is used, such as those of the two bounds. A
+            relative error is converted to an absolute one by the cost under the first.
 
     Returns:
         The absolute error. It is infinite if the closed loop's cost cannot be computed.
@@ -74,8 +75,13 @@ def design_rounding(
 def _cancellation_bound(reduction: Reduction, L: Array, F: Blocks[Array]) -> float:
     """Bound the ratio of the closed loop's cost terms, before they cancel, to the cost itself.
 
-    If `Q` is positive definite, then `x_i^2 <= (Q^-1)_ii x' Q x`, so the cost bounds every state.
-    The result is infinite where that argument does not apply.
+    One step's terms add up to about `sum_i terms_i^2 x_i^2`, with the vector `terms` below. If `Q`
+    is positive definite, then `x_i^2 <= (Q^-1)_ii x' Q x`, so the cost bounds every state. The
+    result is therefore a multiple of `sum_i terms_i^2 (Q^-1)_ii`, at its largest over the steps.
+
+    It is infinite where the cost does not bound `x' Q x`: with a cross weight `N`, with a target,
+    or for regret, which subtracts the cost of a `benchmark`. Here `F.process` must be the
+    sensitivity to a noise on the state, and not to `w`.
     """
     form = reduction.form
     A, B, C, R = form.A, form.B, form.C, form.cost.R
@@ -87,7 +93,8 @@ def _cancellation_bound(reduction: Reduction, L: Array, F: Blocks[Array]) -> flo
         return math.inf
 
     # Follow the loop backward, with absolute values so that nothing cancels. Each vector is the
-    # square root of the most that one unit of that signal can cost.
+    # square root of the most that one unit of that signal can cost. The `deviations` of a matrix
+    # are the square roots of its diagonal, and every vector has a row for each step.
     next_state = deviations(F.process)
     state = matvec(abs(A).mT, next_state) + deviations(Q)
     inputs = matvec(abs(B).mT, next_state) + deviations(R)

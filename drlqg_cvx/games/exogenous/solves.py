@@ -8,6 +8,9 @@ There are three kinds of solve:
    their agreement with it would prove little.
 
 `certificate.py` compares the results. All values here leave out the constant part of the cost.
+
+A source's `free` steps are those at which its set may have more than one member. `sets/forms.py`
+says when a closed form is *trusted*, and when a set is *fully* closed form.
 """
 
 from __future__ import annotations
@@ -55,8 +58,8 @@ class IndependentSolves:
     Attributes:
         fast: The bounds of the fast path, or `None` if a set has no closed form.
         cross_checks: For each source, how far its closed form is from its conic program.
-        lower: What the solver reported for (L).
-        upper: What the solver reported for (U).
+        lower: What the solver reported for (L), or the reason why it has no result.
+        upper: What the solver reported for (U), or the reason why it has no result.
         bounds: The given `bounds`, but without the closed forms if one of them was contradicted.
     """
 
@@ -102,6 +105,7 @@ class IndependentSolves:
 
         A user's closed form supports a bound only if it has passed its test at every step.
         """
+        # An entry is `None` if that test did not run, or if its solver failed.
         users_tests = [
             test.result
             for source, test in zip(self.bounds.sources, self.cross_checks, strict=True)
@@ -170,7 +174,10 @@ class IndependentSolves:
         return self.budget.try_to(work, what, cones, effort=2 if lower else 1)
 
     def _programs(self, solver: Solver) -> Sandwich:
-        """Return the pair of programs. It is made at first use, as that refuses a huge problem."""
+        """Return (L) and (U) as a `Sandwich`, which keeps the best bounds that they have given.
+
+        It is made only at first use, since its constructor refuses a huge problem.
+        """
         self._sandwich = self._sandwich or Sandwich(self.bounds, solver, self.tol)
         return self._sandwich
 
@@ -201,9 +208,8 @@ class IndependentSolves:
     def _is_contradicted(self, found: Incumbent) -> bool:
         """Tell whether a closed form that would supply a bound has failed one of three tests."""
         for i, source in enumerate(self.bounds.sources):
-            if not is_fully_closed_form(
-                source.set
-            ):  # then `Bounds` takes no bound from its closed form
+            # `Bounds` takes a bound from a closed form only if the set is fully closed form.
+            if not is_fully_closed_form(source.set):
                 continue
             # It must agree with the conic program, unless a limit has stopped the solver.
             test = self.cross_checks[i].result

@@ -38,7 +38,7 @@ def recompute_bounds(game: ConvexGame, bounds: Bounds, claim: Design) -> Recompu
     checks = (judged("noise is in the sets", outside, game.agreement, OUTSIDE),)
 
     # The covariances are first moved into the sets, so this bound holds even if that check fails.
-    lqg, _ = bounds.lower_near(stored)
+    lqg, _ = bounds.lower_near(stored)  # the LQG cost, and the covariances after that move
     lower = Endpoint(estimation.constant + lqg.value, lqg.rounding, lqg.doubt)
     played = Blocks(*lqg.covariances)
 
@@ -47,12 +47,12 @@ def recompute_bounds(game: ConvexGame, bounds: Bounds, claim: Design) -> Recompu
         return Recomputed(Bracket(lower, Endpoint(math.inf)), checks, game.agreement)
     F = cost.sensitivities()
     constant = cost.mean_cost(problem.means)
-    value, responses, doubt = support(sources, F, closed_form)
+    value, responses, doubt = support(sources, F, closed_form)  # bounds sum max <F_i, Sigma_i>
     # This must follow `support`, in which a user's closed form may fail its test. The bound is then
     # a solver's, and `agreement` has grown to that solver's accuracy.
     tol = game.agreement
 
-    if is_observer(problem, claim.controller):
+    if is_observer(problem, claim.controller):  # its matrices are those of its stored `K` and `L`
         # The stored bounds came from the recursions for these gains, and not from the closed loop.
         # They may differ from the new ones by the rounding of those recursions.
         L = stack(np.asarray(claim.controller.filter_gain), problem.steps)
@@ -62,7 +62,8 @@ def recompute_bounds(game: ConvexGame, bounds: Bounds, claim: Design) -> Recompu
             # How tight a solver's checked bound is can change with the last digits of `F`. So the
             # sensitivities behind the stored bound get a try too, and the nearer bound counts.
             second = support(sources, F_of_gains, closed_form)
-            if abs(constant + second[0] - claim.upper) < abs(constant + value - claim.upper):
+            second_value, _, _ = second
+            if abs(constant + second_value - claim.upper) < abs(constant + value - claim.upper):
                 value, responses, doubt = second
         worst = Blocks(*(response.covariance for response in responses))
         rounding = design_rounding(game.reduction, L, F_of_gains, played, worst)

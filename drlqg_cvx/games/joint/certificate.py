@@ -53,7 +53,8 @@ def joint_checks(
         youla: The controller's side of the game.
         source: The joint set.
         claim: The solution, with the figures that the user sees.
-        M: The second moment of the solution's noise.
+        M: The second moment of the solution's noise, as `game.py` defines it. This and `F` are
+            single matrices, whereas `source` takes and returns stacks of one.
         constant: The part of its controller's mean cost that does not depend on the noise.
         F: The sensitivity of that cost, so that the cost is `constant + <F, M>`.
         budget: The solver, and the time that it may take.
@@ -62,7 +63,7 @@ def joint_checks(
 
     def upper_at_controller() -> float:
         """Evaluate (U) at the controller's own `F`. That is feasible, so only its value counts."""
-        tau = claim.multipliers
+        tau = claim.multipliers  # the Lagrange multiplier of the set's radius
         if tau is None:  # NaN lets the set suggest its own multiplier
             tau = np.full(multiplier_shape(source), np.nan)
         bound = source.dual_bound(F[None], np.asarray(tau)[None])
@@ -78,6 +79,7 @@ def joint_checks(
         program, _ = joint_upper(youla, source)
         return solve_and_compare(program, "(U)", "upper", claim.upper - program.offset, solver, tol)
 
+    # A `SharedResult` does its work at once, and keeps any failure for the checks that read it.
     L_evaluated = SharedResult(partial(evaluate_joint_lower, youla, source, M), ProblemError)
     U_evaluated = SharedResult(upper_at_controller, ProblemError)
     # (L) starts only if there is time for (U) as well.
@@ -87,6 +89,10 @@ def joint_checks(
 
     def lower_at_noise() -> float:
         return youla.constant + L_evaluated.get().objective
+
+    def finding_of(program: SharedResult[tuple[Outcome, Finding]]) -> Finding:
+        _, finding = program.get()
+        return finding
 
     evaluated = partial(PendingCheck, tolerance=tol, kind=EVALUATED, advice=_AFRESH)
     solved = partial(PendingCheck, tolerance=tol, solver=budget.solver.name, kind=SOLVED)
@@ -99,8 +105,8 @@ def joint_checks(
             "(U) evaluated = upper",
             lambda: compared("(U)", U_evaluated.get(), "upper", claim.upper),
         ),
-        solved("(L) = lower", lambda: L_solved.get()[1], advice=SOLVER_ADVICE),
-        solved("(U) = upper", lambda: U_solved.get()[1], advice=SOLVER_ADVICE),
+        solved("(L) = lower", partial(finding_of, L_solved), advice=SOLVER_ADVICE),
+        solved("(U) = upper", partial(finding_of, U_solved), advice=SOLVER_ADVICE),
         solved(
             "joint: conic = closed form",
             partial(_closed_form, source, F, budget),

@@ -9,7 +9,11 @@ mean move, the second moment of `(1, xi - nominal mean)`. Then
 
 where the sensitivity `F` is convex in `Y`. The iteration and the sets are shared with the exogenous
 game, and expect a stack of matrices for each source of noise. Here there is one source, whose stack
-has one entry: hence `F[None]` on the way in, and `[0]` on the way out.
+has one entry: hence `F[None]` on the way in, and `[0]` on the way out. The `gains` in their records
+are `Y` here, and the `covariances` are `M`.
+
+A controller's cost is computed in two ways. The solvers use `youla.constant + <F(Y), M>`. A bound
+on a finished controller takes its own `constant` and `F` from the closed loop, a `DenseLoop`.
 """
 
 import math
@@ -81,17 +85,21 @@ class JointGame(ConvexGame):
 
     def _fast(self, tol: float, limits: Limits, start: Noise | None) -> tuple[Incumbent, Design]:
         """Alternate the best `Y` with the set's closed form, until the two bounds meet."""
-        ball = self.set.source.set
+        ball = self.set.source.set  # the set of the matrices `M`, which may be of any kind
         guess = ball.typical() if start is None else self.set.moment_of(self._distribution(start))
-        # A Wasserstein ball's best response can jump, which stalls the iteration. If `Y` is small
-        # enough, Newton's method then finishes, and the iteration need not smooth the game itself.
+        # A Wasserstein ball's best response can jump, which stalls the iteration. If `Y` has few
+        # enough free entries, Newton's method in `finish` then takes over, and the iteration need
+        # not smooth the game itself.
         newton = isinstance(ball, MovingWasserstein) and self.youla.causal.sum() <= MOST_GAINS
-        found = saddle_point(self._respond, (ball,), tol, limits, (guess[None],), not newton)
+        found = saddle_point(
+            self._respond, (ball,), tol, limits, (guess[None],), smoothing=not newton
+        )
         if isinstance(ball, MovingWasserstein) and newton and found.stop != "converged":
             found = finish(self.youla, ball, found, tol, limits)
 
         (played,) = found.lower.covariances
-        doubt, refuted = self._test_closed_form(found.upper.F[0][0], played)
+        (F,) = found.upper.F
+        doubt, refuted = self._test_closed_form(F[0], played)
         if refuted:  # a user's closed form is slightly off, so both bounds are computed without it
             lower, _ = self._lower(*self.set.source.feasible(played))
             found = Incumbent(lower, self._upper(found.upper.gains), found.iterations, found.stop)
@@ -184,6 +192,7 @@ class JointGame(ConvexGame):
         """Return the optimal cost against a member, which is a lower bound, and the best `Y`.
 
         `M` is a stack of one matrix, and `checked` tells whether that is known to be in the set.
+        If the mean may move, a solver's `M` is first corrected so that its corner is exactly 1.
         """
         member = (self.set.normalised(M[0])[None],)
         Y, F = self._respond(member)
@@ -200,7 +209,10 @@ class JointGame(ConvexGame):
         return controller_of(self.reduction.form, self.youla.realise(Y))
 
     def _test_closed_form(self, F: Array, played: Array) -> Soundness:
-        """Test the set's closed form against its constraints at `F`, if a user wrote it."""
+        """Test the set's closed form against its constraints at `F`, if a user wrote it.
+
+        `F` is a single matrix, but the adversary's `played` moment is a stack of one.
+        """
         if not is_fully_closed_form(self.set.source.set) and self._too_large_for_solver:
             return Soundness(TOO_LARGE)
         return require_sound_closed_forms(self.sources, [F[None]], [played])

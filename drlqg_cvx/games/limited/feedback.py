@@ -19,9 +19,12 @@ from ...utils.linalg import diagonal, reciprocal
 def feedback_error(lagrangian: Reduction, policy: Realisation) -> float:
     """Measure how far a controller's state feedback is from the best one, `K`, of a Lagrangian.
 
-    An error `e` in a column of the feedback wastes `e' W e` for each squared unit of that state,
-    where `W = R + B' P B` and `P` is the next step's cost-to-go. The result is the square root of
-    that waste relative to the diagonal of `K' W K`, for the worst state. It has no units.
+    An error `e_i` in column `i` of the feedback wastes `e_i' W e_i` for each squared unit of that
+    state, where `W = R + B' P B` and `P` is the next step's cost-to-go. The result has no units:
+
+        max over the states i of  sqrt(sum_t e_i' W e_i / sum_t (K' W K + NEGLIGIBLE_COST P)_ii)
+
+    The controller's feedback is read from its matrices in `policy`, and not from a stored gain.
     """
     form = lagrangian.form
     if policy.A.shape[-1] < form.system.n:  # it has no estimate of the state to feed back
@@ -31,8 +34,8 @@ def feedback_error(lagrangian: Reduction, policy: Realisation) -> float:
     except ProblemError:  # no design has this multiplier
         return math.inf
     weight = form.cost.R + form.B.mT @ best.P[1:] @ form.B
-    miss = implied_feedback(policy, form.C) - best.K
-    wasted = diagonal(miss.mT @ weight @ miss)
+    error = implied_feedback(policy, form.C) - best.K
+    wasted = diagonal(error.mT @ weight @ error)
     # A state that needs no feedback is measured by its cost-to-go instead.
     size = diagonal(best.K.mT @ weight @ best.K) + NEGLIGIBLE_COST * diagonal(best.P[1:])
     return float(np.sqrt(abs(wasted.sum(axis=0)) * reciprocal(size.sum(axis=0))).max())

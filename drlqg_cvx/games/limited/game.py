@@ -9,15 +9,17 @@ For a Lagrange multiplier `lambda >= 0`, the *Lagrangian game* is the ordinary g
 
 **Lower bound.** If a controller keeps the limit, the mean of the added term is at most zero under
 every noise in the sets. So its worst-case cost is at least the value of the Lagrangian game, for
-any `lambda`. The lower bound is the greatest such value that is found.
+any `lambda`. The lower bound is the greatest such value that is found, and its `lambda` is called
+the *bounding* multiplier.
 
 **Upper bound.** The controller is that of the Lagrangian game with the smallest `lambda` at which
-it keeps the limit. The upper bound is its worst-case cost.
+it keeps the limit, the *feasible* multiplier. The upper bound is its worst-case cost.
 
 The two need not meet. In the problem, the cost and the signal each have their own worst noise, but
 in the Lagrangian game one noise must serve for both.
 
-In what users see, the multiplier is called `price`, and the Lagrangian game the "priced game".
+In what users see, the feasible multiplier is called `price`, the bounding one `lower_price`, and
+the Lagrangian game the "priced game".
 """
 
 import math
@@ -74,7 +76,8 @@ class LimitedGame(Game):
     @cached_property
     def cost_game(self) -> Game:
         """The ordinary game with the problem's cost, and without the limit."""
-        return self._lagrangian(0.0)[0]
+        game, _ = self._lagrangian(0.0)
+        return game
 
     @cached_property
     def signal_game(self) -> Game:
@@ -95,7 +98,10 @@ class LimitedGame(Game):
 
         @cache
         def design_at(multiplier: float) -> Design:
-            """Solve the Lagrangian game. The lower bound is one on the limited problem."""
+            """Solve the Lagrangian game. The lower bound is one on the limited problem.
+
+            The upper bound lacks the `offset`, and is read only at the multiplier zero.
+            """
             game, offset = self._lagrangian(multiplier)
             found = game.settled(method, tol, solver, options)
             lower = _shifted(found.bracket.lower, offset)
@@ -103,7 +109,8 @@ class LimitedGame(Game):
             return replace(found, bracket=bracket)
 
         def worst_rms_at(multiplier: float) -> float:
-            return self._worst_rms(design_at(multiplier).controller, "auto", solver)[0]
+            rms, _ = self._worst_rms(design_at(multiplier).controller, "auto", solver)
+            return rms
 
         def out_of_time() -> bool:
             return solver.limits.seconds_left <= 0
@@ -187,7 +194,7 @@ class LimitedGame(Game):
         """Compute the optimal Lagrangian against the stored noise, and both worst cases again."""
         game, offset = self._lagrangian(_stored_bounding_multiplier(claim))
         # Only the lower bound of that game is used. The controller belongs to the other multiplier.
-        lagrangian, checks, tol = game.recompute(claim)
+        lagrangian_bracket, checks, tol = game.recompute(claim)
         found = self.worst_case(claim.controller, "auto", Solver(), None)
         rms = found.limits[0].worst
         note = f"the signal's root mean square can be {figure(rms)}. {SOLVE_AGAIN}"
@@ -197,7 +204,7 @@ class LimitedGame(Game):
             judged("stored worst RMS = recomputed", stored_error, tol, note),
             *self._multiplier_checks(claim),
         )
-        bracket = found.bracket._replace(lower=_shifted(lagrangian.lower, offset))
+        bracket = found.bracket._replace(lower=_shifted(lagrangian_bracket.lower, offset))
         return Recomputed(bracket, checks, tol)
 
     def _multiplier_checks(self, claim: Design) -> tuple[Check, ...]:

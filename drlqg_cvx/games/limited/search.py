@@ -53,7 +53,7 @@ def feasible_multiplier(
     Raises:
         ProblemError: If no multiplier that was tried keeps the limit.
     """
-    tried: dict[float, float] = {}
+    tried: dict[float, float] = {}  # the worst-case RMS at each multiplier
 
     def excess(log_multiplier: float) -> float:
         """Return the share by which the limit is exceeded. It is negative if the limit is kept."""
@@ -95,9 +95,9 @@ def bounding_multiplier(
 ) -> float:
     """Find the multiplier from 0 to the `feasible` one that gives the greatest `lower_bound`.
 
-    A larger one is of no use. The slope of the Lagrangian game's value is the signal's mean square
-    minus the limit's square, which is not positive where the design keeps the limit. The search is
-    local, but every multiplier gives a valid bound.
+    A larger one is of no use. The slope of the Lagrangian game's value is the signal's mean square,
+    at that game's saddle point, minus the limit's square. This is not positive where the design
+    keeps the limit. The search is local, but every multiplier gives a valid bound.
     """
     # SciPy's bounded search never tries the two ends of its interval.
     tried = {feasible: lower_bound(feasible)}
