@@ -79,21 +79,21 @@ def expected_cost(
     policy = realisation(problem, controller)
 
     if noise.joint is None:
-        objective = reduction.loop_cost(policy, noise.feedback)
-        if objective.loop.diverges:
+        loop_cost = reduction.loop_cost(policy, noise.feedback)
+        if loop_cost.loop.diverges:
             return math.inf
-        moments = moments_of(problem, noise)
-        cost = objective.cost(*moments)
-        rounding = objective.rounding(*moments)
-    else:
+        covariances, means = moments_of(problem, noise)
+        cost = loop_cost.cost(covariances, means)
+        rounding = loop_cost.rounding(covariances, means)
+    else:  # one distribution for the noise of all steps, which may be correlated over time
         dense = reduction.dense_loop(policy)
         cost = dense.cost(noise.joint)
         rounding = dense.rounding(noise.joint)
-        moments = moments_of(problem, marginals_of(problem, noise))
+        covariances, means = moments_of(problem, marginals_of(problem, noise))
 
     # A cost that is truly zero has no correct digits, however small its rounding error. So the
     # error may also be compared with a tiny share of what the noise costs in one step.
-    scale = max(cost, AGREEMENT * _one_step_cost(reduction.form, *moments))
+    scale = max(cost, AGREEMENT * _one_step_cost(reduction.form, covariances, means))
     if not rounding <= MAX_RELATIVE_ERROR * scale:  # written so that a NaN is refused too
         shorten = "Use a short finite horizon" if problem.stationary else "Shorten the horizon"
         raise ProblemError(

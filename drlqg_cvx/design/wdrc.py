@@ -2,15 +2,16 @@
 
 It is a baseline for a finite horizon. Its adversary has no constraint, but pays a penalty: `lambda`
 times the squared 2-Wasserstein distance of each `w_t` from its nominal. The noise enters the state
-as `G w`. With `tilt(P) = P (I - G G' P / lambda)^-1`, the backward pass is
+as `G w`, the stage cost is `x' Q x + 2 x' N u + u' R u`, and `+` marks the next step. With
+`tilt(P) = P (I - G G' P / lambda)^-1`, the backward pass is
 
     K = (R + B' tilt(P+) B)^-1 (B' tilt(P+) A + N'),        P = Q + A' tilt(P+) (A - B K) - N K,
     S = Q + A' P+ A - P,
 
 where `P` is the cost-to-go of the state, and `S` the further weight of the estimation error. Going
-forward, the adversary chooses a factor `Z` of each covariance. With the nominal covariance `W`,
+forward, the adversary chooses a factor `Z` of each covariance. With the nominal `W_nom`,
 
-    z = max over Z of  <P+, G Z Z' G'> + <S+, E+> - lambda |Z - W^(1/2)|^2.
+    z = max over Z of  <P+, G Z Z' G'> + <S+, E+> - lambda |Z - W_nom^(1/2)|^2.
 
 `E+` is the covariance of the Kalman filter's error after it has measured a state whose prediction
 error has the covariance `A E A' + G Z Z' G'`. For the radius `theta`, and for the mean `x0` and the
@@ -107,6 +108,9 @@ def best_penalty(plant: Augmented, theta: float) -> float:
 class WassersteinPenaltyLQG:
     """W-DRC's controller and adversary at one penalty. Too small a penalty raises `Inadmissible`.
 
+    `plant` has the problem's matrices for the state `(x, 1)`, whose constant last entry carries the
+    known means and the target. The attributes other than `value` are stacks over time.
+
     Attributes:
         value: The penalised cost, plus `lambda T theta^2`.
         K: The feedback gains, on `(x_hat, 1)`.
@@ -125,7 +129,9 @@ class WassersteinPenaltyLQG:
         following = np.minimum(np.arange(T) + 1, T - 1)
 
         # The backward pass, for the state `(x, 1)`. The adversary's mean pays `lambda` times its
-        # squared length, so its best response is the tilt of `tilt.py`, with `G` for `H`.
+        # squared length. So its best response is that of `games/endogenous/tilt.py`, with `G` for
+        # `H` and `lambda` for `tau`. `admissible_modes` decomposes `G' P+ G = U diag(l) U'`, and
+        # raises `Inadmissible` unless `lambda > max(l)`.
         P, S = np.zeros((2, T + 1, n + 1, n + 1))
         P[T] = plant.terminal
         self.K = np.empty(plant.B.mT.shape)
@@ -135,10 +141,12 @@ class WassersteinPenaltyLQG:
             B = plant.B[t]
             weights = plant.split(plant.weight[t])
             mode = admissible_modes(P[t + 1], padded(G[t], 1, 0), penalty)
-            tilted, mean = tilt(P[t + 1], mode, penalty)
+            tilted, to_mean = tilt(P[t + 1], mode, penalty)
             P[t], self.K[t] = riccati_step(A, B, weights, tilted)
             S[t] = weights.Q + A.T @ P[t + 1] @ A - P[t]
-            self.shift[t] = mode.directions @ mean @ (A - B @ self.K[t])
+            # `to_mean` maps the undisturbed next state to the change of the mean of `U' w`, and
+            # the `directions` are `G U`.
+            self.shift[t] = mode.directions @ to_mean @ (A - B @ self.K[t])
             # Noise in a direction that no output sees goes into the error undiminished. There the
             # penalty must outweigh `P+ + S+`, or the maximum over `Z` is infinite.
             unseen = scipy.linalg.null_space(C[following[t]] @ G[t])
@@ -177,6 +185,7 @@ def _worst_factor(
     """Maximise one step's objective over the factor `Z` of the covariance, by L-BFGS.
 
     The gradient is `2 F Z - 2 lambda (Z - root)`, with `F = G' (P + (I - L C)' S (I - L C)) G`.
+    Here `L` is the Kalman gain for `Z`. It minimises the error, so its own change adds no term.
 
     Args:
         P: The next cost-to-go.
@@ -194,7 +203,8 @@ def _worst_factor(
     identity = np.eye(len(root))
     P_noise = G.T @ P @ G
     # Scale the variable and the objective so that, without the term in `S`, the Hessian is a
-    # multiple of the identity and the problem has a size of about 1.
+    # multiple of the identity and the problem has a size of about 1. The variable `x` has the
+    # entries of a matrix `X`, and `Z = root + stretch X`.
     unit = float(np.linalg.norm(root) or np.sqrt(np.trace(prior)) or 1.0)
     values, U = np.linalg.eigh(identity - P_noise / penalty)
     stretch = unit * U / np.sqrt(values)
@@ -208,7 +218,8 @@ def _worst_factor(
         to_error = G - L @ C @ G
         F = P_noise + to_error.T @ S @ to_error
         objective = np.vdot(P_noise @ Z, Z) + np.vdot(S, E) - penalty * np.vdot(move, move)
-        return -objective / scale, -2 * (stretch.T @ (F @ Z - penalty * move)).ravel() / scale
+        gradient_of_loss = -2 * (stretch.T @ (F @ Z - penalty * move)).ravel() / scale
+        return -objective / scale, gradient_of_loss
 
     zero_columns = ~root.any(axis=0)
     start = OFF_SINGULAR * np.diag(zero_columns).ravel()

@@ -100,8 +100,8 @@ def certify(
         # A certificate never repeats a figure, or a `verified`, that it could not confirm. It
         # reports the verdict on the recomputed bracket in its place.
         if not verification.holds or (given.verified and not verification.verified):
-            gap = tol if game.closes else math.inf
-            verdict = judge(draft.recomputed.bracket._replace(tol=gap, stop=given.status))
+            target_gap = tol if game.closes else math.inf  # the bounds need not meet in every game
+            verdict = judge(draft.recomputed.bracket._replace(tol=target_gap, stop=given.status))
             solution = replace(given, **verdict._asdict())
     return Certificate(
         lower_conic=draft.lower_conic,
@@ -158,7 +158,10 @@ class Certificate(Report):
 
     @property
     def holds(self) -> bool:
-        """Whether every check that ran passed, and a program was behind at least one."""
+        """Whether every check that ran has passed, and at least one of them used a conic program.
+
+        That program may have been solved, or only evaluated at the solution.
+        """
         ran = [check for check in self.checks if check.ran]
         return all(check.passed for check in ran) and any(
             check.kind or check.solver for check in ran
@@ -224,7 +227,7 @@ class Certificate(Report):
         else:
             shown = f"The checks agree on a value near {figure(self.upper, 6)}, NOT VERIFIED."
 
-        # A limit puts a prefix before the names of the checks, so only their endings are compared.
+        # An `RMSLimit` puts a prefix before the checks' names, so only their endings are compared.
         programs_evaluated = sum(name.endswith("evaluated: feasible") for name in ran)
         how = ""
         if programs_evaluated == 2:

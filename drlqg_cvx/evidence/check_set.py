@@ -2,7 +2,11 @@
 
 The constraints are compiled as for a solve, which shows whether the set is convex, not empty and
 bounded. Then `max <F, Sigma>` is computed for random sensitivities `F` in each way that the set
-offers, and the results are compared.
+offers, and the results are compared. These ways are the set's *forms*: its `constraints`, its
+closed form, and its `conic_form`, which states the constraints of many steps at once.
+
+The arguments of a `Check` are its name, its error and its tolerance. A yes-or-no question has the
+tolerance zero, and an error of zero for yes or infinity for no. An error of `None` means "not run".
 """
 
 from __future__ import annotations
@@ -88,7 +92,7 @@ def check_set(
         return SetReport(name, d, tuple(checks))
 
     steps = steps_of(noise_set)
-    try:
+    try:  # `conformed` expands the set's data to full `d x d` matrices
         source = source_of(conformed(noise_set, name, steps, d), steps)
     except NoDivergence as refusal:
         return SetReport(name, d, (Check("phi is a divergence", np.inf, 0.0, note=str(refusal)),))
@@ -168,7 +172,7 @@ def _nominal_check(source: Source, tol: float) -> Check:
 
 def _conic_form_check(source: Source, F: Array, tol: float) -> Check:
     """Compare `max <F, Sigma>` over the batched `conic_form` with that over `constraints`."""
-    _, batched, _ = source.maximise(F, Solver())
+    batched = source.maximise(F, Solver()).values
     plain, _ = source.conic_bound(F)
     error = float((np.abs(batched - plain.value) / np.maximum(plain.value, TINY)).max())
     note = f"{source.name}.conic_form describes another set than its constraints; mend one of them"
@@ -196,6 +200,7 @@ def _random_sensitivities(rng: np.random.Generator, typical: Array) -> Array:
     """Draw a semidefinite `F` for each matrix of the stack `typical`, cycling through all ranks."""
     count, d, _ = typical.shape
     ranks = 1 + np.arange(count) % d
+    # `F = G G'`, where only the first `rank` columns of each `G` are not zero.
     G = rng.standard_normal((count, d, d)) * (np.arange(d) < ranks[:, None])[:, None, :]
     # Dividing by the standard deviations lets every entry of the noise count, whatever its unit.
     deviation = np.linalg.norm(psd_factor(typical), axis=2, keepdims=True)

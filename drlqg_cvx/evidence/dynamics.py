@@ -1,7 +1,9 @@
 """Run the best-response dynamics of Fochesato et al. (2025), and test their Theorem 2 on the run.
 
 The controller plays a policy `U` on the purified observations, and the adversary plays the noise's
-covariances `Sigma`. Each drifts toward its best response (BR) to the other:
+covariances `Sigma`. The purified observation `eta` is `y` minus the inputs' effect on it, and the
+policy is `u = U eta + q`, with all steps stacked. The offset `q` only deals with the known means.
+Each player drifts toward its best response (BR) to the other:
 
     dU/dt = BR(Sigma) - U,        dSigma/dt = BR(U) - Sigma.
 
@@ -40,13 +42,12 @@ from ..utils.input import as_count, as_positive
 from ..utils.linalg import Array
 from ..utils.runtime import progress_bar, quiet
 
-# With closed-form best responses, RK45 runs at the first relative tolerance. The gap is then
-# resolved down to the second share of the cost.
+# Each of these two pairs has the relative tolerance of the integrator RK45, and then the share of
+# the cost down to which the gap is resolved. This one is for closed-form best responses.
 FAST_DYNAMICS = 1e-9, 1e-8
 
-# With best responses from a conic solver, RK45 runs at the first relative tolerance. Those
-# responses have errors of about 1e-5, which a tighter one would make it chase with tiny steps. The
-# gap is then resolved down to the second share of the cost.
+# This pair is for best responses from a conic solver. Those have errors of about 1e-5, which a
+# tighter tolerance would make RK45 chase with tiny steps.
 CONIC_DYNAMICS = 1e-4, 1e-5
 
 # One dense best response takes about `T^3 (n + p) (n + m)^2` operations, for `T` steps, `n` states,
@@ -107,7 +108,7 @@ def best_response_dynamics(
     estimation, sources = bounds.estimation, bounds.sources
     solver = Solver()
 
-    def controller(sigma: Blocks[Array]) -> Array:
+    def controller_response(sigma: Blocks[Array]) -> Array:
         """Return the controller's best response: LQG for these covariances, as a purified `U`."""
         if fast:
             _, gains = estimation.filter(sigma)
@@ -116,7 +117,7 @@ def best_response_dynamics(
         U, _ = game.controller(gains).to_purified(problem)
         return U
 
-    def adversary(U: Array) -> Blocks[Array]:
+    def adversary_response(U: Array) -> Blocks[Array]:
         """Return the adversary's best response: the covariances that cost this policy most."""
         pairs = zip(sources, dense.sensitivities(U), strict=True)
         if fast:
@@ -126,11 +127,11 @@ def best_response_dynamics(
     # The theorem needs a start inside the sets, and a set need not contain its nominal.
     lower, _ = bounds.lower_near(problem.nominal)
     sigma = Blocks(*lower.covariances)
-    U = controller(sigma)
+    U = controller_response(sigma)
     if fast:
-        require_sound_closed_forms(sources, dense.sensitivities(U), adversary(U))
+        require_sound_closed_forms(sources, dense.sensitivities(U), adversary_response(U))
     rtol, accuracy = FAST_DYNAMICS if fast else CONIC_DYNAMICS
-    path = trajectory(controller, adversary, U, sigma, times, rtol)
+    path = trajectory(controller_response, adversary_response, U, sigma, times, rtol)
 
     verdicts = []
     constant = estimation.constant  # the cost of the known means, which the bounds leave out
@@ -139,7 +140,7 @@ def best_response_dynamics(
             # The integrator's error may carry a covariance just outside its set.
             lower, _ = bounds.lower_near(sigma)
             F = dense.sensitivities(U)
-            upper, _, doubt = support(sources, F)
+            upper, _, doubt = support(sources, F)  # bounds sum max <F_i, Sigma_i>
             rounding = payoff_rounding(F, lower.covariances)
             bracket = Bracket(
                 Endpoint(constant + lower.value, rounding, lower.doubt),
@@ -151,6 +152,7 @@ def best_response_dynamics(
 
     # The run is verified only if every sample is. Otherwise the first that is not gives the reason.
     weakest = min(verdicts, key=lambda verdict: verdict.verified)
+    # The loop has left `U` and `lower` at the last sample.
     return Dynamics(
         times=times,
         lower=np.array([verdict.lower for verdict in verdicts]),

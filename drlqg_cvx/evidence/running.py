@@ -9,6 +9,9 @@ with a servo's reference at zero. But `step`, `skip` and the exports also read o
 
 An error in one of these can leave both bounds as they are, so each has a check here. A field that
 is wrong or missing makes its check fail, with an infinite error if no finite one applies.
+
+Here `skip` takes a step whose measurement is lost, and the controller's `sensor` is its copy of the
+plant's `C` and of the mean of `v`.
 """
 
 import math
@@ -57,6 +60,7 @@ def reference_checks(problem: Problem, controller: Controller) -> tuple[Check, .
 
 def _gain_checks(problem: Problem, controller: Controller) -> tuple[Check, ...]:
     """Check that the stored gains and sensor describe the controller's matrices on this plant."""
+    # This has a relative error for each field that was compared, under the field's name.
     errors = gain_errors(problem, controller) | sensor_errors(problem, controller)
     # Against a decision-dependent (endogenous) set, the observer adds the adversary's mean to its
     # prediction. Only the bound itself can judge that.
@@ -142,7 +146,7 @@ def _reference_error(problem: ServoProblem, controller: Controller) -> float:
     no_bias = np.zeros(steady[n:].shape)
     x = np.vstack([steady[:n], no_bias])
     x_size = np.vstack([steady_size[:n], no_bias])
-    policy = realisation(problem, controller)
+    policy = realisation(problem, controller)  # its `A` .. `D` are `A_c` .. `D_c`
     if controller.filter_gain is None and problem.stationary:
         # This controller may have any coordinates, so only its closed loop tells where it rests.
         s = _state_at_rest(problem, controller, B_r, D_r)
@@ -170,5 +174,6 @@ def _state_at_rest(problem: ServoProblem, controller: Controller, B_r: Array, D_
     """
     plant = problem.regulation
     loop = closed_loop(plant, controller)
+    # The loop's state is `(x, s)`, and a reference adds this constant to it at every step.
     drive = np.vstack([plant.system.B @ D_r, B_r])
     return equilibrium(loop.A[0], drive)[plant.system.n :]

@@ -120,7 +120,7 @@ class ExactKLBall(ExactSet):
         The result is `H (I + share E) H'`, for a share that keeps the right side within the radius.
         """
         # The choice of `E`, in floats. The proof needs only that it is symmetric.
-        _, inverse = whiten(self.covariance)
+        _, inverse = whiten(self.covariance)  # a generalised inverse of a factor of the nominal
         excess = sym(inverse @ (hint - self.covariance) @ inverse.T)
         # Where the nominal is nearly singular, whitening magnifies the rounding of the hint so
         # much that it would use up the radius. Drop the entries that are within that rounding.
@@ -166,10 +166,11 @@ class ExactWassersteinBall(ExactSet):
         guess = ball.best_responses(midpoints(F)[None])
         for tau in _multipliers_above(guess.multiplier[0]):
             try:
-                gain = inverse_form(identity(F.nrows()) * tau - F, F * self.H, "tau I - F")
+                increase = inverse_form(identity(F.nrows()) * tau - F, F * self.H, "tau I - F")
             except Undecided:  # this multiplier is too small
                 continue
-            return scale * (tau * arb(self.radius) ** 2 + super().support(F) + gain.trace())
+            nominal = super().support(F)  # <F, H H'>
+            return scale * (tau * arb(self.radius) ** 2 + nominal + increase.trace())
         raise Undecided(f"no multiplier was found for a WassersteinBall of radius {self.radius:g}")
 
     def member(self, hint: Array) -> arb_mat:
@@ -182,7 +183,7 @@ class ExactWassersteinBall(ExactSet):
         H = midpoints(self.H)
         if not np.isfinite(np.trace(hint + H @ H.T)):  # choosing `Z` would overflow
             return super().member(hint)
-        Z = exact(displacement(H, sym(hint)))
+        Z = exact(displacement(H, sym(hint)))  # the smallest such `Z`, in floats
         factor = self.H + Z * _share_within(self.radius, inner(Z, Z).sqrt())
         return factor * factor.transpose()
 
