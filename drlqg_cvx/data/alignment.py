@@ -58,15 +58,15 @@ def require_one_clock(inputs: Clock, outputs: Clock) -> None:
 def _first_row_apart(inputs: Clock, outputs: Clock, half_step: float) -> int | None:
     """Return the first row whose two stamps are different steps; `None` if there is none."""
     rows = min(len(inputs.elapsed), len(outputs.elapsed))
-    lead = _lead_at_start(inputs, outputs) + inputs.elapsed[:rows] - outputs.elapsed[:rows]
+    lag = _lag_at_start(inputs, outputs) + inputs.elapsed[:rows] - outputs.elapsed[:rows]
 
     # Two loggers never stamp a step at the very same time, and either may have jitter. So stamps
     # differ if they are half a step apart for several rows on end, or on average.
-    apart = np.abs(lead) >= half_step
+    apart = np.abs(lag) >= half_step
     lasting = sliding_window_view(apart, min(CATCH_UP, rows)).all(axis=1)
     if lasting.any():
         return int(lasting.argmax())
-    return int(apart.argmax()) if abs(lead.mean()) >= half_step else None
+    return int(apart.argmax()) if abs(lag.mean()) >= half_step else None
 
 
 def _are_comparable(inputs: Clock, outputs: Clock, same_rate: bool) -> bool:
@@ -79,22 +79,22 @@ def _are_comparable(inputs: Clock, outputs: Clock, same_rate: bool) -> bool:
     return same_rate or not only_one_unit_is_known
 
 
-def _lead_at_start(inputs: Clock, outputs: Clock) -> float:
+def _lag_at_start(inputs: Clock, outputs: Clock) -> float:
     """Return how much later the first input is than the first output; zero if that is unknown.
 
     Where the stamps allow several readings, take the one in which the two agree best.
     """
-    lead = inputs.first - outputs.first
-    lead_in_local_time = lead + (inputs.utc_offset or 0) - (outputs.utc_offset or 0)
+    lag = inputs.first - outputs.first
+    lag_in_local_time = lag + (inputs.utc_offset or 0) - (outputs.utc_offset or 0)
     origins = {inputs.origin, outputs.origin}
     if MIDNIGHT in origins and origins <= {MIDNIGHT, CALENDAR}:  # only the time of day counts
-        within_half_a_day = ((x + DAY / 2) % DAY - DAY / 2 for x in (lead, lead_in_local_time))
+        within_half_a_day = ((x + DAY / 2) % DAY - DAY / 2 for x in (lag, lag_in_local_time))
         return min(within_half_a_day, key=abs)
     if len(origins) > 1:  # such as a date, and the seconds since some start
         return 0.0
     if _only_one_has_a_zone(inputs, outputs):  # stamps without one may be in UTC, or in that zone
-        return min(lead, lead_in_local_time, key=abs)
-    return lead
+        return min(lag, lag_in_local_time, key=abs)
+    return lag
 
 
 def _only_one_has_a_zone(inputs: Clock, outputs: Clock) -> bool:

@@ -68,6 +68,8 @@ class Bootstrap:
 
         # A separate quantile for each noise would not give the confidence for both together. So
         # take all radii at one common rank: the lowest that puts enough resamples in every ball.
+        # `ranks[i, j]` is the place of resample `j` among the sorted divergences of noise `i`. A
+        # resample is in every ball once the common rank reaches the largest of its own ranks.
         ranks = divergences.argsort(axis=1).argsort(axis=1)
         ranks_needed = np.sort(ranks.max(axis=0))
         # The real log counts as one more draw beside the resamples.
@@ -88,8 +90,11 @@ class Bootstrap:
             for done in range(0, self.count, batch):
                 size = min(batch, self.count - done)
                 model, e = model.resample(fit, size, N, self.rng)
-                start = model.at(e, *(np.repeat(X, size, axis=0) for X in (fit.Hw, fit.Hv, fit.K)))
+                # Every refit starts from the original fit.
+                Hw, Hv, K = (np.repeat(X, size, axis=0) for X in (fit.Hw, fit.Hv, fit.K))
+                start = model.at(e, Hw, Hv, K)
                 refit, converged = model.maximise(e, start, REFIT_GAIN, REFIT_SHRINKAGE)
+                # The factors suffice: a channel of full column rank changes no divergence.
                 divergences = _divergence(fit.Hw, refit.Hw), _divergence(fit.Hv, refit.Hv)
                 batches.append(np.where(converged, divergences, np.inf))
                 for _ in range(size):

@@ -122,7 +122,8 @@ def calibrate(
     bootstrap = Bootstrap(resamples, confidence, rng, progress)
     fit = fit_widest_forms(system, guess, u, forms, bootstrap)
 
-    # A `Problem` takes the noise in the system's own channels, or in the states if it has none.
+    # The fit gives the covariance `Hw Hw'` of `d`, in `w = channels @ d`. A `Problem` takes the set
+    # of `d` if the system has a `G` of its own, and otherwise that of `w`.
     Hw = fit.point.Hw[0]
     factors = {"process": channels @ Hw if system.G is None else Hw, "measurement": fit.point.Hv[0]}
     sets: dict[str, KLBall | Gaussian] = dict(known)

@@ -45,6 +45,9 @@ def find_clocks(role: str, value: Frame, signals: Collection[Hashable]) -> list[
     An index that contains dates, or has a name such as `Time`, is the only clock. The next choice
     is a column that is certain to be the time. A column that is only likely to be the time is
     checked as well as the index. The columns named in `signals` are never taken for the time.
+
+    There are two exceptions. A coarse index does not end the search. And a column that is coarse
+    or lacks stamps gives way to the index, unless that merely counts the rows.
     """
     # A list has an `index` too, but only that of pandas has a `dtype`.
     if not hasattr(getattr(value, "index", None), "dtype") or len(value) < 2:
@@ -148,12 +151,14 @@ class Clock:
 
 
 def _index_clock(index: Frame) -> Clock | None:
-    """Return the clock of an index; `None` unless it contains times, or numbers that rise."""
+    """Return the clock of an index; `None` if it is neither a time nor a rising count."""
     if hasattr(index, "start_time"):  # a `PeriodIndex`
         return replace(_typed_clock(index.to_timestamp()), conversion="{}.to_timestamp()")
     clock = _clock_of(index, index.name)
     if clock is None or not clock.numeric:
         return clock
+    # Plain numbers are a time if the name says so. Otherwise they must never fall, and integers
+    # count the rows, unless their name hints at a time or they have the size of Unix time.
     if names_the_time(index.name):
         return replace(clock, certain=_is_monotonic(clock))
     if not index.is_monotonic_increasing:  # numbers that start again, as after concat
@@ -208,8 +213,8 @@ def _merit(clock: Clock) -> tuple[bool, bool, bool, bool, int]:
     """Return a sort key for the columns that may be the time. Its earlier entries count more."""
     header = clock.columns[0]
     is_more_than_a_date = not (_has_only_dates(clock) and clock.coarse)
-    sharp = clock.certain and not clock.coarse
-    return is_more_than_a_date, sharp, names_the_time(header), hints_at_time(header), clock.ticks
+    reliable = clock.certain and not clock.coarse
+    return is_more_than_a_date, reliable, names_the_time(header), hints_at_time(header), clock.ticks
 
 
 def _has_only_dates(clock: Clock) -> bool:

@@ -96,8 +96,9 @@ def _places(system: System, role: str, frame: Frame, names: Names, size: int) ->
     if all(name in labels for name in names):
         return [labels.index(name) for name in names]
 
-    # `order` also knows python-control's spelling of a name. It raises if the headers contradict
-    # the names, and the message below explains that better.
+    # `order` finds the names among the headers, also in python-control's spelling. It returns
+    # `None` if the columns go by position. It raises if the headers contradict the names, and the
+    # message below explains that better.
     with suppress(ProblemError):
         places = order(role, labels, names)
         if places is not None:
@@ -168,7 +169,7 @@ def _require_split_header(role: str, frame: Frame, names: Names) -> None:
         return
     separators = [x for x in (";", "\t", "|", ",") if x in header]
     # Spaces and commas also occur inside one header, as in "level, top [m]". So they count as
-    # separators only if the cells have them too.
+    # separators only if the cells have them too. A single comma in a cell may be a decimal comma.
     first_cell = str(frame.iloc[0, 0]).strip() if len(frame) else ""
     if "," in separators and first_cell.count(",") < max(header.count(","), 2):
         separators.remove(",")

@@ -23,7 +23,8 @@ HOUR, DAY = 3600, 86400  # in seconds
 # and an unknown start for durations.
 CALENDAR, MIDNIGHT, START = "calendar", "midnight", "start"
 
-# Matches `12:00`, `12:00:01.5`, `1:05 PM` and `12:00:01+01:00`, also within a longer text.
+# Matches `12:00`, `12:00:01.5`, `1:05 PM` and `12:00:01+01:00`, also within a longer text. The
+# group `half` is the half of the day, AM or PM.
 _TIME_OF_DAY = re.compile(
     r"(?<![\d.])(?P<hours>\d+):(?P<minutes>\d\d)(:(?P<seconds>\d\d))?([.,:](?P<fraction>\d+))?"
     r"\s*(?P<half>[AP]M)?\s*(?P<zone>Z|UTC|GMT)?(?P<offset>[-+]\d\d:?\d\d)?",
@@ -82,18 +83,18 @@ def _other_stamps(texts: Sequence[str]) -> Reading:
     Examples are `31.01.2026 12:00:01`, `1/31/26 1:05 PM`, `12:00:01` and `0 days 00:00:01`.
     """
     # Split each stamp into its time of day and the rest, which is its date.
-    clocks = []
+    matches = []
     dates = []
     for text in texts:
-        clock = _TIME_OF_DAY.search(text)
-        if clock is None and not _is_date(text):
+        match = _TIME_OF_DAY.search(text)
+        if match is None and not _is_date(text):
             raise ValueError(text)  # so ordinary text is rejected at its first row
-        clocks.append(clock)
-        dates.append(_spaced(text.replace(clock[0], " ") if clock else text))
-    time_of_day = np.array([_seconds(clock) if clock else 0.0 for clock in clocks])
+        matches.append(match)
+        dates.append(_spaced(text.replace(match[0], " ") if match else text))
+    time_of_day = np.array([_seconds(match) if match else 0.0 for match in matches])
 
     if not any(dates):
-        return _bare_times(time_of_day, [clock for clock in clocks if clock])
+        return _bare_times(time_of_day, [match for match in matches if match])
     durations = [_DURATION_DAYS.fullmatch(date) for date in dates]
     if all(durations):
         days = np.array([int(found[1]) for found in durations if found])
@@ -105,7 +106,7 @@ def _other_stamps(texts: Sequence[str]) -> Reading:
     if not readings:
         raise ValueError(dates[0])
     form = min(readings, key=lambda form: np.abs(np.diff(readings[form])).sum())
-    offset = _utc_offset(clocks[0]) if clocks[0] else None
+    offset = _utc_offset(matches[0]) if matches[0] else None
     options = 'format="mixed"'
     if form.startswith("%d"):
         options += ", dayfirst=True"
@@ -114,17 +115,17 @@ def _other_stamps(texts: Sequence[str]) -> Reading:
     return Reading(readings[form], CALENDAR, offset, f"pd.to_datetime({{}}, {options})")
 
 
-def _bare_times(seconds: Array, clocks: list[re.Match[str]]) -> Reading:
+def _bare_times(seconds: Array, matches: list[re.Match[str]]) -> Reading:
     """Read times that have no date, and so start again from zero each day or each hour.
 
-    `clocks` are the matches of `_TIME_OF_DAY`. `seconds` reads their first field as the hour.
+    `matches` come from `_TIME_OF_DAY`. `seconds` has their values if the first field is the hour.
     """
     # Two fields are hours and minutes, unless they have a fraction or pass 23, as in 59:58.5.
-    has_two_fields = all(clock["seconds"] is None for clock in clocks)
-    if has_two_fields and any(clock["fraction"] or int(clock["hours"]) > 23 for clock in clocks):
+    has_two_fields = all(match["seconds"] is None for match in matches)
+    if has_two_fields and any(match["fraction"] or int(match["hours"]) > 23 for match in matches):
         # The groups called "hours" and "minutes" then contain the minutes and the seconds.
-        whole = np.array([60 * int(clock["hours"]) + int(clock["minutes"]) for clock in clocks])
-        seconds = whole + np.array([_fraction(clock) for clock in clocks])
+        whole = np.array([60 * int(match["hours"]) + int(match["minutes"]) for match in matches])
+        seconds = whole + np.array([_fraction(match) for match in matches])
         cycle = HOUR
         conversion = 'pd.to_timedelta("00:" + {})'
     else:
@@ -162,23 +163,23 @@ def _spaced(date: str) -> str:
     return " ".join(re.findall(r"[^\W_]+", date))
 
 
-def _seconds(clock: re.Match[str]) -> float:
+def _seconds(match: re.Match[str]) -> float:
     """Return a time of day in seconds from midnight, converted to UTC if it has a zone."""
-    hours = int(clock["hours"])
-    if clock["half"]:
-        hours = hours % 12 + (12 if clock["half"].upper() == "PM" else 0)
-    whole = HOUR * hours + 60 * int(clock["minutes"]) + int(clock["seconds"] or 0)
-    return whole + _fraction(clock) - (_utc_offset(clock) or 0)
+    hours = int(match["hours"])
+    if match["half"]:
+        hours = hours % 12 + (12 if match["half"].upper() == "PM" else 0)
+    whole = HOUR * hours + 60 * int(match["minutes"]) + int(match["seconds"] or 0)
+    return whole + _fraction(match) - (_utc_offset(match) or 0)
 
 
-def _fraction(clock: re.Match[str]) -> float:
+def _fraction(match: re.Match[str]) -> float:
     """Return the fraction of a second that follows a time of day, or zero if there is none."""
-    return float(f"0.{clock['fraction'] or 0}")
+    return float(f"0.{match['fraction'] or 0}")
 
 
-def _utc_offset(clock: re.Match[str]) -> float | None:
+def _utc_offset(match: re.Match[str]) -> float | None:
     """Return the seconds by which a time's zone is ahead of UTC; `None` if it has no zone."""
-    if offset := clock["offset"]:
+    if offset := match["offset"]:
         sign = -1 if offset[0] == "-" else 1
         return sign * (HOUR * int(offset[1:3]) + 60 * int(offset[-2:]))
-    return 0.0 if clock["zone"] else None
+    return 0.0 if match["zone"] else None

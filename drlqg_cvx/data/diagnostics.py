@@ -34,10 +34,11 @@ _BATCHES = 20
 def whiteness(innovations: Array, inputs: Array) -> float:
     """Return the p-value of "neither past innovations nor past inputs predict the innovations".
 
-    This is a portmanteau test. The standardised innovations are regressed on `r` past innovations
-    and inputs. If they are white, the explained sum of squares is asymptotically chi-squared with
-    `p r` degrees of freedom, under feedback too. The fitted parameters are not deducted from that
-    number, which errs toward accepting.
+    This is a portmanteau test. The standardised innovations are regressed on the innovations and
+    inputs of the last few steps. Let `r` be the rank of those regressors. If the innovations are
+    white, the explained sum of squares is asymptotically chi-squared with `p r` degrees of freedom,
+    under feedback too. The fitted parameters are not deducted from that number, which errs toward
+    accepting.
     """
     N = len(innovations)
     past = np.nan_to_num(np.hstack([innovations, inputs]))
@@ -50,9 +51,10 @@ def whiteness(innovations: Array, inputs: Array) -> float:
     seen = ~np.isnan(target)
     explained = 0.0
     freedom = 0
-    for rows in np.unique(seen, axis=1).T:
+    for rows in np.unique(seen, axis=1).T:  # each distinct mask of one output's measured rows
+        outputs = (rows == seen.T).all(axis=1)
         X = regressors[rows]
-        Y = target[rows][:, (rows == seen.T).all(axis=1)]
+        Y = target[rows][:, outputs]
         weights, _, rank, _ = np.linalg.lstsq(X, Y, rcond=COLLINEAR)
         explained += np.square(X @ weights).sum()
         freedom += Y.shape[1] * rank
@@ -94,8 +96,9 @@ def variance_ratios(innovations: Array, Sigma: Array) -> Array:
 def normality(innovations: Array) -> float:
     """Return the p-value of "the tails are no heavier than a Gaussian's", by Mardia's kurtosis.
 
-    For `N` Gaussian samples of size `p`, that statistic has asymptotically the mean `p (p + 2)` and
-    the variance `8 p (p + 2) / N`.
+    That statistic is the mean of `|x|^4` over the standardised samples `x`. For `N` Gaussian
+    samples of size `p`, it has asymptotically the mean `p (p + 2)` and the variance
+    `8 p (p + 2) / N`.
     """
     if np.isnan(innovations).any():  # pool the measured entries, as samples of one scalar
         innovations = _standardised(innovations)[~np.isnan(innovations)][:, None]
@@ -103,6 +106,7 @@ def normality(innovations: Array) -> float:
     kurtosis = np.mean(np.square(_standardised(innovations)).sum(axis=1) ** 2)
     score = (kurtosis - p * (p + 2)) / math.sqrt(8 * p * (p + 2) / N)
     # The statistic is skewed, so compare it with a chi-squared distribution of the same skewness.
+    # The score is rescaled to that one's mean, `freedom`, and its variance, `2 freedom`.
     freedom = N * p * (p + 2) / (p + 8) ** 2
     return float(scipy.special.chdtrc(freedom, max(freedom + score * math.sqrt(2 * freedom), 0)))
 

@@ -45,7 +45,8 @@ def first_guess(system: System, G: Array, drive: Array, y: Array) -> Guess:
     seen = ~np.isnan(y)
     sources = NoiseSource(G), NoiseSource(np.eye(system.p))
 
-    # `w` and `v` are the variances. At first, they correspond to a noise of size 1 in the states.
+    # `w` has a variance for each channel, and `v` one for each sensor. At first, they correspond to
+    # a noise of size 1 in the states.
     w = 1 / np.square(G).sum(axis=0)
     v = np.square(C).sum(axis=1)
     v = np.where(v > 0, v, 1.0)
@@ -62,6 +63,8 @@ def first_guess(system: System, G: Array, drive: Array, y: Array) -> Guess:
         # The variance that a unit variance in each channel adds to the innovations, in units of
         # `v`, and summed over the outputs. An unseen channel gets the smallest variance.
         effect = diagonal(G.T @ geometric_sum((A - K @ C).T, C.T / v @ C) @ G)
+        # In those units, the other half of the variance is 1 in each of the `p` outputs. The
+        # channels share it equally, so each has `w * effect = p / len(w)`.
         w = system.p / len(w) / np.where(effect > 0, effect, effect.max() or 1.0)
     return Guess(model, e, np.diag(np.sqrt(w)), np.diag(np.sqrt(v)), innovations)
 
@@ -105,7 +108,11 @@ class Guess(NamedTuple):
 
 
 def _kalman(system: System, W: Array, V: Array) -> Array:
-    """Return the gain of the stationary Kalman filter, or refuse with advice for a calibration."""
+    """Return the gain `L` of the stationary Kalman filter, or refuse with advice for a calibration.
+
+    It is `L = S C' (C S C' + V)^-1`, for the prediction error's covariance `S`. The predictor gain
+    is `K = A L`.
+    """
     with suppress(NoStabilisingSolution):
         _, L = stationary_kalman(system.A, system.C, W, V)
         return L
@@ -131,8 +138,8 @@ def _require_noise_in_every_output(system: System, W: Array, V: Array) -> None:
     test one arbitrary frequency.
     """
     A, C = system.A, system.C
-    point = np.exp(1j)
-    transfer = C @ np.linalg.inv(point * np.eye(len(A)) - A)
+    z = np.exp(1j)  # the frequency of one radian per step
+    transfer = C @ np.linalg.inv(z * np.eye(len(A)) - A)
     density = transfer @ W @ transfer.conj().T + V
     scale = np.sqrt(diagonal(density).real)
     if scale.all() and np.linalg.eigvalsh(density / outer(scale))[0] > SAFE_PIVOT:

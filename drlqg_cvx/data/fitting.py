@@ -66,6 +66,7 @@ def fit_widest_forms(
     if offset.max() > 1:  # then a fit would describe the offset, and not the noise
         raise ProblemError(operating_point)
 
+    # For each role, the forms that are still to be tried. The first of them is the present one.
     choices = {role: _choices(role, forms[role], x) for role, x in guess.model.sources.items()}
     narrowed = False
     wider_fit: Point | None = None  # the last fit that gave no finite radii
@@ -74,7 +75,7 @@ def fit_widest_forms(
     while True:
         model = _in_forms(guess.model, {role: left[0] for role, left in choices.items()})
         start = _start(model, guess)
-        if start is None:  # not identifiable
+        if start is None:  # not identifiable, and then the process noise is narrowed first
             weakest = "process"
         else:
             point, converged = model.maximise(guess.e, start, FIT_GAIN, FIT_SHRINKAGE)
@@ -169,6 +170,7 @@ def _start(model: Likelihood, guess: Guess) -> Point | None:
     needed = 64.0 * model.unknowns * n * n  # bytes: eight arrays with a matrix for each unknown
     require_memory("this calibration", needed, "narrow process_form, or use a G with few columns")
 
+    # The guess is diagonal, so only the scalar form has to change it.
     def in_form(H: Array, source: NoiseSource) -> Array:
         return diagonal(H).min() * np.eye(len(H)) if source.form == "scalar" else H
 
@@ -182,10 +184,11 @@ def _start(model: Likelihood, guess: Guess) -> Point | None:
 def _contradicted(narrow: Point, wide: Point) -> bool:
     """Tell whether a likelihood-ratio test rejects the narrower form in favour of the wider."""
     # Wilks' theorem: if the narrower form is true, this statistic is asymptotically chi-squared.
-    ratio = max(2 * float(narrow.loss[0] - wide.loss[0]), 0.0)
-    freedom = wide.gradient.size - narrow.gradient.size
+    statistic = max(2 * float(narrow.loss[0] - wide.loss[0]), 0.0)
+    freedom = wide.gradient.size - narrow.gradient.size  # the unknowns that the wider form adds
+    p_value = scipy.special.chdtrc(freedom, statistic)
     # A rejection refuses the log, so it takes stronger evidence than a note in the report does.
-    return bool(scipy.special.chdtrc(freedom, ratio) < TEST_LEVEL / 10)
+    return bool(p_value < TEST_LEVEL / 10)
 
 
 def _weakest(model: Likelihood, fit: Point) -> str:

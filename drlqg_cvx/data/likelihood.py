@@ -10,12 +10,15 @@ apart from a constant. This is the prediction error decomposition. `Likelihood.a
 `Likelihood.maximise` minimises it by Fisher scoring, in the coordinates of `unknowns.py`.
 
 A log enters only through `e`, its innovations under one stable reference filter with the predictor
-gain `K0`. Let `z` be the difference between the predicted states of the two filters. Then
+gain `K0`. Let `z` be the Kalman filter's predicted state minus that of the reference filter. Then
 
     nu = e - C z,        z+ = F z + (K - K0) e,        F = A - K C.
 
 The inputs have dropped out, so it does not matter whether they came from feedback, and nothing
 grows if the plant is unstable. The unknown initial state `z_0` is set to its most likely value.
+
+The fit moves the *noise factors* `Hw` and `Hv`, where `W = (G Hw) (G Hw)'` and `G` is the known
+`channel` of that noise's `NoiseSource`. The same holds for `V` and `Hv`.
 
 The bootstrap fits many logs at once, so the first axis of every array counts the logs.
 """
@@ -77,8 +80,10 @@ class Likelihood:
         weighted = nu @ steady.inverse
         loss = (N * np.linalg.slogdet(steady.Sigma).logabsdet + inner(nu, weighted)) / 2
 
-        # The covariances affect the loss only through `Sigma` and `K`, so use the chain rule. `K`
-        # acts on all later innovations, and the adjoint recursion, backward in time, adds those up.
+        # The covariances affect the loss only through `Sigma` and `K`, so use the chain rule, with
+        # `by_X` for `d loss / dX`. A change `dK` adds `dK nu_t` to `z_{t+1}`, and so acts on all
+        # later innovations. `adjoint_t` is `-d loss / dz_{t+1}`. It runs backward from zero:
+        #     adjoint_{t-1} = F' adjoint_t + C' Sigma^-1 nu_t.
         # The initial state needs no term, since the loss is at its minimum over that state.
         adjoint = driven(steady.F.mT, (weighted @ self.C)[:, ::-1])[:, ::-1]
         by_Sigma = (N * steady.inverse - weighted.mT @ weighted) / 2
@@ -160,6 +165,8 @@ class Likelihood:
     def batch(self, N: int) -> int:
         """Return how many logs of `N` rows to fit at once: as many as fit in the cache."""
         p, n = self.C.shape
+        # A log has an `N p x n` observability matrix, and an `n x n` derivative for each unknown.
+        # 400,000 floats are about 3 MB.
         return 400_000 // (N * n * p + self.unknowns * n * n)
 
     def residuals(self, e: Array, Hw: Array, Hv: Array, K: Array) -> tuple[Array, Array]:
@@ -174,6 +181,11 @@ class Likelihood:
         """Compute the steady-state Kalman filter for the noise factors, and logs of `N` rows.
 
         This is Newton's method for the Riccati equation, from any stabilising predictor gain `K`.
+        Each step finds the covariance `S` of the prediction error under `K`, and then the best gain
+        for that `S`:
+
+            S = (A - K C) S (A - K C)' + W + K V K',        K = A S C' (C S C' + V)^-1.
+
         During a fit the previous gain is nearly right, so it takes few steps.
         """
         A, C = self.A, self.C
@@ -312,8 +324,8 @@ def _scoring_step(point: Point) -> tuple[Array, Array]:
     # The floor keeps a curvature that is only rounding error from being zero or negative.
     step = -slopes / np.maximum(curvatures, EIGENVALUE_ROUNDING * curvatures[:, -1:])
     promised_gain = -(slopes * step).sum(axis=1) / 2
-    # A step of 1 changes a variance by a factor of about `e`. The quadratic model is not trusted
-    # any further, so the step is cut to that along each eigenvector.
+    # A step of 1 changes a variance by a factor of about `exp(1)`. The quadratic model is not
+    # trusted any further, so the step is cut to that along each eigenvector.
     return matvec(U, np.clip(step, -1, 1)), promised_gain
 
 

@@ -20,6 +20,9 @@ Given the whole log, `W r_t` and `V s_t` estimate the process and the measuremen
     2 d loss / dW = sum_t (M_{t+1} - r_t r_t'),
     2 d loss / dV = sum_t (Sigma_t^-1 + K_t' M_{t+1} K_t - s_t s_t').
 
+Both hold the covariance `S` of the first prediction error fixed. That has a derivative of its own,
+`2 d loss / dS = M_0 - r_{-1} r_{-1}'`, in which `r_{-1}` is zero at the most likely initial state.
+
 The Hessian is replaced by the Fisher information in the rows where the filter is steady, and by the
 average information of Gilmour, Thompson and Cullis (1995) in the others. `stretches.py` divides the
 log into those two kinds of rows.
@@ -76,7 +79,8 @@ class IncompleteLikelihood(Likelihood):
         d = self._derivatives(Hw, Hv, steady)
         steady_information = information_per_row(steady, d)
 
-        # Add up the loss, and the two sums of the module's docstring, stretch by stretch.
+        # Add up the loss, stretch by stretch, and the two sums of the module's docstring: `by_W` is
+        # `2 d loss / dW`, and `by_V` is `2 d loss / dV`. Both start from their terms in `M`.
         by_W, by_V = gramians.total, gramians.through_gain
         loss = np.zeros(len(e))
         information = np.zeros(steady_information.shape)
@@ -92,7 +96,8 @@ class IncompleteLikelihood(Likelihood):
             else:
                 information += self._average_information(stretch, smoothed, s, d)
 
-        # The filter starts from the steady covariance S, which moves with W and V too.
+        # The filter starts from the steady covariance `S`, which moves with `W` and `V` too. Its
+        # term has only `M_0`, which is `gramians.first`.
         twice_gradient = inner(d.S, gramians.first[:, None])
         twice_gradient += inner(d.W, by_W[:, None]) + inner(d.V, by_V[:, None])
         return Point(Hw, Hv, steady.K, steady.Sigma, loss, twice_gradient / 2, information)
@@ -126,6 +131,8 @@ class IncompleteLikelihood(Likelihood):
 
         The logs of a batch share each Python loop over time, so here a large batch is quickest.
         """
+        # A time-varying row takes about `size^2` floats for its filter, and `size` for each unknown
+        # in `_average_information`.
         size = sum(self.C.shape)
         return 12_000_000 // (N * size * (size + self.unknowns))
 

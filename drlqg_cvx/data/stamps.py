@@ -103,7 +103,9 @@ def _uneven_steps(clock: Clock, dt: float | None) -> _Fault | None:
     """Return the first hole or extra row among stamps that never fall; `None` if there is none."""
     times = clock.elapsed
     rows = np.arange(len(times))
-    if clock.coarse:  # then only the last row with each stamp is checked
+    # Of a coarse clock, only the last row with each stamp is checked. The steps and the period
+    # below are then those of its ticks.
+    if clock.coarse:
         rows = np.flatnonzero(np.append(np.diff(times) > 0, True))
     if len(rows) < 2:
         return None
@@ -117,8 +119,8 @@ def _uneven_steps(clock: Clock, dt: float | None) -> _Fault | None:
         return None
 
     first = np.flatnonzero(slips)[0]
-    step = f"{period:.6g} s" if clock.unit else f"{period:.6g}"
-    where = f"{_after(clock, int(rows[first]))}, where a step is {step}"
+    period_text = f"{period:.6g} s" if clock.unit else f"{period:.6g}"
+    where = f"{_after(clock, int(rows[first]))}, where a step is {period_text}"
     # New rows need the period to many digits. In the mean of successive steps, jitter cancels.
     regular = steps[slips == 0]
     code = _onto_even_steps(clock, float(regular.mean()) if len(regular) else period)
@@ -141,11 +143,12 @@ def _slips(times: Array) -> Array:
     """
     lag = np.pad(times - np.arange(len(times)), CATCH_UP - 1, mode="edge")
     windows = sliding_window_view(lag, CATCH_UP)
+    # Window `k` ends at row `k`, and window `k + CATCH_UP` starts at row `k + 1`.
     low = windows.min(axis=1)
     high = windows.max(axis=1)
-    gains = low[CATCH_UP:] - high[:-CATCH_UP] > 0.5
-    losses = low[:-CATCH_UP] - high[CATCH_UP:] > 0.5
-    return gains.astype(int) - losses
+    holes = low[CATCH_UP:] - high[:-CATCH_UP] > 0.5
+    extra_rows = low[:-CATCH_UP] - high[CATCH_UP:] > 0.5
+    return holes.astype(int) - extra_rows
 
 
 def _after(clock: Clock, row: int) -> str:

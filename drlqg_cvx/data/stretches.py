@@ -6,7 +6,9 @@ and shortly after it. Everywhere else it is the steady-state filter, which needs
 `filter_stretches` divides a log into *stretches* of rows of these two kinds.
 
 With the predictor gain `K`, `F = A - K C` and the innovations' covariance `Sigma`, both kinds of
-stretch run the three recursions from which `missing.py` computes the likelihood and its gradient:
+stretch run the three recursions from which `missing.py` computes the likelihood and its gradient.
+There `z` is the predicted state, `r` is the smoother's state, and `M` is the observability Gramian
+of the rows from `t` on. The caller supplies each `drive`.
 
     forward:     z_{t+1} = F_t z_t + drive_t
     backward:    r_{t-1} = F_t' r_t + drive_t
@@ -203,7 +205,7 @@ def _varying_stretch(
     """
     W, V, S = steady.W, steady.V, steady.S
     identity = np.eye(len(C))
-    steps = []
+    filters = []
     row = start
     stop = len(seen)
     while row < stop:
@@ -224,9 +226,10 @@ def _varying_stretch(
         K = A @ cross @ inverse
         F = A - K @ C
         S = F @ S @ F.mT + K @ V @ K.mT + W
-        steps.append((K, F, Sigma, inverse))
+        filters.append((K, F, Sigma, inverse))
         row += 1
-    return VaryingStretch(slice(start, stop), *map(np.array, zip(*steps, strict=True)))
+    stacks = map(np.array, zip(*filters, strict=True))  # of `K`, `F`, `Sigma` and `inverse`
+    return VaryingStretch(slice(start, stop), *stacks)
 
 
 def _rows_to_settle(steady: SteadyFilter, S: Array, most: int, settled: float) -> int | None:
