@@ -81,21 +81,21 @@ def compare(
 
     nominal = {}
     worst = {}
-    loops = {}
+    loop_margins = {}
     for name, controller in controllers.items():
         with located(f"controller {name!r}"):
             nominal[name] = expected_cost(problem, controller)
             worst[name] = worst_case(problem, controller)
             # A filter closes no loop around the plant, so it has no margins.
             if time_invariant(problem, controller) and not has(problem, FILTER):
-                loops[name] = margins(problem, controller)
+                loop_margins[name] = margins(problem, controller)
 
     # On another plant the worst-case noise is another one, which the simulation must find itself.
     known_worst = worst if system is None else None
     simulations = simulate_together(
         problem, controllers, runs, seed, noise, system, steps, warmup, trajectories, known_worst
     )
-    return Comparison(nominal=nominal, worst=worst, simulations=simulations, margins=loops)
+    return Comparison(nominal=nominal, worst=worst, simulations=simulations, margins=loop_margins)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -140,7 +140,7 @@ class Comparison(Report):
         fields of `Simulation.to_dict`.
         """
         records = {}
-        for name, runs in self.simulations.items():
+        for name, simulation in self.simulations.items():
             worst = self.worst[name]
             record: Record = {
                 "nominal": self.nominal[name],
@@ -150,7 +150,7 @@ class Comparison(Report):
             }
             if name in self.margins:
                 record["margins"] = self.margins[name]._asdict()
-            records[name] = record | runs.to_dict()
+            records[name] = record | simulation.to_dict()
         return records
 
     def _tables(self) -> list[Table]:
@@ -161,18 +161,20 @@ class Comparison(Report):
             if math.inf not in (self[name].mean, self[first].mean)
         ]
         rows = []
-        for name, runs in self.simulations.items():
+        for name, simulation in self.simulations.items():
             worst = self.worst[name]
+            spread = simulation.std, simulation.quantile(0.95), simulation.cvar()
             rows.append(
                 (
                     name,
                     figure(self.nominal[name], 5),
                     upper_figure(worst.value, 5),
-                    _with_error(runs.mean, runs.standard_error),
-                    *(figure(x, 4) for x in (runs.std, runs.quantile(0.95), runs.cvar())),
+                    _with_error(simulation.mean, simulation.standard_error),
+                    *(figure(x, 4) for x in spread),
                 )
             )
-            remarks = caveats(runs) + [" ".join(row) + "." for row in limit_rows(worst.limits)]
+            remarks = caveats(simulation)
+            remarks += [" ".join(row) + "." for row in limit_rows(worst.limits)]
             if not worst.verified:
                 remarks.append(f"The worst case is not verified: {worst.reason}.")
             notes += [f"{name}: {remark}" for remark in remarks]
@@ -189,7 +191,7 @@ def _margins_table(loops: Mapping[str, Margins]) -> Table:
     """Tabulate the range of stable gains and the phase margin of each loop."""
     rows = []
     for name, loop in loops.items():
-        if loop.phase:
+        if loop.phase:  # `Margins` gives an unstable loop the phase margin 0
             # Rounding shows a least gain that is zero but for rounding errors as 0.
             gains = f"{figure(round(loop.least_gain, 6), 4)} to {figure(loop.greatest_gain, 4)}"
             rows.append((name, gains, f"{figure(loop.phase, 3)} degrees"))

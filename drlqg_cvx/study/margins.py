@@ -64,8 +64,9 @@ def margins(problem: Problem, controller: ControllerLike) -> Margins:
         # A servo's state includes the bias, whose pole at 1 belongs to the disturbance: no
         # feedback moves it, and it is no part of the loop.
         problem = problem.regulation
+    # The loop's matrices are stacks over time. It is time-invariant, so step 0 stands for all.
     loop = closed_loop(problem, controller)
-    B = problem.stages.B[0]
+    plant_B = problem.stages.B[0]
     if not spectral_radius(loop.A[0]) < 1:
         return Margins(1.0, 1.0, 0.0)
 
@@ -74,9 +75,10 @@ def margins(problem: Problem, controller: ControllerLike) -> Margins:
     balanced, (scales, _) = scipy.linalg.matrix_balance(loop.A[0], permute=False, separate=True)
     A, U = scipy.linalg.schur(balanced, output="complex")
     # In these coordinates, (A, B, C) is the closed loop from a signal that is added to the plant's
-    # input, to the controller's output.
-    plant = slice(len(B))  # the plant's states come first
-    B = U[plant].conj().T @ (B / scales[plant, None])
+    # input, to the controller's output. `L` is defined for negative feedback, so the response of
+    # that loop from one input to the same output is `-T`.
+    plant = slice(len(plant_B))  # the plant's states come first
+    B = U[plant].conj().T @ (plant_B / scales[plant, None])
     C = loop.C[0] * scales @ U
 
     each_input = [_margins_at_input(A, b, c) for b, c in zip(B.T, C, strict=True)]
@@ -145,7 +147,9 @@ def _frequency_grid(closed_poles: Array, open_poles: Array) -> Array:
     for pole in np.append(closed_poles, open_poles):
         centre = np.angle(pole)
         width = abs(1 - abs(pole))  # of the peak that this pole causes
-        if width < centre / 10:  # a narrow peak, which is approached from both sides
+        # A narrow peak is approached from both sides, with about 12 points in each decade of the
+        # distance. A pole with a negative angle fails this test, and its conjugate stands for it.
+        if width < centre / 10:
             nearest = max(width / 4, NARROWEST_RESONANCE * centre)
             offsets = np.geomspace(nearest, centre / 4, int(12 * math.log10(centre / nearest)))
             angles += [centre - offsets, centre + offsets]

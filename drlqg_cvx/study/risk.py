@@ -86,6 +86,7 @@ def cvar_bound(problem: Problem, controller: ControllerLike, beta: float = 0.1) 
         return 0.0
     risk_sensitive_cost = _RiskSensitiveCost(problem, controller, unit=mean)
 
+    # The docstring's formula, with both `J` and `tau` in units of the mean cost.
     def dual(tau: float) -> float:
         return 2 * tau * radius + risk_sensitive_cost(tau)
 
@@ -93,7 +94,7 @@ def cvar_bound(problem: Problem, controller: ControllerLike, beta: float = 0.1) 
     # most 1. So the dual is finite for every `tau > 1`, and in particular at this start. Like the
     # minimiser, the start grows as `1 / sqrt(radius)` when the radius is small.
     start = 4 + 4 / math.sqrt(radius)
-    tau = search(dual, start, tol=CVAR_SEARCH)
+    tau = search(dual, start, tol=CVAR_SEARCH)  # the minimiser, or `None` if no value is finite
     bound = math.inf if tau is None else mean * dual(tau)
     if not math.isfinite(bound):
         raise ProblemError("the bound on the CVaR overflows: it exceeds 1e308; rescale the cost")
@@ -118,9 +119,11 @@ class _RiskSensitiveCost:
     """
 
     def __init__(self, problem: Problem, controller: ControllerLike, unit: float) -> None:
+        # The loop's state is the plant's `x`, and then the controller's. It follows
+        #     state+ = A state + B v + (G w, 0) + a,        u = C state + D v + c.
         loop = closed_loop(problem, controller)
         weights, means = loop.form.cost, problem.means
-        n, q = problem.system.n, problem.system.q
+        n, q = problem.system.n, problem.system.q  # the sizes of `x` and of `w`
         k, p = loop.B.shape[1:]  # the sizes of the loop's state and of the measurement
         # Each noise is its mean plus `H e`.
         H_x0, H_w, H_v = (stack(noise_set.factor, problem.steps) for noise_set in problem.sets)
@@ -133,12 +136,13 @@ class _RiskSensitiveCost:
         v = means.measurement[..., None] @ one + H_v @ e_v
         u = loop.C @ state + loop.D @ v + loop.c[..., None] @ one
         next_state = loop.A @ state + loop.B @ v + loop.a[..., None] @ one
-        next_state[:, :n] += problem.channel.factor(w)
+        next_state[:, :n] += problem.channel.factor(w)  # `G w`
 
+        # In the cost, `x` is measured from its target. The last target is for the terminal cost.
         off_target = state[:n] - weights.x_target[..., None] @ one
         x = off_target[:-1]
         stage_costs = sym(x.mT @ weights.Q @ x + u.mT @ weights.R @ u + 2 * x.mT @ weights.N @ u)
-        last_x = off_target[-1, :, : k + 1]
+        last_x = off_target[-1, :, : k + 1]  # only the columns for `z`
         self.terminal_cost = last_x.T @ weights.terminal @ last_x / unit
 
         # Drawing the initial state is one more step, which comes first and costs nothing.
@@ -151,18 +155,19 @@ class _RiskSensitiveCost:
     def __call__(self, tau: float) -> float:
         """Run the backward recursion. The result is infinite if `tau` is too small."""
         P = self.terminal_cost
-        k = len(P)  # the size of z
+        z = slice(len(P))  # the rows of `M` for `z`, and then those for `e`
+        e = slice(len(P), None)
         constant = 0.0
         for transition, cost in zip(self.transitions[::-1], self.stage_costs[::-1], strict=True):
             M = cost + transition.T @ P @ transition
             if not np.isfinite(M).all():
                 return math.inf
             # In the eigenvectors of `M_ee`, the inverse and the determinant are those of numbers.
-            eigenvalues, U = np.linalg.eigh(M[k:, k:])
+            eigenvalues, U = np.linalg.eigh(M[e, e])
             if eigenvalues[-1] >= tau:
                 return math.inf
-            coupling = M[:k, k:] @ U
-            P = sym(M[:k, :k] + coupling / (tau - eigenvalues) @ coupling.T)
+            coupling = M[z, e] @ U
+            P = sym(M[z, z] + coupling / (tau - eigenvalues) @ coupling.T)
             constant -= tau * np.log1p(-eigenvalues / tau).sum()
         # Before the initial state is drawn, only the constant 1 in `z` matters.
         return float(constant + P[-1, -1])

@@ -82,12 +82,16 @@ class Rollout:
         record: Whether to keep every counted step in `signals`.
 
     Attributes:
+        policy: The controller, as stacks over time. `policy.A` is the module docstring's `A_c`, and
+            likewise for `B`, `C` and `D`.
+        feedback: The gains of a decision-dependent adversary, and not the controller's; or `None`.
         x: The plant's state, `(n, runs)`.
         s: The controller's state, with a column for each run.
         costs: The cost so far of each run.
         signals: With `record`: `"states"`, `"inputs"` and `"outputs"`, each `(runs, time, size)`.
         hindsight: If the objective is regret, the controller that knows all the noise in advance.
             Its cost on the same noise is subtracted from `costs`, step by step.
+        memory: The state that `hindsight` carries from step to step, with a column for each run.
     """
 
     def __init__(
@@ -182,10 +186,11 @@ class Rollout:
         stages = problem.stages
         if isinstance(problem, FilterProblem):
             # Here `x` is the error of the prediction, and `u` is the correction to the prediction.
+            # The cost is `|Z error|^2`, for the error of the estimate.
             error = x - u
             x_next = stages.A[t] @ error + Gw
             if problem.predict:  # a predictor's estimate includes the known mean of the noise
-                error = x_next - problem.drift[t][:, None]
+                error = x_next - problem.drift[t][:, None]  # the drift is `G mean(w)`
             weighted = stack(problem.Z, problem.steps)[t] @ error
             return x_next, _dot(weighted, weighted)
 

@@ -28,7 +28,10 @@ to leave that source and step to the nominal distribution."""
 
 @dataclass(frozen=True)
 class Draws:
-    """Draws the noise of all runs, one source and one step at a time. Each run is a column."""
+    """Draws the noise of all runs, one source and one step at a time. Each run is a column.
+
+    A *source* is `"initial"`, `"process"` or `"measurement"`. The first has only the step 0.
+    """
 
     problem: Problem
     rng: np.random.Generator
@@ -47,6 +50,7 @@ class Draws:
         if sample is not None:
             return [sample] * len(distributions)
 
+        # Either all of the distributions are joint, or none is.
         joints = [noise.joint for noise in distributions if noise.joint is not None]
         if not joints:
             e = self.rng.standard_normal((size, self.runs))
@@ -57,6 +61,7 @@ class Draws:
         if not self._joint_draws:
             e = self.rng.standard_normal((len(joints[0].mean), self.runs))
             for joint in joints:
+                # `split` cuts the rows `(x_0, all w, all v)` into a stack for each source.
                 parts = split(self.problem.system, joint.mean[:, None] + joint.factor @ e)
                 self._joint_draws.append(dict(zip(ROLES, parts, strict=True)))
         return [draw[source][t] for draw in self._joint_draws]

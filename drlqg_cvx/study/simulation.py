@@ -122,7 +122,7 @@ def simulate_together(
     supported = {TARGET, LIMIT, SERVO, FILTER, REGRET, JOINT, ENDOGENOUS}
     require_supported(problem, "a simulation", supported)
     require_inputs(problem)
-    problem = on_plant(problem, system)
+    problem = on_plant(problem, system)  # with `system` as its plant, if one is given
     rng = as_generator(seed)
     runs, steps = run_sizes(problem, runs, steps, warmup)
     scenario = _scenario(noise)
@@ -130,8 +130,8 @@ def simulate_together(
     # 1. The distribution of the noise that each controller meets. Under a sampler it is the nominal
     # one, which supplies whatever the sampler leaves out.
     if scenario == "random":
-        system, noise = random_truth(problem, rng)
-        problem = on_plant(problem, system)
+        true_plant, noise = random_truth(problem, rng)
+        problem = on_plant(problem, true_plant)
     if scenario == "worst":
         worst = worst or {name: worst_case(problem, each) for name, each in controllers.items()}
         noises = {name: as_noise(problem, case.noise) for name, case in worst.items()}
@@ -143,7 +143,8 @@ def simulate_together(
         unbounded = set()
 
     # 2. A loop whose average cost is infinite is not simulated. Only an infinite horizon has such
-    # loops, so a joint noise, whose horizon is finite, needs no test.
+    # loops, so a joint noise, whose horizon is finite, needs no test. A noise's `feedback` is that
+    # of a decision-dependent adversary, and is part of the loop.
     loops = {
         name: closed_loop(problem, controllers[name], each.feedback)
         for name, each in noises.items()
@@ -180,8 +181,8 @@ def simulate_together(
     # 5. Report on every controller, with the exact mean cost beside the runs where that is known.
     simulations = {}
     for name, controller in controllers.items():
-        played = None if scenario == "sampler" else noises[name]
-        expected = None if played is None else expected_cost(problem, controller, played)
+        drawn_from = None if scenario == "sampler" else noises[name]
+        expected = None if drawn_from is None else expected_cost(problem, controller, drawn_from)
         if name in unstable:
             arrays = {"costs": np.full(runs, math.inf)}
         else:
@@ -191,7 +192,7 @@ def simulate_together(
             expected=math.inf if name in unbounded else expected,
             scenario=scenario,
             problem=problem,
-            noise=played,
+            noise=drawn_from,
             steps=steps,
             warmup=warmup_steps,
             transient=0.0 if warmup is None else transient(loops[name], warmup_steps),

@@ -2,7 +2,8 @@
 
 A general set has no uniform distribution to draw from. But its covariances form a convex set, so
 this file finds two members at random, and takes a random point on the segment between them. The
-result may lie above or below the nominal, and is always in the set.
+result is always in the set. It may lie above or below the nominal, in the order of positive
+semidefinite matrices.
 """
 
 import numpy as np
@@ -30,6 +31,7 @@ def random_truth(problem: Problem, rng: np.random.Generator) -> tuple[System, No
     The noise keeps the nominal means. The plant is the problem's own, unless the set of the process
     noise is decision-dependent: such a set also allows for model error.
     """
+    # `known(covariance, mean)` makes a `Gaussian` of its arguments, without any check or repair.
     joint = problem.joint
     if joint is not None:
         return problem.system, Noise(joint=known(_random_member(joint, 1, rng), joint.mean))
@@ -80,7 +82,8 @@ def _shrunk(noise_set: AmbiguitySet, count: int, rng: np.random.Generator) -> Ar
     root = H @ U * np.sqrt(rng.random((count, 1, U.shape[-1])))
     decrease = sym(root @ root.mT)  # `H M H'`
     for _ in range(MAX_HALVINGS):
-        outside = ~(spent_share(noise_set, centre - decrease) <= 1)  # a NaN counts as outside
+        # `spent_share` is the divergence divided by the radius. A NaN counts as outside.
+        outside = ~(spent_share(noise_set, centre - decrease) <= 1)
         if not outside.any():
             break
         decrease[outside] /= 2

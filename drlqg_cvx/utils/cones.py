@@ -130,13 +130,14 @@ def scaled(weights: Array, X: Operand) -> cp.Expression:
 def determinant_factors(X: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
     """Express the determinant of each positive definite `d x d` matrix as a product of scalars.
 
-    Split `X` into 2 x 2 blocks. Then `det X = det X11 * det Z`, where `Z` is the Schur complement
-    `X22 - X21 X11^-1 X12`. A variable `S` satisfies `S <= Z` exactly if `X - diag(0, S) >= 0`, so
-    `det Z` is the maximum of `det S` under that constraint. The same step is applied to `X11` and
-    to `S`, until only scalars are left.
+    Halve the rows and columns, so that `X = [[X11, X12], [X21, X22]]`. Then
+    `det X = det X11 * det Z`, where `Z` is the Schur complement `X22 - X21 X11^-1 X12`. A variable
+    `S` satisfies `S <= Z` exactly if `X - diag(0, S) >= 0`, so `det Z` is the maximum of `det S`
+    under that constraint. The same step is applied to `X11` and to `S`, until only scalars remain.
 
     The largest cone has the side `d`. The textbook form of `log det` needs one of side `2 d`, which
-    costs a solver 64 times as much work.
+    has four times the entries. A dense factorisation grows with their cube, so it costs a solver 64
+    times as much work.
 
     Returns:
         An expression `z` of shape `(k, d)`, and constraints under which the maximum of

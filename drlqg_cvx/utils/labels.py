@@ -49,7 +49,7 @@ class Labelled(NamedTuple):
 
 
 def labelled(name: str, value: object) -> tuple[Frame, Labels]:
-    """Return an argument and its labels.
+    """Return an argument and its labels. Throughout this file, `name` is only for error messages.
 
     In a list of series or frames, all items are put in the order of the first one's labels.
     """
@@ -156,6 +156,7 @@ def along(labels: Labels, sizes: Sequence[int]) -> Labels:
     The two may differ in shape, since a labelled vector can become a row, a column or a diagonal.
     """
     last = labels[-len(sizes) :]
+    # An empty `Axis` is one without labels, and fits any size.
     same_shape = len(last) == len(sizes) and all(
         len(axis) in (0, size) for axis, size in zip(last, sizes, strict=True)
     )
@@ -172,6 +173,7 @@ def picked(name: str, value: object, names: Names) -> object:
         return value
     rows = labels[0]
     columns = labels[-1]  # a series has one axis, so these two are the same
+    # A frame with a single column stands for a series, if its rows have names.
     is_named_column = len(columns) == 1 and len(rows) > 1 and names_in(rows)
     places = order(name, rows if is_named_column else columns, names)
     if places is None:

@@ -140,12 +140,13 @@ def scaled_eigh(S: Array, unit: Array | None = None) -> tuple[Array, Array, Arra
     else:
         size_of_terms = 1.0  # in the given units, however small `S` itself has become
     d, values, U = _eigh_in_safe_units(S, unit)
+    # As in `rank_floor`, an eigenvalue's error is about `4 size EPS` times the largest one.
     floor = 4 * S.shape[-1] * EPS * np.maximum(values[..., -1:], size_of_terms)
     return d, np.where(values > floor, values, 0.0), U
 
 
 def _eigh_in(S: Array, d: Array) -> tuple[Array, Array]:
-    """Return the eigenvalues and eigenvectors of `S_ij / (d_i d_j)`, with zero where `d` is."""
+    """Return the eigenvalues and eigenvectors of `S_ij / (d_i d_j)`, with 0 for a division by 0."""
     inverse = reciprocal(d)
     return np.linalg.eigh(S * inverse[..., :, None] * inverse[..., None, :])
 
@@ -216,7 +217,7 @@ def psd_solve(S: Array, B: Array) -> Array:
     if not np.isfinite(S).all():
         # The eigendecomposition could raise. Pass the overflow on, for the caller to report.
         return np.full(np.broadcast_shapes(S.shape[:-2], B.shape[:-2]) + B.shape[-2:], np.nan)
-    _, W = whiten(S)
+    _, W = whiten(S)  # `W' W` is a generalised inverse of `S`
     return W.mT @ (W @ B)
 
 
@@ -234,10 +235,10 @@ def psd_part(S: Array, unit: Array | None = None) -> Array:
         d = np.where(unit > 0, unit, deviations(S))
         values, U = _eigh_in(S, d)
     H = _square_root(d, np.maximum(values, 0.0), U)
-    clean = values[..., 0] >= -4 * S.shape[-1] * EPS * values[..., -1]
+    is_semidefinite = values[..., 0] >= -4 * S.shape[-1] * EPS * values[..., -1]
     # The eigenvalues do not see a row whose unit is zero. Such a row must be zero throughout.
-    clean &= ~(S.any(axis=-1) & (d == 0)).any(axis=-1)
-    return np.where(clean[..., None, None], S, H @ H.mT)
+    is_semidefinite &= ~(S.any(axis=-1) & (d == 0)).any(axis=-1)
+    return np.where(is_semidefinite[..., None, None], S, H @ H.mT)
 
 
 def psd_weight(F: Array, S: Array) -> Array:
@@ -251,8 +252,11 @@ def psd_weight(F: Array, S: Array) -> Array:
 def product_svd(H: Array, G: Array) -> tuple[Array, Array, Array]:
     """Return the singular value decomposition of `H' G`, even if the rows differ widely in size.
 
-    In the product itself, the largest row would swamp the others. So the rows are sorted, largest
-    first, and `H'` and `G'` are reduced to triangles by QR, which keeps each row's digits apart.
+    The result is `(left, values, right)`, with `H' G = left diag(values) right`, as in NumPy.
+
+    In the product itself, the largest row would swamp the others. So the rows of `H` and `G` are
+    sorted alike, largest first, which leaves `H' G` the same. Then `H' = Qh Rh` and `G' = Qg Rg`
+    by QR, whose triangles keep each row's digits apart, and only `Rh Rg'` is decomposed.
     """
     H, G = np.broadcast_arrays(H, G)
     largest_first = np.argsort(-(H * H + G * G).sum(axis=-1))[..., None]

@@ -144,7 +144,8 @@ def _is_nearly_symmetric(S: Array) -> bool:
 
 def _is_nearly_definite(S: Array) -> bool:
     """Test quickly whether a symmetric matrix is definite up to a few rounding errors."""
-    # Shrinking the entries off the diagonal raises the small eigenvalues, whatever the units.
+    # Dividing the entries off the diagonal by `1 + e` gives `(S + e diag(S)) / (1 + e)`. At a unit
+    # diagonal, that is definite if no eigenvalue of `S` is as low as `-e`, whatever the units.
     off_diagonal = 1 - np.eye(S.shape[-1])
     try:
         np.linalg.cholesky(S / (1 + _eigenvalue_error(S) * off_diagonal))
@@ -154,7 +155,7 @@ def _is_nearly_definite(S: Array) -> bool:
 
 
 def _units(S: Array, zero: float = 1.0) -> Array:
-    """Return the matrix of `sqrt(|S_ii S_jj|)`, with `zero` in place of a root that is zero."""
+    """Return the matrix `d_i d_j`, where `d_i` is `sqrt |S_ii|`, or `zero` if `S_ii` is 0."""
     d = deviations(S)
     return outer(np.where(d > 0, d, zero))
 
@@ -162,7 +163,8 @@ def _units(S: Array, zero: float = 1.0) -> Array:
 def _faults(S: Array) -> tuple[Array, Array]:
     """Return the asymmetry and the deficit of each matrix, after scaling to a unit diagonal.
 
-    The deficit is minus the smallest eigenvalue, relative to the largest in modulus.
+    The asymmetry is the largest `|X_ij - X_ji|` of the scaled matrix `X`. The deficit is minus the
+    smallest eigenvalue, relative to the largest in modulus.
     """
     # Correlations are capped at 2, which is plainly wrong already. The cap also gives a finite
     # value to an entry beside a zero variance.
@@ -222,7 +224,9 @@ def _residues(S: Array, precision: _Precision) -> Array:
     small = row_size <= precision.negligible
 
     # An error `e` both on and off the diagonal gives a correlation of `e / sqrt(e)` with a row of
-    # size one. For `e` near the machine precision, that is about `precision.rounding`.
+    # size one. For `e` near the machine precision, that is about `precision.rounding`. So a row is
+    # `faint` if its largest correlation with a row that is not small is that number, give or take
+    # a factor of its square root.
     correlation = (X / _units(X))[:, ~small].max(axis=1)
     faint = (precision.rounding**1.5 < correlation) & (correlation < precision.rounding**0.5)
     faint &= diagonal(X) > 0
@@ -245,7 +249,9 @@ def _residues(S: Array, precision: _Precision) -> Array:
 def _typed_rounding(S: Array) -> float:
     """Estimate the relative error of entries that were cut to a few significant digits.
 
-    It is zero if at least half of the distinct entries are round numbers, which are taken as exact.
+    With `k` digits it is `10^(1 - k)`, so it is tiny but positive for computed entries. It is zero
+    if at least half of the distinct mantissas have fewer than `_FEWEST_DIGITS` digits. Such round
+    numbers are taken as exact.
     """
     mantissas = {f"{x:.13e}".partition("e")[0] for x in np.abs(S[S != 0])}
     digits = sorted(len(text.replace(".", "").rstrip("0")) for text in mantissas)

@@ -1,8 +1,9 @@
 """Two extra reductions for CVXPY, and the hook that puts them into its solving chain.
 
 CVXPY compiles a problem by a *chain* of *reductions*. Each reduction rewrites the problem in a
-simpler form (`apply`), and later maps the solution back (`invert`). The last one is the interface
-to the solver. In every tested version, that chain has two faults:
+simpler form (`apply`), and later maps the solution back (`invert`). What `apply` returns for the
+way back is its *inverse data*. The last reduction is the interface to the solver. In every tested
+version, that chain has two faults:
 
 - For a solver that takes full matrices, such as CVXOPT, a stack of matrix inequalities or a
   matrix that is not symmetric is compiled to the wrong constraint, without a warning.
@@ -49,8 +50,10 @@ def _with_our_reductions(reductions: list[Reduction]) -> list[Reduction]:
     """Return CVXPY's reductions, with each of ours just ahead of the one whose fault it avoids."""
     steps = []
     for step in reductions:
+        # `ExactCone2Cone` rewrites the kinds of cone that are keys of its `canon_methods`.
         if isinstance(step, ExactCone2Cone) and cp.SOC in step.canon_methods:
             steps.append(_ConesInColumns())
+        # `ConeMatrixStuffing` lays out all constraints as the rows of one matrix.
         if isinstance(step, ConeMatrixStuffing):
             steps.append(_Unstack())
         steps.append(step)

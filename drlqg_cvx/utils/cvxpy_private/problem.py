@@ -24,7 +24,7 @@ class StackedProblem(cp.Problem):
 
         `Problem.solve` calls this method too, so both get the extra reductions.
         """
-        mending = require_private_parts()
+        mending = require_private_parts()  # the module `chain.py`
         with private_parts():
             if not isinstance(self._cache, mending.MendingCache):
                 self._cache: Any = mending.MendingCache()
@@ -87,6 +87,8 @@ class SolveSummary(NamedTuple):
 @private_parts()
 def read_back(problem: cp.Problem, result: object, chain: Any, inverse: list) -> SolveSummary:
     """Put a solver's native result into the problem's variables, and summarise it.
+
+    `chain` and `inverse` are the solving chain and its inverse data, from `get_problem_data`.
 
     These are the steps of CVXPY's `unpack_results`, without its warning of an inaccurate result.
     To filter that warning out would change the warning filters of the whole process.
