@@ -64,7 +64,7 @@ class Bounds(NamedTuple):
     def upper(self, gains: Array) -> Upper:
         """Bound the worst-case cost of filter gains from above."""
         F = self.estimation.sensitivities(gains)
-        value, worst, doubt = support(self.sources, F, self.closed_form)
+        value, worst, doubt = worst_case_bound(self.sources, F, self.closed_form)
         return Upper(value, gains, F, worst, doubt)
 
     def again(self, found: Incumbent) -> Incumbent:
@@ -73,7 +73,7 @@ class Bounds(NamedTuple):
         return Incumbent(lower, self.upper(found.upper.gains), found.iterations, found.stop)
 
 
-def support(
+def worst_case_bound(
     sources: Blocks[Source], F: Blocks[Array], closed_form: bool = True
 ) -> tuple[float, Blocks[Response], str]:
     """Bound `sum max <F_i, Sigma_i>`, the sum of the sets' support functions, from above.

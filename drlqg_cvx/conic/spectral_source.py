@@ -9,7 +9,7 @@ written in `X`. Neither the units of the nominal nor its rank then reach the sol
 
 A solver cannot resolve a curved `phi` very close to 1. So for a small ball there is a second change
 of variables, `X = I + width (Y - shift I)`, and `phi` is replaced by its chords, that is, by a
-piecewise linear interpolant. `UnitBall` is the set of `Y`, whose members have a size of about 1.
+piecewise linear interpolant. `ScaledBall` is the set of `Y`, whose members have a size of about 1.
 The bracket does not rest on that approximation. Members are tested by the ball's own divergence,
 and an upper bound never comes from these chords.
 """
@@ -45,7 +45,7 @@ _CHORDS_PER_WIDTH = 64
 
 
 class SpectralSource(Source):
-    """A divergence ball, whose programs are written in the variable `Y` of a `UnitBall`."""
+    """A divergence ball, whose programs are written in the variable `Y` of a `ScaledBall`."""
 
     def __init__(self, ball: DivergenceBall, count: int, role: str = "") -> None:
         super().__init__(ball, count, role)
@@ -54,7 +54,7 @@ class SpectralSource(Source):
 
     @cached_property
     def compiled(self) -> CompiledSet:
-        """The `UnitBall` of each free step, as a cone program."""
+        """The `ScaledBall` of each free step, as a cone program."""
         return CompiledSet(self._unit_ball, len(self.free), self.name)
 
     @cached_property
@@ -155,9 +155,9 @@ class SpectralSource(Source):
         return H[..., H.any(axis=(0, 1))]
 
     @cached_property
-    def _unit_ball(self) -> UnitBall:
+    def _unit_ball(self) -> ScaledBall:
         """The set of `Y` at the free steps."""
-        return UnitBall(self._phi, np.asarray(self._free_set.radius), self._H.shape[-1])
+        return ScaledBall(self._phi, np.asarray(self._free_set.radius), self._H.shape[-1])
 
     @cached_property
     def _width_and_offset(self) -> tuple[Array, Array]:
@@ -166,7 +166,7 @@ class SpectralSource(Source):
         return width, 1 - width * self._unit_ball.shift
 
 
-class UnitBall(AmbiguitySet):
+class ScaledBall(AmbiguitySet):
     """The matrices `Y` for which `X = I + width (Y - shift I)` is in a divergence ball about `I`.
 
     At most steps `width` and `shift` are 1, so that `Y` is `X`. Where the ball is small, `width` is

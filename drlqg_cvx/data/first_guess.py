@@ -56,7 +56,7 @@ def first_guess(system: System, G: Array, drive: Array, y: Array) -> Guess:
             model = Likelihood(A, C, *sources, K)
         else:
             model = IncompleteLikelihood(A, C, *sources, K, seen=seen)
-        e = model.log_of(drive, y)
+        e = model.encode(drive, y)
         _, innovations = model.residuals(e, np.diag(w**0.5)[None], np.diag(v**0.5)[None], K[None])
         v = np.nansum(np.square(innovations), axis=0) / seen.sum(axis=0) / 2
         _require_noise(system, v, y)
@@ -94,7 +94,7 @@ class Guess(NamedTuple):
 
     Attributes:
         model: The likelihood. Its `K0` is a stabilising predictor gain.
-        e: The log, as `model.log_of` encodes it.
+        e: The log, as `model.encode` encodes it.
         Hw: A diagonal factor for the process noise.
         Hv: A diagonal factor for the measurement noise.
         innovations: The innovations of the last filter that was tried, `(N, p)`.

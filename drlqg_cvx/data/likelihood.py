@@ -72,7 +72,7 @@ class Likelihood:
     def at(self, e: Array, Hw: Array, Hv: Array, K: Array) -> Point:
         """Evaluate the loss and its derivatives, for the noise factors `Hw` and `Hv`.
 
-        `e` contains the logs, as `log_of` encodes them. `K` is any stabilising predictor gain.
+        `e` contains the logs, as `encode` encodes them. `K` is any stabilising predictor gain.
         """
         N = e.shape[1]
         steady = self.steady_filter(Hw, Hv, K, N)
@@ -101,7 +101,7 @@ class Likelihood:
         Fisher scoring is Newton's method, with the expected Hessian in place of the true one.
 
         Args:
-            e: The logs, as `log_of` encodes them.
+            e: The logs, as `encode` encodes them.
             start: The first point of each log, from `at`.
             tol: A log has converged once a full step promises less log-likelihood than this.
             max_shrinkage: A log is given up once a variance has shrunk by this factor. Its
@@ -146,7 +146,7 @@ class Likelihood:
                 kept[active[accepted]] = tried[accepted]
         return best, converged
 
-    def log_of(self, drive: Array, y: Array) -> Array:
+    def encode(self, drive: Array, y: Array) -> Array:
         """Encode one log as its innovations under the reference filter, `(1, N, p)`.
 
         `drive` is the known part of each state update, such as `B u`, and `y` are the outputs.

@@ -69,7 +69,7 @@ class IncompleteLikelihood(Likelihood):
     def at(self, e: Array, Hw: Array, Hv: Array, K: Array) -> Point:
         """Evaluate the loss and its derivatives, for the noise factors `Hw` and `Hv`.
 
-        `e` contains the logs, as `log_of` encodes them. `K` is any stabilising predictor gain.
+        `e` contains the logs, as `encode` encodes them. `K` is any stabilising predictor gain.
         """
         steady, stretches = self._filter(Hw, Hv, K)
         gramians = self._gramians(stretches)
@@ -102,7 +102,7 @@ class IncompleteLikelihood(Likelihood):
         twice_gradient += inner(d.W, by_W[:, None]) + inner(d.V, by_V[:, None])
         return Point(Hw, Hv, steady.K, steady.Sigma, loss, twice_gradient / 2, information)
 
-    def log_of(self, drive: Array, y: Array) -> Array:
+    def encode(self, drive: Array, y: Array) -> Array:
         """Encode one log as `[y, drive]`, `(1, N, p + n)`, with zero for each missing output."""
         return np.hstack([np.where(self.seen, y, 0.0), drive])[None]
 

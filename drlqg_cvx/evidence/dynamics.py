@@ -20,7 +20,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..bracket import Bracket, Endpoint, judge
-from ..conic.bounds import nominal_cost, support
+from ..conic.bounds import nominal_cost, worst_case_bound
 from ..conic.cross_check import require_sound_closed_forms, spread
 from ..conic.programs.upper import conic_gains
 from ..conic.solvers.solver import Solver
@@ -140,7 +140,7 @@ def best_response_dynamics(
             # The integrator's error may carry a covariance just outside its set.
             lower, _ = bounds.lower_near(sigma)
             F = dense.sensitivities(U)
-            upper, _, doubt = support(sources, F)  # bounds sum max <F_i, Sigma_i>
+            upper, _, doubt = worst_case_bound(sources, F)
             rounding = payoff_rounding(F, lower.covariances)
             bracket = Bracket(
                 Endpoint(constant + lower.value, rounding, lower.doubt),

@@ -58,7 +58,7 @@ from ..utils.runtime import Limits, progress_bar
 
 # Newton's method is used for up to this many free entries of `Y`. The Hessian is dense, and at this
 # size one copy of it takes 288 MB.
-MOST_GAINS = 6000
+MOST_FREE_ENTRIES = 6000
 
 # The limit on Newton steps, where the user has set no limit on the iterations.
 _MOST_STEPS = 400
@@ -73,7 +73,7 @@ _CENTRED = 0.01
 _SHRINK = 8.0
 
 
-def finish(
+def newton_barrier(
     youla: Youla, ball: MovingWasserstein, found: Incumbent, tol: float, limits: Limits
 ) -> Incumbent:
     """Narrow the bounds in `found` to the relative gap `tol`, from the `Y` of its upper bound.

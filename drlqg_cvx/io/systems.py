@@ -66,9 +66,9 @@ def load_system(
             the noise constant over each step, as it does the input.
         D: The feedthrough, which must be zero. By default a `D` that stands beside `B` and `C` is
             checked, and one that only seems to go with them gives a warning. `D=0` ignores it.
-        E: The invertible mass matrix of `E x' = A x + B u`, or of `E x+ = A x + B u`. One that
+        E: The invertible mass matrix of `E dx/dt = A x + B u`, or of `E x+ = A x + B u`. One that
             seems to be in the file gives a warning. `E=1`, the identity, ignores it.
-        continuous: Whether the matrices are those of `x' = A x + B u`. The plant is then
+        continuous: Whether the matrices are those of `dx/dt = A x + B u`. The plant is then
             sampled by zero-order hold.
         dt: The sampling period, or the name of the variable that contains it.
 

@@ -57,7 +57,7 @@ class _CostToGo(NamedTuple):
 class LoopCost:
     """The mean cost of a `loop`, at the stage cost `weights`, for any noise.
 
-    It is `mean_cost(means) + sum_i <F_i, Sigma_i>`, with the `F_i` of `sensitivities`.
+    It is `mean_run_cost(means) + sum_i <F_i, Sigma_i>`, with the `F_i` of `sensitivities`.
     """
 
     def __init__(self, loop: ClosedLoop, weights: StageCost) -> None:
@@ -65,9 +65,9 @@ class LoopCost:
 
     def cost(self, covariances: Blocks[Array], means: Blocks[Array]) -> float:
         """The mean cost under noise with these moments."""
-        return self.mean_cost(means) + payoff(self.sensitivities(), covariances)
+        return self.mean_run_cost(means) + payoff(self.sensitivities(), covariances)
 
-    def mean_cost(self, means: Blocks[Array]) -> float:
+    def mean_run_cost(self, means: Blocks[Array]) -> float:
         """The cost of the run in which every noise equals its mean."""
         z, u = self.loop.mean_run(means)
         return run_cost(self.weights, z[:, : self.form.system.n], u)
@@ -127,7 +127,7 @@ class LoopCost:
             to_come = np.minimum(to_come, self.cost(covariances, means))
         elif target.any():  # the state is far from zero, but only its distance from there costs
             memory = 2 / (1 - spectral_radius(loop.A[0]))  # the steps for which an error lasts
-            to_come = abs(inner(P_next, Z[1:])) + memory * self.mean_cost(means) + EPS * terms
+            to_come = abs(inner(P_next, Z[1:])) + memory * self.mean_run_cost(means) + EPS * terms
         lost += (2 * np.sqrt(terms) * np.sqrt(to_come) + EPS * terms).sum()
 
         # 3. In the recursion for `P`, unless it ran on factors. The means do not go through `P`.

@@ -98,7 +98,7 @@ class Purified:
         """The diagonal `n x n` blocks of the cost as a form in `w`, where `u = inputs w`."""
         return self._blocks(self.H @ inputs + self.G, inputs, self.form.system.n)
 
-    def mean_cost(self) -> float:
+    def mean_run_cost(self) -> float:
         """The minimum cost of the run in which every noise equals its mean."""
         w = self.mean_drive[:, None]
         u = -psd_solve(self.M, self.X @ w)

@@ -29,14 +29,14 @@ class Regulator(NamedTuple):
             zero, since an average cost does not depend on the initial state.
         K: The feedback gains, as a stack.
         k: The offsets that the known means and the targets call for, as a stack.
-        mean_cost: The cost of the run in which every noise equals its mean.
-        mean_rounding: About how much of `mean_cost` may be rounding.
+        mean_run_cost: The cost of the run in which every noise equals its mean.
+        mean_rounding: About how much of `mean_run_cost` may be rounding.
     """
 
     P: Array
     K: Array
     k: Array
-    mean_cost: float = 0.0
+    mean_run_cost: float = 0.0
     mean_rounding: float = 0.0
 
 
@@ -70,7 +70,7 @@ def estimation_of(form: StandardForm, regulator: Regulator) -> Estimation:
         form.stationary,
         noise_weight=P,
         error_weight=K.mT @ (form.cost.R + B.mT @ P[1:] @ B) @ K,
-        constant=regulator.mean_cost,
+        constant=regulator.mean_run_cost,
         channel=form.channel,
         plant=Plant.of(form) if form.stationary else None,
     )

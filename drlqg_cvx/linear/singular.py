@@ -6,9 +6,9 @@ and the gain of `u = -K x` follow backward in time from the next cost-to-go `P+`
     K = (R + B' P+ B)^+ (B' P+ A + N')
     P = (A - B K)' P+ (A - B K) + Q - N K - K' N' + K' R K
 
-This is the usual recursion, with the pseudo-inverse `^+` in place of the inverse. An input in the
-null space of `R` is called *free*, since it costs nothing. With transposed data, the recursion is
-the Kalman filter's, and a free input becomes an *exact output*: one without measurement noise.
+This is the usual recursion, with a generalised inverse `^+` in place of the inverse. An input in
+the null space of `R` is called *free*, since it costs nothing. With transposed data, the recursion
+is the Kalman filter's, and a free input becomes an *exact output*: one without measurement noise.
 
 Free inputs cause two difficulties, which the usual recursion does not handle:
 

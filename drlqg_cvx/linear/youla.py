@@ -61,7 +61,7 @@ class Youla:
         Z: The stacked regret of the fixed LQG controller, as a map of `xi`.
         D: The innovations, as a map of `xi`.
         causal: Where `Y` may be non-zero.
-        least: `F*`.
+        F_star: `F*`.
         constant: The part of the cost that neither player changes.
     """
 
@@ -88,10 +88,10 @@ class Youla:
         one = np.eye(1, size + 1)
         D = np.vstack([one, innovations.reshape(-1, size + 1)])
 
-        least = np.zeros((size + 1, size + 1))
+        F_star = np.zeros((size + 1, size + 1))
         if not regret:
             run = self._clairvoyant_run(noise, one[0], pulls)
-            least = gram(cost_roots(form.cost, run, one[0]))
+            F_star = gram(cost_roots(form.cost, run, one[0]))
         # An input may use the constant, and the innovations up to its own step.
         past = np.kron(np.tri(form.steps), np.ones((form.system.m, form.system.p)))
         causal = np.pad(past, ((0, 0), (1, 0)), constant_values=1) > 0
@@ -101,8 +101,8 @@ class Youla:
         self.Z = Z.reshape(-1, size + 1)[:, kept]
         self.D = D[kept, kept]
         self.causal = causal[:, kept]
-        self.least = least[kept, kept]
-        self.constant = 0.0 if mean_moves else float(least[0, 0])
+        self.F_star = F_star[kept, kept]
+        self.constant = 0.0 if mean_moves else float(F_star[0, 0])
 
     def sensitivity(self, Y: Array) -> Array:
         """The matrix `F` of the controller `Y`: its mean cost is `constant + <F, M>`.
@@ -110,7 +110,7 @@ class Youla:
         `M` is the second moment of `xi`. It has a row for the constant only if the mean moves.
         """
         miss = self.Z + Y @ self.D
-        return self.least + miss.T @ miss
+        return self.F_star + miss.T @ miss
 
     def respond(self, M: Array) -> Array:
         """The best `Y` against a second moment `M`. It is a causal least-squares fit of `-Z`.

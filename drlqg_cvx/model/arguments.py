@@ -14,7 +14,7 @@ from ..sets.product import Product
 from ..utils.input import as_count, require_type
 from ..utils.memory import require_memory
 from ..utils.types import Record
-from .joint import conformed_joint, require_dense
+from .joint import conformed_joint, require_joint_memory
 from .system import System, entries_of
 
 # A longer horizon is refused whatever the memory, and the error points to the infinite horizon.
@@ -48,7 +48,7 @@ def as_joint(joint: AmbiguitySet, others: Record, system: System, horizon: float
             raise ProblemError(f"give joint or {role}, not both: a joint set holds all the noise")
     if is_decision_dependent(joint):
         raise ProblemError("joint cannot be an EndogenousKLBall; only the process noise can")
-    require_dense(system, horizon)
+    require_joint_memory(system, horizon)
     return conformed_joint(joint, "joint", system, horizon)
 
 

@@ -117,7 +117,7 @@ def _as_continuous(system: SystemLike) -> System:
     if system.dt is not None:
         raise ProblemError(
             f"the system has the period {system.dt:g}, so it is sampled already; from_continuous "
-            "takes the matrices of x' = A x + B u + G w, in a System without a dt"
+            "takes the matrices of dx/dt = A x + B u + G w, in a System without a dt"
         )
     return system
 

@@ -33,7 +33,7 @@ def joint_size(system: System, horizon: float) -> int:
     return system.n + int(horizon) * (system.q + system.p)
 
 
-def require_dense(system: System, horizon: float) -> None:
+def require_joint_memory(system: System, horizon: float) -> None:
     """Refuse a joint set for which the iteration and the controller would not fit in memory."""
     size = joint_size(system, horizon)
     states = system.n + system.p * horizon  # of the controller, which remembers each measurement

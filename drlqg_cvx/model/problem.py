@@ -29,7 +29,7 @@ from .channel import Channel
 from .continuous import sampled, warn_if_continuous
 from .cost import Cost, conformed_cost, cross_weight
 from .features import ENDOGENOUS, FILTER, JOINT, LIMIT, REGRET, SERVO, TARGET, Feature
-from .joint import joined, marginal_distributions, require_dense
+from .joint import joined, marginal_distributions, require_joint_memory
 from .limit import RMSLimit, conformed_limits
 from .statespace import Period
 from .system import System, SystemLike, as_system
@@ -229,7 +229,7 @@ class Problem:
         require_supported(self, "pooled", {TARGET, LIMIT, REGRET, JOINT})
         if not (isinstance(kind, type) and issubclass(kind, AmbiguitySet)):
             raise ProblemError(f"kind must be a class of sets, such as KLBall, got {kind!r:.60}")
-        require_dense(self.system, self.horizon)
+        require_joint_memory(self.system, self.horizon)
         if self.joint is None:
             covariance, mean = joined(self.nominal, self.means)
         else:

@@ -84,7 +84,7 @@ class LoopRegret(LoopCost):
         )
         self._hindsight = hindsight
 
-    def mean_cost(self, means: Blocks[Array]) -> float:
+    def mean_run_cost(self, means: Blocks[Array]) -> float:
         form, hindsight = self.form, self._hindsight
         z, u = self.loop.mean_run(means)
         # Only `x` has a target. A limit would give `u` one, but regret allows no limit.

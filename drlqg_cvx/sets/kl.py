@@ -147,7 +147,9 @@ class KLBall(AmbiguitySet):
         e, in_range = relative_excess(self.covariance, sigma)
         # `e` are the eigenvalues of `X - I` in ascending order, so the first tells whether X > 0.
         finite = in_range & (e[..., 0] > -1)
-        return np.where(finite, gap_to_log(np.where(e > -1, e, 0.0)).sum(axis=-1) / 2, np.inf)
+        return np.where(
+            finite, variance_divergence(np.where(e > -1, e, 0.0)).sum(axis=-1) / 2, np.inf
+        )
 
     def dual_function(self, F: Array, multiplier: Array) -> Array:
         """Return `tau radius - (tau / 2) log det(I - 2 H' F H / tau)`, a bound on `<F, Sigma>`.
@@ -292,7 +294,7 @@ def solve_secular_equation(eigenvalues: Array, radius: float | Array) -> tuple[A
     for step in range(200):
         distance = 1 / y + complement
         e = ratios / distance
-        spent = (gap_to_log(e) if needs_series else e - np.log1p(e)).dot(ones)
+        spent = (variance_divergence(e) if needs_series else e - np.log1p(e)).dot(ones)
         slope = (e * e / (distance + ratios)).dot(ones)  # y^2 times the derivative of `spent`
         miss = np.log(budget / spent)
         # Should Newton's method cycle, assume the largest possible logarithmic slope, which is 2.
@@ -305,7 +307,7 @@ def solve_secular_equation(eigenvalues: Array, radius: float | Array) -> tuple[A
     return largest * (2 + 2 / e[..., -1]), e
 
 
-def gap_to_log(e: Array) -> Array:
+def variance_divergence(e: Array) -> Array:
     """Return `e - log(1 + e)`, from its Taylor series where the difference would cancel."""
     is_small = np.abs(e) < LOG_SERIES
     x = np.where(is_small, e, 0.0)  # the powers of a large `e` could overflow

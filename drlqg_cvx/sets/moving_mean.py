@@ -20,7 +20,7 @@ from ..utils.input import set_fields
 from ..utils.linalg import Array, block_diagonal, outer, psd_part, sym
 from .base import AmbiguitySet, Response, copy_with
 from .forms import inherits
-from .kl import KLBall, gap_to_log
+from .kl import KLBall, variance_divergence
 from .roots import bisect_budget
 from .wasserstein import WassersteinBall, displacement, wasserstein_response
 
@@ -101,7 +101,7 @@ class MovingKL(MovingMean):
         def spent(y: Array) -> Array:
             """Return twice the KL divergence."""
             bias, excess = whitened_moves(y)
-            return np.array([bias @ bias + gap_to_log(excess).sum()])
+            return np.array([bias @ bias + variance_divergence(excess).sum()])
 
         y, _ = bisect_budget(spent, np.array([2 * self.radius]), TINY_START, 1 / TINY_START)
         bias, excess = whitened_moves(y)

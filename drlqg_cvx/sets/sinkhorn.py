@@ -46,7 +46,7 @@ from ..utils.types import Matrix, Numbers, Record, Vector
 from .base import AmbiguitySet, Response, require_consistent, stacks_of
 from .conforming import OwnFields, own_fields
 from .forms import centre_of, has_room, spent_share
-from .kl import gap_to_log
+from .kl import variance_divergence
 from .roots import bisect_budget
 
 
@@ -148,7 +148,7 @@ class SinkhornBall(AmbiguitySet):
         def spent(inverse_margin: Array) -> Array:
             """Return the cost above `least_radius`. It grows with `1 / margin`."""
             gaps = 1 / inverse_margin[:, None] + (1 - ratios)
-            return ((pulls / gaps) ** 2 + half * gap_to_log(ratios / gaps)).sum(axis=1)
+            return ((pulls / gaps) ** 2 + half * variance_divergence(ratios / gaps)).sum(axis=1)
 
         inverse_margin, _ = bisect_budget(spent, room, TINY_START, 1 / TINY_START)
         margin = 1 / inverse_margin
@@ -346,7 +346,7 @@ def _extra_cost(ball: SinkhornBall, frame: _Frame, sigma: Array) -> Array:
     Z_root = R_inverse @ C @ V.mT / m
     K = Z_root * (s[..., None, :] / m) @ P.mT  # equals Z J, without the rounding of Z
     e = np.linalg.eigvalsh(Z_root @ Z_root.mT - np.eye(d))
-    entropy = np.where(e > -1, gap_to_log(np.where(e > -1, e, 0.0)), np.inf)
+    entropy = np.where(e > -1, variance_divergence(np.where(e > -1, e, 0.0)), np.inf)
     cost = np.square(K - frame.J).sum(axis=(-2, -1)) + (eps / 2 * entropy).sum(axis=-1)
 
     # Take off what rounding can have added, by the gradient in sigma: R'^-1 (I - Z^-1) R^-1.

@@ -270,7 +270,7 @@ def adversary_program(
     objective = cp.Maximize(total(map(inner_product, weights, covariances)))
     constraints = [constraint for each in unknowns for constraint in each.constraints]
     named = by_name(COVARIANCES, covariances)
-    program = Program(objective, constraints, named, unit, offset=cost.mean_cost(problem.means))
+    program = Program(objective, constraints, named, unit, offset=cost.mean_run_cost(problem.means))
     readers = Blocks(*(each.recover for each in unknowns))
     return _for_user(program, scaled, read_noise=lambda: _solved_noise(problem, readers))
 
@@ -309,8 +309,8 @@ def _sources_and_coordinates(
 ) -> tuple[Blocks[Source], Scaling | Printed]:
     """Return the sets of (L) and (U), and the coordinates in which to write either program.
 
-    The coordinates are a `Form` of `form.py`. That is unrelated to `reduction.form`, which is the
-    problem's `StandardForm`.
+    The coordinates are a `Formulation` of `form.py`. That is unrelated to `reduction.form`, which
+    is the problem's `StandardForm`.
     """
     estimation = reduction.estimation
     sources = sources_of(reduction.form)

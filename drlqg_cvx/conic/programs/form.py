@@ -1,6 +1,6 @@
 """The two choices that the statements of (L) and (U) leave open: coordinates and layout.
 
-`lower.py` and `upper.py` state each program once. A `Form` supplies the rest:
+`lower.py` and `upper.py` state each program once. A `Formulation` supplies the rest:
 
     the coordinates    the `Data` of the programs, and the way back to the problem's own units
     the layout         how variables and sets are written: all steps at once, or step by step
@@ -36,7 +36,7 @@ COVARIANCES = Blocks("X0", "W", "V")
 SENSITIVITIES = Blocks("F_x0", "F_w", "F_v")
 
 
-class Form(Protocol):
+class Formulation(Protocol):
     """The coordinates and the layout in which (L) and (U) are built.
 
     Attributes:

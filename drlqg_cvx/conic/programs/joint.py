@@ -9,7 +9,7 @@ constant plus `<F, M>`, with
 Here `F*` is the `F` of a *clairvoyant* controller, which knows the noise in advance. It is zero if
 the objective is regret. `D` maps the noise to the innovations that the controller sees, and `E`
 maps it to the weighted error of the inputs, against the clairvoyant ones. `Z` is that error at
-`Y = 0`. In the code, `F*` is `youla.least`, and `youla.respond(M)` is the best `Y` against `M`.
+`Y = 0`. In the code, `youla.respond(M)` is the best `Y` against `M`.
 
 **The upper problem.** The worst-case cost grows with `F`, so an inequality may replace the equation
 for `F`. By a Schur complement, that inequality is linear in `Y`:
@@ -67,7 +67,7 @@ def joint_lower(
     constraints = [cp.PSD(cp.bmat([[Lambda, G], [G.T, whitened_M]])), *in_set]
     if data.free.any():
         constraints.append((G @ data.D.T)[data.free.nonzero()] == 0)
-    clairvoyant_cost = cones.inner(youla.least / data.unit, M)[0]
+    clairvoyant_cost = cones.inner(youla.F_star / data.unit, M)[0]
     objective = cp.Maximize(
         clairvoyant_cost + 2 * cp.sum(cp.multiply(data.Z, G)) - cp.trace(Lambda)
     )
@@ -91,7 +91,7 @@ def joint_upper(
         change = cones.scatter(entries, rows, columns, data.free.shape)[0]
     E = data.Z + change @ data.D
     Phi = cp.Variable((len(data.H_inverse),) * 2, symmetric=True, name="Phi")  # at least `E' E`
-    F = youla.least / data.unit + data.H_inverse.T @ Phi @ data.H_inverse
+    F = youla.F_star / data.unit + data.H_inverse.T @ Phi @ data.H_inverse
     # The maximum of `<F, M>` over the set, which duality writes as a minimum.
     worst, dual_constraints = source.support(F[None])
     constraints = [cp.PSD(cp.bmat([[Phi, E.T], [E, np.eye(len(data.Z))]])), *dual_constraints]
@@ -109,7 +109,7 @@ def evaluate_joint_lower(youla: Youla, source: Source, M: Array) -> Evaluation:
     """
     E = youla.Z + youla.respond(M) @ youla.D
     G = E @ M
-    objective = np.vdot(youla.least, M) + 2 * np.vdot(G, youla.Z) - np.vdot(G, E)
+    objective = np.vdot(youla.F_star, M) + 2 * np.vdot(G, youla.Z) - np.vdot(G, E)
     # An entry of `G D'` is the covariance of an error and an innovation. It is measured against
     # the standard deviations that these two would have if none of their terms cancelled.
     variances = abs(M.diagonal())

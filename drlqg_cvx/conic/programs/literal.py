@@ -45,7 +45,7 @@ from ..source import ConeSizes, Source
 from .form import SENSITIVITIES, Layout, Stacked, Stepwise
 from .program import Program, by_name, place_offset
 from .signal import PurifiedPolicy, Signal
-from .steps import Matrices, Steps, adjoint, stacked
+from .steps import Matrices, Steps, stacked, transposed_congruence
 from .upper import worst_cost
 
 
@@ -63,7 +63,7 @@ def literal_problem(
     Delta = dense.square_root()
     Psi = np.linalg.solve(Delta.T, dense.X)
     F_star = dense.costs_of(-np.linalg.solve(Delta, Psi))  # at the inputs that zero the square
-    offset = dense.mean_cost()
+    offset = dense.mean_run_cost()
     if reduction.benchmark is not None:
         # Regret leaves out what even a controller that knows the noise must pay.
         F_star = np.zeros_like(F_star)
@@ -76,7 +76,7 @@ def literal_problem(
     if form.system.G is not None:
         # So far `F` weighs what a process noise adds to the state. Its set is on the noise itself.
         G = layout.constant("G", form.channel.stacked(form.steps, form.system.n))
-        F = F._replace(process=adjoint(G, F.process))
+        F = F._replace(process=transposed_congruence(G, F.process))
     worst, support_constraints = worst_cost(layout, sources, F)
     # The square of the means is bounded by a variable, since solvers fail more often on a
     # quadratic objective.

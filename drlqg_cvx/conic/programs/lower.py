@@ -32,7 +32,7 @@ from ...model.blocks import Blocks
 from ..compiled.compiled_set import Members
 from ..solvers.size import require_room
 from ..source import ConeSizes, Source
-from .form import COVARIANCES, Data, Form
+from .form import COVARIANCES, Data, Formulation
 from .program import Program, by_name
 from .steps import Matrices, block_diagonal, congruence, inner_product, joined, semidefinite, total
 
@@ -64,7 +64,7 @@ def lower_statement(
 
 
 def lower_problem(
-    estimation: Estimation, sources: Blocks[Source], form: Form
+    estimation: Estimation, sources: Blocks[Source], form: Formulation
 ) -> tuple[Program, Blocks[Callable[[], Members]]]:
     """Build (L) in the coordinates and the layout of `form`.
 

@@ -15,7 +15,7 @@ from .steps import Steps, stacked
 
 
 class Printed:
-    """The `Form` that changes no coordinate, and has one named matrix for each step.
+    """The `Formulation` that changes no coordinate, and has one named matrix for each step.
 
     Args:
         estimation: The controller's side of the game.

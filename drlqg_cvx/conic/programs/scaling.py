@@ -42,7 +42,7 @@ FREE_ERROR = 1e-6
 
 
 class Scaling:
-    """The `Form` that is whitened at reference covariances, and has all steps in one stack.
+    """The `Formulation` that is whitened at reference covariances, and has all steps in one stack.
 
     Attributes:
         layout: The `Stacked` layout.

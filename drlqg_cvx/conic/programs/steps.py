@@ -57,7 +57,7 @@ def congruence(M: Matrices | None, X: Matrices) -> Matrices:
     return cones.congruence(M, X)
 
 
-def adjoint(M: Matrices | None, X: Matrices) -> Matrices:
+def transposed_congruence(M: Matrices | None, X: Matrices) -> Matrices:
     """Return `M' X M` at each step. An `M` of `None` stands for the identity."""
     if M is None:
         return X

@@ -42,10 +42,18 @@ from ...utils.linalg import Array
 from ..compiled.compiled_set import Support
 from ..solvers.solver import Solver
 from ..source import Source
-from .form import COVARIANCES, SENSITIVITIES, Data, Form, Layout, add_supports
+from .form import COVARIANCES, SENSITIVITIES, Data, Formulation, Layout, add_supports
 from .program import Program, by_name
 from .scaling import Scaling, halfway
-from .steps import Matrices, adjoint, equal, inner_product, joined, semidefinite, stacked
+from .steps import (
+    Matrices,
+    equal,
+    inner_product,
+    joined,
+    semidefinite,
+    stacked,
+    transposed_congruence,
+)
 
 
 def upper_statement(data: Data, Y: Matrices, n: int) -> tuple[Blocks[Matrices], Matrices, Matrices]:
@@ -63,21 +71,23 @@ def upper_statement(data: Data, Y: Matrices, n: int) -> tuple[Blocks[Matrices], 
         last = weight[len(data.A) :]
         if not len(data.A):
             return joined([last])
-        return joined([weight[data.before] + adjoint(Z, N[data.after]), last])
+        return joined([weight[data.before] + transposed_congruence(Z, N[data.after]), last])
 
-    # `adjoint(Z, X)` is `Z' X Z`. It takes each block of `Y` back through the matrix by which that
-    # noise enters (L). `P.process` is `G' P_{t+1} G` already.
+    # `transposed_congruence(Z, X)` is `Z' X Z`. It takes each block of `Y` back through the matrix
+    # by which that noise enters (L). `P.process` is `G' P_{t+1} G` already.
     F = Blocks(
         # An average cost forgets the initial state, and its `P_0` is zero.
-        joined([P.initial]) if data.stationary else P.initial + adjoint(entry.initial, N[:1]),
+        joined([P.initial])
+        if data.stationary
+        else P.initial + transposed_congruence(entry.initial, N[:1]),
         plus_cost_to_go(P.process, entry.process),
-        adjoint(entry.measurement, Y[:, n:, n:]),
+        transposed_congruence(entry.measurement, Y[:, n:, n:]),
     )
-    return F, adjoint(data.coupling, Y), plus_cost_to_go(data.Theta, data.A)
+    return F, transposed_congruence(data.coupling, Y), plus_cost_to_go(data.Theta, data.A)
 
 
 def upper_problem(
-    estimation: Estimation, sources: Blocks[Source], form: Form
+    estimation: Estimation, sources: Blocks[Source], form: Formulation
 ) -> tuple[Program, Callable[[], Array]]:
     """Build (U) in the coordinates and the layout of `form`.
 

@@ -38,7 +38,7 @@ from ...utils import cones
 from ...utils.linalg import Array, block, reciprocal, whiten
 from .loop import Loop
 from .steady.bound import AnyBound
-from .worst_noise import Moves, admissible_moves
+from .worst_noise import Moves, moves_within_budget
 
 # A budget below this, in nats, is what rounding leaves of a budget of zero. It cannot serve as the
 # unit of the adversary's move.
@@ -56,7 +56,7 @@ def build(reference: AnyBound) -> tuple[Program, Callable[[], Array]]:
     loop, plant = reference.loop, reference.loop.plant
     T, n, q, size = plant.T, plant.n, plant.q, loop.size
     stationary = plant.problem.stationary
-    moves = admissible_moves(reference)
+    moves = moves_within_budget(reference)
     # Each step's budget is measured in units of the reference's budget.
     units = np.where(moves.budgets > ZERO_BUDGET, moves.budgets, 0.0)
     H = loop.lifted(reference.modes.directions)  # `omega` is in the coordinates of the modes

@@ -28,7 +28,7 @@ import scipy.optimize
 from scipy.linalg.lapack import dsyevd
 
 from ...errors import ProblemError
-from ...sets.kl import gap_to_log
+from ...sets.kl import variance_divergence
 from ...thresholds import EIGENVALUE_ROUNDING, SPENDING_ERROR, TINY, TINY_ROOT
 from ...utils.linalg import Array
 
@@ -63,21 +63,23 @@ def log_det_term(values: Array, tau: Array | float) -> float:
 def worst_variances(values: Array, tau: Array | float) -> tuple[Array, Array]:
     """Compute the worst variances of `U' omega` from the eigenvalues of `H' P H`.
 
-    A variance is `1 + growth`, and adds `gap_to_log(growth) = growth - log(1 + growth)` to `2 KL`.
+    A variance is `1 + growth`, and adds `variance_divergence(growth) = growth - log(1 + growth)` to
+    `2 KL`.
 
     Returns:
         The variances, and the part of `2 KL` that they cause. The mean adds its squared length.
     """
     growth = values / (np.asarray(tau)[..., None] - values)
-    return 1 + growth, gap_to_log(growth).sum(axis=-1)
+    return 1 + growth, variance_divergence(growth).sum(axis=-1)
 
 
 def gaps_that_spend(values: Array, pulls: Array, budget: float) -> Array:
     """Find the `tau` at which the best response has `2 E KL = budget`, or very slightly less.
 
-    In terms of the *gaps* `tau - l`, and with `gap_to_log(e) = e - log(1 + e)`, the equation is
+    In terms of the *gaps* `tau - l`, and with `variance_divergence(e) = e - log(1 + e)`, the
+    equation is
 
-        sum [pulls / gaps^2 + gap_to_log(l / gaps)] = budget.
+        sum [pulls / gaps^2 + variance_divergence(l / gaps)] = budget.
 
     The first term is what the mean spends, and the second what the variance spends.
 
@@ -98,7 +100,7 @@ def gaps_that_spend(values: Array, pulls: Array, budget: float) -> Array:
 
     def log_overspending(log_gap: float) -> float:
         gaps = top - values + math.exp(log_gap)
-        spent = (pulls / gaps / gaps + gap_to_log(values / gaps)).sum()
+        spent = (pulls / gaps / gaps + variance_divergence(values / gaps)).sum()
         return math.log(spent / budget + TINY)
 
     # Bracket the smallest gap, `tau - max(l)`. At `narrow`, the mean or the variance of one mode

@@ -25,10 +25,10 @@ from .tilt import gaps_that_spend
 
 
 def worst_noise(bound: AnyBound) -> Noise:
-    """Express the `admissible_moves` of a bound as a `Noise` of the original problem."""
+    """Express the `moves_within_budget` of a bound as a `Noise` of the original problem."""
     plant = bound.loop.plant
     problem, n = plant.problem, plant.n
-    moves = admissible_moves(bound)
+    moves = moves_within_budget(bound)
     directions = plant.root @ bound.modes.rotation  # those of the modes, in `w`
     # The nominal covariance of `w` already has a variance of 1 along each of these directions.
     W = problem.nominal.process + sym(covariance_along(directions, moves.variances - 1))
@@ -66,7 +66,7 @@ class Moves(NamedTuple):
     budgets: Array
 
 
-def admissible_moves(bound: AnyBound) -> Moves:
+def moves_within_budget(bound: AnyBound) -> Moves:
     """Respond to each cost-to-go of a bound with the move that spends the step's budget.
 
     On an infinite horizon the result is the bound's own best response, which keeps the budget if

@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...conic.bounds import support
+from ...conic.bounds import worst_case_bound
 from ...conic.cross_check import MEND, Discrepancy
 from ...conic.evaluation import Evaluation, evaluate_lower, evaluate_upper
 from ...conic.programs.builders import best_response_program
@@ -291,8 +291,8 @@ class ExogenousChecks:
         except NotRun as reason:  # nothing else supports `upper`, so this check must not be skipped
             return Finding(math.inf, fault=str(reason), advice="Or give the set a dual_function")
         _, sources, closed_form = self.solves.bounds
-        value, _, _ = support(sources, cost.sensitivities(), closed_form)  # sum max <F_i, Sigma_i>
-        value += cost.mean_cost(self.problem.means)
+        value, _, _ = worst_case_bound(sources, cost.sensitivities(), closed_form)
+        value += cost.mean_run_cost(self.problem.means)
         return compared("the controller's worst case", value, "upper", self.claim.upper)
 
     def _gap(self) -> Finding:

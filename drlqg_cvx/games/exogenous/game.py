@@ -168,7 +168,7 @@ class ExogenousGame(ConvexGame):
             if refuted and not doubt:  # a user's closed form is slightly off, so do without it
                 return self.worst_case(controller, "conic", solver, None)
 
-        constant = cost.mean_cost(problem.means)
+        constant = cost.mean_run_cost(problem.means)
         rounding = cost.rounding(worst, problem.means)
         # The lower bound is what the responses cost, and the upper bound is what no member exceeds.
         bracket = Bracket(

@@ -64,7 +64,7 @@ def design_rounding(
         F_errors = list(map(np.subtract, F, cost.sensitivities()))
         # Absolute values keep the differences of separate steps from cancelling by chance.
         difference = max(sum(abs(x).sum() for x in map(inner, F_errors, noise)) for noise in noises)
-        difference += abs(cost.mean_cost(means) - estimation.constant)
+        difference += abs(cost.mean_run_cost(means) - estimation.constant)
         average_noise = Blocks(*(np.mean(parts, axis=0) for parts in zip(*noises, strict=True)))
         # The worst-case noise moves with `F`, so a difference at a fixed noise is counted twice.
         return sum_error + 2 * float(difference) + cost.rounding(average_noise, means)

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from ...bracket import Bracket, Endpoint
-from ...conic.bounds import Bounds, nominal_cost, support
+from ...conic.bounds import Bounds, nominal_cost, worst_case_bound
 from ...controllers.gains import is_observer
 from ...model.blocks import Blocks
 from ...model.noise import Noise, as_noise, moments_of
@@ -46,10 +46,10 @@ def recompute_bounds(game: ConvexGame, bounds: Bounds, claim: Design) -> Recompu
     if cost.loop.diverges:
         return Recomputed(Bracket(lower, Endpoint(math.inf)), checks, game.agreement)
     F = cost.sensitivities()
-    constant = cost.mean_cost(problem.means)
-    value, responses, doubt = support(sources, F, closed_form)  # bounds sum max <F_i, Sigma_i>
-    # This must follow `support`, in which a user's closed form may fail its test. The bound is then
-    # a solver's, and `agreement` has grown to that solver's accuracy.
+    constant = cost.mean_run_cost(problem.means)
+    value, responses, doubt = worst_case_bound(sources, F, closed_form)
+    # This must follow `worst_case_bound`, in which a user's closed form may fail its test. The
+    # bound is then a solver's, and `agreement` has grown to that solver's accuracy.
     tol = game.agreement
 
     if is_observer(problem, claim.controller):  # its matrices are those of its stored `K` and `L`
@@ -61,7 +61,7 @@ def recompute_bounds(game: ConvexGame, bounds: Bounds, claim: Design) -> Recompu
         if uses_solver and difference(constant + value, claim.upper) > tol:
             # How tight a solver's checked bound is can change with the last digits of `F`. So the
             # sensitivities behind the stored bound get a try too, and the nearer bound counts.
-            second = support(sources, F_of_gains, closed_form)
+            second = worst_case_bound(sources, F_of_gains, closed_form)
             second_value, _, _ = second
             if abs(constant + second_value - claim.upper) < abs(constant + value - claim.upper):
                 value, responses, doubt = second

@@ -31,7 +31,7 @@ from ...conic.solvers.solver import Outcome, Solver
 from ...conic.source import Source
 from ...controllers.controller import Controller, ControllerLike, controller_of, realisation
 from ...errors import ProblemError, SolverError
-from ...fast.barrier import MOST_GAINS, finish
+from ...fast.barrier import MOST_FREE_ENTRIES, newton_barrier
 from ...fast.saddle import saddle_point
 from ...linear.costs import Stacks
 from ...linear.dense_loop import DenseLoop
@@ -62,46 +62,50 @@ class JointGame(ConvexGame):
     supports = frozenset({JOINT, TARGET, LIMIT, REGRET})
 
     @cached_property
-    def set(self) -> JointSet:
+    def joint_set(self) -> JointSet:
         """The adversary's side of the game: the set of the matrices `M`."""
         return JointSet(self.problem.joint)
 
     @cached_property
     def youla(self) -> Youla:
         """The controller's side of the game: all linear controllers, by their parameter `Y`."""
-        return self.set.youla(self.reduction)
+        return self.joint_set.youla(self.reduction)
 
     @property
     def sources(self) -> tuple[Source]:
         """The joint set, as the only source of noise."""
-        return (self.set.source,)
+        return (self.joint_set.source,)
 
     @property
     def multiplier_shapes(self) -> Shape:
         """The shape of the joint set's one multiplier."""
-        return multiplier_shape(self.set.source)
+        return multiplier_shape(self.joint_set.source)
 
     # Solving the game
 
     def _fast(self, tol: float, limits: Limits, start: Noise | None) -> tuple[Incumbent, Design]:
         """Alternate the best `Y` with the set's closed form, until the two bounds meet."""
-        ball = self.set.source.set  # the set of the matrices `M`, which may be of any kind
-        guess = ball.typical() if start is None else self.set.moment_of(self._distribution(start))
+        ball = self.joint_set.source.set  # the set of the matrices `M`, which may be of any kind
+        guess = (
+            ball.typical() if start is None else self.joint_set.moment_of(self._distribution(start))
+        )
         # A Wasserstein ball's best response can jump, which stalls the iteration. If `Y` has few
-        # enough free entries, Newton's method in `finish` then takes over, and the iteration need
-        # not smooth the game itself.
-        newton = isinstance(ball, MovingWasserstein) and self.youla.causal.sum() <= MOST_GAINS
+        # enough free entries, Newton's method in `newton_barrier` then takes over, and the
+        # iteration need not smooth the game itself.
+        newton = (
+            isinstance(ball, MovingWasserstein) and self.youla.causal.sum() <= MOST_FREE_ENTRIES
+        )
         found = saddle_point(
             self._respond, (ball,), tol, limits, (guess[None],), smoothing=not newton
         )
         if isinstance(ball, MovingWasserstein) and newton and found.stop != "converged":
-            found = finish(self.youla, ball, found, tol, limits)
+            found = newton_barrier(self.youla, ball, found, tol, limits)
 
         (played,) = found.lower.covariances
         (F,) = found.upper.F
         doubt, refuted = self._test_closed_form(F[0], played)
         if refuted:  # a user's closed form is slightly off, so both bounds are computed without it
-            lower, _ = self._lower(*self.set.source.feasible(played))
+            lower, _ = self._lower(*self.joint_set.source.feasible(played))
             found = Incumbent(lower, self._upper(found.upper.gains), found.iterations, found.stop)
         elif doubt:
             found = found.doubted(doubt)
@@ -109,7 +113,7 @@ class JointGame(ConvexGame):
 
     def _conic(self, solver: Solver, tol: float, known: Incumbent | None) -> Incumbent:
         """Solve the lower problem (L), and then the upper problem (U) if a gap is left."""
-        source = self.set.source
+        source = self.joint_set.source
         # The programs are dense. As a fallback they run only if they are quick, and needed.
         slow = cone_seconds(joint_cones(self.youla, source)) > DEFAULT_SECONDS
         if known and (slow or known.gap <= tol):
@@ -154,15 +158,15 @@ class JointGame(ConvexGame):
         """
         youla = self.youla
         (M,) = found.lower.covariances
-        noise = self.set.noise_of(M[0])
+        noise = self.joint_set.noise_of(M[0])
         controller = self._controller_of(found.upper.gains)
         loop = self._dense_loop(controller)
-        constant, F = self.set.sensitivity(loop)
+        constant, F = self.joint_set.sensitivity(loop)
         if trust_closed_form:
-            bound = respond(self.set.source.set, F[None])
+            bound = respond(self.joint_set.source.set, F[None])
             doubt = ""
         else:
-            bound, doubt = self.set.source.bound(F[None])
+            bound, doubt = self.joint_set.source.bound(F[None])
 
         rounding = self._rounding(loop, F, noise)
         # The closed loop and `youla` compute one cost in two ways, so they differ by rounding too.
@@ -180,7 +184,7 @@ class JointGame(ConvexGame):
         """Design the best controller for the nominal noise, which may be correlated over time."""
         if is_white(self.problem):  # the Kalman filter is then optimal
             return super().nominal_controller()
-        return self._controller_of(self.youla.respond(self.set.source.nominal[0]))
+        return self._controller_of(self.youla.respond(self.joint_set.source.nominal[0]))
 
     def _respond(self, moments: Stacks) -> tuple[Array, tuple[Array]]:
         """Return the controller's best response `Y` to the adversary's `M`, and its sensitivity."""
@@ -194,14 +198,14 @@ class JointGame(ConvexGame):
         `M` is a stack of one matrix, and `checked` tells whether that is known to be in the set.
         If the mean may move, a solver's `M` is first corrected so that its corner is exactly 1.
         """
-        member = (self.set.normalised(M[0])[None],)
+        member = (self.joint_set.normalised(M[0])[None],)
         Y, F = self._respond(member)
         return Lower.of(F, member, "" if checked else NO_INTERIOR), Y
 
     def _upper(self, Y: Array) -> Upper:
         """Return a checked bound on the worst-case cost of `Y`, which is an upper bound."""
         F = self.youla.sensitivity(Y)[None]
-        bound, doubt = self.set.source.bound(F)
+        bound, doubt = self.joint_set.source.bound(F)
         return Upper(float(bound.value[0]), Y, (F,), (bound,), doubt)
 
     def _controller_of(self, Y: Array) -> Controller:
@@ -213,14 +217,14 @@ class JointGame(ConvexGame):
 
         `F` is a single matrix, but the adversary's `played` moment is a stack of one.
         """
-        if not is_fully_closed_form(self.set.source.set) and self._too_large_for_solver:
+        if not is_fully_closed_form(self.joint_set.source.set) and self._too_large_for_solver:
             return Soundness(TOO_LARGE)
         return require_sound_closed_forms(self.sources, [F[None]], [played])
 
     @property
     def _too_large_for_solver(self) -> bool:
         """Whether a solver would take too long to find even one best response of the set."""
-        return BLOCK_EFFORT * cone_seconds(self.set.source.response_cones) > PATIENCE_SECONDS
+        return BLOCK_EFFORT * cone_seconds(self.joint_set.source.response_cones) > PATIENCE_SECONDS
 
     # The worst case of a given controller
 
@@ -231,14 +235,14 @@ class JointGame(ConvexGame):
         refuse_tau(tau)
         fast = self.takes_closed_forms(method)
         loop = self._dense_loop(controller)
-        constant, F = self.set.sensitivity(loop)
+        constant, F = self.joint_set.sensitivity(loop)
         (response,), doubt = self._best_responses([F[None]], method, solver)
         M, value, multiplier = response
         if fast:
             doubt, refuted = self._test_closed_form(F, M)
             if refuted:  # a user's closed form is slightly off, so do without it
                 return self.worst_case(controller, "conic", solver, None)
-        noise = self.set.noise_of(M[0])
+        noise = self.joint_set.noise_of(M[0])
         rounding = self._rounding(loop, F, noise)
         lower = Endpoint(constant + float(np.vdot(F, M)), rounding)
         upper = Endpoint(constant + value[0], rounding, doubt)
@@ -260,7 +264,7 @@ class JointGame(ConvexGame):
         distribution = self._distribution(noise)
         # The terms of `<F, M>` may cancel. Both matrices are semidefinite, so the products of their
         # diagonal entries show how large those terms are.
-        terms = float(F.diagonal() @ self.set.moment_of(distribution).diagonal())
+        terms = float(F.diagonal() @ self.joint_set.moment_of(distribution).diagonal())
         return loop.rounding(distribution) + 4 * EPS * terms
 
     def _nominal_cost(self, constant: float, F: Array, worst: Endpoint) -> float:
@@ -271,16 +275,18 @@ class JointGame(ConvexGame):
 
     def recompute(self, claim: Design) -> Recomputed:
         """Compute the optimal cost against the stored noise, and the controller's worst case."""
-        source = self.set.source
+        source = self.joint_set.source
         distribution = self._distribution(claim.noise)
-        M = self.set.moment_of(distribution)[None]
+        M = self.joint_set.moment_of(distribution)[None]
         loop = self._dense_loop(claim.controller)
-        constant, F = self.set.sensitivity(loop)
+        constant, F = self.joint_set.sensitivity(loop)
         if source.needs_solver and self._too_large_for_solver:
             raise ProblemError(f"this solution cannot be verified: {TOO_LARGE}")
 
         outside = float(source.distance(M)[0])
-        if not (self.set.mean_moves or np.array_equal(distribution.mean, self.set.mean)):
+        if not (
+            self.joint_set.mean_moves or np.array_equal(distribution.mean, self.joint_set.mean)
+        ):
             outside = math.inf
         check = judged("noise is in the sets", outside, self.agreement, OUTSIDE)
 
@@ -301,14 +307,16 @@ class JointGame(ConvexGame):
         """List the checks of a given solution, or of the one that `solve` finds."""
 
         def draft_for(claim: Design) -> CertificateDraft:
-            M = self.set.moment_of(self._distribution(claim.noise))
-            constant, F = self.set.sensitivity(self._dense_loop(claim.controller))
-            return joint_checks(self.youla, self.set.source, claim, M, constant, F, budget, tol)
+            M = self.joint_set.moment_of(self._distribution(claim.noise))
+            constant, F = self.joint_set.sensitivity(self._dense_loop(claim.controller))
+            return joint_checks(
+                self.youla, self.joint_set.source, claim, M, constant, F, budget, tol
+            )
 
         if given:
             return draft_for(given)._replace(recomputed=self.recompute(given))
         solver = budget.solver
-        if has_closed_form(self.set.source.set):
+        if has_closed_form(self.joint_set.source.set):
             # The cap on iterations is meant for the conic solver, and must not stop the fast path.
             solver = Solver(solver.name, solver.options, Limits.until(solver.limits))
         design = self.settled("auto", None, solver, {})
