@@ -96,8 +96,8 @@ def nominal_cost(sources: Sequence[Source], F: Stacks, worst: float) -> float:
     """
     cost = payoff(F, [source.nominal for source in sources])
     # Testing the nominals may take a solver, so it is done only if the check would otherwise fail.
-    if cost > worst and any(
-        source.distance(source.nominal).max() > SOLVER_ERROR for source in sources
-    ):
-        return 0.0
+    if cost > worst:
+        distances = (source.distance(source.nominal).max() for source in sources)
+        if any(distance > SOLVER_ERROR for distance in distances):
+            return 0.0
     return cost

@@ -7,8 +7,7 @@ maximum spoils the upper bound. So a closed form that a user wrote is compared w
 result, at the very sensitivities `F` that the upper bound uses.
 
 A closed form is *plain* if it is `best_response`, for one step. It is *batched* if it is
-`best_responses` with `divergence`, for all steps at once, which is what `is_fully_closed_form`
-asks.
+`best_responses` with `divergence`, for all steps at once. The set then `is_fully_closed_form`.
 
 A *checked point* is a member of the set, or a dual bound, that has passed a test in NumPy. A closed
 form `is_trusted` if it is batched and the toolkit's own.

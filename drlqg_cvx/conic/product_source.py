@@ -145,9 +145,8 @@ class ProductSource(Source):
         return any(part.needs_solver for part in self.parts)
 
     def attainable_tolerance(self, tol: float) -> float:
-        return max(
-            [tol, *(part.attainable_tolerance(tol) for part in self.parts if part.needs_solver)]
-        )
+        tolerances = [part.attainable_tolerance(tol) for part in self.parts if part.needs_solver]
+        return max([tol, *tolerances])
 
 
 def _joined(parts: Iterable[Members]) -> Members:

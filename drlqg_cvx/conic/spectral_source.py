@@ -55,7 +55,7 @@ class SpectralSource(Source):
     @cached_property
     def compiled(self) -> CompiledSet:
         """The `ScaledBall` of each free step, as a cone program."""
-        return CompiledSet(self._unit_ball, len(self.free), self.name)
+        return CompiledSet(self._scaled_ball, len(self.free), self.name)
 
     @cached_property
     def fixed(self) -> bool:
@@ -99,7 +99,7 @@ class SpectralSource(Source):
         The chords of a small ball describe a subset, so their maximum is no upper bound.
         """
         # `shift` differs from 1 exactly at the steps where the ball is small.
-        if self.fixed or np.any(self._unit_ball.shift != 1):
+        if self.fixed or np.any(self._scaled_ball.shift != 1):
             # The toolkit's own closed form takes its value from that dual function. It is called
             # by name, because a subclass may have replaced it by one that has yet to be tested.
             return DivergenceBall.best_responses(self._ball, F), True
@@ -136,7 +136,7 @@ class SpectralSource(Source):
         eigenvalues = [cp.Variable(H.shape[-1], nonneg=True) for _ in self.free]
         constraints = []
         for t, y in enumerate(eigenvalues):
-            constraints += self._unit_ball.at(t).eigenvalue_constraints(y)
+            constraints += self._scaled_ball.at(t).eigenvalue_constraints(y)
         spectra = cp.vstack(eigenvalues)  # the eigenvalues of `Y`, with a row for each free step
 
         def read() -> tuple[Array, Members]:
@@ -155,15 +155,15 @@ class SpectralSource(Source):
         return H[..., H.any(axis=(0, 1))]
 
     @cached_property
-    def _unit_ball(self) -> ScaledBall:
+    def _scaled_ball(self) -> ScaledBall:
         """The set of `Y` at the free steps."""
         return ScaledBall(self._phi, np.asarray(self._free_set.radius), self._H.shape[-1])
 
     @cached_property
     def _width_and_offset(self) -> tuple[Array, Array]:
         """The two numbers in `X = width Y + offset I`, for each free step."""
-        width = np.broadcast_to(self._unit_ball.width, len(self.free))
-        return width, 1 - width * self._unit_ball.shift
+        width = np.broadcast_to(self._scaled_ball.width, len(self.free))
+        return width, 1 - width * self._scaled_ball.shift
 
 
 class ScaledBall(AmbiguitySet):

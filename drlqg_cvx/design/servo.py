@@ -37,7 +37,7 @@ def servo(
 
     Args:
         problem: The plant, the cost and the other noises. `A` and `B` must not vary with time.
-            It may have no target, and its process noise no mean.
+            The cost must not have a target, and the process noise must have zero mean.
         track: A row of weights on the state for each entry of the reference.
         drift: The ambiguity set for each step `omega` of the bias, which has an entry for each
             input. A larger drift gives faster integral action. On an infinite horizon, each entry

@@ -197,7 +197,7 @@ class _Search:
     def smoothly(self) -> str:
         """Iterate on smoothed games, as an interior-point method does, while the gap narrows.
 
-        A smoothed adversary maximises `<F, Sigma> + weight log det Z`, where `Z` is the part of
+        A smoothed adversary maximises `<F, Sigma> + weight log det S`, where `S` is the part of
         `Sigma` that is independent of the nominal noise (see `wasserstein_response`). That
         *barrier* term makes its response continuous in `F`. In return, the response misses the true
         maximum by about `weight * d` for a noise of size `d`. The sum of those is `barrier_gap`,

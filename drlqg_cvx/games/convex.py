@@ -129,10 +129,9 @@ class ConvexGame(Game):
         a user's closed form may fail its test on the way, and a solver then takes its place. See
         `conic/batched_source.py`.
         """
-        by_solver = (
-            s.attainable_tolerance(SOLVER_AGREEMENT) for s in self.sources if s.needs_solver
-        )
-        return max([AGREEMENT, *by_solver])
+        by_solver = [source for source in self.sources if source.needs_solver]
+        tolerances = [source.attainable_tolerance(SOLVER_AGREEMENT) for source in by_solver]
+        return max([AGREEMENT, *tolerances])
 
     def _best_responses(
         self, F: Sequence[Array], method: str, solver: Solver

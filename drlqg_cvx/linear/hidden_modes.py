@@ -33,10 +33,10 @@ class Hidden(NamedTuple):
     apart: bool
 
 
-def hidden_modes(A: Array, B: Array, is_blamed: Callable[[complex], bool]) -> Hidden:
+def hidden_modes(A: Array, B: Array, is_candidate: Callable[[complex], bool]) -> Hidden:
     """The modes that `B` does not reach: those with a row `v` for which `v [A - mode I, B] = 0`.
 
-    Only the modes for which `is_blamed` is true are tested.
+    Only the modes for which `is_candidate` is true are tested.
 
     The plant is deflated by each `v` that is found, so that the test goes on to find every mode of
     a Jordan chain: a hidden speed as well as the position that it drives.
@@ -44,7 +44,7 @@ def hidden_modes(A: Array, B: Array, is_blamed: Callable[[complex], bool]) -> Hi
     B = B / np.maximum(np.linalg.norm(B, axis=0), TINY)
     modes: list[complex] = []
     found = np.zeros((len(A), 0))  # a column for each `v` so far, which is its conjugate transpose
-    for mode in sorted(filter(is_blamed, eigenvalues(A)), key=abs, reverse=True):
+    for mode in sorted(filter(is_candidate, eigenvalues(A)), key=abs, reverse=True):
         # To deflate, restrict the plant to `rest`: a basis of the states `x` with every `v x = 0`.
         rest = scipy.linalg.null_space(found.conj().T) if modes else np.eye(len(A))
         pencil = rest.conj().T @ np.hstack([A @ rest - mode * rest, B])

@@ -52,7 +52,7 @@ _DOUBTFUL_MARGIN = 1e-6
 
 # A mode of the plant is on the unit circle if its modulus is this close to 1. A slow mode of a
 # quickly sampled plant is much farther away.
-_ON_THE_CIRCLE = 1e-11
+_EXACTLY_ON_CIRCLE = 1e-11
 
 # A state has no cost if its diagonal entry of `P` is below this share of the largest one. An error
 # in `K` enters `P` squared, so a relative error of 1e-13 in `K` leaves an entry of this size.
@@ -80,7 +80,8 @@ def stationary_riccati(A: Array, B: Array, Q: Array, R: Array, N: Array) -> tupl
     # `plant` is `(A, B)` and `weights` is `(Q, R, N)`, for `x / x_unit` and `u / u_unit`.
     x_unit, u_unit = balancing(A, B, Q, R)
     plant = A * x_unit / x_unit[:, None], B * u_unit / x_unit[:, None]
-    weights = Q * outer(x_unit), R * outer(u_unit), N * np.outer(x_unit, u_unit)
+    balanced_Q = Q * outer(x_unit)
+    weights = balanced_Q, R * outer(u_unit), N * np.outer(x_unit, u_unit)
 
     # Newton's method needs a stabilising gain to start from. These are tried in turn.
     first_gains = (
@@ -94,7 +95,7 @@ def stationary_riccati(A: Array, B: Array, Q: Array, R: Array, N: Array) -> tupl
         # SciPy, the Lyapunov solver and `_newton` all fail with some kind of `ValueError`.
         with suppress(np.linalg.LinAlgError, ValueError):
             P, K = _newton(*plant, *weights, first_gain())
-            if _is_stable_by_rounding(*plant, weights[0], K):
+            if _is_stable_by_rounding(*plant, balanced_Q, K):
                 break  # there is no stabilising solution, so another first gain would not help
             return P / outer(x_unit), K * u_unit[:, None] / x_unit
     raise NoStabilisingSolution(_NO_SOLUTION)
@@ -184,7 +185,7 @@ def _is_stable_by_rounding(A: Array, B: Array, Q: Array, K: Array) -> bool:
     """
     if spectral_radius(A - B @ K) < 1 - _DOUBTFUL_MARGIN:
         return False
-    unweighted = hidden_modes(A.T, Q, lambda mode: abs(abs(mode) - 1) < _ON_THE_CIRCLE)
+    unweighted = hidden_modes(A.T, Q, lambda mode: abs(abs(mode) - 1) < _EXACTLY_ON_CIRCLE)
     return bool(unweighted.modes)
 
 

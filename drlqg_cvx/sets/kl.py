@@ -147,9 +147,9 @@ class KLBall(AmbiguitySet):
         e, in_range = relative_excess(self.covariance, sigma)
         # `e` are the eigenvalues of `X - I` in ascending order, so the first tells whether X > 0.
         finite = in_range & (e[..., 0] > -1)
-        return np.where(
-            finite, variance_divergence(np.where(e > -1, e, 0.0)).sum(axis=-1) / 2, np.inf
-        )
+        inside_domain = np.where(e > -1, e, 0.0)  # the logarithm must not see the others
+        divergence = variance_divergence(inside_domain).sum(axis=-1) / 2
+        return np.where(finite, divergence, np.inf)
 
     def dual_function(self, F: Array, multiplier: Array) -> Array:
         """Return `tau radius - (tau / 2) log det(I - 2 H' F H / tau)`, a bound on `<F, Sigma>`.

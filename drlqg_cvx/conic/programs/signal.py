@@ -109,10 +109,13 @@ class Signal:
             Phi = cp.Variable(H.shape, symmetric=True, name="Phi")
             ones = np.ones((count, 1, 1))
             c = s * ones if root else ones
-            values, duals = past.support(cones.congruence(H_inverse.mT, Phi))
+            values, dual_constraints = past.support(cones.congruence(H_inverse.mT, Phi))
             terms.append(cp.sum(values))
             # By a Schur complement, this says `Phi >= row' row / c`.
-            constraints += [cones.bmat([[Phi, cones.transpose(row)], [row, c]]) >> 0, *duals]
+            constraints += [
+                cones.bmat([[Phi, cones.transpose(row)], [row, c]]) >> 0,
+                *dual_constraints,
+            ]
         inner = cp.Problem(cp.Minimize(s), [*constraints, sum(terms) <= s])
 
         # The minimum is over all variables but the policy's, and so is a function of those.

@@ -75,11 +75,12 @@ def upper_statement(data: Data, Y: Matrices, n: int) -> tuple[Blocks[Matrices], 
 
     # `transposed_congruence(Z, X)` is `Z' X Z`. It takes each block of `Y` back through the matrix
     # by which that noise enters (L). `P.process` is `G' P_{t+1} G` already.
+    if data.stationary:  # an average cost forgets the initial state, and its `P_0` is zero
+        F_initial = joined([P.initial])
+    else:
+        F_initial = P.initial + transposed_congruence(entry.initial, N[:1])
     F = Blocks(
-        # An average cost forgets the initial state, and its `P_0` is zero.
-        joined([P.initial])
-        if data.stationary
-        else P.initial + transposed_congruence(entry.initial, N[:1]),
+        F_initial,
         plus_cost_to_go(P.process, entry.process),
         transposed_congruence(entry.measurement, Y[:, n:, n:]),
     )

@@ -202,7 +202,8 @@ def _filter_weights(problem: FilterProblem) -> Weights:
     - A predictor pays `|Z x+|^2`, measured from the mean of `G w`. So the centred noise has the
       weight `P+ = Z' Z`, and `Theta = A' Z' Z A`. The first error costs nothing: `P_0 = 0`.
 
-    The matrices that are not zero are only the blocks for `x`, which are all that is read of them.
+    A non-zero weight is returned without the row and the column of the state's constant 1, since
+    only its block for `x` is read.
     """
     zero = arb_mat(problem.system.n + 1, problem.system.n + 1)
     weights = [_error_weight(problem, t) for t in range(problem.steps)]

@@ -17,7 +17,7 @@ on a finished controller takes its own `constant` and `F` from the closed loop, 
 """
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -72,40 +72,46 @@ class JointGame(ConvexGame):
         return self.joint_set.youla(self.reduction)
 
     @property
+    def source(self) -> Source:
+        """That set of the matrices `M`, as a `Source`, which gives checked members and bounds."""
+        return self.joint_set.source
+
+    @property
     def sources(self) -> tuple[Source]:
         """The joint set, as the only source of noise."""
-        return (self.joint_set.source,)
+        return (self.source,)
 
     @property
     def multiplier_shapes(self) -> Shape:
         """The shape of the joint set's one multiplier."""
-        return multiplier_shape(self.joint_set.source)
+        return multiplier_shape(self.source)
 
     # Solving the game
 
     def _fast(self, tol: float, limits: Limits, start: Noise | None) -> tuple[Incumbent, Design]:
         """Alternate the best `Y` with the set's closed form, until the two bounds meet."""
-        ball = self.joint_set.source.set  # the set of the matrices `M`, which may be of any kind
-        guess = (
-            ball.typical() if start is None else self.joint_set.moment_of(self._distribution(start))
-        )
+        ball = self.source.set  # the set of the matrices `M`, which may be of any kind
+        if start is None:
+            guess = ball.typical()
+        else:
+            guess = self.joint_set.moment_of(self._distribution(start))
+        iterate = partial(saddle_point, self._respond, (ball,), tol, limits, (guess[None],))
+
         # A Wasserstein ball's best response can jump, which stalls the iteration. If `Y` has few
-        # enough free entries, Newton's method in `newton_barrier` then takes over, and the
-        # iteration need not smooth the game itself.
-        newton = (
-            isinstance(ball, MovingWasserstein) and self.youla.causal.sum() <= MOST_FREE_ENTRIES
-        )
-        found = saddle_point(
-            self._respond, (ball,), tol, limits, (guess[None],), smoothing=not newton
-        )
-        if isinstance(ball, MovingWasserstein) and newton and found.stop != "converged":
-            found = newton_barrier(self.youla, ball, found, tol, limits)
+        # enough free entries, Newton's method then takes over, in place of the iteration's own
+        # smoothing.
+        if isinstance(ball, MovingWasserstein) and self.youla.causal.sum() <= MOST_FREE_ENTRIES:
+            found = iterate(smoothing=False)
+            if found.stop != "converged":
+                found = newton_barrier(self.youla, ball, found, tol, limits)
+        else:
+            found = iterate(smoothing=True)
 
         (played,) = found.lower.covariances
         (F,) = found.upper.F
         doubt, refuted = self._test_closed_form(F[0], played)
         if refuted:  # a user's closed form is slightly off, so both bounds are computed without it
-            lower, _ = self._lower(*self.joint_set.source.feasible(played))
+            lower, _ = self._lower(*self.source.feasible(played))
             found = Incumbent(lower, self._upper(found.upper.gains), found.iterations, found.stop)
         elif doubt:
             found = found.doubted(doubt)
@@ -113,7 +119,7 @@ class JointGame(ConvexGame):
 
     def _conic(self, solver: Solver, tol: float, known: Incumbent | None) -> Incumbent:
         """Solve the lower problem (L), and then the upper problem (U) if a gap is left."""
-        source = self.joint_set.source
+        source = self.source
         # The programs are dense. As a fallback they run only if they are quick, and needed.
         slow = cone_seconds(joint_cones(self.youla, source)) > DEFAULT_SECONDS
         if known and (slow or known.gap <= tol):
@@ -163,10 +169,10 @@ class JointGame(ConvexGame):
         loop = self._dense_loop(controller)
         constant, F = self.joint_set.sensitivity(loop)
         if trust_closed_form:
-            bound = respond(self.joint_set.source.set, F[None])
+            bound = respond(self.source.set, F[None])
             doubt = ""
         else:
-            bound, doubt = self.joint_set.source.bound(F[None])
+            bound, doubt = self.source.bound(F[None])
 
         rounding = self._rounding(loop, F, noise)
         # The closed loop and `youla` compute one cost in two ways, so they differ by rounding too.
@@ -184,7 +190,7 @@ class JointGame(ConvexGame):
         """Design the best controller for the nominal noise, which may be correlated over time."""
         if is_white(self.problem):  # the Kalman filter is then optimal
             return super().nominal_controller()
-        return self._controller_of(self.youla.respond(self.joint_set.source.nominal[0]))
+        return self._controller_of(self.youla.respond(self.source.nominal[0]))
 
     def _respond(self, moments: Stacks) -> tuple[Array, tuple[Array]]:
         """Return the controller's best response `Y` to the adversary's `M`, and its sensitivity."""
@@ -205,7 +211,7 @@ class JointGame(ConvexGame):
     def _upper(self, Y: Array) -> Upper:
         """Return a checked bound on the worst-case cost of `Y`, which is an upper bound."""
         F = self.youla.sensitivity(Y)[None]
-        bound, doubt = self.joint_set.source.bound(F)
+        bound, doubt = self.source.bound(F)
         return Upper(float(bound.value[0]), Y, (F,), (bound,), doubt)
 
     def _controller_of(self, Y: Array) -> Controller:
@@ -217,14 +223,14 @@ class JointGame(ConvexGame):
 
         `F` is a single matrix, but the adversary's `played` moment is a stack of one.
         """
-        if not is_fully_closed_form(self.joint_set.source.set) and self._too_large_for_solver:
+        if not is_fully_closed_form(self.source.set) and self._too_large_for_solver:
             return Soundness(TOO_LARGE)
         return require_sound_closed_forms(self.sources, [F[None]], [played])
 
     @property
     def _too_large_for_solver(self) -> bool:
         """Whether a solver would take too long to find even one best response of the set."""
-        return BLOCK_EFFORT * cone_seconds(self.joint_set.source.response_cones) > PATIENCE_SECONDS
+        return BLOCK_EFFORT * cone_seconds(self.source.response_cones) > PATIENCE_SECONDS
 
     # The worst case of a given controller
 
@@ -275,7 +281,7 @@ class JointGame(ConvexGame):
 
     def recompute(self, claim: Design) -> Recomputed:
         """Compute the optimal cost against the stored noise, and the controller's worst case."""
-        source = self.joint_set.source
+        source = self.source
         distribution = self._distribution(claim.noise)
         M = self.joint_set.moment_of(distribution)[None]
         loop = self._dense_loop(claim.controller)
@@ -284,9 +290,8 @@ class JointGame(ConvexGame):
             raise ProblemError(f"this solution cannot be verified: {TOO_LARGE}")
 
         outside = float(source.distance(M)[0])
-        if not (
-            self.joint_set.mean_moves or np.array_equal(distribution.mean, self.joint_set.mean)
-        ):
+        has_nominal_mean = np.array_equal(distribution.mean, self.joint_set.mean)
+        if not (has_nominal_mean or self.joint_set.mean_moves):
             outside = math.inf
         check = judged("noise is in the sets", outside, self.agreement, OUTSIDE)
 
@@ -309,14 +314,12 @@ class JointGame(ConvexGame):
         def draft_for(claim: Design) -> CertificateDraft:
             M = self.joint_set.moment_of(self._distribution(claim.noise))
             constant, F = self.joint_set.sensitivity(self._dense_loop(claim.controller))
-            return joint_checks(
-                self.youla, self.joint_set.source, claim, M, constant, F, budget, tol
-            )
+            return joint_checks(self.youla, self.source, claim, M, constant, F, budget, tol)
 
         if given:
             return draft_for(given)._replace(recomputed=self.recompute(given))
         solver = budget.solver
-        if has_closed_form(self.joint_set.source.set):
+        if has_closed_form(self.source.set):
             # The cap on iterations is meant for the conic solver, and must not stop the fast path.
             solver = Solver(solver.name, solver.options, Limits.until(solver.limits))
         design = self.settled("auto", None, solver, {})
