@@ -2,7 +2,7 @@
 
 - Of the best-response dynamics: `gap` and `sandwich`.
 - Of simulated runs: `histograms` and `trajectories`.
-- Of a design: `price_of_robustness`, `ellipses` and `gains`.
+- Of a design: `price_of_robustness`, `ellipses`, `gains` and `spectra`.
 
 Each function checks its arguments before it makes a figure, so that an error leaves none behind.
 They need matplotlib, which comes with the `plot` extra. Series differ in line style as well as
@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from .controllers.controller import ControllerLike, as_controller
+from .controllers.controller import ControllerLike, as_controller, realisation
 from .design.expected_cost import expected_cost
 from .design.lqg import lqg
 from .design.results import Solution
@@ -25,14 +25,15 @@ from .design.solve import solve
 from .design.worst_case import worst_case
 from .errors import ProblemError
 from .evidence.dynamics import Dynamics
+from .linear.spectral.quadrature import grid_for
 from .model.blocks import ROLES
-from .model.noise import marginals_of
+from .model.noise import as_noise, marginals_of
 from .model.problem import Problem
-from .reductions import standard_form
+from .reductions import reduce, standard_form
 from .study.comparison import Comparison
 from .study.simulation import Simulation
 from .utils.input import as_array, as_count, as_positive, one_of, require_type
-from .utils.linalg import Array, psd_factor, stack
+from .utils.linalg import Array, inner, psd_factor, stack
 from .utils.runtime import import_extra, quiet
 from .utils.types import Numbers, Record
 
@@ -48,6 +49,7 @@ __all__ = [
     "histograms",
     "price_of_robustness",
     "sandwich",
+    "spectra",
     "trajectories",
 ]
 
@@ -304,6 +306,76 @@ def gains(
 
 
 @quiet
+def spectra(
+    solution: Solution,
+    controllers: Mapping[str, ControllerLike] | None = None,
+    entries: Numbers | None = None,
+    ax: Sequence[Axes] | None = None,
+) -> tuple[Axes, Axes]:
+    """Plot the spectral density of the noise, beside where each controller is sensitive to it.
+
+    The left picture has the nominal and the least favourable density of each entry of `(w, v)`. The
+    right one has what the nominal noise costs at each frequency, under each controller. The average
+    of that curve is the controller's nominal cost, and the adversary attacks its peaks.
+
+    Args:
+        solution: A solution on an infinite horizon. It gives the problem and the worst noise.
+        controllers: A name for each controller; by default LQG, and the solution's own.
+        entries: Which entries of `(w, v)` to draw; by default the first four.
+        ax: A pair of axes to draw on.
+
+    Examples:
+        >>> import math
+        >>> import drlqg_cvx as dr
+        >>> problem = dr.load_problem("example1").replace(horizon=math.inf).pooled(0.1)
+        >>> left, right = dr.plot.spectra(dr.solve(problem))
+        >>> [line.get_label() for line in right.lines]
+        ['LQG', 'DR-LQG']
+    """
+    require_type("solution", solution, Solution, "pass what solve returns")
+    problem = solution.problem
+    if not problem.stationary:
+        raise ProblemError("spectra needs constant gains, and so a problem on an infinite horizon")
+    if controllers is None:
+        controllers = {"LQG": lqg(problem), "DR-LQG": solution}
+    require_type("controllers", controllers, Mapping, 'write {"LQG": lqg(problem)}')
+    reduction = reduce(problem)
+    loops = {
+        name: reduction.spectral_loop(realisation(problem, controller))
+        for name, controller in controllers.items()
+    }
+    noise = as_noise(problem, solution.noise)
+    poles = [loop.poles for loop in loops.values() if loop]
+    omega = _frequencies(np.concatenate([[], *poles, noise.shaping.poles if noise.shaping else []]))
+    worst = noise.spectrum(omega).real
+    (nominal,) = as_noise(problem, None).spectrum(0.0).real
+    size = len(nominal)
+    shown = range(min(size, 4)) if entries is None else _indices("entries", entries, size)
+
+    left, right = _pair_of_axes(ax)
+    system = problem.system
+    names = [f"$w[{i}]$" for i in range(system.q)] + [f"$v[{i}]$" for i in range(system.p)]
+    for i, entry in enumerate(shown):
+        left.plot(omega, worst[:, entry, entry], label=f"{names[entry]}, worst", **_style(i))
+    for i, entry in enumerate(shown):  # afterwards, so that they come last in the legend
+        label = "nominal" if i == 0 else ""
+        left.plot(omega[[0, -1]], [nominal[entry, entry]] * 2, color="0.6", lw=1, label=label)
+    for i, (name, loop) in enumerate(loops.items()):
+        if loop is None:
+            right.plot([], [], label=f"{_as_text(name)}: unstable", **_style(i))
+        else:
+            cost = inner(loop.sensitivity(omega), nominal)
+            right.plot(omega, cost, label=_as_text(name), **_style(i))
+
+    for axes, label in (left, "spectral density"), (right, f"{problem.objective} of nominal noise"):
+        _log_x(axes)
+        if any(np.max(line.get_ydata(), initial=0.0) > 0 for line in axes.lines):
+            axes.set_yscale("log", nonpositive="mask")
+        _labelled(axes, "frequency, in radians per step", label)
+    return left, right
+
+
+@quiet
 def trajectories(
     result: Simulation | Comparison,
     signal: str = "states",
@@ -361,6 +433,25 @@ def _axes(ax: Axes | None) -> Axes:
         return pyplot.subplots(figsize=(6.0, 3.8), layout="constrained")[1]
     require_type("ax", ax, import_extra("matplotlib.axes", "plot").Axes)
     return ax
+
+
+def _pair_of_axes(ax: Sequence[Axes] | None) -> tuple[Axes, Axes]:
+    """Return the user's two axes, or those of a new figure with two pictures side by side."""
+    if ax is None:
+        pyplot = import_extra("matplotlib.pyplot", "plot")
+        _, ax = pyplot.subplots(1, 2, figsize=(9.5, 3.8), layout="constrained")
+    if np.shape(ax) != (2,):  # type: ignore[arg-type]
+        raise ProblemError("ax must be a pair of axes, as from plt.subplots(1, 2)")
+    left, right = map(_axes, ax)
+    return left, right
+
+
+def _frequencies(poles: Array) -> Array:
+    """Choose frequencies up to `pi` that show every peak of a function with these stable poles."""
+    # Start a decade below the slowest pole. The quadrature's nodes crowd around each peak.
+    lowest = abs(1 - poles).min(initial=1.0) / 10
+    nodes = grid_for(poles).omega
+    return np.union1d(np.geomspace(lowest, np.pi, 300), nodes[nodes > lowest])
 
 
 def _as_text(name: object) -> str:

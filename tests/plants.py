@@ -35,6 +35,38 @@ def continuous(rng):
     return A, rng.standard_normal((n, m)), rng.standard_normal((p, n))
 
 
+def spectral_plant(seed, kind):
+    """A sampled plant of 2 to 6 states, with one ball on its correlated noise.
+
+    The step is from 1e-3 to 1, and the noise enters through 1 to `n` channels. For a KL ball the
+    units span six decades. A Wasserstein radius is 3% to 100% of the smallest or of the mean noise.
+    """
+    rng = np.random.default_rng(seed)
+    n, m, p = rng.integers(2, 7), *rng.integers(1, 3, 2)
+    step = 10 ** rng.uniform(-3, 0)
+    A = rng.standard_normal((n, n)) / np.sqrt(n) - rng.uniform(0, 1) * np.eye(n)
+    if rng.random() < 0.3:  # lags and one lightly damped resonance, in companion form
+        resonance = rng.uniform(-0.2, 0.05) + 1j * rng.uniform(0.5, 3)
+        poles = [*-rng.uniform(0, 2, n - 2), resonance, resonance.conjugate()]
+        A = scipy.linalg.companion(np.poly(poles).real)
+    B, C = rng.standard_normal((n, m)), rng.standard_normal((p, n))
+    G = rng.standard_normal((n, rng.integers(1, n + 1)))
+    decades = 0 if kind is dr.WassersteinBall else 3
+    x, u, y = (10 ** (decades * rng.uniform(-1, 1, size)) for size in (n, m, p))
+    A, inputs = sampled(A, np.hstack([B, G]), step)
+    B, G = np.split(inputs, [m], axis=1)
+    system = dr.System(
+        A * x[:, None] / x, B * x[:, None] / u, C * y[:, None] / x, G=G * x[:, None], dt=step
+    )
+    cost = dr.Cost(1 / x**2, 10 ** rng.uniform(-2, 1) / u**2)
+    sensor = dr.Gaussian(y**2 * 10 ** rng.uniform(-3, 0))
+    problem = dr.Problem(system, cost, math.inf, None, dr.Gaussian(1), sensor)
+    if kind is not dr.WassersteinBall:
+        return problem.pooled(10 ** rng.uniform(-2.5, 0), kind)
+    variance = rng.choice([np.min, np.mean])(problem.pooled(0).joint.covariance.diagonal())
+    return problem.pooled(10 ** rng.uniform(-1.5, 0) * np.sqrt(variance), kind)
+
+
 def real_plant(seed, kind=None, horizon=None, decades=6):
     """A seeded game. Each state, input and output has a unit within `decades` of one."""
     rng = np.random.default_rng(seed)

@@ -182,13 +182,16 @@ def test_a_spoiled_filter_is_solved_again(change):
     assert dr.verify(dr.solve(design.problem)).holds
 
 
-def test_constant_gains_need_an_infinite_horizon_and_no_joint_set():
+def test_constant_gains_need_an_infinite_horizon():
     joint = small().pooled(0.5)
-    refusal(r"problem.replace\(horizon=math.inf\).*joint", dr.solve(joint).controller.to_control)
-    refusal("process and measurement instead of joint", joint.replace, horizon=math.inf)
-    refusal("shorten it.*a set for each noise", joint.replace, horizon=10**8)
-    steady = joint.replace(horizon=math.inf, process=BALL, measurement=BALL)
+    advice = r"problem.marginal.replace\(horizon=.*\).pooled\(radius\)"
+    refusal(advice, dr.solve(joint).controller.to_control)
+    refusal(advice, joint.replace, horizon=math.inf)
+    refusal("shorten it.*an infinite horizon", joint.replace, horizon=10**8)
+    steady = joint.marginal.replace(horizon=math.inf).pooled(0.05)
     assert dr.solve(steady).controller.to_control().nstates == 2
+    separate = joint.replace(horizon=math.inf, process=BALL, measurement=BALL)
+    assert dr.solve(separate).controller.to_control().nstates == 2
 
 
 def test_skip_is_advised_only_where_it_works():

@@ -59,10 +59,10 @@ def test_the_fast_path_falls_back_on_its_plain_form(break_routine, module, routi
 
 @pytest.mark.parametrize("routine", ["dpotrf", "dpotrs"])
 def test_newtons_method_takes_no_step_from_a_failed_solve(break_routine, routine):
-    from drlqg_cvx.fast.barrier import _solve
+    from drlqg_cvx.fast.newton import newton_step
 
     break_routine("scipy.linalg.lapack", routine)
-    assert not _solve(np.eye(2), np.ones(2)).any()
+    assert not newton_step(np.eye(2), np.ones(2)).any()
 
 
 @pytest.mark.parametrize(

@@ -218,8 +218,8 @@ class Controller:
         if self.horizon != math.inf:
             raise ProblemError(
                 f"this controller is for a horizon of {self.horizon}, and a StateSpace is "
-                "time-invariant; for constant gains, solve problem.replace(horizon=math.inf), with "
-                "a set for each noise in place of any joint set"
+                "time-invariant; for constant gains, solve problem.replace(horizon=math.inf), or "
+                "for a joint set problem.marginal.replace(horizon=math.inf).pooled(radius)"
             )
         control = import_extra("control", "control")
         m, p = self.D.shape
@@ -344,7 +344,7 @@ class Run:
             raise ProblemError(
                 "skip needs a controller that is a filter followed by a feedback, with its "
                 "filter_gain and its sensor, and this one is a general linear policy, as is "
-                "the design for a joint set"
+                "the design for a joint set on a finite horizon"
             )
         expected = (sensor[t] if sensor.ndim == 3 else sensor) @ np.append(self.state, 1.0)
         return self.step(expected, reference=reference)

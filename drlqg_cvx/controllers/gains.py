@@ -134,10 +134,31 @@ def sensor_errors(problem: Problem, controller: Controller) -> dict[str, float]:
     """
     if controller.sensor is None:
         return {}
-    expected = sensor_of(standard_form(problem))
+    form = standard_form(problem)
+    expected = sensor_of(form, extra=max(len(controller.initial_state) - form.system.n, 0))
     if controller.sensor.shape[-2:] != expected.shape[-2:]:
         return {"sensor": math.inf}
     return {"sensor": relative_error(controller.sensor, expected, abs(expected))}
+
+
+def corrector_errors(problem: Problem, controller: Controller) -> dict[str, float]:
+    """How far a filter without gains is from the form from which its estimator is made.
+
+    The first states of that form predict the error. If they change, and the measurement changes as
+    they predict, then the correction follows them, and the next state stays as it was.
+    """
+    n = problem.system.n
+    if len(controller.initial_state) < n:
+        return {"A": math.inf}
+    policy = realisation(problem, controller)
+    C = problem.stages.C
+    identity = np.eye(n)
+    return {
+        "A": relative_error(policy.A[..., :n], -policy.B @ C, abs(policy.B) @ abs(C)),
+        "C": relative_error(
+            policy.C[..., :n], identity - policy.D @ C, identity + abs(policy.D) @ abs(C)
+        ),
+    }
 
 
 def is_observer(problem: Problem, controller: Controller) -> bool:

@@ -1,7 +1,7 @@
 """`RobustFilter`, which `robust_filter` returns, and `FilterRun`, which runs it step by step.
 
 A filter is designed as the controller of its own error; see `reductions/filtering.py`. So one
-filter gain `L` gives two linear systems, which must not be confused:
+design gives two linear systems, which must not be confused:
 
     controller    from the innovation `y - C s` to the correction of the prediction `s`
     estimator     from the measurement `y` and the plant's input `u` to the estimate of `Z x`
@@ -15,14 +15,21 @@ from typing import Any
 
 import numpy as np
 
-from ..controllers.controller import Controller, Estimator, Run, controller_of, signal_at
+from ..controllers.controller import (
+    Controller,
+    Estimator,
+    Run,
+    controller_of,
+    realisation,
+    signal_at,
+)
 from ..errors import ProblemError
 from ..model.filtering import FilterProblem
 from ..model.problem import Problem
-from ..reductions import standard_form
+from ..reductions import reduce, standard_form
 from ..reductions.filtering import estimator_of
 from ..utils.labels import names_or_numbers, portable
-from ..utils.linalg import Array
+from ..utils.linalg import Array, stack
 from ..utils.runtime import import_extra
 from ..utils.types import Model, Vector
 from .results import Solution
@@ -48,9 +55,14 @@ class RobustFilter(Solution):
         The plant's input `u` enters it as the `reference`. It is for running and exporting: to
         evaluate the filter, as by `worst_case`, pass the `RobustFilter` itself.
         """
-        if self.filter_gain is None:
+        problem = self.problem
+        if self.filter_gain is not None:
+            corrector = reduce(problem).realise(stack(self.filter_gain, problem.steps))
+        elif problem.joint is not None and len(self.controller.initial_state) >= problem.system.n:
+            corrector = realisation(problem, self.controller)
+        else:
             raise ProblemError("this filter has no filter_gain; design it again")
-        policy = estimator_of(self.problem, self.filter_gain)
+        policy = estimator_of(problem, corrector)
         # The outputs are estimates, so they do not get the names of the problem's inputs.
         return controller_of(standard_form(self.problem), policy, Estimator, outputs=None)
 
@@ -97,7 +109,7 @@ class FilterRun:
     @property
     def state(self) -> Array:
         """The prediction of the plant's next state, from the measurements so far."""
-        return self._run.state
+        return self._run.state[: self._system.n]
 
     def step(self, y: Vector | None, u: Vector | None = None) -> Array:
         """Take a measurement, and return the estimate of `Z x_t`, or a predictor's of `Z x_{t+1}`.

@@ -5,8 +5,8 @@ The closed loop is linear and the cost is quadratic, so only the noise's first t
     E J = (the cost of the run in which each noise equals its mean) + sum_i <F_i, Sigma_i>
 
 Here `Sigma_i` is the covariance of one noise at one step, and `F_i` is the cost's sensitivity to
-it. `linear/loop_cost.py` computes this sum, and `linear/dense_loop.py` its counterpart for a noise
-that is correlated over time. Nothing is sampled.
+it. `linear/loop_cost.py` computes this sum. For a noise that is correlated over time,
+`linear/dense_loop.py` and `linear/spectral/loop.py` have its counterparts. Nothing is sampled.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from ..controllers.controller import ControllerLike, realisation
 from ..errors import ProblemError
 from ..linear.form import StandardForm
 from ..model.blocks import Blocks
-from ..model.features import ENDOGENOUS, FILTER, JOINT, LIMIT, REGRET, SERVO, TARGET
+from ..model.features import ENDOGENOUS, FILTER, JOINT, LIMIT, REGRET, SERVO, SPECTRAL, TARGET
 from ..model.noise import Noise, as_noise, marginals_of, moments_of
 from ..model.problem import Problem, require_inputs, require_supported, stated_arguments
 from ..model.system import SystemLike, as_system, in_order_of
@@ -70,7 +70,7 @@ def expected_cost(
         >>> [round(dr.expected_cost(problem, each, robust.noise), 3) for each in controllers]
         [2.102, 2.049]
     """
-    supported = {TARGET, LIMIT, SERVO, FILTER, REGRET, JOINT, ENDOGENOUS}
+    supported = {TARGET, LIMIT, SERVO, FILTER, REGRET, JOINT, SPECTRAL, ENDOGENOUS}
     require_supported(problem, "expected_cost", supported)
     problem = on_plant(problem, system)
     noise = as_noise(problem, noise)
@@ -78,18 +78,22 @@ def expected_cost(
     reduction = reduce(problem)
     policy = realisation(problem, controller)
 
-    if noise.joint is None:
-        loop_cost = reduction.loop_cost(policy, noise.feedback)
-        if loop_cost.loop.diverges:
+    covariances, means = moments_of(problem, marginals_of(problem, noise))
+    if noise.shaping is not None:  # stationary noise, which may be correlated over time
+        loop = reduction.spectral_loop(policy)
+        if loop is None:
             return math.inf
-        covariances, means = moments_of(problem, noise)
-        cost = loop_cost.cost(covariances, means)
-        rounding = loop_cost.rounding(covariances, means)
-    else:  # one distribution for the noise of all steps, which may be correlated over time
+        cost, rounding = loop.cost(noise.shaping, means)
+    elif noise.joint is not None:  # one distribution for the noise of all steps
         dense = reduction.dense_loop(policy)
         cost = dense.cost(noise.joint)
         rounding = dense.rounding(noise.joint)
-        covariances, means = moments_of(problem, marginals_of(problem, noise))
+    else:
+        loop_cost = reduction.loop_cost(policy, noise.feedback)
+        if loop_cost.loop.diverges:
+            return math.inf
+        cost = loop_cost.cost(covariances, means)
+        rounding = loop_cost.rounding(covariances, means)
 
     # A cost that is truly zero has no correct digits, however small its rounding error. So the
     # error may also be compared with a tiny share of what the noise costs in one step.
@@ -112,7 +116,7 @@ def on_plant(problem: Problem, system: SystemLike | None) -> Problem:
     if system is None or system is problem.system:
         return problem
     # A filter is left out: the state cancels from its error only if its model is the true plant.
-    supported = {TARGET, LIMIT, SERVO, REGRET, JOINT, ENDOGENOUS}
+    supported = {TARGET, LIMIT, SERVO, REGRET, JOINT, SPECTRAL, ENDOGENOUS}
     require_supported(
         problem, "another system", supported, "its error would then depend on the state"
     )

@@ -28,6 +28,8 @@ def robust_filter(
     measurement: AmbiguitySet | None = None,
     Z: Matrix | None = None,
     predict: bool = False,
+    *,
+    joint: AmbiguitySet | None = None,
     **options: object,
 ) -> RobustFilter:
     """Design the estimator of `Z x` that minimises the worst-case mean squared error.
@@ -45,6 +47,8 @@ def robust_filter(
         measurement: The ambiguity set for each `v_t`.
         Z: A row of weights on the state for each signal to estimate; by default the identity.
         predict: Whether to estimate `Z x_{t+1}` from `y_0 .. y_t`, instead of `Z x_t`.
+        joint: In place of the separate sets, one set whose noise may be correlated over time, as in
+            `Problem`. The filter may then have more states than the plant, and no `filter_gain`.
         **options: Arguments that are passed to `solve`, such as `method` and `tol`.
 
     Returns:
@@ -65,6 +69,6 @@ def robust_filter(
         >>> [round(run.step(y).item(), 3) for y in (1.0, 1.0, 1.0)]
         [0.425, 0.67, 0.81]
     """
-    problem = FilterProblem(system, horizon, initial, process, measurement, Z, predict)
+    problem = FilterProblem(system, horizon, initial, process, measurement, Z, predict, joint=joint)
     # For a `FilterProblem`, `solve` returns a `RobustFilter`, which its annotation cannot say.
     return solve(problem, **options)  # type: ignore[arg-type, return-value]

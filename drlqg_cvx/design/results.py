@@ -9,14 +9,15 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from ..bracket import relative_gap
 from ..controllers.controller import Controller
 from ..games import game_of
 from ..model.blocks import Blocks
 from ..model.features import FILTER
-from ..model.joint import split
 from ..model.limit import LimitResult
-from ..model.noise import Multipliers, Noise
+from ..model.noise import Multipliers, Noise, marginals_of, moments_of, without_time
 from ..model.problem import Problem, has
 from ..utils.display import Report, Table, counted, figure, lower_figure, upper_figure
 from ..utils.linalg import Array
@@ -40,7 +41,8 @@ class Solution(Report):
             has left them at least six digits. If not, they are only estimates.
         reason: Why the solution is not verified; empty if it is.
         method: The method that gave the result, such as `"fast"` or `"conic"`.
-        status: `"converged"`, `"stalled"`, `"iteration limit"` or `"time limit"`.
+        status: `"converged"`, `"stalled"`, `"iteration limit"` or `"time limit"`; or
+            `"order limit"` if the gap is open because `order` allowed too few states.
         iterations: The number of iterations of the method. For `"conic"`, these are the solver's,
             added up over the lower and the upper program.
         controller: The robust controller.
@@ -90,13 +92,15 @@ class Solution(Report):
     def bias(self) -> Blocks[Array] | None:
         """The mean of the least favourable noise minus the nominal mean, for a joint set.
 
-        It has the vector `.initial`, and `.process` and `.measurement` with a row for each step.
-        For a problem without a joint set it is `None`.
+        It has the vector `.initial`, and `.process` and `.measurement` with a row for each step. On
+        an infinite horizon the bias is constant, and those two are vectors. For a problem without
+        a joint set it is `None`.
         """
-        if self.problem.joint is None or self.noise.joint is None:
+        problem = self.problem
+        if problem.joint is None:
             return None
-        x0, w, v = split(self.problem.system, self.noise.joint.mean - self.problem.joint.mean)
-        return Blocks(x0[0], w, v)  # `split` gives `x_0` a time axis of one step
+        _, means = moments_of(problem, marginals_of(problem, self.noise))
+        return without_time(problem, Blocks(*map(np.subtract, means, problem.means)))
 
     @property
     def feedback_gain(self) -> Array | None:

@@ -13,13 +13,14 @@ from __future__ import annotations
 
 from ..bracket import judge
 from ..conic.solvers.solver import Solver
-from ..errors import ConvergenceError
+from ..errors import ConvergenceError, ProblemError
 from ..games import game_of
 from ..games.base import Design
+from ..model.features import JOINT, SPECTRAL
 from ..model.noise import Noise
-from ..model.problem import Problem
+from ..model.problem import Problem, has
 from ..utils.display import counted, lower_figure, upper_figure
-from ..utils.input import as_positive
+from ..utils.input import as_count, as_positive
 from ..utils.runtime import Limits, quiet
 from ..utils.types import SolverOptions
 from .estimator import solution_for
@@ -38,6 +39,7 @@ def solve(
     solver_options: SolverOptions | None = None,
     progress: bool = False,
     start: Noise | None = None,
+    order: int | None = None,
     **options: object,
 ) -> Solution:
     """Design the controller that minimises the worst-case mean cost over the ambiguity sets.
@@ -53,7 +55,7 @@ def solve(
             stalls. An `EndogenousKLBall` has methods of its own: `"guaranteed"`, which `"auto"`
             picks, and `"linearized"`.
         tol: The relative gap `(upper - lower) / upper` to reach. The default is 1e-9 for `"fast"`
-            and 1e-5 for `"conic"`.
+            and 1e-5 for `"conic"`. For a joint set on an infinite horizon it is 1e-6.
         solver: The conic solver, by its CVXPY name.
         time_limit: The time allowed, in seconds. It is tested between iterations.
         max_iterations: A cap on the method's iterations, or on the conic solver's.
@@ -61,6 +63,9 @@ def solve(
         progress: Whether to show a progress bar.
         start: A guess at the least favourable noise, from which `"fast"` starts. The
             `solution.noise` of a similar problem is a good one.
+        order: The most states that the controller may have. For a joint set on an infinite horizon,
+            the controller is shortened to that; the bracket stays valid, but need not close. Any
+            other design has a fixed number of states, and is refused if that is too many.
         **options: The options of `"linearized"`, such as `timing`. The manual's page on
             decision-dependent sets lists them.
 
@@ -90,8 +95,18 @@ def solve(
     backend = Solver.named(solver, solver_options, Limits(time_limit, max_iterations, progress))
     if start is not None:
         options["start"] = start
+    if order is not None:
+        order = as_count("order", order, least=0)
+        if game.chooses_order:
+            options["order"] = order
 
     design = game.settled(method, tol, backend, options)
+    states = len(design.controller.initial_state)
+    if order is not None and states > order:
+        raise ProblemError(
+            f"order is {order}, but the design for {game.name} has {counted(states, 'state')}, and "
+            "cannot be shortened; only that for a joint set on an infinite horizon can"
+        )
     solution = solution_of(problem, design)
     if solution.status == "converged" or not design.must_converge:
         return solution
@@ -132,6 +147,17 @@ def _shortfall(solution: Solution, tol: float | None, solver: Solver) -> str:
 def _remedy(solution: Solution, tol: float | None, solver: Solver) -> str:
     """Say which change of arguments would let a method that stopped short finish."""
     if solution.status == "stalled":
+        problem = solution.problem
+        if has(problem, SPECTRAL):  # it has no other method
+            return (
+                "accept a larger tol, or use a smaller radius. If a WassersteinBall's nominal is "
+                "singular, give the plant a G with only the channels that have noise"
+            )
+        if has(problem, JOINT):
+            return (
+                'accept a larger tol, try method="conic", or take an infinite horizon, by '
+                "problem.marginal.replace(horizon=math.inf).pooled(radius per step, kind)"
+            )
         if solution.method == "fast":
             return 'try method="conic", or accept a larger tol'
         if solution.method == "conic":

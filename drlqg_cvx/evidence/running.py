@@ -19,7 +19,13 @@ import math
 import numpy as np
 
 from ..controllers.controller import Controller, realisation
-from ..controllers.gains import gain_errors, prediction_errors, relative_error, sensor_errors
+from ..controllers.gains import (
+    corrector_errors,
+    gain_errors,
+    prediction_errors,
+    relative_error,
+    sensor_errors,
+)
 from ..controllers.loops import closed_loop
 from ..errors import ProblemError
 from ..games.checks import SOLVE_AGAIN, Check, judged
@@ -67,8 +73,12 @@ def _gain_checks(problem: Problem, controller: Controller) -> tuple[Check, ...]:
     if not has(problem, ENDOGENOUS):
         errors |= prediction_errors(problem, controller)
     # A controller may come without gains, but a filter's estimator is built from its filter gain.
+    # Only against a joint set is it built from the matrices.
     if has(problem, FILTER) and controller.filter_gain is None:
-        errors["filter_gain"] = math.inf
+        if problem.joint is None:
+            errors["filter_gain"] = math.inf
+        else:
+            errors |= corrector_errors(problem, controller)
     if not errors:
         return ()
     wrong = ", ".join(name for name, error in errors.items() if error > AGREEMENT)
@@ -151,8 +161,9 @@ def _reference_error(problem: ServoProblem, controller: Controller) -> float:
         # This controller may have any coordinates, so only its closed loop tells where it rests.
         s = _state_at_rest(problem, controller, B_r, D_r)
         s_size = np.abs(s)
-    else:  # an observer's state is its prediction of the plant's
-        s, s_size = x, x_size
+    else:  # an observer's state is its prediction of the plant's, and any stored innovations
+        stored = (0, max(policy.A.shape[-1] - len(x), 0)), (0, 0)
+        s, s_size = np.pad(x, stored), np.pad(x_size, stored)
     if len(s) != policy.A.shape[-1]:
         return math.inf
 

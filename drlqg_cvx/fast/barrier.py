@@ -47,14 +47,14 @@ change of `F`, and line (4) from the change of `g`.
 """
 
 import numpy as np
-import scipy.linalg
 
 from ..linear.incumbent import Incumbent, Lower, Upper
 from ..linear.youla import Youla
 from ..sets.moving_mean import MovingWasserstein
-from ..thresholds import ARMIJO, TIE
-from ..utils.linalg import EPS, Array, block_diagonal, outer, reciprocal
+from ..thresholds import TIE
+from ..utils.linalg import Array, block_diagonal, outer
 from ..utils.runtime import Limits, progress_bar
+from .newton import newton_step, step_length
 
 # Newton's method is used for up to this many free entries of `Y`. The Hessian is dense, and at this
 # size one copy of it takes 288 MB.
@@ -62,9 +62,6 @@ MOST_FREE_ENTRIES = 6000
 
 # The limit on Newton steps, where the user has set no limit on the iterations.
 _MOST_STEPS = 400
-
-# The line search tries this many lengths, each half the last. The shortest is 2e-9 of a full step.
-_STEP_LENGTHS = 30
 
 # A policy is near the minimiser for `eps` once the Newton decrement is below this share of `eps`.
 _CENTRED = 0.01
@@ -167,10 +164,8 @@ class _Point:
         hessian += (E @ N @ E.T)[ij] * (D @ R @ D.T)[ab]  # (2)
         hessian -= outer(2 * (E @ S @ D.T)[i, a]) / c  # (4)
 
-        # With a unit diagonal, the ridge that `_solve` may add does not depend on the units.
-        scale = reciprocal(np.sqrt(abs(hessian.diagonal())))
         step = np.zeros(self.Y.shape)
-        step[i, a] = -scale * _solve(hessian * outer(scale), scale * gradient)
+        step[i, a] = newton_step(hessian, gradient)
         return step, -float(gradient @ step[i, a])
 
     def line_search(self, step: Array, decrement: float) -> Array:
@@ -178,13 +173,12 @@ class _Point:
 
         If no length is accepted, or the step is no direction of descent, the result is `Y` itself.
         """
-        if decrement > 0:
-            for length in 0.5 ** np.arange(_STEP_LENGTHS):
-                trial = _Point(self.youla, self.ball, self.Y + length * step, self.eps)
-                # Near the minimiser the decrease is below the rounding of `value`, hence `TIE`.
-                if trial.value <= self.value * (1 + TIE) - ARMIJO * length * decrement:
-                    return trial.Y
-        return self.Y
+
+        def value_at(length: float) -> float:
+            return _Point(self.youla, self.ball, self.Y + length * step, self.eps).value
+
+        length = step_length(value_at, self.value, decrement)
+        return self.Y + length * step if length else self.Y
 
     def bounds(self) -> tuple[Lower, Upper]:
         """Bound the value of the true game, in which there is no barrier.
@@ -196,20 +190,3 @@ class _Point:
         worst = self.ball.best_responses(self.F[None])
         upper = Upper(float(worst.value[0]), self.Y, (self.F[None],), (worst,))
         return Lower.of((best_F[None],), (self.M[None],)), upper
-
-
-def _solve(A: Array, b: Array) -> Array:
-    """Solve `A x = b` by Cholesky, for a positive semidefinite `A` with a unit diagonal.
-
-    A singular or rounded `A` may have no Cholesky factor. Then a growing ridge is added to its
-    diagonal, in place. If even the largest ridge fails, the result is zero, and no step is taken.
-    """
-    for ridge in 0.0, *(EPS * 100.0 ** np.arange(8)):
-        A.flat[:: len(A) + 1] += ridge
-        factor, failed = scipy.linalg.lapack.dpotrf(A)
-        if failed:
-            continue
-        solution, failed = scipy.linalg.lapack.dpotrs(factor, b)
-        if not failed:
-            return solution
-    return 0 * b

@@ -62,6 +62,9 @@ _MOST_STALLS = 2
 ControllerResponse = Callable[[Stacks], tuple[Array, Stacks]]
 """Maps covariances to the best gains against them, and to those gains' sensitivities."""
 
+BestResponses = Callable[[Stacks], Sequence[Response]]
+"""Maps sensitivities to the adversary's exact best response, with one entry for each stack."""
+
 AdversaryResponse = Callable[[Stacks], tuple[Stacks, float]]
 """Maps sensitivities to the worst covariances, and to the barrier term that these earn, if any."""
 
@@ -133,11 +136,32 @@ def saddle_point(
     3. The iteration stalls where the adversary's best response jumps, as a Wasserstein ball's does.
        With `smoothing`, it then goes on by `_Search.smoothly`. A KL ball never needs that.
     """
+
+    def adversary(F: Stacks) -> tuple[Response, ...]:
+        return tuple(map(respond, sets, F))
+
+    return saddle_point_against(
+        controller, adversary, tol, limits, start, sets if smoothing else ()
+    )
+
+
+def saddle_point_against(
+    controller: ControllerResponse,
+    adversary: BestResponses,
+    tol: float,
+    limits: Limits,
+    start: Stacks,
+    to_smooth: Sequence[AmbiguitySet] = (),
+) -> Incumbent:
+    """`saddle_point` against any adversary, such as one whose stacks share a single budget.
+
+    `to_smooth` are the adversary's sets, one for each stack, if a stall is to be smoothed.
+    """
     with progress_bar(limits.progress, "saddle point") as show:
-        search = _Search(controller, sets, start, tol, limits, show)
+        search = _Search(controller, adversary, start, tol, limits, show)
         stop = search.exactly()
-        if stop == "stalled" and smoothing:
-            stop = search.smoothly()
+        if stop == "stalled" and to_smooth:
+            stop = search.smoothly(to_smooth)
     if search.lower is None:  # not even the first round could be played
         assert search.refusal is not None
         raise search.refusal
@@ -164,13 +188,13 @@ class _Search:
     def __init__(
         self,
         controller: ControllerResponse,
-        sets: Sequence[AmbiguitySet],
+        best_responses: BestResponses,
         start: Stacks,
         tol: float,
         limits: Limits,
         show: Callable[[str], None],
     ) -> None:
-        self.controller, self.sets, self.tol = controller, sets, tol
+        self.controller, self.best_responses, self.tol = controller, best_responses, tol
         self.limits, self.show = limits, show
         self.rounds = 0
         self.lower: Lower | None = None
@@ -189,12 +213,12 @@ class _Search:
 
         def adversary(F: Stacks) -> tuple[Stacks, float]:
             # The upper bound of this very `F` has the best response in it already.
-            worst = self.latest.worst if F is self.latest.F else map(respond, self.sets, F)
+            worst = self.latest.worst if F is self.latest.F else self.best_responses(F)
             return tuple(each.covariance for each in worst), 0.0
 
         return self._iterate(adversary, lambda _: self.gap, self.tol)
 
-    def smoothly(self) -> str:
+    def smoothly(self, sets: Sequence[AmbiguitySet]) -> str:
         """Iterate on smoothed games, as an interior-point method does, while the gap narrows.
 
         A smoothed adversary maximises `<F, Sigma> + weight log det S`, where `S` is the part of
@@ -206,7 +230,7 @@ class _Search:
         # Divide the barrier's gap among the noises by how much is at stake in each: by what the
         # adversary profits there, compared with playing the set's centre.
         profits = []
-        for each, F, worst in zip(self.sets, self.upper.F, self.upper.worst, strict=True):
+        for each, F, worst in zip(sets, self.upper.F, self.upper.worst, strict=True):
             profit = np.maximum(worst.value - inner(F, centre_of(each)), 0)
             profits.append(profit if can_smooth(each) else np.zeros_like(profit))
         whole_profit = total(profits)
@@ -219,7 +243,7 @@ class _Search:
         barrier_gap = min(whole_profit, _FIRST_BARRIER * self.gap * self.upper.value)
         stalls = 0  # in a row
         while stalls < _MOST_STALLS and barrier_gap > TIE * self.upper.value:
-            adversary = partial(_smoothed, self.sets, [barrier_gap * share for share in shares])
+            adversary = partial(_smoothed, sets, [barrier_gap * share for share in shares])
             own_gap = partial(_smoothed_gap, adversary)
             stop = self._iterate(adversary, own_gap, target=_CENTRED * barrier_gap)
             if stop not in ("stalled", "centred"):
@@ -307,7 +331,7 @@ class _Search:
 
     def _worst_case(self, gains: Array, F: Stacks) -> Upper:
         """The upper bound that these gains give."""
-        worst = tuple(map(respond, self.sets, F))
+        worst = self.best_responses(F)
         return Upper(total([each.value for each in worst]), gains, F, worst)
 
 

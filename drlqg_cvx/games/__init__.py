@@ -7,6 +7,7 @@ then on use only the interface `Game`.
     convex.py         what the exogenous and the joint game share
     exogenous/        a set for each noise: the standard case, and the one to read first
     joint/            one set for the whole noise of a run
+    spectral/         one set for the spectrum of the noise, on an infinite horizon
     endogenous/       a set that depends on the state and the input
     limited/          an exogenous or a joint game, with a limit on a signal
     checks.py         the checks that `verify` and `certify` report
@@ -21,6 +22,7 @@ from .endogenous.steady.game import SteadyGame
 from .exogenous.game import ExogenousGame
 from .joint.game import JointGame
 from .limited.game import LimitedGame
+from .spectral.game import SpectralGame
 
 
 def game_of(problem: Problem) -> Game:
@@ -36,7 +38,7 @@ def game_of(problem: Problem) -> Game:
 def _unlimited_game(problem: Problem) -> Game:
     """Return the game that the problem's sets call for, ignoring any limit on a signal."""
     if problem.joint is not None:
-        return JointGame(problem)
+        return SpectralGame(problem) if problem.stationary else JointGame(problem)
     if not problem.endogenous:
         return ExogenousGame(problem)
     return SteadyGame(problem) if problem.stationary else EndogenousGame(problem)

@@ -69,6 +69,9 @@ class Game(ABC):
     # The name of the program whose objective is a certificate's `upper_conic`.
     upper_program: ClassVar[str] = "(U)"
 
+    # Whether the game trades the controller's states against the gap, and so takes `order`.
+    chooses_order: ClassVar[bool] = False
+
     def __init__(self, problem: Problem, form: StandardForm | None = None) -> None:
         self.problem = problem
         self._form = form

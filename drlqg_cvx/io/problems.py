@@ -14,7 +14,7 @@ from ..design.servo import servo
 from ..errors import ProblemError, located
 from ..model.blocks import ROLES
 from ..model.cost import Cost
-from ..model.features import ENDOGENOUS, FILTER, JOINT, LIMIT, REGRET, SERVO, TARGET
+from ..model.features import ENDOGENOUS, FILTER, JOINT, LIMIT, REGRET, SERVO, SPECTRAL, TARGET
 from ..model.filtering import FilterProblem
 from ..model.limit import RMSLimit
 from ..model.problem import Problem, require_supported, stated_arguments, stated_sets
@@ -57,6 +57,9 @@ def read_problem(table: object, folder: Path, kinds: Kinds) -> Problem:
             arguments[role] = (
                 read_set(given[role], kinds, size, system.n, system.m) if role in given else None
             )
+    if "joint" in given:
+        with located("joint"):
+            arguments["joint"] = read_set(given["joint"], kinds)
 
     if filtering:
         with located("filter"):
@@ -75,9 +78,6 @@ def read_problem(table: object, folder: Path, kinds: Kinds) -> Problem:
     with located("limits"):
         arguments["limits"] = _limits(given.get("limits", []), system)
     arguments["objective"] = given.get("objective", "cost")
-    if "joint" in given:
-        with located("joint"):
-            arguments["joint"] = read_set(given["joint"], kinds)
     problem = _sampled(system, arguments) if continuous else Problem(system, **arguments)
     if "servo" not in given:
         return problem
@@ -94,7 +94,7 @@ def read_problem(table: object, folder: Path, kinds: Kinds) -> Problem:
 def write_problem(problem: Problem) -> Record:
     """Write the tables from which `read_problem` builds the same problem again."""
     # A feature that has no table here would be lost silently, so each must be listed.
-    supported = {TARGET, LIMIT, SERVO, FILTER, REGRET, JOINT, ENDOGENOUS}
+    supported = {TARGET, LIMIT, SERVO, FILTER, REGRET, JOINT, SPECTRAL, ENDOGENOUS}
     require_supported(problem, "saving", supported)
     stated = stated_arguments(problem)  # for a servo, these are without the bias
     tables: Record = {
@@ -106,9 +106,9 @@ def write_problem(problem: Problem) -> Record:
         tables["filter"] = {"Z": write_array(problem.Z), "predict": problem.predict}
     else:
         tables["cost"] = write_attributes(stated["cost"], ["Q", "R", "terminal", "cross", "target"])
-    roles = ROLES if problem.joint is None else ["joint"]
-    for role in roles:
-        tables[role] = write_set(stated[role])
+    for role in (*ROLES, "joint"):
+        if stated[role] is not None:
+            tables[role] = write_set(stated[role])
     if problem.objective != "cost":
         tables["objective"] = problem.objective
     if problem.limits:
@@ -126,17 +126,17 @@ def _top_level(table: object) -> Record:
     """Return the top-level entries, after checking that their keys state one kind of problem."""
     # An entry whose value is JSON's `null` counts as left out. `fields` refuses what is no table.
     entries = table if isinstance(table, dict) else {}
-    if entries.get("filter") is not None:
-        if entries.get("cost") is not None:
-            raise ProblemError("a filter has no cost: give the table filter or cost, not both")
-        required = ["horizon", "system", "filter", "process", "measurement"]
-        return fields(table, required, ["initial", "description", "time"])
-
     # The keys of the other kind of sets stay allowed, so that `Problem` can explain a conflict.
     sets = ["process", "measurement"]
     other_sets = ["joint"]
     if entries.get("joint") is not None:
         sets, other_sets = other_sets, sets
+
+    if entries.get("filter") is not None:
+        if entries.get("cost") is not None:
+            raise ProblemError("a filter has no cost: give the table filter or cost, not both")
+        required = ["horizon", "system", "filter", *sets]
+        return fields(table, required, ["initial", "description", "time", *other_sets])
     optional = ["initial", "description", "time", "objective", "limits", "servo", "filter"]
     return fields(table, ["horizon", "system", "cost", *sets], optional + other_sets)
 

@@ -14,9 +14,10 @@ from ..design.results import Solution
 from ..errors import ProblemError, located
 from ..games import game_of
 from ..model.blocks import ROLES, Blocks
+from ..model.features import SPECTRAL
 from ..model.limit import LimitResult
 from ..model.noise import Multipliers, Noise, as_noise
-from ..model.problem import Problem
+from ..model.problem import Problem, has
 from ..reductions.limit import signal_name
 from ..sets.gaussian import known
 from ..utils.input import as_array, as_count, frozen, require_shape, require_type
@@ -32,8 +33,8 @@ from .systems import write_names
 _NUMBERS = "lower", "upper", "estimate"
 _LABELS = {"verified": bool, "method": str, "status": str}
 
-# The keys of a controller. Its `sensor` is not saved, since it is taken from the problem.
-_CONTROLLER = [field.name for field in dataclasses.fields(Controller) if field.name != "sensor"]
+# The keys of a controller.
+_CONTROLLER = [field.name for field in dataclasses.fields(Controller)]
 # Those keys of a controller that are lists of names, and not arrays.
 _SIGNAL_NAMES = "inputs", "outputs", "references"
 
@@ -53,15 +54,12 @@ def write_solution(solution: Solution) -> Record:
     table["problem"] = write_problem(solution.problem)
 
     controller = solution.controller
-    arrays = write_attributes(controller, [key for key in _CONTROLLER if key not in _SIGNAL_NAMES])
+    # The `sensor` of a controller with a filter gain is not saved, since the problem gives it.
+    left_out = [*_SIGNAL_NAMES, *(() if controller.filter_gain is None else ["sensor"])]
+    arrays = write_attributes(controller, [key for key in _CONTROLLER if key not in left_out])
     table["controller"] = arrays | write_names(controller, _SIGNAL_NAMES)
 
-    noise = as_noise(solution.problem, solution.noise)
-    distributions = {
-        role: write_attributes(getattr(noise, role), ["covariance", "mean"])
-        for role in _roles(solution.problem)
-    }
-    table["noise"] = distributions | write_attributes(noise, ["feedback"])
+    table["noise"] = _write_noise(as_noise(solution.problem, solution.noise), solution.problem)
 
     if isinstance(solution.multipliers, Blocks):  # one array for each source of noise
         table["multipliers"] = write_attributes(solution.multipliers, ROLES)
@@ -116,8 +114,28 @@ def _read_controller(table: object, problem: Problem) -> Controller:
     return with_sensor(controller, problem)
 
 
+def _write_noise(noise: Noise, problem: Problem) -> Record:
+    """Convert the least favourable noise to a table."""
+    if has(problem, SPECTRAL):
+        return {
+            "shaping": write_attributes(noise.shaping, "ABCD"),
+            **write_attributes(noise, ["mean"]),
+        }
+    distributions = {
+        role: write_attributes(getattr(noise, role), ["covariance", "mean"])
+        for role in _roles(problem)
+    }
+    return distributions | write_attributes(noise, ["feedback"])
+
+
 def _read_noise(table: object, problem: Problem) -> Noise:
     """Read the least favourable noise."""
+    if has(problem, SPECTRAL):
+        given = fields(table, ["shaping", "mean"])
+        with located("shaping"):
+            matrices = fields(given["shaping"], list("ABCD"))
+            shaping = tuple(_read_entry(matrices, name) for name in "ABCD")
+        return as_noise(problem, Noise(shaping=shaping, mean=_read_entry(given, "mean")))
     given = fields(table, _roles(problem), ["feedback"])
     for role in _roles(problem):
         with located(role):

@@ -4,9 +4,10 @@ import numpy as np
 
 from ..model.blocks import Blocks
 from ..utils.input import require_shape
-from ..utils.linalg import Array, block, matvec, scaled_eigh, spectral_radius
+from ..utils.linalg import Array, block, continuous_root, matvec, spectral_radius
+from ..utils.state_scales import rough_lyapunov
 from .form import StandardForm
-from .lyapunov import equilibrium, rough_lyapunov, solve_lyapunov, stationary_lyapunov
+from .lyapunov import equilibrium, solve_lyapunov, stationary_lyapunov
 from .realisation import Realisation
 
 
@@ -43,6 +44,13 @@ class ClosedLoop:
         """Whether the average cost is infinite: the horizon is, and the loop is not stable."""
         return self.form.stationary and not spectral_radius(self.A[0]) < 1
 
+    @property
+    def noise_input(self) -> Array:
+        """On an infinite horizon, the matrix by which `(w, v)` enters the next state."""
+        n = self.form.system.n
+        on_plant = np.eye(len(self.A[0]), n)
+        return np.hstack([on_plant @ self.form.channel.stacked(1, n)[0], self.B[0]])
+
     def mean_run(self, means: Blocks[Array]) -> tuple[Array, Array]:
         """The states `z_0 .. z_T` and the inputs of the run in which each noise equals its mean."""
         drive = self._mean_drive(means)
@@ -66,18 +74,10 @@ class ClosedLoop:
         return solve_lyapunov(self.A.mT[::-1], added[::-1], first)[::-1]
 
     def steady_state(self, covariances: Blocks[Array], means: Blocks[Array]) -> tuple[Array, Array]:
-        """The mean of a stable loop's state in the long run, and a square root of its covariance.
-
-        The root is continuous in the covariance. So on common random numbers, similar loops start
-        from similar states.
-        """
+        """The mean of a stable loop's state in the long run, and a factor of its covariance."""
         A = self.A[0]
         covariance = stationary_lyapunov(A.T, self._added_covariance(covariances)[0])
-        # `covariance = diag(unit) U diag(values) U' diag(unit)`. The last factor `U'` of the root
-        # makes it independent of the signs and the order of the eigenvectors.
-        unit, values, U = scaled_eigh(covariance)
-        root = unit[:, None] * U * np.sqrt(values) @ U.T
-        return equilibrium(A, self._mean_drive(means)[0]), root
+        return equilibrium(A, self._mean_drive(means)[0]), continuous_root(covariance)
 
     def _mean_drive(self, means: Blocks[Array]) -> Array:
         """The mean of all that a step adds to `A z`."""

@@ -16,7 +16,7 @@ Stacks: TypeAlias = Sequence[Array]
 
 def payoff(F: Stacks, covariances: Stacks) -> float:
     """`sum_i <F_i, Sigma_i>`: what noise of these covariances costs, at the sensitivities `F`."""
-    value = float(sum(map(np.vdot, F, covariances)))
+    value = float(sum(map(np.vdot, F, covariances)).real)
     if not math.isfinite(value):  # add it up again step by step, to say where it overflows
         return total(list(map(inner, F, covariances)))
     return max(value, 0.0)  # only rounding can make a cost negative

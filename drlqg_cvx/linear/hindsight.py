@@ -30,26 +30,23 @@ class Hindsight:
         Delta: The stack of factors of `R + B' P+ B`.
         inverse: The stack `Delta^-T`. It is a generalised inverse where an input that costs
             nothing makes `Delta` singular.
+        reach: The stack `Delta^-T B'`, which takes `g` to `pull`.
+        closed: The stack `Ac`.
     """
 
     def __init__(self, form: StandardForm, regulator: Regulator) -> None:
         self.form, self.regulator, self._P = form, regulator, regulator.P
         root, self.inverse = whiten(curvature(form.B, form.cost.R, self._P[1:]))
         self.Delta = root.mT
-        self._reach = self.inverse @ form.B.mT  # `Delta^-T B'`, which takes `g` to `pull`
+        self.reach = self.inverse @ form.B.mT
         # A state without a cost-to-go, such as a servo's bias, plays no part in any of this. It may
         # drift for ever, so it is cut out of `Ac`, whose steady state would otherwise not exist.
         costly = self._P.any(axis=(0, 1))
-        self._closed = (form.A - form.B @ regulator.K) * np.outer(costly, costly)
+        self.closed = (form.A - form.B @ regulator.K) * np.outer(costly, costly)
 
     @cached_property
     def saving(self) -> Array:
-        """`P Gamma P`: how much less a change of each state `x_0 .. x_T` costs if it is foreseen.
-
-        `Gamma` says how far the earlier inputs can move the state, for a unit of their cost:
-
-            Gamma+ = Ac Gamma Ac' + B (Delta' Delta)^-1 B'        Gamma_0 = 0
-        """
+        """`P Gamma P`: how much less a change of each state `x_0 .. x_T` costs if foreseen."""
         return sym(self._P @ self._Gamma_P)
 
     def pull(self, w: Array, G: Array) -> Array:
@@ -58,13 +55,13 @@ class Hindsight:
         `G` is a stack. Only `G w` pulls here: the caller adds any motion of the targets to it.
         """
         if self.form.stationary:  # `w` is then the same at all steps
-            return self._reach @ equilibrium(self._closed[0].T, self._P[1] @ G[0] @ w[0])
+            return self.reach @ equilibrium(self.closed[0].T, self._P[1] @ G[0] @ w[0])
         pulls = np.empty((*self.Delta.shape[:2], w.shape[-1]))
         later = 0.0  # `Ac' g` of the next step
         for t in reversed(range(len(w))):
             g = self._P[t + 1] @ G[t] @ w[t] + later
-            pulls[t] = self._reach[t] @ g
-            later = self._closed[t].T @ g
+            pulls[t] = self.reach[t] @ g
+            later = self.closed[t].T @ g
         return pulls
 
     def feedback(self, t: int, x: Array, one: Array) -> Array:
@@ -86,28 +83,38 @@ class Hindsight:
         if not self.form.stationary:
             return (x0 * (self._P[0] @ x0)).sum(axis=0), x0
         drive = self.form.channel.vector(mean_w).ravel() + self.form.target_motion[0]
-        memory = equilibrium(self._closed[0], drive - self._Gamma_P[1] @ drive)
+        memory = equilibrium(self.closed[0], drive - self._Gamma_P[1] @ drive)
         return np.zeros(x0.shape[1]), memory[:, None] + np.zeros(x0.shape)
 
     def step(self, t: int, memory: Array, added: Array) -> tuple[Array, Array]:
         """What one more noise, `added = G w_t`, adds to the minimum cost; and the next memory.
 
-        `memory` and `added` are `(n, runs)`. With `d` for `added` plus the targets' motion, and the
-        `Gamma` of `saving`, the cost of each run grows by `d' P+ (left + 2 Ac memory)`, where
+        `memory` and `added` are `(n, runs)`. With `d` for `added` plus the targets' motion, the
+        cost of each run grows by `d' P+ (left + 2 Ac memory)`, where
 
             left = (I - Gamma+ P+) d        memory+ = Ac memory + left
         """
         added = added + self.form.target_motion[t][:, None]
-        carried = self._closed[t] @ memory
+        carried = self.closed[t] @ memory
         left = added - self._Gamma_P[t + 1] @ added  # the earlier inputs have cancelled the rest
         return (added * (self._P[t + 1] @ (left + 2 * carried))).sum(axis=0), carried + left
 
     @cached_property
-    def _Gamma_P(self) -> Array:
-        """The stack `Gamma P`, with the `Gamma` of `saving`."""
-        added = self._reach.mT @ self._reach
+    def Gamma(self) -> Array:
+        """How far the earlier inputs can move each state `x_0 .. x_T`, for a unit of their cost:
+
+            Gamma+ = Ac Gamma Ac' + B (Delta' Delta)^-1 B'        Gamma_0 = 0
+
+        On an infinite horizon this is the one steady matrix.
+        """
+        added = self.reach.mT @ self.reach
         if self.form.stationary:
-            return stationary_lyapunov(self._closed[0].T, added[0]) @ self._P
+            return stationary_lyapunov(self.closed[0].T, added[0])
         # `Gamma` runs forward in time, so the backward recursion gets its data reversed.
         first = np.zeros_like(self._P[0])
-        return solve_lyapunov(self._closed.mT[::-1], added[::-1], first)[::-1] @ self._P
+        return solve_lyapunov(self.closed.mT[::-1], added[::-1], first)[::-1]
+
+    @cached_property
+    def _Gamma_P(self) -> Array:
+        """The stack `Gamma P`."""
+        return self.Gamma @ self._P

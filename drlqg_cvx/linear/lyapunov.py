@@ -11,7 +11,8 @@ If all eigenvalues of `A` lie inside the unit circle, the solution is the series
 
 **The textbook part** is Smith's doubling iteration (Smith, "Matrix equation XA + BX = C", 1968).
 If `P` is the sum of the first `k` terms, then `P + A'^k P A^k` is the sum of the first `2 k`. So
-even the slow loop of a finely sampled plant takes few steps. `rough_lyapunov` is just that.
+even the slow loop of a finely sampled plant takes few steps. `rough_lyapunov`, in
+`utils/state_scales.py`, is just that.
 
 **Why SciPy's solver alone is not enough.** `scipy.linalg.solve_discrete_lyapunov` gives no estimate
 of its error, and that error can be large. In version 1.17 it is about 1% for an LQR loop around
@@ -32,7 +33,8 @@ import scipy.linalg
 
 from ..errors import ProblemError
 from ..tuned.scan import lyapunov_scan
-from ..utils.linalg import EPS, Array, deviations, outer, reciprocal, spectral_radius, sym
+from ..utils.linalg import EPS, Array, outer, reciprocal, spectral_radius, sym
+from ..utils.state_scales import DOUBLINGS, state_scales
 from .overflow import require_finite
 
 # Iterative refinement stops once a correction is at most this share of `P`.
@@ -41,9 +43,6 @@ LYAPUNOV_SETTLED = 1e-12
 # The equation is refused if every correction exceeded this share of `P`, since then not even six
 # digits can be trusted.
 LYAPUNOV_USABLE = 1e-6
-
-# A sum of `2^60` terms covers the decay of any mode that float64 can tell from the unit circle.
-_DOUBLINGS = 60
 
 # A pass of refinement that gains only one digit still reaches `LYAPUNOV_SETTLED` in about so many.
 _REFINEMENTS = 12
@@ -78,7 +77,7 @@ def stationary_lyapunov(A: Array, Q: Array) -> Array:
         ProblemError: If `P` cannot be computed accurately.
     """
     # Solve in the scaled states `size * x`, in which `P` has a diagonal of about 1.
-    size = _state_scales(A, Q)
+    size = state_scales(A, Q)
     unit = reciprocal(size)
     A = A * unit * size[:, None]
     Q = Q * unit * unit[:, None]
@@ -113,23 +112,20 @@ def stationary_lyapunov(A: Array, Q: Array) -> Array:
     return best * outer(size)
 
 
-def rough_lyapunov(A: Array, Q: Array) -> Array:
-    """Solve `P = Q + A' P A` to about one digit, for a stable `A` and a semidefinite `Q`.
-
-    This is plain doubling, stopped early and not checked. Use it where only the size of `P` counts.
-    """
-    P, power = Q, A
-    for step in range(_DOUBLINGS):
-        next_terms = power.T @ P @ power  # the terms from `2^step` up to twice that
-        if not np.isfinite(next_terms).all():
-            break
-        P = P + next_terms
-        power = power @ power
-        # Along a chain of delays, it can take `n` terms until `Q` has reached every state.
-        has_reached_every_state = 2**step > len(A)
-        if has_reached_every_state and (next_terms.diagonal() <= 0.1 * abs(P.diagonal())).all():
-            break
-    return P
+def stein(A: Array, B: Array, Q: Array) -> Array:
+    """Solve `X = Q + A X B` for a stable `A` and `B`, by doubling the series `sum_k A^k Q B^k`."""
+    if not Q.size:
+        return Q
+    # As in `stationary_lyapunov`, the powers are those of Schur forms, in scaled states. These are
+    # about the sizes of the rows and of the columns of `X`.
+    rows = state_scales(A.T, Q @ Q.T)
+    columns = state_scales(B, Q.T @ Q)
+    S, U = scipy.linalg.schur(reciprocal(rows)[:, None] * A * rows)
+    T, V = scipy.linalg.schur(columns[:, None] * B * reciprocal(columns))
+    X = U.T @ (reciprocal(rows)[:, None] * Q * reciprocal(columns)) @ V
+    for left, right in zip(_repeated_squares(S), _repeated_squares(T), strict=False):
+        X = X + left @ X @ right
+    return rows[:, None] * (U @ X @ V.T) * columns
 
 
 def equilibrium(A: Array, drive: Array) -> Array:
@@ -140,22 +136,10 @@ def equilibrium(A: Array, drive: Array) -> Array:
         raise _inaccuracy_error(A) from None
 
 
-def _state_scales(A: Array, Q: Array) -> Array:
-    """Estimate `sqrt(P_ii)` for each state, as a power of two so that scaling causes no rounding.
-
-    The estimate is zero for a state that never causes any cost.
-    """
-    # Take the terms of `Q + A' P A` before they cancel, since a diagonal entry of the rough `P`
-    # may be far too small, or mere rounding error.
-    size = np.hypot(deviations(Q), deviations(rough_lyapunov(A, Q)) @ abs(A))
-    _, exponent = np.frexp(size)
-    return np.where(size > 0, np.ldexp(1.0, exponent), 0.0)
-
-
 def _repeated_squares(T: Array) -> list[Array]:
     """Return `T, T^2, T^4, ...`, up to the first that is negligible."""
     powers = [T]
-    while len(powers) < _DOUBLINGS and np.abs(T).max() > EPS:
+    while len(powers) < DOUBLINGS and np.abs(T).max() > EPS:
         T = T @ T
         powers.append(T)
     return powers

@@ -61,6 +61,10 @@ def observer_controller(form: StandardForm, regulator: Regulator, L: Array) -> R
     )
 
 
-def sensor_of(form: StandardForm) -> Array:
-    """The stack `[C, mean(v)]`, which maps `(x, 1)` to the expected measurement."""
-    return np.concatenate([form.C, form.means.measurement[..., None]], axis=-1)
+def sensor_of(form: StandardForm, extra: int = 0) -> Array:
+    """The stack `[C, mean(v)]`, which maps `(x, 1)` to the expected measurement.
+
+    For a controller with `extra` states after its prediction of `x`, it has zeros for those.
+    """
+    unread = np.zeros((*form.C.shape[:2], extra))
+    return np.concatenate([form.C, unread, form.means.measurement[..., None]], axis=-1)

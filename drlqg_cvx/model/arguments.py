@@ -8,9 +8,11 @@ import numpy as np
 from ..errors import ProblemError
 from ..sets.base import AmbiguitySet, is_decision_dependent, leaves, parts_of
 from ..sets.conforming import conformed
+from ..sets.divergence import DivergenceBall
 from ..sets.endogenous_kl import EndogenousKLBall, with_both_gains
 from ..sets.gaussian import Gaussian
 from ..sets.product import Product
+from ..sets.shared_radius import require_shareable
 from ..utils.input import as_count, require_type
 from ..utils.memory import require_memory
 from ..utils.types import Record
@@ -40,7 +42,8 @@ def as_set(
 def as_joint(joint: AmbiguitySet, others: Record, system: System, horizon: float) -> AmbiguitySet:
     """Check a set of the whole noise, and conform it to the system.
 
-    `others` has the arguments for the single noises, by role. They must all be `None`.
+    `others` has the arguments for the single noises that it covers, by role. They must all be
+    `None`.
     """
     require_type("joint", joint, AmbiguitySet, "write KLBall(covariance, radius)")
     for role, given in others.items():
@@ -48,8 +51,25 @@ def as_joint(joint: AmbiguitySet, others: Record, system: System, horizon: float
             raise ProblemError(f"give joint or {role}, not both: a joint set holds all the noise")
     if is_decision_dependent(joint):
         raise ProblemError("joint cannot be an EndogenousKLBall; only the process noise can")
+    if horizon == math.inf:
+        require_shareable(joint, "a joint set on an infinite horizon")
     require_joint_memory(system, horizon)
     return conformed_joint(joint, "joint", system, horizon)
+
+
+def require_no_fixed_mean(joint: AmbiguitySet, has_target: bool) -> None:
+    """Refuse a target or a known mean beside a ball of spectra that cannot move the mean.
+
+    With either, a constant bias raises the cost in proportion to its size. It is then the noise
+    that a user of a joint set fears most, and a guarantee that left it out would mislead.
+    """
+    if isinstance(joint, DivergenceBall) and (has_target or joint.mean.any()):
+        raise ProblemError(
+            f"on an infinite horizon, a joint {type(joint).__name__} does not apply to "
+            f"{'a cost with a target' if has_target else 'a noise with a known mean'}: the worst "
+            "noise then has a bias, and this set cannot move the mean. Use a KLBall or a "
+            "WassersteinBall"
+        )
 
 
 def as_horizon(horizon: object, size: int) -> float:
@@ -65,8 +85,7 @@ def as_horizon(horizon: object, size: int) -> float:
         )
     steps = as_count("horizon", horizon)
     remedy = (
-        'shorten it, or for the steady state use an infinite horizon (math.inf, or "inf" in a '
-        "file), with a set for each noise"
+        'shorten it, or for the steady state use an infinite horizon (math.inf, or "inf" in a file)'
     )
     if steps > MAX_HORIZON:
         raise ProblemError(f"horizon must be at most {MAX_HORIZON:,}, got {horizon}; {remedy}")

@@ -14,7 +14,8 @@ class Feature(Enum):
     LIMIT = "a problem with an RMSLimit"
     SERVO = "a servo"
     FILTER = "a robust filter"
-    JOINT = "a joint set"
+    JOINT = "a joint set"  # on a finite horizon
+    SPECTRAL = "a joint set on an infinite horizon"
     REGRET = 'objective="regret"'
     TARGET = "a cost with a target"
 
@@ -24,5 +25,6 @@ LIMIT = Feature.LIMIT
 SERVO = Feature.SERVO
 FILTER = Feature.FILTER
 JOINT = Feature.JOINT
+SPECTRAL = Feature.SPECTRAL
 REGRET = Feature.REGRET
 TARGET = Feature.TARGET

@@ -16,14 +16,24 @@ from ..errors import ProblemError
 from ..sets.base import AmbiguitySet
 from ..sets.conforming import conformed
 from ..sets.gaussian import Gaussian, known
-from ..utils.input import as_matrix, require_type, set_fields
+from ..utils.input import as_array, as_matrix, as_vector, require_shape, require_type, set_fields
 from ..utils.labels import Names
-from ..utils.linalg import Array, block, block_diagonal, outer
+from ..utils.linalg import Array, block, block_diagonal, outer, stack
+from ..utils.lti import StableSystem
 from ..utils.memory import require_memory
-from ..utils.types import Matrix, Record
+from ..utils.runtime import quiet
+from ..utils.types import Matrix, Model, Numbers, Record, Vector
 from .blocks import ROLES, Blocks, covariances_of, means_of
-from .joint import conformed_joint, joined, joint_size, marginal_distributions, split
+from .joint import (
+    conformed_joint,
+    entries_in,
+    joined,
+    joint_roles,
+    joint_size,
+    marginal_distributions,
+)
 from .problem import Problem, stated_system
+from .shaping import conformed_shaping, read_shaping, run_covariance
 from .system import entries_of
 
 _NOT_A_SET = "a noise is one distribution, not a set, so write Gaussian(covariance)"
@@ -50,7 +60,12 @@ class Noise:
             mean of `w_t` gains `feedback @ (x_t, s_t, v_t)`, where `s` is the controller's state,
             which has `k` entries.
         joint: Instead of all these, on a finite horizon: one distribution for the vector
-            `(x_0, w_0 .. w_{T-1}, v_0 .. v_{T-1})`, which may be correlated over time.
+            `(x_0, w_0 .. w_{T-1}, v_0 .. v_{T-1})`, which may be correlated over time. On an
+            infinite horizon: the distribution of each `(w_t, v_t)`, which are then white.
+        shaping: Instead of `process` and `measurement`: a stable discrete model whose output is
+            `(w, v)` when unit white noise drives it. The noise is stationary, and correlated over
+            time. The model is one of python-control or SciPy, or its matrices `(A, B, C, D)`.
+        mean: Only with `shaping`: the mean of `(w, v)`; by default the problem's.
 
     Examples:
         >>> import drlqg_cvx as dr
@@ -58,6 +73,12 @@ class Noise:
         >>> noisy_sensor = dr.Noise(measurement=0.01)
         >>> round(dr.expected_cost(problem, dr.lqg(problem), noisy_sensor), 3)
         1.037
+
+        A scalar `w` with a correlation of 0.5 from step to step, beside a white `v`:
+
+        >>> drifting = dr.Noise(shaping=([[0.5]], [[1, 0]], [[1], [0]], [[0, 0], [0, 1]]))
+        >>> drifting.spectrum([0, 3.1416])[:, 0, 0].real.round(3).tolist()
+        [4.0, 0.444]
     """
 
     initial: Gaussian
@@ -65,6 +86,8 @@ class Noise:
     measurement: Gaussian
     feedback: Array | None
     joint: Gaussian | None = None
+    shaping: StableSystem | None = None
+    mean: Array | None = None
 
     def __init__(
         self,
@@ -74,37 +97,79 @@ class Noise:
         feedback: Matrix | None = None,
         *,
         joint: Gaussian | Matrix | None = None,
+        shaping: Model | None = None,
+        mean: Vector | None = None,
     ) -> None:
         parts = Blocks(initial, process, measurement)._asdict()
-        set_fields(self, **parts, feedback=feedback, joint=joint)
+        set_fields(self, **parts, feedback=feedback, joint=joint, shaping=shaping, mean=mean)
+
+    @quiet
+    def spectrum(self, omega: Numbers) -> Array:
+        """Return the spectral density of `(w, v)` at frequencies in radians per step.
+
+        The result is a complex stack of shape `(len(omega), d, d)`. Its average over all
+        frequencies is the covariance, so white noise gives its covariance at each of them. The mean
+        is not part of it.
+        """
+        omega = np.atleast_1d(as_array("omega", omega))
+        if omega.ndim != 1:
+            raise ProblemError(f"omega must be a list of frequencies, but has shape {omega.shape}")
+        if self.shaping is not None:
+            return read_shaping(self.shaping).spectrum(omega)
+        if self.joint is not None or self.feedback is not None:
+            raise ProblemError(
+                "spectrum needs a stationary noise, with shaping or with process and measurement; "
+                f"this one has {'feedback' if self.joint is None else 'joint'}"
+            )
+        W, V = (_constant_covariance(role, getattr(self, role)) for role in ROLES[1:])
+        return np.zeros((len(omega), 1, 1), complex) + block_diagonal(W, V)
 
 
 def as_noise(problem: Problem, noise: Noise | None) -> Noise:
     """A user's `noise` with full `Gaussian`s that fit the problem; the nominal for `None`.
 
-    The result has the three separate parts, unless the noise or the problem is joint.
+    The result has the three separate parts, unless the noise or the problem has correlations. It
+    then has only `joint` on a finite horizon, and `initial`, `shaping` and `mean` on an infinite
+    one.
     """
     noise = Noise() if noise is None else noise
     require_type("noise", noise, Noise, "write Noise(process=Gaussian(W)), or pass solution.noise")
-    if noise.joint is not None or problem.joint is not None:
-        return Noise(joint=_as_joint(problem, noise))
-    parts: Record = {role: _as_part(problem, role, getattr(noise, role)) for role in ROLES}
-    feedback = None if noise.feedback is None else as_matrix("noise.feedback", noise.feedback)
-    return Noise(**parts, feedback=feedback)
+    if noise.shaping is not None:
+        return _as_shaped(problem, noise)
+    if noise.mean is not None:
+        raise ProblemError(
+            "noise.mean goes with shaping; otherwise write Gaussian(covariance, mean)"
+        )
+    if noise.joint is None and problem.joint is None:
+        parts: Record = {role: _as_part(problem, role, getattr(noise, role)) for role in ROLES}
+        feedback = None if noise.feedback is None else as_matrix("noise.feedback", noise.feedback)
+        return Noise(**parts, feedback=feedback)
+    joint = _as_joint(problem, noise)
+    if not problem.stationary:
+        return Noise(joint=joint)
+    white = StableSystem.static(joint.factor)
+    return Noise(_as_part(problem, "initial", noise.initial), shaping=white, mean=joint.mean)
 
 
 def marginals_of(problem: Problem, noise: Noise | None) -> Noise:
-    """A noise with three separate parts. Those of a joint noise are its marginal distributions."""
+    """A noise with three separate parts. Those of a correlated one are its marginals."""
     noise = as_noise(problem, noise)
-    if noise.joint is None:
+    if noise.shaping is not None:
+        (covariance,) = noise.shaping.autocovariances(1)
+        marginals = marginal_distributions(
+            problem.system, known(covariance, noise.mean), noise.initial
+        )
+    elif noise.joint is not None:
+        marginals = marginal_distributions(problem.system, noise.joint)
+    else:
         return noise
-    return Noise(**marginal_distributions(problem.system, noise.joint)._asdict())
+    return Noise(**marginals._asdict())
 
 
 def moments_of(problem: Problem, noise: Noise) -> tuple[Blocks[Array], Blocks[Array]]:
     """The covariances and the means of a noise that `as_noise` has completed, as stacks."""
-    if noise.joint is not None:
-        raise ProblemError("this needs a noise for each step, and the noise is joint")
+    if noise.joint is not None or noise.shaping is not None:
+        raise ProblemError("this needs a noise for each step, and the noise is joint or shaped")
     parts = noise.initial, noise.process, noise.measurement
     return covariances_of(parts, problem.steps), means_of(parts, problem.steps)
 
@@ -130,8 +195,8 @@ def is_white(problem: Problem) -> bool:
     """Whether the nominal noises are independent of each other and over time."""
     if problem.joint is None:
         return True
-    uncorrelated, _ = joined(problem.nominal, means=())
-    return np.array_equal(problem.joint.covariance, uncorrelated)
+    uncorrelated = joined(problem.nominal, problem.means, problem.horizon)
+    return np.array_equal(problem.joint.covariance, uncorrelated.covariance)
 
 
 def names_of(problem: Problem, role: str) -> Names:
@@ -140,7 +205,7 @@ def names_of(problem: Problem, role: str) -> Names:
     return names
 
 
-def _as_part(problem: Problem, role: str, given: Gaussian | Matrix | None) -> AmbiguitySet:
+def _as_part(problem: Problem, role: str, given: Gaussian | Matrix | None) -> Gaussian:
     """One of the three parts of a noise, as a `Gaussian` of the full size."""
     nominal = getattr(problem, role)
     if given is None:
@@ -164,33 +229,86 @@ def _as_part(problem: Problem, role: str, given: Gaussian | Matrix | None) -> Am
 
 
 def _as_joint(problem: Problem, noise: Noise) -> Gaussian:
-    """The distribution of the whole noise `xi = (x_0, w_0 .. w_{T-1}, v_0 .. v_{T-1})`.
+    """The distribution of the vector `xi` of `joint.py`.
 
     A separate part replaces its block of the problem's nominal, and is independent of the rest.
     """
-    system = problem.system
-    given = [role for role in ROLES if getattr(noise, role) is not None]
+    system, horizon = problem.system, problem.horizon
+    given = [role for role in joint_roles(horizon) if getattr(noise, role) is not None]
     if noise.feedback is not None or (noise.joint is not None and given):
         other = given[0] if noise.feedback is None else "feedback"
         raise ProblemError(f"a joint noise or a joint set cannot go with noise.{other}")
     if noise.joint is not None:
-        size = joint_size(system, problem.horizon)
-        remedy = "give a noise for each step, or in simulate and compare use a sampler"
-        # This allows for five matrices of doubles.
-        require_memory(f"a joint noise of {size:,} dimensions", 40.0 * size**2, remedy)
+        _require_room_for_joint(problem)
         joint = noise.joint
         if not isinstance(joint, AmbiguitySet):  # a bare covariance keeps the problem's means
-            joint = Gaussian(joint, np.concatenate([mean.ravel() for mean in problem.means]))
+            joint = Gaussian(joint, _nominal_mean(problem))
         require_type("noise.joint", joint, Gaussian, _NOT_A_SET)
-        return conformed_joint(joint, "noise.joint", system, problem.horizon)
+        return conformed_joint(joint, "noise.joint", system, horizon)
 
     assert problem.joint is not None
     if not given:
         return known(problem.joint.covariance, problem.joint.mean)
-    covariance, mean = joined(*moments_of(problem, as_noise(problem.marginal, noise)))
+    separate = joined(*moments_of(problem, as_noise(problem.marginal, noise)), horizon)
     # The noises that were not given keep their nominal correlations with each other.
-    kept = np.ones(len(mean), bool)
-    entries = split(system, np.arange(len(mean)))
+    kept = np.ones(len(separate.mean), bool)
+    entries = entries_in(system, horizon)
     for role in given:
         kept[getattr(entries, role)] = False
-    return known(np.where(outer(kept), problem.joint.covariance, covariance), mean)
+    covariance = np.where(outer(kept), problem.joint.covariance, separate.covariance)
+    return known(covariance, separate.mean)
+
+
+def _as_shaped(problem: Problem, noise: Noise) -> Noise:
+    """Complete a noise that has a `shaping` model. On a finite horizon it becomes a joint one."""
+    for other in "process", "measurement", "feedback", "joint":
+        if getattr(noise, other) is not None:
+            raise ProblemError(f"noise.shaping gives all of w and v, so leave out noise.{other}")
+    system = problem.system
+    shaping = conformed_shaping(
+        noise.shaping, system, stated_system(problem), problem.nominal.process
+    )
+    initial = _as_part(problem.marginal, "initial", noise.initial)
+    _, w_means, v_means = problem.means
+    if noise.mean is not None:
+        mean = as_vector("noise.mean", noise.mean)
+        size = system.q + system.p
+        require_shape("noise.mean", mean, (size,), None, "an entry for each of w and v")
+        w_means, v_means = np.split(stack(mean, problem.steps, ndim=1), [system.q], axis=1)
+    if problem.stationary:
+        return Noise(initial, shaping=shaping, mean=np.append(w_means, v_means))
+
+    _require_room_for_joint(problem)
+    covariance = block_diagonal(
+        initial.covariance, run_covariance(shaping, system.q, problem.steps)
+    )
+    means = initial.mean, w_means.ravel(), v_means.ravel()
+    return Noise(joint=known(covariance, np.concatenate(means)))
+
+
+def _nominal_mean(problem: Problem) -> Array:
+    """The nominal mean of `xi`."""
+    roles = joint_roles(problem.horizon)
+    return np.concatenate([getattr(problem.means, role).ravel() for role in roles])
+
+
+def _require_room_for_joint(problem: Problem) -> None:
+    """Refuse a joint noise whose covariance would not fit in memory."""
+    size = joint_size(problem.system, problem.horizon)
+    remedy = "give a noise for each step, or in simulate and compare use a sampler"
+    # This allows for five matrices of doubles.
+    require_memory(f"a joint noise of {size:,} dimensions", 40.0 * size**2, remedy)
+
+
+def _constant_covariance(role: str, part: Gaussian | Matrix | None) -> Array:
+    """The one covariance of a noise's part, which is read here without a problem."""
+    if part is None:
+        raise ProblemError(f"spectrum needs noise.{role}, which this noise leaves to a problem")
+    gaussian = part if isinstance(part, AmbiguitySet) else Gaussian(part)
+    covariances = stack(np.atleast_2d(gaussian.covariance), 1)
+    if (covariances != covariances[0]).any():
+        raise ProblemError(
+            f"the {role} noise varies with time, so it has no spectrum; that takes an infinite "
+            "horizon"
+        )
+    return covariances[0]

@@ -23,13 +23,21 @@ from ..utils.input import one_of, require_shape, require_type, set_fields
 from ..utils.linalg import Array, stack
 from ..utils.runtime import users_code
 from ..utils.types import Numbers, Record
-from .arguments import as_horizon, as_joint, as_set, decision_dependent, is_known, with_gains
-from .blocks import ROLES, Blocks, covariances_of, means_of
+from .arguments import (
+    as_horizon,
+    as_joint,
+    as_set,
+    decision_dependent,
+    is_known,
+    require_no_fixed_mean,
+    with_gains,
+)
+from .blocks import Blocks, covariances_of, means_of
 from .channel import Channel
 from .continuous import sampled, warn_if_continuous
 from .cost import Cost, conformed_cost, cross_weight
-from .features import ENDOGENOUS, FILTER, JOINT, LIMIT, REGRET, SERVO, TARGET, Feature
-from .joint import joined, marginal_distributions, require_joint_memory
+from .features import ENDOGENOUS, FILTER, JOINT, LIMIT, REGRET, SERVO, SPECTRAL, TARGET, Feature
+from .joint import joined, joint_roles, marginal_distributions, require_joint_memory
 from .limit import RMSLimit, conformed_limits
 from .statespace import Period
 from .system import System, SystemLike, as_system
@@ -74,9 +82,11 @@ class Problem:
         measurement: The set for each `v_t`.
         description: Free text, which is kept in saved files.
         limits: A list with at most one `RMSLimit`, which the controller must keep.
-        joint: Instead of the three sets, and on a finite horizon: one set for the vector
-            `(x_0, w_0 .. w_{T-1}, v_0 .. v_{T-1})`. In a `KLBall` or a `WassersteinBall` its mean
-            may move too.
+        joint: Instead of the three sets: one set, whose noise may be correlated over time. On a
+            finite horizon it is a set for the vector `(x_0, w_0 .. w_{T-1}, v_0 .. v_{T-1})`. On an
+            infinite one, its covariance is that of one step's `(w_t, v_t)`, its radius is per step,
+            and `initial` may still be given. In a `KLBall` or a `WassersteinBall` the mean may
+            move too.
         objective: `"cost"`, or `"regret"`: the cost minus that of the best controller that knows
             all the noise in advance.
 
@@ -92,6 +102,8 @@ class Problem:
         KLBall(covariance=[[0.1]], radius=2.0, mean=[0.0])
         >>> problem.pooled(3).joint.covariance.shape
         (21, 21)
+        >>> problem.replace(horizon=math.inf).pooled(0.1).joint.covariance.shape
+        (2, 2)
     """
 
     system: System
@@ -129,15 +141,18 @@ class Problem:
                 require_shape(name, matrix, matrix.shape[-2:], horizon)
         cost = conformed_cost(cost, system, horizon)
 
+        if initial is None and horizon == math.inf:
+            initial = Gaussian(0.0)  # an average cost does not depend on it
         if joint is None:
-            if initial is None and horizon == math.inf:
-                initial = Gaussian(0.0)  # an average cost does not depend on it
             initial = as_set("initial", initial, system, None)
             process = as_set("process", process, system, horizon)
             measurement = as_set("measurement", measurement, system, horizon)
         else:
-            others = Blocks(initial, process, measurement)._asdict()
+            separate = Blocks(initial, process, measurement)._asdict()
+            others = {role: separate[role] for role in joint_roles(horizon)}
             joint = as_joint(joint, others, system, horizon)
+            if "initial" not in others:
+                initial = as_set("initial", initial, system, None)
 
         set_fields(
             self,
@@ -158,6 +173,8 @@ class Problem:
         if self.endogenous:
             require_supported(self, ENDOGENOUS.value, {ENDOGENOUS, TARGET, FILTER})
             set_fields(self, process=with_gains(self.process, system, horizon))
+        if joint is not None and self.stationary:
+            require_no_fixed_mean(joint, has_target=has(self, TARGET))
 
     @classmethod
     def from_continuous(
@@ -198,11 +215,19 @@ class Problem:
         arguments = self._arguments()
         for name in changes:
             one_of("argument of Problem", name, arguments)
-        # A joint set takes the place of the three separate sets, and the other way round.
+        # A joint set takes the place of the separate sets, and the other way round.
+        horizon = as_horizon(changes.get("horizon", self.horizon), size=1)
+        roles = joint_roles(horizon)
         if changes.get("joint") is not None:
-            arguments |= dict.fromkeys(ROLES)
-        elif "joint" in arguments and any(changes.get(role) is not None for role in ROLES):
+            arguments |= dict.fromkeys(roles)
+        elif any(changes.get(role) is not None for role in roles):
             arguments["joint"] = None
+        elif self.joint is not None and self.stationary != (horizon == math.inf):
+            raise ProblemError(
+                "a joint set covers a whole run on a finite horizon, and one step on an infinite "
+                "horizon, so it cannot pass from one to the other; use "
+                "problem.marginal.replace(horizon=...).pooled(radius)"
+            )
         other = self._from(arguments | changes)
         warn_if_continuous(stated_system(other), stated_system(self))
 
@@ -225,18 +250,19 @@ class Problem:
         return self.replace(**{role: ball.replace(radius=radius) for role, ball in balls.items()})
 
     def pooled(self, radius: float, kind: type[AmbiguitySet] = KLBall) -> Problem:
-        """The problem with one `joint` set of this kind and radius, about the same nominal."""
-        require_supported(self, "pooled", {TARGET, LIMIT, REGRET, JOINT})
+        """The problem with one `joint` set of this kind and radius, about the same nominal.
+
+        On a finite horizon the radius is for the whole run, and on an infinite one it is per step.
+        A servo's drift joins the set.
+        """
+        require_supported(self, "pooled", {TARGET, LIMIT, REGRET, FILTER, JOINT, SPECTRAL})
         if not (isinstance(kind, type) and issubclass(kind, AmbiguitySet)):
             raise ProblemError(f"kind must be a class of sets, such as KLBall, got {kind!r:.60}")
         require_joint_memory(self.system, self.horizon)
-        if self.joint is None:
-            covariance, mean = joined(self.nominal, self.means)
-        else:
-            covariance, mean = self.joint.covariance, self.joint.mean
+        nominal = self.joint or joined(self.nominal, self.means, self.horizon)
         advice = "Make such a set yourself, and pass it as replace(joint=...)"
         with users_code(f"{kind.__name__}(covariance, radius, mean=mean)", advice):
-            return self.replace(joint=kind(covariance, radius, mean=mean))
+            return self.replace(joint=kind(nominal.covariance, radius, mean=nominal.mean))
 
     @property
     def marginal(self) -> Problem:
@@ -244,7 +270,11 @@ class Problem:
 
         The noises are then known, and independent. Any other problem is its own `marginal`.
         """
-        return self if self.joint is None else self.replace(**self._nominal_sets._asdict())
+        if self.joint is None:
+            return self
+        return self.replace(
+            **marginal_distributions(self.system, self.joint, self.initial)._asdict()
+        )
 
     @property
     def stationary(self) -> bool:
@@ -299,17 +329,12 @@ class Problem:
     @cached_property
     def nominal(self) -> Blocks[Array]:
         """The nominal covariances, as stacks. On an infinite horizon, that of `x_0` is zero."""
-        return covariances_of(self._nominal_sets, self.steps)
+        return covariances_of(self.marginal.sets, self.steps)
 
     @cached_property
     def means(self) -> Blocks[Array]:
         """The known means, as stacks."""
-        return means_of(self._nominal_sets, self.steps)
-
-    @cached_property
-    def _nominal_sets(self) -> Blocks[AmbiguitySet]:
-        """A set for each noise that has its nominal moments, also where the set is joint."""
-        return self.sets if self.joint is None else marginal_distributions(self.system, self.joint)
+        return means_of(self.marginal.sets, self.steps)
 
     # `ServoProblem` and `FilterProblem` are stated by other arguments, so they override these.
 
@@ -318,7 +343,8 @@ class Problem:
         return {
             ENDOGENOUS: self.endogenous,
             LIMIT: bool(self.limits),
-            JOINT: self.joint is not None,
+            JOINT: self.joint is not None and not self.stationary,
+            SPECTRAL: self.joint is not None and self.stationary,
             REGRET: self.objective == "regret",
             TARGET: self.cost.target is not None and bool(self.cost.target.any()),
         }

@@ -12,14 +12,16 @@ from ..sets.base import AmbiguitySet, leaves
 from ..sets.conforming import conformed
 from ..sets.endogenous_kl import EndogenousKLBall
 from ..sets.gaussian import Gaussian
+from ..sets.kl import KLBall
 from ..sets.product import Product
 from ..utils.input import require_shape, require_type, set_fields
 from ..utils.labels import arranged, names_in, names_or_numbers
 from ..utils.linalg import Array, block, block_diagonal, diagonal, stack
 from ..utils.types import Matrix, Record
 from .cost import Cost, cross_weight, joint_weight
-from .features import LIMIT, REGRET, SERVO, TARGET, Feature
-from .problem import Problem, has, require_inputs, require_supported, stated_arguments
+from .features import JOINT, LIMIT, REGRET, SERVO, SPECTRAL, TARGET, Feature
+from .joint import entries_in, joint_size
+from .problem import Problem, has, require_inputs, require_supported, stated_arguments, stated_sets
 from .system import System, labelled_matrix, signal_names
 
 
@@ -31,6 +33,7 @@ class ServoProblem(Problem):
 
     The cost weighs `x` and the effective input `u + b`. This class writes that out for the
     reference zero: its `system` has the state `(x, b)` and the process noise `(w, omega)`.
+    If the plant's own problem has a joint set, `omega` joins that set, whose radius stays the same.
     `replace` takes `track`, `drift`, `references`, and the arguments of the plant's own problem.
 
     Attributes:
@@ -54,7 +57,7 @@ class ServoProblem(Problem):
         references: Sequence[str] | None = None,
     ) -> None:
         # A target is refused too, but with advice of its own.
-        require_supported(problem, "servo", {LIMIT, REGRET, TARGET})
+        require_supported(problem, "servo", {LIMIT, REGRET, TARGET, JOINT, SPECTRAL})
         require_inputs(problem)
         _require_regulation(problem)
         system = problem.system
@@ -73,16 +76,17 @@ class ServoProblem(Problem):
             )
         given_names = signal_names("references", references, len(Z))
         track, _ = arranged("track", Z, labels, given_names, system.states)
+        if problem.limits and problem.joint is not None:
+            raise ProblemError("a servo with an RMSLimit does not apply to a joint set")
 
+        system_with_bias = _with_bias(system)
         super().__init__(
-            _with_bias(system),
+            system_with_bias,
             _cost_with_bias(problem.cost),
             problem.horizon,
-            Product(problem.initial, Gaussian(np.zeros(m))),  # the bias starts at zero
-            Product(problem.process, drift),
-            problem.measurement,
-            problem.description,
+            description=problem.description,
             objective=problem.objective,
+            **_sets_with_bias(problem, system_with_bias, drift),
         )
         set_fields(
             self,
@@ -98,6 +102,18 @@ class ServoProblem(Problem):
         if "track" in changes:
             changes.setdefault("references", None)
         return super().replace(**changes)
+
+    def pooled(self, radius: float, kind: type[AmbiguitySet] = KLBall) -> Problem:
+        """The servo with one `joint` set about the same nominal, the drift's included."""
+        joint = self.regulation.pooled(radius, kind).joint
+        return self.replace(joint=joint, drift=Gaussian(self.bias.covariance, self.bias.mean))
+
+    @property
+    def marginal(self) -> Problem:
+        """For a joint set, the servo in which each noise has its nominal marginal distribution."""
+        if self.joint is None:
+            return self
+        return self.replace(**stated_sets(self.regulation.marginal))
 
     def _features(self) -> dict[Feature, bool]:
         return super()._features() | {SERVO: True}
@@ -120,7 +136,7 @@ def _require_regulation(problem: Problem) -> None:
     """Refuse a problem whose steady state is not the one that the reference alone decides."""
     if has(problem, TARGET):
         raise ProblemError("servo does not apply to a cost with a target; pass it as the reference")
-    if problem.process.mean.any():
+    if problem.means.process.any():
         raise ProblemError(
             "servo does not apply to a process noise with a mean, which would move the steady "
             "state; remove the mean, and leave that disturbance to the bias, or use a cost with a "
@@ -147,6 +163,38 @@ def _with_bias(system: System) -> System:
         states=system.states and (*system.states, *bias),
         disturbances=noises and (*noises, *bias),
     )
+
+
+def _sets_with_bias(problem: Problem, system: System, drift: AmbiguitySet) -> Record:
+    """The problem's sets, as those of the `system` that has the bias. The bias starts at zero."""
+    n, m = problem.system.n, problem.system.m
+    sets: Record = {}
+    if problem.initial is not None:  # a joint set on a finite horizon includes it
+        sets["initial"] = Product(problem.initial, Gaussian(np.zeros(m)))
+    if problem.joint is None:
+        return sets | {
+            "process": Product(problem.process, drift),
+            "measurement": problem.measurement,
+        }
+
+    if not isinstance(drift, Gaussian):
+        raise ProblemError(
+            "with a joint set, the drift joins that set and has no radius of its own; write "
+            "Gaussian(variance of a step of the bias)"
+        )
+    # Spread the plant's own nominal over the longer vector, and put the drift into the gaps.
+    initial, process, measurement = entries_in(system, problem.horizon)
+    own_parts = initial[:, :n], process[:, :-m], measurement
+    own = np.concatenate([entries.ravel() for entries in own_parts])
+    omega = process[:, -m:]
+    size = joint_size(system, problem.horizon)
+    covariance = np.zeros((size, size))
+    covariance[np.ix_(own, own)] = problem.joint.covariance
+    covariance[omega[:, :, None], omega[:, None, :]] = drift.covariance
+    mean = np.zeros(size)
+    mean[own] = problem.joint.mean
+    mean[omega] = drift.mean
+    return sets | {"joint": problem.joint.replace(covariance=covariance, mean=mean)}
 
 
 def _cost_with_bias(cost: Cost) -> Cost:

@@ -86,6 +86,12 @@ def read_continuous(name: str, model: Model) -> StateSpace:
     return found
 
 
+def is_continuous(name: str, model: Model) -> bool:
+    """Tell whether a model has states that move in continuous time."""
+    found, period = _read_unsampled(name, model)
+    return period == 0 and len(found.A) > 0
+
+
 def library_of(model: object) -> str | None:
     """Return `"control"` or `"scipy"` for a model of that library, and `None` for anything else."""
     bases = {(cls.__module__.partition(".")[0], cls.__name__) for cls in type(model).__mro__}

@@ -12,6 +12,8 @@ from ..linear.hindsight import Hindsight
 from ..linear.loop_cost import LoopCost
 from ..linear.realisation import Realisation, observer_controller
 from ..linear.regulator import Regulator, estimation_of, optimal_regulator
+from ..linear.spectral.loop import SpectralLoop
+from ..linear.spectral.plant import SteadyPlant
 from ..model.problem import Problem
 from ..utils.linalg import Array
 
@@ -30,7 +32,8 @@ class Reduction:
     """A standard form, with the steps by which a game designs a controller and evaluates one.
 
     To design, a game plays on `estimation`, and passes the filter gains that it finds to `realise`.
-    To evaluate any controller, it calls `loop_cost`, or `dense_loop` if the noise is correlated.
+    To evaluate any controller, it calls `loop_cost`. If the noise is correlated over time, it
+    calls `dense_loop` or `spectral_loop`.
     """
 
     def __init__(self, form: StandardForm) -> None:
@@ -48,7 +51,14 @@ class Reduction:
 
     def realise(self, L: Array) -> Realisation:
         """The way back: the controller that has the filter gains `L`."""
-        return observer_controller(self.form, self.regulator, L)
+        return self.with_reference(observer_controller(self.form, self.regulator, L))
+
+    def with_reference(self, policy: Realisation) -> Realisation:
+        """Add a reference's gains to a controller whose first states predict the plant's.
+
+        Only a servo has any.
+        """
+        return policy
 
     def closed_loop(self, policy: Realisation, feedback: Array | None = None) -> ClosedLoop:
         """The plant in closed loop with any controller."""
@@ -61,6 +71,16 @@ class Reduction:
     def dense_loop(self, policy: Realisation) -> DenseLoop:
         """The objective of any controller, as a function of correlated noise."""
         return DenseLoop(self.form, policy)
+
+    def spectral_loop(self, policy: Realisation) -> SpectralLoop | None:
+        """The same on an infinite horizon. It is `None` if the average cost is infinite."""
+        cost = self.loop_cost(policy)
+        return None if cost.loop.diverges else SpectralLoop(cost)
+
+    @cached_property
+    def steady_plant(self) -> SteadyPlant:
+        """On an infinite horizon, the plant on which to design against correlated noise."""
+        return SteadyPlant(Hindsight(self.form, self.regulator), regret=self.benchmark is not None)
 
     @property
     def benchmark(self) -> Hindsight | None:

@@ -23,7 +23,7 @@ from ..linear.realisation import Realisation, sensor_of
 from ..linear.regulator import Regulator
 from ..model.cost import joint_weight
 from ..model.filtering import FilterProblem
-from ..utils.linalg import Array, block_diagonal, matvec, stack
+from ..utils.linalg import Array, block, block_diagonal, matvec, stack
 from .base import Reduction, plain_form
 from .target import with_target
 
@@ -74,36 +74,47 @@ class FilterReduction(Reduction):
         return Regulator(P, K=stack(-np.eye(n), steps), k=np.zeros((steps, n)))
 
 
-def estimator_of(problem: FilterProblem, L: Array) -> Realisation:
-    """The way back: the filter with the gains `L`, as a system from `y` to the estimate.
+def estimator_of(problem: FilterProblem, corrector: Realisation) -> Realisation:
+    """The way back: from a controller of the error to the filter from `y` to the estimate.
 
-        x_hat = s + L (y - mean(v) - C s)        s+ = A x_hat + B u + G mean(w)
+    The controller's state is its prediction of the error, followed by any further states `q`. That
+    prediction and the filter's own add up to one prediction `s` of `x`, and only their sum matters.
+    So with the controller's matrices, and the innovation `nu = y - C s`,
 
-    The estimate is `Z x_hat`, or `Z s+` for a predictor. The plant's input `u` takes the place of a
-    servo's reference, so it enters by `B_r` and `D_r`.
+        x_hat = s + C_c[q] q + D_c nu + c
+        (s, q)+ = (A x_hat + B u, 0) + A_c[q] q + B_c nu + a
+
+    where `[q]` picks the columns for `q`. For Kalman's gains `L`, there is no `q`, and this is
+
+        x_hat = s + L (y - mean(v) - C s)        s+ = A x_hat + B u + G mean(w).
+
+    The estimate is `Z x_hat`, or `Z (A x_hat + B u + G mean(w))` for a predictor. The plant's input
+    `u` takes the place of a servo's reference, so it enters by `B_r` and `D_r`.
     """
     plant = plain_form(problem)
-    A, B = plant.A, plant.B
-    L = stack(L, plant.steps)
-    # Each of these is the coefficients of `s`, of `y`, of the constant, and of `u`.
-    passed = np.eye(plant.system.n) - L @ plant.C
-    offset = -matvec(L, plant.means.measurement)
-    x_hat = passed, L, offset, np.zeros(B.shape)
-    s_next = A @ passed, A @ L, matvec(A, offset) + plant.drift, B
-    next_on_s, next_on_y, next_constant, _ = s_next
-    on_s, on_y, constant, on_u = s_next if problem.predict else x_hat
+    A, B, C = plant.A, plant.B, plant.C
+    n = plant.system.n
+    extra = len(corrector.initial_state) - n
+    into_s = np.eye(n + extra, n)
+
+    # Each of these is the coefficients of `(s, q)`, of `y`, of the constant, and of `u`.
+    from_state = block([[np.eye(n) - corrector.D @ C, corrector.C[..., n:]]])
+    x_hat = from_state, corrector.D, corrector.c, np.zeros(B.shape)
+    x_next = A @ from_state, A @ corrector.D, matvec(A, corrector.c) + plant.drift, B
+    on_state, on_y, constant, on_u = x_next if problem.predict else x_hat
 
     Z = problem.Z
+    L = corrector.filter_gain
     estimator = Realisation(
-        A=next_on_s,
-        B=next_on_y,
-        C=Z @ on_s,
+        A=into_s @ A @ from_state + block([[-corrector.B @ C, corrector.A[..., n:]]]),
+        B=into_s @ A @ corrector.D + corrector.B,
+        C=Z @ on_state,
         D=Z @ on_y,
-        a=next_constant,
+        a=matvec(into_s @ A, corrector.c) + corrector.a,
         c=matvec(Z, constant),
-        initial_state=problem.initial.mean,
+        initial_state=corrector.initial_state,
         filter_gain=L,
-        predictor_gain=A @ L,
-        sensor=sensor_of(plant),
+        predictor_gain=None if L is None else A @ L,
+        sensor=sensor_of(plant, extra),
     )
-    return estimator._replace(B_r=B, D_r=Z @ on_u) if plant.system.m else estimator
+    return estimator._replace(B_r=into_s @ B, D_r=Z @ on_u) if plant.system.m else estimator

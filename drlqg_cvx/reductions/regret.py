@@ -27,6 +27,7 @@ from ..linear.hindsight import Hindsight
 from ..linear.loop_cost import LoopCost
 from ..linear.realisation import Realisation
 from ..linear.regulator import Regulator
+from ..linear.spectral.loop import SpectralLoop, SpectralRegret
 from ..model.blocks import Blocks
 from ..model.channel import Channel
 from ..model.joint import split
@@ -54,8 +55,8 @@ class RegretReduction(Reduction):
         # A noise costs what knowing it in advance would have saved. The means are known to both.
         return self._of_cost.estimation._replace(noise_weight=self.benchmark.saving, constant=0.0)
 
-    def realise(self, L: Array) -> Realisation:
-        return self._of_cost.realise(L)
+    def with_reference(self, policy: Realisation) -> Realisation:
+        return self._of_cost.with_reference(policy)
 
     def closed_loop(self, policy: Realisation, feedback: Array | None = None) -> ClosedLoop:
         if feedback is not None:
@@ -69,6 +70,10 @@ class RegretReduction(Reduction):
 
     def dense_loop(self, policy: Realisation) -> DenseLoop:
         return DenseRegret(policy, self.benchmark)
+
+    def spectral_loop(self, policy: Realisation) -> SpectralLoop | None:
+        cost = self.loop_cost(policy)
+        return None if cost.loop.diverges else SpectralRegret(cost, self.steady_plant)
 
 
 class LoopRegret(LoopCost):

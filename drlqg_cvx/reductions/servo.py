@@ -23,11 +23,12 @@ import numpy as np
 from ..linear.closed_loop import ClosedLoop
 from ..linear.estimation import Estimation
 from ..linear.form import StageCost, StandardForm
-from ..linear.lyapunov import equilibrium, rough_lyapunov
+from ..linear.lyapunov import equilibrium
 from ..linear.realisation import Realisation
 from ..linear.regulator import Regulator, optimal_regulator
 from ..model.servo import ServoProblem
 from ..utils.linalg import Array, block, block_diagonal, psd_factor, spectral_radius, sym
+from ..utils.state_scales import rough_lyapunov
 from .base import Reduction, plain_form
 from .steady_state import steady_state_map
 
@@ -69,17 +70,25 @@ class ServoReduction(Reduction):
         # If there is no steady filter, the message must be able to blame the bias.
         return estimation._replace(plant=estimation.plant._replace(biases=self.form.system.m))
 
-    def realise(self, L: Array) -> Realisation:
-        """The way back: the controller with the filter gains `L`, and with the reference's gains.
+    def with_reference(self, policy: Realisation) -> Realisation:
+        """The way back: add the reference's gains to a controller for the reference zero.
 
-        The feedback acts on the distance from `(x_s, u_s)`. So a reference adds `[K, I] (x_s, u_s)`
-        to the input, and the observer predicts with that input too.
+        The controller is to act on the distance from `(x_s, u_s)`. So if it predicts `x_s` and
+        measures `C x_s`, it must return `u_s`, and stay in its state.
         """
-        controller = super().realise(L)
-        D_r = self.regulator.K @ self.steady_state
-        return controller._replace(
-            D_r=D_r, B_r=self.form.B @ D_r, references=self._problem.references
-        )
+        if policy.feedback_gain is not None:
+            # A reference adds `[K, I] (x_s, u_s)` to the input, and the observer predicts with
+            # that.
+            D_r = policy.feedback_gain @ self.steady_state
+            B_r = self.form.B @ D_r
+        else:
+            x, u = np.split(self.steady_state, [self._problem.regulation.system.n])
+            # The bias is zero, and so is any further state, as that sees only the innovation.
+            state = np.pad(x, ((0, len(policy.initial_state) - len(x)), (0, 0)))
+            y = self.form.C @ state[: self.form.system.n]
+            D_r = u - policy.C @ state - policy.D @ y
+            B_r = state - policy.A @ state - policy.B @ y
+        return policy._replace(D_r=D_r, B_r=B_r, references=self._problem.references)
 
     def closed_loop(self, policy: Realisation, feedback: Array | None = None) -> ClosedLoop:
         """The plant in closed loop with any controller. `feedback` is the adversary's, into `w`."""

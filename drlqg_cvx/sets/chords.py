@@ -19,7 +19,7 @@ import scipy.optimize
 
 from ..errors import ProblemError
 from ..thresholds import NARROWEST_FLAT, SHORTEST_CELL, TINY_ROOT
-from ..utils.linalg import Array
+from ..utils.linalg import EPS, Array
 from .roots import bisect_budget
 
 # The share of a value by which a chord may miss `phi`. With it, the fast iteration can still reach
@@ -37,6 +37,9 @@ _GRADING = 4.0
 
 # A chord that is continued over a wider neighbour magnifies the rounding of a value this much.
 _ALLOWANCE = 4.0
+
+# A derivative is taken over at least this many cells on each side.
+_SMOOTHED_CELLS = 8
 
 Function = Callable[[Array], Array]
 
@@ -81,12 +84,16 @@ class Chords:
         self._path_x = _midpoints(x)
         self._path_spent = _midpoints(upper_values)
 
-    def maximise(self, ratios: Array, radius: Array) -> tuple[Array, Array]:
+    def maximise(
+        self, ratios: Array, radius: Array, weights: Array | float = 1.0
+    ) -> tuple[Array, Array]:
         """Maximise `sum ratios x` subject to `sum phi(x) <= radius`, for each row of `ratios`.
 
         The ratios are the weights `l / max(l)`, of shape `(k, d)`, and `radius` is `(k,)`. At the
         maximiser, `phi` has slopes in proportion to the ratios. So there is one unknown for each
         row, the slope for a ratio of 1, and bisection finds where it spends the radius.
+
+        With `weights`, each term of both sums is multiplied by its weight.
 
         Returns:
             A feasible `x` that nearly attains the maximum, `(k, d)`, and that slope, `(k,)`.
@@ -98,7 +105,7 @@ class Chords:
             return np.where(ratios > 0, points, path[0])
 
         def spent(slope: Array) -> Array:
-            return along(self._path_spent, slope).sum(axis=1)
+            return (weights * along(self._path_spent, slope)).sum(axis=1)
 
         # The search goes far beyond the steepest chord, since a ratio may be tiny.
         steepest = self._path_slopes[-1]
@@ -135,6 +142,15 @@ class Chords:
         # Dropping `phi >= 0` altogether gives a second bound, which is free of its rounding.
         crude = s * (self.reach(radius)[:, None] - 1)
         return np.minimum(bound + _ALLOWANCE * self._rounding[j], crude)
+
+    def sensitivity(self, low: Array, high: Array) -> Array:
+        """Return how fast the best `x` rises with the slope, from `low` to `high`."""
+        # The table is ragged over a few cells, so each interval is widened to cover many.
+        last = len(self._path_x) - 1
+        start = np.clip(np.searchsorted(self._path_slopes, low) - _SMOOTHED_CELLS, 0, last - 1)
+        end = np.clip(np.searchsorted(self._path_slopes, high) + _SMOOTHED_CELLS, 1, last)
+        rise = self._path_slopes[end] - self._path_slopes[start]
+        return (self._path_x[end] - self._path_x[start]) / np.maximum(rise, EPS * high + TINY_ROOT)
 
     def reach(self, radius: Array) -> Array:
         """Return an upper bound on the largest `x` with `phi(x) <= radius`."""

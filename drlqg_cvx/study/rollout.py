@@ -23,8 +23,10 @@ from ..model.noise import Noise, marginals_of, moments_of
 from ..model.problem import Problem
 from ..reductions import reduce
 from ..utils.linalg import Array, stack
+from ..utils.lti import covariance_root
 from ..utils.memory import require_memory
 from .sampling import Draws
+from .warmup import SteadyStart
 
 
 def roll_out(
@@ -32,7 +34,7 @@ def roll_out(
     draws: Draws,
     steps: int,
     warmup: int,
-    starts: Sequence[tuple[Array, Array]] | None,
+    starts: Sequence[SteadyStart] | None,
 ) -> None:
     """Run several closed loops side by side, on common random numbers.
 
@@ -41,8 +43,8 @@ def roll_out(
         draws: The source of the noise.
         steps: The number of steps that count in the cost.
         warmup: The number of uncounted steps before those.
-        starts: For each loop, the mean of its first state `(x, s)` and a square root `H` of that
-            state's covariance. With `None`, the runs start from the problem's initial state.
+        starts: For each loop, the distribution of its steady state. With `None`, the runs start
+            from the problem's initial state.
     """
     if not rollouts:
         return
@@ -54,13 +56,21 @@ def roll_out(
 
     noises = [rollout.noise for rollout in rollouts]
     if starts is None:
-        states = draws("initial", 0, noises)
+        for rollout, state in zip(rollouts, draws("initial", 0, noises), strict=True):
+            rollout.start(state, steps)
+        # A shaped noise is stationary, even if the loop starts from rest.
+        roots = [covariance_root(each.shaping.A, each.shaping.B) for each in noises if each.shaping]
+        draws.start_filters(_common_draws(roots, draws))
     else:
-        # The controllers may differ in size. Each loop takes the leading rows of the same normals.
-        normals = draws.rng.standard_normal((max(len(H) for _, H in starts), draws.runs))
-        states = [mean[:, None] + H @ normals[: len(H)] for mean, H in starts]
-    for rollout, state in zip(rollouts, states, strict=True):
-        rollout.start(state, steps)
+        filter_states = []
+        deviations = _common_draws([start.root for start in starts], draws)
+        for rollout, start, deviation in zip(rollouts, starts, deviations, strict=True):
+            in_loop, in_memory, in_filter = np.split(deviation, start.boundaries)
+            rollout.start(start.mean[:, None] + in_loop, steps)
+            if len(in_memory):
+                rollout.memory += in_memory
+            filter_states.append(in_filter)
+        draws.start_filters(filter_states)
 
     for t in range(-warmup, steps):
         measurement = draws("measurement", t, noises)
@@ -69,6 +79,16 @@ def roll_out(
             rollout.step(t, w, v)
     for rollout in rollouts:
         rollout.finish(steps)
+
+
+def _common_draws(roots: Sequence[Array], draws: Draws) -> list[Array]:
+    """Draw a vector for each run with the covariance `root root'`, for each of these roots.
+
+    The roots may differ in size. Each takes the leading rows of the same normals.
+    """
+    size = max((root.shape[1] for root in roots), default=0)
+    normals = draws.rng.standard_normal((size, draws.runs))
+    return [root @ normals[: root.shape[1]] for root in roots]
 
 
 class Rollout:
@@ -116,6 +136,8 @@ class Rollout:
             floats += (steps + 1) * signals
         if self.noise.joint is not None:  # a joint noise is drawn for all steps at once
             floats += 2 * len(self.noise.joint.mean)
+        if self.noise.shaping is not None:
+            floats += 4 * len(self.noise.shaping.A)
         return floats
 
     def start(self, state: Array, steps: int) -> None:

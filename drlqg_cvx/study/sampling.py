@@ -3,6 +3,8 @@
 A Gaussian noise with the covariance `H H'` is drawn as `mean + H e`, where `e` is standard normal.
 When several controllers are compared, each may face its own distribution, but all share the same
 `e`. A user's `Sampler` can replace the Gaussian draws of any source of noise.
+
+A *shaped* noise is the output of a filter that `e` drives, and the filter's state is kept here.
 """
 
 from collections.abc import Callable, Sequence
@@ -39,6 +41,13 @@ class Draws:
     sampler: Sampler | None
     # For each joint distribution, its draw of all steps, by source. The first call fills this.
     _joint_draws: list[Record] = field(default_factory=list)
+    # For each shaped distribution, its filter's state, and its output at the step that is the key.
+    _filter_states: list[Array] = field(default_factory=list)
+    _shaped_draws: dict[int, list[Record]] = field(default_factory=dict)
+
+    def start_filters(self, states: Sequence[Array]) -> None:
+        """Set the state of each distribution's shaping filter, with a column for each run."""
+        self._filter_states[:] = states
 
     def __call__(self, source: str, t: int, distributions: Sequence[Noise]) -> list[Array]:
         """Draw the noise of `source` at step `t` from each distribution, with shared normals.
@@ -46,11 +55,17 @@ class Draws:
         If the user's sampler supplies this noise, its sample stands in for every distribution.
         """
         size, _, _ = entries_of(self.problem.system, source)
+        # Either all of the distributions are shaped, or none is.
+        is_shaped = source != "initial" and distributions[0].shaping is not None
+        if is_shaped and t not in self._shaped_draws:
+            self._step_filters(t, distributions)
         sample = self._from_sampler(source, t, size)
         if sample is not None:
             return [sample] * len(distributions)
+        if is_shaped:
+            return [draw[source] for draw in self._shaped_draws[t]]
 
-        # Either all of the distributions are joint, or none is.
+        # Likewise, either all of them are joint, or none is.
         joints = [noise.joint for noise in distributions if noise.joint is not None]
         if not joints:
             e = self.rng.standard_normal((size, self.runs))
@@ -65,6 +80,21 @@ class Draws:
                 parts = split(self.problem.system, joint.mean[:, None] + joint.factor @ e)
                 self._joint_draws.append(dict(zip(ROLES, parts, strict=True)))
         return [draw[source][t] for draw in self._joint_draws]
+
+    def _step_filters(self, t: int, distributions: Sequence[Noise]) -> None:
+        """Advance each shaping filter by one step, which gives both `w_t` and `v_t`."""
+        filters = [(noise.shaping, noise.mean) for noise in distributions if noise.shaping]
+        # The filters may differ in their inputs. Each takes the leading rows of the same normals.
+        inputs = max(shaping.D.shape[1] for shaping, _ in filters)
+        normals = self.rng.standard_normal((inputs, self.runs))
+        draws = []
+        for i, ((A, B, C, D), mean) in enumerate(filters):
+            q, e = self._filter_states[i], normals[: D.shape[1]]
+            self._filter_states[i] = A @ q + B @ e
+            w, v = np.split(np.asarray(mean)[:, None] + C @ q + D @ e, [self.problem.system.q])
+            draws.append({"process": w, "measurement": v})
+        self._shaped_draws.clear()
+        self._shaped_draws[t] = draws
 
     def _from_sampler(self, source: str, t: int, size: int) -> Array | None:
         """Call the user's sampler and check its sample. Return `None` if there is no sample."""

@@ -20,8 +20,8 @@ from ..design.expected_cost import expected_cost, on_plant
 from ..design.results import WorstCase, objective_field
 from ..design.worst_case import worst_case
 from ..errors import ProblemError
-from ..model.features import ENDOGENOUS, FILTER, JOINT, LIMIT, REGRET, SERVO, TARGET
-from ..model.noise import Noise, as_noise, moments_of
+from ..model.features import ENDOGENOUS, FILTER, JOINT, LIMIT, REGRET, SERVO, SPECTRAL, TARGET
+from ..model.noise import Noise, as_noise
 from ..model.problem import Problem, has, require_inputs, require_supported
 from ..model.statespace import library_of
 from ..model.system import SystemLike
@@ -35,7 +35,7 @@ from .rollout import Rollout, roll_out
 from .run_sizes import run_sizes
 from .sampling import Draws, Sampler
 from .truth import random_truth
-from .warmup import settling_time, transient
+from .warmup import settling_time, steady_start, transient
 
 # The share of the runs, counted from the costliest, whose mean the reports show as CVaR.
 TAIL = 0.1
@@ -119,7 +119,7 @@ def simulate_together(
     `worst` may give each controller's worst case on the simulated plant, to save computing it
     again. `simulate` describes the other arguments.
     """
-    supported = {TARGET, LIMIT, SERVO, FILTER, REGRET, JOINT, ENDOGENOUS}
+    supported = {TARGET, LIMIT, SERVO, FILTER, REGRET, JOINT, SPECTRAL, ENDOGENOUS}
     require_supported(problem, "a simulation", supported)
     require_inputs(problem)
     problem = on_plant(problem, system)  # with `system` as its plant, if one is given
@@ -165,9 +165,7 @@ def simulate_together(
         if scenario == "sampler":
             warmup = max((settling_time(loops[name]) for name in stable), default=0)
         else:
-            starts = [
-                loops[name].steady_state(*moments_of(problem, noises[name])) for name in stable
-            ]
+            starts = [steady_start(problem, loops[name], noises[name]) for name in stable]
     warmup_steps = int(warmup or 0)
 
     # 4. Run the stable loops side by side.

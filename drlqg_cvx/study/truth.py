@@ -11,8 +11,10 @@ import numpy as np
 from ..conic.sources import worst_covariances
 from ..games import game_of
 from ..games.endogenous.plants import with_fixed_mean
+from ..games.spectral.game import SpectralGame
+from ..model.features import SPECTRAL
 from ..model.noise import Noise
-from ..model.problem import Problem
+from ..model.problem import Problem, has
 from ..model.system import System
 from ..sets.base import AmbiguitySet, varies
 from ..sets.forms import centre_of, offers, spent_share
@@ -33,6 +35,8 @@ def random_truth(problem: Problem, rng: np.random.Generator) -> tuple[System, No
     """
     # `known(covariance, mean)` makes a `Gaussian` of its arguments, without any check or repair.
     joint = problem.joint
+    if has(problem, SPECTRAL):
+        return problem.system, SpectralGame(problem).random_noise(rng)
     if joint is not None:
         return problem.system, Noise(joint=known(_random_member(joint, 1, rng), joint.mean))
     system = game_of(problem).random_plant(rng)

@@ -63,7 +63,7 @@ class Anderson:
             points += [average for average, _ in self._past]
         mixed = list(latest)
         for i in active:
-            mixed[i] = np.empty(latest[i].shape)
+            mixed[i] = np.empty(latest[i].shape, latest[i].dtype)
             for part in pieces(mixed[i], len(gram)):  # a few steps at a time, to stay in the cache
                 terms = np.array([point[i][part] for point in points])
                 weights.dot(terms.reshape(len(points), -1), out=mixed[i][part].reshape(-1))
@@ -86,7 +86,9 @@ class Anderson:
             residuals[:-1] -= residuals[1:]
             cost = inner(rounds[-1], sigma[part]).max(axis=0, initial=EPS**2)
             scaled = sigma[part] / np.sqrt(cost)[:, None, None] @ residuals
-            gram += np.vecdot(scaled.reshape(count, 1, -1), scaled.mT.reshape(count, -1))
+            # `vecdot` conjugates its first argument, so this is `tr(scaled_j scaled_k)`.
+            rows = scaled.conj().reshape(count, 1, -1)
+            gram += np.vecdot(rows, scaled.mT.reshape(count, -1)).real
         return gram
 
 

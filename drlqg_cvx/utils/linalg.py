@@ -16,7 +16,8 @@ from numpy.typing import NDArray
 
 from ..thresholds import SAFE_PIVOT, TINY
 
-# An array of float64. NumPy's own annotations lose that type in most operations.
+# An array of float64, or of complex numbers where it depends on a frequency. NumPy's
+# own annotations lose that type in most operations.
 Array = NDArray[Any]
 
 # The relative precision of float64, about 2.2e-16.
@@ -36,9 +37,17 @@ def sym(X: Array) -> Array:
     return 0.5 * (X + X.mT)
 
 
+def adjoint(X: Array) -> Array:
+    """Return the conjugate transpose. For a complex matrix, that is what `X'` means."""
+    return X.conj().mT
+
+
 def inner(X: Array, Y: Array) -> Array:
-    """Return the inner product `<X, Y> = tr(X' Y)`, one number for each matrix of a stack."""
-    return np.einsum("...ij,...ij->...", X, Y)
+    """Return the inner product `<X, Y> = tr(X' Y)`, one number for each matrix of a stack.
+
+    For complex matrices this is its real part, which is all of it if they are Hermitian.
+    """
+    return np.einsum("...ij,...ij->...", X.conj(), Y).real
 
 
 def matvec(M: Array, x: Array) -> Array:
@@ -187,6 +196,16 @@ def psd_factor(S: Array) -> Array:
     """Return a square `H` with `H H' = S`. If `S` is singular, its first columns are zero."""
     H = cholesky(S)
     return _square_root(*scaled_eigh(S)) if H is None else H
+
+
+def continuous_root(S: Array) -> Array:
+    """Return a factor `H H' = S` of one matrix that changes continuously with it.
+
+    So on common random numbers, similar covariances give similar draws.
+    """
+    d, values, U = scaled_eigh(S)
+    # The last factor makes it independent of the signs and the order of the eigenvectors.
+    return _square_root(d, values, U) @ U.T
 
 
 def has_full_rank(H: Array) -> bool:

@@ -53,6 +53,18 @@ class Limits:
         limits.deadline = other.deadline
         return limits
 
+    def capped(self, most: int) -> "Limits":
+        """Make the same limits, but with at most this many iterations."""
+        limits = Limits(None, min(self.max_iterations or most, most), self.progress)
+        limits.deadline = self.deadline
+        return limits
+
+    def after(self, iterations: int) -> "Limits":
+        """Make the limits that are left once so many iterations have been spent."""
+        if self.max_iterations is None:
+            return self
+        return self.capped(max(self.max_iterations - iterations, 1))
+
     @property
     def seconds_left(self) -> float:
         """The seconds until the deadline: negative after it, and infinite without a time limit."""

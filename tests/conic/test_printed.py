@@ -56,7 +56,7 @@ def test_the_best_responses(scaled):
     worst = dr.worst_case(problem, nominal).value
     assert dr.expected_cost(problem, nominal, noise) == pytest.approx(worst, rel=1e-6)
     response = solved(conic.controller_program(problem, noise, scaled=scaled)).controller()
-    kalman = dr.lqg(problem.replace(**{k: v for k, v in vars(noise).items() if k != "feedback"}))
+    kalman = dr.lqg(problem.replace(**{k: v for k, v in vars(noise).items() if v is not None}))
     costs = [dr.expected_cost(problem, controller, noise) for controller in (response, kalman)]
     assert costs[0] == pytest.approx(costs[1], rel=1e-6)
 

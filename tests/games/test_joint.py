@@ -280,7 +280,7 @@ def test_either_kind_of_set_replaces_the_other():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: example1(horizon=math.inf).pooled(1), "needs a finite horizon"),
+        (lambda: example1().pooled(1).replace(horizon=math.inf), "cannot pass from one to the"),
         (lambda: example1(horizon=10**5).pooled(1), r"300,002 dimensions.* GB.*shorten"),
         (lambda: example1(horizon=10**5, joint=dr.KLBall(1, 1)), "300,002 dimensions"),
         (lambda: example1(joint=dr.KLBall(np.eye(60), 1)), r"\(62, 62\).*20 x 2 for w"),

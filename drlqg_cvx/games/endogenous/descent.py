@@ -15,10 +15,10 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 import scipy.optimize
 
+from ...linear.tilted import Inadmissible
 from ...thresholds import ARMIJO, FINE_SEARCH, SIGMA_RANGE
 from ...utils.linalg import Array
 from ...utils.runtime import Limits, progress_bar
-from .tilt import Inadmissible
 
 # A descent stops at once, without waiting for a whole window of slow progress, if the decrease that
 # it predicts for its next step is below this share of the tolerance.

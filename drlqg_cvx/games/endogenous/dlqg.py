@@ -30,20 +30,22 @@ import math
 
 import numpy as np
 
-from ...controllers.controller import Controller
+from ...controllers.controller import Controller, controller_of
 from ...errors import ProblemError
 from ...linear.costs import payoff
 from ...linear.kalman import filter_gain
-from ...model.features import ENDOGENOUS, JOINT, TARGET
+from ...model.features import ENDOGENOUS, JOINT, SERVO, SPECTRAL, TARGET
 from ...model.noise import is_white
-from ...model.problem import Problem, require_supported
+from ...model.problem import Problem, has, require_inputs, require_supported
 from ...reductions import reduce
 from ...sets.endogenous_kl import EndogenousKLBall
 from ...sets.forms import inherits
 from ...sets.kl import KLBall
 from ...thresholds import FINE_SEARCH
 from ...utils.linalg import block, psd_factor
-from ...utils.runtime import quiet
+from ...utils.runtime import Limits, quiet
+from ..spectral.closed_form import closed_form_design
+from ..spectral.game import SpectralGame
 from .augmented import Augmented, augmented_endogenous
 from .descent import search
 from .matrices import compressed, stack_steps
@@ -56,14 +58,14 @@ def dlqg(problem: Problem) -> Controller:
     """Design the D-LQG controller of Petersen, James and Dupuis (2000).
 
     It pools the budgets of all steps, and lets the adversary spend them on any noise at any time.
-    Fochesato et al. (2025) use it as a baseline. It needs a finite horizon, and does not exist if
-    `E1` or `E2` is too large.
+    Fochesato et al. (2025) use it as a baseline. It does not exist if `E1` or `E2` is too large.
+    It is the risk-sensitive controller of Whittle (1981), at the best Lagrange multiplier.
 
     Args:
-        problem: A problem whose process noise is an `EndogenousKLBall`. Of the sets of `x_0` and
-            `v`, only the nominal is used. The problem may instead have a joint `KLBall` about a
-            white nominal. The controller is then that of `solve`, with only as many states as the
-            plant.
+        problem: A problem on a finite horizon whose process noise is an `EndogenousKLBall`. Of the
+            sets of `x_0` and `v`, only the nominal is used. The problem may instead have a joint
+            `KLBall`: on an infinite horizon, or about a white nominal on a finite one. The
+            controller is then that of `solve`, with only as many states as the plant.
 
     Examples:
         On a plant with an uncertain `A`, D-LQG has a smaller worst-case cost than LQG.
@@ -75,6 +77,8 @@ def dlqg(problem: Problem) -> Controller:
         >>> round(dr.worst_case(problem, dr.lqg(problem)).value, 1)
         7.0
     """
+    if isinstance(problem, Problem) and has(problem, SPECTRAL):
+        return _steady_dlqg(problem)
     require_supported(problem, "dlqg", {ENDOGENOUS, JOINT, TARGET})
     if problem.joint is not None:
         if not (inherits(problem.joint, KLBall) and is_white(problem)):
@@ -89,6 +93,18 @@ def dlqg(problem: Problem) -> Controller:
     plant = augmented_endogenous(problem)
     plant.require_finite_horizon("D-LQG")
     return best_dlqg(plant).controller()
+
+
+def _steady_dlqg(problem: Problem) -> Controller:
+    """D-LQG on an infinite horizon, which is the closed form of that game against a KL ball."""
+    require_supported(problem, "dlqg", {SPECTRAL, TARGET, SERVO})
+    require_inputs(problem)
+    game = SpectralGame(problem)
+    if not game.has_closed_form:
+        raise ProblemError("dlqg takes a joint set only if it is a KLBall")
+    return controller_of(
+        game.reduction.form, closed_form_design(game.bounds, Limits()).upper.policy
+    )
 
 
 def best_dlqg(plant: Augmented, tol: float = FINE_SEARCH) -> RiskSensitiveLQG:

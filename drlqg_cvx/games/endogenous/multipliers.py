@@ -17,11 +17,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ...linear.tilted import Inadmissible
 from ...thresholds import SIGMA_RANGE
 from ...utils.linalg import Array
 from .augmented import Augmented
 from .descent import Slope, Valued, attempt
-from .tilt import Inadmissible
 
 # This share of the value is added to the estimated curvature in each `sigma_t`. The estimate is
 # zero at a step without any budget, and the preconditioner divides by it.

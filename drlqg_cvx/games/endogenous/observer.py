@@ -31,10 +31,11 @@ from scipy.linalg.lapack import dgesv
 
 from ...controllers.controller import Controller
 from ...linear.riccati import cost_to_go, feedback_gain
+from ...linear.tilted import Inadmissible
 from ...utils.linalg import Array, deviations, outer, reciprocal, sym
 from .augmented import Augmented, StageWeights
 from .descent import Preconditioner
-from .tilt import Inadmissible, Modes, tilt
+from .tilt import Modes, tilt
 
 # The preconditioner for `L` adds this share of the diagonal to the innovation's covariance before
 # it inverts it. Two precise sensors of the same state leave that covariance nearly singular.

@@ -27,7 +27,7 @@ import numpy as np
 import scipy.optimize
 from scipy.linalg.lapack import dsyevd
 
-from ...errors import ProblemError
+from ...linear.tilted import Inadmissible
 from ...sets.kl import variance_divergence
 from ...thresholds import EIGENVALUE_ROUNDING, SPENDING_ERROR, TINY, TINY_ROOT
 from ...utils.linalg import Array
@@ -164,10 +164,6 @@ def admissible_modes(P: Array, H: Array, tau: float) -> Modes:
             f"tau = {tau:.6g} is not admissible: it must exceed {mode.threshold:.6g}"
         )
     return mode
-
-
-class Inadmissible(ProblemError):
-    """The adversary's gain is unbounded at a multiplier, or the cost overflows."""
 
 
 def overflow(t: int) -> Inadmissible:

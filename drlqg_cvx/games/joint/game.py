@@ -37,7 +37,7 @@ from ...linear.costs import Stacks
 from ...linear.dense_loop import DenseLoop
 from ...linear.incumbent import Incumbent, Lower, Upper
 from ...linear.youla import Youla
-from ...model.features import JOINT, LIMIT, REGRET, TARGET
+from ...model.features import FILTER, JOINT, LIMIT, REGRET, SERVO, TARGET
 from ...model.noise import Noise, as_noise, is_white
 from ...sets.forms import has_closed_form, is_fully_closed_form, respond
 from ...sets.gaussian import Gaussian
@@ -59,7 +59,7 @@ class JointGame(ConvexGame):
     """The game between the Youla parameter and the second moment of the whole noise."""
 
     name = "a joint set"
-    supports = frozenset({JOINT, TARGET, LIMIT, REGRET})
+    supports = frozenset({JOINT, TARGET, LIMIT, REGRET, SERVO, FILTER})
 
     @cached_property
     def joint_set(self) -> JointSet:
@@ -216,7 +216,8 @@ class JointGame(ConvexGame):
 
     def _controller_of(self, Y: Array) -> Controller:
         """Build the controller with the Youla parameter `Y`."""
-        return controller_of(self.reduction.form, self.youla.realise(Y))
+        reduction = self.reduction
+        return controller_of(reduction.form, reduction.with_reference(self.youla.realise(Y)))
 
     def _test_closed_form(self, F: Array, played: Array) -> Soundness:
         """Test the set's closed form against its constraints at `F`, if a user wrote it.

@@ -23,13 +23,14 @@ import scipy.optimize
 
 from ....errors import ProblemError
 from ....linear.lyapunov import stationary_lyapunov
+from ....linear.tilted import Inadmissible, tilted_lyapunov
 from ....thresholds import SPENDING_ERROR, TINY_ROOT
 from ....utils.linalg import EPS, Array, deviations, psd_factor
 from ..loop import Loop
 from ..matrices import stack_steps
-from ..tilt import Inadmissible, Modes, admissible_modes, log_det_term, modes, tilt, worst_variances
+from ..tilt import Modes, admissible_modes, log_det_term, modes, tilt, worst_variances
 from ..upper import Bound
-from .riccati import polished, tilted_lyapunov, with_constant
+from .riccati import polished, with_constant
 
 # Where the best `tau` is the smallest admissible one, it is raised by this share, so that rounding
 # cannot make it inadmissible. That is a fifth of the gap that `solve` accepts by default.

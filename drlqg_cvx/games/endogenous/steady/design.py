@@ -24,6 +24,7 @@ from ....controllers.controller import Controller
 from ....errors import ProblemError
 from ....linear.kalman import filter_gain
 from ....linear.stationary import balancing
+from ....linear.tilted import Inadmissible, tilted_lyapunov
 from ....thresholds import GAIN_DAMPING, RICCATI_SETTLED, START_SEARCH
 from ....utils.linalg import Array, psd_factor, spectral_radius, sym
 from ....utils.runtime import Limits
@@ -31,8 +32,8 @@ from ..augmented import Augmented
 from ..descent import Descent, Slope, minimise
 from ..matrices import covariance_along, padded
 from ..observer import certainty_equivalent, error_weight, feedback, gain_preconditioner
-from ..tilt import Inadmissible, admissible_modes, log_det_term, tilt, worst_variances
-from .riccati import tilted_lyapunov, with_constant
+from ..tilt import admissible_modes, log_det_term, tilt, worst_variances
+from .riccati import with_constant
 
 # The descent over the filter gain stops when it gains less than this share of the bound. That is
 # well below the gap at which the search over `tau` aims.

@@ -1,0 +1,74 @@
+"""The design against a KL ball: the risk-sensitive controller at the right multiplier.
+
+At each multiplier `g`, that controller minimises the upper bound of `upper.py`. So only `g` is left
+to find, and the best one is where the worst noise for its own controller spends the radius. That
+noise and that controller are then a saddle point.
+"""
+
+from ...errors import ProblemError
+from ...linear.realisation import Realisation
+from ...linear.spectral.risk_sensitive import risk_sensitive
+from ...linear.spectral.tilt import Attacked, Tilt
+from ...linear.tilted import Inadmissible
+from ...utils.runtime import Limits, progress_bar
+from .bounds import Found, SpectralBounds
+from .multiplier import spending_multiplier
+from .upper import first_multiplier, spent_at
+
+# A search takes about 20 trials, and bisection to the last digit fewer than this.
+MAX_TRIALS = 200
+
+
+class _Stopped(Exception):
+    """The search has reached the limit that is this exception's message."""
+
+
+def closed_form_design(bounds: SpectralBounds, limits: Limits) -> Found:
+    """Find the risk-sensitive controller that is optimal against the ball, and both bounds."""
+    ball = bounds.ball
+    # The LQG controller is the limit of a large multiplier. It stands in until there is a better.
+    policy = bounds.nominal_policy()
+    closed = bounds.loop_of(policy)
+    assert closed is not None
+    g = None if ball.is_point else first_multiplier(*closed, ball)
+    trials = 0
+    latest = policy, g
+
+    def trial(g: float) -> tuple[float, tuple[Realisation, float]]:
+        nonlocal trials, latest
+        if reached := limits.reached(trials, MAX_TRIALS):
+            raise _Stopped(reached)
+        trials += 1
+        advance(f"multiplier {g:.6g}")
+        spent, policy = _risk_sensitive_trial(bounds, g)
+        latest = policy, g
+        return spent, (policy, g)
+
+    stop = "stalled"  # unless the judge finds that the bounds have met
+    if g:
+        with progress_bar(limits.progress, "risk-sensitive") as advance:
+            try:
+                policy, g = spending_multiplier(trial, ball.budget, g)
+            except _Stopped as reached:
+                policy, g = latest
+                stop = str(reached)
+    upper = bounds.upper(policy, g)
+    assert upper is not None
+    return Found(bounds.lower(bounds.worst_move(upper)), upper, trials, stop)
+
+
+def _risk_sensitive_trial(bounds: SpectralBounds, g: float) -> tuple[float, Realisation]:
+    """The controller at the multiplier `g`, and what the adversary spends against it there."""
+    ball = bounds.ball
+    if not g > bounds.best_bias.eigenvalues.max(initial=0.0):
+        raise Inadmissible("a constant bias gains without bound")
+    controller = risk_sensitive(bounds.plant, ball.H, g)
+    policy = bounds.policy_of(controller, bounds.best_bias.at(g))
+    try:
+        closed = bounds.loop_of(policy)
+    except ProblemError:  # the gains grow without bound as `g` nears its smallest value
+        closed = None
+    if closed is None:
+        raise Inadmissible("the loop is not stable")
+    loop, bias = closed
+    return spent_at(Tilt.solve(Attacked.of(loop, ball.coordinates), g), bias, ball), policy
