@@ -181,16 +181,7 @@ def test_two_features(first, second, horizon, cell, tmp_path, monkeypatch):
     assert [word for word in cause(cell, first, second) if word not in message] == []
 
 
-def test_a_joint_set_needs_a_finite_horizon():
-    """So no function can be tried on that pair, and the test below leaves it out."""
-    with pytest.raises(dr.ProblemError, match="joint noise needs a finite horizon"):
-        solved("infinite", "joint set")
-
-
-@pytest.mark.parametrize(
-    ("function", "feature", "horizon", "cell"),
-    [case for case in cells(1) if case[1:3] != ("joint set", "infinite")],
-)
+@pytest.mark.parametrize(("function", "feature", "horizon", "cell"), cells(1))
 def test_a_function_with_a_feature(function, feature, horizon, cell, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     solution = solved(horizon, feature)

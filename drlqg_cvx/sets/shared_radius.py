@@ -201,13 +201,6 @@ class SharedRadius(ABC):
         """Return the covariances of `mu`, from those of the noise `coordinates @ mu`."""
         return self._whitener @ covariances @ self._whitener.T
 
-    def nearest_factors(self, roots: Array) -> Array:
-        """Return for each `root` the factor `N` that is nearest to `H`, with `N N' = root root'`.
-
-        Unlike an arbitrary factor, this one changes smoothly with the covariance.
-        """
-        return roots @ adjoint(_polar(self._whitener @ roots))
-
     def _whitened_variances(self, roots: Array) -> Array:
         """The eigenvalues `x` of each covariance, relative to the nominal."""
         whitened = self._whitener @ roots
@@ -332,9 +325,6 @@ class SharedWasserstein(SharedRadius):
 
     def in_coordinates(self, covariances: Array) -> Array:
         return covariances
-
-    def nearest_factors(self, roots: Array) -> Array:
-        return roots @ adjoint(_polar(self.H.T @ roots))
 
 
 class SharedPhi(SharedRadius):

@@ -46,6 +46,21 @@ def chain(n, horizon, radius, kind=dr.KLBall):
     )
 
 
+def flexible(n, kind, radius):
+    """A chain of `n / 2` masses on springs, sampled at 0.05, with one ball on correlated noise.
+
+    A force and a disturbance act on every fifth mass, whose position is measured.
+    """
+    masses = n // 2
+    springs = 2 * np.eye(masses) - np.eye(masses, k=1) - np.eye(masses, k=-1)
+    A = np.block([[0 * springs, np.eye(masses)], [-springs, -0.05 * springs]])
+    B, C = np.eye(n)[:, masses::5], np.eye(n)[:masses:5]
+    noises = dr.Gaussian(1), dr.Gaussian(1e-3)
+    plant = dr.System(A, B, C, G=B)
+    sampled = dr.Problem.from_continuous(plant, dr.Cost(1, 0.1), 0.05, np.inf, None, *noises)
+    return sampled.pooled(radius, kind)
+
+
 def wrong_plant(n, horizon):
     """A random plant, with a decision-dependent set that covers an error in A."""
     rng = np.random.default_rng(0)

@@ -21,7 +21,7 @@ from importlib.metadata import version
 
 import cvxpy as cp
 from baselines import frank_wolfe, textbook_lqg
-from problems import chain, example1, few_runs, pooled, wrong_plant
+from problems import chain, example1, few_runs, flexible, pooled, wrong_plant
 
 import drlqg_cvx as dr
 
@@ -158,6 +158,30 @@ def divergences():
         yield n, show(unit), *(f"{show(x)}, {x / unit:.1f} times" for x in (first, later))
 
 
+def correlated():
+    """One ball on correlated noise, on an infinite horizon."""
+    yield "Problem", "`solve`", "Target", "States", "Gap", "`certify`"
+    steady = example1(math.inf)()
+    for name, problem, target in (
+        ("Example 1, KL 0.1", steady.pooled(0.1), ""),
+        ("Example 1, Wasserstein 0.05", steady.pooled(0.05, dr.WassersteinBall), ""),
+        ("Example 1, `phi` of KL, 0.1", steady.pooled(0.1, PhiKL), ""),
+        ("30 states, KL 0.1", flexible(30, dr.KLBall, 0.1), "5 s"),
+        ("12 states, Wasserstein 0.02", flexible(12, dr.WassersteinBall, 0.02), ""),
+    ):
+        seconds, solution = timed(dr.solve, problem)
+        checking, certificate = timed(dr.certify, solution)
+        verdict = f"{show(checking)}, {'holds' if certificate.holds else 'FAILS'}"
+        yield (
+            name,
+            show(seconds),
+            target,
+            len(solution.controller.A),
+            f"{solution.gap:.0e}",
+            verdict,
+        )
+
+
 def studies():
     """The other calls that users wait for."""
     yield "Call", "Time", "Result"
@@ -223,7 +247,7 @@ def studies():
 
 
 def main():
-    every = units, memory, methods, certificates, divergences, studies
+    every = units, memory, methods, certificates, divergences, correlated, studies
     tables = {table.__name__: table for table in every}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("tables", nargs="*", help=f"any of: {', '.join(tables)}")

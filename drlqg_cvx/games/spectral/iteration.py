@@ -43,6 +43,11 @@ _SHORT_SHARE = 0.7
 # While the gap is open, a shortened `Y` may lose this share of it.
 _ROUGH_SHARE = 0.01
 
+# A state of `Y` matters if its importance is above the first of these shares of that gap. The
+# larger the radius, the more the worst noise reacts to the last digits of `Y`. Then the others are
+# tried.
+_LEVELS = 1.0, 0.03, 0.001
+
 # A finite game that is left with a larger gap than this says too little about the next poles.
 _UNSOLVED = 1e-3
 
@@ -142,8 +147,10 @@ class Pass:
         self.game = _grid_game(bounds, grid, np.kron(basis.at(grid.omega), np.eye(outputs)))
         self.solved = self.game.solve(guess, _GRID_SHARE * tol, limits)
         by_function = self.solved.upper.gains.reshape(-1, len(poles) + 1, outputs)
-        self.expansion = Expansion(basis, by_function.transpose(1, 0, 2))
-        self._states = self._states_that_matter(tol)
+        # `Y` acts on a whitened signal, so it has the units of the square root of the cost.
+        levels = tol * np.sqrt(self.solved.upper.value) * np.array(_LEVELS)
+        self.expansion = Expansion(basis, by_function.transpose(1, 0, 2), negligible=levels[-1])
+        self._states = self._states_that_matter(levels, tol)
 
     @cached_property
     def guarantee(self) -> Guarantee:
@@ -204,14 +211,12 @@ class Pass:
         after = _guarantee(bounds, game, Y._replace(C=C, D=D))
         return min(before, after, key=lambda guarantee: guarantee.bound.value)
 
-    def _states_that_matter(self, tol: float) -> int:
+    def _states_that_matter(self, levels: Array, tol: float) -> int:
         """Count the states of `Y` without which its worst noise would give a poorer lower bound."""
         importance = self.expansion.importance
         allowed = self.solved.gap + _GRID_SHARE * tol
-        # `Y` acts on a whitened signal, so it has the units of the square root of the cost. The
-        # larger the radius, the more the worst noise reacts to the last digits of `Y`.
-        for share in tol, tol / 30, tol / 1000:
-            states = int(np.count_nonzero(importance > share * np.sqrt(self.solved.upper.value)))
+        for level in levels:
+            states = int(np.count_nonzero(importance > level))
             if (
                 self.game.own_gap(self.expansion.shortened(states).at(self.game.grid.omega))
                 <= allowed

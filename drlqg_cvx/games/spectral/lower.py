@@ -127,12 +127,14 @@ def worst_move(loop: SpectralLoop, bias: Bias, ball: SharedRadius, bound: LoopBo
         poles = np.tile(graded(np.append(loop.poles, bound.peaks), bound.peaks), 2)
         grid = grid_for(poles)
         spectrum = ball.respond(loop.sensitivity(grid.omega), grid.weights, bias).covariances
+        # The Hermitian square root changes smoothly with the frequency, unlike an arbitrary factor.
+        values, U = np.linalg.eigh(ball.in_coordinates(spectrum))
+        factors = H @ (U * np.sqrt(values)[:, None, :] @ adjoint(U))
     else:  # in a Wasserstein ball it is `Psi Psi' H`, which the poles of `Psi` fit exactly
         poles = bound.peaks
         grid = grid_for(poles)
         factors = Psi.spectrum(grid.omega) @ H
-        spectrum = factors @ adjoint(factors)
-    return _fitted_move(spectrum, poles, grid, bound.bias, ball)
+    return _fitted_move(factors, poles, grid, bound.bias, ball)
 
 
 def random_move(ball: SharedRadius, rng: np.random.Generator) -> Move:
@@ -149,21 +151,16 @@ def random_move(ball: SharedRadius, rng: np.random.Generator) -> Move:
     return _spending_the_radius(factor, np.pad(H, ((0, 0), (rank, 0))), np.zeros(len(H)), smaller)
 
 
-def _fitted_move(
-    spectrum: Array, poles: Array, grid: Grid, bias: Array, ball: SharedRadius
-) -> Move:
-    """Fit a shaping filter with these poles to a spectral density that is known at a grid's nodes.
+def _fitted_move(factors: Array, poles: Array, grid: Grid, bias: Array, ball: SharedRadius) -> Move:
+    """Fit a shaping filter with these poles to the spectral density `factors factors'`.
 
-    The factor that is nearest to the nominal one looks both backward and forward in time. So its
-    deviation from the nominal is expanded in a basis and in the mirror image of that basis. Each
-    half is shortened, and their sum is made causal.
+    `factors` is known at the grid's nodes, and looks both backward and forward in time. So its
+    deviation from the nominal `H` is expanded in a basis and in the mirror image of that basis.
+    Each half is shortened, and their sum is made causal.
     """
-    sizes = deviations(spectrum)
+    sizes = np.linalg.norm(factors, axis=2)
     units = np.maximum(sizes.min(axis=0), _WEAKEST * sizes.max(axis=0))[:, None]
-    per_unit = reciprocal(units)
-    values, U = np.linalg.eigh(per_unit * spectrum * per_unit.T)
-    roots = units * U * np.sqrt(np.maximum(values, 0.0))[:, None, :]
-    deviation = per_unit * (ball.nearest_factors(roots) - ball.H)
+    deviation = reciprocal(units) * (factors - ball.H)
     # A small radius makes a small deviation, which needs as many digits as a large one.
     negligible = FIT_ERROR * min(abs(deviation).max(), 1.0)
 
@@ -175,9 +172,8 @@ def _fitted_move(
     forward[0] = 0.0  # the constant belongs to only one of the two halves
     halves = []
     for coefficients in backward, forward:
-        expansion = Expansion(basis, coefficients)
-        needed = int(np.count_nonzero(expansion.importance > negligible))
-        halves.append(expansion.shortened(min(needed, _MOST_STATES)))
+        expansion = Expansion(basis, coefficients, negligible)
+        halves.append(expansion.shortened(_MOST_STATES))
     (A, B, C, D), all_pass = causal_factor(*halves)
 
     nominal = ball.H @ all_pass

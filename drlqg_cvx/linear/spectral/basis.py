@@ -16,9 +16,11 @@ from ...utils.linalg import Array, block_diagonal
 from ...utils.lti import StableSystem
 from ...utils.state_scales import DOUBLINGS
 
-# While a Gramian is added up, directions below this share of its factor's size are dropped.
-_NEGLIGIBLE = 1e-10
+# A Gramian has been added up once the powers of `A` have fallen to this.
+_DECAYED = 1e-10
 
+# A direction that is dropped from a partial sum could still grow, so it must be this much smaller.
+_EARLY_SHARE = 1e-2
 
 # The flanks of a peak get a pole at each of `_GRADES` scales, each `_GRADING` times the one before,
 # wherever the basis would otherwise miss more than the share `_FLANK_ERROR` of such a pole.
@@ -61,12 +63,17 @@ class Expansion:
     As a system it has a copy of the basis for each of its inputs. That is far more states than it
     needs, and `shortened` removes those that matter least.
 
+    Args:
+        basis: The scalar basis.
+        coefficients: A matrix for the constant, and then one for each function of the basis.
+        negligible: A state whose importance is below this is dropped at once.
+
     Attributes:
         importance: The Hankel singular values, largest first. Dropping a state changes the transfer
             matrix by at most twice its value, at any frequency.
     """
 
-    def __init__(self, basis: Basis, coefficients: Array) -> None:
+    def __init__(self, basis: Basis, coefficients: Array, negligible: float) -> None:
         self._basis = basis
         self._D = coefficients[0]
         # This is the system's `C`, with the axes (output, basis function, input).
@@ -74,15 +81,18 @@ class Expansion:
 
         # The system is input-normal, so the Hankel singular values are those of a factor of its
         # observability Gramian `sum_j (C A^j)' (C A^j)`. Each round doubles the number of terms.
-        self.importance, self._directions = _singular_directions(self._C)
+        shape = self._C.shape[1:]
+        factor = self._C.reshape(len(self._C), np.prod(shape))
         power = basis.A
         for _ in range(DOUBLINGS):
-            if not np.abs(power).max(initial=0.0) > _NEGLIGIBLE:
+            if not np.abs(power).max(initial=0.0) > _DECAYED:
                 break
-            factor = self.importance[:, None, None] * self._directions
-            both_halves = np.concatenate([factor, power.T @ factor])
-            self.importance, self._directions = _singular_directions(both_halves)
+            later = (power.T @ factor.reshape(len(factor), *shape)).reshape(factor.shape)
+            factor = _with_fewer_rows(np.vstack([factor, later]), _EARLY_SHARE * negligible)
             power = power @ power
+        _, values, right = np.linalg.svd(factor, full_matrices=False)
+        self.importance = values[values > negligible]
+        self._directions = right[values > negligible].reshape(len(self.importance), *shape)
 
     def truncated(self, states: int) -> StableSystem:
         """The approximation with this many states, by balanced truncation: the rest are dropped."""
@@ -93,7 +103,7 @@ class Expansion:
         return StableSystem(projected_A, B[:, 0] @ kept, projected_C, self._D)
 
     def shortened(self, states: int) -> StableSystem:
-        """The approximation with this many states, by balanced singular perturbation.
+        """The approximation with at most this many states, by balanced singular perturbation.
 
         The dropped states are taken to be at rest. Unlike truncation, that keeps the gain at
         the frequency zero, and the result is input-normal again (Liu and Anderson, 1989).
@@ -188,9 +198,12 @@ def _all_pass(pole: complex) -> Array:
     return np.array([[k, s, 0], [-g * s, g * k, t], [t * s, -t * k, g]])
 
 
-def _singular_directions(factor: Array) -> tuple[Array, Array]:
-    """The singular values and right singular vectors of a matrix whose rows are matrices."""
-    rows, *shape = factor.shape
-    _, values, right = np.linalg.svd(factor.reshape(rows, np.prod(shape)), full_matrices=False)
-    kept = values > _NEGLIGIBLE * values.max(initial=0.0)
-    return values[kept], right[kept].reshape(kept.sum(), *shape)
+def _with_fewer_rows(factor: Array, negligible: float) -> Array:
+    """A matrix `X` with nearly the same `X' X`. It is `factor` rotated, without its small rows."""
+    if len(factor) > factor.shape[1]:
+        factor = np.asarray(np.linalg.qr(factor, mode="r"))
+    # This is far faster than a singular value decomposition. Its rotation is less accurate, but any
+    # rotation keeps `X' X`.
+    _, U = np.linalg.eigh(factor @ factor.T)
+    rotated = U.T @ factor
+    return rotated[np.linalg.norm(rotated, axis=1) > negligible]
