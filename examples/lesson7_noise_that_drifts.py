@@ -42,8 +42,9 @@ for name, design in designs.items():
 #
 # The *spectral density* $\Phi(\omega)$ of a noise says how its covariance is spread over the
 # frequencies $\omega$, from 0 to $\pi$ radians per step. Its average over them is the covariance.
-# White noise has a constant density. Our drift has $W (1 - c^2) / \lvert e^{i \omega} - c
-# \rvert^2$, which for $c = 0.9$ is 19 times the nominal at the frequency zero.
+# White noise has a constant density. Our drift has the density
+# $W (1 - c^2) / \lvert e^{i \omega} - c \rvert^2$, which for $c = 0.9$ is 19 times the nominal at
+# the frequency zero.
 #
 # A stable loop passes each frequency on by itself. Let $T(\omega)$ be its frequency response from
 # the noise to $(Q^{1/2} x, R^{1/2} u)$, whose square is the stage cost. That signal has the density
@@ -87,8 +88,7 @@ assert round(costs["one ball on it all"][0] / costs["LQG"][0], 2) == 1.16
 # Put the best response back into the Lagrangian. With the radius $\rho$, and the eigenvalues
 # $\lambda_i(\omega)$ of $\hat\Sigma F(\omega)$, the worst case is the minimum over $\tau$ of
 #
-# $$\tau \rho - \frac{\tau}{2} \times \text{the average of } \sum_i \log (1 - 2 \lambda_i / \tau)
-# .$$
+# $$\tau \rho - \frac{\tau}{2} \text{ times the mean of } \sum_i \log (1 - 2 \lambda_i / \tau) .$$
 #
 # For a large $\tau$, use $-\log (1 - x) \approx x$. The second term is then the average of
 # $\sum_i \lambda_i$, which is the nominal cost, and the best controller is LQG. For a smaller

@@ -184,11 +184,11 @@ def test_a_spoiled_filter_is_solved_again(change):
 
 def test_constant_gains_need_an_infinite_horizon():
     joint = small().pooled(0.5)
-    advice = r"problem.marginal.replace\(horizon=.*\).pooled\(radius\)"
+    advice = "change the horizon before you call pooled"
     refusal(advice, dr.solve(joint).controller.to_control)
     refusal(advice, joint.replace, horizon=math.inf)
     refusal("shorten it.*an infinite horizon", joint.replace, horizon=10**8)
-    steady = joint.marginal.replace(horizon=math.inf).pooled(0.05)
+    steady = small().replace(horizon=math.inf).pooled(0.05)
     assert dr.solve(steady).controller.to_control().nstates == 2
     separate = joint.replace(horizon=math.inf, process=BALL, measurement=BALL)
     assert dr.solve(separate).controller.to_control().nstates == 2

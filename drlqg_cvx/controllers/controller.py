@@ -218,8 +218,8 @@ class Controller:
         if self.horizon != math.inf:
             raise ProblemError(
                 f"this controller is for a horizon of {self.horizon}, and a StateSpace is "
-                "time-invariant; for constant gains, solve problem.replace(horizon=math.inf), or "
-                "for a joint set problem.marginal.replace(horizon=math.inf).pooled(radius)"
+                "time-invariant; for constant gains, solve problem.replace(horizon=math.inf). For "
+                "a joint set, change the horizon before you call pooled"
             )
         control = import_extra("control", "control")
         m, p = self.D.shape

@@ -155,8 +155,8 @@ def _remedy(solution: Solution, tol: float | None, solver: Solver) -> str:
             )
         if has(problem, JOINT):
             return (
-                'accept a larger tol, try method="conic", or take an infinite horizon, by '
-                "problem.marginal.replace(horizon=math.inf).pooled(radius per step, kind)"
+                'accept a larger tol, try method="conic", or take an infinite horizon: '
+                "state the problem with horizon=math.inf, and pool it with a radius for each step"
             )
         if solution.method == "fast":
             return 'try method="conic", or accept a larger tol'

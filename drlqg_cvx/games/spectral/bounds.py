@@ -12,7 +12,7 @@ from ...errors import ProblemError
 from ...linear.realisation import Realisation
 from ...linear.spectral.loop import RoundedCost, SpectralLoop
 from ...linear.spectral.plant import InnovationForm, SteadyPlant
-from ...linear.spectral.wiener import SteadyObserver, kalman_observer, white_lqg
+from ...linear.spectral.wiener import KalmanPredictor, kalman_observer, white_lqg
 from ...reductions import Reduction
 from ...sets.shared_radius import Bias, SharedRadius
 from ...utils.linalg import Array
@@ -72,7 +72,7 @@ class SpectralBounds:
         return self.reduction.steady_plant
 
     @cached_property
-    def observer(self) -> SteadyObserver:
+    def observer(self) -> KalmanPredictor:
         """The fixed observer, on which the Youla parameter builds: if possible, LQG's own."""
         rank = self.ball.H.shape[1]
         outputs = len(self.plant.C)
@@ -138,7 +138,7 @@ class SpectralBounds:
         moved = means._replace(process=means.process + w, measurement=means.measurement + v)
         return loop.cost(move.shaping, moved)
 
-    def _observer_for(self, covariance: Array) -> SteadyObserver:
+    def _observer_for(self, covariance: Array) -> KalmanPredictor:
         """The Kalman predictor for white noise of this covariance."""
         diagnosis = self.reduction.estimation.plant
         assert diagnosis is not None

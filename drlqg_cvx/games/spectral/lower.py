@@ -19,7 +19,7 @@ from ...linear.spectral.basis import Basis, Expansion, causal_factor, graded
 from ...linear.spectral.loop import RoundedCost, SpectralLoop
 from ...linear.spectral.plant import SteadyPlant
 from ...linear.spectral.quadrature import Grid, grid_for, settled_average
-from ...linear.spectral.wiener import SteadyObserver, optimal_cost
+from ...linear.spectral.wiener import KalmanPredictor, optimal_cost
 from ...sets.shared_radius import Bias, SharedKL, SharedPhi, SharedRadius
 from ...thresholds import TIE
 from ...utils.linalg import EPS, Array, adjoint, deviations, outer, reciprocal
@@ -91,7 +91,7 @@ def spent_by(move: Move, ball: SharedRadius) -> Spent:
 
 
 def lower_bound(
-    plant: SteadyPlant, observer: SteadyObserver, ball: SharedRadius, move: Move, spent: Spent
+    plant: SteadyPlant, observer: KalmanPredictor, ball: SharedRadius, move: Move, spent: Spent
 ) -> RoundedCost:
     """The lower bound from a move that takes `spent` of the budget. It may be outside the ball.
 

@@ -31,7 +31,7 @@ _SETTLED = 1e-12
 _NEWTON_STEPS = 60
 
 
-class SteadyObserver(NamedTuple):
+class KalmanPredictor(NamedTuple):
     """The steady Kalman predictor `s+ = A s + B u + gain nu`, with the innovation `nu = y - C s`.
 
     Attributes:
@@ -45,7 +45,7 @@ class SteadyObserver(NamedTuple):
     whitener: Array
 
 
-def kalman_observer(plant: SteadyPlant, covariance: Array, diagnosis: Plant) -> SteadyObserver:
+def kalman_observer(plant: SteadyPlant, covariance: Array, diagnosis: Plant) -> KalmanPredictor:
     """The observer for a white `xi` of this covariance. `diagnosis` explains why there is none."""
     Gw, Gv = plant.Gw, plant.Gv
     W = Gw @ covariance @ Gw.T
@@ -60,10 +60,10 @@ def kalman_observer(plant: SteadyPlant, covariance: Array, diagnosis: Plant) -> 
             "with a joint set on an infinite horizon, no combination of the measurements may be "
             "exactly predictable; drop a redundant sensor, or give it some noise"
         )
-    return SteadyObserver(gain.T, error, np.linalg.inv(root))
+    return KalmanPredictor(gain.T, error, np.linalg.inv(root))
 
 
-def white_lqg(plant: SteadyPlant, observer: SteadyObserver, covariance: Array) -> InnovationForm:
+def white_lqg(plant: SteadyPlant, observer: KalmanPredictor, covariance: Array) -> InnovationForm:
     """The LQG controller for the white noise of this covariance, from that noise's observer."""
     # The input that it would like is `-K x - lift Bc' P Gw xi`, and the innovation tells something
     # about both `x - s` and the present `xi`. These are their covariances with the innovation.
@@ -75,7 +75,7 @@ def white_lqg(plant: SteadyPlant, observer: SteadyObserver, covariance: Array) -
 
 
 def optimal_cost(
-    plant: SteadyPlant, observer: SteadyObserver, shaping: StableSystem
+    plant: SteadyPlant, observer: KalmanPredictor, shaping: StableSystem
 ) -> RoundedCost:
     """The minimum mean cost or regret per step, against the zero-mean noise of this filter.
 
@@ -107,7 +107,7 @@ def optimal_cost(
 
 
 def _estimation_error(
-    plant: SteadyPlant, observer: SteadyObserver, shaping: StableSystem, pull: Array
+    plant: SteadyPlant, observer: KalmanPredictor, shaping: StableSystem, pull: Array
 ) -> RoundedCost:
     """The minimum mean square error in `Delta K x + pull (q, e)`, given the measurements so far."""
     As, Bs, Cs, Ds = shaping

@@ -20,13 +20,13 @@ import numpy as np
 from ...utils.linalg import Array, adjoint, block_diagonal, eigenvalues, psd_solve
 from ...utils.lti import StableSystem
 from .plant import InnovationForm, SteadyPlant
-from .wiener import SteadyObserver
+from .wiener import KalmanPredictor
 
 
 class SpectralYoula:
     """The matrices `Z`, `D` and `F_star` of a plant and an observer, at the frequencies `omega`."""
 
-    def __init__(self, plant: SteadyPlant, observer: SteadyObserver, omega: Array) -> None:
+    def __init__(self, plant: SteadyPlant, observer: KalmanPredictor, omega: Array) -> None:
         outputs = np.vstack([plant.Delta @ plant.K, observer.whitener @ plant.C])
         direct = np.pad(observer.whitener @ plant.Gv, ((len(plant.Delta), 0), (0, 0)))
         into_error = plant.Gw - observer.gain @ plant.Gv
@@ -52,13 +52,13 @@ class SpectralYoula:
         return -psd_solve(normal, right_side).T
 
 
-def fixed_poles(plant: SteadyPlant, observer: SteadyObserver) -> Array:
+def fixed_poles(plant: SteadyPlant, observer: KalmanPredictor) -> Array:
     """The poles that no `Y` moves: those of the state feedback, and those of the observer."""
     return np.append(eigenvalues(plant.Ac), eigenvalues(plant.A - observer.gain @ plant.C))
 
 
 def youla_controller(
-    plant: SteadyPlant, observer: SteadyObserver, Y: StableSystem
+    plant: SteadyPlant, observer: KalmanPredictor, Y: StableSystem
 ) -> InnovationForm:
     """The controller with the parameter `Y`. Its state is the prediction, and then that of `Y`."""
     n = len(plant.A)
