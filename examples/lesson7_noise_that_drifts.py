@@ -5,12 +5,13 @@
 # step. Real disturbances drift. Does a robust design still help?
 #
 # We take Example 1 on an infinite horizon, so all costs are averages per step. The true process
-# noise has exactly the nominal variance $W$, but it follows
+# noise has exactly the nominal variance $W = 0.001$ in each of its two entries, but it follows
 #
 # $$w_{t+1} = c w_t + \sqrt{(1 - c^2) W} e_t ,$$
 #
-# where $e$ is unit white noise. So $c$ is its correlation from one step to the next. A system that
-# makes a noise out of white noise, as this one does, is called a *shaping filter*.
+# where $e$ is white noise of unit variance. So $c$ is the correlation of $w$ from one step to the
+# next. A system that makes a noise out of white noise, as this one does, is called a
+# *shaping filter*. The measurement noise $v$ stays nominal.
 
 # %%
 import math
@@ -41,26 +42,31 @@ for name, design in designs.items():
 # ## The cost, frequency by frequency
 #
 # The *spectral density* $\Phi(\omega)$ of a noise says how its covariance is spread over the
-# frequencies $\omega$, from 0 to $\pi$ radians per step. Its average over them is the covariance.
+# frequencies $\omega$, from $-\pi$ to $\pi$ radians per step. Its average over them is the
+# covariance. The negative frequencies mirror the positive ones, so the plots leave them out.
 # White noise has a constant density. Our drift has the density
 # $W (1 - c^2) / \lvert e^{i \omega} - c \rvert^2$, which for $c = 0.9$ is 19 times the nominal at
 # the frequency zero.
 #
-# A stable loop passes each frequency on by itself. Let $T(\omega)$ be its frequency response from
-# the noise to $(Q^{1/2} x, R^{1/2} u)$, whose square is the stage cost. That signal has the density
-# $T \Phi T^\ast$, so with the *sensitivity* $F = T^\ast T$ the mean cost is
+# A stable linear loop does not mix frequencies. Let $T(\omega)$ be its frequency response from the
+# noise $(w, v)$ to the signal $(Q^{1/2} x, R^{1/2} u)$, whose squared length is the stage cost.
+# That signal has the density $T \Phi T^\ast$, where the star is the conjugate transpose. The mean
+# cost is the trace of the signal's covariance, and so the average of the trace of that density.
+# With the *sensitivity* $F = T^\ast T$, which is the cost's sensitivity to the noise, it is
 #
 # $$J = \text{the average over } \omega \text{ of } \mathrm{tr} (F(\omega) \Phi(\omega)) .$$
 #
 # This is the cost of the earlier lessons, with one covariance for each frequency in place of one
 # for each step. So let the adversary choose $\Phi(\omega)$, and limit the *average* of its KL
-# divergence from the nominal $\hat\Sigma$. One constraint has one Lagrange multiplier $\tau$. At
-# each frequency, the best response is then the formula of lesson 2:
+# divergence from the nominal covariance $\hat\Sigma$ of $(w, v)$. That average is the noise's KL
+# divergence per step. It is one constraint, so all the frequencies share one Lagrange multiplier
+# $\tau$. At each frequency, the best response is then the formula of lesson 2:
 #
 # $$\Phi(\omega) = (\hat\Sigma^{-1} - 2 F(\omega) / \tau)^{-1} .$$
 #
 # The adversary puts its power where the loop is sensitive. `pooled` states this game. The nominal
-# is still white: we do not tell the design of the drift.
+# is still white: we do not tell the design of the drift. The left picture has the diagonal of the
+# worst $\Phi$. The right one has $\mathrm{tr} (F \hat\Sigma)$, for LQG and for the new design.
 
 # %%
 joint = designs["one ball on it all"] = dr.solve(problem.pooled(radius=0.1))
@@ -80,23 +86,24 @@ assert round(costs["one ball on it all"][0] / costs["LQG"][0], 2) == 1.16
 # **What to notice.** LQG is far more sensitive to slow noise than to fast noise, because pushes in
 # the same direction add up in the state. The adversary attacks there. So the robust design lowers
 # that peak, and pays for it at the higher frequencies. It prepares for a drift without being told
-# of one, at a premium of 16% under white noise. The ball at each step fears something else, a large
-# independent push, and its answer to that does harm here.
+# of one, at a premium of 16% under white noise. The ball at each step fears something else: white
+# noise with over four times the nominal variance, on the first state and on the sensor. So its
+# filter corrects the second state with about a third of LQG's gain, which does harm here.
 #
 # ## From LQG to H-infinity
 #
 # Put the best response back into the Lagrangian. With the radius $\rho$, and the eigenvalues
 # $\lambda_i(\omega)$ of $\hat\Sigma F(\omega)$, the worst case is the minimum over $\tau$ of
 #
-# $$\tau \rho - \frac{\tau}{2} \text{ times the mean of } \sum_i \log (1 - 2 \lambda_i / \tau) .$$
+# $$\tau \rho - \frac{\tau}{2} \cdot \text{the average of } \sum_i \log (1 - 2 \lambda_i / \tau) .$$
 #
 # For a large $\tau$, use $-\log (1 - x) \approx x$. The second term is then the average of
 # $\sum_i \lambda_i$, which is the nominal cost, and the best controller is LQG. For a smaller
 # $\tau$, the logarithm charges more for a peak than for the same area spread out. The controller
-# that minimises it is known as *risk-sensitive* LQG. And the term is finite only if no $\lambda_i$
+# that minimises it is known as *risk-sensitive* LQG. And the term is defined only if no $\lambda_i$
 # exceeds $\tau / 2$. So as a larger radius pushes $\tau$ down, the controller must in the end make
 # the highest peak as low as it can. That is H-infinity control, and the peak is the square of the
-# loop's H-infinity norm.
+# H-infinity norm of $T \hat\Sigma^{1/2}$, which is its largest gain at any frequency.
 
 # %%
 omega = np.geomspace(1e-2, np.pi, 400)
@@ -140,9 +147,11 @@ assert abs(peaks[-1] / (design.multipliers / 2) - 1) < 0.01
 # Does the joint design's guarantee cover the correlation of 0.9? Which correlation does it cover?
 #
 # **Answer.** Given the past, each of the two entries of $w$ has the mean $c w_{t-1}$ and the
-# variance $(1 - c^2) W$. On average, that is $-\log (1 - c^2) / 2$ nats from the nominal. So the
-# two take 1.66 nats a step at $c = 0.9$, and the radius of 0.1 reaches only $c = 0.3$. Beyond that
-# the design did well, but nothing promised it.
+# variance $(1 - c^2) W$. The KL divergence of that Gaussian from the nominal is
+# $(c^2 w_{t-1}^2 / W - c^2 - \log (1 - c^2)) / 2$. As $w_{t-1}^2$ has the mean $W$, that is
+# $-\log (1 - c^2) / 2$ nats on average. So the two take 1.66 nats a step at $c = 0.9$, and the
+# radius of 0.1 reaches only about $c = 0.3$. At 0.9 the design did better than LQG, but it costs
+# more than its guarantee.
 
 # %%
 for c in 0.3, 0.9:
