@@ -1,5 +1,8 @@
 """The game against a ball of spectra, on a grid of frequencies and in a basis for `Y`.
 
+`Y` is the Youla parameter of `linear/spectral/youla.py`, which also defines `Z` and `D`. The ball's
+`budget`, what a noise has `spent`, and the multiplier `g` are those of `sets/shared_radius.py`.
+
 With a block for each node, this is the ordinary game: the controller's sensitivities `F_j` meet the
 adversary's spectral densities `Phi_j`, and the payoff is `sum_j weight_j <F_j, Phi_j>`. One more
 block stands for the known means and a constant bias. Its weight does not depend on `Y`.
@@ -12,6 +15,9 @@ makes `F` nearly flat in frequency. The worst spectrum then changes a lot with t
 `F`, and the averaged iteration is slow. But the worst case is a smooth convex function of `Y`:
 
     worst(Y) = min over g of  g budget + bias(g) + sum_j weight_j earned(F_j(Y), g).
+
+Here `earned(F, g)` is the maximum over `Phi` of `<F, Phi> - g spent(Phi)`, and `bias(g)` is the
+same for the bias, including the cost of the known means.
 
 With `E = Z + Y D`, a change of `Y` changes `F` by `dF = E' dY D + D' dY' E`, and in second order by
 `D' dY' dY D`. The derivative of `earned` in `F` is the worst `Phi`, and the ball gives its second
@@ -37,7 +43,8 @@ from .saddle import saddle_point_against
 # The averaged iteration gets this many rounds, before Newton's method takes over.
 MOST_ROUNDS = 40
 
-# A `Y` has a larger gap against its own worst noise, so the iteration aims this many times lower.
+# The iteration's lower bound may come from any noise that it has met. The result's must come from
+# the worst noise for `Y`, which leaves a larger gap. So the iteration aims this many times lower.
 _OWN_NOISE = 10
 
 # Newton's method is used if its Jacobian has at most this many entries, which take 160 MB.
@@ -92,7 +99,7 @@ class GridGame:
         """
         first = start, np.zeros((1, *self._bias_weight.shape))
         nodes, functions, p = self.basis.shape
-        m = self.youla.Z.shape[1]
+        m = self.youla.Z.shape[1]  # `Y` has `m` rows and `p` columns
         newton_fits = 2 * nodes * m * p * m * functions <= _LARGEST_JACOBIAN
         rounds = limits.capped(MOST_ROUNDS) if newton_fits else limits
         averaged = saddle_point_against(

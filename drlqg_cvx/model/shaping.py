@@ -47,7 +47,7 @@ def conformed_shaping(model: Model, system: System, plant: System, W: Array) -> 
             f"{_NAME} must have {plant.q + plant.p} outputs, {plant.q} for w and then {plant.p} "
             f"for v, but has {len(D)}"
         )
-    drift = W[:, plant.q :, plant.q :]
+    drift = W[:, plant.q :, plant.q :]  # the covariance of the bias's step, at each time
     if (drift != drift[0]).any():
         raise ProblemError(f"{_NAME} is stationary, so it cannot go with a drift that varies")
     # The steps of the bias get inputs of their own, and outputs between those for `w` and for `v`.

@@ -15,6 +15,9 @@ and to find the `g` at which the whole budget is spent.
 
 The matrices may be complex and Hermitian. Then `X'` is the conjugate transpose.
 
+Throughout, `H H'` is the nominal covariance, `M` is the ball's `coordinates`, and `l` is an
+eigenvalue of `M' F M`.
+
 In a KL or a Wasserstein ball, the adversary may also add one constant *bias* to the noise. In the
 ball's `coordinates`, a bias `mu` spends `|mu|^2`.
 """
@@ -69,7 +72,8 @@ class Bias:
 
     Attributes:
         constant: The cost without a bias.
-        eigenvalues: `l`. It is empty if the cost has no linear term, since no bias then pays.
+        eigenvalues: `l`. It is empty if the cost has no linear term, since a bias then earns no
+            more than a zero-mean noise near the frequency zero.
         slopes: `beta`.
     """
 
@@ -133,7 +137,10 @@ class SharedRadius(ABC):
 
     @property
     def coordinates(self) -> Array:
-        """The matrix `M` for which the ball is round in `mu`, where a noise is `M mu`."""
+        """The matrix `M` for which the ball is round in `mu`, where a noise is `M mu`.
+
+        It is `H`, so that the nominal `mu` has unit variances, except in a Wasserstein ball.
+        """
         return self.H
 
     @property
@@ -256,11 +263,11 @@ class SharedKL(SharedRadius):
         return 2 * radius
 
     def _respond(self, eigenvalues: Array, U: Array, weights: Array, bias: Bias) -> SharedResponse:
-        def spent(gaps: Array) -> float:
-            return float((weights * variance_divergence(eigenvalues / gaps)).sum())
+        def spent(differences: Array) -> float:
+            return float((weights * variance_divergence(eigenvalues / differences)).sum())
 
-        g, gaps = self._multiplier(eigenvalues, bias, spent)
-        growth = eigenvalues / gaps
+        g, differences = self._multiplier(eigenvalues, bias, spent)
+        growth = eigenvalues / differences
         value = bias.value(g) + g * (self.budget + (weights * np.log1p(growth)).sum())
         return SharedResponse(_grown(self, U, growth), bias.at(g), value, g)
 
@@ -289,18 +296,18 @@ class SharedWasserstein(SharedRadius):
         rows = adjoint(U) @ self.H
         variances = np.square(abs(rows)).sum(axis=-1)  # of the nominal, along each eigenvector
 
-        def spent(gaps: Array) -> float:
-            return float((weights * variances * (eigenvalues / gaps) ** 2).sum())
+        def spent(differences: Array) -> float:
+            return float((weights * variances * (eigenvalues / differences) ** 2).sum())
 
-        g, gaps = self._multiplier(eigenvalues, bias, spent)
-        growth = eigenvalues / gaps
+        g, differences = self._multiplier(eigenvalues, bias, spent)
+        growth = eigenvalues / differences
         value = bias.value(g) + g * (self.budget + (weights * variances * growth).sum())
         moved = self.H + U @ (growth[..., None] * rows)
         covariances = moved @ adjoint(moved)
 
         # Budget is left only if the nominal has no variance along the top eigenvector. It then goes
         # there, as in the hard case of a trust-region problem.
-        left = max(self.budget - spent(gaps) - bias.spent(g), 0.0)
+        left = max(self.budget - spent(differences) - bias.spent(g), 0.0)
         block = eigenvalues[:, -1].argmax()
         top = U[block, :, -1:]
         covariances[block] += left / weights[block] * top @ adjoint(top)
@@ -332,8 +339,9 @@ class SharedPhi(SharedRadius):
 
     Attributes:
         phi: The ball's function.
-        steepest: The largest slope that the table of `phi` covers. If `phi` grows only linearly, a
-            sensitivity above `g` times this slope gains without bound, in a narrow enough block.
+        steepest: The largest slope in the piecewise linear table of `phi` (`chords.py`), or
+            infinity if the domain of `phi` ends there. If `phi` grows only linearly, a sensitivity
+            above `g` times this slope gains without bound, in a narrow enough block.
     """
 
     mean_moves = False

@@ -1,18 +1,23 @@
 """The adversary's program against a given loop, on a grid of frequencies:
 
-    maximise sum_j w_j <F_j, Phi_j> + (what a bias earns)    subject to the ball's average
-    divergence.
+    maximise      sum_j w_j <F_j, Phi_j> + (what a bias earns)
+    subject to    sum_j w_j spent(Phi_j) + (what that bias spends) <= budget
+
+Node `j` has the weight `w_j`, the loop's sensitivity `F_j` and the spectral density `Phi_j`. Both
+matrices are in the ball's `coordinates`. `sets/shared_radius.py` defines these terms.
 
 No divergence here changes if a noise and its nominal are rotated alike. So each `Phi_j` is written
 in the eigenvectors of its own `F_j`. The objective then reads only its diagonal, and for a given
 diagonal the smallest divergence is known. That leaves one scalar for each node and eigenvalue `l`:
 
-    KL, or phi      a whitened variance `x`, which costs `l x` and spends `phi(x)`
-    Wasserstein     a move `d` of a standard deviation `s`, which costs `l (s + d)^2` and spends
-    `d^2`
+    ball             scalar                                    costs          spends
+    KL               a whitened variance x                     l x            x - 1 - log x
+    DivergenceBall   a whitened variance x                     l x            phi(x)
+    Wasserstein      a move d of the standard deviation s      l (s + d)^2    d^2
 
-Such a move, and likewise a bias, has a convex cost. A variable `t >= d^2` takes the place of its
-square, which makes the program convex. That loses nothing, as `t - d^2` is an independent noise.
+The cost of such a move, and likewise of a bias, is convex, but is to be maximised. So a variable
+`t >= d^2` takes the place of the square, which makes the program convex. That changes no maximum,
+since the adversary can add an independent noise with the variance `t - d^2`.
 """
 
 import cvxpy as cp
@@ -82,7 +87,7 @@ def _variances(sensitivities: Array, w: Array, typical: Array, ball: SharedRadiu
         x = cp.Variable(len(w), nonneg=True, name="x")
         return (w * sensitivities) @ (x - 1), w @ ball.phi.of(x), []
 
-    y = cp.Variable(len(w), name="y")
+    y = cp.Variable(len(w), name="y")  # `x / typical`; or for a small budget, `(x - 1) / size`
     if ball.budget >= 2 * SMALL_RADIUS:
         excess = cp.multiply(typical, y) - 1  # `x - 1`
         return (w * sensitivities) @ excess, w @ (excess - np.log(typical) - cp.log(y)), []
@@ -91,5 +96,6 @@ def _variances(sensitivities: Array, w: Array, typical: Array, ball: SharedRadiu
     size = np.sqrt(ball.budget)
     t = cp.Variable(len(w), name="t")
     denominator = 2 + 4 / 3 * size * y
+    # This cone says `t * denominator >= y^2`.
     above = cp.SOC(t + denominator, cp.vstack([2 * y, t - denominator]), axis=0)
     return (w * sensitivities * size) @ y, (w * size**2) @ t, [above]

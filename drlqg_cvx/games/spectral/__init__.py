@@ -9,5 +9,6 @@
     multiplier.py     the search for the Lagrange multiplier that spends the radius
     certificate.py    the checks of a certificate
 
-`linear/spectral/` has the equations that these files use.
+`linear/spectral/` has the equations that these files use. `sets/shared_radius.py` defines a ball's
+*budget*, what a noise *spends* of it, and the budget's Lagrange multiplier `g`.
 """

@@ -42,7 +42,10 @@ class Threat(NamedTuple):
 
 @dataclass
 class Found:
-    """The best two bounds that a design has found, its iterations, and why it stopped."""
+    """The best two bounds that a design has found, its iterations, and why it stopped.
+
+    A `stop` of "stalled" is not final: `bracket.judge` still decides whether the bounds have met.
+    """
 
     lower: Threat
     upper: Guarantee

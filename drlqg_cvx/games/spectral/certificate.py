@@ -1,10 +1,13 @@
 """The checks of a certificate, for the game against a ball of spectra.
 
-The controller's worst case is computed in three ways that share only the closed loop:
+The controller's worst case is computed in three ways:
 
 1. by the Riccati equation of `upper.py`, which needs no grid. That is the solution's `upper`;
 2. by the ball's closed form at each frequency, and a quadrature;
-3. by the adversary's convex program on that quadrature's nodes, which a conic solver solves.
+3. by the adversary's convex program on a grid of frequencies, which a conic solver solves.
+
+They share the closed loop, and what a bias earns in it. Beyond that, the first only tells the other
+two where to put their nodes, and the second only sets the scales of the third's variables.
 
 The lower bound is checked by the cost of the solution's own controller under its own noise, which
 must lie between the two bounds.
@@ -119,5 +122,8 @@ def spectral_checks(
             "lower = upper", bounds_meet, tol, advice="Solve with a smaller tol, or raise tol"
         ),
     ]
-    objective = bias.constant + solved.result[0].objective if solved.result else None
+    objective = None
+    if solved.result:
+        outcome, _ = solved.result
+        objective = bias.constant + outcome.objective
     return CertificateDraft(checks, upper_conic=objective)

@@ -7,8 +7,8 @@ that is the relative entropy per step. A stable loop has a sensitivity `F(omega)
     value = min over stabilising controllers  max over Phi in the ball  avg <F, Phi>,
 
 plus the cost of the known means and of a constant bias. This is the limit, per step, of the game in
-`games/joint/`: with the radius `T radius` for a KL ball, and `sqrt(T) radius` for a Wasserstein
-one.
+`games/joint/`: over `T` steps, that has the radius `T radius` for a KL ball, and `sqrt(T) radius`
+for a Wasserstein one.
 """
 
 import math
@@ -89,8 +89,8 @@ class SpectralGame(Game):
         if self.has_closed_form:
             closed_form = closed_form_design(self.bounds, solver.limits)
             yield self._design(closed_form, tol)
-            # The caller asks for more only if rounding, or one of the user's limits, has left a
-            # gap.
+            # The caller asks for more only if a gap is left. The iteration can help if rounding has
+            # left it, but not if one of the user's limits has, or if the noise is known.
             if closed_form.stop != "stalled" or self.bounds.ball.is_point:
                 return
         found = iterated_design(self.bounds, tol, solver.limits, order, start)

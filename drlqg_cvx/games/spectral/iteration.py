@@ -8,8 +8,8 @@ The optimal controller and the worst noise need not be rational, so they can onl
 3. bounds the true game: from above by the worst case of that controller, and from below by the
    optimal cost against its worst noise. Neither bound rests on the grid or on the basis.
 
-The first poles are those of the LQG loop. If a gap is left, the next pass adds the poles that this
-one has found to matter: those of a short version of `Y`, and those of the worst noise.
+The first poles are those of the LQG loop, each twice. If a gap is left, the next pass adds the
+poles that this one has found to matter: those of a short version of `Y`, and of the worst noise.
 
 In the end, the controller is shortened to about the fewest states that still close the gap.
 """
@@ -43,9 +43,9 @@ _SHORT_SHARE = 0.7
 # While the gap is open, a shortened `Y` may lose this share of it.
 _ROUGH_SHARE = 0.01
 
-# A state of `Y` matters if its importance is above the first of these shares of that gap. The
-# larger the radius, the more the worst noise reacts to the last digits of `Y`. Then the others are
-# tried.
+# A state of `Y` matters if its Hankel singular value is above `level * tol * sqrt(cost)`. The first
+# level is mostly enough. But the larger the radius, the more the worst noise reacts to the last
+# digits of `Y`, and then the lower levels are tried.
 _LEVELS = 1.0, 0.03, 0.001
 
 # A finite game that is left with a larger gap than this says too little about the next poles.
@@ -67,7 +67,8 @@ def iterated_design(
         allowed = found.upper.bound.value * (1 + _ROUGH_SHARE * found.gap)
     found.upper = best.shortest(allowed)
     if order is not None and len(found.upper.policy.initial_state) > order:
-        found.upper = best.of_order(order - len(bounds.plant.A), tol, Limits.until(limits))
+        states_of_Y = order - len(bounds.plant.A)  # the observer takes the others
+        found.upper = best.of_order(states_of_Y, tol, Limits.until(limits))
         if found.gap > tol and found.stop == "converged":
             found.stop = ORDER_LIMIT
     return found
@@ -97,7 +98,7 @@ def _passes(
         # Narrowing a closed gap only makes room to shorten the controller, which is worth two
         # passes.
         is_closed = found.gap <= (_PASS_SHARE * tol if number <= 2 else tol)
-        is_stuck = number > 2 and found.gap > gaps[-3] / 2
+        is_stuck = number > 2 and found.gap > gaps[-3] / 2  # two passes have not halved the gap
         hopeless = number == MOST_PASSES or is_stuck or latest.solved.gap > _UNSOLVED
         if is_closed or at_limit or hopeless:
             break
@@ -120,9 +121,11 @@ def _passes(
 class Pass:
     """The solution of the finite game for a list of poles, and the controllers that it gives.
 
+    `guess` is the spectral density to start from: one matrix, or a stack over the grid's nodes.
+
     Attributes:
         game: The finite game.
-        solved: Its bounds and best moves.
+        solved: Its bounds and best moves. `solved.upper.gains` are the coefficients of `Y`.
         expansion: The best `Y`.
     """
 
@@ -165,7 +168,10 @@ class Pass:
         return line(np.clip(omega, nodes[0], nodes[-1]))
 
     def fewest(self, loss: float) -> int:
-        """About the fewest states of `Y` that raise its worst case on the grid by this share."""
+        """About the fewest states of `Y` that raise its worst case on the grid by at most `loss`.
+
+        That is a share of the worst case.
+        """
         allowed = self.solved.upper.value * (1 + loss)
         too_few, enough = -1, self._states
         while enough - too_few > 1:
@@ -217,10 +223,8 @@ class Pass:
         allowed = self.solved.gap + _GRID_SHARE * tol
         for level in levels:
             states = int(np.count_nonzero(importance > level))
-            if (
-                self.game.own_gap(self.expansion.shortened(states).at(self.game.grid.omega))
-                <= allowed
-            ):
+            Y = self.expansion.shortened(states).at(self.game.grid.omega)
+            if self.game.own_gap(Y) <= allowed:
                 break
         return states
 

@@ -2,6 +2,7 @@
 
 A noise is a shaping filter and a constant bias. If it is in the ball, then the minimum cost of any
 controller against it is a lower bound, which `linear/spectral/wiener.py` computes without a grid.
+As in `upper.py`, the nominal covariance is `H H'`, and `Psi` is the Riccati equation's factor.
 
 A search supplies the worst noise only roughly: at the nodes of a grid, or at a multiplier that is
 nearly right. This file makes a shaping filter of that, and scales its deviation from the nominal so
@@ -42,7 +43,7 @@ _UNSPENT = 1e-11
 # The rounding of a spectrum is measured once, and counted this many times.
 _SAFETY = 10
 
-# The secant method finds that scale in about three steps.
+# The secant method finds the scale that spends the budget in about three steps.
 _SECANT_STEPS = 12
 
 
@@ -208,17 +209,19 @@ def _spending_the_radius(
     # What a small budget measures is a small difference, with the rounding of the nominal itself.
     size = np.sqrt(np.trace(ball.in_coordinates(ball.ball.covariance)))
     allowed -= 10 * EPS * size * np.sqrt(ball.budget)
+    # Aim a little below what is allowed, so that a step that overshoots slightly still fits.
     aim = allowed - error - _UNSPENT * ball.budget
 
     # What is spent is about a power of the scale, at first taken to be its square.
     scale, power = 1.0, 2.0
-    best = 0.0
+    best = 0.0  # the largest scale so far that is allowed
     for _ in range(_SECANT_STEPS):
         if not (0 < spent < np.inf and aim > 0):
             break
         if spent <= allowed:
             best = max(best, scale)
-            if spent >= aim - (ball.budget - aim):
+            margin = ball.budget - aim
+            if spent >= aim - margin:
                 break
         step = np.log(aim / spent) / power
         scale *= np.exp(step)

@@ -24,7 +24,7 @@ SPENT_ERROR = 1e-6
 _NARROWEST = 1e-13
 
 # The first step on `log g` from the guess. Each further step is three times as long, so that this
-# many steps cover the range of float64.
+# many steps change `g` by a factor of up to about 1e142.
 _FIRST_STEP = 0.1
 _MOST_STEPS = 8
 

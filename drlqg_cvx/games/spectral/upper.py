@@ -92,7 +92,7 @@ def first_multiplier(loop: SpectralLoop, bias: Bias, ball: SharedRadius) -> floa
 def dual_value(tilt: Tilt, bias: Bias, ball: SharedRadius) -> float:
     """The upper bound at the multiplier of `tilt`, for a KL or a Wasserstein ball."""
     if isinstance(ball, SharedKL):
-        gain = np.log1p(tilt.growth).sum()
+        gain = np.log1p(tilt.growth).sum()  # `log det Omega`
     else:
         gain = np.vdot(ball.H, tilt.mean_growth @ ball.H)
     return float(bias.value(tilt.g) + tilt.g * (ball.budget + gain))
@@ -101,6 +101,7 @@ def dual_value(tilt: Tilt, bias: Bias, ball: SharedRadius) -> float:
 def spent_at(tilt: Tilt, bias: Bias, ball: SharedRadius) -> float:
     """How much budget the best move at the multiplier of `tilt` takes, in one of those balls."""
     if isinstance(ball, SharedKL):
+        # This is `avg tr(Psi Psi' - I) - log det Omega`, in a form that does not cancel.
         spent = np.trace(tilt.steering) + variance_divergence(tilt.growth).sum()
     else:
         spent = tilt.mean_square_growth(ball.H)
@@ -124,7 +125,7 @@ def _by_quadrature(loop: SpectralLoop, bias: Bias, ball: SharedPhi) -> LoopBound
 
     # If `phi` grows only linearly, the worst noise has narrow peaks where `F` nearly reaches
     # `g steepest`. Those are the poles of the Riccati equation at that multiplier.
-    bound_on(grid_for(np.append(loop.poles, peak.Psi.poles)))
+    bound_on(grid_for(np.append(loop.poles, peak.Psi.poles)))  # called only for its multiplier
     level = min(multipliers[-1] * ball.steepest, 2 * peak.g)
     tilt = Tilt.solve(attacked, level) if level > peak.g * (1 + PEAK_ERROR) else peak
     peaks = tilt.Psi.poles

@@ -92,6 +92,7 @@ class Expansion:
             power = power @ power
         _, values, right = np.linalg.svd(factor, full_matrices=False)
         self.importance = values[values > negligible]
+        # The states in order of importance, with the axes (state, basis function, input).
         self._directions = right[values > negligible].reshape(len(self.importance), *shape)
 
     def truncated(self, states: int) -> StableSystem:
@@ -129,8 +130,9 @@ class Expansion:
 def extended(poles: Array, wanted: Array, error: float) -> Array:
     """Add some of the `wanted` poles, until the basis approximates each to this relative error.
 
-    The best approximation of `1 / (z - a)` in a basis has the relative error `|U(a)|`, where `U` is
-    the all-pass filter that has the basis's poles as its zeros. So take the worst `a` first.
+    For a wanted pole `a`, the best approximation of `1 / (z - a)` in the basis of `poles` has the
+    relative error `|U(a)|`. Here `U` is the all-pass filter that has `poles` as its zeros. So take
+    the worst `a` first.
     """
 
     def all_pass(zeros: Array) -> Array:
@@ -150,8 +152,9 @@ def extended(poles: Array, wanted: Array, error: float) -> Array:
 def graded(poles: Array, peaks: Array) -> Array:
     """Add poles that cover the flanks of these peaks, at every scale from theirs up.
 
-    A pole at the distance `d` from the unit circle only covers a band of about the width `d`. So
-    each peak is repeated at its own frequency, `_GRADING` times further from the circle each time.
+    Each of `peaks` is a pole, whose angle is the frequency of its peak. A pole at the distance `d`
+    from the unit circle only covers a band of about the width `d`. So each is repeated at its own
+    frequency, `_GRADING` times further from the circle each time.
     """
     peaks = peaks[peaks != 0]
     distances = (1 - abs(peaks)) * _GRADING ** np.arange(_GRADES)[:, None]

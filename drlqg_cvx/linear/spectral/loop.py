@@ -7,9 +7,10 @@ and leaves
 
     xi' F0 xi + 2 xi' S z        F0 = weight[xi, xi] + B' X B        S = weight[xi, z] + B' X A.
 
-So at the frequency `omega`, with `z = exp(i omega)` for a moment, the sensitivity is
+At the frequency `omega`, the response of `z` to `xi` is `T = (exp(i omega) I - A)^-1 B`. So the
+sensitivity is
 
-    F = F0 + S (z I - A)^-1 B + (S (z I - A)^-1 B)',
+    F = F0 + S T + (S T)',
 
 and `F0` is its average: the sensitivity to white noise.
 """
@@ -92,8 +93,8 @@ class SpectralLoop:
 
         sizes = np.append(deviations(covariance)[:states], deviations(noise))
         # Rounding enters the weight, the products `F0` and `S`, and the loop's own matrices. An
-        # error in those matrices changes the next state, and so the root of the cost that is to
-        # come.
+        # error in those matrices changes the next state, and so the square root of its mean
+        # cost-to-go, `to_come = E[z' X z]`.
         through_X = abs(self.B.T) @ abs(self.X)
         terms = sizes @ abs(self.weight) @ sizes + np.vdot(through_X @ abs(self.B), abs(noise))
         terms += 2 * np.vdot(through_X @ abs(self.A), abs(with_noise.T))
@@ -143,8 +144,9 @@ class SpectralLoop:
 class SpectralRegret(SpectralLoop):
     """The mean regret `|c + pull|^2` of `plant.py`, where `c = Delta (u + K x)`.
 
-    `pull` looks ahead, so it is no output of the loop. But the mean of its square, and of its
-    product with `c`, can be added up looking backward. That takes one more state, with `w = Gw xi`:
+    `pull` looks ahead, so it is no output of the loop. But each term of its square, and of its
+    product with `c`, can be charged at the step of that term's latest noise. That keeps the mean,
+    and takes one more state vector `r` to remember the earlier factors. With `w = Gw xi`,
 
         r+ = Ac r + Bc c + Gamma P w
         stage cost = |c|^2 + 2 w' P (Ac r + Bc c) + w' P Gamma P w

@@ -44,7 +44,7 @@ class SteadyPlant:
         regret: Whether the objective leaves out the clairvoyant controller's cost.
 
     Attributes:
-        Gamma: `sum_j Ac^j Bc Bc' Ac'^j`.
+        Gamma: The Gramian `sum_j Ac^j Bc Bc' Ac'^j`. It is not the `Gamma` of `tilt.py`.
     """
 
     def __init__(self, hindsight: Hindsight, regret: bool) -> None:
@@ -95,6 +95,7 @@ class SteadyPlant:
 
         A controller can learn a constant bias, and so do as well as the clairvoyant one.
         """
+        # This constant enters the state's distance from its target at every step.
         known = self.form.drift[0] + self.form.target_motion[0]
         return self.unavoidable(np.zeros(1), np.column_stack([known, self.Gw]))[0].real
 
@@ -106,6 +107,7 @@ class SteadyPlant:
         """
         form = self.form
         extra = len(controller.A) - len(self.A)  # the number of states beyond the prediction
+        # Substitute `nu = y - expected state`, so that the controller's input is `y`.
         expected = np.pad(self.C, ((0, 0), (0, extra)))
         A = controller.A - controller.B @ expected
         C = controller.C - controller.D @ expected
@@ -117,6 +119,7 @@ class SteadyPlant:
             rest = rest + self.clairvoyant_run(np.zeros(1), drive)[0, :, 0].real
         x, u = np.split(rest, [len(self.A)])
         y = self.C @ x + form.means.measurement[0] + self.Gv @ bias
+        # Choose `a` and `c` so that, at rest, the controller predicts the next `x` and plays `u`.
         state = np.pad(x, (0, extra))
         next_state = np.pad(self.A @ x + self.B @ u + drift, (0, extra))
         return Realisation(

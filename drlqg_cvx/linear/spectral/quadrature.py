@@ -9,9 +9,10 @@ by the phase `theta` of the all-pass filter that has those poles `a`, and one mo
 
 Each pole adds `pi` to `theta` between the frequencies 0 and `pi`, mostly near its own peak. The
 rule is the midpoint rule in `theta`, so each node has a weight in proportion to `1 / slope`. It is
-exact for rational functions with these poles, and converges geometrically for any that is smooth
-between them. See Bultheel, Gonzalez-Vera, Hendriksen and Njastad, "Orthogonal Rational Functions"
-(1999).
+exact for a rational function whose poles are these and their mirror images `1 / conj(a)`, each
+repeated fewer than `2 nodes_per_pole` times. For any other function that is analytic on the unit
+circle, it converges geometrically. See Bultheel, Gonzalez-Vera, Hendriksen and Njastad,
+"Orthogonal Rational Functions" (1999).
 
 The signals are real, so each function here has the conjugate value at `-omega`. It is therefore
 enough to take the frequencies from 0 to `pi`, and the real part of the sum.
@@ -60,7 +61,8 @@ def grid_for(poles: Array, nodes_per_pole: int = NODES_PER_POLE) -> Grid:
     count = nodes_per_pole * len(poles)
     wanted = (np.arange(count) + 0.5) * np.pi / nodes_per_pole
 
-    # Bracket each node between the points at which a single pole's phase is evenly spaced.
+    # Solve `theta(omega) = wanted` by Newton's method. To keep it safe, each node stays between two
+    # neighbouring `marks`, which are the frequencies where a single pole's phase is evenly spaced.
     circle = np.exp(2j * np.pi * np.arange(16) / 16)[:, None]
     marks = np.unique(np.append(abs(np.angle((circle + poles) / (1 + circle * poles.conj()))), 0.0))
     phases, _ = _phase(poles, marks)

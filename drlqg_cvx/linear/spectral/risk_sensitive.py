@@ -1,11 +1,13 @@
 """The risk-sensitive LQG controller on an infinite horizon, which is optimal against a KL ball.
 
 At the multiplier `g`, the game against a KL ball is to minimise the growth per step of
-`2 g log E exp(cost / (2 g))`. As `g` grows, the solution tends to LQG. As `g` falls to the smallest
-value at which there is one, it tends to the central H-infinity controller (Glover and Doyle, 1988).
+`2 g log E exp(cost / (2 g))`, where `cost` is a run's total. The ball's own multiplier is
+`tau = 2 g`. As `g` grows, the solution tends to LQG. As `g` falls to the smallest value at which
+there is one, it tends to the central H-infinity controller (Glover and Doyle, 1988).
 
 The solution is Whittle's certainty equivalence principle ("Risk-Sensitive Optimal Control", 1990).
-Divide all weights by `g`, and write the noise as `xi = H e`. Let `zeta = (x, e)`, so that
+Divide all weights by `g`, and write the noise as `xi = H e` for a unit white `e`. With
+`zeta = (x, e)`,
 
     x+ = [A, Gw H] zeta + B u        y = [C, Gv H] zeta.
 
@@ -61,6 +63,7 @@ def _controller(plant: SteadyPlant, H: Array, g: float) -> InnovationForm:
     # Each of these is a map from the prediction `s` and the innovation.
     estimate = np.hstack([identity[:, :n], L])
     u = -Kz @ np.linalg.solve(identity - E @ Pi, estimate)
+    # Step 4: `estimate + shift` maximises this step's cost minus `shift' E^-1 shift`.
     shift = np.linalg.solve(identity - E @ Q, E @ (Q @ estimate + N @ u))
     next_s = transition @ (estimate + shift) + plant.B @ u
     if not np.isfinite(next_s).all():
@@ -72,7 +75,8 @@ def _future(plant: SteadyPlant, H: Array, g: float) -> tuple[Array, Array]:
     """`Pi` and `Kz`.
 
     The equation is solved for the input `c` of `plant.py`, and for the states that have a cost. It
-    then has a stable plant, even for a servo, and no input that does nothing.
+    then has a stable plant, even for a servo, and no input that does nothing. Here `c` is divided
+    by `sqrt(g)`, so that its weight does not shrink with the others as `g` grows.
     """
     n, inputs = plant.Bc.shape
     noises = H.shape[1]
@@ -103,7 +107,11 @@ def _future(plant: SteadyPlant, H: Array, g: float) -> tuple[Array, Array]:
 
 
 def _prediction_error(plant: SteadyPlant, H: Array, g: float) -> Array:
-    """The matrix that takes the place of the covariance of `x - s`."""
+    """The matrix that takes the place of the covariance of `x - s`, for the prediction `s`.
+
+    It solves the filter's Riccati equation of step 4. The further measurements are `costs @ x`,
+    with `costs' costs = Q / g` and the variance `-I`.
+    """
     Hw, Hv = plant.Gw @ H, plant.Gv @ H
     root = psd_factor(plant.form.cost.Q[0] / g).T
     costs = root[root.any(axis=1)]

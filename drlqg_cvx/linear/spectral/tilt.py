@@ -1,7 +1,9 @@
 """The adversary's best move against a stable loop, if each unit of `|mu|^2` costs it `g`.
 
-The noise is `xi = M mu`, where `M` is the ball's `coordinates`. In this file `B`, `S` and `F0` are
-those of `loop.py` for the input `mu`. The adversary's cost-to-go `X` solves a Riccati equation:
+The noise is `xi = M mu`, where `M` is the ball's `coordinates`. In this file `B`, `S`, `F0` and `F`
+are those of `loop.py` for the input `mu`. So at each step the adversary gains
+`mu' F0 mu + 2 mu' S z - g |mu|^2`, where `z` is the loop's state. Its best policy is `mu = Fw z`.
+Its cost-to-go `X`, which comes on top of the `X` of `loop.py`, solves a Riccati equation:
 
     Gamma = g I - F0 - B' X B        Fw = Gamma^-1 (S + B' X A)        X = A' X A + Fw' Gamma Fw
 
@@ -9,7 +11,7 @@ The multiplier `g` is *admissible* if `Gamma` is positive definite and `Aw = A +
 By the bounded real lemma, that is so exactly if `g` exceeds every eigenvalue of `F` at every
 frequency. The solution then gives the spectral factorisation
 
-    (I - F / g)^-1 = Psi Psi',        Psi = (I + Fw (z I - Aw)^-1 B) Omega^1/2,
+    (I - F / g)^-1 = Psi Psi',        Psi = (I + Fw (exp(i omega) I - Aw)^-1 B) Omega^1/2,
 
 with `Omega = g Gamma^-1`. A ball's best response at each frequency is made of this one matrix. So
 the averages over frequency that a bound needs come from Lyapunov equations, without any grid.
@@ -77,6 +79,7 @@ class Tilt:
         # `|myopic z|^2 - |move|^2`, with `mu = root (myopic z + move)`.
         root = U / np.sqrt(g - eigenvalues)
         myopic = root.T @ S
+        # In `move`, the equation is then that of `tilted_lyapunov`, which has no cross term.
         X = tilted_lyapunov(A + B @ root @ myopic, myopic.T @ myopic, B @ root, tau=1.0)
         return cls(loop, g, X)
 

@@ -86,11 +86,12 @@ def optimal_cost(
     # Let `h_t = sum_j Ac'^j P Gw xi_{t+j}`, so that `pull = Bc' h`. Its mean given `q` is
     # `foreseen q`, and the present `e` adds `surprise e` to that.
     PGw = plant.P @ plant.Gw
-    foreseen = stein(plant.Ac.T, As, PGw @ Cs)
+    foreseen = stein(plant.Ac.T, As, PGw @ Cs)  # `sum_j Ac'^j P Gw Cs As^j`
     surprise = PGw @ Ds + plant.Ac.T @ foreseen @ Bs
     h = np.hstack([foreseen, surprise])  # like `xi` below, it is a map from `(q, e)`
     xi = np.hstack([Cs, Ds])
 
+    # The `terms` add up to the first part of the cost. They are kept apart to size their rounding.
     if plant.regret:  # the part of `pull` that comes from the later `e` cannot be answered
         terms = np.array([np.vdot(surprise, plant.Ac @ plant.Gamma @ plant.Ac.T @ surprise)])
     else:  # completing the square leaves `w' (2 h - P w) - |Bc' h|^2`, with `w = Gw xi`
@@ -109,7 +110,10 @@ def optimal_cost(
 def _estimation_error(
     plant: SteadyPlant, observer: KalmanPredictor, shaping: StableSystem, pull: Array
 ) -> RoundedCost:
-    """The minimum mean square error in `Delta K x + pull (q, e)`, given the measurements so far."""
+    """The minimum mean square error in `Delta K x + pull (q, e)`, given the measurements so far.
+
+    The matrix `pull` takes `(q, e)` to the mean of the signal of that name, given those two.
+    """
     As, Bs, Cs, Ds = shaping
     n = len(plant.A)
     # The observer's error and `q` form the state of a stable system, whose output is the

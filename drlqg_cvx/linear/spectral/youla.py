@@ -1,14 +1,15 @@
 """All stabilising linear controllers, by a *Youla parameter* `Y` in which the cost is convex.
 
 This is `linear/youla.py` on an infinite horizon, with a transfer matrix in place of each dense one.
-Take one fixed observer, with the prediction `s` and the innovation `nu = y - C s`. Every controller
-is then, for some causal and stable `Y`,
+Take one fixed observer, with the prediction `s` and the innovation `nu = y - C s`. Every
+stabilising linear controller is then, for some causal and stable `Y`,
 
     u = -K s + lift Y(z) (whitened nu).
 
 Neither the observer's error `x - s` nor its innovation depends on `Y`. Let `D` be the transfer
 matrix from the noise to the whitened innovation, and `Z` that to `Delta K (x - s) + pull`. By
-`plant.py`, the controller's sensitivity at each frequency is
+`plant.py`, the cost is the clairvoyant controller's, whose sensitivity is `F*`, plus the mean of
+`|c + pull|^2`. Since `c + pull = (Z + Y D) xi`, the controller's sensitivity at each frequency is
 
     F = F* + (Z + Y D)' (Z + Y D).
 
@@ -27,6 +28,7 @@ class SpectralYoula:
     """The matrices `Z`, `D` and `F_star` of a plant and an observer, at the frequencies `omega`."""
 
     def __init__(self, plant: SteadyPlant, observer: KalmanPredictor, omega: Array) -> None:
+        # The state of `errors` is `x - s`. Its outputs are `Delta K (x - s)` and the whitened `nu`.
         outputs = np.vstack([plant.Delta @ plant.K, observer.whitener @ plant.C])
         direct = np.pad(observer.whitener @ plant.Gv, ((len(plant.Delta), 0), (0, 0)))
         into_error = plant.Gw - observer.gain @ plant.Gv
@@ -46,6 +48,7 @@ class SpectralYoula:
         Both arguments are stacks over the frequencies. `spectrum` includes the quadrature's
         weights.
         """
+        # The normal equations are `Re sum (Z + coefficients basis D) spectrum (basis D)' = 0`.
         with_innovation = spectrum @ adjoint(self.D)
         normal = _summed_product(basis @ (self.D @ with_innovation), basis)
         right_side = _summed_product(basis, self.Z @ with_innovation)
