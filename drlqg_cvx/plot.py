@@ -368,9 +368,13 @@ def spectra(
             right.plot(omega, cost, label=_as_text(name), **_style(i))
 
     for axes, label in (left, "spectral density"), (right, f"{problem.objective} of nominal noise"):
-        _log_x(axes)
-        if any(np.max(line.get_ydata(), initial=0.0) > 0 for line in axes.lines):
+        heights = np.concatenate([line.get_ydata() for line in axes.lines])
+        heights = heights[heights > 0]
+        if heights.size:
+            # Leave room about the curves. Flat ones would otherwise get an axis of no height.
+            axes.set_ylim(heights.min() / 1.3, heights.max() * 1.3)
             axes.set_yscale("log", nonpositive="mask")
+        _log_x(axes)
         _labelled(axes, "frequency, in radians per step", label)
     return left, right
 

@@ -137,6 +137,12 @@ def _add_method(command: ArgumentParser) -> None:
     command.add_argument(
         "--tol", type=_positive, help="the relative gap to reach (fast: 1e-9, conic: 1e-5)"
     )
+    command.add_argument(
+        "--order",
+        type=_count(1),
+        metavar="N",
+        help="the controller's most states, for a joint set on an infinite horizon",
+    )
 
 
 def _add_solver(command: ArgumentParser) -> None:

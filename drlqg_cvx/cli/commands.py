@@ -137,8 +137,8 @@ def _load(arguments: Namespace) -> tuple[Problem, Solution | None]:
 def _solver_options(arguments: Namespace) -> Record:
     """Collect the options for `solve` or `certify`. Those not given keep the library's defaults."""
     options = {"solver_options": dict(arguments.solver_option), "progress": on_terminal()}
-    for name in ("method", "tol", "solver", "time_limit", "max_iterations"):
-        value = getattr(arguments, name, None)  # certify has no --method
+    for name in ("method", "tol", "order", "solver", "time_limit", "max_iterations"):
+        value = getattr(arguments, name, None)  # certify has no --method or --order
         if value is not None:
             options[name] = value
     return options

@@ -19,6 +19,7 @@ from ..games.base import Design
 from ..model.features import JOINT, SPECTRAL
 from ..model.noise import Noise
 from ..model.problem import Problem, has
+from ..sets.wasserstein import WassersteinBall
 from ..utils.display import counted, lower_figure, upper_figure
 from ..utils.input import as_count, as_positive
 from ..utils.runtime import Limits, quiet
@@ -149,10 +150,13 @@ def _remedy(solution: Solution, tol: float | None, solver: Solver) -> str:
     if solution.status == "stalled":
         problem = solution.problem
         if has(problem, SPECTRAL):  # it has no other method
-            return (
-                "accept a larger tol, or use a smaller radius. If a WassersteinBall's nominal is "
-                "singular, give the plant a G with only the channels that have noise"
-            )
+            remedy = "accept a larger tol, or use a smaller radius"
+            if isinstance(problem.joint, WassersteinBall):
+                remedy += (
+                    ". If the nominal covariance is singular, give the plant a G with only the "
+                    "channels that have noise, and drop any sensor that measures nothing"
+                )
+            return remedy
         if has(problem, JOINT):
             return (
                 'accept a larger tol, try method="conic", or take an infinite horizon: '

@@ -225,8 +225,8 @@ class Problem:
         elif self.joint is not None and self.stationary != (horizon == math.inf):
             raise ProblemError(
                 "a joint set covers a whole run on a finite horizon, and one step on an infinite "
-                "horizon, so it cannot pass from one to the other; change the horizon before you "
-                "call pooled, or give a new joint too"
+                "horizon, so it cannot pass from one to the other; state the joint set anew for "
+                "the other horizon, or change the horizon before you call pooled"
             )
         other = self._from(arguments | changes)
         warn_if_continuous(stated_system(other), stated_system(self))

@@ -11,6 +11,10 @@ from .linalg import Array, deviations
 # A sum of `2^60` terms covers the decay of any mode that float64 can tell from the unit circle.
 DOUBLINGS = 60
 
+# The scales aim to keep the entries of the scaled `A` below this, since the rounding error of an
+# eigenvalue grows with them.
+_LARGEST_ENTRY = 1e3
+
 
 def rough_lyapunov(A: Array, Q: Array) -> Array:
     """Solve `P = Q + A' P A` to about one digit, for a stable `A` and a semidefinite `Q`.
@@ -39,5 +43,12 @@ def state_scales(A: Array, Q: Array) -> Array:
     # Take the terms of `Q + A' P A` before they cancel, since a diagonal entry of the rough `P`
     # may be far too small, or mere rounding error.
     size = np.hypot(deviations(Q), deviations(rough_lyapunov(A, Q)) @ abs(A))
+    # A state whose terms cancel is far smaller than its estimate, and so are the states behind it
+    # in a chain of delays. Raise their estimates too, or else the scaled `A` has huge entries.
+    for _ in A:
+        needed = size @ abs(A) / _LARGEST_ENTRY
+        if not (needed > size).any():
+            break
+        size = np.maximum(size, needed)
     _, exponent = np.frexp(size)
     return np.where(size > 0, np.ldexp(1.0, exponent), 0.0)

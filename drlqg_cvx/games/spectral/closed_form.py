@@ -26,6 +26,9 @@ class _Stopped(Exception):
 def closed_form_design(bounds: SpectralBounds, limits: Limits) -> Found:
     """Find the risk-sensitive controller that is optimal against the ball, and both bounds."""
     ball = bounds.ball
+    # The lower bound needs the observer. Make it first, since its errors name a sensor that would
+    # also make every trial below fail.
+    _ = bounds.observer
     # The LQG controller is the limit of a large multiplier. It stands in until there is a better.
     policy = bounds.nominal_policy()
     closed = bounds.loop_of(policy)

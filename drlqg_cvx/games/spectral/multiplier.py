@@ -63,8 +63,13 @@ def spending_multiplier(
         near = far
         step *= 3
     if not results:
-        raise ProblemError(
-            "the adversary's Riccati equation cannot be solved accurately at any multiplier: the "
-            "closed loop's gains are too large, or its slowest mode is too slow"
-        )
+        raise no_multiplier()
     return results[min(results, key=lambda position: abs(surpluses[position]))]
+
+
+def no_multiplier() -> ProblemError:
+    """Make the error for a loop whose Riccati equation fails at every multiplier that is tried."""
+    return ProblemError(
+        "the adversary's Riccati equation cannot be solved accurately at any multiplier: the "
+        "closed loop's gains are too large, or its slowest mode is too slow"
+    )

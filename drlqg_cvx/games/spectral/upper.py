@@ -13,6 +13,7 @@ A `DivergenceBall` has no such formula. Its bound is an average over frequency, 
 error counts as rounding. The Riccati equation still tells how high the peak of `F` is.
 """
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -25,10 +26,13 @@ from ...linear.tilted import Inadmissible
 from ...sets.kl import variance_divergence
 from ...sets.shared_radius import Bias, SharedKL, SharedPhi, SharedRadius
 from ...utils.linalg import Array
-from .multiplier import spending_multiplier
+from .multiplier import no_multiplier, spending_multiplier
 
 # The peak of `F` over frequency is found to this relative accuracy, from above.
 PEAK_ERROR = 1e-8
+
+# The shares by which a multiplier is raised, in turn, until its Riccati equation can be solved.
+_MARGINS = 0.0, PEAK_ERROR, 1e-6, 1e-4, 1e-2, 1.0
 
 
 class LoopBound(NamedTuple):
@@ -72,15 +76,18 @@ def loop_bound(
         return spent_at(tilt, bias, ball), tilt
 
     rough = spending_multiplier(trial, ball.budget, guess or first_multiplier(loop, bias, ball))
-    try:
-        tilt = rough.refined()
-    except Inadmissible:  # `g` is within rounding of the peak of `F`, so move it away from there
-        rough = Tilt.solve(attacked, rough.g * (1 + PEAK_ERROR))
-        tilt = rough.refined()
-    value = dual_value(tilt, bias, ball)
-    return LoopBound(
-        value, abs(value - dual_value(rough, bias, ball)), tilt.g, bias.at(tilt.g), tilt
-    )
+    # If `g` is within rounding of the peak of `F`, Newton's step fails. Any larger `g` gives a
+    # bound too, so move it away from there.
+    g = rough.g
+    for margin in _MARGINS:
+        with contextlib.suppress(Inadmissible):
+            if margin:
+                rough = Tilt.solve(attacked, g * (1 + margin))
+            tilt = rough.refined()
+            value = dual_value(tilt, bias, ball)
+            rounding = abs(value - dual_value(rough, bias, ball))
+            return LoopBound(value, rounding, tilt.g, bias.at(tilt.g), tilt)
+    raise no_multiplier()
 
 
 def first_multiplier(loop: SpectralLoop, bias: Bias, ball: SharedRadius) -> float:

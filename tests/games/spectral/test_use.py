@@ -10,6 +10,7 @@ import scipy.linalg
 import scipy.signal
 
 import drlqg_cvx as dr
+from drlqg_cvx.cli import main
 from tests.games.spectral.problems import BASE, KL, VARIANTS, WALK, W, drifting
 from tests.support import example1, failures
 from tests.user_sets import Box, Jeffreys
@@ -288,3 +289,32 @@ def cost_under(**noise):
 def test_bad_input_is_named(call, message):
     with pytest.raises(dr.ProblemError, match=message):
         call()
+
+
+@pytest.mark.parametrize("objective", ["cost", "regret"])
+@pytest.mark.parametrize("pole", [0.5, 0.9, 0.95, 1.1])
+def test_an_input_delay_whose_states_have_no_noise(pole, objective):
+    plant = dr.System([[pole, 1, 0], [0, 0, 1], [0, 0, 0]], [0, 0, 1], [1, 0, 0], G=[1, 0, 0])
+    noise = dr.Gaussian(1)
+    known = dr.Problem(plant, dr.Cost([1, 0, 0], 1), math.inf, None, noise, noise)
+    assert dr.certify(known.replace(objective=objective).pooled(0.1)).holds
+
+
+def test_a_redundant_exact_sensor_is_named_as_the_cause():
+    plant = dr.System(0.9, 1, [[1], [0]])
+    known = dr.Problem(plant, dr.Cost(1, 1), math.inf, None, dr.Gaussian(1), dr.Gaussian([1, 0]))
+    with pytest.raises(dr.ProblemError, match="drop a redundant sensor"):
+        dr.solve(known.pooled(0.2))
+
+
+def test_flat_spectra_get_an_axis_that_contains_them():
+    joint = dr.Gaussian(1e-3 * np.array([[1, 0, 0.8], [0, 1, 0.3], [0.8, 0.3, 1]]))
+    left, _ = dr.plot.spectra(dr.solve(BASE.pooled(0.1).replace(joint=joint)))
+    low, high = left.get_ylim()
+    assert low < 0.9e-3 and high > 1.1e-3
+
+
+def test_the_command_line_limits_the_order(tmp_path):
+    dr.save(BASE.pooled(0.01, W), tmp_path / "p.json")
+    main(["solve", str(tmp_path / "p.json"), "--order", "3", "--output", str(tmp_path / "s.json")])
+    assert len(dr.load_solution(tmp_path / "s.json").controller.A) == 3
