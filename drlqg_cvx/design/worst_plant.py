@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from ..controllers.controller import ControllerLike
 from ..games import game_of
 from ..model.noise import Noise
-from ..model.problem import Problem
+from ..model.problem import Problem, stated_system
 from ..model.system import System
 from ..utils.display import Report, Table, figure
 from ..utils.input import as_generator
@@ -52,7 +52,7 @@ def worst_plant(problem: Problem, controller: ControllerLike, *, seed: Seed = 0)
     on_worst_plant = game_of(problem).costliest_plant(controller, as_generator(seed))
     noise = worst_case(on_worst_plant, controller).noise
     value = expected_cost(on_worst_plant, controller, noise)
-    return WorstPlant(system=on_worst_plant.system, noise=noise, value=value)
+    return WorstPlant(system=stated_system(on_worst_plant), noise=noise, value=value)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

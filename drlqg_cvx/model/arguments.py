@@ -101,20 +101,27 @@ def is_known(noise_set: AmbiguitySet) -> bool:
 
 def decision_dependent(process: AmbiguitySet) -> tuple[EndogenousKLBall, slice]:
     """Return the decision-dependent part of the process noise, and its entries of `w`."""
-    whole = [(process, slice(0, process.covariance.shape[-1]))]
-    groups = process.groups() if isinstance(process, Product) else whole
-    return next((part, i) for part, i in groups if isinstance(part, EndogenousKLBall))
+    return next(
+        (part, i) for part, i in process_groups(process) if isinstance(part, EndogenousKLBall)
+    )
+
+
+def process_groups(process: AmbiguitySet) -> list[tuple[AmbiguitySet, slice]]:
+    """List each part of a `Product` with its entries of `w`. Any other set is one part."""
+    if isinstance(process, Product):
+        return list(process.groups())
+    return [(process, slice(0, process.covariance.shape[-1]))]
 
 
 def with_gains(process: AmbiguitySet, system: System, horizon: float) -> AmbiguitySet:
     """Return the process noise with full gains `E1` and `E2` in its decision-dependent part."""
     ball, entries = decision_dependent(process)
     parts = parts_of(process)
-    uncertain = [part for part in parts if not isinstance(part, Gaussian)]
-    if len(uncertain) > 1:
+    balls = sum(isinstance(part, EndogenousKLBall) for part in parts)
+    if balls > 1:
         raise ProblemError(
-            "process may have one EndogenousKLBall, and beside it only Gaussian parts, but has "
-            + " and ".join(type(part).__name__ for part in uncertain)
+            f"process may have one EndogenousKLBall, but has {balls}; give one ball all their "
+            "channels, and stack their gains"
         )
     # Beside other parts, the ball drives only some columns of G, even if G is the identity.
     G = np.eye(system.n) if system.G is None and len(parts) > 1 else system.G
@@ -122,4 +129,10 @@ def with_gains(process: AmbiguitySet, system: System, horizon: float) -> Ambigui
     full = with_both_gains(
         ball, channels, system.n, system.m, horizon, system.states, system.inputs
     )
-    return Product(*(full if part is ball else part for part in parts)) if parts else full
+    return with_ball_replaced(process, full)
+
+
+def with_ball_replaced(process: AmbiguitySet, new: AmbiguitySet) -> AmbiguitySet:
+    """Return the process noise with the set `new` in the place of its decision-dependent part."""
+    parts = [new if isinstance(x, EndogenousKLBall) else x for x in parts_of(process)]
+    return Product(*parts) if parts else new

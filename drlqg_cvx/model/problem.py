@@ -171,7 +171,7 @@ class Problem:
         if self.limits:
             require_supported(self, "an RMSLimit", {LIMIT, TARGET, SERVO, JOINT})
         if self.endogenous:
-            require_supported(self, ENDOGENOUS.value, {ENDOGENOUS, TARGET, FILTER})
+            require_supported(self, ENDOGENOUS.value, {ENDOGENOUS, TARGET, FILTER, SERVO})
             set_fields(self, process=with_gains(self.process, system, horizon))
         if joint is not None and self.stationary:
             require_no_fixed_mean(joint, has_target=has(self, TARGET))

@@ -18,8 +18,9 @@ from ..utils.input import require_shape, require_type, set_fields
 from ..utils.labels import arranged, names_in, names_or_numbers
 from ..utils.linalg import Array, block, block_diagonal, diagonal, stack
 from ..utils.types import Matrix, Record
+from .arguments import decision_dependent, with_ball_replaced
 from .cost import Cost, cross_weight, joint_weight
-from .features import JOINT, LIMIT, REGRET, SERVO, SPECTRAL, TARGET, Feature
+from .features import ENDOGENOUS, JOINT, LIMIT, REGRET, SERVO, SPECTRAL, TARGET, Feature
 from .joint import entries_in, joint_size
 from .problem import Problem, has, require_inputs, require_supported, stated_arguments, stated_sets
 from .system import System, labelled_matrix, signal_names
@@ -57,7 +58,7 @@ class ServoProblem(Problem):
         references: Sequence[str] | None = None,
     ) -> None:
         # A target is refused too, but with advice of its own.
-        require_supported(problem, "servo", {LIMIT, REGRET, TARGET, JOINT, SPECTRAL})
+        require_supported(problem, "servo", {LIMIT, REGRET, TARGET, JOINT, SPECTRAL, ENDOGENOUS})
         require_inputs(problem)
         _require_regulation(problem)
         system = problem.system
@@ -173,7 +174,7 @@ def _sets_with_bias(problem: Problem, system: System, drift: AmbiguitySet) -> Re
         sets["initial"] = Product(problem.initial, Gaussian(np.zeros(m)))
     if problem.joint is None:
         return sets | {
-            "process": Product(problem.process, drift),
+            "process": Product(_process_with_bias(problem), drift),
             "measurement": problem.measurement,
         }
 
@@ -195,6 +196,17 @@ def _sets_with_bias(problem: Problem, system: System, drift: AmbiguitySet) -> Re
     mean[own] = problem.joint.mean
     mean[omega] = drift.mean
     return sets | {"joint": problem.joint.replace(covariance=covariance, mean=mean)}
+
+
+def _process_with_bias(problem: Problem) -> AmbiguitySet:
+    """The plant's own process noise, with any model error written out for the state `(x, b)`.
+
+    An error in `B` acts on the effective input, so the budget's signal is `E1 x + E2 (u + b)`.
+    """
+    if not problem.endogenous:
+        return problem.process
+    ball, _ = decision_dependent(problem.process)
+    return with_ball_replaced(problem.process, ball.replace(E1=block([[ball.E1, ball.E2]])))
 
 
 def _cost_with_bias(cost: Cost) -> Cost:

@@ -17,6 +17,7 @@ at the reference zero, and the way back adds the gains for any other.
 
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -76,18 +77,12 @@ class ServoReduction(Reduction):
         The controller is to act on the distance from `(x_s, u_s)`. So if it predicts `x_s` and
         measures `C x_s`, it must return `u_s`, and stay in its state.
         """
-        if policy.feedback_gain is not None:
-            # A reference adds `[K, I] (x_s, u_s)` to the input, and the observer predicts with
-            # that.
-            D_r = policy.feedback_gain @ self.steady_state
-            B_r = self.form.B @ D_r
-        else:
-            x, u = np.split(self.steady_state, [self._problem.regulation.system.n])
-            # The bias is zero, and so is any further state, as that sees only the innovation.
-            state = np.pad(x, ((0, len(policy.initial_state) - len(x)), (0, 0)))
-            y = self.form.C @ state[: self.form.system.n]
-            D_r = u - policy.C @ state - policy.D @ y
-            B_r = state - policy.A @ state - policy.B @ y
+        x, u = np.split(self.steady_state, [self._problem.regulation.system.n])
+        # The bias is zero, and so is any further state, as that sees only the innovation.
+        state = np.pad(x, ((0, len(policy.initial_state) - len(x)), (0, 0)))
+        y = self.form.C @ state[: self.form.system.n]
+        D_r = u - policy.C @ state - policy.D @ y
+        B_r = state - policy.A @ state - policy.B @ y
         return policy._replace(D_r=D_r, B_r=B_r, references=self._problem.references)
 
     def closed_loop(self, policy: Realisation, feedback: Array | None = None) -> ClosedLoop:
@@ -132,29 +127,51 @@ class SteadyServoLoop(ClosedLoop):
         self, form: StandardForm, policy: Realisation, feedback: Array | None = None
     ) -> None:
         super().__init__(form, policy, feedback)
-        self._bias = bias = slice(form.system.n - form.system.m, form.system.n)
-        A = self.A[0]  # a view, so the changes below are changes to the loop
-        A[bias, bias] = 0.0  # now it is `A0`
-        self._stable = spectral_radius(A) < 1  # apart from the bias's own modes
-        if self._stable:
-            J = np.eye(len(A))[:, bias]
-            self._S = equilibrium(A, J)
-            A[:, bias] -= self._S
-            A[bias, bias] = 0.0  # this adds `J J'` exactly, since the rows of `S` for `b` are `I`
+        bias = slice(form.system.n - form.system.m, form.system.n)
+        self._rest = about_rest(self.A[0], bias)
+        if self._rest:
+            self.A[0] = self._rest.A
 
     @cached_property
     def diverges(self) -> bool:  # type: ignore[override]
         """Whether the average cost is infinite: the loop is unstable, or has no integral action."""
-        if not self._stable:
+        if not self._rest:
             return True
         # `signals @ z = (x, u + b)`, since the loop's `C` maps `z` to `u`. The weight on that pair
-        # is the plant's `[[Q, N], [N', R]]`, which is also the form's `Q`. So a step costs
-        # `|root @ z|^2`.
-        signals = np.eye(self.form.system.n, len(self._S))
-        signals[self._bias] += self.C[0]
-        root = psd_factor(self.form.cost.Q[0]).T @ signals
-        # After a unit step in each bias, compare the cost per step at rest with the total cost of
-        # the transient.
-        at_rest = np.square(root @ self._S).sum(axis=0)
-        transient = rough_lyapunov(self.A[0], sym(root.T @ root)).diagonal()[self._bias]
-        return not (at_rest <= NO_OFFSET * transient).all()
+        # is the plant's `[[Q, N], [N', R]]`, which is also the form's `Q`.
+        signals = np.eye(self.form.system.n, len(self._rest.A))
+        signals[self._rest.bias] += self.C[0]
+        return not self._rest.rejects_bias(psd_factor(self.form.cost.Q[0]).T @ signals)
+
+
+class AboutRest(NamedTuple):
+    """A servo's loop in the coordinates of `SteadyServoLoop`, whose notation this has.
+
+    Attributes:
+        A: The loop's matrix in those coordinates.
+        S: The map from a constant bias to the state at which the loop rests.
+        bias: The entries of the state that are the bias.
+    """
+
+    A: Array
+    S: Array
+    bias: slice
+
+    def rejects_bias(self, output: Array) -> bool:
+        """Whether the signal `output @ z` returns to zero after a step in any bias."""
+        # Compare its square at rest with the sum of its squares over the transient.
+        at_rest = np.square(output @ self.S).sum(axis=0)
+        transient = rough_lyapunov(self.A, sym(output.T @ output)).diagonal()[self.bias]
+        return bool((at_rest <= NO_OFFSET * transient).all())
+
+
+def about_rest(A: Array, bias: slice) -> AboutRest | None:
+    """Change the coordinates of a servo's loop `A`; `None` if it never comes to rest."""
+    A = A.copy()
+    A[bias, bias] = 0.0  # now it is `A0`
+    if not spectral_radius(A) < 1:
+        return None
+    S = equilibrium(A, np.eye(len(A))[:, bias])
+    A[:, bias] -= S
+    A[bias, bias] = 0.0  # this adds `J J'` exactly, since the rows of `S` for `b` are `I`
+    return AboutRest(A, S, bias)

@@ -13,7 +13,7 @@ The plant is
 
 where `+` marks the next step. The noise `omega` is whitened, so it is standard normal under the
 nominal distribution, and `W = H H'` is its nominal covariance in the state. The noise `w0`, of
-covariance `W0`, is known. The controller chooses `u` from the measurements, to minimise the mean
+covariance `W0`, is the rest. The controller chooses `u` from the measurements, to minimise the mean
 of a quadratic cost `J`. The adversary chooses the distribution of each `omega_t`, to maximise it.
 The adversary sees the state of the plant and of the controller, and must keep a *budget*:
 
@@ -24,7 +24,7 @@ the adversary *spends* the left side, and call the right side minus the left sid
 Fochesato et al. impose the budget on every path. We impose it in expectation, which admits more
 adversaries, so our upper bounds hold for both games and our lower bounds for ours only.
 
-The covariances `X0` of `x_0` and `V` of `v` may range over ordinary, *exogenous*, sets.
+The covariances `X0` of `x_0`, `W0`, and `V` of `v` may range over ordinary, *exogenous*, sets.
 
 ## The upper bound
 

@@ -7,26 +7,35 @@ last row and column of `Q`. What remains is
     x+ = A x + B u + H omega + w0,        y = C x + v,        z = E1 x + E2 u,
 
 where all three noises have the nominal mean zero. The noise `omega` is the adversary's, and is
-nominally standard normal. The noise `w0` comes from the other channels, and its distribution is
-known. The signal `z` sets the adversary's budget, `2 rho + E |z|^2`.
+nominally standard normal. The noise `w0` comes from the other channels, and its covariance is in an
+ordinary set. The signal `z` sets the adversary's budget, `2 rho + E |z|^2`.
+
+For a servo, `x` includes the bias at each input, and `w0` includes the steps of that bias.
 """
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from ...conic.source import Source
 from ...conic.sources import sources_of
 from ...controllers.controller import Controller, controller_of
 from ...errors import ProblemError
 from ...linear.realisation import Realisation, sensor_of
-from ...model.arguments import decision_dependent
-from ...model.features import ENDOGENOUS, TARGET
-from ...model.problem import Problem, require_inputs, require_supported
-from ...reductions import standard_form
+from ...model.arguments import decision_dependent, with_ball_replaced
+from ...model.blocks import Blocks
+from ...model.features import ENDOGENOUS, SERVO, TARGET
+from ...model.problem import Problem, has, require_inputs, require_supported
+from ...model.servo import ServoProblem
+from ...reductions import reduce, standard_form
+from ...sets.base import leaves, parts_of
+from ...sets.conforming import conformed
 from ...sets.forms import has_closed_form, respond
+from ...sets.gaussian import Gaussian
 from ...utils.input import as_array, at_step, require_shape, require_type
 from ...utils.linalg import EPS, Array, block, matvec, psd_factor, stack, sym
 from .matrices import padded
@@ -49,6 +58,7 @@ class Augmented:
         m: The number of inputs.
         p: The number of measurements.
         q: The size of `omega`.
+        biases: The number of a servo's biases, which are the last of the `n` states.
         A: The plant's `A` for the state `(x, 1)`; likewise `B` and `C`.
         x0: The mean of the initial state, with the constant 1 as its last entry.
         X0: The nominal covariance of the initial state.
@@ -59,11 +69,12 @@ class Augmented:
         rho: The radius at each step.
         root: The map from `omega` to the problem's process noise `w`, which enters as `G w`.
         H: `G root`, the map from `omega` to the state.
-        W0: The covariance of `w0`.
+        W0: The nominal covariance of `w0`.
         H0: A factor of `W0`.
         x0_source: The set of the initial state.
+        w0_source: The set of the process noise `w`, with zeros in the ball's own entries.
         v_source: The set of the measurement noise.
-        sources: These two sets as a pair. Each is a `Source`, which is a set over all its steps.
+        sources: These three sets in order. Each is a `Source`, which is a set over all its steps.
             Its `free` steps are those at which it has more than one member, and at the others its
             only member is `centre`.
     """
@@ -83,8 +94,10 @@ class Augmented:
         self.x0 = np.append(means.initial[0], 1.0)
         self.X0 = padded(nominal.initial[0], 1, 1)
         self.V = nominal.measurement
-        sources = sources_of(standard_form(problem))
-        self.x0_source, self.v_source = self.sources = sources.initial, sources.measurement
+        self.biases = m if has(problem, SERVO) else 0
+        self._error_scale = error_scale
+        self.sources = exogenous_sources(problem)
+        self.x0_source, self.w0_source, self.v_source = self.sources
 
         targets = problem.targets.x
         N = _minus_target(stages.N, targets[:-1])
@@ -104,13 +117,27 @@ class Augmented:
         self.H = padded(problem.channel.factor(self.root), 1, 0)
         self.q = self.H.shape[-1]
 
-        # The other entries of `w` make up `w0`. Its factor needs no columns that are always zero.
-        known = np.array(nominal.process)
-        known[:, entries, entries] = 0.0
-        known_root = psd_factor(known)
-        known_root = known_root[..., known_root.any(axis=(0, 1))]
-        self.H0 = padded(problem.channel.factor(known_root), 1, 0)
+        # The other entries of `w` make up `w0`.
+        self.H0 = self.state_factor(self.w0_source.nominal)
         self.W0 = self.H0 @ self.H0.mT
+
+    @cached_property
+    def without_bias(self) -> Augmented:
+        """For a servo, the data of the plant's own problem. Any other problem is its own."""
+        if not isinstance(self.problem, ServoProblem):
+            return self
+        return Augmented(self.problem.regulation, self._error_scale)
+
+    @cached_property
+    def drop_bias(self) -> Array:
+        """The matrix that takes the state `(x, 1)` to that of `without_bias`."""
+        return np.delete(np.eye(self.n + 1), slice(self.n - self.biases, self.n), axis=0)
+
+    def state_factor(self, covariances: Array) -> Array:
+        """Factor what a process noise `w` of these covariances adds to the state `(x, 1)`."""
+        root = psd_factor(covariances)
+        root = root[..., root.any(axis=(0, 1))]  # it needs no columns that are always zero
+        return padded(self.problem.channel.factor(root), 1, 0)
 
     def penalised(self, t: int, tau: float) -> StageWeights:
         """Give the weights of the stage cost plus `tau |z|^2`, at step `t`."""
@@ -156,30 +183,40 @@ class Augmented:
     def plain(self) -> PlainPlant:
         """The first step without the constant: on an infinite horizon, the plant itself."""
         n = self.n
-        return PlainPlant(
-            self.A[0, :n, :n], self.B[0, :n], self.C[0, :, :n], self.H[0, :n], self.W0[0, :n, :n]
-        )
+        return PlainPlant(self.A[0, :n, :n], self.B[0, :n], self.C[0, :, :n], self.H[0, :n])
 
-    def worst_covariances(self, F_x0: Array, F_v: Array) -> WorstCovariances:
-        """Maximise `<F_x0, X0> + sum <F_v, V>` over the sets of `x_0` and of `v`.
+    def worst_covariances(self, F_x0: Array, P_next: Array, F_v: Array) -> WorstCovariances:
+        """Maximise `<F_x0, X0> + sum (<P_next, W0> + <F_v, V>)` over the three exogenous sets.
+
+        Of `F_x0` and `P_next`, only the rows and columns of the plant's own state count.
 
         Args:
-            F_x0: The sensitivity of the cost to `X0`. A row and column for the constant is ignored.
+            F_x0: The sensitivity of the cost to `X0`.
+            P_next: The stack of its sensitivities to each `W0`: the costs-to-go after each step.
             F_v: The stack of its sensitivities to each `V`.
         """
-        if not any(len(source.free) for source in self.sources):  # both noises are known
-            return WorstCovariances(self.x0_source.centre[0], self.v_source.centre, 0.0)
+        n = self.n
+        F_w = self.problem.channel.weight(P_next[:, :n, :n])
+        sensitivities = Blocks(sym(F_x0[None, :n, :n]), sym(F_w), sym(F_v))
         covariances = []
         excess = 0.0
-        sensitivities = sym(F_x0[None, : self.n, : self.n]), sym(F_v)
         for source, F in zip(self.sources, sensitivities, strict=True):
+            if source.fixed:  # this noise is known
+                covariances.append(source.centre)
+                continue
             if not np.isfinite(F).all():
                 raise overflow(0)
             response = respond(source.set, F)
             covariances.append(response.covariance)
             excess += max(response.value.sum() - np.vdot(F, response.covariance), 0.0)
-        X0, V = covariances
-        return WorstCovariances(X0[0], V, float(excess))
+        X0, others, V = covariances
+        H0 = self._centre_factor if self.w0_source.fixed else self.state_factor(others)
+        return WorstCovariances(X0[0], others, H0, V, float(excess), sensitivities)
+
+    @cached_property
+    def _centre_factor(self) -> Array:
+        """The `state_factor` of a `w0` that is known."""
+        return self.state_factor(self.w0_source.centre)
 
     def filtered(self, L: Array) -> Array:
         """Give the map from `(s, 1, y)` to the estimate `s + L (y - C s)` of `(x, 1)`."""
@@ -197,7 +234,8 @@ class Augmented:
         u, s = to_input, to_state[:, :n]
         if not (np.isfinite(u).all() and np.isfinite(s).all()):
             raise ProblemError("the controller's gains overflow; shorten the horizon or rescale")
-        form = standard_form(self.problem)
+        reduction = reduce(self.problem)
+        form = reduction.form
         policy = Realisation(
             A=s[..., :n],
             B=s[..., n + 1 :],
@@ -208,7 +246,8 @@ class Augmented:
             initial_state=self.x0[:n],
             sensor=None if gains.get("filter_gain") is None else sensor_of(form),
         )
-        return controller_of(form, policy._replace(**gains))  # type: ignore[arg-type]
+        policy = policy._replace(**gains)  # type: ignore[arg-type]
+        return controller_of(form, reduction.with_reference(policy))
 
     def without_time(self, X: Array) -> Array:
         """Drop the time axis of a stack on an infinite horizon, where a user expects none."""
@@ -247,7 +286,6 @@ class PlainPlant(NamedTuple):
     B: Array
     C: Array
     H: Array
-    W0: Array
 
 
 class WorstCovariances(NamedTuple):
@@ -255,27 +293,58 @@ class WorstCovariances(NamedTuple):
 
     Attributes:
         X0: The covariance of the initial state, without the constant.
+        others: The stack of covariances of `w`, with zeros in the ball's own entries.
+        H0: Factors of the covariances that these add to the state `(x, 1)`.
         V: The stack of covariances of the measurement noise.
         excess: The amount by which the sets' upper bounds on the maximum exceed the cost of these
-            two. An upper bound must add it, in case a best response is not exact.
+            members. An upper bound must add it, in case a best response is not exact.
+        sensitivities: What each set was asked to respond to.
     """
 
     X0: Array
+    others: Array
+    H0: Array
     V: Array
     excess: float
+    sensitivities: Blocks[Array]
+
+    @property
+    def W0(self) -> Array:
+        """The stack of covariances of `w0`, in the state `(x, 1)`."""
+        return self.H0 @ self.H0.mT
+
+    @property
+    def members(self) -> Blocks[Array]:
+        """The three stacks of covariances, each in the size of its set."""
+        return Blocks(self.X0[None], self.others, self.V)
+
+
+def exogenous_sources(problem: Problem) -> Blocks[Source]:
+    """Make the sources of `x_0`, `w` and `v`, with the adversary's own entries of `w` at zero."""
+    form = standard_form(problem)
+    if problem.endogenous:
+        ball, _ = decision_dependent(problem.process)
+        silent = Gaussian(np.zeros(ball.covariance.shape[-1]))
+        others = with_ball_replaced(problem.process, silent)
+    else:  # D-LQG's adversary then has all of `w`
+        others = Gaussian(np.zeros(problem.system.q))
+    others = conformed(others, "process", problem.horizon, problem.system.q)
+    return sources_of(replace(form, sets=form.sets._replace(process=others)))
 
 
 def augmented_endogenous(problem: Problem) -> Augmented:
     """Augment a problem, and check that it has an `EndogenousKLBall` and suitable other sets."""
-    require_supported(problem, "a decision-dependent bound", {ENDOGENOUS, TARGET})
+    require_supported(problem, "a decision-dependent bound", {ENDOGENOUS, TARGET, SERVO})
     if not problem.endogenous:
         kind = type(problem.process).__name__
         raise ProblemError(f"process must be an EndogenousKLBall here, got {kind}")
     plant = Augmented(problem)
     for source in plant.sources:
         if len(source.free) and not has_closed_form(source.set):
+            kind = next(type(x).__name__ for x in leaves(source.set) if not has_closed_form(x))
+            verb = "includes" if parts_of(source.set) else "is"
             raise ProblemError(
-                f"{source.role} is a {type(source.set).__name__}, which has no closed form, and "
+                f"{source.role} {verb} a {kind}, which has no closed form, and "
                 "beside an EndogenousKLBall a set needs one; write best_response(F) for it if it "
                 "is your own, or use a built-in ball instead"
             )

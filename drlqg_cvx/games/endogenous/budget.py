@@ -13,16 +13,14 @@ import math
 
 import numpy as np
 
-from ...conic.sources import sources_of
 from ...controllers.controller import Controller
 from ...controllers.loops import closed_loop
-from ...model.arguments import decision_dependent
+from ...model.arguments import decision_dependent, is_known, process_groups
 from ...model.noise import Noise, as_noise, moments_of
 from ...model.problem import Problem
-from ...reductions import standard_form
 from ...sets.kl import KLBall
 from ...utils.linalg import Array, block, matvec, psd_factor, stack, whiten
-from .augmented import Augmented
+from .augmented import Augmented, exogenous_sources
 from .matrices import compressed, padded
 
 # A shift of the mean outside the range of a singular nominal covariance has an infinite divergence.
@@ -35,26 +33,32 @@ def budget_violation(problem: Problem, controller: Controller, noise: Noise) -> 
 
     For the process noise the measure is the largest `sqrt(spent) - sqrt(budget)` over the steps,
     which is a distance in standard deviations. It is divided by `sqrt(budget)` where that exceeds
-    one. The sets of `x_0` and `v` measure their own distances.
+    one. The exogenous sets measure their own distances.
 
     Returns:
         The largest of these distances. It is zero inside the sets, and infinite if the noise
         changes something that the problem declares known.
     """
     covariances, means = moments_of(problem, as_noise(problem, noise))
-    _, entries = decision_dependent(problem.process)
-    change_outside_ball = np.array(covariances.process - problem.nominal.process)
-    change_outside_ball[:, entries, entries] = 0.0
+    # Only the diagonal block of a part that is uncertain may differ from the nominal.
+    known_change = np.array(covariances.process - problem.nominal.process)
+    for part, i in process_groups(problem.process):
+        if not is_known(part):
+            known_change[:, i, i] = 0.0
     keeps_what_is_known = (
-        not change_outside_ball.any()
+        not known_change.any()
         and np.array_equal(means.initial, problem.means.initial)
         and np.array_equal(means.measurement, problem.means.measurement)
     )
     if not keeps_what_is_known:
         return math.inf
 
-    sources = sources_of(standard_form(problem))
-    distance = sources.measurement.distance(covariances.measurement).max()
+    _, entries = decision_dependent(problem.process)
+    others = np.array(covariances.process)
+    others[:, entries, entries] = 0.0
+    sources = exogenous_sources(problem)
+    distance = sources.process.distance(others).max()
+    distance = max(distance, sources.measurement.distance(covariances.measurement).max())
     if not problem.stationary:
         distance = max(distance, sources.initial.distance(covariances.initial)[0])
     sqrt_spent, sqrt_budget = np.sqrt(spending(problem, controller, noise))

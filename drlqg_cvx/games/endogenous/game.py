@@ -20,7 +20,7 @@ from ...conic.cross_check import require_sound_closed_forms
 from ...conic.solvers.solver import Outcome, Solver
 from ...controllers.controller import Controller, ControllerLike
 from ...errors import ProblemError
-from ...model.features import ENDOGENOUS, TARGET
+from ...model.features import ENDOGENOUS, SERVO, TARGET
 from ...model.noise import Noise, as_noise, moments_of
 from ...model.problem import Problem
 from ...model.system import System
@@ -74,7 +74,7 @@ class EndogenousGame(Game):
     """
 
     name = ENDOGENOUS.value
-    supports = frozenset({ENDOGENOUS, TARGET})
+    supports = frozenset({ENDOGENOUS, TARGET, SERVO})
     closes = False
     remark = "With a decision-dependent set both bounds are valid, but the bracket need not close."
     upper_program = "SDP"
@@ -202,10 +202,10 @@ class EndogenousGame(Game):
 
     def costliest_plant(self, controller: ControllerLike, rng: np.random.Generator) -> Problem:
         """Search the set for the plant that costs a controller most, and pose the problem on it."""
-        problem = self.problem
         Delta = costliest_errors(Loop(self.plant, controller), rng)
-        system = plant_with(problem, self.plant.without_time(Delta))
-        return problem.replace(system=system, process=with_fixed_mean(problem.process))
+        stated = self.plant.without_bias.problem  # a servo's `replace` takes the plant's own data
+        system = plant_with(stated, self.plant.without_time(Delta))
+        return self.problem.replace(system=system, process=with_fixed_mean(stated.process))
 
     def recompute(self, claim: Design) -> Recomputed:
         """Compute both bounds of a solution again, and check its stored noise.
@@ -273,7 +273,7 @@ class EndogenousGame(Game):
         if sdp.result:
             outcome, _ = sdp.result
             objective = outcome.objective
-        comparisons += [meets, *without_solver, *self._closing(claim, tol)]
+        comparisons += [meets, *without_solver, *self._closing(claim, tol, budget)]
         return CertificateDraft(
             comparisons, upper_conic=objective, design=design, recomputed=recomputed
         )
@@ -303,8 +303,8 @@ class EndogenousGame(Game):
         """Estimate the rounding error of an upper bound's recursion."""
         return DESCENT_AGREEMENT * bound.value / 2
 
-    def _closing(self, claim: Design, tol: float) -> list[PendingCheck]:
-        """List the comparisons that ask the two bounds to meet: none, on a finite horizon."""
+    def _closing(self, claim: Design, tol: float, budget: TimeBudget) -> list[PendingCheck]:
+        """List the comparisons that show a controller to be optimal: none, on a finite horizon."""
         return []
 
     def _stored_bound(self, claim: Design) -> AnyBound:
@@ -338,19 +338,18 @@ class EndogenousGame(Game):
     def _bracket(self, controller: ControllerLike, lower: float, upper: AnyBound) -> Bracket:
         """Combine two bounds with an estimate of their rounding, and with what is in doubt."""
         problem = self.problem
-        X0 = upper.worst.X0[None]
-        V = upper.worst.V
-        # The upper bound trusts the best responses of the sets of `x_0` and `v`, which may be a
-        # user's own code. `doubt` says in words what could not be checked, and is otherwise empty.
+        worst = upper.worst
+        # The upper bound trusts the best responses of the exogenous sets, which may be a user's own
+        # code. `doubt` says in words what could not be checked, and is otherwise empty.
         doubt, refuted = require_sound_closed_forms(
-            self.plant.sources, (upper.F_x0[None], upper.F_v), (X0, V)
+            self.plant.sources, worst.sensitivities, worst.members
         )
         if refuted:
             doubt = CONTRADICTED
 
         # The loop's own rounding and cost are taken under the nominal process noise.
         loop_cost = self.loop_cost(controller)
-        covariances = problem.nominal._replace(initial=X0, measurement=V)
+        covariances = problem.nominal._replace(initial=worst.X0[None], measurement=worst.V)
         rounding = (
             loop_cost.rounding(covariances, problem.means)
             + self._rounding(upper)

@@ -9,13 +9,17 @@ step is linear in `zeta = (xi, v)`, except the process noise:
 
     xi+ = F zeta + H omega + w0.
 
-Here `omega` is the adversary's whitened noise, and `w0` the process noise that is known.
+Here `omega` is the adversary's whitened noise, and `w0` the process noise of the other channels.
+
+A servo's bias is a random walk. On an infinite horizon, `xi` is therefore the distance from where
+the last bias would bring the loop to rest, as in `reductions/servo.py`.
 """
 
 import numpy as np
 
 from ...controllers.controller import ControllerLike, realisation
 from ...linear.lyapunov import equilibrium, stationary_lyapunov
+from ...reductions.servo import about_rest
 from ...utils.linalg import Array, block, psd_factor, spectral_radius, sym
 from .augmented import Augmented
 from .matrices import padded
@@ -35,7 +39,6 @@ class Loop:
         stage: The map to a vector whose squared length is the stage cost.
         terminal: The map from `xi_T` to a vector whose squared length is the terminal cost.
         H: The map from `omega` to `xi+`.
-        H0: A factor of the covariance that `w0` adds to `xi+`.
     """
 
     def __init__(self, plant: Augmented, controller: ControllerLike) -> None:
@@ -63,7 +66,17 @@ class Loop:
         # The zero rows make this map square, like the factor of every other `P` in `upper.py`.
         self.terminal = padded(plant.terminal_root.T, 1 + k, k)
         self.H = self.lifted(plant.H)
-        self.H0 = self.lifted(plant.H0)
+        if plant.biases and plant.problem.stationary:
+            self._measure_from_rest()
+
+    def _measure_from_rest(self) -> None:
+        """Change a servo's coordinates, if it has integral action. If not, it is left unstable."""
+        n, F = self.plant.n, self.F[0]
+        rest = about_rest(F[self.varying_block], slice(n - self.plant.biases, n))
+        # If the cost and `z` are zero at rest, their maps are the same in the new coordinates.
+        outputs = self.stage[0][:, self.varying], self.z[0][:, self.varying]
+        if rest and all(map(rest.rejects_bias, outputs)):
+            F[self.varying_block] = rest.A
 
     def lifted(self, X: Array) -> Array:
         """Add zero rows to a map into the plant's state, to make it a map into `xi`."""

@@ -106,7 +106,7 @@ class Strategy(NamedTuple):
     Attributes:
         D: The gains on `(z_p, a)`, `(T, q, len(z) + 1)`.
         Z: What the adversary takes for the cost-to-go of the next prediction error `x - p`, which
-            is `delta + e`. `M_e` and `Gamma` are the best response to it.
+            is `delta + e`. `M_e`, `Gamma` and the covariance of `w0` are best responses to it.
         a_pull: `tau a`, `(T,)`.
         delta_pull: `tau M_delta`, `(T, q, n + 1)`.
         F_x0: What the adversary takes for the sensitivity of the cost to the covariance of `x_0`.
@@ -152,7 +152,8 @@ class LowerBound:
     def _run_filter(self) -> None:
         """Run the Kalman filter forward, and scale each step's moves to spend the shared budget."""
         plant, strategy = self.plant, self.strategy
-        worst = plant.worst_covariances(strategy.F_x0, strategy.F_v)
+        worst = plant.worst_covariances(strategy.F_x0, strategy.Z, strategy.F_v)
+        W0 = worst.W0
         S = padded(worst.X0, 1, 1)  # the covariance of the prediction error
         steps = []
         for t in range(plant.T):
@@ -185,7 +186,7 @@ class LowerBound:
             M_e = error_pull / gaps[:, None]  # along `mode.directions`
             Ae = A + mode.directions @ M_e
             W = covariance_along(mode.directions, 1 + values / gaps)
-            S = sym(Ae @ error @ Ae.T + W + plant.W0[t])
+            S = sym(Ae @ error @ Ae.T + W + W0[t])
             steps.append((L, error, correction, tau, M_e, Ae, W))
         stacks = stack_steps(steps)
         self.L, self.error, self.correction, self.tau, self._M_e, self.Ae, self.W = stacks

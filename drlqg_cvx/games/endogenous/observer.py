@@ -20,7 +20,7 @@ of the prediction. So `Z` is the whole weight of that error. With `J = I - L C`,
 
     logdet(Z+) + <Z+, W0> + <L' M L, V> + 2 tau rho,
 
-where `W0` and `V` are the covariances of the known process noise and of `v`. Where the gradient in
+where `W0` and `V` are the covariances of the other process noise and of `v`. Where the gradient in
 `L` vanishes, no controller of any order has a smaller bound at these `tau`.
 """
 

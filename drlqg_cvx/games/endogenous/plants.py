@@ -111,7 +111,7 @@ class _Trial:
             last three attributes are then missing.
         F: The `F` of `Loop`, on this plant.
         P_next: The cost-to-go of the loop's state after each step.
-        worst: The worst covariances of `x_0` and `v`.
+        worst: The worst covariances of `x_0`, `w0` and `v`.
         W: The worst covariances that the process noise adds to the loop's state.
     """
 
@@ -142,11 +142,12 @@ class _Trial:
 
         # The cost is linear in the covariances, so each set gives its best response.
         F_v = (weight + self.F.mT @ self.P_next @ self.F)[:, size:, size:]
-        self.worst = plant.worst_covariances(F_x0, F_v)
+        self.worst = plant.worst_covariances(F_x0, self.P_next, F_v)
         F_omega = sym(H.mT @ self.P_next @ H)
         # The worst covariance of `omega` spends what the model error leaves of the budget, `2 rho`.
         Gamma = KLBall(np.eye(plant.q), plant.rho).best_responses(F_omega).covariance
-        self.W = H @ Gamma @ H.mT + loop.H0 @ loop.H0.mT
+        H0 = loop.lifted(self.worst.H0)
+        self.W = H @ Gamma @ H.mT + H0 @ H0.mT
         cost_of_noise = (
             np.vdot(F_x0[:n, :n], self.worst.X0)
             + np.vdot(F_v, self.worst.V)

@@ -14,8 +14,8 @@ moment is `Xi`. Its covariance about that mean is `Gamma`. The program is
                 Sigma+ = [F, H] [[Z, Y'], [Y, Xi + Gamma]] [F, H]' + W0,
                 tr Xi + tr Gamma - log det Gamma - q <= 2 rho + <z'z, Z>.
 
-The last line is the budget, and its dual variable is `tau`. The covariances of `x_0` and of `v`
-range over their sets, and `W0` is the covariance of `w0`.
+The last line is the budget, and its dual variable is `tau`. The covariances of `x_0` and of `v`,
+and the covariance `W0` of `w0`, range over their sets.
 
 From the program as it is written here, no solver gets more than a few digits. So every unknown is
 measured against its size under a *reference* adversary, which comes from the recursion. That is
@@ -88,11 +88,13 @@ def build(reference: AnyBound) -> tuple[Program, Callable[[], Array]]:
     transition = scaling.inverses @ block(
         [[loop.F @ scaling.roots, H * np.sqrt(units)[:, None, None]]]
     )
-    known_root = scaling.inverses @ loop.H0
+    others, others_constraints, _ = plant.w0_source.covariances()
+    G = loop.lifted(plant.problem.channel.stacked(T, n))
     following = (
         cones.congruence(transition, joint)
         + cones.congruence(scaling.inverses @ H, Gamma)
-        + (scaling.filler + known_root @ known_root.mT)
+        + cones.congruence(scaling.inverses @ G, others)
+        + scaling.filler
     )
     rows, columns = np.tril_indices(size)
     dynamics = (Sigma - following)[:, rows, columns] == 0
@@ -103,7 +105,7 @@ def build(reference: AnyBound) -> tuple[Program, Callable[[], Array]]:
     z = loop.z @ scaling.roots * np.sqrt(per_unit)[:, None, None]
     allowance = np.where(units > 0, 2 * plant.rho * per_unit, 1.0) + cones.inner(z.mT @ z, Z)
     budget = cones.trace(Xi) + divergence <= allowance
-    constraints += [joint >> 0, dynamics, budget]
+    constraints += [joint >> 0, dynamics, budget, *others_constraints]
 
     # The objective is in units of the reference's cost per step.
     cost_unit = reference.value / T or 1.0
@@ -114,10 +116,9 @@ def build(reference: AnyBound) -> tuple[Program, Callable[[], Array]]:
         cost += cp.sum(cp.multiply(terminal.T @ terminal / cost_unit, Sigma[-1]))
 
     # What a user may read off the solution, in the problem's own units.
-    known_channels = plant.problem.nominal.process - plant.root @ plant.root.mT
     named = {
         "moments": cones.congruence(np.delete(loop.state_input @ scaling.roots, n, axis=1), Z),
-        "W": known_channels + cones.congruence(plant.root @ reference.modes.rotation, Gamma),
+        "W": others + cones.congruence(plant.root @ reference.modes.rotation, Gamma),
     }
 
     def multipliers() -> Array:
@@ -166,13 +167,14 @@ def _state_scaling(reference: AnyBound, H: Array, moves: Moves) -> _StateScaling
     loop, plant, size = reference.loop, reference.loop.plant, reference.loop.size
     X0_root, _ = _set_scaling(plant.x0_source, reference.worst.X0)
     V_root, _ = _set_scaling(plant.v_source, reference.worst.V)
+    H0 = loop.lifted(plant.state_factor((plant.w0_source.typical + reference.worst.others) / 2))
     roots = loop.with_noise(np.zeros((plant.T, size, size)), V_root)
     inverses, filler = np.zeros((2, plant.T, size, size))
     root = reference.state_root if plant.problem.stationary else loop.initial_root(X0_root[0])
     for t in range(plant.T):
         roots[t, :size, :size] = root
         closed = loop.F[t] + H[t] @ moves.means[t]
-        wide_root = np.hstack([closed @ roots[t], H[t] * np.sqrt(moves.variances[t]), loop.H0[t]])
+        wide_root = np.hstack([closed @ roots[t], H[t] * np.sqrt(moves.variances[t]), H0[t]])
         # Find the range of the next moment. Each row is measured by its terms before they cancel,
         # so that their rounding error is not taken for a direction of that range.
         terms = np.hstack([np.abs(closed) @ np.abs(roots[t]), wide_root])

@@ -131,7 +131,7 @@ class Observer:
         mean: The maps from `x_hat` to the mean of `omega` that the controller expects.
         push: The maps from the estimation error to the rest of that mean. With the `U` of `modes`,
             the adversary's whole mean of `omega` is `mean x_hat + U push (x - x_hat)`.
-        worst: The worst covariances of `x_0` and `v`.
+        worst: The worst covariances of `x_0`, `w0` and `v`.
     """
 
     def __init__(self, plant: Augmented, L: Array, rule: Rule, ridge: float = 0.0) -> None:
@@ -162,9 +162,9 @@ class Observer:
         self.push = self.modes.directions.mT @ Z_next @ plant.A / gaps[..., None]
 
         F_v = L.mT @ self.M @ L
-        self.worst = worst = plant.worst_covariances(Z, F_v)
+        self.worst = worst = plant.worst_covariances(Z, Z_next, F_v)
         initial = plant.x0 @ P @ plant.x0 + np.vdot(Z[:n, :n], worst.X0)
-        noise = np.vdot(F_v, worst.V) + np.vdot(Z_next, plant.W0)
+        noise = np.vdot(F_v, worst.V) + np.vdot(Z_next, worst.W0)
         log_det = log_det_term(self.modes.values, self.tau)
         self.value = float(initial + noise + worst.excess + log_det + 2 * self.tau @ plant.rho)
         if not math.isfinite(self.value):
@@ -190,7 +190,7 @@ class Observer:
         plant, L, J, T = self.plant, self.L, self.J, self.plant.T
         directions, threshold = self.modes.directions, self.modes.threshold
         variances, spent = worst_variances(self.modes.values, self.tau)
-        process_noise = covariance_along(directions, variances) + plant.W0
+        process_noise = covariance_along(directions, variances) + self.worst.W0
         sensor_noise = L @ self.worst.V @ L.mT
         tau_in_Z = tau_sensitivity(directions, self.tau, threshold)
 

@@ -11,9 +11,9 @@ weight:
 
 Here `stage`, `z` and `F` are the matrices of a `Loop`, which act on `zeta = (xi, v)`. The blocks
 `*` do not matter, since `v` has mean zero and is independent of `xi`. `tilt` and `logdet` are those
-of `tilt.py`, and `W0` is the covariance of the known process noise. The covariances of `x_0` and of
-`v` are the worst in their sets. The result is a bound at every admissible `tau`, and is convex in
-`tau`. `program.py` has its dual.
+of `tilt.py`, and `W0` is the covariance of the other process noise, `w0`. The covariances of `x_0`,
+`w0` and `v` are the worst in their sets. The result is a bound at every admissible `tau`, and is
+convex in `tau`. `program.py` has its dual.
 """
 
 import math
@@ -53,9 +53,7 @@ class Bound:
         tau: The Lagrange multipliers.
         modes: The `Modes` of each `P+`, as stacks.
         means: The maps from `F zeta` to the adversary's mean, along `modes.directions`.
-        F_x0: The sensitivity of the bound to the covariance of `x_0`.
-        F_v: Its sensitivities to the covariances of `v`.
-        worst: The worst covariances of `x_0` and `v`.
+        worst: The worst covariances of `x_0`, `w0` and `v`.
         state_root: A factor of the second moment of `xi_0`, with the worst covariance of `x_0`.
         V_root: Factors of the worst covariances of `v`.
     """
@@ -63,7 +61,6 @@ class Bound:
     def __init__(self, loop: Loop, rule: Rule) -> None:
         plant, size = loop.plant, loop.size
         root = loop.terminal  # throughout, P+ = root' root
-        value = 0.0
         steps = []
         step_modes = []
         for t in reversed(range(plant.T)):
@@ -77,21 +74,21 @@ class Bound:
             # The right side of the recursion is `whole' whole`. So the columns of `whole` that act
             # on `xi` are a factor of `P`, and those that act on `v` are a factor of `F_v`.
             whole = np.concatenate([loop.stage[t], math.sqrt(tau) * loop.z[t], tilted @ loop.F[t]])
-            value += np.square(root @ loop.H0[t]).sum()  # <P+, W0>
             root = compressed(whole[:, :size].T).T
-            steps.append((tau, pull / gaps, whole[:, size:]))
+            steps.append((tau, pull / gaps, whole[:, size:], plant_root))
             step_modes.append(mode)
-        self.tau, self.means, F_v_root = stack_steps(reversed(steps))
+        self.tau, self.means, F_v_root, P_next_root = stack_steps(reversed(steps))
         self.modes = Modes(*stack_steps(reversed(step_modes)))
 
         F_x0_root = root[:, : plant.n]
-        self.F_x0 = F_x0_root.T @ F_x0_root
-        self.F_v = F_v_root.mT @ F_v_root
-        self.worst = plant.worst_covariances(self.F_x0, self.F_v)
+        self.worst = plant.worst_covariances(
+            F_x0_root.T @ F_x0_root, P_next_root.mT @ P_next_root, F_v_root.mT @ F_v_root
+        )
         self.state_root = loop.initial_root(psd_factor(self.worst.X0))
         self.V_root = psd_factor(self.worst.V)
-        value += (
+        value = (
             np.square(root @ self.state_root).sum()
+            + np.square(P_next_root @ self.worst.H0).sum()
             + np.square(F_v_root @ self.V_root).sum()
             + self.worst.excess
         )
@@ -117,7 +114,8 @@ class Bound:
         mean = self.means @ loop.F  # the maps from `zeta` to the adversary's mean
         closed = loop.F + directions @ mean
         variances, divergence = worst_variances(self.modes.values, self.tau)
-        noise = covariance_along(directions, variances) + loop.H0 @ loop.H0.mT
+        H0 = loop.lifted(self.worst.H0)
+        noise = covariance_along(directions, variances) + H0 @ H0.mT
         tau_in_P = tau_sensitivity(directions, self.tau, self.modes.threshold)
         budget_weight = loop.z.mT @ loop.z
         slack_weight = budget_weight - mean.mT @ mean

@@ -30,8 +30,9 @@ def worst_noise(bound: AnyBound) -> Noise:
     problem, n = plant.problem, plant.n
     moves = moves_within_budget(bound)
     directions = plant.root @ bound.modes.rotation  # those of the modes, in `w`
-    # The nominal covariance of `w` already has a variance of 1 along each of these directions.
-    W = problem.nominal.process + sym(covariance_along(directions, moves.variances - 1))
+    # The ball's nominal covariance already has a variance of 1 along each of these directions.
+    ball_nominal = problem.nominal.process - plant.w0_source.nominal
+    W = bound.worst.others + ball_nominal + sym(covariance_along(directions, moves.variances - 1))
 
     # The constant's column of the shift belongs to the mean, and the rest is feedback. In `zeta`
     # the noise `v` has mean zero, but `Noise.feedback` acts on all of `v`, so the mean of `w` must
@@ -86,6 +87,7 @@ def moves_within_budget(bound: AnyBound) -> Moves:
     # The pass carries a factor of the second moment. In the moment itself, small variances would
     # be lost beside large gains.
     root = bound.state_root
+    H0 = loop.lifted(bound.worst.H0)
     for t in range(plant.T):
         zeta_root = loop.with_noise(root, bound.V_root[t])
         budgets[t] = 2 * plant.rho[t] + np.square(loop.z[t] @ zeta_root).sum()
@@ -93,5 +95,5 @@ def moves_within_budget(bound: AnyBound) -> Moves:
         means[t] = pulls[t] / gaps[:, None]
         variances[t] = 1 + values[t] / gaps
         following = (loop.F[t] + directions[t] @ means[t]) @ zeta_root
-        root = compressed(following, directions[t] * np.sqrt(variances[t]), loop.H0[t])
+        root = compressed(following, directions[t] * np.sqrt(variances[t]), H0[t])
     return Moves(means, variances, budgets)

@@ -62,13 +62,10 @@ def test_known_noise_in_another_channel_is_certified():
         assert dr.expected_cost(problem, solution, system=plant) <= solution.upper
 
 
-def test_a_second_ball_in_the_process_noise_is_refused_by_name():
-    with pytest.raises(dr.ProblemError, match="Gaussian"):
-        dr.solve(
-            doyle().replace(
-                process=dr.Product(dr.EndogenousKLBall(1, 0, E2=0.2), dr.KLBall(10, 0.1))
-            )
-        )
+def test_a_second_decision_dependent_ball_is_refused():
+    ball = dr.EndogenousKLBall(1, 0, E2=0.2)
+    with pytest.raises(dr.ProblemError, match="one EndogenousKLBall, but has 2"):
+        doyle().replace(process=dr.Product(ball, dr.EndogenousKLBall(10, 0.1)))
 
 
 @pytest.mark.parametrize(

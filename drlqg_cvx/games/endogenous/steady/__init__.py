@@ -10,5 +10,6 @@ be convex. Read the files in this order:
 3. `design.py` finds the best controller at one `tau`, and so `g(tau)`.
 4. `lower.py` turns the worst noise of such a design into a concave function below `g`.
 5. `search.py` minimises `g` by branch and bound, from the first design that `feasible.py` finds.
-6. `game.py` puts these behind `solve`, `worst_case`, `verify` and `certify`.
+6. `filter_program.py` finds `g(tau)` again by a convex program, as a check.
+7. `game.py` puts these behind `solve`, `worst_case`, `verify` and `certify`.
 """

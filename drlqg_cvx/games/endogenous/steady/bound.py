@@ -8,8 +8,9 @@ Lagrange multiplier `tau`, the cost-to-go `P` of the loop's state solves
     bound = <F_v, V> + <P, W0> + logdet(P) + 2 tau rho + (the average cost of the known means).
 
 `tilt` and `logdet` are those of `tilt.py`. `V` is the worst covariance of the measurement noise,
-and `W0` the covariance of the known process noise. The bound is convex in `tau`, and its derivative
-is the slack of the budget, `2 rho + E |z|^2 - 2 E KL`, under the adversary's best response.
+and `W0` that of the process noise in the other channels. The bound is convex in `tau`, and its
+derivative is the slack of the budget, `2 rho + E |z|^2 - 2 E KL`, under the adversary's best
+response.
 """
 
 from __future__ import annotations
@@ -55,7 +56,6 @@ class SteadyBound:
         plant, size, n = loop.plant, loop.size, loop.plant.n
         F = loop.F[0]
         H = loop.H[0]
-        H0 = loop.H0[0]
         weight = loop.stage[0].T @ loop.stage[0] + tau * loop.z[0].T @ loop.z[0]
 
         # Solve the equation without the constant of the state, which is not stable, and add it.
@@ -72,10 +72,11 @@ class SteadyBound:
         self.modes = Modes(*stack_steps([mode]))
         self.means = mean[None]
         self.variances, self._divergence = worst_variances(self.modes.values, self.tau)
-        self.F_x0 = np.zeros((n, n))  # an average cost does not depend on the initial state
-        self.F_v = right_side[None, size:, size:]
-        self.worst = plant.worst_covariances(self.F_x0, self.F_v)
-        noise = np.vdot(self.F_v, self.worst.V) + self.worst.excess + np.vdot(P @ H0, H0)
+        F_x0 = np.zeros((n, n))  # an average cost does not depend on the initial state
+        F_v = right_side[None, size:, size:]
+        self.worst = plant.worst_covariances(F_x0, P[None], F_v)
+        H0 = loop.lifted(self.worst.H0)[0]
+        noise = np.vdot(F_v, self.worst.V) + self.worst.excess + np.vdot(P @ H0, H0)
         value = cost_of_means + noise + log_det_term(mode.values, tau) + 2 * tau * plant.rho[0]
         self.value = max(value, 0.0)
 

@@ -5,8 +5,12 @@ two stages. `SteadyFeedback` solves the game with a known state, for the cost-to
 `K`. A descent then minimises the bound of a `SteadyObserver` over the filter gain `L`.
 
 Both stages need a start against which the adversary's gain is bounded. The starts come from the
-design at a nearby `tau`, or from the Riccati equations of H-infinity control. A *sensor share*
-below 1 stands for the problem in which the measurement noise has only that share of its covariance.
+design at a nearby `tau`, or from the Riccati equations of H-infinity control.
+
+Where the exogenous noises `w0` and `v` are large beside the ball's own, the best `L` is near the
+edge of the admissible gains. A descent that runs into that edge creeps along it. So the descent is
+*staged*, like an interior-point method: it first counts only a small *share* of those noises'
+covariances, which keeps its minimum away from the edge, and then raises that share to 1.
 """
 
 from __future__ import annotations
@@ -14,7 +18,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
 from operator import attrgetter
 
 import numpy as np
@@ -42,10 +46,10 @@ GAIN_PROGRESS = 1e-9
 # The cap on the steps of Newton's method for `P` and `K`.
 NEWTON_STEPS = 30
 
-# The sensor shares for which an H-infinity filter is tried as a start, from 1 downward. Such a
-# filter also guards against an adversary in the measurement noise, which this game does not have.
-# So it may exist only for a much better sensor than the true one.
-SENSOR_SHARES = 10.0 ** -np.arange(0, 25, 3)
+# The shares of the stages, from the last to the first. They are also those for which an H-infinity
+# filter is tried as a start. Such a filter guards against an adversary in the exogenous noises too,
+# which this game does not have. So it may exist only for a small share of them.
+SHARES = 10.0 ** -np.arange(0, 25, 3)
 
 # The errors by which a start can fail. SciPy raises `ValueError` for an ill-posed equation.
 _FAILURES = ProblemError, np.linalg.LinAlgError, ValueError
@@ -71,12 +75,12 @@ def design_at(
         return None
 
     found: list[SteadyObserver] = []
-    for L, sensor_share in _filter_starts(control, near):
+    for L, share in _filter_starts(control, near):
         with suppress(*_FAILURES):
             start = SteadyObserver(control, L)
             if limits is None:
                 return start
-            descent = _descend(start, sensor_share, limits)
+            descent = _descend(start, share, limits)
             found.append(descent.point)
             # If the first descent stalls, one more start is tried.
             if descent.status != "stalled" or len(found) > 1:
@@ -90,19 +94,36 @@ class SteadyFeedback:
     Newton's method finds it, from a gain `K` against which the adversary's gain is bounded. Each
     step computes the cost-to-go of the current gain, and then the best gain for that cost-to-go.
 
+    A controller that knows a servo's bias cancels it at no cost. So the game is solved for the
+    plant without the bias, and `K` is a gain for that plant. The servo's own gain is then `[K, I]`.
+
     Attributes:
-        P: The cost-to-go of the augmented state.
-        step: The `Feedback` for `P`, with the gain `K`.
+        own: The `Feedback` of the plant without any bias.
+        closed: That plant's map from `(x, 1)` to `x+`, under `own` and the best response to it.
         cost_of_means: The average cost of the known means.
+        P: The cost-to-go of the whole augmented state.
+        step: The `Feedback` for `P`.
         A_worst: `step.A_worst`, without the constant of the state.
         Theta: `step.Theta`, without the constant of the state.
-        closed: The map from `(x, 1)` to `x+` under the feedback and the adversary's best response.
-        W_root: A factor of that adversary's covariance, `(W^-1 - P / tau)^-1`.
+        W_root: A factor of the adversary's covariance, `(W^-1 - P / tau)^-1`.
     """
 
     def __init__(self, plant: Augmented, tau: float, K: Array) -> None:
         self.plant, self.tau = plant, tau
+        P = self._solve(plant.without_bias, K)
+        self.P = plant.drop_bias.T @ P @ plant.drop_bias
+        self.step = feedback(plant, 0, self.P, tau)
+
         n = plant.n
+        mode = admissible_modes(self.P, plant.H[0], tau)
+        variances, _ = worst_variances(mode.values, tau)
+        self.W_root = (mode.directions * np.sqrt(variances))[:n]
+        self.A_worst = self.step.A_worst[:n, :n]
+        self.Theta = self.step.Theta[:n, :n]
+
+    def _solve(self, plant: Augmented, K: Array) -> Array:
+        """Run Newton's method on a plant that has no bias, and return its cost-to-go."""
+        n, tau = plant.n, self.tau
         A = plant.A[0]
         B = plant.B[0]
         H = plant.H[0]
@@ -115,22 +136,17 @@ class SteadyFeedback:
             state_input = np.vstack([np.eye(n + 1), -K])
             stage_weight = state_input.T @ weight @ state_input
             P = tilted_lyapunov(F[:n, :n], stage_weight[:n, :n], H[:n], tau)
-            self.P, self.cost_of_means = with_constant(P, F, stage_weight, H, tau, n)
-            self.step = feedback(plant, 0, self.P, tau)
-            K = self.step.K
+            P, self.cost_of_means = with_constant(P, F, stage_weight, H, tau, n)
+            self.own = feedback(plant, 0, P, tau)
+            K = self.own.K
             # The costs fall at every step, and converge quadratically. Once they fall by less than
             # the square root of the tolerance, the next step would be within the tolerance.
             costs = np.append(P.diagonal(), self.cost_of_means)
             if (costs >= last_costs * (1 - RICCATI_SETTLED**0.5)).all():
                 break
             last_costs = costs
-
-        mode = admissible_modes(self.P, H, tau)
-        variances, _ = worst_variances(mode.values, tau)
-        self.W_root = (mode.directions * np.sqrt(variances))[:n]
-        self.A_worst = self.step.A_worst[:n, :n]
-        self.Theta = self.step.Theta[:n, :n]
-        self.closed = (A - B @ K + H @ self.step.mean)[:n]
+        self.closed = (A - B @ K + H @ self.own.mean)[:n]
+        return P
 
 
 class SteadyObserver:
@@ -142,13 +158,14 @@ class SteadyObserver:
     Args:
         control: The solution for a known state.
         L: The filter gain.
-        sensor_share: The share of the measurement noise's covariance that the bound counts.
+        share: The share of the exogenous noises' covariances that the bound counts.
 
     Attributes:
         value: The bound on the average cost.
         J: `I - L C`.
         M: The weight of the estimation error.
-        V: The worst covariance of the measurement noise, times `sensor_share`.
+        V: The worst covariance of the measurement noise, times `share`.
+        W0: The same for the process noise of the other channels.
         push: The map from the estimation error to the adversary's mean of `omega` itself, and not
             of `U' omega` as in `synthesis.py`.
         A_error: `A + H push`, the map from the estimation error to the next prediction error.
@@ -156,7 +173,7 @@ class SteadyObserver:
         divergence: The part of `2 KL` that these variances cause.
     """
 
-    def __init__(self, control: SteadyFeedback, L: Array, sensor_share: float = 1.0) -> None:
+    def __init__(self, control: SteadyFeedback, L: Array, share: float = 1.0) -> None:
         plant, tau, n = control.plant, control.tau, control.plant.n
         A, H = plant.plain.A, plant.plain.H
         self.plant, self.control, self.L, self.tau = plant, control, L, tau
@@ -178,16 +195,17 @@ class SteadyObserver:
         self.A_error = A + mode.directions @ mean @ A
 
         F_v = L.T @ self.M @ L
-        worst = plant.worst_covariances(np.zeros_like(Z), F_v[None])
-        self.V = sensor_share * worst.V[0]
-        noise = np.vdot(F_v, self.V) + sensor_share * worst.excess + np.vdot(Z, plant.plain.W0)
+        worst = plant.worst_covariances(np.zeros_like(Z), Z[None], F_v[None])
+        self.V = share * worst.V[0]
+        self.W0 = share * worst.W0[0, :n, :n]
+        noise = np.vdot(F_v, self.V) + np.vdot(Z, self.W0) + share * worst.excess
         self.value = float(
             noise + log_det_term(mode.values, tau) + control.cost_of_means + 2 * tau * plant.rho[0]
         )
 
     def process_covariance(self, variances: Array) -> Array:
         """Form the covariance of the whole process noise, if the adversary has these variances."""
-        return covariance_along(self._directions, variances) + self.plant.plain.W0
+        return covariance_along(self._directions, variances) + self.W0
 
     def controller(self) -> Controller:
         """Build the observer with its state feedback."""
@@ -195,36 +213,37 @@ class SteadyObserver:
         L = padded(self.L, 1, 0)
         return certainty_equivalent(self.plant, step.K[None], self.plant.H @ step.mean, L[None])
 
-    def slope(self) -> Slope:
-        """Differentiate the bound in `L`.
-
-        The gradient is `2 M (L Y - S C')`. Here `S` is the covariance of the prediction error under
-        the adversary's best response, and `Y = C S C' + V` is that of the innovation.
-        """
-        C = self.plant.plain.C
+    @cached_property
+    def prediction_covariance(self) -> Array:
+        """The covariance `S` of the prediction error, under the adversary's best response."""
         from_v = self.A_error @ self.L
         noise = from_v @ self.V @ from_v.T + self.process_covariance(self.variances)
         # With a zero `H` the tilted equation is the ordinary Lyapunov equation, whatever `tau` is:
         #     S = (A_error J) S (A_error J)' + noise.
-        S = tilted_lyapunov((self.A_error @ self.J).T, noise, np.zeros((len(noise), 1)), 1.0)
-        Y = C @ S @ C.T + self.V
-        gradient = 2 * self.M @ (self.L @ Y - S @ C.T)
+        return tilted_lyapunov((self.A_error @ self.J).T, noise, np.zeros((len(noise), 1)), 1.0)
+
+    @property
+    def innovation_covariance(self) -> Array:
+        """The covariance `Y = C S C' + V` of the innovation, under that response."""
+        C = self.plant.plain.C
+        return C @ self.prediction_covariance @ C.T + self.V
+
+    def slope(self) -> Slope:
+        """Differentiate the bound in `L`. The gradient is `2 M (L Y - S C')`."""
+        S, Y = self.prediction_covariance, self.innovation_covariance
+        gradient = 2 * self.M @ (self.L @ Y - S @ self.plant.plain.C.T)
         return Slope(gradient.ravel(), lambda: gain_preconditioner(self.M, Y, GAIN_DAMPING))
 
 
 def _descend(start: SteadyObserver, start_share: float, limits: Limits) -> Descent[SteadyObserver]:
-    """Minimise the bound over `L`, from a gain that was made for the sensor share `start_share`.
-
-    The share grows to 1 in stages. With all of the measurement noise at once, the descent would run
-    into the boundary of the admissible gains, and creep along it.
-    """
+    """Minimise the bound over `L` in stages, from a gain that was made for `start_share`."""
 
     def evaluate(share: float, flat_L: Array) -> SteadyObserver:
         return SteadyObserver(start.control, flat_L.reshape(start.L.shape), share)
 
     L = start.L
     no_sigma = np.zeros(0)  # `tau` is fixed here
-    for share in SENSOR_SHARES[start_share <= SENSOR_SHARES][::-1]:
+    for share in SHARES[start_share <= SHARES][::-1]:
         tol = GAIN_PROGRESS if share == 1 else START_SEARCH
         descent = minimise(
             partial(evaluate, share), SteadyObserver.slope, L.ravel(), no_sigma, tol, limits
@@ -236,7 +255,8 @@ def _descend(start: SteadyObserver, start_share: float, limits: Limits) -> Desce
 def _feedback_starts(plant: Augmented, tau: float, near: SteadyObserver | None) -> Iterator[Array]:
     """Yield feedback gains to start from: that of a nearby design, then one from SciPy."""
     if near is not None:
-        yield near.control.step.K
+        yield near.control.own.K
+    plant = plant.without_bias
     n, plain = plant.n, plant.plain
     Q, R, N = plant.penalised(0, tau)
     with suppress(*_FAILURES):
@@ -247,20 +267,20 @@ def _feedback_starts(plant: Augmented, tau: float, near: SteadyObserver | None) 
 def _filter_starts(
     control: SteadyFeedback, near: SteadyObserver | None
 ) -> Iterator[tuple[Array, float]]:
-    """Yield filter gains to start from, each with the sensor share for which it was made.
+    """Yield filter gains to start from, each with the share for which it was made.
 
-    The first is that of a nearby design. The others are H-infinity filters that trust the sensor
-    more and more.
+    The first is that of a nearby design. The others are H-infinity filters for ever less noise.
     """
     if near is not None:
         yield near.L, 1.0
     plant = control.plant
     C = plant.plain.C
+    # A `typical` covariance has the size and the range of its set's members.
+    W0 = plant.problem.channel.covariance(plant.w0_source.typical)[0]
     error_output = psd_factor(control.Theta / control.tau)
-    for share in SENSOR_SHARES:
-        # The known process noise is no adversary either, so it shrinks with the sensor's noise.
-        W = control.W_root @ control.W_root.T + share * plant.plain.W0
-        V = share * plant.v_source.typical[0]  # it has the size and the range of the set's members
+    for share in SHARES:
+        W = control.W_root @ control.W_root.T + share * W0
+        V = share * plant.v_source.typical[0]
         try:
             # The filter's equation is the controller's, for the transposed plant.
             S = _game_riccati(control.A_worst.T, C.T, error_output, W, V, 0 * C.T)

@@ -6,6 +6,7 @@ numerical, and proves nothing.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -30,12 +31,15 @@ FACTOR_SEARCH = 1e-5
 SMALLEST_FACTOR = 1e-30
 
 
-def first_design(plant: Augmented) -> SteadyObserver:
-    """Find any design with a finite bound, or raise a `ProblemError` that says what to change."""
+def first_design(plant: Augmented, advance: Callable[[str], None]) -> SteadyObserver:
+    """Find any design with a finite bound, or raise a `ProblemError` that says what to change.
+
+    `advance` moves a progress bar, and takes a note for it.
+    """
     taus = _first_tau(plant) * TAU_MULTIPLES
     design = _any_design(plant, taus)
     if design is None:
-        raise _too_large(plant, taus)
+        raise _too_large(plant, taus, advance)
     return design
 
 
@@ -60,10 +64,11 @@ def _any_design(plant: Augmented, taus: Array) -> SteadyObserver | None:
     return None
 
 
-def _too_large(plant: Augmented, taus: Array) -> ProblemError:
+def _too_large(plant: Augmented, taus: Array, advance: Callable[[str], None]) -> ProblemError:
     """Make the error for a set without a design, with the largest factor on it that has one."""
 
     def works(factor: float) -> bool:
+        advance(f"the set is too large; trying {factor:.3%} of its errors")
         return _any_design(Augmented(plant.problem, error_scale=factor), taus) is not None
 
     # Find a factor `low` that works below a factor `high` that does not, and then bisect.

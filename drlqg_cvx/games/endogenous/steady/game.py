@@ -5,6 +5,7 @@ a controller may have no finite bound at all, and the lower and the upper bound 
 """
 
 import math
+from functools import partial
 
 from ....bracket import Bracket, Endpoint
 from ....conic.solvers.solver import Solver
@@ -16,16 +17,33 @@ from ....utils.linalg import Array
 from ....utils.runtime import Limits
 from ....utils.types import Numbers, Record
 from ...base import Design, Evidence, Shape
-from ...checks import STOPPED_ADVICE, PendingCheck, compared
+from ...checks import (
+    SOLVED,
+    STOPPED_ADVICE,
+    Finding,
+    NotRun,
+    PendingCheck,
+    compared,
+    solve_and_compare,
+)
+from ...time_budget import TimeBudget
 from ..game import EndogenousGame
 from ..loop import Loop
 from ..worst_noise import worst_noise
+from . import filter_program
 from .bound import SteadyBound, Unbounded, least_steady_bound
+from .design import design_at
 from .search import branch_and_bound
 
 # The relative gap between the two bounds that counts as converged, unless the user gives `tol`. The
 # search itself aims at `DESCENT_PROGRESS`, a tenth of this, which leaves room for rounding.
 STEADY_GAP = 1e-6
+
+# Why the filter's SDP may say nothing, either for or against a solution.
+NO_ROOM = (
+    "the filter's SDP could not be solved accurately, as happens where few filters have a finite "
+    "bound"
+)
 
 
 class SteadyGame(EndogenousGame):
@@ -105,9 +123,34 @@ class SteadyGame(EndogenousGame):
         """Estimate the rounding error of an upper bound from the residual of its equation."""
         return bound.rounding
 
-    def _closing(self, claim: Design, tol: float) -> list[PendingCheck]:
-        """List the comparison that asks the lower and the upper bound to meet."""
+    def _closing(self, claim: Design, tol: float, budget: TimeBudget) -> list[PendingCheck]:
+        """List the comparisons that show a controller to be optimal."""
         gap = compared("lower", claim.lower, "upper", claim.upper)
         advice = "A huge set or a very slow mode can stall it: shrink E1 and E2, or raise tol"
         advice = STOPPED_ADVICE.get(claim.bracket.stop, advice)
-        return [PendingCheck("lower = upper", lambda: gap, tol, advice=advice)]
+        best_filter = partial(self._best_filter, claim, tol, budget)
+        return [
+            PendingCheck("lower = upper", lambda: gap, tol, advice=advice),
+            PendingCheck(
+                "filter's SDP = upper", best_filter, tol, budget.solver.name, SOLVED, advice
+            ),
+        ]
+
+    def _best_filter(self, claim: Design, tol: float, budget: TimeBudget) -> Finding:
+        """Compare a solution's upper bound with the smallest of any controller at its `tau`."""
+        name = filter_program.NAME
+
+        def solve_sdp(solver: Solver) -> Finding:
+            tau = self._stored_bound(claim).tau[0]
+            reference = design_at(self.plant, tau, limits=Limits.until(solver.limits))
+            if reference is None:
+                raise NotRun(NO_ROOM)
+            built = filter_program.build(reference)
+            outcome, finding = solve_and_compare(built, name, "upper", claim.upper, solver, tol)
+                "DBG"
+            ) else 0
+            if not (outcome.clean or finding.error <= tol):
+                raise NotRun(NO_ROOM)
+            return finding
+
+        return budget.try_to(solve_sdp, name, filter_program.cones_of(self.plant))

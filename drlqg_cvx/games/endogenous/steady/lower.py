@@ -23,6 +23,9 @@ makes to both `x_hat` and `r`:
 An upper bound at the multiplier `t` is a maximum over all adversaries, so no controller has one
 below `h(t)`. As a minimum of functions that are affine in `t`, `h` is concave. At the design's own
 multiplier it equals the design's bound, if the design is optimal there.
+
+For a servo, the filter and `e` include the bias. The input cancels the estimate of the bias, so
+`x_hat`, `r`, `D` and `P2` are those of the plant without it.
 """
 
 from __future__ import annotations
@@ -34,7 +37,7 @@ import numpy as np
 import scipy.linalg
 
 from ....errors import ProblemError
-from ....linear.lyapunov import equilibrium, stationary_lyapunov
+from ....linear.lyapunov import equilibrium, stationary_lyapunov, stein
 from ....linear.stationary import stationary_kalman, stationary_riccati
 from ....utils.linalg import EPS, Array, eigenvalues, psd_solve, sym
 from ..augmented import Augmented
@@ -65,9 +68,10 @@ class FrozenAdversary:
 
     def __init__(self, design: SteadyObserver, scale: float) -> None:
         self.plant = plant = design.plant
-        n, C, H = plant.n, plant.plain.C, plant.plain.H
+        own = plant.without_bias
+        n, C, H = own.n, plant.plain.C, own.plain.H
         if scale > 0:
-            A, mean = design.A_error, design.control.step.mean
+            A, mean = design.A_error, design.control.own.mean
             variances = scale * design.variances
         else:
             A = plant.plain.A
@@ -75,9 +79,9 @@ class FrozenAdversary:
             variances = np.ones(plant.q)
 
         S, L = stationary_kalman(A, C, design.process_covariance(variances), design.V)
-        J = np.eye(n) - L @ C
+        J = np.eye(plant.n) - L @ C
         self.E = J @ S @ J.T + L @ design.V @ L.T
-        self.D = sym(L @ (C @ S @ C.T + design.V) @ L.T)
+        self.D = sym(L @ (C @ S @ C.T + design.V) @ L.T)[:n, :n]
 
         # `r` follows the design's own closed loop, driven by the corrections.
         closed = design.control.closed
@@ -86,7 +90,7 @@ class FrozenAdversary:
         r_to_omega = mean[:, :n]
         self.r_to_state = H @ r_to_omega
         omega_mean = mean @ np.append(equilibrium(self.F, closed[:, n]), 1.0)
-        self.drive = plant.A[0, :n, n] + H @ omega_mean
+        self.drive = own.A[0, :n, n] + H @ omega_mean
 
         self.spent = np.vdot(r_to_omega @ self.r_covariance, r_to_omega) + omega_mean @ omega_mean
         if scale > 0:
@@ -97,12 +101,12 @@ class FrozenAdversary:
 
     def lower_bound(self, lqr: PenalisedLQR) -> float:
         """Compute `h(t)` at the multiplier of `lqr`, minus an allowance for rounding."""
-        P, closed, B = lqr.P, lqr.closed, self.plant.plain.B
+        P, closed, B = lqr.P, lqr.closed, self.plant.without_bias.plain.B
 
         # No input affects `r`, so `P2` follows from the LQR solution block by block. Its first
         # block is `P`, and `cross` is its block between `x_hat` and `r`. With `G = r_to_state`,
         #     cross = closed' ahead,        ahead = P G + cross F.
-        cross = _sylvester(closed.T, self.F, closed.T @ P @ self.r_to_state)
+        cross = stein(closed.T, self.F, closed.T @ P @ self.r_to_state)
         # Its block on `r` solves a Lyapunov equation, whose weight is what `r` would cost, minus
         # what the input saves by a feedforward from `r`:
         #     P_r = F' P_r F + sym(r_weight) - saved.
@@ -143,7 +147,7 @@ class PenalisedLQR(NamedTuple):
 
     Attributes:
         t: The Lagrange multiplier.
-        Q: The weight of the state.
+        Q: The weight of the state, with any bias. The other attributes are without it.
         P: The cost-to-go.
         closed: `A - B K`.
         curvature: `R + B' P B`, the weight of a deviation from the feedback.
@@ -161,15 +165,16 @@ class PenalisedLQR(NamedTuple):
 
 def penalised_lqr(plant: Augmented, t: float) -> PenalisedLQR | None:
     """Solve the LQR problem at the multiplier `t`; `None` if it has no stabilising solution."""
-    n, A, B = plant.n, plant.plain.A, plant.plain.B
-    Q, R, N = plant.penalised(0, t)
+    own = plant.without_bias
+    n, A, B = own.n, own.plain.A, own.plain.B
+    Q, R, N = own.penalised(0, t)
     try:
         P, K = stationary_riccati(A, B, Q[:n, :n], R, N[:n])
     except ProblemError:
         return None
     return PenalisedLQR(
         t,
-        Q[:n, :n],
+        plant.penalised(0, t).Q[: plant.n, : plant.n],
         P,
         closed=A - B @ K,
         curvature=R + B.T @ P @ B,
@@ -189,7 +194,8 @@ def resonates(design: SteadyObserver, lqr: PenalisedLQR | None) -> bool:
     """
     if lqr is None:
         return False
-    n, B, H = design.plant.n, design.plant.plain.B, design.plant.plain.H
+    own = design.plant.without_bias
+    n, B, H = own.n, own.plain.B, own.plain.H
     frequencies = np.angle(eigenvalues(design.control.closed[:, :n]))
     phasors = np.exp(1j * frequencies)[:, None, None]
 
@@ -205,20 +211,3 @@ def resonates(design: SteadyObserver, lqr: PenalisedLQR | None) -> bool:
     largest_gain = np.linalg.eigvalsh(terms.sum(axis=0))[:, -1]
     rounding = ROUNDING_ALLOWANCE * np.abs(terms).sum(axis=(0, 2, 3))
     return bool((largest_gain - rounding > lqr.t).any())
-
-
-def _sylvester(left: Array, right: Array, M: Array) -> Array:
-    """Solve `X = M + left X right` for two stable matrices.
-
-    The solution is the series of the terms `left^k M right^k`. Each round doubles their number.
-    """
-    X = M
-    for doubling in range(60):
-        increase = left @ X @ right
-        X = X + increase
-        left = left @ left
-        right = right @ right
-        # An entry may stay zero for as many terms as there are states, and only then start to grow.
-        if 2**doubling > len(X) and (np.abs(increase) <= EPS * np.abs(X)).all():
-            break
-    return X

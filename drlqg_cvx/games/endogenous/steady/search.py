@@ -74,13 +74,13 @@ def branch_and_bound(
         A lower bound on every controller's worst-case cost, and the best design. Each design that
         was tried counts as one iteration.
     """
-    designs = _DesignPool(plant, Limits.until(limits))
-    with progress_bar(limits.progress, "multiplier") as advance:
+    with progress_bar(limits.progress, "designs") as advance:
+        designs = _DesignPool(first_design(plant, advance), Limits.until(limits))
         while True:
             intervals = designs.intervals()
             lower = max(intervals[0].floor, 0.0)
             gap = relative_gap(lower, designs.upper)
-            advance(f"gap {gap:.1e}")
+            advance(f"[{lower:.6g}, {designs.upper:.6g}], gap {gap:.1e} of {tol:.0e}")
             # If the lowest interval cannot be split, another may still contain a better design.
             promising = (each for each in intervals if each.floor < designs.upper * (1 - tol))
             candidates = (designs.next_tau(interval, tol) for interval in promising)
@@ -111,15 +111,16 @@ class _DesignPool:
         upper: That bound, with its rounding error added.
     """
 
-    def __init__(self, plant: Augmented, limits: Limits) -> None:
+    def __init__(self, start: SteadyObserver, limits: Limits) -> None:
+        plant = start.plant
         self.plant, self.limits = plant, limits
         # The floors are computed again in every round, mostly from the same pieces.
         self._lqr = functools.cache(functools.partial(penalised_lqr, plant))
         self._adversary = functools.cache(_frozen_adversary)
         self._h = functools.cache(self._lower_bound)
 
-        # `first_design` finds a `tau` that works, but does not optimise the filter gain there.
-        self.best = first_design(plant)
+        # The start has a `tau` that works, but its filter gain has not been optimised.
+        self.best = start
         self.upper = math.inf
         first = design_at(plant, self.best.tau, limits=limits) or self.best
         self.found = {first.tau: first}
