@@ -29,6 +29,7 @@ from importlib.metadata import version
 from . import conic, plot
 from .controllers.controller import Controller, Run
 from .data.calibration import Calibration, calibrate
+from .design import covering as _covering  # noqa: F401  (it registers `Problem.covering`)
 from .design.estimator import FilterRun, RobustFilter
 from .design.expected_cost import expected_cost
 from .design.filtering import robust_filter

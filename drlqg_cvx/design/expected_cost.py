@@ -19,11 +19,12 @@ from ..bracket import LOST
 from ..controllers.controller import ControllerLike, realisation
 from ..errors import ProblemError
 from ..linear.form import StandardForm
+from ..model.added_channels import in_place_of
 from ..model.blocks import Blocks
 from ..model.features import ENDOGENOUS, FILTER, JOINT, LIMIT, REGRET, SERVO, SPECTRAL, TARGET
 from ..model.noise import Noise, as_noise, marginals_of, moments_of
 from ..model.problem import Problem, require_inputs, require_supported, stated_arguments
-from ..model.system import SystemLike, as_system, in_order_of
+from ..model.system import SystemLike, as_system
 from ..reductions import reduce
 from ..thresholds import AGREEMENT
 from ..utils.input import require_type
@@ -52,7 +53,8 @@ def expected_cost(
         controller: A `Controller`, a `Solution`, or a discrete python-control model from `y` to
             `u`.
         noise: A noise to use in place of the nominal one, such as `solution.noise`.
-        system: A plant to use in place of the problem's, with the same dimensions.
+        system: A plant to use in place of the problem's, with the same dimensions. It may lack the
+            channels that `Problem.covering` added, and then does not get their fictitious noise.
 
     Raises:
         ProblemError: Rounding may have left the cost fewer than three correct digits.
@@ -111,6 +113,7 @@ def on_plant(problem: Problem, system: SystemLike | None) -> Problem:
     """Return the problem with `system` as its plant, or the problem itself if that is `None`.
 
     The new plant must have the old one's dimensions. Its signals are matched to those by name.
+    It need not have the channels that `Problem.covering` added.
     """
     require_type("problem", problem, Problem)
     if system is None or system is problem.system:
@@ -125,9 +128,10 @@ def on_plant(problem: Problem, system: SystemLike | None) -> Problem:
     old = stated["system"]
     if (new.n, new.m, new.p) != (old.n, old.m, old.p):
         raise ProblemError(f"system must have the dimensions of the problem's {old}, got {new}")
+    new = in_place_of(new, old, stated["process"])
     # Without `process`, `replace` would refuse another `G` for a set that was made by
     # `EndogenousKLBall.covering`. Here the set is meant to stay as it is.
-    return problem.replace(system=in_order_of(new, old), process=stated["process"])
+    return problem.replace(system=new, process=stated["process"], plants=())
 
 
 def _one_step_cost(form: StandardForm, covariances: Blocks[Array], means: Blocks[Array]) -> float:

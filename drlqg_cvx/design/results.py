@@ -7,6 +7,7 @@ tables, and of `to_dict`, that other reports share.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from ..model.problem import Problem, has
 from ..utils.display import Report, Table, counted, figure, lower_figure, upper_figure
 from ..utils.linalg import Array
 from ..utils.types import Record
+from .plant_costs import PlantCost, plant_costs, plant_table
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -120,11 +122,25 @@ class Solution(Report):
         """The plant's `A` times the filter gain `L`. python-control's `dlqe` returns this gain."""
         return self.controller.predictor_gain
 
+    @cached_property
+    def plant_costs(self) -> tuple[PlantCost, ...]:
+        """The exact mean costs on each of the plants that were given to `Problem.covering`.
+
+        Each entry has the `.cost` of this controller, and the cost `.lqg` of the LQG controller of
+        the problem before `covering`. Both are under the nominal noise, without the fictitious
+        noise of the covering set. A cost is infinite for an unstable loop on an infinite horizon,
+        and NaN if rounding has left it fewer than three correct digits.
+        """
+        return plant_costs(self.problem, self.controller)
+
     def to_dict(self) -> Record:
-        """Return the bounds, the other scalar fields and any limits as a dictionary."""
+        """Return the bounds, the other scalar fields, and any limits and plants as a dictionary."""
         names = "value", "lower", "upper", "gap", "verified", "method", "status", "iterations"
         scalars = {name: getattr(self, name) for name in (*names, "estimate", "reason")}
-        return scalars | objective_field(self.problem.objective) | limit_fields(self.limits)
+        record = scalars | objective_field(self.problem.objective) | limit_fields(self.limits)
+        if self.problem.plants:
+            record["plants"] = [costs._asdict() for costs in self.plant_costs]
+        return record
 
     def _tables(self) -> list[Table]:
         words = words_for(self.problem)
@@ -144,7 +160,10 @@ class Solution(Report):
         notes = [remark] if remark else []
         notes += unverified(self.verified, self.reason)
         title = f"Solution ({self.method}: {self.status}, {counted(self.iterations, 'iteration')})"
-        return [Table(title, rows, notes=notes)]
+        tables = [Table(title, rows, notes=notes)]
+        if self.problem.plants:
+            tables.append(plant_table(self.plant_costs, words.objective))
+        return tables
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -2,7 +2,7 @@
 
 The tables are nested dictionaries, as TOML or JSON gives them. This file knows their top-level
 keys, and the tables `cost`, `limits`, `servo` and `filter`. It leaves the plant to `systems.py`,
-and the ambiguity sets to `sets.py`. `docs/files.md` describes the format.
+other plants to `plants.py`, and the sets to `sets.py`. `docs/files.md` describes the format.
 
 Each part is read inside `located(key)`, so that an error names the key at which it arose.
 """
@@ -20,11 +20,13 @@ from ..model.limit import RMSLimit
 from ..model.problem import Problem, require_supported, stated_arguments, stated_sets
 from ..model.servo import ServoProblem
 from ..model.system import System
+from ..sets.base import is_decision_dependent
 from ..utils.input import one_of, require_type
 from ..utils.linalg import Array
 from ..utils.types import Record
 from .arrays import is_text_vector, read_array, read_number, write_array, write_attributes
 from .parsing import fields
+from .plants import read_plants, write_plants
 from .sets import Kinds, read_set, write_set
 from .systems import read_system, write_system
 
@@ -79,6 +81,11 @@ def read_problem(table: object, folder: Path, kinds: Kinds) -> Problem:
         arguments["limits"] = _limits(given.get("limits", []), system)
     arguments["objective"] = given.get("objective", "cost")
     problem = _sampled(system, arguments) if continuous else Problem(system, **arguments)
+    if "plants" in given:
+        plants = read_plants(given["plants"], given["system"], folder, continuous)
+        # A saved problem has the set for its plants already. One that was typed usually has none.
+        has_set = problem.joint is None and is_decision_dependent(problem.process)
+        problem = problem.replace(plants=plants) if has_set else problem.covering(plants)
     if "servo" not in given:
         return problem
 
@@ -115,6 +122,8 @@ def write_problem(problem: Problem) -> Record:
         tables["limits"] = [
             write_attributes(limit, ["at_most", "x", "u"]) for limit in problem.limits
         ]
+    if problem.plants:
+        tables["plants"] = write_plants(problem.plants)
     if isinstance(problem, ServoProblem):
         tables["servo"] = {"track": write_array(problem.track), "drift": write_set(problem.bias)}
         if problem.references:
@@ -137,8 +146,9 @@ def _top_level(table: object) -> Record:
             raise ProblemError("a filter has no cost: give the table filter or cost, not both")
         required = ["horizon", "system", "filter", *sets]
         return fields(table, required, ["initial", "description", "time", *other_sets])
-    optional = ["initial", "description", "time", "objective", "limits", "servo", "filter"]
-    return fields(table, ["horizon", "system", "cost", *sets], optional + other_sets)
+    optional = ["initial", "description", "time", "objective"]
+    features = ["limits", "plants", "servo", "filter"]
+    return fields(table, ["horizon", "system", "cost", *sets], optional + features + other_sets)
 
 
 def _horizon(value: object) -> float:

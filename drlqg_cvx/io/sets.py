@@ -24,7 +24,13 @@ from ..sets.base import (
     from_attributes,
     parts_of,
 )
-from ..sets.endogenous_kl import EndogenousKLBall, as_covering, is_covering
+from ..sets.endogenous_kl import (
+    EndogenousKLBall,
+    as_covering,
+    as_fictitious,
+    is_covering,
+    is_fictitious,
+)
 from ..sets.gaussian import Gaussian
 from ..sets.kl import KLBall
 from ..sets.moment import MomentBall
@@ -91,11 +97,13 @@ def read_set(
                 sets.append(read_set(part, kinds, part_size, states, inputs))
         return kind(*sets)  # type: ignore[arg-type]
 
-    if kind is EndogenousKLBall and table.get("covering") is not None:
-        require_type("covering", table["covering"], bool)
-        rest = {key: value for key, value in table.items() if key != "covering"}
-        ball = cast(EndogenousKLBall, read_set(rest, kinds, size, states, inputs))
-        return as_covering(ball) if table["covering"] else ball
+    # These two keys are not arguments of the ball. They mark it, once the rest has been read.
+    for flag, marked in (("covering", as_covering), ("fictitious", as_fictitious)):
+        if kind is EndogenousKLBall and table.get(flag) is not None:
+            require_type(flag, table[flag], bool)
+            rest = {key: value for key, value in table.items() if key != flag}
+            ball = cast(EndogenousKLBall, read_set(rest, kinds, size, states, inputs))
+            return marked(ball) if table[flag] else ball
 
     required, optional = _parameter_names(kind)
     arrays = optional + required if kind in BUILT_IN.values() else _ARRAYS
@@ -137,6 +145,8 @@ def write_set(noise_set: AmbiguitySet, depth: int = 0) -> Record:
                     table["attributes"][key] = _write_value(value, depth + 1)
     elif isinstance(noise_set, EndogenousKLBall) and is_covering(noise_set):
         table["covering"] = True
+    if name is not None and is_fictitious(noise_set):
+        table["fictitious"] = True
     return table
 
 

@@ -112,8 +112,7 @@ def read_system(table: object, folder: Path) -> System:
         if key not in given:
             continue
         value = given[key]
-        # The name of a variable starts with a letter or an underscore, unlike MATLAB text.
-        is_name = has_file and isinstance(value, str) and re.match(r"[^\W\d]", value)
+        is_name = has_file and is_variable(value)
         read = read_number if key == "dt" else read_array
         with located(key):
             data[key] = value if is_name else read(value)
@@ -136,6 +135,11 @@ def read_system(table: object, folder: Path) -> System:
         system = _discrete_plant(**data)
     names: Record = {key: given.get(key) for key in _SIGNAL_NAMES}
     return dataclasses.replace(system, **names)
+
+
+def is_variable(value: object) -> bool:
+    """Whether an entry names a variable. Unlike MATLAB text, it starts with a letter or `_`."""
+    return isinstance(value, str) and re.match(r"[^\W\d]", value) is not None
 
 
 def write_system(system: System) -> Record:

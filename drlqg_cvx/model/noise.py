@@ -23,6 +23,7 @@ from ..utils.lti import StableSystem
 from ..utils.memory import require_memory
 from ..utils.runtime import quiet
 from ..utils.types import Matrix, Model, Numbers, Record, Vector
+from .added_channels import own_system
 from .blocks import ROLES, Blocks, covariances_of, means_of
 from .joint import (
     conformed_joint,
@@ -32,9 +33,9 @@ from .joint import (
     joint_size,
     marginal_distributions,
 )
-from .problem import Problem, stated_system
+from .problem import Problem, stated_arguments, stated_system
 from .shaping import conformed_shaping, read_shaping, run_covariance
-from .system import entries_of
+from .system import System, entries_of
 
 _NOT_A_SET = "a noise is one distribution, not a set, so write Gaussian(covariance)"
 
@@ -213,19 +214,31 @@ def _as_part(problem: Problem, role: str, given: Gaussian | Matrix | None) -> Ga
     part = given if isinstance(given, AmbiguitySet) else Gaussian(given)
     require_type(f"noise.{role}", part, Gaussian, _NOT_A_SET)
 
-    # A servo's noise has entries for the bias too. A part may cover those, or only the plant's.
-    full_size = part.covariance.shape[-1:] == nominal.covariance.shape[-1:]
-    size, names, why = entries_of(problem.system if full_size else stated_system(problem), role)
+    size, names, why = entries_of(_system_for(problem, role, part), role)
     if part is not given:  # a bare covariance keeps the problem's mean
         part = Gaussian(given, nominal.mean[..., :size])
     horizon = None if role == "initial" else problem.horizon
     part = conformed(part, f"noise.{role}", horizon, size, names, why)
     if size == nominal.mean.shape[-1]:
         return part
-    # The part covers only the plant, so the entries for the servo's bias keep their nominal.
+    # The part covers only the plant, so the entries that follow keep their nominal.
     covariance = block_diagonal(part.covariance, nominal.covariance[..., size:, size:])
     mean = block([[part.mean[..., None]], [nominal.mean[..., size:, None]]])[..., 0]
     return known(covariance, mean)
+
+
+def _system_for(problem: Problem, role: str, part: Gaussian) -> System:
+    """The system whose noise a user's `part` is meant for, judging by its size.
+
+    After the plant's own entries, a noise may have those that `Problem.covering` added, and then
+    those of a servo's bias. A part may leave these out, and a bare number does.
+    """
+    stated = stated_arguments(problem)
+    for system in problem.system, stated["system"]:
+        size, _, _ = entries_of(system, role)
+        if part.covariance.shape[-1:] == (size,):
+            return system
+    return own_system(stated["system"], stated["process"])
 
 
 def _as_joint(problem: Problem, noise: Noise) -> Gaussian:

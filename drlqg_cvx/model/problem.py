@@ -7,10 +7,11 @@ anything: `reductions/` takes a problem to the standard form that the algorithms
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, singledispatch
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from ..sets.base import AmbiguitySet, leaves
 from ..sets.endogenous_kl import EndogenousKLBall, is_covering
 from ..sets.gaussian import Gaussian, known
 from ..sets.kl import KLBall
+from ..utils.display import counted
 from ..utils.input import one_of, require_shape, require_type, set_fields
 from ..utils.linalg import Array, stack
 from ..utils.runtime import users_code
@@ -39,7 +41,8 @@ from .cost import Cost, conformed_cost, cross_weight
 from .features import ENDOGENOUS, FILTER, JOINT, LIMIT, REGRET, SERVO, SPECTRAL, TARGET, Feature
 from .joint import joined, joint_roles, marginal_distributions, require_joint_memory
 from .limit import RMSLimit, conformed_limits
-from .statespace import Period
+from .plants import conformed_plants, require_contained
+from .statespace import Period, library_of
 from .system import System, SystemLike, as_system
 
 
@@ -89,6 +92,8 @@ class Problem:
             move too.
         objective: `"cost"`, or `"regret"`: the cost minus that of the best controller that knows
             all the noise in advance.
+        plants: Plants that the `EndogenousKLBall` in `process` contains, which is checked. A
+            solution reports its exact cost on each. `covering` makes such a ball from the plants.
 
     Examples:
         >>> import math
@@ -116,6 +121,7 @@ class Problem:
     limits: tuple[RMSLimit, ...] = ()
     joint: AmbiguitySet | None = None
     objective: str = "cost"
+    plants: tuple[System, ...] = ()
 
     def __init__(
         self,
@@ -130,6 +136,7 @@ class Problem:
         limits: Sequence[RMSLimit] = (),
         joint: AmbiguitySet | None = None,
         objective: str = "cost",
+        plants: Plants = (),
     ) -> None:
         system = as_system(system)
         require_type("cost", cost, Cost, "write Cost(Q, R)")
@@ -175,6 +182,9 @@ class Problem:
             set_fields(self, process=with_gains(self.process, system, horizon))
         if joint is not None and self.stationary:
             require_no_fixed_mean(joint, has_target=has(self, TARGET))
+        set_fields(self, plants=conformed_plants(_listed(plants), system, horizon))
+        if self.plants:
+            require_contained(self.plants, system, self.process)
 
     @classmethod
     def from_continuous(
@@ -211,7 +221,10 @@ class Problem:
         return Problem(**{**arguments, "initial": initial, **others})
 
     def replace(self, **changes: object) -> Problem:
-        """A copy with other arguments, such as `problem.replace(horizon=math.inf)`."""
+        """A copy with other arguments, such as `problem.replace(horizon=math.inf)`.
+
+        The copy keeps the problem's `plants` if its set still contains them all.
+        """
         arguments = self._arguments()
         for name in changes:
             one_of("argument of Problem", name, arguments)
@@ -228,7 +241,7 @@ class Problem:
                 "horizon, so it cannot pass from one to the other; change the horizon before you "
                 "call pooled, or give a new joint too"
             )
-        other = self._from(arguments | changes)
+        other = self._changed(arguments, changes)
         warn_if_continuous(stated_system(other), stated_system(self))
 
         # A set from `EndogenousKLBall.covering` was computed for one matrix `G`.
@@ -263,6 +276,53 @@ class Problem:
         advice = "Make such a set yourself, and pass it as replace(joint=...)"
         with users_code(f"{kind.__name__}(covariance, radius, mean=mean)", advice):
             return self.replace(joint=kind(nominal.covariance, radius, mean=nominal.mean))
+
+    def covering(self, plants: Plants) -> Problem:
+        """The problem with a set that contains these plants, for a design that is robust to them.
+
+        Build your model at a few values of its uncertain parameters, in any units. This finds `H`
+        and `E` such that each plant's model error is
+
+            [A_i - A, B_i - B] = H Delta_i E,    |Delta_i| <= 1.
+
+        The new problem has the channels `[G, H]`. Its process set is the `Product` of the old set
+        and an `EndogenousKLBall` on `H`, with unit variance, the radius 0 and `[E1, E2] = E`. That
+        contains each plant, its mirror image about the nominal, and every convex combination of
+        those, even one that changes at every step. A parameter's values between two given ones are
+        sure to be covered only if the sampled `A` and `B` are affine in it.
+
+        The ball's own noise is fictitious, and adds about 0.1% to LQG's cost. A plant that you pass
+        as `system=`, with its own `G` or none, does not get that noise.
+
+        The solution's bound can be far above the cost on any fixed plant. So the printed solution
+        also gives the exact cost on each plant, and LQG's; see `Solution.plant_costs`.
+
+        Args:
+            plants: One plant, or a list. Each is a `System`, a `Problem`, a python-control or SciPy
+                model, or a tuple `(A, B)`. Only `A` and `B` count, and the states must be those of
+                the problem. A continuous model is sampled at the problem's period; a `System`
+                without a `dt` is discrete.
+
+        Raises:
+            ProblemError: A plant has another `C`, size or period, or no plant differs from the
+                nominal. Or the problem has an `EndogenousKLBall` already, a joint set, a limit, or
+                regret as its objective.
+
+        Examples:
+            The actuator of an unstable plant may be 50% weaker or stronger than in the model:
+
+            >>> import math
+            >>> import drlqg_cvx as dr
+            >>> def plant(gain):
+            ...     return dr.System(A=1.2, B=gain, C=1)
+            >>> noise = dr.Gaussian(1)
+            >>> problem = dr.Problem(plant(1), dr.Cost(1, 100), math.inf, None, noise, noise)
+            >>> solution = dr.solve(problem.covering([plant(0.5), plant(1.5)]))
+            >>> weak = solution.plant_costs[0]
+            >>> print(f"{weak.cost:.0f} <= {solution.upper:.0f}, and LQG costs {weak.lqg:.0f}")
+            240 <= 359, and LQG costs inf
+        """
+        return covering_problem(self, _listed(plants))
 
     @property
     def marginal(self) -> Problem:
@@ -336,6 +396,15 @@ class Problem:
         """The known means, as stacks."""
         return means_of(self.marginal.sets, self.steps)
 
+    def _changed(self, arguments: Record, changes: Record) -> Problem:
+        """The problem with changed arguments, and without the old plants if they no longer fit."""
+        if self.plants and "plants" not in changes:
+            # An error that has another cause is raised again below.
+            with suppress(ProblemError):
+                return self._from(arguments | changes)
+            changes = changes | {"plants": ()}
+        return self._from(arguments | changes)
+
     # `ServoProblem` and `FilterProblem` are stated by other arguments, so they override these.
 
     def _features(self) -> dict[Feature, bool]:
@@ -368,7 +437,42 @@ class Problem:
             parts.append("objective='regret'")
         if self.limits:
             parts.append("limits=[RMSLimit]")
+        if self.plants:
+            parts.append(counted(len(self.plants), "plant"))
         return f"Problem({self.system!r}, horizon={self.horizon}, {', '.join(parts)})"
+
+
+Plants: TypeAlias = SystemLike | Problem | Iterable[SystemLike | Problem]
+"""One plant or several, as a user may give them."""
+
+
+@singledispatch
+def covering_problem(problem: Problem, plants: list[object]) -> Problem:
+    """Do the work of `Problem.covering`.
+
+    That takes an LQG design, which this layer cannot import. So `design/covering.py` registers the
+    implementation.
+    """
+    raise NotImplementedError
+
+
+def _listed(plants: Plants) -> list[object]:
+    """Return one plant or several as a list, in which each `Problem` is replaced by its system."""
+
+    def is_plant(thing: object) -> bool:
+        return isinstance(thing, System | Problem) or library_of(thing) is not None
+
+    if isinstance(plants, Mapping):
+        raise ProblemError("plants must be one plant or a list; of a dictionary, pass its values()")
+    # A tuple is a list of plants, unless it consists of one plant's matrices.
+    is_matrices = (
+        isinstance(plants, tuple)
+        and len(plants) > 0
+        and not any(is_plant(each) or isinstance(each, tuple) for each in plants)
+    )
+    is_single = is_plant(plants) or is_matrices or not np.iterable(plants)
+    listed = [plants] if is_single else list(plants)  # type: ignore[arg-type]
+    return [stated_system(each) if isinstance(each, Problem) else each for each in listed]
 
 
 def has(problem: Problem, feature: Feature) -> bool:

@@ -95,6 +95,7 @@ class ServoProblem(Problem):
             bias=drift,
             references=given_names or names_in(labels[0]),
             limits=problem.limits,  # these stay in the plant's own sizes
+            plants=problem.plants,  # and so do these
         )
 
     def replace(self, **changes: object) -> Problem:

@@ -24,7 +24,7 @@ from ..utils.labels import Names, arranged, labelled, names_in, order
 from ..utils.linalg import Array
 from ..utils.semidefinite import as_psd
 from ..utils.types import Matrix, Numbers, Record, Vector
-from .base import DecisionDependentSet, copy_with, labels_of
+from .base import AmbiguitySet, DecisionDependentSet, copy_with, labels_of
 from .conforming import OwnFields, own_fields
 from .covering import ErrorBounds, covering_gains, read_bounds
 
@@ -63,6 +63,9 @@ class EndogenousKLBall(DecisionDependentSet):
 
     # Whether `covering` made the gains.
     _covers = False
+
+    # Whether the ball only carries a model error, so that the true plant does not have its noise.
+    _fictitious = False
 
     # The bounds that `covering` was given. They are kept until a problem says how the noise enters.
     _error_bounds: ErrorBounds | None = None
@@ -170,7 +173,7 @@ class EndogenousKLBall(DecisionDependentSet):
 @own_fields.register
 def _own_fields(ball: EndogenousKLBall) -> OwnFields:
     # These refer to the states and the inputs, and `with_both_gains` puts them in order.
-    return OwnFields(unaffected=("E1", "E2", "_covers", "_error_bounds"))
+    return OwnFields(unaffected=("E1", "E2", "_covers", "_fictitious", "_error_bounds"))
 
 
 def is_covering(ball: EndogenousKLBall) -> bool:
@@ -181,6 +184,16 @@ def is_covering(ball: EndogenousKLBall) -> bool:
 def as_covering(ball: EndogenousKLBall) -> EndogenousKLBall:
     """Mark a ball as one whose gains `covering` made for the noise channels of its problem."""
     return copy_with(ball, _covers=True, _error_bounds=None)
+
+
+def is_fictitious(noise_set: AmbiguitySet) -> bool:
+    """Whether the set is a ball that only carries a model error, as from `Problem.covering`."""
+    return isinstance(noise_set, EndogenousKLBall) and noise_set._fictitious
+
+
+def as_fictitious(ball: EndogenousKLBall) -> EndogenousKLBall:
+    """Mark a ball as one whose own noise the true plant does not have."""
+    return copy_with(ball, _fictitious=True)
 
 
 def with_both_gains(
