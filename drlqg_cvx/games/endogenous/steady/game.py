@@ -147,8 +147,6 @@ class SteadyGame(EndogenousGame):
                 raise NotRun(NO_ROOM)
             built = filter_program.build(reference)
             outcome, finding = solve_and_compare(built, name, "upper", claim.upper, solver, tol)
-                "DBG"
-            ) else 0
             if not (outcome.clean or finding.error <= tol):
                 raise NotRun(NO_ROOM)
             return finding
