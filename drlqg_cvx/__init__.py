@@ -65,6 +65,7 @@ from .sets.sinkhorn import SinkhornBall
 from .sets.wasserstein import WassersteinBall
 from .study.comparison import Comparison, compare
 from .study.margins import Margins
+from .study.open_loop import open_loop
 from .study.risk import cvar_bound, cvar_radius
 from .study.simulation import Simulation, simulate
 from .study.sweep import sweep
@@ -125,6 +126,7 @@ __all__ = [
     "load_solution",
     "load_system",
     "lqg",
+    "open_loop",
     "plot",
     "prove",
     "robust_filter",

@@ -125,7 +125,9 @@ def test_no_entry_point_asks_which_game_it_has():
 def test_no_object_is_built_or_changed_from_outside():
     assert files_with(r"(__dict__|vars\([\w.]+\))(\.update|\[.*\] = | = )") == set()
     # A user's set may have a constructor of any kind, so a copy of a set cannot call it.
-    assert files_with(r"__new__|copy\.copy") == {"sets/base.py"}
+    assert files_with(r"copy\.copy") <= {"sets/base.py"}
+    # `Margins` is a tuple with further attributes, and a tuple's constructor is its `__new__`.
+    assert files_with(r"__new__") == {"sets/base.py", "study/margins.py"}
     assert files_with(r"(?<!def )set_fields\((?!\s*self\b)") == {"sets/base.py"}
 
 

@@ -11,7 +11,7 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
-from ..controllers.controller import ControllerLike
+from ..controllers.controller import Controller, ControllerLike, as_controller
 from ..design.expected_cost import expected_cost
 from ..design.results import WorstCase, limit_fields, limit_rows
 from ..design.worst_case import worst_case
@@ -20,11 +20,12 @@ from ..model.features import FILTER
 from ..model.noise import Noise
 from ..model.problem import Problem, has
 from ..model.system import SystemLike
-from ..utils.display import Report, Table, figure, upper_figure
+from ..utils.display import Report, Table, figure, lower_figure, upper_figure
 from ..utils.input import one_of, require_type
 from ..utils.runtime import quiet
 from ..utils.types import Record, Seed
-from .margins import Margins, margins, time_invariant
+from .margins import Margins, margins
+from .open_loop import time_invariant
 from .run_sizes import run_sizes
 from .sampling import Sampler
 from .simulation import TAIL, Simulation, caveats, deviation, setting, simulate_together
@@ -82,10 +83,12 @@ def compare(
     nominal = {}
     worst = {}
     loop_margins = {}
+    compared = {}
     for name, controller in controllers.items():
         with located(f"controller {name!r}"):
             nominal[name] = expected_cost(problem, controller)
             worst[name] = worst_case(problem, controller)
+            compared[name] = as_controller(controller, problem.system.p)
             # A filter closes no loop around the plant, so it has no margins.
             if time_invariant(problem, controller) and not has(problem, FILTER):
                 loop_margins[name] = margins(problem, controller)
@@ -95,7 +98,14 @@ def compare(
     simulations = simulate_together(
         problem, controllers, runs, seed, noise, system, steps, warmup, trajectories, known_worst
     )
-    return Comparison(nominal=nominal, worst=worst, simulations=simulations, margins=loop_margins)
+    return Comparison(
+        nominal=nominal,
+        worst=worst,
+        simulations=simulations,
+        margins=loop_margins,
+        problem=problem,
+        controllers=compared,
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -107,12 +117,16 @@ class Comparison(Report):
         worst: Each controller's `WorstCase` on the problem's plant and sets.
         simulations: Each controller's runs. Run `i` of each comes from the same random numbers.
         margins: The `Margins` of each time-invariant loop on the problem's plant.
+        problem: The problem, with its own plant even if the runs used another.
+        controllers: Each controller, as a `Controller`.
     """
 
     nominal: Mapping[str, float]
     worst: Mapping[str, WorstCase]
     simulations: Mapping[str, Simulation]
     margins: Mapping[str, Margins] = field(default_factory=dict)
+    problem: Problem | None = None
+    controllers: Mapping[str, Controller] = field(default_factory=dict)
 
     def __getitem__(self, name: str) -> Simulation:
         return self.simulations[one_of("controller", name, self.simulations)]
@@ -149,7 +163,7 @@ class Comparison(Report):
                 **limit_fields(worst.limits),
             }
             if name in self.margins:
-                record["margins"] = self.margins[name]._asdict()
+                record["margins"] = self.margins[name].to_dict()
             records[name] = record | simulation.to_dict()
         return records
 
@@ -184,6 +198,9 @@ class Comparison(Report):
         tables = [Table(f"Comparison ({setting(self[first])})", rows, header, notes)]
         if self.margins:
             tables.append(_margins_table(self.margins))
+        # A `Margins` that was built from three values has nothing for the next table.
+        if any(loop.disk is not None for loop in self.margins.values()):
+            tables.append(_all_inputs_table(self.margins))
         return tables
 
 
@@ -198,6 +215,20 @@ def _margins_table(loops: Mapping[str, Margins]) -> Table:
         else:
             rows.append((name, "unstable", "-"))
     return Table("Margins, at one input at a time", rows, ("", "stable for gains", "phase margin"))
+
+
+def _all_inputs_table(loops: Mapping[str, Margins]) -> Table:
+    """Tabulate the disk margin, the delay margin and the peak sensitivity of each loop."""
+    rows = []
+    for name, loop in loops.items():
+        if not loop.phase:  # `Margins` gives an unstable loop the phase margin 0
+            rows.append((name, "unstable", "-", "-"))
+            continue
+        # Rounding up could turn 2.999 steps into 3, a delay that the loop does not survive.
+        delay = "-" if loop.delay is None else f"{lower_figure(loop.delay, 3)} steps"
+        rows.append((name, figure(loop.disk, 3), delay, figure(loop.peak_sensitivity, 3)))
+    header = "", "disk margin", "delay margin", "peak sensitivity"
+    return Table("Margins, at all inputs at once", rows, header)
 
 
 def _with_error(value: float, error: float) -> str:

@@ -1,49 +1,69 @@
-"""The gain and phase margins of a time-invariant loop, at the plant's inputs.
+"""The stability margins of a time-invariant loop, at the plant's inputs.
 
-Break the loop at one input, and keep it closed at the others. Let `L(z)` be the loop transfer
-function there, and `T = L / (1 + L)` the complementary sensitivity. If that input is multiplied by
-a factor `k`, the loop has a pole at `z` where `1 + k L(z) = 0`, which is where
+`L` is the loop transfer function, `S = (I + L)^-1` the sensitivity, and `T = I - S`. A stable loop
+can become unstable only as a pole crosses the unit circle, `z = exp(i angle)`. So each margin is
+the smallest change of its kind that puts a pole there.
 
-    k = 1 - 1 / T(z)
-
-A stable loop can become unstable only as a pole crosses the unit circle, `z = exp(i angle)`. So:
+**One input at a time.** Break the loop at one input, and keep it closed at the others. If that
+input is multiplied by a factor `k`, the loop has a pole at `z` where `1 + k L(z) = 0`, which is
+where `k = 1 - 1 / T(z)`. So:
 
 - the gain margins are values of `k` at the angles where it is real, which is where `Im T = 0`;
 - the phase margin is an argument of `k` where `|k| = 1`, which is where `Re T = 1 / 2`.
 
-These angles are found by bisection on the frequency response. They are also roots of polynomials,
-but the coefficients of those lose their digits when a loop is sampled fast.
+**All inputs at once.** Break the loop at every input, so that `L` is a matrix. The disk margin and
+the delay margin are derived at their functions below.
 """
 
+from __future__ import annotations
+
 import math
-from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
-from ..controllers.controller import ControllerLike, as_controller
-from ..controllers.loops import closed_loop
+from ..controllers.controller import ControllerLike
 from ..model.problem import Problem
-from ..model.servo import ServoProblem
-from ..utils.linalg import Array, spectral_radius
+from ..utils.linalg import Array
+from ..utils.runtime import quiet
+from ..utils.types import Record
+from .frequency_search import highest_peak, zero_crossings
+from .open_loop import LoopResponse, loop_response
+from .structured_singular_value import peak_mu_bound
 
-# The grid of frequencies approaches a resonance no closer than this share of its frequency. The
-# grid is geometric in that distance, so an undamped pole would need endlessly many points.
-NARROWEST_RESONANCE = 1e-6
-
-# The number of frequencies in each decade of the grid. A resonance that is too narrow for this
-# spacing gets extra frequencies of its own.
-POINTS_PER_DECADE = 100
-
-# Halving an interval of the grid this often narrows it to the rounding of a float.
-BISECTIONS = 50
+# At a gain crossover, an eigenvalue of `T` has the real part 1/2. Another one crosses at the same
+# angle if its real part is this close to 1/2, relative to its size.
+SAME_CROSSOVER = 1e-7
 
 
-class Margins(NamedTuple):
-    """The gain and phase margins of a loop, at any one input while the others are as modelled.
+class _OneAtATime(NamedTuple):
+    """The margins at one input at a time, which are the items of the tuple `Margins`."""
 
-    An unstable loop has `(1, 1, 0)`. The gains are factors, not decibels.
+    least_gain: float
+    greatest_gain: float
+    phase: float
+
+
+class _AllAtOnce(NamedTuple):
+    """The margins at all inputs at once, which are the further attributes of `Margins`."""
+
+    disk: float | None = None
+    delay: float | None = None
+    peak_sensitivity: float | None = None
+
+
+class Margins(_OneAtATime):
+    """The stability margins of a loop, at the plant's inputs.
+
+    It is the named tuple `(least_gain, greatest_gain, phase)`. Those margins hold at any one input
+    while the others are as modelled. The gains are factors, not decibels.
+
+    `disk`, `delay` and `peak_sensitivity` describe all inputs at once. Like the further attributes
+    of `os.stat_result`, they are not items of the tuple: unpacking, `==` and `_asdict` leave them
+    out, and `to_dict` has all six. They are `None` if the constructor was not given them.
+
+    An unstable loop has `(1, 1, 0)`, a disk and a delay margin of 0, and an infinite peak.
 
     Attributes:
         least_gain: The loop is stable if that input is multiplied by a constant between this
@@ -51,110 +71,185 @@ class Margins(NamedTuple):
         greatest_gain: The upper limit of that range of stable gains. It may be infinite.
         phase: The shift of phase, in degrees, below which the loop is stable; infinite if the
             loop's gain is nowhere 1.
+
+    Examples:
+        An integrator under the feedback `u = -y / 2` has the loop `L(z) = 0.5 / (z - 1)`:
+
+        >>> import math
+        >>> import drlqg_cvx as dr
+        >>> noise = {"process": dr.Gaussian(1), "measurement": dr.Gaussian(1)}
+        >>> problem = dr.Problem(dr.System(A=1, B=1, C=1), dr.Cost(1, 1), math.inf, **noise)
+        >>> controllers = {"P": dr.Controller(A=0, B=0, C=0, D=-0.5)}
+        >>> margins = dr.compare(problem, controllers, runs=10, steps=10).margins["P"]
+        >>> least_gain, greatest_gain, phase = margins
+        >>> print(f"{greatest_gain:.1f} {phase:.1f}")
+        4.0 75.5
+        >>> print(f"{margins.disk:.2f} {margins.delay:.2f} {margins.peak_sensitivity:.2f}")
+        1.20 2.61 1.33
     """
 
-    least_gain: float
-    greatest_gain: float
-    phase: float
+    # The default serves `_make`, which builds the tuple without calling the constructor.
+    _all_at_once = _AllAtOnce()
+
+    def __new__(
+        cls,
+        least_gain: float,
+        greatest_gain: float,
+        phase: float,
+        *,
+        disk: float | None = None,
+        delay: float | None = None,
+        peak_sensitivity: float | None = None,
+    ) -> Margins:
+        self = super().__new__(cls, least_gain, greatest_gain, phase)
+        self._all_at_once = _AllAtOnce(disk, delay, peak_sensitivity)
+        return self
+
+    @property
+    def disk(self) -> float | None:
+        """The balanced disk margin `alpha`, between 0 and 2, for all inputs at once.
+
+        The loop is stable if each input is multiplied by a complex factor of its own,
+        `(1 + d / 2) / (1 - d / 2)` with `|d| < alpha`. That covers any gains between
+        `(2 - alpha) / (2 + alpha)` and its inverse, or any shifts of phase below
+        `2 atan(alpha / 2)`. See Seiler, Packard and Gahinet, "An Introduction to Disk Margins",
+        IEEE Control Systems Magazine, 2020.
+
+        `1 / alpha` is the peak of the structured singular value of `S - I / 2`, for which the
+        D-scaled upper bound stands in. So this is a safe (lower) estimate of the margin. For up to
+        three inputs it is exact, to about five digits. It does not depend on the inputs' units.
+        """
+        return self._all_at_once.disk
+
+    @property
+    def delay(self) -> float | None:
+        """The delay margin, in steps, for a delay that is common to all inputs.
+
+        The loop is stable under every delay of a whole number of steps below this one. A fraction
+        of a step stands for the ideal delay, which turns the phase by `delay * angle` at each
+        frequency. The margin does not depend on the inputs' units.
+
+        It is infinite if every eigenvalue of `L` stays inside the unit circle. It is 0 if one lies
+        outside at the Nyquist frequency, `z = -1`: the loop then has no crossover above which it
+        rolls off, and no delay is guaranteed.
+        """
+        return self._all_at_once.delay
+
+    @property
+    def peak_sensitivity(self) -> float | None:
+        """The H-infinity norm of the input sensitivity `S = (I + L)^-1`, as a factor.
+
+        It is the maximum over frequency of the largest singular value of `S`. For one input, its
+        inverse is the distance of the Nyquist curve from -1. With several inputs it depends on
+        their relative units, so state them in comparable ones.
+        """
+        return self._all_at_once.peak_sensitivity
+
+    def to_dict(self) -> Record:
+        """Return a dictionary of all six figures."""
+        return self._asdict() | self._all_at_once._asdict()
+
+    def _replace(self, **changes: float | None) -> Margins:  # type: ignore[override]
+        """Return a copy with other values for some of the six figures."""
+        figures: Record = self.to_dict() | changes
+        return type(self)(**figures)
+
+    __replace__ = _replace  # type: ignore[assignment]  # for `copy.replace`
+
+    def __repr__(self) -> str:
+        known = [f"{name}={x!r}" for name, x in self.to_dict().items() if x is not None]
+        return f"{type(self).__name__}({', '.join(known)})"
 
 
+@quiet
 def margins(problem: Problem, controller: ControllerLike) -> Margins:
     """Compute the margins on the problem's plant, for a loop that passes `time_invariant`."""
-    if isinstance(problem, ServoProblem):
-        # A servo's state includes the bias, whose pole at 1 belongs to the disturbance: no
-        # feedback moves it, and it is no part of the loop.
-        problem = problem.regulation
-    # The loop's matrices are stacks over time. It is time-invariant, so step 0 stands for all.
-    loop = closed_loop(problem, controller)
-    plant_B = problem.stages.B[0]
-    if not spectral_radius(loop.A[0]) < 1:
-        return Margins(1.0, 1.0, 0.0)
+    loop = loop_response(problem, controller)
+    if loop is None:
+        return Margins(1.0, 1.0, 0.0, disk=0.0, delay=0.0, peak_sensitivity=math.inf)
 
-    # Balancing rescales the states, which makes the Schur form accurate in any units. The Schur
-    # form `A` is triangular, so the response at each frequency costs only a back substitution.
-    balanced, (scales, _) = scipy.linalg.matrix_balance(loop.A[0], permute=False, separate=True)
-    A, U = scipy.linalg.schur(balanced, output="complex")
-    # In these coordinates, (A, B, C) is the closed loop from a signal that is added to the plant's
-    # input, to the controller's output. `L` is defined for negative feedback, so the response of
-    # that loop from one input to the same output is `-T`.
-    plant = slice(len(plant_B))  # the plant's states come first
-    B = U[plant].conj().T @ (plant_B / scales[plant, None])
-    C = loop.C[0] * scales @ U
-
-    each_input = [_margins_at_input(A, b, c) for b, c in zip(B.T, C, strict=True)]
-    least_gains, greatest_gains, phases = zip(*each_input, strict=True)
-    return Margins(max(least_gains), min(greatest_gains), min(phases))
+    each_input = [_margins_at_input(loop.at_input(i)) for i in range(loop.inputs)]
+    grid = loop.grid()
+    _, peak_sensitivity = highest_peak(loop.sensitivity_gain, grid, loop.sensitivity_gain(grid))
+    return Margins(
+        least_gain=max(each.least_gain for each in each_input),
+        greatest_gain=min(each.greatest_gain for each in each_input),
+        phase=min(each.phase for each in each_input),
+        disk=_disk_margin(loop, grid),
+        delay=_delay_margin(loop, grid),
+        peak_sensitivity=peak_sensitivity,
+    )
 
 
-def time_invariant(problem: Problem, controller: ControllerLike) -> bool:
-    """Tell whether neither the plant nor the controller changes with time."""
-    stages = problem.stages
-    constant_plant = all((X[0] == X).all() for X in (stages.A, stages.B, stages.C))
-    return constant_plant and as_controller(controller, problem.system.p).horizon == math.inf
-
-
-def _margins_at_input(A: Array, b: Array, c: Array) -> Margins:
-    """Compute the margins of the stable loop `T(z) = -c (z I - A)^-1 b`, for a triangular `A`."""
+def _margins_at_input(loop: LoopResponse) -> _OneAtATime:
+    """Compute the gain and phase margins of a loop with one input."""
 
     def T(angles: Array) -> Array:
-        # Solve (z I - A) x = b by back substitution, for all frequencies at once.
-        z = np.exp(1j * angles)
-        x = np.zeros((len(A), len(angles)), complex)
-        for i in reversed(range(len(A))):
-            x[i] = (b[i] + A[i, i + 1 :] @ x[i + 1 :]) / (z - A[i, i])
-        return -c @ x
+        return loop.complementary(angles)[:, 0, 0]
 
-    # Taking this input's feedback `b c` out of the closed loop leaves the poles of `L`.
-    angles = _frequency_grid(A.diagonal(), np.linalg.eigvals(A - np.outer(b, c)))
-    if not T(angles).any():  # nothing is fed back through this input
-        return Margins(0.0, math.inf, math.inf)
-    phase_crossovers = _zero_crossings(lambda at: T(at).imag, angles)
-    gain_crossovers = _zero_crossings(lambda at: T(at).real - 1 / 2, angles)
-    # The response is also real at the angles 0 and pi, which the grid leaves out.
+    # The response is always real at the angles 0 and pi, so they need no search.
+    grid = loop.grid()[1:-1]
+    on_grid = T(grid)
+    if not on_grid.any():  # nothing is fed back through this input
+        return _OneAtATime(0.0, math.inf, math.inf)
+    phase_crossovers = zero_crossings(lambda at: T(at).imag, grid, on_grid.imag)
+    gain_crossovers = zero_crossings(lambda at: T(at).real - 1 / 2, grid, on_grid.real - 1 / 2)
     gains = (1 - 1 / T(np.append(phase_crossovers, [0.0, math.pi]))).real
     shifts = np.angle(1 - 1 / T(gain_crossovers), deg=True)
     # The loop is stable at k = 1, so the critical factors nearest to 1 limit the stable range.
-    return Margins(
+    return _OneAtATime(
         least_gain=float(gains[gains < 1].max(initial=0.0)),
         greatest_gain=float(gains[gains > 1].min(initial=math.inf)),
         phase=float(np.abs(shifts).min(initial=math.inf)),
     )
 
 
-def _zero_crossings(function: Callable[[Array], Array], grid: Array) -> Array:
-    """Find, by bisection, a zero in each interval of the grid where the function changes sign."""
-    positive = function(grid) > 0
-    changes = np.flatnonzero(positive[:-1] != positive[1:])
-    low = grid[changes]
-    high = grid[changes + 1]
-    for _ in range(BISECTIONS):
-        middle = (low + high) / 2
-        same_sign_as_low = (function(middle) > 0) == positive[changes]
-        low = np.where(same_sign_as_low, middle, low)
-        high = np.where(same_sign_as_low, high, middle)
-    return (low + high) / 2
+def _disk_margin(loop: LoopResponse, grid: Array) -> float:
+    """Compute a lower bound on the disk margin for all inputs at once.
+
+    Multiply the inputs by `F = (I + Delta / 2) (I - Delta / 2)^-1`, with a diagonal `Delta`. Then
+
+        (I + L F) (I - Delta / 2) = (I + L) (I - (S - I / 2) Delta)
+
+    So the smallest `Delta` that puts a pole on the unit circle has the norm `1 / mu(S - I / 2)`.
+    """
+
+    def balanced_sensitivity(angles: Array) -> Array:
+        return np.eye(loop.inputs) / 2 - loop.complementary(angles)  # this is `S - I / 2`
+
+    return 1 / peak_mu_bound(balanced_sensitivity, grid)
 
 
-def _frequency_grid(closed_poles: Array, open_poles: Array) -> Array:
-    """Choose rising angles between 0 and pi, which resolve the poles of `T` and those of `L`."""
-    # The response is flat well below the slowest pole. `|1 - pole^2|` measures how near a pole is
-    # to +1 or to -1, and the grid starts two decades below the smallest such distance.
-    lowest = min(np.abs(1 - closed_poles**2).min(), 1.0) / 100
-    rising = np.geomspace(lowest, math.pi, int(POINTS_PER_DECADE * math.log10(math.pi / lowest)))
-    # A pole near -1 shapes the response near pi as finely as a pole near +1 does near 0.
-    angles = [rising, math.pi - rising]
+def _delay_margin(loop: LoopResponse, grid: Array) -> float:
+    """Compute the smallest delay, common to all inputs, that puts a pole on the unit circle.
 
-    for pole in np.append(closed_poles, open_poles):
-        centre = np.angle(pole)
-        width = abs(1 - abs(pole))  # of the peak that this pole causes
-        # A narrow peak is approached from both sides, with about 12 points in each decade of the
-        # distance. A pole with a negative angle fails this test, and its conjugate stands for it.
-        if width < centre / 10:
-            nearest = max(width / 4, NARROWEST_RESONANCE * centre)
-            offsets = np.geomspace(nearest, centre / 4, int(12 * math.log10(centre / nearest)))
-            angles += [centre - offsets, centre + offsets]
+    A delay of `d` steps multiplies each eigenvalue `l` of `L` by `exp(-i d angle)`, and there is a
+    pole where that product is -1. This can happen only at a gain crossover, where `|l| = 1`.
 
-    grid = np.unique(np.concatenate(angles))
-    grid = grid[(lowest <= grid) & (grid < math.pi)]
-    # Drop each angle that nearly repeats the one before it, as those of a repeated pole do.
-    return grid[np.diff(grid, prepend=0.0) > NARROWEST_RESONANCE * grid / 100]
+    The eigenvalues of `T` are `t = l / (1 + l)`, and `|l| > 1` exactly where `Re t > 1 / 2`. At a
+    crossover, `l = t / (1 - t) = t / conj(t)`, so a lag of `pi + 2 arg(t)` turns `l` into -1.
+    """
+
+    def eigenvalues(angles: Array) -> Array:
+        # NumPy sorts by the real part, which makes that part continuous in each column.
+        return np.sort(np.linalg.eigvals(loop.complementary(angles)), axis=-1)
+
+    def excess(rank: int, angles: Array) -> Array:
+        return eigenvalues(angles)[:, rank].real - 1 / 2
+
+    excess_on_grid = eigenvalues(grid).real - 1 / 2
+    rolls_off = (excess_on_grid[-1] < 0).all()  # the last angle is pi
+    if not rolls_off:
+        return 0.0
+
+    delay = math.inf
+    for rank in range(loop.inputs):
+        angles = zero_crossings(partial(excess, rank), grid, excess_on_grid[:, rank])
+        for angle, t in zip(angles, eigenvalues(angles), strict=True):
+            # In a symmetric plant, several eigenvalues cross at one angle with different phases.
+            # Rounding then decides their ranks, so take all that are as close as this one.
+            distances = np.abs(t.real - 1 / 2)
+            crossing = distances <= distances[rank] + SAME_CROSSOVER * np.abs(t)
+            lags = math.pi + 2 * np.angle(t[crossing])
+            delay = min(delay, float(lags.min() / angle))
+    return delay
