@@ -3,6 +3,7 @@
 - Of the best-response dynamics: `gap` and `sandwich`.
 - Of simulated runs: `histograms` and `trajectories`.
 - Of a design: `price_of_robustness`, `ellipses`, `gains` and `spectra`.
+- Of the feedback loops in a comparison: `loops`.
 
 Each function checks its arguments before it makes a figure, so that an error leaves none behind.
 They need matplotlib, which comes with the `plot` extra. Series differ in line style as well as
@@ -31,6 +32,7 @@ from .model.noise import as_noise, marginals_of
 from .model.problem import Problem
 from .reductions import reduce, standard_form
 from .study.comparison import Comparison
+from .study.open_loop import loop_response
 from .study.simulation import Simulation
 from .utils.input import as_array, as_count, as_positive, one_of, require_type
 from .utils.linalg import Array, inner, psd_factor, stack
@@ -47,6 +49,7 @@ __all__ = [
     "gains",
     "gap",
     "histograms",
+    "loops",
     "price_of_robustness",
     "sandwich",
     "spectra",
@@ -59,6 +62,14 @@ SAME_COST = 1e-9
 
 # An axis is logarithmic if its largest value is more than this many times its smallest.
 LOG_AXIS_RATIO = 30
+
+# A Nyquist curve is cut where its gain exceeds this. At an undamped pole it passes through
+# infinity, and a line that joined its two ends would cross the picture.
+LARGEST_LOOP_GAIN = 1e4
+
+# The axis of a sensitivity ends here. An integrator takes the curve down by many decades, which
+# would flatten its peak.
+SMALLEST_SENSITIVITY = 0.03
 
 # Vermilion, blue, green, purple, orange, sky blue and black.
 _COLOURS = "#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"
@@ -145,6 +156,83 @@ def histograms(result: Simulation | Comparison, ax: Axes | None = None) -> Axes:
         _log_x(ax)
     cost_name = _cost_name(simulation.problem)  # all simulations have the same kind of cost
     return _labelled(ax, f"{cost_name} of a run", "share of the runs", legend="upper right")
+
+
+@quiet
+def loops(comparison: Comparison, ax: Sequence[Axes] | None = None) -> tuple[Axes, Axes]:
+    """Plot the Nyquist curve and the sensitivity of each controller's loop, at the plant's input.
+
+    The left picture has the loop transfer function `L` of `open_loop`, around the critical point
+    -1 and the unit circle. With several inputs it has the eigenvalues of `L`, which are called the
+    characteristic loci. The faint curves are those of the negative frequencies.
+
+    The right picture has the magnitude of `S = (I + L)^-1`, or with several inputs its largest
+    singular value. The maximum of that curve is `Margins.peak_sensitivity`.
+
+    The plant is the problem's, as for the margins. A loop that is unstable or varies with time is
+    only named in the legend. python-control is not needed.
+
+    Args:
+        comparison: The result of `compare`, with at least one time-invariant loop.
+        ax: A pair of axes to draw on.
+
+    Examples:
+        >>> import math
+        >>> import drlqg_cvx as dr
+        >>> problem = dr.load_problem("example1").replace(horizon=math.inf)
+        >>> controllers = {"LQG": dr.lqg(problem), "DR-LQG": dr.solve(problem)}
+        >>> comparison = dr.compare(problem, controllers, runs=10, steps=10)
+        >>> nyquist, sensitivity = dr.plot.loops(comparison)
+        >>> sensitivity.get_legend_handles_labels()[1]
+        ['LQG', 'DR-LQG']
+    """
+    require_type("comparison", comparison, Comparison, "pass what compare returns")
+    problem = comparison.problem
+    if problem is None:
+        raise ProblemError("this comparison does not have its problem; pass what compare returns")
+    if not comparison.margins:
+        raise ProblemError(
+            "loops needs a time-invariant feedback loop, and this comparison has none; for "
+            "constant gains, solve problem.replace(horizon=math.inf)"
+        )
+    responses = {
+        name: loop_response(problem, comparison.controllers[name]) for name in comparison.margins
+    }
+    grids = [loop.grid() for loop in responses.values() if loop is not None]
+    # Each grid starts with 0, and then two decades below its loop's slowest pole. Show one decade.
+    lowest = 10 * min((grid[1] for grid in grids), default=0.01)
+
+    left, right = _pair_of_axes(ax)
+    _nyquist_frame(left)
+    right.axhline(1, color="0.8", linewidth=0.8)
+    for i, name in enumerate(comparison):
+        style = _style(i)
+        label = _as_text(name)
+        loop = responses.get(name)
+        if loop is None:
+            reason = "unstable" if name in responses else "varies with time"
+            for axes in left, right:
+                axes.plot([], [], label=f"{label}: {reason}", **style)  # only for the legend
+            continue
+        omega = _subdivided(loop.grid())
+        loci = loop.characteristic_loci(omega)
+        loci[~(np.abs(loci) < LARGEST_LOOP_GAIN)] = complex(math.nan, math.nan)
+        left.plot(loci.real, -loci.imag, linewidth=0.8, alpha=0.3, **style)
+        first, *_ = left.plot(loci.real, loci.imag, **style)
+        first.set_label(label)  # one entry in the legend for all of a loop's loci
+        omega = np.append(lowest, omega[omega > lowest])
+        right.plot(omega, loop.sensitivity_gain(omega), label=label, **style)
+
+    several_inputs = problem.system.m > 1
+    curve = "the eigenvalues of $L$" if several_inputs else "$L$"
+    gain = "largest singular value of $S$" if several_inputs else "sensitivity $|S|$"
+    _labelled(left, f"real part of {curve}", "imaginary part", legend="upper right")
+    _log_x(right)
+    right.set_yscale("log", nonpositive="mask")
+    if right.get_ylim()[0] < SMALLEST_SENSITIVITY:
+        right.set_ylim(SMALLEST_SENSITIVITY, 1.3 * right.dataLim.ymax)
+    _labelled(right, "frequency, in radians per step", gain)
+    return left, right
 
 
 @quiet
@@ -452,6 +540,22 @@ def _frequencies(poles: Array) -> Array:
     lowest = abs(1 - poles).min(initial=1.0) / 10
     nodes = grid_for(poles).omega
     return np.union1d(np.geomspace(lowest, np.pi, 300), nodes[nodes > lowest])
+
+
+def _subdivided(grid: Array) -> Array:
+    """Split each interval of the grid in four, so that the circle of a resonance looks round."""
+    positions = np.linspace(0, len(grid) - 1, 4 * (len(grid) - 1) + 1)
+    return np.interp(positions, np.arange(len(grid)), grid)
+
+
+def _nyquist_frame(ax: Axes) -> None:
+    """Draw the unit circle and the critical point -1, and limit the view to their surroundings."""
+    angles = np.linspace(0, 2 * np.pi, 200)
+    ax.plot(np.cos(angles), np.sin(angles), color="0.8", linewidth=0.8)
+    ax.axhline(0, color="0.8", linewidth=0.8)
+    ax.plot([-1], [0], "k+", markersize=9, zorder=3)
+    # The margins are decided near -1. An integrator's curve would dwarf that region.
+    ax.set(xlim=(-3, 2.5), ylim=(-2.1, 2.1), aspect="equal")
 
 
 def _as_text(name: object) -> str:
