@@ -34,6 +34,7 @@ from .design.estimator import FilterRun, RobustFilter
 from .design.expected_cost import expected_cost
 from .design.filtering import robust_filter
 from .design.lqg import lqg
+from .design.plant_costs import PlantCost
 from .design.results import Solution, WorstCase
 from .design.servo import servo
 from .design.solve import solve
@@ -94,6 +95,7 @@ __all__ = [
     "MissingExtraError",
     "MomentBall",
     "Noise",
+    "PlantCost",
     "Problem",
     "ProblemError",
     "Product",

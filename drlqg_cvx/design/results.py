@@ -127,9 +127,10 @@ class Solution(Report):
         """The exact mean costs on each of the plants that were given to `Problem.covering`.
 
         Each entry has the `.cost` of this controller, and the cost `.lqg` of the LQG controller of
-        the problem before `covering`. Both are under the nominal noise, without the fictitious
-        noise of the covering set. A cost is infinite for an unstable loop on an infinite horizon,
-        and NaN if rounding has left it fewer than three correct digits.
+        the problem before `covering`. Both are under the nominal noise, through the problem's own
+        `G`, and without the fictitious noise of the covering set. A cost is infinite for an
+        unstable loop on an infinite horizon, and NaN if rounding has left it fewer than three
+        correct digits.
         """
         return plant_costs(self.problem, self.controller)
 

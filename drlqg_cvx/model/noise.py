@@ -33,7 +33,7 @@ from .joint import (
     joint_size,
     marginal_distributions,
 )
-from .problem import Problem, stated_arguments, stated_system
+from .problem import Problem, stated_arguments
 from .shaping import conformed_shaping, read_shaping, run_covariance
 from .system import System, entries_of
 
@@ -278,9 +278,9 @@ def _as_shaped(problem: Problem, noise: Noise) -> Noise:
         if getattr(noise, other) is not None:
             raise ProblemError(f"noise.shaping gives all of w and v, so leave out noise.{other}")
     system = problem.system
-    shaping = conformed_shaping(
-        noise.shaping, system, stated_system(problem), problem.nominal.process
-    )
+    stated = stated_arguments(problem)
+    plant = own_system(stated["system"], stated["process"])
+    shaping = conformed_shaping(noise.shaping, system, plant, problem.nominal.process)
     initial = _as_part(problem.marginal, "initial", noise.initial)
     _, w_means, v_means = problem.means
     if noise.mean is not None:

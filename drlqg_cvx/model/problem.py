@@ -292,7 +292,8 @@ class Problem:
         sure to be covered only if the sampled `A` and `B` are affine in it.
 
         The ball's own noise is fictitious, and adds about 0.1% to LQG's cost. A plant that you pass
-        as `system=`, with its own `G` or none, does not get that noise.
+        as `system=`, with its own `G` or none, does not get that noise. The set is made for this
+        `system` and this `process`, so replace those before you call `covering`, and not after.
 
         The solution's bound can be far above the cost on any fixed plant. So the printed solution
         also gives the exact cost on each plant, and LQG's; see `Solution.plant_costs`.
@@ -462,6 +463,8 @@ def _listed(plants: Plants) -> list[object]:
     def is_plant(thing: object) -> bool:
         return isinstance(thing, System | Problem) or library_of(thing) is not None
 
+    if plants is None:
+        return []
     if isinstance(plants, Mapping):
         raise ProblemError("plants must be one plant or a list; of a dictionary, pass its values()")
     # A tuple is a list of plants, unless it consists of one plant's matrices.

@@ -37,7 +37,8 @@ def conformed_shaping(model: Model, system: System, plant: System, W: Array) -> 
     """Check a user's model against a problem, and return the filter for all of its `(w, v)`.
 
     A servo's `system` has more noise than its stated `plant`: the steps of the bias. If the model
-    leaves those out, they are white, with their covariance in the nominal stack `W`.
+    leaves those out, they are white, with their covariance in the nominal stack `W`. The same goes
+    for the fictitious noise that `Problem.covering` adds.
     """
     A, B, C, D = shaping = read_shaping(model, plant)
     if len(D) == system.q + system.p:

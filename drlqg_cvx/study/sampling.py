@@ -12,10 +12,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..model.added_channels import count_added
 from ..model.blocks import ROLES
 from ..model.joint import split
 from ..model.noise import Noise, names_of
-from ..model.problem import Problem
+from ..model.problem import Problem, stated_arguments
 from ..model.system import entries_of
 from ..utils.input import as_array, require_shape
 from ..utils.labels import picked
@@ -106,8 +107,23 @@ class Draws:
         if returned is None:
             return None
         # A table with named columns is matched to the system's signals by those names.
-        sample = as_array(name, picked(name, returned, names_of(self.problem, source)))
-        if size == 1 and sample.ndim == 1:
+        own = self._own_entries(source, size)
+        names = names_of(self.problem, source)
+        sample = as_array(name, picked(name, returned, names and tuple(names[i] for i in own)))
+        if len(own) == 1 and sample.ndim == 1:
             sample = sample[:, None]
-        require_shape(name, sample, (self.runs, size), None, "one row for each run")
-        return sample.T
+        if sample.shape == (self.runs, size):
+            return sample.T
+
+        # The sample may leave out a fictitious noise, which is then zero.
+        require_shape(name, sample, (self.runs, len(own)), None, "one row for each run")
+        padded = np.zeros((size, self.runs))
+        padded[own] = sample.T
+        return padded
+
+    def _own_entries(self, source: str, size: int) -> list[int]:
+        """List the entries of a source of noise, except those that `Problem.covering` added."""
+        stated = stated_arguments(self.problem)  # for a servo, these are without the bias
+        count = count_added(stated["process"]) if source == "process" else 0
+        added = range(stated["system"].q - count, stated["system"].q)
+        return [i for i in range(size) if i not in added]

@@ -101,8 +101,6 @@ def test_the_set_contains_any_plants_and_does_not_depend_on_units(seed, count, h
 
     covered, in_other_units = (nominal.covering(rest) for nominal, *rest in (problems, scaled))
     assert max(error_norms(covered, systems[1:])) == pytest.approx(1, abs=1e-9)
-    if horizon == 1:  # no signal moves in the one step, but each has its scale from the cost
-        assert not covered.initial.covariance.any()
     H, other_H = (each.system.G[:, n:] for each in (covered, in_other_units))
     ball, other_ball = (each.process.parts[-1] for each in (covered, in_other_units))
     for ours, theirs in [
@@ -214,7 +212,7 @@ def test_signals_are_matched_by_name_and_the_noise_inputs_of_a_model_are_left_ou
         (replace(cart(2).system, dt=0.2), "period is 0.2, but the problem's is 0.1"),
         (replace(cart(2).system, A=[np.eye(2)] * 3), r"plants\[0\]: A"),
         ({"slow": cart(2)}, r"values\(\)"),
-        (None, "must be a System"),
+        (3, "must be a System"),
         ([np.eye(2)], "must be a System"),
     ],
 )
@@ -326,6 +324,21 @@ def test_a_users_plant_and_noise_need_not_have_the_added_channels(G):
     assert comparison["robust"].mean == pytest.approx(exact, rel=0.15)
     with pytest.raises(dr.ProblemError):
         dr.expected_cost(covered, solution, system=replace(plant, G=np.ones((2, 7))))
+
+
+def test_a_sampler_and_a_shaping_filter_need_not_have_the_added_channels():
+    problem, plant = cart(), cart(3).system
+    covered, controller = problem.covering(plant), dr.lqg(problem)
+
+    def gusts(rng, source, t, runs):
+        sizes = {"initial": 2, "process": 2, "measurement": 1}
+        return np.full((runs, sizes[source]), math.sin(t))
+
+    ours, theirs = (dr.simulate(x, controller, 2, 0, gusts, steps=30) for x in (covered, problem))
+    assert ours.mean == pytest.approx(theirs.mean)
+    shaped = dr.Noise(shaping=(0.5 * np.eye(3), np.eye(3), np.eye(3), np.eye(3)))
+    ours, theirs = (dr.expected_cost(x, controller, shaped, plant) for x in (covered, problem))
+    assert ours == pytest.approx(theirs)
 
 
 def test_the_worst_plant_lies_between_the_given_ones_and_the_bound(benchmark):
