@@ -60,12 +60,15 @@ def plant_table(costs: tuple[PlantCost, ...], objective: str) -> Table:
         (f"plants[{number}]", _cell(each.cost), _cell(each.lqg))
         for number, each in enumerate(costs)
     ]
-    note = "The bound also covers errors that vary with time, so it can be far above these."
+    notes = [
+        "Only a plant's A and B count: the noise enters as in the problem.",
+        "The bound also covers errors that vary with time, so it can be far above these costs.",
+    ]
     return Table(
         f"The exact {objective} on each plant, under the nominal noise",
         rows,
         header=("", "this controller", "LQG"),
-        notes=[note],
+        notes=notes,
     )
 
 

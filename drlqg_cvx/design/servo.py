@@ -33,7 +33,8 @@ def servo(
     It takes the reference as it runs, in `run.step(y, reference=r)`.
 
     The bounds of a solution are those for `r = 0` and `b_0 = 0`. They do not include the transient
-    after a change of the reference, or after an initial bias.
+    after a change of the reference, or after an initial bias. Against a decision-dependent set, a
+    finite bound also shows that the loop is stable on each of the set's plants, at any reference.
 
     Args:
         problem: The plant, the cost and the other noises. `A` and `B` must not vary with time.

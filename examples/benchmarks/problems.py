@@ -1,5 +1,7 @@
 """The benchmark problems, as functions that build them from plain arrays."""
 
+from pathlib import Path
+
 import numpy as np
 
 import drlqg_cvx as dr
@@ -69,3 +71,11 @@ def wrong_plant(n, horizon):
     return lambda: dr.Problem(
         dr.System(0.9 * A, B, C), dr.Cost(1, 1), horizon, dr.Gaussian(1), process, dr.Gaussian(1)
     )
+
+
+def quadrotor(variance):
+    """A quadrotor whose four thrusts may each be 20% off, through channels of this variance."""
+    problem = dr.load_problem(Path(__file__).with_name("quadrotor.json"))
+    _, gusts = problem.process.parts
+    thrusts = dr.EndogenousKLBall(variance * np.eye(4), 0, E2=0.2 / np.sqrt(variance) * np.eye(4))
+    return problem.replace(process=dr.Product(thrusts, gusts))

@@ -21,7 +21,7 @@ from importlib.metadata import version
 
 import cvxpy as cp
 from baselines import frank_wolfe, textbook_lqg
-from problems import chain, example1, few_runs, flexible, pooled, wrong_plant
+from problems import chain, example1, few_runs, flexible, pooled, quadrotor, wrong_plant
 
 import drlqg_cvx as dr
 
@@ -182,6 +182,22 @@ def correlated():
         )
 
 
+def plants():
+    """The guaranteed design against a decision-dependent set."""
+    yield "Problem", "`solve`", "Target", "Bracket"
+    example2 = dr.load_problem("example2")
+    for name, problem, target in (
+        ("Example 2", example2, ""),
+        ("Example 2, T = 300", example2.replace(horizon=300), ""),
+        ("Example 2, infinite horizon", example2.replace(horizon=math.inf), ""),
+        ("n = 10, T = 50", wrong_plant(10, 50)(), ""),
+        ("n = 10, infinite horizon", wrong_plant(10, math.inf)(), ""),
+        *((f"quadrotor, variance {w:g}", quadrotor(w), "20 s") for w in (1, 1e-2, 1e-4, 1e-8)),
+    ):
+        seconds, solution = timed(dr.solve, problem)
+        yield name, show(seconds), target, f"[{solution.lower:.8g}, {solution.upper:.8g}]"
+
+
 def studies():
     """The other calls that users wait for."""
     yield "Call", "Time", "Result"
@@ -207,19 +223,6 @@ def studies():
     plant = chain(10, 100, 0.1)()
     seconds, found = timed(dr.robust_filter, plant.system, 100, *plant.sets)
     yield "`robust_filter`, chain, n = 10, T = 100", show(seconds), f"gap {found.gap:.0e}"
-    for name, problem in (
-        ("Example 2", dr.load_problem("example2")),
-        ("Example 2, T = 300", dr.load_problem("example2").replace(horizon=300)),
-        ("Example 2, infinite horizon", dr.load_problem("example2").replace(horizon=math.inf)),
-        ("n = 10, T = 50", wrong_plant(10, 50)()),
-        ("n = 10, infinite horizon", wrong_plant(10, math.inf)()),
-    ):
-        seconds, solution = timed(dr.solve, problem)
-        yield (
-            f'`"guaranteed"`, {name}',
-            show(seconds),
-            f"bracket [{solution.lower:.6g}, {solution.upper:.6g}]",
-        )
     example2 = dr.load_problem("example2")
     seconds, found = timed(dr.worst_plant, example2, dr.solve(example2))
     yield "`worst_plant`, Example 2", show(seconds), f"cost {found.value:.6g}"
@@ -247,7 +250,7 @@ def studies():
 
 
 def main():
-    every = units, memory, methods, certificates, divergences, correlated, studies
+    every = units, memory, methods, certificates, divergences, correlated, plants, studies
     tables = {table.__name__: table for table in every}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("tables", nargs="*", help=f"any of: {', '.join(tables)}")

@@ -19,7 +19,6 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property, partial
-from operator import attrgetter
 
 import numpy as np
 import scipy.linalg
@@ -33,7 +32,7 @@ from ....thresholds import GAIN_DAMPING, RICCATI_SETTLED, START_SEARCH
 from ....utils.linalg import Array, psd_factor, spectral_radius, sym
 from ....utils.runtime import Limits
 from ..augmented import Augmented
-from ..descent import Descent, Slope, minimise
+from ..descent import Slope, minimise
 from ..matrices import covariance_along, padded
 from ..observer import certainty_equivalent, error_weight, feedback, gain_preconditioner
 from ..tilt import admissible_modes, log_det_term, tilt, worst_variances
@@ -74,18 +73,11 @@ def design_at(
     else:
         return None
 
-    found: list[SteadyObserver] = []
     for L, share in _filter_starts(control, near):
         with suppress(*_FAILURES):
             start = SteadyObserver(control, L)
-            if limits is None:
-                return start
-            descent = _descend(start, share, limits)
-            found.append(descent.point)
-            # If the first descent stalls, one more start is tried.
-            if descent.status != "stalled" or len(found) > 1:
-                break
-    return min(found, key=attrgetter("value"), default=None)
+            return start if limits is None else _descend(start, share, limits)
+    return None
 
 
 class SteadyFeedback:
@@ -235,7 +227,7 @@ class SteadyObserver:
         return Slope(gradient.ravel(), lambda: gain_preconditioner(self.M, Y, GAIN_DAMPING))
 
 
-def _descend(start: SteadyObserver, start_share: float, limits: Limits) -> Descent[SteadyObserver]:
+def _descend(start: SteadyObserver, start_share: float, limits: Limits) -> SteadyObserver:
     """Minimise the bound over `L` in stages, from a gain that was made for `start_share`."""
 
     def evaluate(share: float, flat_L: Array) -> SteadyObserver:
@@ -249,7 +241,7 @@ def _descend(start: SteadyObserver, start_share: float, limits: Limits) -> Desce
             partial(evaluate, share), SteadyObserver.slope, L.ravel(), no_sigma, tol, limits
         )
         L = descent.point.L
-    return descent
+    return descent.point
 
 
 def _feedback_starts(plant: Augmented, tau: float, near: SteadyObserver | None) -> Iterator[Array]:

@@ -93,8 +93,17 @@ def _too_large(plant: Augmented, taus: Array, advance: Callable[[str], None]) ->
     # The candidates are ever further below `low`, and are rounded down to five digits.
     figures = (lower_figure(low * (1 - FACTOR_SEARCH * k * k), 5) for k in range(20))
     factor = next((figure for figure in figures if works(float(figure))), repr(low))
+    if plant.problem.plants:  # the user gave plants, and may never have seen `E1` and `E2`
+        percent = lower_figure(100 * float(factor), 3)
+        remedy = (
+            f"At most {percent}% of the plants' errors could be covered; give plants that are "
+            "well within that share of their distance from the nominal"
+        )
+    else:
+        remedy = (
+            f"The largest factor on E1 and E2 that worked is {factor}; shrink them well below that"
+        )
     return ProblemError(
         "no controller has a finite bound on an infinite horizon, as far as a numerical search can "
-        f"tell: the set is too large. The largest factor on E1 and E2 that worked is "
-        f"{factor}; shrink them well below that, or use a finite horizon"
+        f"tell: the set is too large. {remedy}, or use a finite horizon"
     )

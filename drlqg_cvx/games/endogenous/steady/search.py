@@ -52,10 +52,6 @@ MAX_DESIGNS = 200
 # An interval above the leftmost design is given up when more designs than this have failed in it.
 MAX_FAILURES = 2
 
-# A design that has failed is tried again once there is a design to start from that is this many
-# times nearer, in `log tau`, than its last start was.
-RETRY_NEARER = 3
-
 # Beyond the leftmost or the rightmost design, the next one is this factor further out.
 STRIDE = 4.0
 
@@ -105,7 +101,7 @@ class _DesignPool:
 
     Attributes:
         found: The designs that succeeded, by their `tau`.
-        failed: For each `tau` at which a design failed, the `tau` of the design it started from.
+        failed: The `tau` at which a design failed.
         count: The number of designs that were tried.
         best: The design with the smallest upper bound.
         upper: That bound, with its rounding error added.
@@ -124,7 +120,7 @@ class _DesignPool:
         self.upper = math.inf
         first = design_at(plant, self.best.tau, limits=limits) or self.best
         self.found = {first.tau: first}
-        self.failed: dict[float, float] = {}
+        self.failed: list[float] = []
         self.count = 1
         self._update_best(first)
 
@@ -132,12 +128,12 @@ class _DesignPool:
         """Try a design at `tau`, starting from the next design above it, or else the rightmost."""
         start = min((other for other in self.found if other > tau), default=max(self.found))
         self.count += 1
-        self.failed[tau] = start  # until it has succeeded
         if design := design_at(self.plant, tau, self.found[start], self.limits):
             self._update_best(design)
             if self._h(design, tau, 1.0) >= design.value * (1 - STALLED_GAP):
                 self.found[tau] = design
-                del self.failed[tau]
+                return
+        self.failed.append(tau)
 
     def _update_best(self, design: SteadyObserver) -> None:
         """Make a design the best one, if the bound of its closed loop is the smallest so far."""
@@ -218,9 +214,6 @@ class _DesignPool:
         # If the floor is already that of a design at its own `tau`, no split would raise it.
         if a > 0 and interval.floor >= min(self.h(a, a), self.h(b, b)) * (1 - tol / 2):
             return None
-        # Try the failed `tau` again if `b` is a much nearer start, in `log tau`, than its last one.
-        if failures and self.failed[low] / low > (b / low) ** RETRY_NEARER:
-            return low
         return math.sqrt(low * b) if b > low * (1 + NARROWEST_INTERVAL) else None
 
 
