@@ -19,6 +19,7 @@ from ..model.statespace import Period, library_of
 from ..model.system import signal_names
 from ..reductions import standard_form
 from ..thresholds import SAME_PERIOD
+from ..utils.display import Report
 from ..utils.input import (
     as_matrix,
     as_period,
@@ -37,13 +38,19 @@ from ..utils.labels import (
     labelled,
     names_in,
     names_or_numbers,
-    picked,
     portable,
 )
 from ..utils.linalg import Array, stack
 from ..utils.runtime import import_extra, quiet
 from ..utils.types import Matrix, Model, Record, Vector
-from .reading import read_controller, read_matrices, read_reference_gains, reference_labels
+from .reading import (
+    applied_labels,
+    read_controller,
+    read_matrices,
+    read_reference_gains,
+    reference_labels,
+)
+from .signals import mask_at, measurement_at, signal_at
 
 GAINS = "feedback_gain", "filter_gain", "predictor_gain"
 
@@ -79,6 +86,9 @@ class Controller:
         sensor: `(p, k + 1)`: the map from `(s, 1)` to the measurement that a filter expects, which
             is the plant's `C` beside the mean of `v`. `Run.skip` needs it.
         references: The names of the entries of `r`.
+        B_u: `(k, m)`: how an input moves the prediction of an observer, which is by the plant's
+            `B`. If another input than `u` is applied, `Run.applied` adds `B_u (applied - u)` to
+            `s+`.
 
     Examples:
         An integrator, `u = -0.5 s` with `s+ = s + y`:
@@ -106,6 +116,7 @@ class Controller:
     D_r: Array | None = None
     sensor: Array | None = None
     references: tuple[str, ...] | None = None
+    B_u: Array | None = None
 
     def __init__(
         self,
@@ -127,6 +138,7 @@ class Controller:
         D_r: Matrix | None = None,
         sensor: Matrix | None = None,
         references: Sequence[str] | None = None,
+        B_u: Matrix | None = None,
     ) -> None:
         data, labels = read_matrices(A, B, C, D)
         k = data["A"].shape[-1]
@@ -161,6 +173,9 @@ class Controller:
         if sensor is not None:
             data["sensor"] = as_matrix("controller sensor", sensor, "row")
             require_shape("controller sensor", data["sensor"], (p, k + 1), steps, why)
+        if B_u is not None:
+            data["B_u"] = as_matrix("controller B_u", B_u, "column" if k > 1 else "row")
+            require_shape("controller B_u", data["B_u"], (k, m), steps, why)
         for name, K in zip(GAINS, (feedback_gain, filter_gain, predictor_gain), strict=True):
             set_fields(self, **{name: None if K is None else as_matrix(name, K)})
         period = None if dt is None else as_period(dt)
@@ -204,7 +219,7 @@ class Controller:
         return controller_of(form, purified.realise(form, U, q, purified=False), cls)
 
     @quiet
-    def to_control(self) -> Model:
+    def to_control(self, *, applied: bool = False) -> Model:
         """A discrete python-control `StateSpace` from `y` to `u`, sign included.
 
         Close the loop with `control.feedback(plant, controller, sign=+1)`. A `StateSpace` has
@@ -214,6 +229,12 @@ class Controller:
         a `_`. Both still match the plant's names. A servo's references follow the measurements, as
         `reference[level]` if they have names and as `reference[0]`, ... if not. With either kind of
         extra input, close the loop by `control.interconnect`.
+
+        Args:
+            applied: Whether the model also takes the input that reached the plant, as
+                `Run.applied` does. Its entries come before any `offset`, as `applied[force]` if the
+                inputs have names and as `applied[0]`, ... if not. They affect only the next state,
+                so feeding a clipped `u` back to them makes no algebraic loop.
         """
         if self.horizon != math.inf:
             raise ProblemError(
@@ -223,16 +244,23 @@ class Controller:
             )
         control = import_extra("control", "control")
         m, p = self.D.shape
-        B, D = self.B, self.D
+        A, B, D = self.A, self.B, self.D
         extras = []  # the names of the model's inputs that are no measurements
         if self.B_r is not None and self.D_r is not None:
             B = np.hstack([B, self.B_r])
             D = np.hstack([D, self.D_r])
             extras += reference_labels(self.D_r.shape[1], self.references)
+        if applied:
+            B = np.hstack([B, self._require_observer("applied=True")])
+            D = np.hstack([D, np.zeros((m, m))])
+            extras += applied_labels(m, self.outputs)
         if self.a.any() or self.c.any():
             B = np.column_stack([B, self.a])
             D = np.column_stack([D, self.c])
             extras.append(OFFSET)
+        if applied:  # `s+` gains `B_u (applied - u)`, and the first of those two terms is in `B`
+            A = A - self.B_u @ self.C
+            B = B - self.B_u @ D
 
         measurements = names_or_numbers(self.inputs, "y", p)
         reserved = list(extras)  # `portable` adds a `_` to a measurement with one of these names
@@ -244,7 +272,7 @@ class Controller:
         outputs = portable(names_or_numbers(self.outputs, "u", m))
         # Every state is kept, whatever python-control's global default says.
         options = {"dt": self.dt or True, "remove_useless_states": False}
-        return control.ss(self.A, B, self.C, D, inputs=inputs, outputs=outputs, **options)
+        return control.ss(A, B, self.C, D, inputs=inputs, outputs=outputs, **options)
 
     @classmethod
     def from_control(cls, model: Model, dt: Period | None = None) -> Controller:
@@ -253,10 +281,20 @@ class Controller:
         Args:
             model: For a design `K` that assumes negative feedback, pass `-K`. A last input
                 named `offset` is taken as held at 1, and each `reference[...]` as a servo's
-                reference, as in `to_control`.
+                reference, as in `to_control`. Inputs named `applied[...]` give `B_u`.
             dt: The step at which a continuous model is sampled, by zero-order hold.
         """
         return cls(**read_controller(model, dt))
+
+    def _require_observer(self, what: str) -> Array:
+        """Return `B_u`, or refuse `what` if the controller has none."""
+        if self.B_u is None:
+            raise ProblemError(
+                f"{what} needs a controller with an observer, and this one has no B_u, the matrix "
+                "by which an input moves its prediction. Give it to Controller, or solve the "
+                "problem again if the controller comes from an old file"
+            )
+        return self.B_u
 
     def __repr__(self) -> str:
         m, p = self.D.shape[-2:]
@@ -295,23 +333,33 @@ class Run:
         self.time = 0
         self.state = controller.initial_state
         self.reference = np.zeros(0 if controller.D_r is None else controller.D_r.shape[-1])
+        self._input: Array | None = None  # the input that `state` was predicted with
 
-    def step(self, y: Vector | None = None, *, reference: Vector | None = None) -> Array:
+    @property
+    def has_observer(self) -> bool:
+        """Whether the controller predicts with its input, so that `applied` can correct that."""
+        return self.controller.B_u is not None
+
+    def step(
+        self,
+        y: Vector | None = None,
+        *,
+        reference: Vector | None = None,
+        missing: Vector | None = None,
+    ) -> Array:
         """Take the measurement `y_t` and return the input `u_t`. An error changes nothing.
 
         Args:
             y: The measurement. From a series, the entries that the controller names are taken.
             reference: A servo's new set point, which holds until another is given. A series goes
                 by the names in the controller's `references`.
+            missing: `True` for each entry of `y` that is lost, such as `np.isnan(y)`. Those entries
+                are not read. The filter takes them to be what it predicted, and keeps its gains.
+                The guarantee does not cover that.
         """
         controller = self.controller
         t = self._next_step()
-        if y is None:
-            remedy = "for a lost sample, call skip()"
-            if controller.sensor is None:
-                remedy = "this controller is a general linear policy, which needs every sample"
-            raise ProblemError(f"y at step {t} is missing; {remedy}")
-        y = signal_at(t, "y", y, controller.D.shape[-1], controller.inputs)
+        y = self._measurement(t, y, missing)
         r = self.reference
         if reference is not None:
             if controller.D_r is None:
@@ -331,7 +379,36 @@ class Run:
         self.state = frozen(state)
         self.time = t + 1
         self.reference = r
+        self._input = u.copy()  # the caller may clip `u` in place
         return u
+
+    def applied(self, u: Vector) -> None:
+        """Say which input reached the plant after the last `step` or `skip`, if that was another.
+
+        The observer then predicts with this one. Without that, it takes a clipped input for a
+        disturbance, and a servo's estimate of the bias *winds up*. The guarantee does not cover a
+        clipped input.
+
+        Examples:
+            >>> import math
+            >>> import drlqg_cvx as dr
+            >>> noise = dr.Gaussian(1)
+            >>> problem = dr.Problem(dr.System(1, 1, 1), dr.Cost(1, 1), math.inf, None, noise,
+            noise) >>> run = dr.lqg(problem).start() >>> run.step(10.0).round(2).item(),
+            run.state.round(2).item() (-3.82, 2.36) >>> run.applied(-1.0) >>>
+            run.state.round(2).item() 5.18
+        """
+        B_u = self.controller._require_observer("applied")
+        if self._input is None:
+            raise ProblemError("no input has been computed yet; call applied after step or skip")
+        t = self.time - 1
+        u = signal_at(t, "the applied input", u, len(self._input), self.controller.outputs)
+        with np.errstate(all="ignore"):
+            state = self.state + (B_u[t] if B_u.ndim == 3 else B_u) @ (u - self._input)
+        if not np.isfinite(state).all():
+            raise ProblemError(f"the {self._subject}'s state overflows at step {t}")
+        self.state = frozen(state)
+        self._input = u
 
     def skip(self, *, reference: Vector | None = None) -> Array:
         """Return `u_t` although the sample `y_t` is lost. The guarantee does not cover that.
@@ -339,15 +416,34 @@ class Run:
         The filter takes the measurement to be the one that it predicted, and keeps its gains.
         """
         t = self._next_step()
+        return self.step(self._expected(t, "skip"), reference=reference)
+
+    def _measurement(self, t: int, y: Vector | None, missing: Vector | None) -> Array:
+        """Read the user's measurement, and put the predicted one in its `missing` entries."""
+        controller = self.controller
+        size = controller.D.shape[-1]
+        lost = np.zeros(size, bool)
+        if missing is not None:
+            lost = mask_at(t, missing, size, controller.inputs)
+        remedy = "mark a lost entry with step(y, missing=mask), or for a lost sample call skip()"
+        if controller.sensor is None:
+            remedy = "this controller is a general linear policy, which needs every sample"
+        if y is None and not lost.all():
+            raise ProblemError(f"y at step {t} is missing; {remedy}")
+        measured = measurement_at(
+            t, np.zeros(size) if y is None else y, lost, controller.inputs, remedy
+        )
+        return np.where(lost, self._expected(t, "missing"), measured) if lost.any() else measured
+
+    def _expected(self, t: int, what: str) -> Array:
+        """The measurement that the filter predicts for step `t`, which `what` needs."""
         sensor = self.controller.sensor
         if sensor is None:
             raise ProblemError(
-                "skip needs a controller that is a filter followed by a feedback, with its "
-                "filter_gain and its sensor, and this one is a general linear policy, as is "
-                "the design for a joint set on a finite horizon"
+                f"{what} needs a controller that is a filter followed by a feedback, with its "
+                "sensor, and this one is a general linear policy"
             )
-        expected = (sensor[t] if sensor.ndim == 3 else sensor) @ np.append(self.state, 1.0)
-        return self.step(expected, reference=reference)
+        return (sensor[t] if sensor.ndim == 3 else sensor) @ np.append(self.state, 1.0)
 
     def _next_step(self) -> int:
         """The number of the step that is due. One past the horizon is refused."""
@@ -357,13 +453,11 @@ class Run:
         return self.time
 
 
-def signal_at(t: int, name: str, value: object, size: int, names: Names = None) -> Array:
-    """A user's value of a signal at step `t`, as a vector. A series is read by `names`."""
-    name = f"{name} at step {t}"
-    vector = as_vector(name, picked(name, value, names))
-    vector = shaped(vector, (size,)) if vector.size == size else vector
-    require_shape(name, vector, (size,), None)
-    return vector
+def is_policy(thing: object) -> bool:
+    """Whether this is a user's own policy: it has a `start()`, and is no linear controller."""
+    # A `Solution` is a `Report`. A subclass of `Controller` may run in a way of its own.
+    is_linear = isinstance(thing, Report) or getattr(type(thing), "start", None) is Controller.start
+    return callable(getattr(thing, "start", None)) and not is_linear
 
 
 def as_controller(controller: ControllerLike, measurements: int | None = None) -> Controller:
@@ -373,6 +467,11 @@ def as_controller(controller: ControllerLike, measurements: int | None = None) -
     """
     if library_of(controller) is not None:
         return Controller(**read_controller(controller, None, measurements))
+    if is_policy(controller) and not isinstance(controller, Controller):
+        raise ProblemError(
+            f"controller must be a linear Controller here, got {type(controller).__name__}; only "
+            "simulate and compare take any policy that has a start()"
+        )
     controller = getattr(controller, "controller", controller)
     require_type("controller", controller, Controller, "pass solution.controller or lqg(problem)")
     return controller
@@ -443,6 +542,25 @@ def realisation(problem: Problem, controller: ControllerLike) -> Realisation:
         data["c"], _ = arranged(what, data["c"], (u,), system.inputs)
     stacks: Record = {name: stack(data[name], problem.steps, rank) for name, rank in _RANKS.items()}
     return Realisation(**stacks, initial_state=controller.initial_state)
+
+
+def running_realisation(problem: Problem, controller: ControllerLike) -> Realisation:
+    """The `realisation`, with the controller's `B_r`, `D_r` and `B_u` where it has them."""
+    policy = realisation(problem, controller)
+    system = standard_form(problem).system
+    controller = as_controller(controller, system.p)
+    # Match by name, as there: the inputs, and the references.
+    what = "the controller"
+    u, r = controller.outputs or (), controller.references or ()
+    references = getattr(problem, "references", None)
+    extras: Record = {}
+    if controller.B_r is not None and controller.D_r is not None:
+        extras["B_r"], _ = arranged(what, controller.B_r, (r,), references)
+        extras["D_r"], _ = arranged(what, controller.D_r, (u, r), system.inputs, references)
+    if controller.B_u is not None:
+        extras["B_u"], _ = arranged(what, controller.B_u, (u,), system.inputs)
+    stacks: Record = {name: stack(X, problem.steps) for name, X in extras.items()}
+    return policy._replace(**stacks)
 
 
 def _dense(problem: Problem) -> StandardForm:

@@ -17,7 +17,7 @@ import math
 
 import numpy as np
 
-from ..linear.realisation import Realisation, sensor_of
+from ..linear.realisation import Realisation, actuator_of, sensor_of
 from ..model.features import FILTER
 from ..model.problem import Problem, has
 from ..reductions import reduce, standard_form
@@ -127,18 +127,21 @@ def prediction_errors(problem: Problem, controller: Controller) -> dict[str, flo
     }
 
 
-def sensor_errors(problem: Problem, controller: Controller) -> dict[str, float]:
-    """How far the controller's `sensor` is from the plant's `C` and the mean of `v`.
+def model_errors(problem: Problem, controller: Controller) -> dict[str, float]:
+    """How far the controller's `sensor` and `B_u` are from the plant's `C`, mean of `v`, and `B`.
 
-    `Run.skip` makes up a lost measurement from it.
+    `Run.skip` makes up a lost measurement from the first. `Run.applied` predicts with the second.
     """
-    if controller.sensor is None:
-        return {}
     form = standard_form(problem)
-    expected = sensor_of(form, extra=max(len(controller.initial_state) - form.system.n, 0))
-    if controller.sensor.shape[-2:] != expected.shape[-2:]:
-        return {"sensor": math.inf}
-    return {"sensor": relative_error(controller.sensor, expected, abs(expected))}
+    extra = max(len(controller.initial_state) - form.system.n, 0)
+    errors = {}
+    for name, of_plant in (("sensor", sensor_of), ("B_u", actuator_of)):
+        stored = getattr(controller, name)
+        if stored is not None:
+            expected = of_plant(form, extra)
+            fits = stored.shape[-2:] == expected.shape[-2:]
+            errors[name] = relative_error(stored, expected, abs(expected)) if fits else math.inf
+    return errors
 
 
 def corrector_errors(problem: Problem, controller: Controller) -> dict[str, float]:

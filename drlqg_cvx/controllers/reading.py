@@ -1,5 +1,7 @@
 """Read a controller's matrices and names from the forms in which a user gives them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..errors import ProblemError
@@ -52,11 +54,17 @@ def reference_labels(count: int, names: Names = None) -> list[str]:
     return [f"reference[{key}]" for key in portable(names or range(count))]
 
 
+def applied_labels(count: int, names: Sequence[str] | None = None) -> list[str]:
+    """What an export calls the inputs that were applied: `applied[force]`, or else `applied[0]`."""
+    return [f"applied[{key}]" for key in portable(names or range(count))]
+
+
 def read_controller(model: Model, dt: Period | None, measurements: int | None = None) -> Record:
     """The arguments of `Controller` for a python-control or SciPy model.
 
     Besides the measurements, the model's inputs may include a servo's references and a constant 1,
-    as in `Controller.to_control`. Their columns become `B_r` and `D_r`, and `a` and `c`.
+    as in `Controller.to_control`. Their columns become `B_r` and `D_r`, and `a` and `c`. The
+    columns of the inputs that were applied become `B_u`.
 
     Once the references are removed, an input named `offset` may still be a measurement. If the
     plant's number of `measurements` is given, it is the constant only if the model has one input
@@ -68,6 +76,16 @@ def read_controller(model: Model, dt: Period | None, measurements: int | None = 
         None if names == [f"{letter}[{i}]" for i in range(len(names or ()))] else names
         for names, letter in ((inputs, "u"), (outputs, "y"))
     )
+    observer: Record = {}
+    applied = applied_labels(len(D), outputs)
+    if inputs and set(applied) < set(inputs) and len(inputs) != measurements:
+        # Feed the model's own output back to these inputs. That gives the plain controller.
+        columns = [inputs.index(label) for label in applied]
+        observer = {"B_u": B[:, columns]}
+        A = A + B[:, columns] @ C
+        B = np.delete(B + B[:, columns] @ D, columns, axis=1)
+        D = np.delete(D, columns, axis=1)
+        inputs = [name for name in inputs if name not in applied]
     constant: Record = {}
     servo: Record = {}
     if inputs and len(inputs) != measurements:
@@ -85,7 +103,9 @@ def read_controller(model: Model, dt: Period | None, measurements: int | None = 
             inputs = inputs[:column] + inputs[column + 1 :]
             B = np.delete(B, column, axis=1)
             D = np.delete(D, column, axis=1)
-    return dict(A=A, B=B, C=C, D=D, **constant, **servo, dt=dt, inputs=inputs, outputs=outputs)
+    return dict(
+        A=A, B=B, C=C, D=D, **constant, **servo, **observer, dt=dt, inputs=inputs, outputs=outputs
+    )
 
 
 def _references_among(inputs: list[str]) -> tuple[list[int], Names]:

@@ -21,8 +21,8 @@ from ..controllers.controller import (
     Run,
     controller_of,
     realisation,
-    signal_at,
 )
+from ..controllers.signals import signal_at
 from ..errors import ProblemError
 from ..model.filtering import FilterProblem
 from ..model.problem import Problem
@@ -111,14 +111,18 @@ class FilterRun:
         """The prediction of the plant's next state, from the measurements so far."""
         return self._run.state[: self._system.n]
 
-    def step(self, y: Vector | None, u: Vector | None = None) -> Array:
+    def step(
+        self, y: Vector | None, u: Vector | None = None, *, missing: Vector | None = None
+    ) -> Array:
         """Take a measurement, and return the estimate of `Z x_t`, or a predictor's of `Z x_{t+1}`.
 
         Args:
             y: The measurement `y_t`.
             u: The input `u_t` that the plant receives after that measurement; zero by default.
+            missing: `True` for each entry of `y` that is lost. Those entries are not read, and the
+                filter relies on its prediction of them. The bound does not cover that.
         """
-        return self._run.step(y, reference=self._input(u))
+        return self._run.step(y, reference=self._input(u), missing=missing)
 
     def skip(self, u: Vector | None = None) -> Array:
         """Return the estimate although the measurement `y_t` is lost, by relying on the prediction.

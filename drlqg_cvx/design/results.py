@@ -6,6 +6,7 @@ tables, and of `to_dict`, that other reports share.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -21,9 +22,13 @@ from ..model.limit import LimitResult
 from ..model.noise import Multipliers, Noise, marginals_of, moments_of, without_time
 from ..model.problem import Problem, has
 from ..utils.display import Report, Table, counted, figure, lower_figure, upper_figure
-from ..utils.linalg import Array
+from ..utils.linalg import Array, spectral_radius
 from ..utils.types import Record
 from .plant_costs import PlantCost, plant_costs, plant_table
+
+# A servo's integrators are poles at 1, which rounding moves by up to this much. They are meant to
+# be there, so they do not count as unstable.
+INTEGRATOR_ROUNDING = 1e-5
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -160,6 +165,7 @@ class Solution(Report):
         remark = game_of(self.problem).remark
         notes = [remark] if remark else []
         notes += unverified(self.verified, self.reason)
+        notes += _unstable_controller(self.problem, self.controller)
         title = f"Solution ({self.method}: {self.status}, {counted(self.iterations, 'iteration')})"
         tables = [Table(title, rows, notes=notes)]
         if self.problem.plants:
@@ -217,6 +223,19 @@ class WorstCase(Report):
         rows = [(name, upper_figure(self.value), ""), *limit_rows(self.limits)]
         notes = unverified(self.verified, self.reason)
         return [Table(f"Worst case ({self.method})", rows, notes=notes)]
+
+
+def _unstable_controller(problem: Problem, controller: Controller) -> list[str]:
+    """Warn of a controller that only the plant's response keeps stable. Otherwise say nothing."""
+    if controller.horizon != math.inf or has(problem, FILTER):
+        return []
+    radius = spectral_radius(controller.A)
+    if not radius > 1 + INTEGRATOR_ROUNDING:
+        return []
+    return [
+        f"The controller itself is unstable, with a pole of modulus {figure(radius, 6)}. If the "
+        "input can clip, tell it with run.applied(u)."
+    ]
 
 
 class Words(NamedTuple):

@@ -5,6 +5,7 @@ with a servo's reference at zero. But `step`, `skip` and the exports also read o
 
     the gains and the sensor    a filter runs from its gain, and `skip` predicts with the sensor
     the names                   these pick the entries of a labelled measurement or reference
+    B_u                         `applied` corrects the prediction by it
     B_r and D_r                 by these a servo's reference enters
 
 An error in one of these can leave both bounds as they are, so each has a check here. A field that
@@ -22,9 +23,9 @@ from ..controllers.controller import Controller, realisation
 from ..controllers.gains import (
     corrector_errors,
     gain_errors,
+    model_errors,
     prediction_errors,
     relative_error,
-    sensor_errors,
 )
 from ..controllers.loops import closed_loop
 from ..errors import ProblemError
@@ -65,9 +66,9 @@ def reference_checks(problem: Problem, controller: Controller) -> tuple[Check, .
 
 
 def _gain_checks(problem: Problem, controller: Controller) -> tuple[Check, ...]:
-    """Check that the stored gains and sensor describe the controller's matrices on this plant."""
+    """Check that the stored gains, `sensor` and `B_u` fit the controller's matrices and the plant."""
     # This has a relative error for each field that was compared, under the field's name.
-    errors = gain_errors(problem, controller) | sensor_errors(problem, controller)
+    errors = gain_errors(problem, controller) | model_errors(problem, controller)
     # Against a decision-dependent (endogenous) set, the observer adds the adversary's mean to its
     # prediction. Only the bound itself can judge that.
     if not has(problem, ENDOGENOUS):

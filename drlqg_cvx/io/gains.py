@@ -22,6 +22,7 @@ _MATRICES = (
     "B_r",
     "D_r",
     "sensor",
+    "B_u",
 )
 _VECTORS = "a", "c", "initial_state"
 

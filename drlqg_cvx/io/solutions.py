@@ -8,7 +8,7 @@ import dataclasses
 from pathlib import Path
 
 from ..controllers.controller import Controller, realisation
-from ..controllers.loops import with_sensor
+from ..controllers.loops import with_plant_model
 from ..design.estimator import solution_for
 from ..design.results import Solution
 from ..errors import ProblemError, located
@@ -54,8 +54,8 @@ def write_solution(solution: Solution) -> Record:
     table["problem"] = write_problem(solution.problem)
 
     controller = solution.controller
-    # The `sensor` of a controller with a filter gain is not saved, since the problem gives it.
-    left_out = [*_SIGNAL_NAMES, *(() if controller.filter_gain is None else ["sensor"])]
+    # For a controller with a filter gain, the problem gives `sensor` and `B_u`.
+    left_out = [*_SIGNAL_NAMES, *(() if controller.filter_gain is None else ["sensor", "B_u"])]
     arrays = write_attributes(controller, [key for key in _CONTROLLER if key not in left_out])
     table["controller"] = arrays | write_names(controller, _SIGNAL_NAMES)
 
@@ -111,7 +111,7 @@ def _read_controller(table: object, problem: Problem) -> Controller:
             given[key] = _read_entry(given, key)[()]  # `[()]` makes a number of a 0-d array
     controller = Controller(**given)
     realisation(problem, controller)  # raises unless the sizes and the horizon fit
-    return with_sensor(controller, problem)
+    return with_plant_model(controller, problem)
 
 
 def _write_noise(noise: Noise, problem: Problem) -> Record:

@@ -31,6 +31,7 @@ class Realisation(NamedTuple):
     B_r: Array | None = None
     D_r: Array | None = None
     references: Names = None
+    B_u: Array | None = None
 
 
 def observer_controller(form: StandardForm, regulator: Regulator, L: Array) -> Realisation:
@@ -58,6 +59,7 @@ def observer_controller(form: StandardForm, regulator: Regulator, L: Array) -> R
         filter_gain=L,
         predictor_gain=A @ L,
         sensor=sensor_of(form),
+        B_u=actuator_of(form),
     )
 
 
@@ -68,3 +70,11 @@ def sensor_of(form: StandardForm, extra: int = 0) -> Array:
     """
     unread = np.zeros((*form.C.shape[:2], extra))
     return np.concatenate([form.C, unread, form.means.measurement[..., None]], axis=-1)
+
+
+def actuator_of(form: StandardForm, extra: int = 0) -> Array:
+    """The stack `B_u`, by which an input moves an observer's prediction: the plant's `B`.
+
+    For a controller with `extra` states after its prediction of `x`, it has zeros for those.
+    """
+    return np.pad(form.B, ((0, 0), (0, extra), (0, 0)))

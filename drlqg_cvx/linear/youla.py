@@ -35,7 +35,7 @@ from .form import StandardForm
 from .hindsight import Hindsight
 from .kalman import solve_kalman
 from .overflow import require_finite
-from .realisation import Realisation, observer_controller
+from .realisation import Realisation, actuator_of, observer_controller, sensor_of
 
 # An innovation counts as exactly predictable from the earlier ones, if these leave less than this
 # share of its variance unexplained.
@@ -159,6 +159,8 @@ class Youla:
             a=np.zeros((T, size)),
             c=lqg.c + offset,
             initial_state=np.pad(lqg.initial_state, (0, stored)),
+            sensor=sensor_of(form, stored),
+            B_u=actuator_of(form, stored),
         )
         policy.C[:, :, :n] += lqg.C
         # The prediction moves as in the LQG controller, and by `B` times the correction.

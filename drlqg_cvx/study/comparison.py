@@ -11,7 +11,7 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
-from ..controllers.controller import Controller, ControllerLike, as_controller
+from ..controllers.controller import Controller, as_controller, is_policy
 from ..design.expected_cost import expected_cost
 from ..design.results import WorstCase, limit_fields, limit_rows
 from ..design.worst_case import worst_case
@@ -23,18 +23,29 @@ from ..model.system import SystemLike
 from ..utils.display import Report, Table, figure, lower_figure, upper_figure
 from ..utils.input import one_of, require_type
 from ..utils.runtime import quiet
-from ..utils.types import Record, Seed
+from ..utils.types import Matrix, Record, Seed
+from .conditions import as_conditions
+from .drivers import Simulated
 from .margins import Margins, margins
 from .open_loop import time_invariant
 from .run_sizes import run_sizes
 from .sampling import Sampler
-from .simulation import TAIL, Simulation, caveats, deviation, setting, simulate_together
+from .simulation import (
+    TAIL,
+    Request,
+    Saturation,
+    Simulation,
+    caveats,
+    deviation,
+    setting,
+    simulate_together,
+)
 
 
 @quiet
 def compare(
     problem: Problem,
-    controllers: Mapping[str, ControllerLike],
+    controllers: Mapping[str, Simulated],
     runs: int = 1000,
     seed: Seed = None,
     noise: Noise | Sampler | str | None = None,
@@ -43,6 +54,8 @@ def compare(
     steps: int | None = None,
     warmup: int | None = None,
     trajectories: bool = False,
+    saturation: Saturation | None = None,
+    reference: Matrix | None = None,
 ) -> Comparison:
     """Compare controllers by their nominal cost, worst-case cost, margins and simulated runs.
 
@@ -51,6 +64,7 @@ def compare(
     Args:
         problem: The plant, the cost and the ambiguity sets.
         controllers: A name for each controller, such as `{"LQG": lqg(problem), "DR": solution}`.
+            A policy, as in `simulate`, is only simulated: it has no exact costs and no margins.
         runs: The number of runs of each controller.
         seed: The seed of the random numbers.
         noise: The noise of the runs, in any form that `simulate` takes. With `"worst"`, each
@@ -60,6 +74,9 @@ def compare(
         steps: On an infinite horizon, the number of steps over which a run's cost is averaged.
         warmup: On an infinite horizon, the number of earlier steps, which are not counted.
         trajectories: Whether to keep the states, inputs and outputs of every run.
+        saturation: The range `(low, high)` to which the runs clip the input. The exact costs and
+            the margins are still those of the linear loop.
+        reference: A servo's reference in the runs, or one for each step.
 
     Examples:
         >>> import drlqg_cvx as dr
@@ -78,13 +95,16 @@ def compare(
             'entry, such as {"LQG": lqg(problem), "DR-LQG": solution}'
         )
     # Refuse impossible sizes now, before the worst cases take their time.
-    run_sizes(problem, runs, steps, warmup)
+    _, counted_steps = run_sizes(problem, runs, steps, warmup)
+    as_conditions(problem, counted_steps, saturation, reference)
 
-    nominal = {}
+    nominal: dict[str, float | None] = dict.fromkeys(controllers)
     worst = {}
     loop_margins = {}
     compared = {}
     for name, controller in controllers.items():
+        if is_policy(controller):
+            continue
         with located(f"controller {name!r}"):
             nominal[name] = expected_cost(problem, controller)
             worst[name] = worst_case(problem, controller)
@@ -95,9 +115,8 @@ def compare(
 
     # On another plant the worst-case noise is another one, which the simulation must find itself.
     known_worst = worst if system is None else None
-    simulations = simulate_together(
-        problem, controllers, runs, seed, noise, system, steps, warmup, trajectories, known_worst
-    )
+    request = Request(runs, seed, noise, system, steps, warmup, trajectories, saturation, reference)
+    simulations = simulate_together(problem, controllers, request, known_worst)
     return Comparison(
         nominal=nominal,
         worst=worst,
@@ -113,15 +132,16 @@ class Comparison(Report):
     """The result of `compare`. `comparison[name]` is the `Simulation` of that controller.
 
     Attributes:
-        nominal: Each controller's exact mean cost on the problem's plant and nominal noise.
-        worst: Each controller's `WorstCase` on the problem's plant and sets.
+        nominal: Each controller's exact mean cost on the problem's plant and nominal noise;
+            `None` for a policy.
+        worst: Each linear controller's `WorstCase` on the problem's plant and sets.
         simulations: Each controller's runs. Run `i` of each comes from the same random numbers.
         margins: The `Margins` of each time-invariant loop on the problem's plant.
         problem: The problem, with its own plant even if the runs used another.
-        controllers: Each controller, as a `Controller`.
+        controllers: Each linear controller, as a `Controller`.
     """
 
-    nominal: Mapping[str, float]
+    nominal: Mapping[str, float | None]
     worst: Mapping[str, WorstCase]
     simulations: Mapping[str, Simulation]
     margins: Mapping[str, Margins] = field(default_factory=dict)
@@ -155,12 +175,12 @@ class Comparison(Report):
         """
         records = {}
         for name, simulation in self.simulations.items():
-            worst = self.worst[name]
+            worst = self.worst.get(name)  # a policy has none
             record: Record = {
                 "nominal": self.nominal[name],
-                "worst_case": worst.value,
-                "verified": worst.verified,
-                **limit_fields(worst.limits),
+                "worst_case": worst.value if worst else None,
+                "verified": bool(worst and worst.verified),
+                **limit_fields(worst.limits if worst else ()),
             }
             if name in self.margins:
                 record["margins"] = self.margins[name].to_dict()
@@ -176,20 +196,20 @@ class Comparison(Report):
         ]
         rows = []
         for name, simulation in self.simulations.items():
-            worst = self.worst[name]
+            worst = self.worst.get(name)
             spread = simulation.std, simulation.quantile(0.95), simulation.cvar()
             rows.append(
                 (
                     name,
                     figure(self.nominal[name], 5),
-                    upper_figure(worst.value, 5),
+                    upper_figure(worst.value, 5) if worst else "-",
                     _with_error(simulation.mean, simulation.standard_error),
                     *(figure(x, 4) for x in spread),
                 )
             )
             remarks = caveats(simulation)
-            remarks += [" ".join(row) + "." for row in limit_rows(worst.limits)]
-            if not worst.verified:
+            remarks += [" ".join(row) + "." for row in limit_rows(worst.limits if worst else ())]
+            if worst and not worst.verified:
                 remarks.append(f"The worst case is not verified: {worst.reason}.")
             notes += [f"{name}: {remark}" for remark in remarks]
 

@@ -1,8 +1,8 @@
 """Step a plant and a controller through many runs at once, and add up the cost of each run.
 
-    plant         y = C x + v                x+ = A x + B u + G w
-    controller    u = C_c s + D_c y + c      s+ = A_c s + B_c y + a
+    y = C x + v        u = clip(the controller's command)        x+ = A x + B u + G w
 
+The command comes from a *driver* of `drivers.py`, and `conditions.py` has the clipping.
 Every signal is a matrix with a column for each run, so one matrix product advances all the runs.
 Only the present step is kept, unless the trajectories are asked for.
 
@@ -16,15 +16,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..controllers.controller import ControllerLike, realisation
 from ..errors import ProblemError
 from ..model.filtering import FilterProblem
 from ..model.noise import Noise, marginals_of, moments_of
 from ..model.problem import Problem
-from ..reductions import reduce
+from ..reductions import reduce, standard_form
 from ..utils.linalg import Array, stack
 from ..utils.lti import covariance_root
 from ..utils.memory import require_memory
+from .conditions import Conditions
+from .drivers import Simulated, driver_for
 from .sampling import Draws
 from .warmup import SteadyStart
 
@@ -100,13 +101,12 @@ class Rollout:
         noise: The distribution of the noise that it meets, as `as_noise` completes it.
         name: What to call the controller in an error message; may be empty.
         record: Whether to keep every counted step in `signals`.
+        conditions: Any saturation and reference.
 
     Attributes:
-        policy: The controller, as stacks over time. `policy.A` is the module docstring's `A_c`, and
-            likewise for `B`, `C` and `D`.
+        driver: What computes the commands.
         feedback: The gains of a decision-dependent adversary, and not the controller's; or `None`.
         x: The plant's state, `(n, runs)`.
-        s: The controller's state, with a column for each run.
         costs: The cost so far of each run.
         signals: With `record`: `"states"`, `"inputs"` and `"outputs"`, each `(runs, time, size)`.
         hindsight: If the objective is regret, the controller that knows all the noise in advance.
@@ -115,12 +115,21 @@ class Rollout:
     """
 
     def __init__(
-        self, problem: Problem, controller: ControllerLike, noise: Noise, name: str, record: bool
+        self,
+        problem: Problem,
+        controller: Simulated,
+        noise: Noise,
+        name: str,
+        record: bool,
+        conditions: Conditions,
     ) -> None:
         self.problem, self.noise, self.name, self.record = problem, noise, name, record
-        self.policy = realisation(problem, controller)
+        self.conditions = conditions
+        self.driver = driver_for(problem, controller)
+        if conditions.references is not None:
+            self.driver.require_reference()
         # The size of `u`. For a filter that is the size of the state, and not the plant's `m`.
-        self.m = self.policy.c.shape[-1]
+        self.m = standard_form(problem).system.m
         self.feedback = None if noise.feedback is None else stack(noise.feedback, problem.steps)
         self.G = None if problem.system.G is None else stack(problem.system.G, problem.steps)
         self.signals: dict[str, Array] = {}
@@ -131,7 +140,7 @@ class Rollout:
         system = self.problem.system
         signals = system.n + self.m + system.p
         # The factors 4 and 2 allow for temporary copies.
-        floats = 4 * (signals + len(self.policy.initial_state) + system.q)
+        floats = 4 * (signals + self.driver.size + system.q)
         if self.record:
             floats += (steps + 1) * signals
         if self.noise.joint is not None:  # a joint noise is drawn for all steps at once
@@ -147,9 +156,8 @@ class Rollout:
         """
         system = self.problem.system
         runs = state.shape[1]
-        self.x, self.s = np.split(state, [system.n])
-        if not len(self.s):
-            self.s = np.repeat(self.policy.initial_state[:, None], runs, axis=1)
+        self.x, s = np.split(state, [system.n])
+        self.driver.start(s)
         self.costs = np.zeros(runs)
         if self.hindsight:
             _, means = moments_of(self.problem, marginals_of(self.problem, self.noise))
@@ -168,14 +176,15 @@ class Rollout:
         The steps before zero are a warm-up, whose cost is not counted.
         """
         now = 0 if self.problem.stationary else t  # an infinite horizon has stacks of one step
-        x, s, policy = self.x, self.s, self.policy
+        x, s, conditions = self.x, self.driver.s, self.conditions
         y = self.problem.stages.C[now] @ x + v
-        u = policy.C[now] @ s + policy.D[now] @ y + policy.c[now][:, None]
+        u = conditions.clipped(self.driver.command(t, y, conditions.reference_at(t)))
+        if conditions.saturation:
+            self.driver.applied(u)
         if self.feedback is not None:  # a decision-dependent adversary moves the mean of `w`
             w = w + self.feedback[now] @ np.concatenate([x, s, v])
         Gw = w if self.G is None else self.G[now] @ w
-        self.x, cost = self._plant_step(now, x, u, Gw)
-        self.s = policy.A[now] @ s + policy.B[now] @ y + policy.a[now][:, None]
+        self.x, cost = self._plant_step(now, x, conditions.from_set_point(t, x), u, Gw)
 
         if self.hindsight:  # its memory must follow the noise during a warm-up too
             hindsight_cost, self.memory = self.hindsight.step(now, self.memory, Gw)
@@ -194,13 +203,18 @@ class Rollout:
         if self.problem.stationary:
             self.costs /= steps
         else:
-            error = self.x - self.problem.targets.x[-1][:, None]
+            distance = self.conditions.from_set_point(steps, self.x)
+            error = distance - self.problem.targets.x[-1][:, None]
             self._add_cost(steps, _dot(error, self.problem.cost.terminal @ error))
         if self.record:
             self.signals["states"][:, -1] = self.x.T
 
-    def _plant_step(self, t: int, x: Array, u: Array, Gw: Array) -> tuple[Array, Array]:
+    def _plant_step(
+        self, t: int, x: Array, distance: Array, u: Array, Gw: Array
+    ) -> tuple[Array, Array]:
         """Return the next state and the cost of step `t`, as the problem states them.
+
+        `distance` is `x`, measured from the steady state of any reference.
 
         This must not use the standard form, or a mistake in a reduction would fool the simulation.
         """
@@ -217,7 +231,7 @@ class Rollout:
             return x_next, _dot(weighted, weighted)
 
         # The stage cost is `e' Q e + u' R u + 2 e' N u`, where `e` is the error from the target.
-        error = x - problem.targets.x[t][:, None]
+        error = distance - problem.targets.x[t][:, None]
         cost = _dot(error, stages.Q[t] @ error)
         cost += _dot(u, stages.R[t] @ u + 2 * stages.N[t].T @ error)
         return stages.A[t] @ x + stages.B[t] @ u + Gw, cost

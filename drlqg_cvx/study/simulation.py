@@ -10,11 +10,11 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import overload
+from typing import NamedTuple, TypeAlias, overload
 
 import numpy as np
 
-from ..controllers.controller import ControllerLike
+from ..controllers.controller import is_policy
 from ..controllers.loops import closed_loop
 from ..design.expected_cost import expected_cost, on_plant
 from ..design.results import WorstCase, objective_field
@@ -30,12 +30,17 @@ from ..utils.display import Report, Table, counted, figure
 from ..utils.input import as_array, as_generator, as_positive, frozen, one_of
 from ..utils.linalg import Array
 from ..utils.runtime import quiet
-from ..utils.types import Numbers, Record, Seed
+from ..utils.types import Matrix, Numbers, Record, Seed, Vector
+from .conditions import as_conditions
+from .drivers import Simulated
 from .rollout import Rollout, roll_out
 from .run_sizes import run_sizes
 from .sampling import Draws, Sampler
 from .truth import random_truth
 from .warmup import settling_time, steady_start, transient
+
+Saturation: TypeAlias = tuple[Vector, Vector]
+"""The lowest and the highest value of the inputs."""
 
 # The share of the runs, counted from the costliest, whose mean the reports show as CVaR.
 TAIL = 0.1
@@ -53,7 +58,7 @@ _SCENARIOS = {
 @quiet
 def simulate(
     problem: Problem,
-    controller: ControllerLike,
+    controller: Simulated,
     runs: int = 1000,
     seed: Seed = None,
     noise: Noise | Sampler | str | None = None,
@@ -62,13 +67,16 @@ def simulate(
     steps: int | None = None,
     warmup: int | None = None,
     trajectories: bool = False,
+    saturation: Saturation | None = None,
+    reference: Matrix | None = None,
 ) -> Simulation:
-    """Simulate many independent runs of a linear controller in closed loop with the plant.
+    """Simulate many independent runs of a controller in closed loop with the plant.
 
     Args:
         problem: Gives the cost, and the plant and the noise unless they are replaced.
         controller: A `Controller`, a `Solution`, or a discrete python-control model from `y` to
-            `u`.
+            `u`. Or any *policy*: an object whose `start()` gives something with `step(y)`, which
+            returns the input. Its runs are stepped one by one, so ask for fewer.
         runs: The number of independent runs.
         seed: A seed or a NumPy generator, which makes the result repeatable.
         noise: `"nominal"` (the default); `"worst"`, for this controller's worst case; `"random"`,
@@ -81,8 +89,14 @@ def simulate(
             A run may have at most 1e8 steps, and all runs together 1e11.
         warmup: Only on an infinite horizon: begin at the problem's initial state, and leave this
             many steps uncounted. Their `t` is negative. By default the runs begin in the loop's
-            steady state, which under a sampler takes a warm-up of up to 20,000 steps.
+            steady state, which under a sampler takes a warm-up of up to 20,000 steps. That is
+            the steady state without clipping, and at the reference zero. A policy has none that is
+            known, so its runs begin at the initial state.
         trajectories: Whether to keep every state, input and output.
+        saturation: A pair `(low, high)`, each one number or one for each input. The input is
+            clipped to that range, and a controller with an observer is told, as by `Run.applied`.
+        reference: A servo's reference from step 0 on, or one for each step. The cost is then that
+            of the distance from the reference's steady state.
 
     Returns:
         The cost of each run, the statistics of those costs, and any trajectories.
@@ -96,36 +110,46 @@ def simulate(
         >>> print(f"{result.mean:.3f} +- {result.standard_error:.3f}, exact {result.expected:.3f}")
         0.592 +- 0.009, exact 0.593
     """
-    simulations = simulate_together(
-        problem, {"": controller}, runs, seed, noise, system, steps, warmup, trajectories
-    )
-    return simulations[""]
+    request = Request(runs, seed, noise, system, steps, warmup, trajectories, saturation, reference)
+    return simulate_together(problem, {"": controller}, request)[""]
+
+
+class Request(NamedTuple):
+    """The arguments that `simulate` and `compare` share, as the user gave them."""
+
+    runs: int
+    seed: Seed
+    noise: Noise | Sampler | str | None
+    system: SystemLike | None
+    steps: int | None
+    warmup: int | None
+    trajectories: bool
+    saturation: Saturation | None
+    reference: Matrix | None
 
 
 def simulate_together(
     problem: Problem,
-    controllers: Mapping[str, ControllerLike],
-    runs: int,
-    seed: Seed,
-    noise: Noise | Sampler | str | None,
-    system: SystemLike | None,
-    steps: int | None,
-    warmup: int | None,
-    trajectories: bool,
+    controllers: Mapping[str, Simulated],
+    request: Request,
     worst: Mapping[str, WorstCase] | None = None,
 ) -> dict[str, Simulation]:
     """Simulate several named controllers on common random numbers, and return a result for each.
 
     `worst` may give each controller's worst case on the simulated plant, to save computing it
-    again. `simulate` describes the other arguments.
+    again.
     """
     supported = {TARGET, LIMIT, SERVO, FILTER, REGRET, JOINT, SPECTRAL, ENDOGENOUS}
     require_supported(problem, "a simulation", supported)
     require_inputs(problem)
-    problem = on_plant(problem, system)  # with `system` as its plant, if one is given
-    rng = as_generator(seed)
-    runs, steps = run_sizes(problem, runs, steps, warmup)
+    problem = on_plant(problem, request.system)  # with that plant, if one is given
+    rng = as_generator(request.seed)
+    noise, warmup = request.noise, request.warmup
+    runs, steps = run_sizes(problem, request.runs, request.steps, warmup)
     scenario = _scenario(noise)
+    linear = {name: each for name, each in controllers.items() if not is_policy(each)}
+    if len(linear) < len(controllers):
+        _require_noise_for_policies(noise)
 
     # 1. The distribution of the noise that each controller meets. Under a sampler it is the nominal
     # one, which supplies whatever the sampler leaves out.
@@ -142,17 +166,21 @@ def simulate_together(
         noises = dict.fromkeys(controllers, shared)
         unbounded = set()
 
-    # 2. A loop whose average cost is infinite is not simulated. Only an infinite horizon has such
-    # loops, so a joint noise, whose horizon is finite, needs no test. A noise's `feedback` is that
-    # of a decision-dependent adversary, and is part of the loop.
+    conditions = as_conditions(problem, steps, request.saturation, request.reference)
+
+    # 2. A linear loop whose average cost is infinite is not simulated. Only an infinite horizon has
+    # such loops, so a joint noise, whose horizon is finite, needs no test. A noise's `feedback` is
+    # that of a decision-dependent adversary, and is part of the loop.
     loops = {
-        name: closed_loop(problem, controllers[name], each.feedback)
-        for name, each in noises.items()
-        if each.joint is None
+        name: closed_loop(problem, controller, noises[name].feedback)
+        for name, controller in linear.items()
+        if noises[name].joint is None
     }
-    unstable = unbounded | {name for name, loop in loops.items() if loop.diverges}
+    diverging = unbounded | {name for name, loop in loops.items() if loop.diverges}
+    # A clipped input may keep even such a loop bounded, so then every loop is run.
+    unstable = set() if conditions.saturation else diverging
     stable = [name for name in noises if name not in unstable]
-    if trajectories and unstable:
+    if request.trajectories and unstable:
         raise ProblemError(
             "the loop is unstable, so on an infinite horizon it has no trajectories to keep; "
             "watch it diverge with problem.replace(horizon=steps)"
@@ -160,17 +188,24 @@ def simulate_together(
 
     # 3. On an infinite horizon, the runs start in the steady state by default. Under Gaussian noise
     # that state is Gaussian, and can be drawn. Under a sampler it is unknown, and takes a warm-up.
+    # All the loops must start alike. So if one has no steady state that is known, none starts in
+    # it.
+    settling = {name: loop for name, loop in loops.items() if name not in diverging}
     starts = None
     if problem.stationary and warmup is None:
         if scenario == "sampler":
-            warmup = max((settling_time(loops[name]) for name in stable), default=0)
-        else:
+            warmup = max(map(settling_time, settling.values()), default=0)
+        elif settling.keys() == set(stable):
             starts = [steady_start(problem, loops[name], noises[name]) for name in stable]
+        else:
+            warmup = 0
     warmup_steps = int(warmup or 0)
 
     # 4. Run the stable loops side by side.
     rollouts = {
-        name: Rollout(problem, controllers[name], noises[name], name, record=trajectories)
+        name: Rollout(
+            problem, controllers[name], noises[name], name, request.trajectories, conditions
+        )
         for name in stable
     }
     draws = Draws(problem, rng, runs, sampler=noise if callable(noise) else None)
@@ -180,22 +215,37 @@ def simulate_together(
     simulations = {}
     for name, controller in controllers.items():
         drawn_from = None if scenario == "sampler" else noises[name]
-        expected = None if drawn_from is None else expected_cost(problem, controller, drawn_from)
+        expected = None
+        if name in linear and conditions.are_plain and drawn_from is not None:
+            expected = (
+                math.inf if name in unbounded else expected_cost(problem, controller, drawn_from)
+            )
+        from_initial_state = warmup is not None and name in loops
         if name in unstable:
             arrays = {"costs": np.full(runs, math.inf)}
         else:
             arrays = {"costs": rollouts[name].costs, **rollouts[name].signals}
         simulations[name] = Simulation(
             **{field: frozen(array) for field, array in arrays.items()},
-            expected=math.inf if name in unbounded else expected,
+            expected=expected,
             scenario=scenario,
             problem=problem,
             noise=drawn_from,
             steps=steps,
             warmup=warmup_steps,
-            transient=0.0 if warmup is None else transient(loops[name], warmup_steps),
+            transient=transient(loops[name], warmup_steps) if from_initial_state else 0.0,
         )
     return simulations
+
+
+def _require_noise_for_policies(noise: object) -> None:
+    """Refuse a noise that is made for a linear controller."""
+    follows_the_state = isinstance(noise, Noise) and noise.feedback is not None
+    if follows_the_state or (isinstance(noise, str) and noise == "worst"):
+        raise ProblemError(
+            "only a linear controller has a known worst noise, or one that follows its state. For "
+            "a policy, pass a Noise without feedback, such as an ordinary solution's noise"
+        )
 
 
 def _scenario(noise: object) -> str:
@@ -225,7 +275,7 @@ class Simulation(Report):
         costs: The cost of each run. On an infinite horizon it is the average per step, and is
             infinite if the loop is unstable.
         expected: The exact mean cost, which on an infinite horizon is the long-run average;
-            `None` under a sampler.
+            `None` under a sampler, with a saturation or a reference, and for a policy.
         scenario: The kind of noise: `"nominal"`, `"worst"`, `"random"`, `"given"` or `"sampler"`.
         problem: The problem, with the plant that was simulated.
         noise: The distribution that the noise was drawn from; `None` under a sampler.
@@ -234,7 +284,7 @@ class Simulation(Report):
         transient: The share of the loop's slowest mode that was left after the warm-up; zero if
             the runs needed no warm-up.
         states: With `trajectories=True`, the plant's states, of shape `(runs, steps + 1, n)`.
-        inputs: With `trajectories=True`, the plant's inputs, of shape `(runs, steps, m)`.
+        inputs: With `trajectories=True`, the inputs after any clipping, `(runs, steps, m)`.
         outputs: With `trajectories=True`, the measurements, of shape `(runs, steps, p)`.
     """
 

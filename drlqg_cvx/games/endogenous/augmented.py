@@ -25,7 +25,7 @@ from ...conic.source import Source
 from ...conic.sources import sources_of
 from ...controllers.controller import Controller, controller_of
 from ...errors import ProblemError
-from ...linear.realisation import Realisation, sensor_of
+from ...linear.realisation import Realisation, actuator_of, sensor_of
 from ...model.arguments import decision_dependent, with_ball_replaced
 from ...model.blocks import Blocks
 from ...model.features import ENDOGENOUS, SERVO, TARGET
@@ -245,6 +245,7 @@ class Augmented:
             c=u[..., n],
             initial_state=self.x0[:n],
             sensor=None if gains.get("filter_gain") is None else sensor_of(form),
+            B_u=actuator_of(form),
         )
         policy = policy._replace(**gains)  # type: ignore[arg-type]
         return controller_of(form, reduction.with_reference(policy))

@@ -19,7 +19,7 @@ import numpy as np
 from ...utils.linalg import Array, adjoint, block
 from ...utils.lti import StableSystem
 from ..hindsight import Hindsight
-from ..realisation import Realisation, sensor_of
+from ..realisation import Realisation, actuator_of, sensor_of
 
 
 class InnovationForm(NamedTuple):
@@ -131,4 +131,5 @@ class SteadyPlant:
             c=(u - C @ state - controller.D @ y)[None],
             initial_state=np.pad(form.means.initial[0], (0, extra)),
             sensor=sensor_of(form, extra),
+            B_u=actuator_of(form, extra),
         )

@@ -1,0 +1,52 @@
+"""Read the signals that a user gives a running controller, one step at a time."""
+
+import numpy as np
+
+from ..errors import ProblemError
+from ..utils.input import as_array, as_vector, require_shape, shaped
+from ..utils.labels import Names, picked
+from ..utils.linalg import Array
+
+
+def signal_at(t: int, name: str, value: object, size: int, names: Names = None) -> Array:
+    """A user's value of a signal at step `t`, as a vector. A series is read by `names`."""
+    name = f"{name} at step {t}"
+    return _sized(name, as_vector(name, picked(name, value, names)), size)
+
+
+def mask_at(t: int, missing: object, size: int, names: Names) -> Array:
+    """A user's mask of the missing measurements at step `t`, as a vector of booleans."""
+    name = f"missing at step {t}"
+    value = picked(name, missing, names)
+    mask = _sized(name, as_vector(name, value), size)
+    # Numbers are refused, since `[0, 1]` could be a mask or a list of positions.
+    if not all(isinstance(entry, bool | np.bool_) for entry in np.ravel(np.asarray(value, object))):
+        raise ProblemError(f"{name} must be True or False for each measurement, as np.isnan(y) is")
+    return mask != 0
+
+
+def measurement_at(t: int, y: object, missing: Array, names: Names, remedy: str) -> Array:
+    """A user's measurement at step `t`, with zeros for the entries that are `missing`.
+
+    Those entries are not read, so they may be anything. If another entry is NaN, the error ends
+    with the `remedy`.
+    """
+    name = f"y at step {t}"
+    value = picked(name, y, names)
+    if missing.any():
+        entries = np.ma.array(value, dtype=object).filled(np.nan).copy()
+        if entries.size == missing.size:  # any other size is refused below
+            entries[missing.reshape(entries.shape)] = 0.0
+        value = entries.tolist()
+    measured = as_array(name, value, missing=True)  # this lets a NaN pass
+    if np.isnan(measured).any():
+        entry = np.flatnonzero(np.isnan(measured))[0]
+        raise ProblemError(f"{name} must be finite, but it holds NaN at entry [{entry}]; {remedy}")
+    return _sized(name, as_vector(name, measured), len(missing))
+
+
+def _sized(name: str, vector: Array, size: int) -> Array:
+    """Check that a signal has `size` entries, and make it a flat vector."""
+    vector = shaped(vector, (size,)) if vector.size == size else vector
+    require_shape(name, vector, (size,), None)
+    return vector
