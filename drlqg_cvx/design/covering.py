@@ -5,14 +5,16 @@ Plant `i` has the model error `D_i = [A_i - A, B_i - B]`. The task is to find `H
     D_i = H Delta_i E,    |Delta_i| <= 1,
 
 for then the `EndogenousKLBall` with unit variance, the channels `H` and the gains `[E1, E2] = E`
-contains every plant. Many pairs will do. A good one admits few other errors that are costly, so
-the errors are first measured by what they cost the nominal LQG loop:
+contains every plant. Here `|.|` is the spectral norm. Many pairs will do. A good one admits few
+other errors that are costly, so the errors are first measured by what they cost the nominal LQG
+loop:
 
 1. An error `D` adds `D (x, u)` to the next state. Let `Lf Lf'` be the loop's cost of a unit of
    noise on the state, and `Rt Rt'` the second moment of `(x, u)`. As a noise, that addition would
    cost the squared Frobenius norm of `Lf' D Rt`. This weighted error has no units of `x` or `u`.
-2. Factor each weighted error as `H1 Delta_i E1`, with `|Delta_i| <= 1`.
-3. Undo the weights: `H = c Lf^-T H1` and `E = E1 Rt^-1 / c`. Every `c > 0` gives the same plants.
+2. Factor each weighted error as `Hw Delta_i Ew`, with `|Delta_i| <= 1`. The weighted factors `Hw`
+   and `Ew` are the same for all plants.
+3. Undo the weights: `H = c Lf^-T Hw` and `E = Ew Rt^-1 / c`. Every `c > 0` gives the same plants.
    But the ball also has a noise, which enters through `H`, so `c` is chosen to make that small.
 
 The factors are a heuristic, and the set is not the smallest that would do.
@@ -44,7 +46,7 @@ from .lqg import lqg
 # singular where `u` is nearly a function of `x`, and another controller would leave that subspace.
 WEIGHT_RIDGE = 1e-3
 
-# This share of the largest eigenvalue is added to `H1 H1'` and to `E1' E1`. Both factors are then
+# This share of the largest eigenvalue is added to `Hw Hw'` and to `Ew' Ew`. Both factors are then
 # invertible, so no plant is left outside the set by a direction that was dropped.
 FACTOR_RIDGE = 1e-5
 
@@ -100,33 +102,35 @@ def _covering(problem: Problem, given: list[object]) -> Problem:
         )
 
     # Step 2.
-    H1, E1 = _common_factors(weighted)
+    Hw, Ew = _common_factors(weighted)
 
-    # Step 3. Unit noise through `H` costs `<Lf Lf', H H'> = c^2 tr(H1 H1')` at each step.
-    c = np.sqrt(FICTITIOUS_SHARE * cost) / np.linalg.norm(H1)
-    H = c * solve_triangular(Lf.T, H1)
-    E = solve_triangular(Rt.T, E1.T).T / c
+    # Step 3. Unit noise through `H` costs `<Lf Lf', H H'> = c^2 tr(Hw Hw')` at each step.
+    c = np.sqrt(FICTITIOUS_SHARE * cost) / np.linalg.norm(Hw)
+    H = c * solve_triangular(Lf.T, Hw)
+    E = solve_triangular(Rt.T, Ew.T).T / c
 
     n = nominal.n
     ball = EndogenousKLBall(np.eye(n), radius=0.0, E1=E[:, :n], E2=E[:, n:])
+    # These two marks leave the set as it is. They record that its gains suit only these channels,
+    # and that the true plant does not have the ball's own noise.
     process = Product(regulation.process, as_fictitious(as_covering(ball)))
     return problem.replace(system=with_channels(nominal, H), process=process, plants=plants)
 
 
 def _common_factors(errors: Array) -> tuple[Array, Array]:
-    """Find invertible `H1` and `E1` with which each of a stack of errors is `H1 Delta E1`.
+    """Find invertible `Hw` and `Ew` with which each of a stack of errors is `Hw Delta Ew`.
 
     One error `U S V'` splits evenly into `U S^(1/2)` and `S^(1/2) V'`. For several, the factors
-    are those of the sums `H1 H1' = sum U S U'` and `E1' E1 = sum V S V'`. Then `E1` is scaled so
+    are those of the sums `Hw Hw' = sum U S U'` and `Ew' Ew = sum V S V'`. Then `Ew` is scaled so
     that the largest `Delta` has the spectral norm 1.
     """
     U, values, Vt = np.linalg.svd(errors, full_matrices=False)
     S = values[:, :, None] * np.eye(values.shape[-1])
-    H1 = _invertible_factor((U @ S @ U.mT).sum(axis=0))
-    E1 = _invertible_factor((Vt.mT @ S @ Vt).sum(axis=0)).T
-    Deltas = np.linalg.inv(H1) @ errors @ np.linalg.inv(E1)
+    Hw = _invertible_factor((U @ S @ U.mT).sum(axis=0))
+    Ew = _invertible_factor((Vt.mT @ S @ Vt).sum(axis=0)).T
+    Deltas = np.linalg.inv(Hw) @ errors @ np.linalg.inv(Ew)
     largest = np.linalg.norm(Deltas, 2, axis=(1, 2)).max()
-    return H1, largest * E1
+    return Hw, largest * Ew
 
 
 def _invertible_factor(S: Array) -> Array:

@@ -57,9 +57,11 @@ def frequency_grid(closed_poles: Array, open_poles: Array) -> Array:
     for pole in poles:
         centre = np.angle(pole)
         width = abs(1 - abs(pole))  # of the peak that this pole causes
-        # A narrow peak is approached from both sides, with about 12 points in each decade of the
-        # distance. A pole with a negative angle fails this test, and its conjugate stands for it.
-        if width < centre / 10:
+        # A pole with a negative angle fails this test, and its conjugate stands for it.
+        is_narrow = width < centre / 10
+        if is_narrow:
+            # Approach the peak from both sides, with about 12 points in each decade of the
+            # distance: from a quarter of its angle, down to a quarter of its width.
             nearest = max(width / 4, NARROWEST_RESONANCE * centre)
             offsets = np.geomspace(nearest, centre / 4, int(12 * math.log10(centre / nearest)))
             angles += [centre - offsets, np.array([centre]), centre + offsets]

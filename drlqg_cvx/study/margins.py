@@ -4,8 +4,9 @@
 can become unstable only as a pole crosses the unit circle, `z = exp(i angle)`. So each margin is
 the smallest change of its kind that puts a pole there.
 
-**One input at a time.** Break the loop at one input, and keep it closed at the others. If that
-input is multiplied by a factor `k`, the loop has a pole at `z` where `1 + k L(z) = 0`, which is
+**One input at a time.** Break the loop at one input, and keep it closed at the others. The `T` of
+that scalar loop is a diagonal entry of the whole loop's `T`. If that input is multiplied by a
+factor `k`, the loop has a pole at `z` where `1 + k L(z) = 0`. Since `L = T / (1 - T)`, that is
 where `k = 1 - 1 / T(z)`. So:
 
 - the gain margins are values of `k` at the angles where it is real, which is where `Im T = 0`;
@@ -211,7 +212,8 @@ def _disk_margin(loop: LoopResponse, grid: Array) -> float:
 
         (I + L F) (I - Delta / 2) = (I + L) (I - (S - I / 2) Delta)
 
-    So the smallest `Delta` that puts a pole on the unit circle has the norm `1 / mu(S - I / 2)`.
+    So the smallest `Delta` that puts a pole on the unit circle has the norm `1 / mu(S - I / 2)`,
+    at the frequency where the structured singular value `mu` is largest.
     """
 
     def balanced_sensitivity(angles: Array) -> Array:
@@ -227,11 +229,13 @@ def _delay_margin(loop: LoopResponse, grid: Array) -> float:
     pole where that product is -1. This can happen only at a gain crossover, where `|l| = 1`.
 
     The eigenvalues of `T` are `t = l / (1 + l)`, and `|l| > 1` exactly where `Re t > 1 / 2`. At a
-    crossover, `l = t / (1 - t) = t / conj(t)`, so a lag of `pi + 2 arg(t)` turns `l` into -1.
+    crossover, `l = t / (1 - t) = t / conj(t)`, so a lag of `pi + 2 arg(t)` turns `l` into -1. That
+    lag is between 0 and `2 pi`, because `Re t > 0`, and it takes a delay of `lag / angle` steps.
     """
 
     def eigenvalues(angles: Array) -> Array:
-        # NumPy sorts by the real part, which makes that part continuous in each column.
+        # There is a row for each angle. NumPy sorts it by the real part, which makes that part
+        # continuous in each column. An eigenvalue's `rank` is its place in that order.
         return np.sort(np.linalg.eigvals(loop.complementary(angles)), axis=-1)
 
     def excess(rank: int, angles: Array) -> Array:

@@ -126,8 +126,9 @@ class LoopResponse:
     """A stable loop, by its complementary sensitivity `T(z) = C (z I - A)^-1 B`.
 
     Everything is computed from `T`, which is finite on the whole unit circle. `L` is infinite there
-    if the loop has an integrator or an undamped mode. The matrix `A` is upper triangular, so the
-    response at each frequency costs only a back substitution.
+    if the loop has an integrator or an undamped mode. `A` is the matrix of the closed loop, in its
+    complex Schur form, so all three matrices are complex. It is upper triangular, so its diagonal
+    has the poles, and the response at each frequency costs only a back substitution.
     """
 
     A: Array

@@ -36,7 +36,7 @@ NEGLIGIBLE = 1e-8
 # largest one as `p` grows. It is minimised for each of these `p` in turn.
 SCHATTEN_EXPONENTS = 1e1, 1e2, 1e3, 1e4, 1e5, 1e6
 
-# A trial step of that minimisation changes no entry of `log D` by more than this, which rules out
+# That minimisation keeps each entry of `log D` within this of zero, so that no trial step causes
 # an overflow. The matrix is already balanced, so the best `D` is of moderate size.
 LARGEST_LOG_SCALE = 30.0
 
@@ -52,7 +52,8 @@ def peak_mu_bound(response: Callable[[Array], Array], grid: Array) -> float:
         response: Maps a vector of angles to the stack of the matrices `M`.
         grid: Angles that resolve the poles of `M`.
     """
-    scalings: list[Array] = []  # each is `log D`, for matrices that are already balanced
+    # Each is a `log D` that is applied after `_balanced`, whose own scaling varies with frequency.
+    scalings: list[Array] = []
 
     def bound(angles: Array) -> Array:
         M = _balanced(response(angles))

@@ -49,12 +49,13 @@ class Augmented:
     each stack has one step.
 
     Args:
-        problem: The problem. If its process noise is not decision-dependent, `z` is zero.
+        problem: The problem. If its process noise is not decision-dependent, `z` is zero, and
+            `omega` stands for all of that noise.
         error_scale: A factor on `E1` and `E2`, to study a smaller set than the problem's.
 
     Attributes:
         T: The number of steps.
-        n: The number of the plant's own states, which is also the index of the constant.
+        n: The size of `x`, with a servo's biases. It is also the index of the constant.
         m: The number of inputs.
         p: The number of measurements.
         q: The size of `omega`.
@@ -66,6 +67,7 @@ class Augmented:
         weight: `[[Q, N], [N', R]]`, the weight of the stage cost on `(x, 1, u)`.
         terminal: The weight of the terminal cost on `(x, 1)`.
         E: `[E1, E2]`, which maps `(x, 1, u)` to `z`.
+        E1: Its columns for `(x, 1)`, of which the last is zero; likewise `E2` for `u`.
         rho: The radius at each step.
         root: The map from `omega` to the problem's process noise `w`, which enters as `G w`.
         H: `G root`, the map from `omega` to the state.
@@ -145,12 +147,12 @@ class Augmented:
 
     def split(self, weight: Array) -> StageWeights:
         """Split a weight on `(x, 1, u)`, or a stack of them, into its blocks."""
-        x = self.n + 1
-        return StageWeights(weight[..., :x, :x], weight[..., x:, x:], weight[..., :x, x:])
+        x, u = slice(self.n + 1), slice(self.n + 1, None)
+        return StageWeights(Q=weight[..., x, x], R=weight[..., u, u], N=weight[..., x, u])
 
     @cached_property
     def weight_root(self) -> Array:
-        """A factor of each `weight`.
+        """A factor of each `weight`, so that `weight = weight_root weight_root'`.
 
         It is made from the weight on `x` minus the target, not from `weight` itself. A cost that is
         computed with it subtracts the target before it squares, which keeps more digits.
@@ -188,7 +190,7 @@ class Augmented:
     def worst_covariances(self, F_x0: Array, P_next: Array, F_v: Array) -> WorstCovariances:
         """Maximise `<F_x0, X0> + sum (<P_next, W0> + <F_v, V>)` over the three exogenous sets.
 
-        Of `F_x0` and `P_next`, only the rows and columns of the plant's own state count.
+        Of `F_x0` and `P_next`, only the rows and columns of `x` count.
 
         Args:
             F_x0: The sensitivity of the cost to `X0`.
@@ -326,7 +328,7 @@ def exogenous_sources(problem: Problem) -> Blocks[Source]:
         ball, _ = decision_dependent(problem.process)
         silent = Gaussian(np.zeros(ball.covariance.shape[-1]))
         others = with_ball_replaced(problem.process, silent)
-    else:  # D-LQG's adversary then has all of `w`
+    else:  # `omega` then stands for all of `w`, as for the adversary of `dlqg.py`
         others = Gaussian(np.zeros(problem.system.q))
     others = conformed(others, "process", problem.horizon, problem.system.q)
     return sources_of(replace(form, sets=form.sets._replace(process=others)))

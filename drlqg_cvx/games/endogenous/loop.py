@@ -26,7 +26,10 @@ from .matrices import padded
 
 
 class Loop:
-    """The signals of a closed loop, as stacks of matrices that act on `zeta = (x, 1, s, v)`.
+    """The signals of a closed loop, as matrices that act on `zeta = (x, 1, s, v)`.
+
+    The maps are stacks over time, except for `terminal`. A map acts on `zeta` unless its entry
+    below names another vector.
 
     Attributes:
         size: The length of `xi = (x, 1, s)`.
@@ -70,12 +73,15 @@ class Loop:
             self._measure_from_rest()
 
     def _measure_from_rest(self) -> None:
-        """Change a servo's coordinates, if it has integral action. If not, it is left unstable."""
-        n, F = self.plant.n, self.F[0]
+        """Change a servo's coordinates, if it has integral action. If not, it is left unstable.
+
+        The bias has a pole at 1, which the coordinates about the state of rest do not have.
+        """
+        n, F = self.plant.n, self.F[0]  # a view, so `self.F` changes with it
         rest = about_rest(F[self.varying_block], slice(n - self.plant.biases, n))
         # If the cost and `z` are zero at rest, their maps are the same in the new coordinates.
         outputs = self.stage[0][:, self.varying], self.z[0][:, self.varying]
-        if rest and all(map(rest.rejects_bias, outputs)):
+        if rest is not None and all(map(rest.rejects_bias, outputs)):
             F[self.varying_block] = rest.A
 
     def lifted(self, X: Array) -> Array:
@@ -105,7 +111,8 @@ class Loop:
     def stationary_root(self, F: Array, V: Array, W: Array) -> Array:
         """Give a square factor of `E xi xi'` in the steady state of a stable `xi+ = F zeta + w`.
 
-        `V` and `W` are the covariances of `v` and `w`.
+        `F` is one step, not a stack. `V` and `W` are the covariances of `v` and `w`, and `w` has
+        the size of `xi`.
         """
         varying, n = self.varying, self.plant.n
         A = F[self.varying_block]

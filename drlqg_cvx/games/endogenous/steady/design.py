@@ -4,8 +4,8 @@ This is the steady state of the equations in `observer.py`, whose notation it us
 two stages. `SteadyFeedback` solves the game with a known state, for the cost-to-go `P` and the gain
 `K`. A descent then minimises the bound of a `SteadyObserver` over the filter gain `L`.
 
-Both stages need a start against which the adversary's gain is bounded. The starts come from the
-design at a nearby `tau`, or from the Riccati equations of H-infinity control.
+Both stages need an *admissible* start: a gain `K` or `L` whose bound at this `tau` is finite. The
+starts come from the design at a nearby `tau`, or from the Riccati equations of H-infinity control.
 
 Where the exogenous noises `w0` and `v` are large beside the ball's own, the best `L` is near the
 edge of the admissible gains. A descent that runs into that edge creeps along it. So the descent is
@@ -38,7 +38,7 @@ from ..observer import certainty_equivalent, error_weight, feedback, gain_precon
 from ..tilt import admissible_modes, log_det_term, tilt, worst_variances
 from .riccati import with_constant
 
-# The descent over the filter gain stops when it gains less than this share of the bound. That is
+# The descent over the filter gain stops when it lowers the bound by less than this share. That is
 # well below the gap at which the search over `tau` aims.
 GAIN_PROGRESS = 1e-9
 
@@ -83,8 +83,8 @@ def design_at(
 class SteadyFeedback:
     """The solution of the game in which the controller knows the state, at one `tau`.
 
-    Newton's method finds it, from a gain `K` against which the adversary's gain is bounded. Each
-    step computes the cost-to-go of the current gain, and then the best gain for that cost-to-go.
+    Newton's method finds it, from an admissible gain `K`. Each step computes the cost-to-go of the
+    current gain, and then the best gain for that cost-to-go.
 
     A controller that knows a servo's bias cancels it at no cost. So the game is solved for the
     plant without the bias, and `K` is a gain for that plant. The servo's own gain is then `[K, I]`.
@@ -97,7 +97,7 @@ class SteadyFeedback:
         step: The `Feedback` for `P`.
         A_worst: `step.A_worst`, without the constant of the state.
         Theta: `step.Theta`, without the constant of the state.
-        W_root: A factor of the adversary's covariance, `(W^-1 - P / tau)^-1`.
+        W_root: A factor of the adversary's covariance in the state, `H (I - H' P H / tau)^-1 H'`.
     """
 
     def __init__(self, plant: Augmented, tau: float, K: Array) -> None:
@@ -114,7 +114,10 @@ class SteadyFeedback:
         self.Theta = self.step.Theta[:n, :n]
 
     def _solve(self, plant: Augmented, K: Array) -> Array:
-        """Run Newton's method on a plant that has no bias, and return its cost-to-go."""
+        """Run Newton's method on a plant that has no bias, and return its cost-to-go.
+
+        This also sets `own`, `closed` and `cost_of_means`.
+        """
         n, tau = plant.n, self.tau
         A = plant.A[0]
         B = plant.B[0]
@@ -127,6 +130,7 @@ class SteadyFeedback:
                 raise Inadmissible("the feedback does not stabilise the plant")
             state_input = np.vstack([np.eye(n + 1), -K])
             stage_weight = state_input.T @ weight @ state_input
+            # Solve `P = stage_weight + F' tilt(P) F`, first without the constant of the state.
             P = tilted_lyapunov(F[:n, :n], stage_weight[:n, :n], H[:n], tau)
             P, self.cost_of_means = with_constant(P, F, stage_weight, H, tau, n)
             self.own = feedback(plant, 0, P, tau)
@@ -187,9 +191,11 @@ class SteadyObserver:
         self.A_error = A + mode.directions @ mean @ A
 
         F_v = L.T @ self.M @ L
-        worst = plant.worst_covariances(np.zeros_like(Z), Z[None], F_v[None])
+        F_x0 = np.zeros_like(Z)  # an average cost does not depend on the initial state
+        worst = plant.worst_covariances(F_x0, Z[None], F_v[None])
         self.V = share * worst.V[0]
         self.W0 = share * worst.W0[0, :n, :n]
+        # `worst.excess`, unlike `excess`, is a number: it allows for an inexact best response.
         noise = np.vdot(F_v, self.V) + np.vdot(Z, self.W0) + share * worst.excess
         self.value = float(
             noise + log_det_term(mode.values, tau) + control.cost_of_means + 2 * tau * plant.rho[0]
@@ -234,7 +240,8 @@ def _descend(start: SteadyObserver, start_share: float, limits: Limits) -> Stead
         return SteadyObserver(start.control, flat_L.reshape(start.L.shape), share)
 
     L = start.L
-    no_sigma = np.zeros(0)  # `tau` is fixed here
+    # `minimise` can also vary the multipliers, which it calls `sigma`. Here `tau` is fixed.
+    no_sigma = np.zeros(0)
     for share in SHARES[start_share <= SHARES][::-1]:
         tol = GAIN_PROGRESS if share == 1 else START_SEARCH
         descent = minimise(
@@ -275,7 +282,7 @@ def _filter_starts(
         V = share * plant.v_source.typical[0]
         try:
             # The filter's equation is the controller's, for the transposed plant.
-            S = _game_riccati(control.A_worst.T, C.T, error_output, W, V, 0 * C.T)
+            S = _game_riccati(A=control.A_worst.T, B=C.T, H=error_output, Q=W, R=V, N=0 * C.T)
         except _FAILURES:
             continue
         yield filter_gain(C, V, S), share

@@ -1,7 +1,8 @@
 """The best filter at one multiplier `tau`, as a small semidefinite program (SDP).
 
 The descent of `design.py` is local. This program is convex, so `certify` uses it to check that no
-other filter has a smaller bound. The notation is that of `design.py` and `observer.py`.
+other filter has a smaller bound. The notation is that of `design.py` and `observer.py`,
+except for `Y` and `W`, which are defined here.
 
 The bound depends on the filter gain `L` only through the weight
 
@@ -9,7 +10,9 @@ The bound depends on the filter gain `L` only through the weight
 
 on the prediction error and the measurement noise. From `Y` one gets `M = [I; -C]' Y [I; -C]` back,
 since `J + L C = I`. Conversely, every `Y >= 0` is at least the `Y` of some gain, with the same `M`.
-So the gain can be dropped, and the Riccati equation for `Z - P` becomes a matrix inequality:
+So the gain can be dropped: `Y` is the only unknown, and `Z - P` and `M` are linear in it. Relax the
+equation `M = Theta + A_worst' tilt(Z - P) A_worst`, whose tilt has `W_root` in place of `H`, to
+`>=`. That inequality is the Schur complement of the last constraint in this program:
 
     minimise    <Y, diag(W, V)> + <P, W> + tau (2 rho - divergence) + cost_of_means
     subject to  Y >= 0,
@@ -51,7 +54,8 @@ def build(reference: SteadyObserver) -> Program:
     cost_unit = reference.value or 1.0
 
     # Write `Y` as a weight on the reference's estimation error and on its innovation, each in units
-    # of its own. If the reference is optimal, the unknown `X` is then about `diag(I, 0)`.
+    # of its own: `Y = to_scaled' X to_scaled`. If the reference is optimal, the unknown `X` is then
+    # about `diag(I, 0)`.
     error_root, error_inverse = _unit_of(reference.M)
     _, innovation_whitener = whiten(reference.innovation_covariance)
     to_error = error_root.T @ np.hstack([reference.J, -reference.L])
@@ -60,7 +64,8 @@ def build(reference: SteadyObserver) -> Program:
     X = cp.Variable((n + p, n + p), PSD=True, name="X")
 
     # The inequality, with its two blocks divided by the units of `M` and by `tau`. In these units
-    # `M` is the first block of `X`.
+    # `M` is the first block of `X`, and `first_block' X first_block` is `diag(M, 0)`. The right
+    # side is `following' X following`, since `Z - P` is the block of `Y` on the first `n` entries.
     moves = np.hstack([control.A_worst @ error_inverse.T, control.W_root / np.sqrt(tau)])
     following = to_scaled[:, :n] @ moves
     first_block = np.eye(n + p, n + q) * (np.arange(n + q) < n)

@@ -5,18 +5,19 @@ of the estimate of the state, which no input changes, and chooses the whitened n
 
     omega = push e + mean r + (an independent Gaussian noise),
 
-where `e` is the estimation error, and `push` and `mean` are the design's gains of those names. Its
-divergence `KL` then does not depend on the controller.
+where `e = x - x_hat` is the estimation error, `push` is the gain `SteadyObserver.push`, and `mean`
+is the gain `Feedback.mean`. No input affects `e` either, so the adversary's divergence `KL` does
+not depend on the controller.
 
 Let `t` be any Lagrange multiplier, which may differ from the design's own. The best controller for
 the cost plus `t (|z|^2 + 2 rho - 2 KL)` is an LQG controller. Without known means, its average
 cost is
 
-    h(t) = <Q(t), E> + <P2(t), [[D, D], [D, D]]> + t (2 rho - 2 E KL).
+    h(t) = <Q(t), E> + <P2(t), [[D, D], [D, D]]> + t (2 rho - spent).
 
 `Q(t)` is the weight of the state with `t |z|^2` included, and `P2(t)` is the LQR cost-to-go of the
-pair `(x_hat, r)`. `E` is the covariance of `e`, and `D` that of the correction that a measurement
-makes to both `x_hat` and `r`:
+pair `(x_hat, r)`. `spent` is the mean of `2 KL`. `E` is the covariance of `e`, and `D` that of the
+correction that a measurement makes to both `x_hat` and `r`:
 
     x_hat+ = A x_hat + B u + H mean r + correction,        r+ = F r + correction.
 
@@ -63,7 +64,7 @@ class FrozenAdversary:
         r_covariance: The covariance of `r`.
         r_to_state: The map from `r`, minus its mean, to the next state.
         drive: The mean of the whole process noise, as it enters the state.
-        spent: `2 E KL`.
+        spent: The mean of `2 KL`.
     """
 
     def __init__(self, design: SteadyObserver, scale: float) -> None:
@@ -92,6 +93,8 @@ class FrozenAdversary:
         omega_mean = mean @ np.append(equilibrium(self.F, closed[:, n]), 1.0)
         self.drive = own.A[0, :n, n] + H @ omega_mean
 
+        # `2 KL` is the squared length of the adversary's mean, plus what its variances spend. That
+        # mean has three uncorrelated parts: one from `r`, a constant, and one from `e`.
         self.spent = np.vdot(r_to_omega @ self.r_covariance, r_to_omega) + omega_mean @ omega_mean
         if scale > 0:
             # A variance `v` spends `v - 1 - log v`, and this is how the scale changes that.
@@ -106,6 +109,7 @@ class FrozenAdversary:
         # No input affects `r`, so `P2` follows from the LQR solution block by block. Its first
         # block is `P`, and `cross` is its block between `x_hat` and `r`. With `G = r_to_state`,
         #     cross = closed' ahead,        ahead = P G + cross F.
+        # `stein(A, B, Q)` solves `X = Q + A X B`.
         cross = stein(closed.T, self.F, closed.T @ P @ self.r_to_state)
         # Its block on `r` solves a Lyapunov equation, whose weight is what `r` would cost, minus
         # what the input saves by a feedforward from `r`:
@@ -205,7 +209,8 @@ def resonates(design: SteadyObserver, lqr: PenalisedLQR | None) -> bool:
     p = unit * np.linalg.solve(np.eye(n) - phasors * balanced, lqr.P @ H / unit)
 
     # These are the terms that `lower_bound` has for a constant mean, as a Hermitian form in the
-    # amplitude. The adversary pays `t` times the squared amplitude.
+    # amplitude. The adversary pays `t` times the squared amplitude. `terms` has the shape
+    # `(4, frequencies, q, q)`.
     saved = p.conj().mT @ B @ psd_solve(lqr.curvature, B.T) @ p
     terms = np.array(np.broadcast_arrays(H.T @ p, p.conj().mT @ H, -H.T @ lqr.P @ H, -saved))
     largest_gain = np.linalg.eigvalsh(terms.sum(axis=0))[:, -1]
