@@ -195,7 +195,7 @@ def test_constant_gains_need_an_infinite_horizon():
 
 
 def test_skip_is_advised_only_where_it_works():
-    general = dr.solve(small().pooled(0.5)).controller.start()
+    general = dr.Controller(0.5, 1, 1, 0).start()
     assert "skip" not in refusal("needs every sample", general.step, None)
     observer = dr.lqg(small()).start()
     refusal(r"call skip\(\)", observer.step, None)

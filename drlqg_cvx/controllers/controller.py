@@ -393,10 +393,14 @@ class Run:
             >>> import math
             >>> import drlqg_cvx as dr
             >>> noise = dr.Gaussian(1)
-            >>> problem = dr.Problem(dr.System(1, 1, 1), dr.Cost(1, 1), math.inf, None, noise,
-            noise) >>> run = dr.lqg(problem).start() >>> run.step(10.0).round(2).item(),
-            run.state.round(2).item() (-3.82, 2.36) >>> run.applied(-1.0) >>>
-            run.state.round(2).item() 5.18
+            >>> plant = dr.System(1, 1, 1)
+            >>> problem = dr.Problem(plant, dr.Cost(1, 1), math.inf, None, noise, noise)
+            >>> run = dr.lqg(problem).start()
+            >>> run.step(10.0).round(2).item(), run.state.round(2).item()
+            (-3.82, 2.36)
+            >>> run.applied(-1.0)
+            >>> run.state.round(2).item()
+            5.18
         """
         B_u = self.controller._require_observer("applied")
         if self._input is None:
@@ -441,7 +445,7 @@ class Run:
         if sensor is None:
             raise ProblemError(
                 f"{what} needs a controller that is a filter followed by a feedback, with its "
-                "sensor, and this one is a general linear policy"
+                "filter_gain or its sensor, and this one is a general linear policy"
             )
         return (sensor[t] if sensor.ndim == 3 else sensor) @ np.append(self.state, 1.0)
 

@@ -17,12 +17,11 @@ def signal_at(t: int, name: str, value: object, size: int, names: Names = None) 
 def mask_at(t: int, missing: object, size: int, names: Names) -> Array:
     """A user's mask of the missing measurements at step `t`, as a vector of booleans."""
     name = f"missing at step {t}"
-    value = picked(name, missing, names)
-    mask = _sized(name, as_vector(name, value), size)
+    entries = np.ravel(np.array(picked(name, missing, names), dtype=object))
     # Numbers are refused, since `[0, 1]` could be a mask or a list of positions.
-    if not all(isinstance(entry, bool | np.bool_) for entry in np.ravel(np.asarray(value, object))):
+    if not all(isinstance(entry, bool | np.bool_) for entry in entries):
         raise ProblemError(f"{name} must be True or False for each measurement, as np.isnan(y) is")
-    return mask != 0
+    return _sized(name, entries.astype(bool), size)
 
 
 def measurement_at(t: int, y: object, missing: Array, names: Names, remedy: str) -> Array:
@@ -34,7 +33,7 @@ def measurement_at(t: int, y: object, missing: Array, names: Names, remedy: str)
     name = f"y at step {t}"
     value = picked(name, y, names)
     if missing.any():
-        entries = np.ma.array(value, dtype=object).filled(np.nan).copy()
+        entries: Array = np.ma.array(value, dtype=object).filled(np.nan).copy()
         if entries.size == missing.size:  # any other size is refused below
             entries[missing.reshape(entries.shape)] = 0.0
         value = entries.tolist()

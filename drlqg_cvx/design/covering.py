@@ -30,10 +30,11 @@ from scipy.linalg import solve_triangular
 from ..controllers.controller import realisation
 from ..errors import ProblemError
 from ..linear.closed_loop import ClosedLoop
-from ..model.added_channels import with_channels
+from ..linear.costs import payoff
+from ..model.added_channels import own_process, own_system, with_channels
 from ..model.features import SERVO, TARGET
 from ..model.plants import conformed_plants, model_error
-from ..model.problem import Problem, covering_problem, require_supported
+from ..model.problem import Problem, covering_problem, require_supported, stated_arguments
 from ..model.servo import ServoProblem
 from ..reductions import reduce
 from ..sets.endogenous_kl import EndogenousKLBall, as_covering, as_fictitious
@@ -65,7 +66,7 @@ class _Weights(NamedTuple):
     Attributes:
         Lf: A factor of the cost of a noise on the state: a covariance `W` costs `<Lf Lf', W>`.
         Rt: A factor of the second moment of `(x, u)`.
-        cost: LQG's mean cost per step.
+        cost: What the noise adds to LQG's mean cost per step. That leaves out a target's cost.
     """
 
     Lf: Array
@@ -86,11 +87,11 @@ def _covering(problem: Problem, given: list[object]) -> Problem:
     if not given:
         raise ProblemError("plants is empty; give at least one plant to cover")
 
-    # A servo's set is that of the plant's own problem, without the bias.
+    # A servo's set is one for the plant's own problem, but its weights come from the servo's loop.
     regulation = problem.regulation if isinstance(problem, ServoProblem) else problem
     nominal = regulation.system
     plants = conformed_plants(given, nominal, problem.horizon)
-    Lf, Rt, cost = _lqg_weights(regulation)
+    Lf, Rt, cost = _lqg_weights(problem, nominal.n)
 
     # Step 1. An error that varies with time counts as one error for each step.
     errors = np.concatenate([stack(model_error(plant, nominal), 1) for plant in plants])
@@ -117,6 +118,16 @@ def _covering(problem: Problem, given: list[object]) -> Problem:
     return problem.replace(system=with_channels(nominal, H), process=process, plants=plants)
 
 
+def without_covering(problem: Problem) -> Problem:
+    """Return the problem without its plants, and without any channels that `covering` added."""
+    stated = stated_arguments(problem)  # for a servo, these are without the bias
+    return problem.replace(
+        system=own_system(stated["system"], stated["process"]),
+        process=own_process(stated["process"]),
+        plants=(),
+    )
+
+
 def _common_factors(errors: Array) -> tuple[Array, Array]:
     """Find invertible `Hw` and `Ew` with which each of a stack of errors is `Hw Delta Ew`.
 
@@ -139,27 +150,33 @@ def _invertible_factor(S: Array) -> Array:
     return np.linalg.cholesky(S + ridge * np.eye(len(S)))
 
 
-def _lqg_weights(problem: Problem) -> _Weights:
-    """Compute the weights from the nominal LQG loop. On a finite horizon they are time averages."""
+def _lqg_weights(problem: Problem, n: int) -> _Weights:
+    """Compute the weights from the nominal LQG loop. On a finite horizon they are time averages.
+
+    The plant has `n` states of its own. Any further ones are a servo's biases.
+    """
     loop_cost = reduce(problem).loop_cost(realisation(problem, lqg(problem)))
     if loop_cost.loop.diverges:
         raise ProblemError(
             "covering measures the model errors on the nominal LQG loop, which is not stable; "
             "give each unstable mode some noise and some weight in the cost"
         )
-    cost = loop_cost.cost(problem.nominal, problem.means) / problem.steps
+    cost = payoff(loop_cost.sensitivities(), problem.nominal) / problem.steps
     if not cost > 0:
         raise ProblemError(
-            "covering measures the model errors against LQG's nominal cost, which is zero; give "
-            "the problem some noise that the cost sees"
+            "covering measures the model errors against the cost of LQG's noise, which is zero; "
+            "give the problem some noise that the cost sees"
         )
-    sensitivity = loop_cost.state_sensitivities().process.mean(axis=0)
-    moment = _second_moments(problem, loop_cost.loop).mean(axis=0)
+    sensitivity = loop_cost.state_sensitivities().process.mean(axis=0)[:n, :n]
+    # The plant's input is `u + b`, if there is a bias `b`. This maps `(x, b, u)` to `(x, u + b)`.
+    m = problem.system.m
+    biases = problem.system.n - n
+    effective = block_diagonal(np.eye(n), np.hstack([np.eye(m, biases), np.eye(m)]))
+    moment = effective @ _second_moments(problem, loop_cost.loop).mean(axis=0) @ effective.T
 
     # A state may cost nothing in this loop, or a signal may never move, although it does on
     # another plant. The weight that it lacks is set so that the product of its two weights is
     # LQG's cost, which keeps the result free of units. An input's cost is its entry of `R`.
-    n = problem.system.n
     unit_costs = np.concatenate([diagonal(sensitivity), diagonal(problem.stages.R).mean(axis=0)])
     mean_squares = diagonal(moment)
     # A signal that lacks both has no scale in this loop, and is measured in the user's unit.

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 from ..controllers.controller import Controller
 from ..errors import ProblemError
-from ..model.added_channels import own_process, own_system
-from ..model.problem import Problem, stated_arguments
+from ..model.problem import Problem
 from ..model.system import System
 from ..utils.display import Table, figure
+from .covering import without_covering
 from .expected_cost import expected_cost
 from .lqg import lqg
 
@@ -41,12 +41,7 @@ def plant_costs(problem: Problem, controller: Controller) -> tuple[PlantCost, ..
     """Evaluate a controller and LQG on each of `problem.plants`, without any fictitious noise."""
     if not problem.plants:
         return ()
-    stated = stated_arguments(problem)  # for a servo, these are without the bias
-    original = problem.replace(
-        system=own_system(stated["system"], stated["process"]),
-        process=own_process(stated["process"]),
-        plants=(),
-    )
+    original = without_covering(problem)
     baseline = lqg(original)
     return tuple(
         PlantCost(_cost_on(plant, original, controller), _cost_on(plant, original, baseline))

@@ -9,12 +9,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from ..model.added_channels import count_added
 from ..model.problem import Problem
 from ..model.servo import ServoProblem
 from ..reductions.steady_state import steady_state_map
 from ..sets.base import AmbiguitySet
 from ..utils.runtime import quiet
 from ..utils.types import Matrix
+from .covering import without_covering
 
 
 @quiet
@@ -72,6 +74,18 @@ def servo(
         >>> round(x, 4)
         1.0
     """
+    if isinstance(problem, Problem) and problem.plants and count_added(problem.process):
+        # `covering` weighs the model errors on the LQG loop, and a servo's loop is another one.
+        uncovered = servo(without_covering(problem), track, drift, references=references)
+        return uncovered.covering(problem.plants)
+    return servo_as_stated(problem, track, drift, references)
+
+
+@quiet
+def servo_as_stated(
+    problem: Problem, track: Matrix, drift: AmbiguitySet, references: Sequence[str] | None = None
+) -> Problem:
+    """State a `servo`, and keep any set that `covering` has made exactly as it is."""
     tracking = ServoProblem(problem, track, drift, references)
     # The map itself is not needed yet. Computing it refuses a plant that cannot track, or whose
     # bias cannot be detected, at the call that asked for the tracking.

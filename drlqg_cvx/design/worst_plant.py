@@ -60,7 +60,8 @@ class WorstPlant(Report):
     """The costliest plant that `worst_plant` found. Another admissible one may cost more.
 
     Attributes:
-        system: The plant. On a finite horizon its errors may change at every step.
+        system: The plant. On a finite horizon its errors may change at every step, except for
+            a servo.
         noise: The worst noise on that plant, with a fixed mean.
         value: The controller's exact mean cost on that plant under that noise. On an infinite
             horizon it is infinite if the loop is unstable.

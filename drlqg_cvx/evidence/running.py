@@ -66,7 +66,7 @@ def reference_checks(problem: Problem, controller: Controller) -> tuple[Check, .
 
 
 def _gain_checks(problem: Problem, controller: Controller) -> tuple[Check, ...]:
-    """Check that the stored gains, `sensor` and `B_u` fit the controller's matrices and the plant."""
+    """Check that the stored gains, `sensor` and `B_u` fit the controller and the plant."""
     # This has a relative error for each field that was compared, under the field's name.
     errors = gain_errors(problem, controller) | model_errors(problem, controller)
     # Against a decision-dependent (endogenous) set, the observer adds the adversary's mean to its

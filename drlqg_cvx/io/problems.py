@@ -10,7 +10,7 @@ Each part is read inside `located(key)`, so that an error names the key at which
 from dataclasses import replace
 from pathlib import Path
 
-from ..design.servo import servo
+from ..design.servo import servo, servo_as_stated
 from ..errors import ProblemError, located
 from ..model.blocks import ROLES
 from ..model.cost import Cost
@@ -81,10 +81,10 @@ def read_problem(table: object, folder: Path, kinds: Kinds) -> Problem:
         arguments["limits"] = _limits(given.get("limits", []), system)
     arguments["objective"] = given.get("objective", "cost")
     problem = _sampled(system, arguments) if continuous else Problem(system, **arguments)
+    has_set = problem.joint is None and is_decision_dependent(problem.process)
     if "plants" in given:
         plants = read_plants(given["plants"], given["system"], folder, continuous)
         # A saved problem has the set for its plants already. One that was typed usually has none.
-        has_set = problem.joint is None and is_decision_dependent(problem.process)
         problem = problem.replace(plants=plants) if has_set else problem.covering(plants)
     if "servo" not in given:
         return problem
@@ -95,7 +95,8 @@ def read_problem(table: object, folder: Path, kinds: Kinds) -> Problem:
         with located("drift"):
             options["drift"] = read_set(options["drift"], kinds, system.m)
         options["track"] = _weights(options, "track", system.n)
-        return servo(problem, **options)
+        # A set that the file states is kept. One that was made from its plants is made anew.
+        return (servo_as_stated if has_set else servo)(problem, **options)
 
 
 def write_problem(problem: Problem) -> Record:

@@ -11,7 +11,7 @@ from ..sets.conforming import conformed
 from ..sets.divergence import DivergenceBall
 from ..sets.endogenous_kl import EndogenousKLBall, with_both_gains
 from ..sets.gaussian import Gaussian
-from ..sets.product import Product
+from ..sets.product import Product, keeps_its_radius
 from ..sets.shared_radius import require_shareable
 from ..utils.input import as_count, require_type
 from ..utils.memory import require_memory
@@ -99,18 +99,21 @@ def is_known(noise_set: AmbiguitySet) -> bool:
     return all(isinstance(part, Gaussian) for part in leaves(noise_set))
 
 
+def has_radius(noise_set: AmbiguitySet) -> bool:
+    """Whether `replace(radius=...)` changes the set."""
+    return not all(map(keeps_its_radius, leaves(noise_set)))
+
+
 def decision_dependent(process: AmbiguitySet) -> tuple[EndogenousKLBall, slice]:
     """Return the decision-dependent part of the process noise, and its entries of `w`."""
-    return next(
-        (part, i) for part, i in process_groups(process) if isinstance(part, EndogenousKLBall)
-    )
+    return next((part, i) for part, i in groups_of(process) if isinstance(part, EndogenousKLBall))
 
 
-def process_groups(process: AmbiguitySet) -> list[tuple[AmbiguitySet, slice]]:
-    """List each part of a `Product` with its entries of `w`. Any other set is one part."""
-    if isinstance(process, Product):
-        return list(process.groups())
-    return [(process, slice(0, process.covariance.shape[-1]))]
+def groups_of(noise_set: AmbiguitySet) -> list[tuple[AmbiguitySet, slice]]:
+    """List each part of a `Product` with its entries of the noise. Any other set is one part."""
+    if isinstance(noise_set, Product):
+        return list(noise_set.groups())
+    return [(noise_set, slice(0, noise_set.covariance.shape[-1]))]
 
 
 def with_gains(process: AmbiguitySet, system: System, horizon: float) -> AmbiguitySet:

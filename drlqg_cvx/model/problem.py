@@ -25,12 +25,13 @@ from ..utils.input import one_of, require_shape, require_type, set_fields
 from ..utils.linalg import Array, stack
 from ..utils.runtime import users_code
 from ..utils.types import Numbers, Record
+from .added_channels import count_added
 from .arguments import (
     as_horizon,
     as_joint,
     as_set,
     decision_dependent,
-    is_known,
+    has_radius,
     require_no_fixed_mean,
     with_gains,
 )
@@ -241,6 +242,12 @@ class Problem:
                 "horizon, so it cannot pass from one to the other; state the joint set anew for "
                 "the other horizon, or change the horizon before you call pooled"
             )
+        drops_covering = "process" in changes and not count_added(changes["process"])  # type: ignore[arg-type]
+        if count_added(arguments.get("process")) and drops_covering and "system" not in changes:
+            raise ProblemError(
+                "the new process would drop the set that covering made, and put noise on the "
+                "channels that it added; replace the process first, and then call covering"
+            )
         other = self._changed(arguments, changes)
         warn_if_continuous(stated_system(other), stated_system(self))
 
@@ -256,8 +263,11 @@ class Problem:
         return other
 
     def with_radius(self, radius: Numbers) -> Problem:
-        """A copy in which every set has this radius; a `Gaussian` stays as it is."""
-        balls = {role: ball for role, ball in stated_sets(self).items() if not is_known(ball)}
+        """A copy in which every set has this radius; a `Gaussian` stays as it is.
+
+        So does the ball that `covering` adds, since its own noise is fictitious.
+        """
+        balls = {role: ball for role, ball in stated_sets(self).items() if has_radius(ball)}
         if not balls:
             raise ProblemError("the problem has no radius to change: all its noise is Gaussian")
         return self.replace(**{role: ball.replace(radius=radius) for role, ball in balls.items()})

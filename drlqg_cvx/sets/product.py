@@ -20,6 +20,7 @@ from ..utils.memory import require_memory
 from ..utils.types import Record
 from .base import AmbiguitySet, Combination, Response, copy_with, labels_of, steps_of
 from .conforming import Place, conform_to, conformed
+from .endogenous_kl import is_fictitious
 from .forms import centre_of, respond
 from .gaussian import Gaussian
 
@@ -72,14 +73,19 @@ class Product(Combination):
             start = stop
 
     def replace(self, **changes: object) -> Self:
-        """Return a copy in which every part that is not a `Gaussian` has another `radius`."""
+        """Return a copy in which the parts have another `radius`, but see `keeps_its_radius`."""
         for name in changes.keys() - {"radius"}:
             raise ProblemError(f"a Product has no {name!r} to replace; replace it in a part")
-        parts = [x if isinstance(x, Gaussian) else x.replace(**changes) for x in self.parts]
+        parts = [x if keeps_its_radius(x) else x.replace(**changes) for x in self.parts]
         return copy_with(self, **_product_fields(parts))
 
     def __repr__(self) -> str:
         return f"Product({', '.join(map(repr, self.parts))})"
+
+
+def keeps_its_radius(part: AmbiguitySet) -> bool:
+    """Whether a new radius passes a part by: its noise is known, or is only fictitious."""
+    return isinstance(part, Gaussian) or is_fictitious(part)
 
 
 def side_by_side(responses: Sequence[Response]) -> Response:

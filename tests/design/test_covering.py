@@ -229,7 +229,7 @@ def test_unsuitable_plants_are_refused_with_the_cause(plants, cause):
         (cart().pooled(0.1), "not apply to a joint set"),
         (cart().replace(objective="regret"), "not apply to objective"),
         (cart().replace(limits=[dr.RMSLimit(9, u=1)]), "not apply to a problem with an RMSLimit"),
-        (cart().replace(horizon=3, process=dr.Gaussian(0)), "cost, which is zero"),
+        (cart().replace(horizon=3, process=dr.Gaussian(0)), "noise, which is zero"),
         (cart().replace(system=replace(cart().system, dt=None)), "has no period"),
     ],
 )
@@ -252,7 +252,7 @@ def test_a_copy_keeps_the_plants_while_its_set_contains_them():
     kept = [
         covered.replace(horizon=5),
         covered.replace(cost=dr.Cost(2, 1)),
-        covered.with_radius(0.1),
+        covered.replace(measurement=dr.KLBall(1e-3, 0)).with_radius(0.1),
         with_gains_times(1.1),
         pickle.loads(pickle.dumps(covered)),
     ]

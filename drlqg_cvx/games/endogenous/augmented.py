@@ -26,13 +26,12 @@ from ...conic.sources import sources_of
 from ...controllers.controller import Controller, controller_of
 from ...errors import ProblemError
 from ...linear.realisation import Realisation, actuator_of, sensor_of
-from ...model.arguments import decision_dependent, with_ball_replaced
+from ...model.arguments import decision_dependent, groups_of, with_ball_replaced
 from ...model.blocks import Blocks
 from ...model.features import ENDOGENOUS, SERVO, TARGET
 from ...model.problem import Problem, has, require_inputs, require_supported
 from ...model.servo import ServoProblem
 from ...reductions import reduce, standard_form
-from ...sets.base import leaves, parts_of
 from ...sets.conforming import conformed
 from ...sets.forms import has_closed_form, respond
 from ...sets.gaussian import Gaussian
@@ -344,8 +343,9 @@ def augmented_endogenous(problem: Problem) -> Augmented:
     plant = Augmented(problem)
     for source in plant.sources:
         if len(source.free) and not has_closed_form(source.set):
-            kind = next(type(x).__name__ for x in leaves(source.set) if not has_closed_form(x))
-            verb = "includes" if parts_of(source.set) else "is"
+            parts = [part for part, _ in groups_of(source.set)]
+            kind = next(type(part).__name__ for part in parts if not has_closed_form(part))
+            verb = "includes" if len(parts) > 1 else "is"
             raise ProblemError(
                 f"{source.role} {verb} a {kind}, which has no closed form, and "
                 "beside an EndogenousKLBall a set needs one; write best_response(F) for it if it "

@@ -15,7 +15,7 @@ import numpy as np
 
 from ...controllers.controller import Controller
 from ...controllers.loops import closed_loop
-from ...model.arguments import decision_dependent, is_known, process_groups
+from ...model.arguments import decision_dependent, groups_of, is_known
 from ...model.noise import Noise, as_noise, moments_of
 from ...model.problem import Problem
 from ...sets.kl import KLBall
@@ -42,7 +42,7 @@ def budget_violation(problem: Problem, controller: Controller, noise: Noise) -> 
     covariances, means = moments_of(problem, as_noise(problem, noise))
     # Only the diagonal block of a part that is uncertain may differ from the nominal.
     known_change = np.array(covariances.process - problem.nominal.process)
-    for part, i in process_groups(problem.process):
+    for part, i in groups_of(problem.process):
         if not is_known(part):
             known_change[:, i, i] = 0.0
     keeps_what_is_known = (

@@ -47,7 +47,7 @@ from .descent import Descent
 from .loop import Loop
 from .lower import best_lower_bound
 from .multipliers import clipped, given
-from .plants import costliest_errors, plant_with, with_fixed_mean
+from .plants import costliest_errors, has_constant_errors, plant_with, with_fixed_mean
 from .sdp_bound import conic_bound
 from .steady.bound import AnyBound, Unbounded
 from .synthesis import synthesise
@@ -204,7 +204,7 @@ class EndogenousGame(Game):
         """Search the set for the plant that costs a controller most, and pose the problem on it."""
         Delta = costliest_errors(Loop(self.plant, controller), rng)
         stated = self.plant.without_bias.problem  # a servo's `replace` takes the plant's own data
-        system = plant_with(stated, self.plant.without_time(Delta))
+        system = plant_with(stated, Delta[0] if has_constant_errors(self.plant) else Delta)
         return self.problem.replace(system=system, process=with_fixed_mean(stated.process))
 
     def recompute(self, claim: Design) -> Recomputed:

@@ -8,7 +8,7 @@ model error
     [dA, dB] = H Delta [E1, E2].
 
 The rest of the budget, `2 rho`, is left for the covariance of `omega`. On a finite horizon `Delta`
-may change at every step.
+may change at every step, except for a servo, whose steady state needs a constant plant.
 
 The search is a local ascent. A *sweep* is one forward pass over the steps, in which each `Delta_t`
 is replaced by the error of norm at most 1 that is best aligned with the cost's gradient.
@@ -33,6 +33,7 @@ from ...sets.kl import KLBall
 from ...sets.product import Product
 from ...thresholds import ASCENT_SETTLED
 from ...utils.linalg import Array, psd_factor, sym
+from .augmented import Augmented
 from .loop import Loop
 from .matrices import polar_factor
 from .steady.riccati import with_constant
@@ -61,6 +62,11 @@ def costliest_errors(loop: Loop, rng: np.random.Generator) -> Array:
     return max(finished, key=attrgetter("value")).Delta
 
 
+def has_constant_errors(plant: Augmented) -> bool:
+    """Tell whether the search is for one error `Delta` that serves all steps."""
+    return plant.problem.stationary or plant.biases > 0
+
+
 def plant_with(problem: Problem, Delta: Array) -> System:
     """Build the problem's system with the model error `[dA, dB] = H Delta [E1, E2]`."""
     system = problem.system
@@ -85,9 +91,9 @@ def _climb(trial: _Trial, sweeps: int) -> _Trial:
     """Improve a trial by at most so many sweeps, until its cost settles or is infinite."""
     if not trial.value < np.inf:
         return trial
-    # On an infinite horizon the cost is not convex in the one constant error. A whole step may then
-    # lower it, so shorter ones are tried too.
-    lengths = 0.25 ** np.arange(6 if trial.loop.plant.problem.stationary else 1)
+    # The cost is not convex in one error that serves all steps. A whole step may then lower it, so
+    # shorter ones are tried too.
+    lengths = 0.25 ** np.arange(6 if has_constant_errors(trial.loop.plant) else 1)
     for _ in range(sweeps):
         before = trial.value
         step = trial.swept() - trial.Delta
@@ -170,10 +176,16 @@ class _Trial:
             root = loop.initial_root(psd_factor(self.worst.X0))
         Sigma = root @ root.T  # the second moment of the loop's state
         pull = loop.H.mT @ self.P_next
-        Delta = np.empty_like(self.Delta)
+        constant = has_constant_errors(loop.plant)
+        Delta = self.Delta.copy()
+        gradients = np.empty_like(Delta)
         for t, z in enumerate(loop.z):
             moment = loop.with_noise(Sigma, V[t])
-            Delta[t] = polar_factor(pull[t] @ self.F[t] @ moment @ z.T)
+            gradients[t] = pull[t] @ self.F[t] @ moment @ z.T
+            if not constant:
+                Delta[t] = polar_factor(gradients[t])
             F = loop.F[t] + loop.H[t] @ Delta[t] @ z
             Sigma = F @ moment @ F.T + self.W[t]
+        if constant:  # the gradient in one error for all steps is the sum of theirs
+            Delta[:] = polar_factor(gradients.sum(axis=0))
         return Delta

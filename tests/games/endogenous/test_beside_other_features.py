@@ -231,3 +231,49 @@ def test_a_physical_plant_with_one_wrong_parameter_is_certified(seed):
     solution = dr.solve(problem.covering(plants))
     assert solution.verified and dr.certify(solution).holds
     assert max(each.cost for each in solution.plant_costs) <= solution.upper
+
+
+def heater(gain=1.0, noise=1.0, target=None):
+    system = dr.System([[0.9, 0.1 * gain], [0, 0.5]], [0, 0.5], [1, 0], G=[1, 0])
+    cost = dr.Cost([1, 0], 0.1, target=target)
+    return dr.Problem(system, cost, math.inf, None, dr.Gaussian(noise), dr.Gaussian(1e-2))
+
+
+def test_a_servo_whose_drift_is_its_only_noise_to_speak_of_can_be_covered():
+    plants = [heater(0.85), heater(1.15)]
+    uppers = []
+    for noise in 1e-8, 1e-12:
+        servo_first = dr.servo(heater(noise=noise), [1, 0], dr.Gaussian(1)).covering(plants)
+        servo_last = dr.servo(heater(noise=noise).covering(plants), [1, 0], dr.Gaussian(1))
+        uppers += [dr.solve(problem).upper for problem in (servo_first, servo_last)]
+    assert uppers == pytest.approx([uppers[0]] * 4, rel=1e-5)
+
+
+def test_a_far_target_does_not_make_the_fictitious_noise_larger():
+    near, far = (heater(target=[r, 0]).covering(heater(1.2)) for r in (0, 1e3))
+    lqg = dr.lqg(heater())
+    assert dr.lqg(far).filter_gain == pytest.approx(lqg.filter_gain, rel=0.02, abs=1e-3)
+    assert dr.lqg(near).filter_gain == pytest.approx(lqg.filter_gain, rel=0.02, abs=1e-3)
+
+
+def test_a_servos_worst_plant_on_a_finite_horizon_is_constant():
+    problem = with_servo(gain_error(horizon=10))
+    solution = dr.solve(problem)
+    found = dr.worst_plant(problem, solution)
+    extremes = [dr.System(A, gain * B, C, G=found.system.G) for gain in (0.8, 1.2)]
+    largest = max(dr.expected_cost(problem, solution, system=plant) for plant in extremes)
+    assert found.system.B.ndim == 2 and found.value == pytest.approx(largest)
+
+
+def test_a_new_radius_passes_the_fictitious_ball_by():
+    problem = heater().replace(process=dr.KLBall(1, 0))
+    after = problem.covering(heater(1.2)).with_radius(1)
+    before = problem.with_radius(1).covering(heater(1.2))
+    assert dr.solve(after).upper == dr.solve(before).upper
+    with pytest.raises(dr.ProblemError, match="no radius to change"):
+        heater().covering(heater(1.2)).with_radius(1)
+
+
+def test_a_new_process_does_not_silently_drop_the_covering():
+    with pytest.raises(dr.ProblemError, match="replace the process first"):
+        heater().covering(heater(1.2)).replace(process=dr.Gaussian(1))

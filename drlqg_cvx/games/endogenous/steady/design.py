@@ -90,8 +90,8 @@ class SteadyFeedback:
     plant without the bias, and `K` is a gain for that plant. The servo's own gain is then `[K, I]`.
 
     Attributes:
-        own: The `Feedback` of the plant without any bias.
-        closed: That plant's map from `(x, 1)` to `x+`, under `own` and the best response to it.
+        without_bias: The `Feedback` of the plant without any bias.
+        closed: That plant's map from `(x, 1)` to `x+`, under that gain and the best response to it.
         cost_of_means: The average cost of the known means.
         P: The cost-to-go of the whole augmented state.
         step: The `Feedback` for `P`.
@@ -133,15 +133,15 @@ class SteadyFeedback:
             # Solve `P = stage_weight + F' tilt(P) F`, first without the constant of the state.
             P = tilted_lyapunov(F[:n, :n], stage_weight[:n, :n], H[:n], tau)
             P, self.cost_of_means = with_constant(P, F, stage_weight, H, tau, n)
-            self.own = feedback(plant, 0, P, tau)
-            K = self.own.K
+            self.without_bias = feedback(plant, 0, P, tau)
+            K = self.without_bias.K
             # The costs fall at every step, and converge quadratically. Once they fall by less than
             # the square root of the tolerance, the next step would be within the tolerance.
             costs = np.append(P.diagonal(), self.cost_of_means)
             if (costs >= last_costs * (1 - RICCATI_SETTLED**0.5)).all():
                 break
             last_costs = costs
-        self.closed = (A - B @ K + H @ self.own.mean)[:n]
+        self.closed = (A - B @ K + H @ self.without_bias.mean)[:n]
         return P
 
 
@@ -254,7 +254,7 @@ def _descend(start: SteadyObserver, start_share: float, limits: Limits) -> Stead
 def _feedback_starts(plant: Augmented, tau: float, near: SteadyObserver | None) -> Iterator[Array]:
     """Yield feedback gains to start from: that of a nearby design, then one from SciPy."""
     if near is not None:
-        yield near.control.own.K
+        yield near.control.without_bias.K
     plant = plant.without_bias
     n, plain = plant.n, plant.plain
     Q, R, N = plant.penalised(0, tau)

@@ -72,7 +72,7 @@ class FrozenAdversary:
         own = plant.without_bias
         n, C, H = own.n, plant.plain.C, own.plain.H
         if scale > 0:
-            A, mean = design.A_error, design.control.own.mean
+            A, mean = design.A_error, design.control.without_bias.mean
             variances = scale * design.variances
         else:
             A = plant.plain.A
