@@ -21,6 +21,7 @@ NAMES = {
     "joint set": "joint",
     "wrong plant": "EndogenousKLBall",
     "filter": "filter",
+    "delay": "delay",
 }
 
 
@@ -61,6 +62,7 @@ FEATURES = {  # in the order in which they are added
     "regret": lambda problem: problem.replace(objective="regret"),
     "wrong plant": wrong_plant,
     "servo": lambda problem: dr.servo(problem, [1, 0], dr.KLBall(0.01, 0.3)),
+    "delay": lambda problem: problem.delayed(1, D=0.3),
     "joint set": lambda problem: problem.pooled(1),
     "limit": limited,
     "filter": filter_problem,
@@ -192,7 +194,7 @@ def test_a_function_with_a_feature(function, feature, horizon, cell, tmp_path, m
         FUNCTIONS[function](solution)
     assert function in [frame.name for frame in refusal.traceback]
     # `dlqg` has nothing against these, but lacks the set that it needs.
-    lacks_its_set = function == "dlqg" and feature in ("plain", "target")
+    lacks_its_set = function == "dlqg" and feature in ("plain", "target", "delay")
     (word,) = cause(cell, "wrong plant" if lacks_its_set else feature)
     assert word in str(refusal.value)
 
@@ -201,11 +203,11 @@ def test_a_function_with_a_feature(function, feature, horizon, cell, tmp_path, m
 NEED_NO_LIST = {"to_control", "skip", "drlqg", "sweep"}
 
 
-class Delayed(dr.Problem):
+class Quantised(dr.Problem):
     """A problem with a feature that no function has heard of."""
 
     def _features(self):
-        return {**super()._features(), Enum("New", {"DELAY": "a delay"}).DELAY: True}
+        return {**super()._features(), Enum("New", {"QUANTISER": "a quantiser"}).QUANTISER: True}
 
 
 @pytest.mark.parametrize("function", sorted(FUNCTIONS.keys() - NEED_NO_LIST))
@@ -213,6 +215,6 @@ def test_a_new_feature_is_refused_until_a_function_lists_it(function, tmp_path, 
     monkeypatch.chdir(tmp_path)
     solution = solved("finite", "plain")
     plain = solution.problem
-    delayed = Delayed(plain.system, plain.cost, plain.horizon, *plain.sets)
-    with pytest.raises(dr.ProblemError, match="does not apply to a delay"):
-        FUNCTIONS[function](replace(solution, problem=delayed))
+    quantised = Quantised(plain.system, plain.cost, plain.horizon, *plain.sets)
+    with pytest.raises(dr.ProblemError, match="does not apply to a quantiser"):
+        FUNCTIONS[function](replace(solution, problem=quantised))

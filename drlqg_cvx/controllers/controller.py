@@ -13,7 +13,7 @@ from ..errors import ProblemError
 from ..linear import purified
 from ..linear.form import StandardForm
 from ..linear.realisation import Realisation
-from ..model.features import ENDOGENOUS, FILTER, JOINT, LIMIT, REGRET, SERVO, TARGET
+from ..model.features import DELAY, ENDOGENOUS, FILTER, JOINT, LIMIT, REGRET, SERVO, TARGET
 from ..model.problem import Problem, has, require_inputs, require_supported
 from ..model.statespace import Period, library_of
 from ..model.system import signal_names
@@ -447,7 +447,7 @@ def realisation(problem: Problem, controller: ControllerLike) -> Realisation:
 
 def _dense(problem: Problem) -> StandardForm:
     """The standard form, for a conversion to or from a dense policy."""
-    supported = {TARGET, LIMIT, SERVO, FILTER, REGRET, JOINT, ENDOGENOUS}
+    supported = {TARGET, LIMIT, SERVO, FILTER, REGRET, JOINT, ENDOGENOUS, DELAY}
     require_supported(problem, "the dense form U, q", supported)
     require_inputs(problem)
     return standard_form(problem)

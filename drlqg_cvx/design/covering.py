@@ -29,7 +29,8 @@ from ..controllers.controller import realisation
 from ..errors import ProblemError
 from ..linear.closed_loop import ClosedLoop
 from ..model.added_channels import with_channels
-from ..model.features import SERVO, TARGET
+from ..model.delay import line_of, without_delay
+from ..model.features import DELAY, SERVO, TARGET
 from ..model.plants import conformed_plants, model_error
 from ..model.problem import Problem, covering_problem, require_supported
 from ..model.servo import ServoProblem
@@ -80,13 +81,15 @@ def _covering(problem: Problem, given: list[object]) -> Problem:
             "the problem covers some plants already; give all the plants to one call of covering, "
             "on the problem without them"
         )
-    require_supported(problem, "covering", {TARGET, SERVO})
+    require_supported(problem, "covering", {TARGET, SERVO, DELAY})
     if not given:
         raise ProblemError("plants is empty; give at least one plant to cover")
 
-    # A servo's set is that of the plant's own problem, without the bias.
+    # The set is that of the plant's own problem, without a servo's bias or any stored inputs. But
+    # the errors are measured on the loop that has the delay.
     regulation = problem.regulation if isinstance(problem, ServoProblem) else problem
-    nominal = regulation.system
+    own = without_delay(regulation)
+    nominal = own.system
     plants = conformed_plants(given, nominal, problem.horizon)
     Lf, Rt, cost = _lqg_weights(regulation)
 
@@ -109,7 +112,7 @@ def _covering(problem: Problem, given: list[object]) -> Problem:
 
     n = nominal.n
     ball = EndogenousKLBall(np.eye(n), radius=0.0, E1=E[:, :n], E2=E[:, n:])
-    process = Product(regulation.process, as_fictitious(as_covering(ball)))
+    process = Product(own.process, as_fictitious(as_covering(ball)))
     return problem.replace(system=with_channels(nominal, H), process=process, plants=plants)
 
 
@@ -149,14 +152,17 @@ def _lqg_weights(problem: Problem) -> _Weights:
             "covering measures the model errors against LQG's nominal cost, which is zero; give "
             "the problem some noise that the cost sees"
         )
-    sensitivity = loop_cost.state_sensitivities().process.mean(axis=0)
-    moment = _second_moments(problem, loop_cost.loop).mean(axis=0)
+    # Under a delay, a model error acts on the plant's own state and on the late input.
+    own = without_delay(problem)
+    n = own.system.n
+    to_plant = line_of(problem).to_plant(n)
+    sensitivity = loop_cost.state_sensitivities().process.mean(axis=0)[:n, :n]
+    moment = to_plant @ _second_moments(problem, loop_cost.loop).mean(axis=0) @ to_plant.T
 
     # A state may cost nothing in this loop, or a signal may never move, although it does on
     # another plant. The weight that it lacks is set so that the product of its two weights is
     # LQG's cost, which keeps the result free of units. An input's cost is its entry of `R`.
-    n = problem.system.n
-    unit_costs = np.concatenate([diagonal(sensitivity), diagonal(problem.stages.R).mean(axis=0)])
+    unit_costs = np.concatenate([diagonal(sensitivity), diagonal(own.stages.R).mean(axis=0)])
     mean_squares = diagonal(moment)
     # A signal that lacks both has no scale in this loop, and is measured in the user's unit.
     lacks_both = (unit_costs <= 0) & (mean_squares <= 0)

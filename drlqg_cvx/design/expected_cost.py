@@ -21,7 +21,17 @@ from ..errors import ProblemError
 from ..linear.form import StandardForm
 from ..model.added_channels import in_place_of
 from ..model.blocks import Blocks
-from ..model.features import ENDOGENOUS, FILTER, JOINT, LIMIT, REGRET, SERVO, SPECTRAL, TARGET
+from ..model.features import (
+    DELAY,
+    ENDOGENOUS,
+    FILTER,
+    JOINT,
+    LIMIT,
+    REGRET,
+    SERVO,
+    SPECTRAL,
+    TARGET,
+)
 from ..model.noise import Noise, as_noise, marginals_of, moments_of
 from ..model.problem import Problem, require_inputs, require_supported, stated_arguments
 from ..model.system import SystemLike, as_system
@@ -72,7 +82,7 @@ def expected_cost(
         >>> [round(dr.expected_cost(problem, each, robust.noise), 3) for each in controllers]
         [2.102, 2.049]
     """
-    supported = {TARGET, LIMIT, SERVO, FILTER, REGRET, JOINT, SPECTRAL, ENDOGENOUS}
+    supported = {TARGET, LIMIT, SERVO, FILTER, REGRET, JOINT, SPECTRAL, ENDOGENOUS, DELAY}
     require_supported(problem, "expected_cost", supported)
     problem = on_plant(problem, system)
     noise = as_noise(problem, noise)
@@ -119,7 +129,7 @@ def on_plant(problem: Problem, system: SystemLike | None) -> Problem:
     if system is None or system is problem.system:
         return problem
     # A filter is left out: the state cancels from its error only if its model is the true plant.
-    supported = {TARGET, LIMIT, SERVO, REGRET, JOINT, SPECTRAL, ENDOGENOUS}
+    supported = {TARGET, LIMIT, SERVO, REGRET, JOINT, SPECTRAL, ENDOGENOUS, DELAY}
     require_supported(
         problem, "another system", supported, "its error would then depend on the state"
     )

@@ -36,7 +36,7 @@ from ..games.endogenous.matrices import padded
 from ..games.endogenous.observer import certainty_equivalent, riccati_step
 from ..games.endogenous.tilt import admissible_modes, tilt
 from ..linear.kalman import measurement_update
-from ..model.features import ENDOGENOUS, REGRET, TARGET
+from ..model.features import DELAY, ENDOGENOUS, REGRET, TARGET
 from ..model.problem import Problem, require_supported
 from ..thresholds import COARSE_SEARCH, LARGEST_SQUARED
 from ..utils.input import as_array, require_at_most
@@ -80,7 +80,7 @@ def wdrc(problem: Problem, theta: float) -> Controller:
         >>> round(dr.expected_cost(problem, dr.lqg(problem)), 3)
         0.068
     """
-    require_supported(problem, "W-DRC", {TARGET, REGRET, ENDOGENOUS})
+    require_supported(problem, "W-DRC", {TARGET, REGRET, ENDOGENOUS, DELAY})
     plant = Augmented(problem)
     plant.require_finite_horizon("W-DRC")
     radius = as_array("theta", theta)

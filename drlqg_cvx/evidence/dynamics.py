@@ -33,7 +33,7 @@ from ..linear.costs import payoff_rounding
 from ..linear.form import StandardForm
 from ..linear.purified import Purified
 from ..model.blocks import Blocks
-from ..model.features import FILTER, TARGET
+from ..model.features import DELAY, FILTER, TARGET
 from ..model.noise import Noise, noise_of
 from ..model.problem import Problem, require_inputs, require_supported
 from ..sets.forms import respond
@@ -98,7 +98,9 @@ def best_response_dynamics(
         >>> run.holds
         True
     """
-    require_supported(problem, "best_response_dynamics", {TARGET, FILTER}, remedy="use solve")
+    require_supported(
+        problem, "best_response_dynamics", {TARGET, FILTER, DELAY}, remedy="use solve"
+    )
     require_inputs(problem)
     times = _sample_times(until, samples)
     game = ExogenousGame(problem)

@@ -18,8 +18,8 @@ from ..utils.input import warn
 from .workspace import Variable, Workspace
 
 _ADVICE = {
-    "D": "may be the plant's feedthrough D, and is left out: here y = C x + v. If it is, subtract "
-    "D u from the measurements. Either way, D=0 ends this warning",
+    "D": "may be the plant's feedthrough D, and is left out: here y = C x + v. If it is, give it "
+    "to problem.delayed(steps, D). Either way, D=0 ends this warning",
     "E": "may be the plant's mass matrix E of E dx/dt = A x + B u, and is left out. Use it with "
     'E="{name}", or ignore it with E=1',
 }

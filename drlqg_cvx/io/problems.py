@@ -1,8 +1,9 @@
 """Convert between a `Problem` and the tables of a problem file.
 
 The tables are nested dictionaries, as TOML or JSON gives them. This file knows their top-level
-keys, and the tables `cost`, `limits`, `servo` and `filter`. It leaves the plant to `systems.py`,
-other plants to `plants.py`, and the sets to `sets.py`. `docs/files.md` describes the format.
+keys, and the tables `cost`, `limits`, `delay`, `servo` and `filter`. It leaves the plant to
+`systems.py`, other plants to `plants.py`, and the sets to `sets.py`. `docs/files.md` describes the
+format.
 
 Each part is read inside `located(key)`, so that an error names the key at which it arose.
 """
@@ -14,7 +15,17 @@ from ..design.servo import servo
 from ..errors import ProblemError, located
 from ..model.blocks import ROLES
 from ..model.cost import Cost
-from ..model.features import ENDOGENOUS, FILTER, JOINT, LIMIT, REGRET, SERVO, SPECTRAL, TARGET
+from ..model.features import (
+    DELAY,
+    ENDOGENOUS,
+    FILTER,
+    JOINT,
+    LIMIT,
+    REGRET,
+    SERVO,
+    SPECTRAL,
+    TARGET,
+)
 from ..model.filtering import FilterProblem
 from ..model.limit import RMSLimit
 from ..model.problem import Problem, require_supported, stated_arguments, stated_sets
@@ -81,6 +92,9 @@ def read_problem(table: object, folder: Path, kinds: Kinds) -> Problem:
         arguments["limits"] = _limits(given.get("limits", []), system)
     arguments["objective"] = given.get("objective", "cost")
     problem = _sampled(system, arguments) if continuous else Problem(system, **arguments)
+    if "delay" in given:
+        with located("delay"):
+            problem = problem.delayed(**_delay(given["delay"]))
     if "plants" in given:
         plants = read_plants(given["plants"], given["system"], folder, continuous)
         # A saved problem has the set for its plants already. One that was typed usually has none.
@@ -101,7 +115,7 @@ def read_problem(table: object, folder: Path, kinds: Kinds) -> Problem:
 def write_problem(problem: Problem) -> Record:
     """Write the tables from which `read_problem` builds the same problem again."""
     # A feature that has no table here would be lost silently, so each must be listed.
-    supported = {TARGET, LIMIT, SERVO, FILTER, REGRET, JOINT, SPECTRAL, ENDOGENOUS}
+    supported = {TARGET, LIMIT, SERVO, FILTER, REGRET, JOINT, SPECTRAL, ENDOGENOUS, DELAY}
     require_supported(problem, "saving", supported)
     stated = stated_arguments(problem)  # for a servo, these are without the bias
     tables: Record = {
@@ -122,6 +136,10 @@ def write_problem(problem: Problem) -> Record:
         tables["limits"] = [
             write_attributes(limit, ["at_most", "x", "u"]) for limit in problem.limits
         ]
+    if "delay" in stated:
+        tables["delay"] = {"steps": list(stated["delay"])}
+        if stated["D"] is not None:
+            tables["delay"]["D"] = write_array(stated["D"])
     if problem.plants:
         tables["plants"] = write_plants(problem.plants)
     if isinstance(problem, ServoProblem):
@@ -147,7 +165,7 @@ def _top_level(table: object) -> Record:
         required = ["horizon", "system", "filter", *sets]
         return fields(table, required, ["initial", "description", "time", *other_sets])
     optional = ["initial", "description", "time", "objective"]
-    features = ["limits", "plants", "servo", "filter"]
+    features = ["limits", "delay", "plants", "servo", "filter"]
     return fields(table, ["horizon", "system", "cost", *sets], optional + features + other_sets)
 
 
@@ -192,6 +210,16 @@ def _cost(table: object, n: int) -> Cost:
         is_cross_matrix = key == "cross" and X.shape[:1] == (n,)
         weights[key] = X.squeeze() if is_text_vector(value, X) and not is_cross_matrix else X
     return Cost(**weights)
+
+
+def _delay(entry: object) -> Record:
+    """Read the entry `delay`, which is a table, or only its `steps`."""
+    table = entry if isinstance(entry, dict) else {"steps": entry}
+    arguments = {}
+    for key, value in fields(table, ["steps"], ["D"]).items():
+        with located(key):
+            arguments[key] = read_array(value)
+    return arguments
 
 
 def _limits(tables: object, system: System) -> list[RMSLimit]:

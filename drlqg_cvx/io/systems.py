@@ -66,6 +66,7 @@ def load_system(
             the noise constant over each step, as it does the input.
         D: The feedthrough, which must be zero. By default a `D` that stands beside `B` and `C` is
             checked, and one that only seems to go with them gives a warning. `D=0` ignores it.
+            `Problem.delayed` takes a `D` that is not zero.
         E: The invertible mass matrix of `E dx/dt = A x + B u`, or of `E x+ = A x + B u`. One that
             seems to be in the file gives a warning. `E=1`, the identity, ignores it.
         continuous: Whether the matrices are those of `dx/dt = A x + B u`. The plant is then
@@ -167,8 +168,9 @@ def _discrete_plant(
         raise ProblemError(f"continuous must be true or false, got {continuous!r:.60}")
     if D is not None and as_array("D", D).any():
         raise ProblemError(
-            "the plant has a non-zero D, but here y = C x + v. Subtract D u from the "
-            "measurements, and say so with D=0"
+            "the plant has a non-zero D, but here y = C x + v. Read the plant with D=0, and give "
+            "D to problem.delayed(steps, D), with a delay of at least 1 step. In a problem file, "
+            "steps and D go in the table delay"
         )
     system = System(A, B, C, G=G, dt=dt)
     if E is not None:

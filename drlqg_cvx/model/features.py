@@ -13,6 +13,7 @@ class Feature(Enum):
     ENDOGENOUS = "an EndogenousKLBall"
     LIMIT = "a problem with an RMSLimit"
     SERVO = "a servo"
+    DELAY = "a delay"
     FILTER = "a robust filter"
     JOINT = "a joint set"  # on a finite horizon
     SPECTRAL = "a joint set on an infinite horizon"
@@ -23,6 +24,7 @@ class Feature(Enum):
 ENDOGENOUS = Feature.ENDOGENOUS
 LIMIT = Feature.LIMIT
 SERVO = Feature.SERVO
+DELAY = Feature.DELAY
 FILTER = Feature.FILTER
 JOINT = Feature.JOINT
 SPECTRAL = Feature.SPECTRAL

@@ -25,6 +25,7 @@ from ..utils.runtime import quiet
 from ..utils.types import Matrix, Model, Numbers, Record, Vector
 from .added_channels import own_system
 from .blocks import ROLES, Blocks, covariances_of, means_of
+from .delay import moments_with_zeros, stored_entries
 from .joint import (
     conformed_joint,
     entries_in,
@@ -231,7 +232,8 @@ def _system_for(problem: Problem, role: str, part: Gaussian) -> System:
     """The system whose noise a user's `part` is meant for, judging by its size.
 
     After the plant's own entries, a noise may have those that `Problem.covering` added, and then
-    those of a servo's bias. A part may leave these out, and a bare number does.
+    those of a servo's bias. An initial state may have those of a delay's stored inputs. A part may
+    leave these out, and a bare number does.
     """
     stated = stated_arguments(problem)
     for system in problem.system, stated["system"]:
@@ -253,11 +255,7 @@ def _as_joint(problem: Problem, noise: Noise) -> Gaussian:
         raise ProblemError(f"a joint noise or a joint set cannot go with noise.{other}")
     if noise.joint is not None:
         _require_room_for_joint(problem)
-        joint = noise.joint
-        if not isinstance(joint, AmbiguitySet):  # a bare covariance keeps the problem's means
-            joint = Gaussian(joint, _nominal_mean(problem))
-        require_type("noise.joint", joint, Gaussian, _NOT_A_SET)
-        return conformed_joint(joint, "noise.joint", system, horizon)
+        return _given_joint(problem, noise.joint)
 
     assert problem.joint is not None
     if not given:
@@ -270,6 +268,24 @@ def _as_joint(problem: Problem, noise: Noise) -> Gaussian:
         kept[getattr(entries, role)] = False
     covariance = np.where(outer(kept), problem.joint.covariance, separate.covariance)
     return known(covariance, separate.mean)
+
+
+def _given_joint(problem: Problem, given: Gaussian | Matrix) -> Gaussian:
+    """A user's distribution of `xi`. It may leave out a delay's stored inputs, which are zero."""
+    system, horizon = problem.system, problem.horizon
+    joint = given if isinstance(given, AmbiguitySet) else Gaussian(given)
+    require_type("noise.joint", joint, Gaussian, _NOT_A_SET)
+
+    size = joint_size(system, horizon)
+    stored = range(0) if problem.stationary else stored_entries(problem)
+    if stored and joint.covariance.shape[-1:] in [(), (size - len(stored),)]:
+        own = conformed(joint, "noise.joint", None, size - len(stored))
+        joint = known(**moments_with_zeros(own, stored))
+    else:
+        joint = conformed_joint(joint, "noise.joint", system, horizon)
+    # A bare covariance keeps the problem's means.
+    is_bare = not isinstance(given, AmbiguitySet)
+    return joint.replace(mean=_nominal_mean(problem)) if is_bare else joint
 
 
 def _as_shaped(problem: Problem, noise: Noise) -> Noise:

@@ -24,7 +24,7 @@ from ..utils.display import counted
 from ..utils.input import one_of, require_shape, require_type, set_fields
 from ..utils.linalg import Array, stack
 from ..utils.runtime import users_code
-from ..utils.types import Numbers, Record
+from ..utils.types import Matrix, Numbers, Record
 from .arguments import (
     as_horizon,
     as_joint,
@@ -38,7 +38,18 @@ from .blocks import Blocks, covariances_of, means_of
 from .channel import Channel
 from .continuous import sampled, warn_if_continuous
 from .cost import Cost, conformed_cost, cross_weight
-from .features import ENDOGENOUS, FILTER, JOINT, LIMIT, REGRET, SERVO, SPECTRAL, TARGET, Feature
+from .features import (
+    DELAY,
+    ENDOGENOUS,
+    FILTER,
+    JOINT,
+    LIMIT,
+    REGRET,
+    SERVO,
+    SPECTRAL,
+    TARGET,
+    Feature,
+)
 from .joint import joined, joint_roles, marginal_distributions, require_joint_memory
 from .limit import RMSLimit, conformed_limits
 from .plants import conformed_plants, require_contained
@@ -178,7 +189,7 @@ class Problem:
         if self.limits:
             require_supported(self, "an RMSLimit", {LIMIT, TARGET, SERVO, JOINT})
         if self.endogenous:
-            require_supported(self, ENDOGENOUS.value, {ENDOGENOUS, TARGET, FILTER, SERVO})
+            require_supported(self, ENDOGENOUS.value, {ENDOGENOUS, TARGET, FILTER, SERVO, DELAY})
             set_fields(self, process=with_gains(self.process, system, horizon))
         if joint is not None and self.stationary:
             require_no_fixed_mean(joint, has_target=has(self, TARGET))
@@ -246,9 +257,10 @@ class Problem:
 
         # A set from `EndogenousKLBall.covering` was computed for one matrix `G`.
         keeps_process = not changes.keys() & {"process", "joint"}
-        if self.endogenous and keeps_process and is_covering(decision_dependent(self.process)[0]):
-            same_channels = np.array_equal(np.asarray(other.system.G), np.asarray(self.system.G))
-            if not same_channels:
+        process = arguments["process"]
+        if self.endogenous and keeps_process and is_covering(decision_dependent(process)[0]):
+            old_G, new_G = (np.asarray(stated_system(each).G) for each in (self, other))
+            if not np.array_equal(old_G, new_G):
                 raise ProblemError(
                     "covering made the process set for other channels G, and it would not cover "
                     "the same errors through these; give a new process too"
@@ -324,6 +336,36 @@ class Problem:
             240 <= 359, and LQG costs inf
         """
         return covering_problem(self, _listed(plants))
+
+    def delayed(self, steps: Numbers, D: Matrix | None = None) -> Problem:
+        """The problem in which each input reaches the plant `steps` samples late.
+
+            x_{t+1} = A x_t + B u_{t-steps} + G w_t        y_t = C x_t + D u_{t-steps} + v_t
+
+        The inputs before `t = 0` are zero. `R` and any limit weigh the commanded input `u_t`. A
+        cross weight and an error in `B` go with the late input, which is what acts on the state.
+
+        Args:
+            steps: A whole number, or one for each input. If all are zero, nothing changes.
+            D: The feedthrough, `(p, m)` or `(T, p, m)`; zero by default. An input whose column is
+                not zero needs a delay of at least 1.
+
+        Returns:
+            A problem whose state is `x`, followed by the inputs on their way: for each input, its
+            values from the newest to the oldest. Its `replace` takes `delay`, `D`, and the
+            arguments of this problem. Those, a servo's `track`, a `Noise` and any other plant keep
+            the sizes that they have without the delay.
+
+        Examples:
+            Each step of delay raises the cost that a controller can guarantee:
+
+            >>> import math
+            >>> import drlqg_cvx as dr
+            >>> problem = dr.load_problem("example1").replace(horizon=math.inf)
+            >>> [round(dr.solve(problem.delayed(steps)).upper, 4) for steps in (1, 3)]
+            [0.1443, 0.2336]
+        """
+        return delayed_problem(self, steps, D)
 
     @property
     def marginal(self) -> Problem:
@@ -406,7 +448,7 @@ class Problem:
             changes = changes | {"plants": ()}
         return self._from(arguments | changes)
 
-    # `ServoProblem` and `FilterProblem` are stated by other arguments, so they override these.
+    # A servo, a delayed problem and a filter are stated by other arguments, so they override these.
 
     def _features(self) -> dict[Feature, bool]:
         """Whether the problem has each feature. One that is left out is absent."""
@@ -453,6 +495,16 @@ def covering_problem(problem: Problem, plants: list[object]) -> Problem:
 
     That takes an LQG design, which this layer cannot import. So `design/covering.py` registers the
     implementation.
+    """
+    raise NotImplementedError
+
+
+@singledispatch
+def delayed_problem(problem: Problem, steps: Numbers, D: Matrix | None) -> Problem:
+    """Do the work of `Problem.delayed`.
+
+    The result is of a subclass, which this file cannot import. So `delay.py` and `servo.py`
+    register the implementations.
     """
     raise NotImplementedError
 
@@ -509,7 +561,7 @@ def stated_arguments(problem: Problem) -> Record:
 
 
 def stated_system(problem: Problem) -> System:
-    """The plant as the user stated it. It differs from a servo's `system`, which has the bias."""
+    """The plant as the user stated it. It has no servo's bias, and no stored inputs."""
     return stated_arguments(problem)["system"]
 
 

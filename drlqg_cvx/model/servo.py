@@ -17,12 +17,22 @@ from ..sets.product import Product
 from ..utils.input import require_shape, require_type, set_fields
 from ..utils.labels import arranged, names_in, names_or_numbers
 from ..utils.linalg import Array, block, block_diagonal, diagonal, stack
-from ..utils.types import Matrix, Record
+from ..utils.types import Matrix, Numbers, Record
 from .arguments import decision_dependent, with_ball_replaced
 from .cost import Cost, cross_weight, joint_weight
-from .features import ENDOGENOUS, JOINT, LIMIT, REGRET, SERVO, SPECTRAL, TARGET, Feature
+from .delay import problem_from, stored_entries, with_zeros
+from .features import DELAY, ENDOGENOUS, JOINT, LIMIT, REGRET, SERVO, SPECTRAL, TARGET, Feature
 from .joint import entries_in, joint_size
-from .problem import Problem, has, require_inputs, require_supported, stated_arguments, stated_sets
+from .problem import (
+    Problem,
+    delayed_problem,
+    has,
+    require_inputs,
+    require_supported,
+    stated_arguments,
+    stated_sets,
+    stated_system,
+)
 from .system import System, labelled_matrix, signal_names
 
 
@@ -37,9 +47,13 @@ class ServoProblem(Problem):
     If the plant's own problem has a joint set, `omega` joins that set, whose radius stays the same.
     `replace` takes `track`, `drift`, `references`, and the arguments of the plant's own problem.
 
+    Under a delay, `x` includes the inputs on their way, and the bias joins an input before it is
+    delayed. That only numbers the steps of the bias differently, and makes `u + b` the input that
+    later reaches the plant.
+
     Attributes:
-        regulation: The plant's own problem, without the bias.
-        track: The map from `x` to what follows the reference.
+        regulation: The plant's own problem, without the bias, but with any delay.
+        track: The map from the plant's own state to what follows the reference.
         bias: The set for each step `omega` of the bias, which is the argument `drift`. The
             inherited attribute `drift` is another thing: the effect of a mean on the state.
         references: The names of the rows of `track`, if they have any.
@@ -58,11 +72,14 @@ class ServoProblem(Problem):
         references: Sequence[str] | None = None,
     ) -> None:
         # A target is refused too, but with advice of its own.
-        require_supported(problem, "servo", {LIMIT, REGRET, TARGET, JOINT, SPECTRAL, ENDOGENOUS})
+        require_supported(
+            problem, "servo", {LIMIT, REGRET, TARGET, JOINT, SPECTRAL, ENDOGENOUS, DELAY}
+        )
         require_inputs(problem)
         _require_regulation(problem)
         system = problem.system
-        n, m = system.n, system.m
+        plant = stated_system(problem)  # without any stored inputs
+        n, m = plant.n, plant.m
         Z, labels = labelled_matrix("track", track, "row" if n > 1 else "column")
         require_shape("track", Z, (Z.shape[-2], n), None, "a weight for each state")
         require_type("drift", drift, AmbiguitySet, "write Gaussian(variance of a step of the bias)")
@@ -76,7 +93,7 @@ class ServoProblem(Problem):
                 "the filter would stop learning a bias that never moves"
             )
         given_names = signal_names("references", references, len(Z))
-        track, _ = arranged("track", Z, labels, given_names, system.states)
+        track, _ = arranged("track", Z, labels, given_names, plant.states)
         if problem.limits and problem.joint is not None:
             raise ProblemError("a servo with an RMSLimit does not apply to a joint set")
 
@@ -107,7 +124,7 @@ class ServoProblem(Problem):
 
     def pooled(self, radius: float, kind: type[AmbiguitySet] = KLBall) -> Problem:
         """The servo with one `joint` set about the same nominal, the drift's included."""
-        joint = self.regulation.pooled(radius, kind).joint
+        joint = stated_arguments(self.regulation.pooled(radius, kind))["joint"]
         return self.replace(joint=joint, drift=Gaussian(self.bias.covariance, self.bias.mean))
 
     @property
@@ -117,8 +134,15 @@ class ServoProblem(Problem):
             return self
         return self.replace(**stated_sets(self.regulation.marginal))
 
+    @property
+    def tracked(self) -> Array:
+        """`track` as a map from the state of `regulation`, which includes any stored inputs."""
+        return with_zeros(self.track, stored_entries(self))
+
     def _features(self) -> dict[Feature, bool]:
-        return super()._features() | {SERVO: True}
+        # The constructor of `Problem` asks for the features before `regulation` is set.
+        has_delay = self.regulation is not None and has(self.regulation, DELAY)
+        return super()._features() | {SERVO: True, DELAY: has_delay}
 
     def _arguments(self) -> Record:
         own = {"track": self.track, "drift": self.bias, "references": self.references}
@@ -127,11 +151,18 @@ class ServoProblem(Problem):
     @classmethod
     def _from(cls, arguments: Record) -> Problem:
         own = {name: arguments.pop(name) for name in ("track", "drift", "references")}
-        return cls(Problem(**arguments), **own)
+        return cls(problem_from(arguments), **own)
 
     def __repr__(self) -> str:
         drift = type(self.bias).__name__
         return f"servo({self.regulation!r}, {len(self.track)} reference(s), drift={drift})"
+
+
+@delayed_problem.register(ServoProblem)
+def _delayed(problem: ServoProblem, steps: Numbers, D: Matrix | None) -> Problem:
+    """Delay a servo, by making it the servo of the delayed plant."""
+    regulation = problem.regulation.delayed(steps, D)
+    return ServoProblem(regulation, problem.track, problem.bias, problem.references)
 
 
 def _require_regulation(problem: Problem) -> None:

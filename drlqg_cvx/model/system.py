@@ -173,8 +173,9 @@ def without_feedthrough(model: StateSpace, G: Matrix | None = None) -> System:
     if D.any():
         raise ProblemError(
             f"the plant has a non-zero D (largest entry {abs(D).max():.3g}), but here "
-            "y = C x + v. Subtract D u from the measurements; if bilinear sampling made "
-            "it, pass the continuous model and dt instead"
+            "y = C x + v. State the plant without D, and give D to problem.delayed(steps, D), with "
+            "a delay of at least 1 step. If bilinear sampling made it, pass the continuous model "
+            "and dt instead"
         )
     return System(A, B, C, G=G, dt=dt, inputs=inputs, outputs=outputs, states=states)
 

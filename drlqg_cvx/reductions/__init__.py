@@ -9,6 +9,7 @@ Each feature of a problem has one file here, and `linear/` and `fast/` know none
     regret       what a clairvoyant controller would pay is subtracted from the cost
 
 The servo also uses `steady_state.py`, which finds the state and the input that hold a reference.
+A delay needs no file here: `model/delay.py` writes it out as a plain problem with more states.
 
 There are two stages. `standard_form` gives the data. `reduce` wraps them in a `Reduction`, which
 also knows how to solve for the feedback, and how to make the user's controller from filter gains.

@@ -15,6 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..linear.form import StageCost, StandardForm
+from ..model.delay import stored_entries, with_zeros
 from ..model.features import SERVO
 from ..model.limit import RMSLimit, formula_of, signal_of
 from ..model.problem import Problem, has, stated_system
@@ -55,9 +56,9 @@ def lagrangian_form(
 def signal_matrix(problem: Problem, limit: RMSLimit) -> Array:
     """The matrix `Z` that maps the standard form's `(x, u)` to the limited signal."""
     system = stated_system(problem)
-    Z = signal_of(limit, system)
+    Z = with_zeros(signal_of(limit, system), stored_entries(problem))
     if has(problem, SERVO):  # its state is `(x, b)`, and its limit is on `x` and `u + b`
-        return np.hstack([Z, Z[:, system.n :]])
+        return np.hstack([Z, Z[:, -system.m :]])
     return Z
 
 

@@ -4,6 +4,8 @@ It is a state `x_s` and an effective input `u_s` (the input plus the bias) that 
 *regulator equations*:
 
     [[A - I, B], [Z, 0]] (x_s, u_s) = (0, r)        where Z is the servo's `track`
+
+Under a delay, the state includes the inputs on their way. These equations then set each to `u_s`.
 """
 
 import numpy as np
@@ -21,7 +23,7 @@ def steady_state_map(problem: ServoProblem) -> Array:
 
     It refuses a reference that cannot be reached, and a bias that cannot be detected.
     """
-    plant, Z = problem.regulation.stages, problem.track
+    plant, Z = problem.regulation.stages, problem.tracked
     A = plant.A[0]  # a servo's `A` and `B` do not vary with time
     B = plant.B[0]
     n, m = B.shape
@@ -66,7 +68,7 @@ def steady_state_map(problem: ServoProblem) -> Array:
 def steady_state_units(problem: ServoProblem) -> Array:
     """A natural unit for each entry of `(x_s, u_s)`. In these, their rounding errors are alike."""
     plant = problem.regulation.stages
-    _, _, columns = _at_rest(plant.A[0], plant.B[0], problem.track)
+    _, _, columns = _at_rest(plant.A[0], plant.B[0], problem.tracked)
     return columns
 
 

@@ -21,7 +21,7 @@ from ..controllers.loops import closed_loop
 from ..design.expected_cost import expected_cost
 from ..errors import ProblemError
 from ..games.endogenous.descent import search
-from ..model.features import ENDOGENOUS, FILTER, LIMIT, SERVO, TARGET
+from ..model.features import DELAY, ENDOGENOUS, FILTER, LIMIT, SERVO, TARGET
 from ..model.problem import Problem, require_supported
 from ..utils.input import as_positive
 from ..utils.linalg import stack, sym
@@ -74,7 +74,7 @@ def cvar_bound(problem: Problem, controller: ControllerLike, beta: float = 0.1) 
         >>> round(dr.cvar_bound(problem, dr.solve(problem), beta=0.1), 2)
         2.13
     """
-    require_supported(problem, "cvar_bound", {TARGET, LIMIT, SERVO, FILTER, ENDOGENOUS})
+    require_supported(problem, "cvar_bound", {TARGET, LIMIT, SERVO, FILTER, ENDOGENOUS, DELAY})
     radius = cvar_radius(beta)
     mean = expected_cost(problem, controller)
     if problem.stationary:

@@ -14,6 +14,7 @@ import numpy as np
 
 from ..model.added_channels import count_added
 from ..model.blocks import ROLES
+from ..model.delay import stored_entries
 from ..model.joint import split
 from ..model.noise import Noise, names_of
 from ..model.problem import Problem, stated_arguments
@@ -115,14 +116,17 @@ class Draws:
         if sample.shape == (self.runs, size):
             return sample.T
 
-        # The sample may leave out a fictitious noise, which is then zero.
+        # The sample may leave out stored inputs or a fictitious noise, which are then zero.
         require_shape(name, sample, (self.runs, len(own)), None, "one row for each run")
         padded = np.zeros((size, self.runs))
         padded[own] = sample.T
         return padded
 
     def _own_entries(self, source: str, size: int) -> list[int]:
-        """List the entries of a source of noise, except those that `Problem.covering` added."""
+        """List the entries of a source of noise, except stored inputs and a fictitious noise."""
+        if source == "initial":
+            stored = stored_entries(self.problem)
+            return [i for i in range(size) if i not in stored]
         stated = stated_arguments(self.problem)  # for a servo, these are without the bias
         count = count_added(stated["process"]) if source == "process" else 0
         added = range(stated["system"].q - count, stated["system"].q)

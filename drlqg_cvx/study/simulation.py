@@ -20,7 +20,17 @@ from ..design.expected_cost import expected_cost, on_plant
 from ..design.results import WorstCase, objective_field
 from ..design.worst_case import worst_case
 from ..errors import ProblemError
-from ..model.features import ENDOGENOUS, FILTER, JOINT, LIMIT, REGRET, SERVO, SPECTRAL, TARGET
+from ..model.features import (
+    DELAY,
+    ENDOGENOUS,
+    FILTER,
+    JOINT,
+    LIMIT,
+    REGRET,
+    SERVO,
+    SPECTRAL,
+    TARGET,
+)
 from ..model.noise import Noise, as_noise
 from ..model.problem import Problem, has, require_inputs, require_supported
 from ..model.statespace import library_of
@@ -119,7 +129,7 @@ def simulate_together(
     `worst` may give each controller's worst case on the simulated plant, to save computing it
     again. `simulate` describes the other arguments.
     """
-    supported = {TARGET, LIMIT, SERVO, FILTER, REGRET, JOINT, SPECTRAL, ENDOGENOUS}
+    supported = {TARGET, LIMIT, SERVO, FILTER, REGRET, JOINT, SPECTRAL, ENDOGENOUS, DELAY}
     require_supported(problem, "a simulation", supported)
     require_inputs(problem)
     problem = on_plant(problem, system)  # with `system` as its plant, if one is given

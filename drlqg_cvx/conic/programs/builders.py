@@ -30,7 +30,7 @@ from ...errors import ProblemError
 from ...linear.costs import payoff
 from ...linear.form import StandardForm
 from ...model.blocks import Blocks
-from ...model.features import ENDOGENOUS, FILTER, JOINT, REGRET, SERVO, TARGET
+from ...model.features import DELAY, ENDOGENOUS, FILTER, JOINT, REGRET, SERVO, TARGET
 from ...model.noise import Noise, as_noise, moments_of, noise_of
 from ...model.problem import Problem, require_inputs, require_supported
 from ...reductions import Reduction, reduce, standard_form
@@ -53,7 +53,7 @@ from .steps import inner_product, total
 from .upper import upper_problem
 
 # The features of a problem that still leave one convex game, with a set for each noise and step.
-_PER_NOISE_FEATURES = TARGET, SERVO, FILTER, REGRET
+_PER_NOISE_FEATURES = TARGET, SERVO, FILTER, REGRET, DELAY
 
 # The advice for a problem that no single convex program describes, such as one with a limit.
 _USE_SOLVE = "use solve or certify"
@@ -214,7 +214,9 @@ def controller_program(
     if noise.feedback is not None:
         raise ProblemError("the controller's best response needs noise without feedback")
     if noise.joint is not None:
-        require_supported(problem, f"a joint noise in {what}", {JOINT, TARGET, REGRET, ENDOGENOUS})
+        require_supported(
+            problem, f"a joint noise in {what}", {JOINT, TARGET, REGRET, ENDOGENOUS, DELAY}
+        )
         return upper_program(problem.replace(joint=noise.joint), scaled=scaled)
     return best_response_program(problem, standard_form(problem), noise, scaled)
 

@@ -21,7 +21,7 @@ from ...design.results import Solution
 from ...errors import ProblemError
 from ...linear.realisation import Realisation
 from ...model.blocks import ROLES, Blocks
-from ...model.features import FILTER, TARGET
+from ...model.features import DELAY, FILTER, TARGET
 from ...model.noise import as_noise, moments_of
 from ...model.problem import Problem, require_supported
 from ...sets.gaussian import Gaussian
@@ -160,7 +160,7 @@ def _prove(problem: Problem, policy: Realisation, hints: Blocks[Array], progress
 
 def _require_supported(problem: Problem) -> None:
     """Refuse a problem that the arguments in `bounds.py` and `sets.py` do not cover."""
-    require_supported(problem, "prove", {TARGET, FILTER}, remedy="use certify or verify")
+    require_supported(problem, "prove", {TARGET, FILTER, DELAY}, remedy="use certify or verify")
     if problem.stationary:
         raise ProblemError("prove does not support an infinite horizon; certify and verify do")
     for role in ROLES:

@@ -28,7 +28,7 @@ from ...errors import ProblemError
 from ...linear.realisation import Realisation, sensor_of
 from ...model.arguments import decision_dependent, with_ball_replaced
 from ...model.blocks import Blocks
-from ...model.features import ENDOGENOUS, SERVO, TARGET
+from ...model.features import DELAY, ENDOGENOUS, SERVO, TARGET
 from ...model.problem import Problem, has, require_inputs, require_supported
 from ...model.servo import ServoProblem
 from ...reductions import reduce, standard_form
@@ -334,7 +334,7 @@ def exogenous_sources(problem: Problem) -> Blocks[Source]:
 
 def augmented_endogenous(problem: Problem) -> Augmented:
     """Augment a problem, and check that it has an `EndogenousKLBall` and suitable other sets."""
-    require_supported(problem, "a decision-dependent bound", {ENDOGENOUS, TARGET, SERVO})
+    require_supported(problem, "a decision-dependent bound", {ENDOGENOUS, TARGET, SERVO, DELAY})
     if not problem.endogenous:
         kind = type(problem.process).__name__
         raise ProblemError(f"process must be an EndogenousKLBall here, got {kind}")

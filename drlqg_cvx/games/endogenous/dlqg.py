@@ -34,7 +34,7 @@ from ...controllers.controller import Controller, controller_of
 from ...errors import ProblemError
 from ...linear.costs import payoff
 from ...linear.kalman import filter_gain
-from ...model.features import ENDOGENOUS, JOINT, SERVO, SPECTRAL, TARGET
+from ...model.features import DELAY, ENDOGENOUS, JOINT, SERVO, SPECTRAL, TARGET
 from ...model.noise import is_white
 from ...model.problem import Problem, has, require_inputs, require_supported
 from ...reductions import reduce
@@ -79,7 +79,7 @@ def dlqg(problem: Problem) -> Controller:
     """
     if isinstance(problem, Problem) and has(problem, SPECTRAL):
         return _steady_dlqg(problem)
-    require_supported(problem, "dlqg", {ENDOGENOUS, JOINT, TARGET})
+    require_supported(problem, "dlqg", {ENDOGENOUS, JOINT, TARGET, DELAY})
     if problem.joint is not None:
         if not (inherits(problem.joint, KLBall) and is_white(problem)):
             raise ProblemError(
@@ -97,7 +97,7 @@ def dlqg(problem: Problem) -> Controller:
 
 def _steady_dlqg(problem: Problem) -> Controller:
     """D-LQG on an infinite horizon, which is the closed form of that game against a KL ball."""
-    require_supported(problem, "dlqg", {SPECTRAL, TARGET, SERVO})
+    require_supported(problem, "dlqg", {SPECTRAL, TARGET, SERVO, DELAY})
     require_inputs(problem)
     game = SpectralGame(problem)
     if not game.has_closed_form:

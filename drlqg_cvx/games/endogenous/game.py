@@ -20,7 +20,8 @@ from ...conic.cross_check import require_sound_closed_forms
 from ...conic.solvers.solver import Outcome, Solver
 from ...controllers.controller import Controller, ControllerLike
 from ...errors import ProblemError
-from ...model.features import ENDOGENOUS, SERVO, TARGET
+from ...model.delay import without_delay
+from ...model.features import DELAY, ENDOGENOUS, SERVO, TARGET
 from ...model.noise import Noise, as_noise, moments_of
 from ...model.problem import Problem
 from ...model.system import System
@@ -74,7 +75,7 @@ class EndogenousGame(Game):
     """
 
     name = ENDOGENOUS.value
-    supports = frozenset({ENDOGENOUS, TARGET, SERVO})
+    supports = frozenset({ENDOGENOUS, TARGET, SERVO, DELAY})
     closes = False
     remark = "With a decision-dependent set both bounds are valid, but the bracket need not close."
     upper_program = "SDP"
@@ -198,14 +199,18 @@ class EndogenousGame(Game):
     def random_plant(self, rng: np.random.Generator) -> System:
         """Draw a plant of the set, whose error has a random direction and a uniform size."""
         Delta = rng.standard_normal((self.plant.q, self.plant.E.shape[1]))
-        return plant_with(self.problem, Delta * rng.random() / np.linalg.norm(Delta, 2))
+        return plant_with(self._stated, Delta * rng.random() / np.linalg.norm(Delta, 2))
 
     def costliest_plant(self, controller: ControllerLike, rng: np.random.Generator) -> Problem:
         """Search the set for the plant that costs a controller most, and pose the problem on it."""
         Delta = costliest_errors(Loop(self.plant, controller), rng)
-        stated = self.plant.without_bias.problem  # a servo's `replace` takes the plant's own data
-        system = plant_with(stated, self.plant.without_time(Delta))
-        return self.problem.replace(system=system, process=with_fixed_mean(stated.process))
+        system = plant_with(self._stated, self.plant.without_time(Delta))
+        return self.problem.replace(system=system, process=with_fixed_mean(self._stated.process))
+
+    @property
+    def _stated(self) -> Problem:
+        """The plant's own problem, without a bias or a delay. `replace` takes data of its sizes."""
+        return without_delay(self.plant.without_bias.problem)
 
     def recompute(self, claim: Design) -> Recomputed:
         """Compute both bounds of a solution again, and check its stored noise.

@@ -31,7 +31,7 @@ from ...fast.saddle import solve_fast
 from ...linear.costs import payoff, total
 from ...linear.incumbent import Incumbent
 from ...model.blocks import Blocks
-from ...model.features import FILTER, LIMIT, REGRET, SERVO, TARGET
+from ...model.features import DELAY, FILTER, LIMIT, REGRET, SERVO, TARGET
 from ...model.noise import Noise, as_noise, moments_of, noise_of, without_time
 from ...utils.runtime import Limits, progress_bar
 from ...utils.types import Numbers
@@ -52,7 +52,7 @@ class ExogenousGame(ConvexGame):
     """
 
     name = "a set for each noise"
-    supports = frozenset({TARGET, LIMIT, SERVO, FILTER, REGRET})
+    supports = frozenset({TARGET, LIMIT, SERVO, FILTER, REGRET, DELAY})
 
     # Solving the game
 

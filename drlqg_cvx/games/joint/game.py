@@ -37,7 +37,7 @@ from ...linear.costs import Stacks
 from ...linear.dense_loop import DenseLoop
 from ...linear.incumbent import Incumbent, Lower, Upper
 from ...linear.youla import Youla
-from ...model.features import FILTER, JOINT, LIMIT, REGRET, SERVO, TARGET
+from ...model.features import DELAY, FILTER, JOINT, LIMIT, REGRET, SERVO, TARGET
 from ...model.noise import Noise, as_noise, is_white
 from ...sets.forms import has_closed_form, is_fully_closed_form, respond
 from ...sets.gaussian import Gaussian
@@ -59,7 +59,7 @@ class JointGame(ConvexGame):
     """The game between the Youla parameter and the second moment of the whole noise."""
 
     name = "a joint set"
-    supports = frozenset({JOINT, TARGET, LIMIT, REGRET, SERVO, FILTER})
+    supports = frozenset({JOINT, TARGET, LIMIT, REGRET, SERVO, FILTER, DELAY})
 
     @cached_property
     def joint_set(self) -> JointSet:

@@ -22,7 +22,7 @@ from ...bracket import Bracket, Endpoint
 from ...conic.solvers.solver import Solver
 from ...controllers.controller import Controller, ControllerLike, controller_of, realisation
 from ...errors import ProblemError
-from ...model.features import FILTER, REGRET, SERVO, SPECTRAL, TARGET
+from ...model.features import DELAY, FILTER, REGRET, SERVO, SPECTRAL, TARGET
 from ...model.filtering import FilterProblem
 from ...model.noise import Noise, as_noise
 from ...model.problem import has
@@ -51,7 +51,7 @@ class SpectralGame(Game):
     """The game between a time-invariant controller and the spectral density of the noise."""
 
     name = SPECTRAL.value
-    supports = frozenset({SPECTRAL, TARGET, REGRET, SERVO, FILTER})
+    supports = frozenset({SPECTRAL, TARGET, REGRET, SERVO, FILTER, DELAY})
     upper_program = "adversary's program"
     chooses_order = True
 
