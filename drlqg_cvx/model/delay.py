@@ -191,7 +191,7 @@ def _sets_with_line(problem: Problem, line: DelayLine) -> Record:
         return {"initial": initial, "joint": problem.joint}
 
     process = problem.process
-    if problem.endogenous:
+    if has(problem, ENDOGENOUS):
         # An error in `B` acts on the late input, so the budget's signal is `E1 x + E2 late`.
         ball, _ = decision_dependent(process)
         E = block([[ball.E1, ball.E2]]) @ line.to_plant(n)

@@ -235,7 +235,7 @@ def _process_with_bias(problem: Problem) -> AmbiguitySet:
 
     An error in `B` acts on the effective input, so the budget's signal is `E1 x + E2 (u + b)`.
     """
-    if not problem.endogenous:
+    if not has(problem, ENDOGENOUS):
         return problem.process
     ball, _ = decision_dependent(problem.process)
     return with_ball_replaced(problem.process, ball.replace(E1=block([[ball.E1, ball.E2]])))
