@@ -32,7 +32,8 @@ from ..errors import ProblemError
 from ..linear.closed_loop import ClosedLoop
 from ..linear.costs import payoff
 from ..model.added_channels import own_process, own_system, with_channels
-from ..model.features import SERVO, TARGET
+from ..model.delay import line_of, without_delay
+from ..model.features import DELAY, SERVO, TARGET
 from ..model.plants import conformed_plants, model_error
 from ..model.problem import Problem, covering_problem, require_supported, stated_arguments
 from ..model.servo import ServoProblem
@@ -83,13 +84,15 @@ def _covering(problem: Problem, given: list[object]) -> Problem:
             "the problem covers some plants already; give all the plants to one call of covering, "
             "on the problem without them"
         )
-    require_supported(problem, "covering", {TARGET, SERVO})
+    require_supported(problem, "covering", {TARGET, SERVO, DELAY})
     if not given:
         raise ProblemError("plants is empty; give at least one plant to cover")
 
-    # A servo's set is one for the plant's own problem, but its weights come from the servo's loop.
+    # The set is that of the plant's own problem, without a servo's bias or any stored inputs. But
+    # the errors are measured on the whole loop, which has those.
     regulation = problem.regulation if isinstance(problem, ServoProblem) else problem
-    nominal = regulation.system
+    own = without_delay(regulation)
+    nominal = own.system
     plants = conformed_plants(given, nominal, problem.horizon)
     Lf, Rt, cost = _lqg_weights(problem, nominal.n)
 
@@ -114,7 +117,7 @@ def _covering(problem: Problem, given: list[object]) -> Problem:
     ball = EndogenousKLBall(np.eye(n), radius=0.0, E1=E[:, :n], E2=E[:, n:])
     # These two marks leave the set as it is. They record that its gains suit only these channels,
     # and that the true plant does not have the ball's own noise.
-    process = Product(regulation.process, as_fictitious(as_covering(ball)))
+    process = Product(own.process, as_fictitious(as_covering(ball)))
     return problem.replace(system=with_channels(nominal, H), process=process, plants=plants)
 
 
@@ -153,7 +156,7 @@ def _invertible_factor(S: Array) -> Array:
 def _lqg_weights(problem: Problem, n: int) -> _Weights:
     """Compute the weights from the nominal LQG loop. On a finite horizon they are time averages.
 
-    The plant has `n` states of its own. Any further ones are a servo's biases.
+    The plant has `n` states of its own. Any further ones are stored inputs, or a servo's biases.
     """
     loop_cost = reduce(problem).loop_cost(realisation(problem, lqg(problem)))
     if loop_cost.loop.diverges:
@@ -168,16 +171,15 @@ def _lqg_weights(problem: Problem, n: int) -> _Weights:
             "give the problem some noise that the cost sees"
         )
     sensitivity = loop_cost.state_sensitivities().process.mean(axis=0)[:n, :n]
-    # The plant's input is `u + b`, if there is a bias `b`. This maps `(x, b, u)` to `(x, u + b)`.
-    m = problem.system.m
-    biases = problem.system.n - n
-    effective = block_diagonal(np.eye(n), np.hstack([np.eye(m, biases), np.eye(m)]))
-    moment = effective @ _second_moments(problem, loop_cost.loop).mean(axis=0) @ effective.T
+    to_plant = _to_plant(problem, n)
+    moment = to_plant @ _second_moments(problem, loop_cost.loop).mean(axis=0) @ to_plant.T
 
     # A state may cost nothing in this loop, or a signal may never move, although it does on
     # another plant. The weight that it lacks is set so that the product of its two weights is
     # LQG's cost, which keeps the result free of units. An input's cost is its entry of `R`.
-    unit_costs = np.concatenate([diagonal(sensitivity), diagonal(problem.stages.R).mean(axis=0)])
+    R = stated_arguments(problem)["cost"].R
+    input_costs = diagonal(stack(R, problem.steps)).mean(axis=0)
+    unit_costs = np.concatenate([diagonal(sensitivity), input_costs])
     mean_squares = diagonal(moment)
     # A signal that lacks both has no scale in this loop, and is measured in the user's unit.
     lacks_both = (unit_costs <= 0) & (mean_squares <= 0)
@@ -188,6 +190,20 @@ def _lqg_weights(problem: Problem, n: int) -> _Weights:
         Lf=_weight_factor(sensitivity, unit_costs[:n]),
         Rt=_weight_factor(moment, mean_squares),
         cost=cost,
+    )
+
+
+def _to_plant(problem: Problem, n: int) -> Array:
+    """Map the problem's state and input to the `(x, u)` on which a model error acts.
+
+    That `u` is the input that reaches the plant: with a servo's bias added, and after any delay.
+    """
+    m = problem.system.m
+    biases = m if isinstance(problem, ServoProblem) else 0
+    # The state is `(x, d, b)`, with the stored inputs `d`. First go to `(x, d, u + b)`.
+    add_bias = np.hstack([np.eye(m, biases), np.eye(m)])
+    return line_of(problem).to_plant(n) @ block_diagonal(
+        np.eye(problem.system.n - biases), add_bias
     )
 
 
