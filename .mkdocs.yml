@@ -19,8 +19,9 @@ nav:
       - A wrong plant: decision-dependent.md
       - Filters and lost samples: filtering.md
       - Writing a new set: new-set.md
-      - From data to deployment: from-data.md
+      - Sets from data: from-data.md
       - Simulation and plots: simulation.md
+      - Deploying a controller: deploying.md
   - Evidence:
       - Reading a certificate: certificate.md
       - The programs: programs.md

@@ -116,6 +116,19 @@ def no_better(s, controller):
     return dr.worst_case(s.problem, controller).value >= s.lower * (1 - 1e-9)
 
 
+def traced(s, **options):
+    return dr.simulate(s.problem, s, 5, 0, steps=3, trajectories=True, **options)
+
+
+def applied(s):
+    run = s.controller.start()
+    u = run.step(1.0)
+    before = run.state
+    run.applied(u + 1)
+    B = s.problem.stages.B[0, :, 0]
+    return same((run.state - before)[: len(B)], B)
+
+
 FUNCTIONS = {
     "solve": lambda s: (again := dr.solve(s.problem)).verified and 0 < again.lower <= again.upper,
     "lqg": lambda s: dr.expected_cost(s.problem, dr.lqg(s.problem)) <= s.upper,
@@ -158,6 +171,13 @@ FUNCTIONS = {
     "to_control": lambda s: same(
         dr.worst_case(s.problem, s.controller.to_control()).value, s.upper
     ),
+    "to_c": lambda s: "machine_step(" in s.controller.to_c("machine"),
+    "missing": lambda s: same(
+        s.controller.start().step([math.nan], missing=[True]), s.controller.start().skip()
+    ),
+    "applied": applied,
+    "saturation": lambda s: abs(traced(s, saturation=(-1e-3, 1e-3)).inputs).max() == 1e-3,
+    "reference": lambda s: traced(s, reference=50).states[:, -1, 0].min() > 1,
     "skip": lambda s: s.controller.start().skip().shape == s.controller.c.shape[-1:],
 }
 
@@ -192,15 +212,17 @@ def test_a_function_with_a_feature(function, feature, horizon, cell, tmp_path, m
         return
     with pytest.raises(dr.ProblemError) as refusal:
         FUNCTIONS[function](solution)
-    assert function in [frame.name for frame in refusal.traceback]
+    refuser = "simulate" if function in ("saturation", "reference") else function
+    assert refuser in [frame.name for frame in refusal.traceback]
     # `dlqg` has nothing against these, but lacks the set that it needs.
     lacks_its_set = function == "dlqg" and feature in ("plain", "target", "delay")
     (word,) = cause(cell, "wrong plant" if lacks_its_set else feature)
+    word = "servo" if function == "reference" else word
     assert word in str(refusal.value)
 
 
 # These take no problem, or only pass it on and report the refusal in their own way.
-NEED_NO_LIST = {"to_control", "skip", "drlqg", "sweep"}
+NEED_NO_LIST = {"to_control", "to_c", "skip", "missing", "applied", "drlqg", "sweep"}
 
 
 class Quantised(dr.Problem):

@@ -156,3 +156,17 @@ def test_a_controller_without_an_observer_refuses_what_needs_one():
             call()
     with pytest.raises(dr.ProblemError, match="general linear policy"):
         run.step(1, missing=True)
+
+
+def test_the_equations_for_simulink_run_a_delayed_servo_from_the_mat_file(tmp_path):
+    solution = dr.solve(servo(STEADY.delayed([1, 2])))
+    dr.save(solution, tmp_path / "g.mat")
+    g = scipy.io.loadmat(tmp_path / "g.mat")
+    run, s = solution.controller.start(), g["initial_state"]
+    for y, r in np.random.default_rng(0).standard_normal((10, 2, 2, 1)):
+        command = g["C"] @ s + g["D"] @ y + g["D_r"] @ r + g["c"]
+        u = np.clip(command, -0.5, 0.5)
+        s = g["A"] @ s + g["B"] @ y + g["B_r"] @ r + g["a"] + g["B_u"] @ (u - command)
+        assert run.step(y, reference=r) == pytest.approx(command[:, 0], abs=1e-12)
+        run.applied(u)
+        assert run.state[2] == pytest.approx(u[0, 0])  # the stored input is the clipped one

@@ -259,7 +259,7 @@ def test_a_copy_keeps_the_plants_while_its_set_contains_them():
     assert [len(each.plants) for each in kept] == [2] * len(kept)
     dropped = [
         with_gains_times(0.999),
-        covered.replace(process=dr.Gaussian(1)),
+        covered.replace(system=cart().system, process=dr.Gaussian(1)),
         covered.replace(system=replace(covered.system, A=0.5 * covered.system.A)),
         covered.replace(system=replace(covered.system, C=[2, 0])),
     ]
