@@ -241,7 +241,8 @@ def words_for(problem: Problem) -> Words:
         design, objective = "controller", problem.objective
     if problem.stationary:
         objective = f"average {objective} per step"
-    rivals = f"{design} that keeps the limit" if problem.limits else design
+    limits = "the limit" if len(problem.limits) == 1 else "the limits"
+    rivals = f"{design} that keeps {limits}" if problem.limits else design
     return Words(design, objective, rivals)
 
 

@@ -64,7 +64,7 @@ class Game(ABC):
     closes: ClassVar[bool] = True
 
     # A note that is printed under every solution of this game.
-    remark: ClassVar[str] = ""
+    remark: str = ""
 
     # The name of the program whose objective is a certificate's `upper_conic`.
     upper_program: ClassVar[str] = "(U)"

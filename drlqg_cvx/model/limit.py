@@ -29,7 +29,8 @@ class RMSLimit:
     """Keeps the root mean square (RMS) of `z = x @ state + u @ input` under a limit.
 
     The mean is over the noise and over the steps `0 .. T - 1`, and the limit holds for every noise
-    in the sets. It does not bound a single step.
+    in the sets. It does not bound a single step. A problem may have several limits, and each then
+    holds under the noise that is worst for its own signal.
 
     Args:
         at_most: The limit, in the units of `z`.
@@ -78,8 +79,8 @@ class LimitResult:
         at_most: The limit.
         worst: A true bound on the signal's root mean square, over all noise in the sets.
         price: Only in a solution: the limit's Lagrange multiplier. The controller is the best for
-            the cost plus `price` times the signal's mean square. So one more unit of
-            `at_most ** 2` saves about this much.
+            the cost plus each limit's `price` times its signal's mean square. So one more unit of
+            `at_most ** 2` saves about this much. It is zero for a limit with room to spare.
         lower_price: Only in a solution: the multiplier that gave the solution's lower bound.
         signal: What is limited, as a formula in the system's names, such as `"u[0] + u[1]"`.
     """
@@ -105,11 +106,6 @@ def conformed_limits(limits: Sequence[RMSLimit], system: System) -> tuple[RMSLim
     listed = tuple(limits) if isinstance(limits, list | tuple) else (limits,)
     for limit in listed:
         require_type("each of limits", limit, RMSLimit, "write limits=[RMSLimit(0.5, u=[1])]")
-    if len(listed) > 1:
-        raise ProblemError(
-            f"limits may hold one RMSLimit, but has {len(listed)}: more than one is not supported. "
-            "One limit can bound the length of several signals, each a row of its x and u"
-        )
     return tuple(_conformed(limit, system) for limit in listed)
 
 

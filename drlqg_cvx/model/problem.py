@@ -84,7 +84,7 @@ class Problem:
         process: The set for each `w_t`, which has an entry for each column of the system's `G`.
         measurement: The set for each `v_t`.
         description: Free text, which is kept in saved files.
-        limits: A list with at most one `RMSLimit`, which the controller must keep.
+        limits: A list of `RMSLimit`s, all of which the controller must keep.
         joint: Instead of the three sets: one set, whose noise may be correlated over time. On a
             finite horizon it is a set for the vector `(x_0, w_0 .. w_{T-1}, v_0 .. v_{T-1})`. On an
             infinite one, its covariance is that of one step's `(w_t, v_t)`, its radius is per step,
@@ -437,7 +437,7 @@ class Problem:
         if self.objective == "regret":
             parts.append("objective='regret'")
         if self.limits:
-            parts.append("limits=[RMSLimit]")
+            parts.append(f"limits=[{', '.join(['RMSLimit'] * len(self.limits))}]")
         if self.plants:
             parts.append(counted(len(self.plants), "plant"))
         return f"Problem({self.system!r}, horizon={self.horizon}, {', '.join(parts)})"

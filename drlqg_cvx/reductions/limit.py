@@ -1,15 +1,16 @@
-"""A limit on the root mean square of a signal `z = Z_x x + Z_u u`, by Lagrangian relaxation.
+"""Limits on the root mean squares of signals `z_i = Z_i (x, u)`, by Lagrangian relaxation.
 
-The constraint `mean square <= at_most^2` gives two ordinary problems. The first has the signal's
-square as its only cost: its worst case says whether a controller keeps the limit. The second is the
-*Lagrangian* at a multiplier `lambda >= 0`, which adds rows to the stage cost:
+The constraints `mean square of z_i <= at_most_i^2` give two kinds of ordinary problem. The first
+has a signal's square as its only cost: its worst case says whether a controller keeps that limit.
+The second is the *Lagrangian* at multipliers `lambda_i >= 0`, which adds rows to the stage cost:
 
-    cost + lambda (sum_t |z_t|^2 / T - at_most^2)
+    cost + sum_i lambda_i (sum_t |z_it|^2 / T - at_most_i^2)
 
 A controller of either problem is one of the limited problem as it stands, so there is no way back.
-`games/limited/` chooses the multiplier.
+`games/limited/` chooses the multipliers.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -28,13 +29,15 @@ def signal_form(form: StandardForm, Z: Array) -> StandardForm:
 
 
 def lagrangian_form(
-    form: StandardForm, Z: Array, at_most: float, multiplier: float
+    form: StandardForm, signals: Sequence[Array], at_most: Array, multipliers: Array
 ) -> tuple[StandardForm, float]:
-    """A form and a constant, whose sum is the Lagrangian for the signal `z = Z (x, u)`."""
+    """A form and a constant, whose sum is the Lagrangian. `signals` has each limit's `Z`."""
     own, n = form.cost, form.system.n
-    added = multiplier / form.steps * Z.T @ Z
+    added = np.sum(
+        [x / form.steps * Z.T @ Z for x, Z in zip(multipliers, signals, strict=True)], axis=0
+    )
     cost = StageCost.of_weight(own.weight + added, own.terminal, form.steps)
-    constant = -multiplier * at_most**2
+    constant = -np.vdot(multipliers, at_most**2)
 
     # The cost is a square about its target, and the signal's is a square about zero. Completing the
     # square makes their sum one square about a centre between the two, plus the sum's value there.

@@ -1,5 +1,7 @@
-"""The game with a limit on the root mean square of a signal, solved by Lagrangian relaxation.
+"""The game with limits on the root mean squares of signals, solved by Lagrangian relaxation.
 
-`game.py` has the game, and `search.py` the two searches over the limit's Lagrange multiplier.
-`feedback.py` checks that a stored controller goes with its stored multiplier.
+`game.py` has the game. `search.py` has the two searches over the limits' Lagrange multipliers, and
+`newton.py` the iteration that the first of them needs where several limits bind together.
+`conflict.py` explains why limits cannot be met. `feedback.py` checks that a stored controller goes
+with its stored multipliers.
 """

@@ -1,34 +1,38 @@
-"""The game with a limit on the root mean square (RMS) of a signal `z`, over `T` steps:
+"""The game with limits on the root mean squares (RMS) of signals `z_i`, over `T` steps:
 
     minimise    the worst case of  E cost
-    subject to  the worst case of  E sum_t |z_t|^2 / T  <=  at_most^2
+    subject to  the worst case of  E sum_t |z_it|^2 / T  <=  at_most_i^2,  for each limit i
 
-For a Lagrange multiplier `lambda >= 0`, the *Lagrangian game* is the ordinary game with the cost
+For Lagrange multipliers `lambda_i >= 0`, the *Lagrangian game* is the ordinary game with the cost
 
-    cost + lambda (sum_t |z_t|^2 / T - at_most^2).
+    cost + sum_i lambda_i (sum_t |z_it|^2 / T - at_most_i^2).
 
-**Lower bound.** If a controller keeps the limit, the mean of the added term is at most zero under
+**Lower bound.** If a controller keeps the limits, the mean of each added term is at most zero under
 every noise in the sets. So its worst-case cost is at least the value of the Lagrangian game, for
-any `lambda`. The lower bound is the greatest such value that is found, and its `lambda` is called
-the *bounding* multiplier.
+any `lambda`. The lower bound is the greatest such value that is found, and its `lambda` are called
+the *bounding* multipliers.
 
-**Upper bound.** The controller is that of the Lagrangian game with the smallest `lambda` at which
-it keeps the limit, the *feasible* multiplier. The upper bound is its worst-case cost.
+**Upper bound.** The controller is that of the Lagrangian game at the *feasible* multipliers. With
+those it keeps every limit, and just meets each one whose multiplier is not zero. The upper bound is
+its worst-case cost.
 
-The two need not meet. In the problem, the cost and the signal each have their own worst noise, but
-in the Lagrangian game one noise must serve for both.
+The two need not meet. In the problem, the cost and each signal have their own worst noise, but in
+the Lagrangian game one noise must serve for all.
 
-In what users see, the feasible multiplier is called `price`, the bounding one `lower_price`, and
-the Lagrangian game the "priced game".
+In what users see, a feasible multiplier is called `price`, a bounding one `lower_price`, and the
+Lagrangian game the "priced game".
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, cached_property, partial
+from typing import TypeVar
 
-from ...bracket import Bracket, Endpoint, judge, relative_gap
+import numpy as np
+
+from ...bracket import MAX_ROUNDING, Bracket, Endpoint, Verdict, first_doubt, judge, relative_gap
 from ...conic.solvers.solver import Solver
 from ...controllers.controller import Controller, ControllerLike, realisation
 from ...errors import ProblemError, SolverError
@@ -38,55 +42,74 @@ from ...model.problem import Problem, stated_sets
 from ...reductions.limit import lagrangian_form, signal_form, signal_matrix, signal_name
 from ...sets.gaussian import known
 from ...utils.display import figure
+from ...utils.linalg import Array
 from ...utils.types import Numbers, Record
 from ..base import CertificateDraft, Design, Evidence, Game, Recomputed, Shape
 from ..checks import SOLVE_AGAIN, Check, Finding, PendingCheck, compared, difference, judged
 from ..time_budget import TimeBudget
+from .conflict import limit_names, refusal, too_tight
 from .feedback import feedback_error
-from .search import bounding_multiplier, feasible_multiplier, too_tight
+from .newton import Trials
+from .search import bounding_multipliers, feasible_multipliers
 
 # Two state feedbacks count as the same up to this relative error. Riccati's equation is solved to
 # about 1e-13 in the cost, and the cost is quadratic in the error of the gain.
 _SAME_FEEDBACK = 1e-6
 
+_Result = TypeVar("_Result")
+
 
 class LimitedGame(Game):
-    """The game with an `RMSLimit`, solved as a series of ordinary games.
+    """The game with one `RMSLimit` or several, solved as a series of ordinary games.
 
     Args:
         problem: What the user stated.
-        ordinary: The kind of game that the problem would be without its limit.
+        ordinary: The kind of game that the problem would be without its limits.
     """
 
     closes = False
-    remark = "The limit and the cost each have their own worst noise, so the gap need not close."
 
     def __init__(self, problem: Problem, ordinary: type[Game]) -> None:
         super().__init__(problem)
-        (self.limit,) = problem.limits
-        self.at_most = self.limit.at_most
+        self.at_most = np.array([limit.at_most for limit in problem.limits])
         self._ordinary = ordinary
-        self._Z = signal_matrix(problem, self.limit)  # `z = Z (x, u)`
+        self._signals = [signal_matrix(problem, x) for x in problem.limits]  # `z = Z (x, u)`
+        self._several = len(problem.limits) > 1
+        limits = "The limits" if self._several else "The limit"
+        self.remark = (
+            f"{limits} and the cost each have their own worst noise, so the gap need not close."
+        )
 
-    def _lagrangian(self, multiplier: float) -> tuple[Game, float]:
+    def _lagrangian(self, multipliers: Array) -> tuple[Game, float]:
         """Return an ordinary game, and the constant that makes its cost the Lagrangian."""
-        form, offset = lagrangian_form(self.reduction.form, self._Z, self.at_most, multiplier)
+        form, offset = lagrangian_form(
+            self.reduction.form, self._signals, self.at_most, multipliers
+        )
         return self._ordinary(self.problem, form), offset
+
+    def _signal_game(self, Z: Array) -> Game:
+        """Return the ordinary game whose only cost is `sum_t |z_t|^2`, for `z = Z (x, u)`."""
+        return self._ordinary(self.problem, signal_form(self.reduction.form, Z))
 
     @cached_property
     def cost_game(self) -> Game:
-        """The ordinary game with the problem's cost, and without the limit."""
-        game, _ = self._lagrangian(0.0)
+        """The ordinary game with the problem's cost, and without the limits."""
+        game, _ = self._lagrangian(np.zeros(len(self.at_most)))
         return game
 
     @cached_property
-    def signal_game(self) -> Game:
-        """The ordinary game whose only cost is `sum_t |z_t|^2`."""
-        return self._ordinary(self.problem, signal_form(self.reduction.form, self._Z))
+    def signal_games(self) -> list[Game]:
+        """For each limit, the ordinary game whose only cost is the square of its signal."""
+        return [self._signal_game(Z) for Z in self._signals]
+
+    @cached_property
+    def _formulas(self) -> list[str]:
+        """Each limited signal, as a formula in the plant's names."""
+        return [signal_name(self.problem, limit) for limit in self.problem.limits]
 
     @property
     def multiplier_shapes(self) -> Blocks[Shape] | Shape:
-        """The shapes of the sets' multipliers. That of the limit is stored in its `LimitResult`."""
+        """The shapes of the sets' multipliers. That of a limit is stored in its `LimitResult`."""
         return self.cost_game.multiplier_shapes
 
     # Solving the game
@@ -94,49 +117,56 @@ class LimitedGame(Game):
     def designs(
         self, method: str, tol: float | None, solver: Solver, options: Record
     ) -> Iterator[Design]:
-        """Search for the two multipliers, and yield the one design that they give."""
+        """Search for the feasible and the bounding multipliers, and yield the one design."""
 
-        @cache
-        def design_at(multiplier: float) -> Design:
+        @_cached
+        def design_at(multipliers: Array) -> Design:
             """Solve the Lagrangian game. The lower bound is one on the limited problem.
 
-            The upper bound lacks the `offset`, and is read only at the multiplier zero.
+            The upper bound lacks the `offset`, and is read only where all multipliers are zero.
             """
-            game, offset = self._lagrangian(multiplier)
+            game, offset = self._lagrangian(multipliers)
             found = game.settled(method, tol, solver, options)
             lower = _shifted(found.bracket.lower, offset)
             bracket = Bracket(lower, found.bracket.upper, stop=judge(found.bracket).status)
             return replace(found, bracket=bracket)
 
-        def worst_rms_at(multiplier: float) -> float:
-            rms, _ = self._worst_rms(design_at(multiplier).controller, "auto", solver)
-            return rms
+        trials = self._trials(design_at, solver)
+        out_of_time = trials.out_of_time
+        names = limit_names(self.at_most, self._formulas)
+        for i in np.flatnonzero(trials.unlimited_rms > self.at_most):
+            self._require_attainable(int(i), names[i], method, tol, solver)
 
-        def out_of_time() -> bool:
-            return solver.limits.seconds_left <= 0
+        found = feasible_multipliers(trials, among=np.full(len(names), True))
+        if not found.kept:
+            least_ratio = _cached(lambda weights: self._least_ratio(weights, method, tol, solver))
+            raise refusal(trials, found.multipliers, least_ratio, names)
 
-        # If the design without the limit keeps it anyway, both multipliers are zero.
-        feasible = bounding = 0.0
-        unlimited_rms, guess = math.inf, 1.0
-        with suppress(ProblemError):  # the cost alone may have no design, as where `R` is zero
-            unlimited_rms = worst_rms_at(0.0)
-            # At this multiplier, the limit's term is about as large as the cost.
-            guess = design_at(0.0).upper / self.at_most**2 or 1.0
-        if unlimited_rms > self.at_most:
-            self._require_attainable(method, tol, solver)
-            feasible = feasible_multiplier(worst_rms_at, self.at_most, guess, out_of_time)
-            bounding = bounding_multiplier(lambda x: design_at(x).lower, feasible, out_of_time)
+        # If the design without the limits keeps them anyway, all multipliers are zero.
+        feasible = bounding = found.multipliers
+        if feasible.any():
+            bounding = bounding_multipliers(
+                lambda x: design_at(x).lower, feasible, self.at_most, out_of_time
+            )
 
         for_upper = design_at(feasible)
         for_lower = design_at(bounding)
         worst = self.worst_case(for_upper.controller, "auto", solver, None)
         # The result has converged only if the searches have finished, and both games converged.
-        if feasible > 0 and out_of_time():
+        if feasible.any() and out_of_time():
             stop = "time limit"
         elif for_upper.bracket.stop != "converged":
             stop = for_upper.bracket.stop
         else:
             stop = for_lower.bracket.stop
+        must_converge = for_upper.must_converge and for_lower.must_converge
+        if found.stalled and stop == "converged":
+            # The limits are kept and both bounds are true, so the design is still of use.
+            stop, must_converge = "stalled", False
+        limits = tuple(
+            replace(result, price=float(price), lower_price=float(lower_price))
+            for result, price, lower_price in zip(worst.limits, feasible, bounding, strict=True)
+        )
         yield Design(
             worst.bracket._replace(lower=for_lower.bracket.lower, stop=stop),
             for_upper.method,
@@ -144,21 +174,58 @@ class LimitedGame(Game):
             multipliers=worst.multipliers,
             controller=for_upper.controller,
             iterations=for_upper.iterations,
-            must_converge=for_upper.must_converge and for_lower.must_converge,
-            limits=(replace(worst.limits[0], price=feasible, lower_price=bounding),),
+            must_converge=must_converge,
+            limits=limits,
         )
 
-    def _require_attainable(self, method: str, tol: float | None, solver: Solver) -> None:
-        """Refuse a limit that not even the controller that minimises the signal alone can keep."""
-        try:
-            best = judge(self.signal_game.settled(method, tol, solver, {}).bracket)
-        except (ProblemError, SolverError):  # that game may have no design; then the search decides
-            return
-        if best.verified and self._rms(best.lower) > self.at_most:
-            raise too_tight(self.at_most, self._rms(best.upper), "that a controller can guarantee")
+    def _trials(self, design_at: Callable[[Array], Design], solver: Solver) -> Trials:
+        """Collect what the search for the feasible multipliers needs to know of the designs."""
+
+        @_cached
+        def worst_rms(multipliers: Array) -> Array:
+            rms, _ = self._worst_rms(design_at(multipliers).controller, "auto", solver)
+            return rms
+
+        def worst_cost(multipliers: Array) -> float:
+            controller = design_at(multipliers).controller
+            return self.cost_game.worst_case(controller, "auto", solver, None).bracket.upper.value
+
+        def out_of_time() -> bool:
+            return solver.limits.seconds_left <= 0
+
+        zero = np.zeros(len(self.at_most))
+        unlimited_rms, cost = zero + math.inf, 0.0
+        with suppress(ProblemError):  # the cost alone may have no design, as where `R` is zero
+            unlimited_rms = worst_rms(zero)
+            cost = design_at(zero).upper
+        # At these multipliers, the limits' terms are equal, and as large as the cost if it is known.
+        squares = self.at_most**2
+        guess = (cost or squares.max()) / squares
+        return Trials(self.at_most, worst_rms, worst_cost, unlimited_rms, guess, out_of_time)
+
+    def _require_attainable(
+        self, i: int, name: str, method: str, tol: float | None, solver: Solver
+    ) -> None:
+        """Refuse limit `i` if not even the controller that minimises its signal can keep it."""
+        best = _verified_value(self.signal_games[i], method, tol, solver)
+        if best and self._rms(best.lower) > self.at_most[i]:
+            raise too_tight(name, self._rms(best.upper), proved=True)
+
+    def _least_ratio(self, weights: Array, method: str, tol: float | None, solver: Solver) -> float:
+        """Bound from below the weighted sum of mean squares, over that of the limits' squares.
+
+        No controller guarantees less. The result is zero if no bound could be verified.
+        """
+        allowed = np.vdot(weights, self.at_most**2)
+        if not allowed:
+            return 0.0
+        rows = [math.sqrt(w / allowed) * Z for w, Z in zip(weights, self._signals, strict=True)]
+        best = _verified_value(self._signal_game(np.vstack(rows)), method, tol, solver)
+        # A verified bound may still be off by its rounding, which must not pass for a proof.
+        return best.lower * (1 - MAX_ROUNDING) / self.problem.steps if best else 0.0
 
     def nominal_controller(self) -> Controller:
-        """Design the best controller that keeps the limit if the nominal noise is exact."""
+        """Design the best controller that keeps the limits if the nominal noise is exact."""
         sets = stated_sets(self.problem).items()
         nominal = self.problem.replace(**{role: known(x.covariance, x.mean) for role, x in sets})
         return LimitedGame(nominal, self._ordinary).settled("auto", None, Solver(), {}).controller
@@ -168,58 +235,81 @@ class LimitedGame(Game):
     def worst_case(
         self, controller: ControllerLike, method: str, solver: Solver, tau: Numbers | None
     ) -> Evidence:
-        """Bound a controller's cost and its signal's RMS, each under its own worst noise."""
+        """Bound a controller's cost and its signals' RMS, each under its own worst noise."""
         found = self.cost_game.worst_case(controller, method, solver, tau)
         rms, doubt = self._worst_rms(controller, method, solver)
         # A result has one verdict, so a doubt about the RMS is attached to the bound on the cost.
         upper = found.bracket.upper._replace(doubt=found.bracket.upper.doubt or doubt)
-        limits = (LimitResult(self.at_most, rms, signal=signal_name(self.problem, self.limit)),)
+        limits = tuple(
+            LimitResult(float(at_most), float(worst), signal=formula)
+            for at_most, worst, formula in zip(self.at_most, rms, self._formulas, strict=True)
+        )
         return replace(found, bracket=found.bracket._replace(upper=upper), limits=limits)
 
     def _worst_rms(
         self, controller: ControllerLike, method: str, solver: Solver
-    ) -> tuple[float, str]:
-        """Return an upper bound on the signal's RMS, and a reason to doubt it, if there is one."""
-        verdict = judge(self.signal_game.worst_case(controller, method, solver, None).bracket)
-        doubt = f"for the limit, {verdict.reason}" if verdict.reason else ""
-        return self._rms(verdict.upper), doubt
+    ) -> tuple[Array, str]:
+        """Return an upper bound on each signal's RMS, and a reason to doubt one, if any."""
+        verdicts = [
+            judge(game.worst_case(controller, method, solver, None).bracket)
+            for game in self.signal_games
+        ]
+        doubt = first_doubt(
+            f"for {self._called(i)}, {verdict.reason}"
+            for i, verdict in enumerate(verdicts)
+            if verdict.reason
+        )
+        return np.array([self._rms(verdict.upper) for verdict in verdicts]), doubt
+
+    def _called(self, i: int) -> str:
+        """Return what a check or a doubt calls limit `i`."""
+        return f"limits[{i}]" if self._several else "the limit"
 
     def _rms(self, sum_of_squares: float) -> float:
-        """Convert a cost of `signal_game` to the root mean square over the steps."""
+        """Convert the cost of a signal's game to the root mean square over the steps."""
         return math.sqrt(sum_of_squares / self.problem.steps)
 
     # Checking a solution
 
     def recompute(self, claim: Design) -> Recomputed:
-        """Compute the optimal Lagrangian against the stored noise, and both worst cases again."""
-        game, offset = self._lagrangian(_stored_bounding_multiplier(claim))
-        # Only the lower bound of that game is used. The controller belongs to the other multiplier.
+        """Compute the optimal Lagrangian against the stored noise, and all worst cases again."""
+        game, offset = self._lagrangian(self._stored_bounding_multipliers(claim))
+        # Only the lower bound of that game is used. The controller has other multipliers.
         lagrangian_bracket, checks, tol = game.recompute(claim)
         found = self.worst_case(claim.controller, "auto", Solver(), None)
-        rms = found.limits[0].worst
-        note = f"the signal's root mean square can be {figure(rms)}. {SOLVE_AGAIN}"
-        stored_error = difference(claim.limits[0].worst, rms)
-        checks += (
-            judged("the limit is kept", max(relative_gap(self.at_most, rms), 0.0), tol, note),
-            judged("stored worst RMS = recomputed", stored_error, tol, note),
-            *self._multiplier_checks(claim),
-        )
+        for i, (stored, fresh) in enumerate(zip(claim.limits, found.limits, strict=True)):
+            note = f"the signal's root mean square can be {figure(fresh.worst)}. {SOLVE_AGAIN}"
+            excess = max(relative_gap(fresh.at_most, fresh.worst), 0.0)
+            stored_error = difference(stored.worst, fresh.worst)
+            whose = f" of {self._called(i)}" if self._several else ""
+            checks += (
+                judged(f"{self._called(i)} is kept", excess, tol, note),
+                judged(f"stored worst RMS{whose} = recomputed", stored_error, tol, note),
+            )
+        checks += self._multiplier_checks(claim)
         bracket = found.bracket._replace(lower=_shifted(lagrangian_bracket.lower, offset))
         return Recomputed(bracket, checks, tol)
 
+    def _stored_bounding_multipliers(self, claim: Design) -> Array:
+        """Return the multipliers behind a solution's lower bound; refuse any that give no bound."""
+        multipliers = np.array([limit.lower_price for limit in claim.limits], float)
+        if len(multipliers) != len(self.at_most) or not _are_multipliers(multipliers):
+            limit = "each of the solution's limits" if self._several else "the solution's limit"
+            raise ProblemError(f"{limit} needs a lower_price from 0 up. {SOLVE_AGAIN}")
+        return multipliers
+
     def _multiplier_checks(self, claim: Design) -> tuple[Check, ...]:
-        """Check that the controller was designed at the stored multiplier, if one is stored."""
-        multiplier = claim.limits[0].price
-        if multiplier is None:
+        """Check that the controller was designed at the stored multipliers, if any is stored."""
+        prices = [limit.price for limit in claim.limits]
+        if all(price is None for price in prices):
             return ()
+        multipliers = np.array(prices, float)
         error = math.inf
-        if 0 <= multiplier < math.inf:
-            game, _ = self._lagrangian(multiplier)
+        if _are_multipliers(multipliers):
+            game, _ = self._lagrangian(multipliers)
             error = feedback_error(game.reduction, realisation(self.problem, claim.controller))
-        note = (
-            f"the controller's feedback is not the best one at the price {multiplier:g}. "
-            f"{SOLVE_AGAIN}"
-        )
+        listed = " and ".join(f"{multiplier:g}" for multiplier in multipliers)
+        note = f"the controller's feedback is not the best one at the price {listed}. {SOLVE_AGAIN}"
         return (judged("stored price gives the feedback", error, _SAME_FEEDBACK, note),)
 
     def draft_certificate(
@@ -228,7 +318,7 @@ class LimitedGame(Game):
         """Certify the Lagrangian game behind the lower bound, and check the controller itself."""
         design = given or self.settled("auto", None, budget.solver, {})
         claim = given or design.as_reported()
-        game, offset = self._lagrangian(_stored_bounding_multiplier(claim))
+        game, offset = self._lagrangian(self._stored_bounding_multipliers(claim))
         recomputed = self.recompute(claim)
 
         # The claim's controller does not solve this game, so the game finds its own solution.
@@ -259,12 +349,24 @@ class LimitedGame(Game):
         )
 
 
-def _stored_bounding_multiplier(claim: Design) -> float:
-    """Return the multiplier behind a solution's lower bound, or refuse one that gives no bound."""
-    multiplier = claim.limits[0].lower_price if len(claim.limits) == 1 else None
-    if multiplier is None or not 0 <= multiplier < math.inf:
-        raise ProblemError(f"the solution's limit needs a lower_price from 0 up. {SOLVE_AGAIN}")
-    return multiplier
+def _are_multipliers(values: Array) -> bool:
+    """Tell whether all values are finite and at least zero. One that was `None` is NaN here."""
+    return bool(((values >= 0) & (values < math.inf)).all())
+
+
+def _verified_value(game: Game, method: str, tol: float | None, solver: Solver) -> Verdict | None:
+    """Bound the value of a game whose cost is only signals, or return `None` if that fails."""
+    try:
+        verdict = judge(game.settled(method, tol, solver, {}).bracket)
+    except (ProblemError, SolverError):  # such a game may have no design; then the search decides
+        return None
+    return verdict if verdict.verified else None
+
+
+def _cached(function: Callable[[Array], _Result]) -> Callable[[Array], _Result]:
+    """Remember the results of a function of multipliers. `cache` alone cannot take an array."""
+    of_tuple = cache(lambda multipliers: function(np.array(multipliers)))
+    return lambda multipliers: of_tuple(tuple(multipliers))
 
 
 def _shifted(bound: Endpoint, offset: float) -> Endpoint:

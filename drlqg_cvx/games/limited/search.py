@@ -1,9 +1,11 @@
-"""Two searches over the Lagrange multiplier of a limit: one for the controller, one for the bound.
+"""Two searches over the limits' Lagrange multipliers: one for the controller, one for the bound.
 
-A larger multiplier puts more weight on the limited signal, and so gives a controller with a smaller
-signal and a larger cost. `feasible_multiplier` finds the one at which the signal's worst-case root
-mean square (RMS) just meets the limit. `bounding_multiplier` finds the one with the greatest lower
-bound. `game.py` explains why the two differ.
+A larger multiplier puts more weight on its signal, and so gives a controller with a smaller signal
+and a larger cost. `feasible_multipliers` finds those at which each signal's worst-case root mean
+square (RMS) just meets its limit, or stays below it at the multiplier zero. `bounding_multipliers`
+finds those with the greatest lower bound. `game.py` explains why the two differ.
+
+Each search starts along one line. If only one limit binds, it ends there.
 
 Every trial solves a game. Both searches record their trials and return the best of those, so the
 result is valid however the search has ended.
@@ -13,10 +15,12 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 
+import numpy as np
 import scipy.optimize
 
 from ...errors import ProblemError
-from ...utils.display import figure, upper_figure
+from ...utils.linalg import Array
+from .newton import Found, Trials, newton_search
 
 # The accuracy to which the logarithm of the feasible multiplier is found. This is the relative
 # accuracy of the multiplier itself.
@@ -25,6 +29,12 @@ FEASIBLE_TOLERANCE = 1e-8
 # The accuracy of the bounding multiplier, as a share of the feasible one. The lower bound is flat
 # at its maximum, so four digits of the multiplier give about eight digits of the bound.
 BOUNDING_TOLERANCE = 1e-4
+
+# The search for a maximum in several multipliers measures each as a share of its first value. Its
+# difference quotients take this step, and it goes up to this share in at most so many iterations.
+_DIFFERENCE_STEP = 1e-5
+_LARGEST_SHARE = 100.0
+_MOST_ITERATIONS = 20
 
 # To get to the other side of the limit, the multiplier is multiplied or divided by this factor, at
 # most this many times.
@@ -36,22 +46,50 @@ class _OutOfTime(Exception):
     """Ends one of SciPy's searches from inside the function that it calls."""
 
 
-def feasible_multiplier(
+def feasible_multipliers(trials: Trials, among: Array) -> Found:
+    """Find multipliers whose design keeps the limits, and is no more cautious than they require.
+
+    Args:
+        trials: Gives the signals' worst-case RMS under the design for any multipliers.
+        among: A mask of the limits to keep. The others are ignored, and have the multiplier zero.
+
+    Returns:
+        The best trial. If none keeps the limits, it is the one at which the search gave up.
+    """
+    at_most = trials.at_most
+    zero = np.zeros(len(at_most))
+    broken = among & ~(trials.unlimited_rms <= at_most)
+    if not broken.any():
+        return Found(zero, kept=True)
+
+    start = np.where(broken, trials.guess, 0.0)
+    if broken.sum() == 1:
+        i = int(broken.argmax())
+        axis = broken.astype(float)
+        multiplier = _smallest_multiplier(
+            lambda x: trials.worst_rms(x * axis)[i], at_most[i], start[i], trials.out_of_time
+        )
+        start = multiplier * axis
+        kept = trials.worst_rms(start) <= at_most
+        # No other multiplier can help a limit that its own cannot meet.
+        if kept[among].all() or not kept[i]:
+            return Found(start, kept=bool(kept[i]))
+    return newton_search(trials, among, start)
+
+
+def _smallest_multiplier(
     worst_rms: Callable[[float], float],
     at_most: float,
     guess: float,
     out_of_time: Callable[[], bool],
 ) -> float:
-    """Find the smallest multiplier whose design keeps the limit.
+    """Find the smallest multiplier whose design keeps one limit, or else the one that is nearest.
 
     Args:
         worst_rms: Gives the signal's worst-case RMS under the design for a multiplier.
         at_most: The limit on that RMS.
         guess: The positive multiplier to start from.
         out_of_time: Ends the search early, but only once some multiplier keeps the limit.
-
-    Raises:
-        ProblemError: If no multiplier that was tried keeps the limit.
     """
     tried: dict[float, float] = {}  # the worst-case RMS at each multiplier
 
@@ -85,22 +123,39 @@ def feasible_multiplier(
                 break
     # Brent's root may be on either side of the limit, so the result is taken from the trials.
     feasible = [multiplier for multiplier, rms in tried.items() if rms <= at_most]
-    if not feasible:
-        raise too_tight(at_most, min(tried.values()), "that a search over its price found")
-    return min(feasible)
+    return min(feasible) if feasible else min(tried, key=tried.__getitem__)
 
 
-def bounding_multiplier(
-    lower_bound: Callable[[float], float], feasible: float, out_of_time: Callable[[], bool]
-) -> float:
-    """Find the multiplier from 0 to the `feasible` one that gives the greatest `lower_bound`.
+def bounding_multipliers(
+    lower_bound: Callable[[Array], float],
+    feasible: Array,
+    at_most: Array,
+    out_of_time: Callable[[], bool],
+) -> Array:
+    """Find the multipliers that give the greatest `lower_bound`, starting from the `feasible` ones.
 
-    A larger one is of no use. The slope of the Lagrangian game's value is the signal's mean square,
-    at that game's saddle point, minus the limit's square. This is not positive where the design
-    keeps the limit. The search is local, but every multiplier gives a valid bound.
+    The search is local, but all multipliers give a valid bound. One that is zero stays zero.
     """
+    # Along the line from zero, it is of no use to go beyond `feasible`. The slope of the Lagrangian
+    # game's value in a multiplier is the signal's mean square, at that game's saddle point, minus
+    # the limit's square. This is not positive where the design keeps the limit.
+    largest = float(feasible.max())
+    direction = feasible / largest
+    on_line = direction * _best_on_line(lambda x: lower_bound(x * direction), largest, out_of_time)
+    if np.count_nonzero(feasible) == 1:
+        return on_line
+
+    size = np.vdot(feasible, at_most**2)  # of the limits' terms, which set the bound's curvature
+    off_line = local_maximum(lambda x: lower_bound(x) / size, feasible, out_of_time)
+    return max(on_line, off_line, key=lower_bound)
+
+
+def _best_on_line(
+    lower_bound: Callable[[float], float], largest: float, out_of_time: Callable[[], bool]
+) -> float:
+    """Find the multiplier from 0 to `largest` that gives the greatest `lower_bound`."""
     # SciPy's bounded search never tries the two ends of its interval.
-    tried = {feasible: lower_bound(feasible)}
+    tried = {largest: lower_bound(largest)}
     with suppress(ProblemError):  # the cost alone may have no design
         tried[0.0] = lower_bound(0.0)
 
@@ -113,15 +168,38 @@ def bounding_multiplier(
 
     with suppress(_OutOfTime, ProblemError):
         scipy.optimize.minimize_scalar(
-            negated_bound, bounds=(0, feasible), options={"xatol": BOUNDING_TOLERANCE * feasible}
+            negated_bound, bounds=(0, largest), options={"xatol": BOUNDING_TOLERANCE * largest}
         )
     return max(tried, key=tried.__getitem__)
 
 
-def too_tight(at_most: float, smallest: float, which: str) -> ProblemError:
-    """Make the error for a limit that cannot be met. `which` says how `smallest` was found."""
-    return ProblemError(
-        f"the RMSLimit of {figure(at_most)} cannot be met: the least root mean square {which} is "
-        f"{upper_figure(smallest, 7)}. Raise the limit above that. Smaller sets help only if the "
-        "limit can be met under the nominal noise"
-    )
+def local_maximum(
+    function: Callable[[Array], float], start: Array, out_of_time: Callable[[], bool]
+) -> Array:
+    """Maximise a function without units over the multipliers that are positive in `start`."""
+    free = start > 0
+    tried = [(function(start), start)]
+
+    def negated(shares: Array) -> float:
+        if out_of_time():
+            raise _OutOfTime
+        multipliers = start.copy()
+        multipliers[free] *= shares
+        value = function(multipliers)
+        tried.append((value, multipliers))
+        return -value
+
+    with suppress(_OutOfTime, ProblemError):
+        scipy.optimize.minimize(
+            negated,
+            np.ones(free.sum()),
+            method="SLSQP",
+            bounds=scipy.optimize.Bounds(0, _LARGEST_SHARE),
+            options={
+                "eps": _DIFFERENCE_STEP,
+                "maxiter": _MOST_ITERATIONS,
+                "ftol": BOUNDING_TOLERANCE**2,
+            },
+        )
+    _, best = max(tried, key=lambda trial: trial[0])
+    return best
