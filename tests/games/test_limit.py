@@ -39,7 +39,7 @@ def test_the_reference_brackets(horizon, ends):
 
 
 def test_a_limit_that_cannot_be_met_is_refused_with_the_least():
-    with pytest.raises(dr.ProblemError, match=r"0\.04 cannot be met.* is 0\.04844747"):
+    with pytest.raises(dr.ProblemError, match=r"0\.04 cannot be met.* is 0\.04844747.* is proved"):
         dr.solve(limited(0.04, math.inf))
     assert dr.solve(limited(0.0485, math.inf)).limits[0].kept
 
@@ -47,7 +47,7 @@ def test_a_limit_that_cannot_be_met_is_refused_with_the_least():
 def test_the_least_is_found_where_the_signal_alone_has_no_game():
     """The force alone does not see the cart's position, a mode on the unit circle."""
     cart = dr.load_problem("cart-pole")
-    with pytest.raises(dr.ProblemError, match=r"cannot be met.* is 0\.27"):
+    with pytest.raises(dr.ProblemError, match=r"cannot be met.* is 0\.27.* is not proved"):
         dr.solve(cart.replace(limits=[dr.RMSLimit(0.2, u=1)]))
     assert dr.solve(cart.replace(limits=[dr.RMSLimit(0.28, u=1)])).limits[0].kept
 
@@ -187,7 +187,6 @@ def test_the_forms_of_a_signal():
 @pytest.mark.parametrize(
     ("limits", "message"),
     [
-        (lambda: [dr.RMSLimit(1, u=1)] * 2, "more than one is not supported"),
         (lambda: [dr.RMSLimit(1)], "needs a signal"),
         (lambda: [dr.RMSLimit(0, u=1)], "at_most must be a positive number"),
         (lambda: [dr.RMSLimit(1, x=[1, 0, 0])], "a weight for each state"),

@@ -29,8 +29,11 @@ def test_the_lagrangian_of_any_run(seed, multiplier):
     form = standard_form(problem)
     squares = np.square(np.hstack([x[:-1], u]) @ Z.T).sum()
     assert run_cost(signal_form(form, Z).cost, x, u) == pytest.approx(squares)
-    lagrangian, constant = lagrangian_form(form, Z, 0.7, multiplier)
+    lagrangian, constant = lagrangian_form(
+        form, [Z, Z[:1]], np.array([0.7, 0.2]), np.array([multiplier, 3.0])
+    )
     expected = run_cost(form.cost, x, u) + multiplier * (squares / T - 0.7**2)
+    expected += 3.0 * (np.square(np.hstack([x[:-1], u]) @ Z[0]).mean() - 0.2**2)
     assert run_cost(lagrangian.cost, x, u) + constant == pytest.approx(expected)
 
 

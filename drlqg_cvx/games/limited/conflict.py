@@ -4,8 +4,8 @@ Take any weights `w_i >= 0`. A controller that keeps every limit has, under ever
 
     sum_i w_i (mean square of z_i)  <=  sum_i w_i at_most_i^2.
 
-The left side is the cost of an ordinary game. If a verified lower bound on that game's value exceeds
-the right side, no controller keeps the limits that have a weight. This is the *proof*.
+The left side is the cost of an ordinary game. If a verified lower bound on its value exceeds the
+right side, no controller keeps the limits that have a weight. This is the *proof*.
 
 It may fail although the limits cannot be met: that game has one noise for all signals, and may have
 no design. The refusal then rests on the search alone, and says so.
@@ -13,6 +13,7 @@ no design. The refusal then rests on the search alone, and says so.
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -75,7 +76,7 @@ def refusal(
         weights = local_maximum(least_ratio, weights, trials.out_of_time)
         factor = lower_figure(math.sqrt(least_ratio(weights)), 7)
         return _in_conflict(
-            [names[i] for i in np.flatnonzero(weights)],
+            list(compress(names, weights > 0)),
             f"under any controller, the worst root mean square of some signal is at least {factor} "
             f"times its limit. {_PROVED}",
         )
@@ -90,7 +91,7 @@ def refusal(
         return too_tight(names[i], rms[i], proved=False)
     reached = " and ".join(upper_figure(x, 7) for x in rms[at_fault])
     return _in_conflict(
-        [names[i] for i in np.flatnonzero(at_fault)],
+        list(compress(names, at_fault)),
         f"a search over their prices ended at worst root mean squares of {reached}. {_NOT_PROVED}",
     )
 
@@ -117,8 +118,10 @@ def _fewest(
 
 
 def _in_conflict(names: Sequence[str], evidence: str) -> ProblemError:
+    """Make the error for the limits with these names. `evidence` says what shows the conflict."""
+    together = " together" if len(names) > 1 else ""
     return ProblemError(
-        f"{' and '.join(names)} cannot be met together: {evidence}. Raise or drop one of these "
+        f"{' and '.join(names)} cannot be met{together}: {evidence}. Raise or drop one of these "
         f"limits. {_SMALLER_SETS.format('limits')}"
     )
 

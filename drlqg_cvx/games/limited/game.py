@@ -198,7 +198,7 @@ class LimitedGame(Game):
         with suppress(ProblemError):  # the cost alone may have no design, as where `R` is zero
             unlimited_rms = worst_rms(zero)
             cost = design_at(zero).upper
-        # At these multipliers, the limits' terms are equal, and as large as the cost if it is known.
+        # At these multipliers, the limits' terms are equal, and as large as any known cost.
         squares = self.at_most**2
         guess = (cost or squares.max()) / squares
         return Trials(self.at_most, worst_rms, worst_cost, unlimited_rms, guess, out_of_time)

@@ -6,7 +6,7 @@ multipliers `lambda`. They are to solve the complementarity problem
     lambda_i >= 0,    g_i <= 0,    lambda_i g_i = 0.
 
 Each signal has its own worst noise, so `g` is not the gradient of a dual function, and there is
-nothing to maximise. With `J_ij = lambda_j dg_i / dlambda_j` from difference quotients, a step solves
+nothing to maximise. With `J_ij = lambda_j dg_i / dlambda_j` from differences, a step solves
 
     (diag(|g| / reach) - J) d = g,    and sets    lambda_i <- lambda_i (1 + d_i).
 
@@ -127,7 +127,7 @@ def newton_search(trials: Trials, among: Array, start: Array) -> Found:
 
             multipliers = multipliers * np.maximum(1 + step, 1 / _STRIDE)
             restart = np.where(multipliers > 0, multipliers, restart)
-            vanishing = (1 + step < 1 / _STRIDE) & (g < 0)
+            vanishing = 1 + step < 1 / _STRIDE
             multipliers = _without_needless(excess, multipliers, vanishing)
             g = excess(multipliers)
 
@@ -152,10 +152,25 @@ def _newton_step(
 
     error = g[free] + margin
     damping = abs(error) / (reach[free] * np.where(error > 0, _STRIDE - 1, 1.0))
+    matrix = np.diag(damping) - J
+
+    # No multiplier may become negative. Pin the one that would fall furthest at `d = -1`, and solve
+    # for the others again. Merely shortening the step would bring them all to a halt.
+    d = np.zeros(len(free))
+    pinned = np.full(len(free), False)
+    while not pinned.all():
+        remaining = error + matrix[:, pinned].sum(axis=1)
+        rest = ~pinned
+        d[rest] = np.linalg.lstsq(matrix[np.ix_(rest, rest)], remaining[rest], rcond=None)[0]
+        lowest = d.argmin()
+        if d[lowest] >= -1:
+            break
+        d[lowest], pinned[lowest] = -1.0, True
+
+    # A long step is shortened as a whole, since its parts may be meant to offset each other.
     step = np.zeros(len(multipliers))
-    step[free] = np.linalg.lstsq(np.diag(damping) - J, error, rcond=None)[0]
-    # Shorten the step as a whole, since its parts may be meant to offset each other.
-    return step / max(1.0, step.max() / (_STRIDE - 1), -step.min())
+    step[free] = d / max(1.0, d.max() / (_STRIDE - 1))
+    return step
 
 
 def _without_needless(
