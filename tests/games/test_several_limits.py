@@ -135,10 +135,11 @@ def test_a_conflict_is_proved_and_names_only_the_limits_in_it():
         dr.solve(two_inputs(*limits))
 
 
-def test_a_conflict_that_needs_each_signals_own_noise_is_not_called_proved():
-    limits = dr.RMSLimit(0.072, u=[1, 0]), SLACK, dr.RMSLimit(0.02, u=[0, 1])
-    with pytest.raises(dr.ProblemError, match=r"^limits\[0\].* and limits\[2\].* is not proved"):
-        dr.solve(two_inputs(*limits))
+def test_a_conflict_without_a_proof_says_so():
+    problem = real_plant(149)
+    limits = [dr.RMSLimit(6.4e-5, u=np.eye(problem.system.m)[0]), dr.RMSLimit(8200, x=np.eye(4)[3])]
+    with pytest.raises(dr.ProblemError, match=r"^limits\[0\].* and limits\[1\].* is not proved"):
+        dr.solve(problem.replace(limits=limits))
 
 
 def test_a_limit_that_fails_alone_is_named_alone():

@@ -64,7 +64,7 @@ class Trials(NamedTuple):
     out_of_time: Callable[[], bool]
 
 
-class Found(NamedTuple):
+class SearchResult(NamedTuple):
     """The result of a search for multipliers.
 
     Attributes:
@@ -79,7 +79,7 @@ class Found(NamedTuple):
     stalled: bool = False
 
 
-def newton_search(trials: Trials, among: Array, start: Array) -> Found:
+def newton_search(trials: Trials, among: Array, start: Array) -> SearchResult:
     """Solve the complementarity problem for the limits that the mask `among` marks."""
     squares = trials.at_most**2
     feasible: list[Array] = []  # the trials that keep the limits
@@ -109,7 +109,7 @@ def newton_search(trials: Trials, among: Array, start: Array) -> Found:
             # The distance from a solution: a limit with a multiplier must be met, and any kept.
             residual = np.where(multipliers > 0, abs(g + margin), g + margin).max()
             if residual <= margin and g.max() <= 0:
-                return Found(multipliers, kept=True)
+                return SearchResult(multipliers, kept=True)
             if feasible and trials.out_of_time():
                 break
             limit_terms = np.vdot(multipliers, squares)
@@ -132,10 +132,10 @@ def newton_search(trials: Trials, among: Array, start: Array) -> Found:
             g = excess(multipliers)
 
     if not feasible:
-        return Found(last, kept=False)
+        return SearchResult(last, kept=False)
     # The room that a design leaves, valued at its multipliers, estimates the cost that it wastes.
     best = min(feasible, key=lambda x: np.vdot(x, squares - trials.worst_rms(x) ** 2))
-    return Found(best, kept=True, stalled=True)
+    return SearchResult(best, kept=True, stalled=True)
 
 
 def _newton_step(

@@ -20,7 +20,7 @@ import scipy.optimize
 
 from ...errors import ProblemError
 from ...utils.linalg import Array
-from .newton import Found, Trials, newton_search
+from .newton import SearchResult, Trials, newton_search
 
 # The accuracy to which the logarithm of the feasible multiplier is found. This is the relative
 # accuracy of the multiplier itself.
@@ -46,7 +46,7 @@ class _OutOfTime(Exception):
     """Ends one of SciPy's searches from inside the function that it calls."""
 
 
-def feasible_multipliers(trials: Trials, among: Array) -> Found:
+def feasible_multipliers(trials: Trials, among: Array) -> SearchResult:
     """Find multipliers whose design keeps the limits, and is no more cautious than they require.
 
     Args:
@@ -60,7 +60,7 @@ def feasible_multipliers(trials: Trials, among: Array) -> Found:
     zero = np.zeros(len(at_most))
     broken = among & ~(trials.unlimited_rms <= at_most)
     if not broken.any():
-        return Found(zero, kept=True)
+        return SearchResult(zero, kept=True)
 
     start = np.where(broken, trials.guess, 0.0)
     if broken.sum() == 1:
@@ -73,7 +73,7 @@ def feasible_multipliers(trials: Trials, among: Array) -> Found:
         kept = trials.worst_rms(start) <= at_most
         # No other multiplier can help a limit that its own cannot meet.
         if kept[among].all() or not kept[i]:
-            return Found(start, kept=bool(kept[i]))
+            return SearchResult(start, kept=bool(kept[i]))
     return newton_search(trials, among, start)
 
 
