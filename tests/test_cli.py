@@ -55,7 +55,7 @@ def test_the_module_is_the_same_program():
 def test_help_and_version_and_every_option_is_in_the_manual(drlqg):
     manual = (ROOT / "docs" / "command-line.md").read_text(encoding="utf-8")
     assert drlqg("--version") == (0, f"drlqg {dr.__version__}\n", "")
-    for name in ("solve", "certify", "verify", "simulate", "compare", "example"):
+    for name in ("solve", "certify", "verify", "simulate", "compare", "export", "example"):
         assert name in drlqg("--help").out
         text = drlqg(f"{name} --help").out
         assert text.startswith(f"usage: drlqg {name}")
@@ -301,3 +301,34 @@ def test_endless_runs_are_refused_before_the_design(drlqg, monkeypatch, command,
     status, out, err = drlqg(f"{command} example1 --horizon inf {sizes}")
     assert (status, out) == (2, "")
     assert re.search("must be at most|too large", err)
+
+
+def test_export_writes_the_header_of_a_problem_or_a_saved_solution(drlqg, tmp_path):
+    solution = dr.solve(dr.load_problem("example1").replace(horizon=math.inf))
+    assert drlqg("export example1 --horizon inf") == (0, solution.controller.to_c("controller"), "")
+    dr.save(solution, "s.json")
+    assert drlqg("export s.json --name motor --dtype float -o motor.h") == (0, "", "")
+    assert (tmp_path / "motor.h").read_text() == solution.controller.to_c("motor", "float")
+
+
+def test_export_takes_a_filters_estimator_and_warns_on_standard_error(drlqg):
+    slow = dr.robust_filter(dr.System(1, 1, 1), math.inf, None, dr.Gaussian(1e-12), dr.Gaussian(1))
+    dr.save(slow, "s.json")
+    assert drlqg("export s.json") == (0, slow.to_c("controller"), "")
+    status, out, err = drlqg("export s.json --dtype float")
+    assert status == 0 and out.endswith("#endif\n")
+    assert err.startswith("drlqg: warning: rounding to float")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("-o k.h", "the horizon is 20; design them with --horizon inf"),
+        ("--horizon inf --name 2nd -o k.h", "name must be a C identifier"),
+        ("--horizon inf --dtype half -o k.h", "unknown dtype 'half'"),
+    ],
+)
+def test_export_refuses_bad_input_and_writes_nothing(drlqg, tmp_path, options, message):
+    status, out, err = drlqg(f"export example1 {options}")
+    assert (status, out) == (2, "") and message in err
+    assert list(tmp_path.iterdir()) == []

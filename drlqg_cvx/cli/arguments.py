@@ -12,6 +12,7 @@ from functools import partial
 from importlib.metadata import version
 from typing import NoReturn
 
+from ..controllers.c_header import DTYPES, require_c_name
 from ..errors import ProblemError
 from ..io.arrays import read_number
 from ..io.bundled import example_names
@@ -101,6 +102,15 @@ def parser() -> ArgumentParser:
         help="add the controller of a saved solution; may be repeated",
     )
 
+    add_command(
+        commands.run_export,
+        "write a controller or a filter with constant gains as a C99 header",
+        _add_problem,
+        _add_header,
+        _add_solver,
+        _add_method,
+    )
+
     example = add_command(commands.run_example, "print a commented problem file to start from")
     example.add_argument(
         "name",
@@ -169,6 +179,31 @@ def _add_output(command: ArgumentParser) -> None:
         type=_checked(as_path),
         metavar="FILE",
         help="save the solution (.json, .toml), or export its gains (.mat, .npz)",
+    )
+
+
+def _add_header(command: ArgumentParser) -> None:
+    """Add the options of a C header."""
+    add = command.add_argument
+    add(
+        "--name",
+        type=_checked(require_c_name),
+        default="controller",
+        help="the C identifier that begins every name in the header (default: controller)",
+    )
+    add(
+        "--dtype",
+        type=_choice("dtype", *DTYPES),
+        default="double",
+        metavar="TYPE",
+        help="double (the default) or float",
+    )
+    add(
+        "-o",
+        "--output",
+        type=_checked(as_path),
+        metavar="FILE",
+        help="write the header to this file, not to standard output",
     )
 
 

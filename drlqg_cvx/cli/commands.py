@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ..controllers.controller import Controller, realisation
+from ..design.estimator import RobustFilter
 from ..design.lqg import lqg
 from ..design.results import Solution
 from ..design.solve import solve
@@ -18,7 +19,7 @@ from ..errors import ConvergenceError, ProblemError, located
 from ..evidence.certify import certify
 from ..io import load_problem, load_solution, save
 from ..io.bundled import example_names, example_path
-from ..io.files import require_writable
+from ..io.files import require_writable, write_bytes
 from ..io.store import load_either
 from ..model.problem import Problem
 from ..study.comparison import Comparison, compare
@@ -85,7 +86,8 @@ def run_simulate(arguments: Namespace) -> int:
     options = _simulation_options(problem, arguments)
     status = DONE
     if arguments.controller.lower() == "robust":
-        controller, status = _robust_controller(problem, stored, arguments)
+        solution, status = _robust_design(problem, stored, arguments)
+        controller = solution.controller
     elif arguments.controller.lower() == "lqg":
         controller = lqg(problem)
     else:
@@ -99,9 +101,29 @@ def run_compare(arguments: Namespace) -> int:
     problem, stored = _load(arguments)
     options = _simulation_options(problem, arguments)
     others = {path: _saved_controller(problem, path) for path in arguments.controller}
-    robust, status = _robust_controller(problem, stored, arguments)
-    controllers = {"LQG": lqg(problem), "DR-LQG": robust, **others}
+    robust, status = _robust_design(problem, stored, arguments)
+    controllers = {"LQG": lqg(problem), "DR-LQG": robust.controller, **others}
     _show_and_plot(compare(problem, controllers, **options), arguments)
+    return status
+
+
+def run_export(arguments: Namespace) -> int:
+    """Run `drlqg export`: write the robust controller, or a filter's estimator, as a C header."""
+    _require_output(arguments)
+    problem, stored = _load(arguments)
+    if not problem.stationary:
+        raise ProblemError(
+            f"a C header needs constant gains, but the horizon is {problem.horizon}; design them "
+            "with --horizon inf"
+        )
+    solution, status = _robust_design(problem, stored, arguments)
+    exported = solution if isinstance(solution, RobustFilter) else solution.controller
+    header = exported.to_c(arguments.name, arguments.dtype)
+    if arguments.output is None:
+        say(header.removesuffix("\n"))
+    else:
+        with located(arguments.output):
+            write_bytes(arguments.output, header.encode())
     return status
 
 
@@ -163,17 +185,16 @@ def _solve(problem: Problem, arguments: Namespace) -> tuple[Solution, int]:
         return reached, FAILED
 
 
-def _robust_controller(
+def _robust_design(
     problem: Problem, stored: Solution | None, arguments: Namespace
-) -> tuple[Controller, int]:
-    """Return the robust controller, with the exit status.
+) -> tuple[Solution, int]:
+    """Return the robust design, with the exit status.
 
-    That of a saved solution is used as it is, unless `--method` or `--tol` asks for a new design.
+    A saved solution is used as it is, unless `--method` or `--tol` asks for a new design.
     """
     if stored is not None and arguments.method is None and arguments.tol is None:
-        return stored.controller, DONE
-    solution, status = _solve(problem, arguments)
-    return solution.controller, status
+        return stored, DONE
+    return _solve(problem, arguments)
 
 
 def _saved_controller(problem: Problem, path: str) -> Controller:

@@ -43,6 +43,7 @@ from ..utils.labels import (
 from ..utils.linalg import Array, stack
 from ..utils.runtime import import_extra, quiet
 from ..utils.types import Matrix, Model, Record, Vector
+from .c_header import COEFFICIENTS, Interface, c_header
 from .reading import (
     applied_labels,
     read_controller,
@@ -78,7 +79,7 @@ class Controller:
         feedback_gain: `K` of `u = -K x_hat`, where the controller has that form.
         filter_gain: `L` of `x_hat = s + L (y - C s)`, with the plant's `C`.
         predictor_gain: The plant's `A` times `L`: what python-control's `dlqe` returns.
-        dt: The sampling period, for `to_control`.
+        dt: The sampling period, for `to_control` and `to_c`.
         inputs: The names of the plant's outputs `y`, which are the controller's inputs.
         outputs: The names of the plant's inputs `u`.
         B_r: `(k, len(r))`, where there is a reference.
@@ -236,12 +237,7 @@ class Controller:
                 inputs have names and as `applied[0]`, ... if not. They affect only the next state,
                 so feeding a clipped `u` back to them makes no algebraic loop.
         """
-        if self.horizon != math.inf:
-            raise ProblemError(
-                f"this controller is for a horizon of {self.horizon}, and a StateSpace is "
-                "time-invariant; for constant gains, solve problem.replace(horizon=math.inf). For "
-                "a joint set, change the horizon before you call pooled"
-            )
+        self._require_constant_gains("a StateSpace")
         control = import_extra("control", "control")
         m, p = self.D.shape
         A, B, D = self.A, self.B, self.D
@@ -285,6 +281,56 @@ class Controller:
             dt: The step at which a continuous model is sampled, by zero-order hold.
         """
         return cls(**read_controller(model, dt))
+
+    @quiet
+    def to_c(self, name: str, dtype: str = "double") -> str:
+        """The text of a C99 header that runs this controller, whose gains must be constant.
+
+        It allocates nothing and needs no library. Its opening comment gives the sampling period,
+        and the signals in their order. With `name` in place of `NAME`, it defines:
+
+        - `NAME_state`, the type of a run, and `NAME_init(&state)`, which begins one.
+        - `NAME_step(&state, y, r, u)`, which is `Run.step` and writes `u`. An `r` of `NULL` keeps
+          the last reference, which is zero at first. Without a reference, `r` is not read. `u` may
+          be the same array as `y` or `r`.
+        - `NAME_applied(&state, u)`, which is `Run.applied`. It is left out if the controller has no
+          `B_u`, so that a call which could correct nothing fails to build.
+        - `NAME_NY`, `NAME_NR`, `NAME_NU` and `NAME_NS`: the sizes of `y`, `r`, `u` and the state.
+
+        `NAME_step` and `NAME_applied` return 0. If a result is not finite, or `NAME_applied` comes
+        before the first step, they return 1 and change nothing.
+
+        Args:
+            name: A C identifier that starts with a letter. It begins every name in the header.
+            dtype: `"double"` or `"float"`. A coefficient that overflows in `float` is refused.
+                There is a warning if rounding the coefficients changes a frequency response by
+                over 0.1% of its peak gain. With `B_u` and `sensor`, the feedback is judged in the
+                loop with the observer's model of the plant. Otherwise it is judged alone, and an
+                integrator down to the frequency at which it dominates. The rounding of the
+                arithmetic is not checked, and a solution's bounds are for `double`.
+
+        Examples:
+            >>> import drlqg_cvx as dr
+            >>> header = dr.Controller(A=1, B=1, C=-0.5, D=0, dt=0.01).to_c("motor")
+            >>> header.splitlines()[3]
+            ' * Sampling period: 0.01'
+            >>> "static inline void motor_init(motor_state *state)" in header
+            True
+        """
+        self._require_constant_gains("a C header")
+        gains = {key: getattr(self, key) for key in COEFFICIENTS}
+        is_filter = isinstance(self, Estimator)
+        interface = Interface(self.dt, self.inputs, self.references, self.outputs, is_filter)
+        return c_header(name, dtype, gains, self.sensor, interface)
+
+    def _require_constant_gains(self, what: str) -> None:
+        """Refuse to export gains that vary with time as `what`."""
+        if self.horizon != math.inf:
+            raise ProblemError(
+                f"this controller is for a horizon of {self.horizon}, and {what} is "
+                "time-invariant; for constant gains, solve problem.replace(horizon=math.inf). For "
+                "a joint set, change the horizon before you call pooled"
+            )
 
     def _require_observer(self, what: str) -> Array:
         """Return `B_u`, or refuse `what` if the controller has none."""

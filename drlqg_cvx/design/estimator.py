@@ -11,6 +11,7 @@ The bounds are computed from the first. The second is what runs beside the plant
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,7 @@ from .results import Solution
 class RobustFilter(Solution):
     """A robust Kalman filter, with bounds on the minimum worst-case mean squared error.
 
-    Run it with `start`, or export it with `to_control` or `save`.
+    Run it with `start`, or export it with `to_control`, `to_c` or `save`.
 
     It is also the `Solution` of its own `problem`, so `certify`, `verify` and `prove` take it.
     To evaluate a filter `f`, pass `f.problem` and `f` itself to `worst_case`, `expected_cost`,
@@ -76,11 +77,7 @@ class RobustFilter(Solution):
         The horizon must be infinite. A `StateSpace` has no constant terms, so if the noise has
         known means, the model has a last input named `offset`, which must be held at 1.
         """
-        if not self.problem.stationary:
-            raise ProblemError(
-                f"this filter is for a horizon of {self.problem.horizon}, and a StateSpace is "
-                "time-invariant; for constant gains, call robust_filter with horizon=math.inf"
-            )
+        self._require_constant_gains("a StateSpace")
         system = self.problem.system
         model = self.estimator.to_control()
         # That model's inputs are `y`, then `u` under the name of a reference, and then any offset.
@@ -92,6 +89,33 @@ class RobustFilter(Solution):
         outputs = [f"estimate[{i}]" for i in range(model.noutputs)]
         control = import_extra("control", "control")
         return control.ss(model, inputs=inputs, outputs=outputs, remove_useless_states=False)
+
+    def to_c(self, name: str, dtype: str = "double") -> str:
+        """The text of a C99 header that runs the `estimator`. The horizon must be infinite.
+
+        The header and the arguments are those of `Controller.to_c`. In `NAME_step(&state, y, r, u)`
+        the plant's input enters as `r`, where `NULL` means zero, and `u` receives the estimate.
+        There is no `NAME_applied`: pass as `r` the input that reaches the plant.
+
+        Examples:
+            >>> import math
+            >>> import drlqg_cvx as dr
+            >>> noise = dr.Gaussian(1)
+            >>> design = dr.robust_filter(dr.System(1, 1, 1), math.inf, None, noise, noise)
+            >>> design.to_c("level", "float").splitlines()[1]
+            ' * level: a linear filter in float, written by drlqg-cvx.'
+        """
+        self._require_constant_gains("a C header")
+        named = replace(self.estimator, references=self.problem.system.inputs or None)
+        return named.to_c(name, dtype)
+
+    def _require_constant_gains(self, what: str) -> None:
+        """Refuse to export gains that vary with time as `what`."""
+        if not self.problem.stationary:
+            raise ProblemError(
+                f"this filter is for a horizon of {self.problem.horizon}, and {what} is "
+                "time-invariant; for constant gains, call robust_filter with horizon=math.inf"
+            )
 
 
 class FilterRun:
