@@ -48,7 +48,14 @@ OFFSETS = np.geomspace(UNDAMPED, np.pi, 85)
 
 
 def in_single_precision(gains: dict[str, Array], sensor: Array | None) -> dict[str, Array]:
-    """Round a controller's arrays to `float`. Refuse an overflow, and warn of another response."""
+    """Round a controller's arrays to `float`. Refuse an overflow, and warn of another response.
+
+    Args:
+        gains: The arrays of `Controller` by name: `A`, `B`, `C`, `D`, `a`, `c`, `initial_state`,
+            and those of `B_r`, `D_r` and `B_u` that it has.
+        sensor: The map from `(s, 1)` to the measurement that its observer expects in the state `s`.
+            It is `None` if the controller has no such map.
+    """
     rounded = {key: _rounded(key, X) for key, X in gains.items()}
     change = response_change(gains, rounded, sensor)
     if change > NOTICEABLE:
@@ -83,12 +90,14 @@ def response_change(
     # The loop replaces the columns for the measurements, and those for the applied input.
     inputs, measurements = exact["D"].shape
     feedforward = changes[measurements:-inputs]
-    return max(float(feedforward.max()), _loop_change(exact, rounded, sensor[:, :-1]))
+    C_plant = sensor[:, :-1]  # the last column is a constant term
+    return max(float(feedforward.max()), _loop_change(exact, rounded, C_plant))
 
 
 def _loop_change(exact: dict[str, Array], rounded: dict[str, Array], C_plant: Array) -> float:
     """The largest change of `T` in the loop with the observer's model, as a share of its peak."""
     # If it measures what it expects, an observer moves as its model does under the input `u`.
+    # So put `y = C_plant s` into `s+ = A s + B y + B_u (u - C s - D y)`, and read off the model.
     B_plant = exact["B_u"]
     feedback = exact["C"] + exact["D"] @ C_plant
     A_plant = exact["A"] + exact["B"] @ C_plant - B_plant @ feedback
@@ -101,7 +110,8 @@ def _loop_change(exact: dict[str, Array], rounded: dict[str, Array], C_plant: Ar
         return A + B @ C, B, C
 
     loops = closed_loop(exact), closed_loop(rounded)
-    points = _points(eigenvalues(loops[0][0]), undamped=np.zeros(0))
+    A_exact, _, _ = loops[0]
+    points = _points(eigenvalues(A_exact), undamped=np.zeros(0))
     before, after = (C @ _state_response(A, B, points) for A, B, C in loops)
     peak = np.abs(np.linalg.eigvals(before)).max()
     change = np.abs(np.linalg.eigvals(after - before)).max()
@@ -114,18 +124,21 @@ def _column_changes(exact: dict[str, Array], rounded: dict[str, Array]) -> Array
     is_undamped = np.abs(np.abs(poles) - 1) < UNDAMPED
     undamped = poles[is_undamped]
     points = _points(poles, undamped)
+    # For each point, the distance to the nearest undamped pole; infinite if there is none.
     distance = np.abs(points[:, None] - undamped).min(axis=1, initial=np.inf)
     before, terms = _response(exact, points)
     after, _ = _response(rounded, points)
     gain = np.abs(before)
 
-    # The peak is taken no nearer to an undamped pole than the nearest other pole is.
+    # The peak is taken no nearer to an undamped pole than the nearest other pole is, or than 1
+    # if that is less. If no point is so far away, it is taken at the farthest.
     gap = np.abs(poles[~is_undamped, None] - undamped).min(initial=1.0)
     is_far = distance >= min(gap, distance.max())
     peak = gain[is_far].max(axis=0)
     is_zero = peak <= CANCELLED * terms[is_far].max(axis=0)
 
     # An output's corner is where an undamped pole begins to dominate its response to a measurement.
+    # It is a distance from that pole, and zero if no pole dominates.
     measurements = exact["D"].shape[1]
     dominates = ((gain > DOMINANT * peak) & ~is_zero)[..., :measurements].any(axis=2)
     corners = np.where(dominates, distance[:, None], 0.0).max(axis=0)
@@ -145,8 +158,9 @@ def _points(poles: Array, undamped: Array) -> Array:
 def _response(gains: dict[str, Array], points: Array) -> tuple[Array, Array]:
     """The response of `u` at each point, and the summed magnitudes of its terms.
 
-    The columns are for `y`, and then for all else that drives the controller: the constants, the
-    initial state, the reference and the applied input.
+    Both have the axes (point, entry of `u`, column). The columns are for `y`, and then for all else
+    that drives the controller: one for the constants `a` and `c`, one for the initial state, and
+    those for the reference and the applied input.
     """
     A, C = gains["A"], gains["C"]
     m = len(C)

@@ -192,7 +192,8 @@ def _sets_with_line(problem: Problem, line: DelayLine) -> Record:
 
     process = problem.process
     if has(problem, ENDOGENOUS):
-        # An error in `B` acts on the late input, so the budget's signal is `E1 x + E2 late`.
+        # This ball's radius grows by `|E1 x + E2 u|^2 / 2`, to cover errors in `A` and `B`. One in
+        # `B` acts on the late input, so `E1 x + E2 late` is written out for `(x, d)` and `u`.
         ball, _ = decision_dependent(process)
         E = block([[ball.E1, ball.E2]]) @ line.to_plant(n)
         E1, E2 = np.split(E, [stored.stop], axis=-1)
@@ -221,7 +222,7 @@ def _joint_with_line(joint: AmbiguitySet, stored: range) -> AmbiguitySet:
 def _cost_with_line(cost: Cost, line: DelayLine) -> Cost:
     """The plant's cost, written out for the state `(x, d)` and the commanded input `u`.
 
-    A cross weight couples the state with the input that acts on it, which is the late one. That
+    A cross weight `N` couples the state with the input that acts on it, which is the late one. That
     term alone could make a step's cost negative, so it takes along the part `M = N' Q^+ N` of `R`
     that completes its square:
 
@@ -239,13 +240,15 @@ def _cost_with_line(cost: Cost, line: DelayLine) -> Cost:
         return Cost(Q, cost.R, terminal, target=target)
 
     # The weights are assembled from factors, so that they are semidefinite despite rounding.
+    # `on_arrival` is the factor for `(x, late)`, and `on_command` is that of `R - M`, for `u`.
     on_arrival, on_command = _split_weight(joint_weight(cost.Q, cost.R, cost.cross), n)
     late_factor = line.to_plant(n).T @ on_arrival
-    weight = sym(late_factor @ late_factor.mT)
+    weight = sym(late_factor @ late_factor.mT)  # on `(x, d, u)`
     state, u = slice(stored.stop), slice(stored.stop, None)
     R = weight[..., u, u] + sym(on_command @ on_command.mT)
 
-    # After the last step, each step lets the oldest stored inputs arrive, at the last step's `M`.
+    # The inputs `arrive shift^k d` would arrive `k` steps after the end. `on_their_way` is the
+    # weight on `d` that charges them the last step's `M`. The sum ends, since `shift` is nilpotent.
     last = on_arrival[-1] if on_arrival.ndim == 3 else on_arrival
     arriving = line.arrive.T @ last[n:]
     on_their_way = no_weight
@@ -257,12 +260,16 @@ def _cost_with_line(cost: Cost, line: DelayLine) -> Cost:
 
 
 def _split_weight(weight: Array, n: int) -> tuple[Array, Array]:
-    """Split `[[Q, N], [N', R]]` into a factor of `[[Q, N], [N', M]]` and a factor of `R - M`."""
+    """Split `[[Q, N], [N', R]]` into a factor of `[[Q, N], [N', M]]` and a factor of `R - M`.
+
+    Here `M = N' Q^+ N`, `Q` has `n` rows, and a factor of `X` is any `F` with `X = F F'`.
+    """
     # Let the weight be `F F'`, with the rows `Fx` and `Fu`. Then `N = Fx Fu'` sees only the
     # projection of `Fu` on the rows of `Fx`, and that projection is a factor of `M`.
     Fx, Fu = np.split(psd_factor(weight), [n], axis=-2)
     unit_rows = Fx * reciprocal(np.linalg.norm(Fx, axis=-1, keepdims=True))  # free of the units
     _, values, Vt = np.linalg.svd(unit_rows, full_matrices=False)
+    # The nonzero rows of `basis` are orthonormal, and span those of `Fx`.
     basis = Vt * (values > rank_floor(weight.shape[-1]))[..., None]
     projected = Fu @ basis.mT @ basis
     return block([[Fx], [projected]]), Fu - projected

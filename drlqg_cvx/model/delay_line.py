@@ -4,6 +4,9 @@
 
 Here `u` is the commanded input, and `late` is what reaches the plant. An input with a delay of `k`
 steps has `k` entries in `d`: its values 1, 2, ..., `k` steps ago. The inputs follow one another.
+For example, the delays `(2, 0, 1)` of the inputs `(a, b, c)` give
+
+    d_t = (a_{t-1}, a_{t-2}, c_{t-1})        late_t = (a_{t-2}, b_t, c_{t-1})
 """
 
 from __future__ import annotations
@@ -24,7 +27,14 @@ MAX_STORED = 2000
 
 
 class DelayLine(NamedTuple):
-    """The four matrices of this file's equations."""
+    """The four matrices of this file's equations, for `m` inputs and `size` entries of `d`.
+
+    Attributes:
+        shift: `(size, size)`: makes each stored input one step older, and drops the oldest.
+        enter: `(size, m)`: stores each delayed input as its newest entry.
+        arrive: `(m, size)`: reads the oldest entry of each delayed input.
+        direct: `(m, m)`: passes on the inputs that have no delay.
+    """
 
     shift: Array
     enter: Array
@@ -36,7 +46,7 @@ class DelayLine(NamedTuple):
         """Build the line that delays input `j` by `delay[j]` steps."""
         m, size = len(delay), sum(delay)
         line = cls(*map(np.zeros, [(size, size), (size, m), (m, size), (m, m)]))
-        newest = 0
+        newest = 0  # where the entries of input `j` begin in `d`
         for j, steps in enumerate(delay):
             if steps == 0:
                 line.direct[j, j] = 1.0

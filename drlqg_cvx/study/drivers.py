@@ -35,27 +35,32 @@ Simulated: TypeAlias = ControllerLike | Policy
 
 
 class LinearDriver:
-    """The runs of the controller `u = C s + D y + c`, `s+ = A s + B y + a`.
+    """The runs of a linear controller, with the reference `r` and the applied input `u`:
+
+        command = C s + D y + D_r r + c
+        s+      = A s + B y + B_r r + a + B_u (u - command)
+
+    The method `command` computes all but the last term, which `applied` adds.
 
     Attributes:
-        policy: The controller, as stacks over time.
+        policy: The controller's matrices, with time as their first axis. It is not a `Policy`.
         size: The length of its state.
-        s: That state.
+        s: That state, `(size, runs)`.
     """
 
     def __init__(self, problem: Problem, controller: ControllerLike) -> None:
         self.policy = running_realisation(problem, controller)
         self.size = len(self.policy.initial_state)
         self._stationary = problem.stationary
-        self._references = len(getattr(problem, "track", ()))
+        self._reference_size = len(getattr(problem, "track", ()))
 
     def require_reference(self) -> None:
         """Refuse a controller that cannot follow the problem's reference."""
         D_r = self.policy.D_r
-        if D_r is None or D_r.shape[-1] != self._references:
+        if D_r is None or D_r.shape[-1] != self._reference_size:
             raise ProblemError(
-                f"the controller must take a reference of {self._references} entries; design it "
-                "for this servo, or give its Controller B_r and D_r"
+                f"the controller must take a reference of {self._reference_size} entries; design "
+                "it for this servo, or give its Controller B_r and D_r"
             )
 
     def start(self, s: Array) -> None:
@@ -84,6 +89,8 @@ class LinearDriver:
 
 class PolicyDriver:
     """The runs of a user's `Policy`, which are stepped one by one.
+
+    `users_code` turns an exception in the user's methods into a `ProblemError` that names the call.
 
     Attributes:
         size: Zero, since the policy's state is its own affair.

@@ -1,6 +1,7 @@
 """Explain why limits cannot be met: which of them are in conflict, and whether that is proved.
 
-Take any weights `w_i >= 0`. A controller that keeps every limit has, under every noise in the sets,
+Limit `i` bounds the root mean square (RMS) of the signal `z_i` by `at_most_i`. Take any weights
+`w_i >= 0`. A controller that keeps every limit has, under every noise in the sets,
 
     sum_i w_i (mean square of z_i)  <=  sum_i w_i at_most_i^2.
 
@@ -46,8 +47,9 @@ def refusal(
     Args:
         trials: The designs of the search.
         last: The multipliers at which the search gave up.
-        least_ratio: For weights `w`, gives a verified lower bound on the left side of the
-            inequality above, divided by its right side. It is zero if there is no such bound.
+        least_ratio: For weights `w`, gives a verified lower bound on the value of the game in
+            this file's header, divided by `sum_i w_i at_most_i^2`. A ratio above 1 is the proof.
+            It is zero if there is no such bound.
         names: What to call each limit.
     """
 
@@ -58,7 +60,7 @@ def refusal(
         return weights if least_ratio(weights) > 1 else None
 
     def failed_search(multipliers: Array) -> Array | None:
-        """Return where the search gives up, if the limits that have one cannot be met."""
+        """Search with only the limits that have a multiplier. Return where it fails, if it does."""
         try:
             found = feasible_multipliers(trials, multipliers > 0)
         except ProblemError:  # these limits alone give no design, which is no conflict
@@ -66,6 +68,8 @@ def refusal(
         return None if found.kept else found.multipliers
 
     squares = trials.at_most**2
+    # The last multipliers serve as the first weights. If they lead to no proof, drop the limits
+    # without which the search still fails, and try again.
     weights = proof(last) if np.count_nonzero(last) > 1 else None
     if weights is None:
         last = _fewest(last, squares, failed_search, trials.out_of_time)
@@ -74,6 +78,7 @@ def refusal(
     if weights is not None:
         weights = _fewest(weights, squares, proof, trials.out_of_time)
         weights = local_maximum(least_ratio, weights, trials.out_of_time)
+        # The ratio bounds a weighted mean of the `(RMS_i / at_most_i)^2`, and so their maximum.
         factor = lower_figure(math.sqrt(least_ratio(weights)), 7)
         return _in_conflict(
             list(compress(names, weights > 0)),
@@ -81,6 +86,7 @@ def refusal(
             f"times its limit. {_PROVED}",
         )
 
+    # There is no proof, so the error reports where the search ended.
     rms = trials.worst_rms(last)
     broken = ~(rms <= trials.at_most)
     at_fault = last > 0
@@ -105,7 +111,8 @@ def _fewest(
     """Leave out each limit in turn, the lightest first, as long as the rest are still in conflict.
 
     This is the deletion filter of Chinneck and Dravnieks (1991). `conflict` returns new weights for
-    the limits that remain, or `None` if it finds no conflict among them.
+    the limits that remain, or `None` if it finds no conflict among them. `squares` is
+    `at_most**2`, and the lightest limit is the one with the smallest term `w_i at_most_i^2`.
     """
     for i in np.argsort(weights * squares):
         if weights[i] > 0 and np.count_nonzero(weights) > 1 and not out_of_time():

@@ -1,7 +1,8 @@
 """Newton's method for the Lagrange multipliers of several limits that bind together.
 
 Let the *excess* of limit `i` be `g_i = log(worst RMS_i / at_most_i)`, under the design for the
-multipliers `lambda`. They are to solve the complementarity problem
+multipliers `lambda`. The limit is *kept* if `g_i <= 0`, and *broken* otherwise. The multipliers
+are to solve the complementarity problem
 
     lambda_i >= 0,    g_i <= 0,    lambda_i g_i = 0.
 
@@ -11,9 +12,15 @@ nothing to maximise. With `J_ij = lambda_j dg_i / dlambda_j` from differences, a
     (diag(|g| / reach) - J) d = g,    and sets    lambda_i <- lambda_i (1 + d_i).
 
 For a kept limit, `reach = 1`, and the row is Newton's for `lambda_i g_i = 0`, as in an affine
-scaling method. If the limit has room to spare, `d_i` is then near -1, and its multiplier vanishes.
-For a broken limit, the diagonal term holds `d_i` to about `reach` where the multiplier has little
-effect. It also keeps the system regular where two limits are on the same signal.
+scaling method: linearised and divided by `lambda_i`, that is `g_i + g_i d_i + (J d)_i = 0`. If the
+limit has room to spare, `d_i` is then near -1, and its multiplier vanishes.
+
+For a broken limit, `reach = _STRIDE - 1`. The diagonal term holds `d_i` to about `reach` where the
+multiplier has little effect. It also keeps the system regular where two limits are on the same
+signal.
+
+The code uses `g + margin` for `g`, to end on the safe side of each limit. It also multiplies each
+`reach` by a factor `trust <= 1`, which it halves whenever `d_i` changes its sign.
 """
 
 import math
@@ -39,19 +46,22 @@ _DIFFERENCE_STEP = 1e-3
 _SMALLEST_MARGIN = 1e-8
 _LARGEST_MARGIN = 1e-4
 
-# Once the cost is this share of the limits' terms, larger multipliers no longer change the design.
+# Once the cost is this share of the limits' terms `sum_i lambda_i at_most_i^2`, larger multipliers
+# no longer change the design.
 _NEGLIGIBLE_COST = 1e-9
 
 
 class Trials(NamedTuple):
-    """What a search may ask about the designs of the Lagrangian games.
+    """What a search may ask about the designs of the Lagrangian games of `game.py`.
+
+    Every array has one entry for each limit.
 
     Attributes:
-        at_most: The limits.
+        at_most: The largest RMS that each limit allows.
         worst_rms: Gives each signal's worst-case RMS under the design for some multipliers. It
             raises a `ProblemError` if they have no design.
         worst_cost: Gives the worst-case cost of that design.
-        unlimited_rms: `worst_rms` at zero; infinite if the cost alone has no design.
+        unlimited_rms: `worst_rms` at zero multipliers; infinite if the cost alone has no design.
         guess: For each limit, a positive multiplier to start from.
         out_of_time: Ends a search early, but only once some trial keeps the limits.
     """
@@ -80,7 +90,11 @@ class SearchResult(NamedTuple):
 
 
 def newton_search(trials: Trials, among: Array, start: Array) -> SearchResult:
-    """Solve the complementarity problem for the limits that the mask `among` marks."""
+    """Solve the complementarity problem for the limits that the mask `among` marks.
+
+    It begins at the multipliers `start`. If it does not converge, it returns the least wasteful
+    trial that keeps those limits, as `stalled`, or else its last iterate, as not `kept`.
+    """
     squares = trials.at_most**2
     feasible: list[Array] = []  # the trials that keep the limits
 
@@ -96,7 +110,7 @@ def newton_search(trials: Trials, among: Array, start: Array) -> SearchResult:
     g = excess(start)
     restart = trials.guess  # where a multiplier of zero goes when its limit is broken
     margin, last_residual = _SMALLEST_MARGIN, math.inf
-    reach, last_step = np.ones(len(start)), np.zeros(len(start))
+    trust, last_step = np.ones(len(start)), np.zeros(len(start))
 
     with suppress(ProblemError):  # extreme multipliers may have no design
         for _ in range(_MOST_STEPS):
@@ -106,7 +120,8 @@ def newton_search(trials: Trials, among: Array, start: Array) -> SearchResult:
                 g = excess(multipliers)
             last = multipliers
 
-            # The distance from a solution: a limit with a multiplier must be met, and any kept.
+            # The distance from a solution: a limit with a positive multiplier must hold with
+            # equality, and the others need only be kept.
             residual = np.where(multipliers > 0, abs(g + margin), g + margin).max()
             if residual <= margin and g.max() <= 0:
                 return SearchResult(multipliers, kept=True)
@@ -115,14 +130,15 @@ def newton_search(trials: Trials, among: Array, start: Array) -> SearchResult:
             limit_terms = np.vdot(multipliers, squares)
             if g.max() > 0 and trials.worst_cost(multipliers) < _NEGLIGIBLE_COST * limit_terms:
                 break
+            # A small residual that no longer halves is taken for the games' own error.
             if last_residual / 2 < residual < _LARGEST_MARGIN:
                 margin = min(2 * margin + residual / 10, _LARGEST_MARGIN)
             last_residual = residual
 
-            step = _newton_step(excess, multipliers, g, margin, reach)
+            step = _newton_step(excess, multipliers, g, margin, trust)
             # A multiplier that swings back and forth gets shorter steps, until it stops doing so.
             swings = step * last_step < 0
-            reach = np.where(swings, reach / 2, np.minimum(1.5 * reach, 1.0))
+            trust = np.where(swings, trust / 2, np.minimum(1.5 * trust, 1.0))
             last_step = step
 
             multipliers = multipliers * np.maximum(1 + step, 1 / _STRIDE)
@@ -139,7 +155,7 @@ def newton_search(trials: Trials, among: Array, start: Array) -> SearchResult:
 
 
 def _newton_step(
-    excess: Callable[[Array], Array], multipliers: Array, g: Array, margin: float, reach: Array
+    excess: Callable[[Array], Array], multipliers: Array, g: Array, margin: float, trust: Array
 ) -> Array:
     """Return the relative change `d` of each positive multiplier, where the excess is `g`."""
     free = np.flatnonzero(multipliers)
@@ -151,14 +167,15 @@ def _newton_step(
     J = np.column_stack(columns)
 
     error = g[free] + margin
-    damping = abs(error) / (reach[free] * np.where(error > 0, _STRIDE - 1, 1.0))
-    matrix = np.diag(damping) - J
+    reach = trust[free] * np.where(error > 0, _STRIDE - 1, 1.0)
+    matrix = np.diag(abs(error) / reach) - J
 
     # No multiplier may become negative. Pin the one that would fall furthest at `d = -1`, and solve
     # for the others again. Merely shortening the step would bring them all to a halt.
     d = np.zeros(len(free))
     pinned = np.full(len(free), False)
     while not pinned.all():
+        # The pinned columns, times their `d = -1`, move to the right side.
         remaining = error + matrix[:, pinned].sum(axis=1)
         rest = ~pinned
         d[rest] = np.linalg.lstsq(matrix[np.ix_(rest, rest)], remaining[rest], rcond=None)[0]

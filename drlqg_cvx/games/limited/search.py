@@ -5,7 +5,10 @@ and a larger cost. `feasible_multipliers` finds those at which each signal's wor
 square (RMS) just meets its limit, or stays below it at the multiplier zero. `bounding_multipliers`
 finds those with the greatest lower bound. `game.py` explains why the two differ.
 
-Each search starts along one line. If only one limit binds, it ends there.
+If the design without limits breaks just one of them, `feasible_multipliers` first searches over
+that multiplier alone. Several broken limits need Newton's method, in `newton.py`.
+`bounding_multipliers` first searches the line from zero to the feasible multipliers, and leaves
+that line only if several of them are positive.
 
 Every trial solves a game. Both searches record their trials and return the best of those, so the
 result is valid however the search has ended.
@@ -30,10 +33,10 @@ FEASIBLE_TOLERANCE = 1e-8
 # at its maximum, so four digits of the multiplier give about eight digits of the bound.
 BOUNDING_TOLERANCE = 1e-4
 
-# The search for a maximum in several multipliers measures each as a share of its first value. Its
-# difference quotients take this step, and it goes up to this share in at most so many iterations.
+# The search for a maximum in several multipliers measures each as a multiple of its first value.
+# These are the step of its difference quotients, the largest multiple, and its iteration limit.
 _DIFFERENCE_STEP = 1e-5
-_LARGEST_SHARE = 100.0
+_LARGEST_MULTIPLE = 100.0
 _MOST_ITERATIONS = 20
 
 # To get to the other side of the limit, the multiplier is multiplied or divided by this factor, at
@@ -93,7 +96,7 @@ def _smallest_multiplier(
     """
     tried: dict[float, float] = {}  # the worst-case RMS at each multiplier
 
-    def excess(log_multiplier: float) -> float:
+    def relative_excess(log_multiplier: float) -> float:
         """Return the share by which the limit is exceeded. It is negative if the limit is kept."""
         if out_of_time() and min(tried.values(), default=math.inf) <= at_most:
             raise _OutOfTime
@@ -107,18 +110,18 @@ def _smallest_multiplier(
     # until the excess changes its sign, and Brent's method then finds the root in the last stride.
     with suppress(_OutOfTime):
         current = math.log(guess)
-        starts_broken = excess(current) > 0
+        starts_broken = relative_excess(current) > 0
         stride = math.log(_STRIDE) if starts_broken else -math.log(_STRIDE)
         for _ in range(_MOST_STRIDES):
             previous = current
             current += stride
             try:
-                broken = excess(current) > 0
+                broken = relative_excess(current) > 0
             except ProblemError:  # so extreme a multiplier has no design
                 break
             if broken != starts_broken:
                 scipy.optimize.brentq(
-                    excess, previous, current, xtol=FEASIBLE_TOLERANCE, disp=False
+                    relative_excess, previous, current, xtol=FEASIBLE_TOLERANCE, disp=False
                 )
                 break
     # Brent's root may be on either side of the limit, so the result is taken from the trials.
@@ -145,8 +148,9 @@ def bounding_multipliers(
     if np.count_nonzero(feasible) == 1:
         return on_line
 
-    size = np.vdot(feasible, at_most**2)  # of the limits' terms, which set the bound's curvature
-    off_line = local_maximum(lambda x: lower_bound(x) / size, feasible, out_of_time)
+    # The limits' terms set the bound's curvature. Dividing by them takes the units out of it.
+    limit_terms = np.vdot(feasible, at_most**2)
+    off_line = local_maximum(lambda x: lower_bound(x) / limit_terms, feasible, out_of_time)
     return max(on_line, off_line, key=lower_bound)
 
 
@@ -176,15 +180,18 @@ def _best_on_line(
 def local_maximum(
     function: Callable[[Array], float], start: Array, out_of_time: Callable[[], bool]
 ) -> Array:
-    """Maximise a function without units over the multipliers that are positive in `start`."""
+    """Return a local maximiser of `function`. Multipliers that are zero in `start` stay zero.
+
+    The tolerance on the function's value is absolute, so that value must have no units.
+    """
     free = start > 0
     tried = [(function(start), start)]
 
-    def negated(shares: Array) -> float:
+    def negated(multiples: Array) -> float:
         if out_of_time():
             raise _OutOfTime
         multipliers = start.copy()
-        multipliers[free] *= shares
+        multipliers[free] *= multiples
         value = function(multipliers)
         tried.append((value, multipliers))
         return -value
@@ -194,7 +201,7 @@ def local_maximum(
             negated,
             np.ones(free.sum()),
             method="SLSQP",
-            bounds=scipy.optimize.Bounds(0, _LARGEST_SHARE),
+            bounds=scipy.optimize.Bounds(0, _LARGEST_MULTIPLE),
             options={
                 "eps": _DIFFERENCE_STEP,
                 "maxiter": _MOST_ITERATIONS,
