@@ -169,8 +169,8 @@ def loops(comparison: Comparison, ax: Sequence[Axes] | None = None) -> tuple[Axe
     The right picture has the magnitude of `S = (I + L)^-1`, or with several inputs its largest
     singular value. The maximum of that curve is `Margins.peak_sensitivity`.
 
-    The plant is the problem's, as for the margins. A loop that is unstable or varies with time is
-    only named in the legend. python-control is not needed.
+    The plant is the problem's, as for the margins. A loop that is unstable, varies with time or has
+    a policy is only named in the legend. python-control is not needed.
 
     Args:
         comparison: The result of `compare`, with at least one time-invariant loop.
@@ -211,6 +211,8 @@ def loops(comparison: Comparison, ax: Sequence[Axes] | None = None) -> tuple[Axe
         loop = responses.get(name)
         if loop is None:
             reason = "unstable" if name in responses else "varies with time"
+            if name not in comparison.controllers:
+                reason = "not linear"
             for axes in left, right:
                 axes.plot([], [], label=f"{label}: {reason}", **style)  # only for the legend
             continue

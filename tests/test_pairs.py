@@ -216,8 +216,8 @@ def test_a_function_with_a_feature(function, feature, horizon, cell, tmp_path, m
     assert refuser in [frame.name for frame in refusal.traceback]
     # `dlqg` has nothing against these, but lacks the set that it needs.
     lacks_its_set = function == "dlqg" and feature in ("plain", "target", "delay")
-    (word,) = cause(cell, "wrong plant" if lacks_its_set else feature)
-    word = "servo" if function == "reference" else word
+    lacking = "wrong plant" if lacks_its_set else "servo" if function == "reference" else feature
+    (word,) = cause(cell, lacking)
     assert word in str(refusal.value)
 
 

@@ -474,7 +474,7 @@ class Run:
         size = controller.D.shape[-1]
         lost = np.zeros(size, bool)
         if missing is not None:
-            lost = mask_at(t, missing, size, controller.inputs)
+            lost = mask_at(t, missing, y, size, controller.inputs)
         remedy = "mark a lost entry with step(y, missing=mask), or for a lost sample call skip()"
         if controller.sensor is None:
             remedy = "this controller is a general linear policy, which needs every sample"

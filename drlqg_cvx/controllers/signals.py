@@ -4,7 +4,7 @@ import numpy as np
 
 from ..errors import ProblemError
 from ..utils.input import as_array, as_vector, require_shape, shaped
-from ..utils.labels import Names, picked
+from ..utils.labels import Names, labelled, order, picked
 from ..utils.linalg import Array
 
 
@@ -14,9 +14,17 @@ def signal_at(t: int, name: str, value: object, size: int, names: Names = None) 
     return _sized(name, as_vector(name, picked(name, value, names)), size)
 
 
-def mask_at(t: int, missing: object, size: int, names: Names) -> Array:
-    """A user's mask of the missing measurements at step `t`, as a vector of booleans."""
+def mask_at(t: int, missing: object, y: object, size: int, names: Names) -> Array:
+    """A user's mask of the missing entries of `y` at step `t`, as a vector of booleans."""
     name = f"missing at step {t}"
+    _, y_labels = labelled(name, y)
+    _, mask_labels = labelled(name, missing)
+    places = order(f"y at step {t}", y_labels[-1], names) if y_labels else None
+    if places not in (None, list(range(size))) and not mask_labels:
+        raise ProblemError(
+            f"{name} has no labels, and y is not in the order {list(names or ())}, so it is "
+            "unclear which entries are meant; give the mask y's labels, as y.isna() does"
+        )
     entries = np.ravel(np.array(picked(name, missing, names), dtype=object))
     # Numbers are refused, since `[0, 1]` could be a mask or a list of positions.
     if not all(isinstance(entry, bool | np.bool_) for entry in entries):

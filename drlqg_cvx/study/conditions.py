@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import ProblemError
+from ..errors import ProblemError, located
 from ..model.features import FILTER, REGRET
 from ..model.problem import Problem, has
 from ..model.servo import ServoProblem
 from ..reductions.steady_state import steady_state_map
-from ..utils.input import as_array
+from ..utils.input import as_array, warn
 from ..utils.labels import picked
 from ..utils.linalg import Array
 
@@ -76,7 +76,9 @@ def as_conditions(
             "reference does not apply to regret, whose benchmark is for the reference zero; "
             'simulate problem.replace(objective="cost")'
         )
-    return Conditions(limits, _references(problem, steps, reference), steady_state_map(problem))
+    with located("the cost with a reference needs the simulated plant's steady state"):
+        steady_state = steady_state_map(problem)
+    return Conditions(limits, _references(problem, steps, reference), steady_state)
 
 
 def _limits(problem: Problem, saturation: object) -> tuple[Array, Array]:
@@ -103,6 +105,12 @@ def _limits(problem: Problem, saturation: object) -> tuple[Array, Array]:
         i = np.flatnonzero(~is_ordered)[0]
         raise ProblemError(
             f"saturation leaves input {i} no value: it is from {low[i, 0]:g} to {high[i, 0]:g}"
+        )
+    # With two inputs, a pair of pairs could also be meant as each input's own `(low, high)`.
+    if system.m == 2 and (low == high).sum() == 1:
+        warn(
+            f"saturation holds input {np.argmax(low == high)} at one value. It is (lows, highs), "
+            "and not a pair (low, high) for each input"
         )
     return low, high
 

@@ -22,8 +22,9 @@ from ..utils.runtime import users_code
 class Policy(Protocol):
     """Any object whose `start()` begins a run, and gives something with a method `step(y)`.
 
-    If a simulation has a reference, it calls `step(y, reference=r)`. If it clips the input, it then
-    calls `applied(u)`, provided that there is such a method.
+    If a simulation has a reference, it calls `step(y, reference=r)`. Both are plain arrays, in the
+    problem's order. If it clips the input, it then calls `applied(u)`, provided that there is such
+    a method.
     """
 
     def start(self) -> Any:
@@ -43,20 +44,20 @@ class LinearDriver:
     The method `command` computes all but the last term, which `applied` adds.
 
     Attributes:
-        policy: The controller's matrices, with time as their first axis. It is not a `Policy`.
+        realisation: The controller's matrices, with time as their first axis.
         size: The length of its state.
         s: That state, `(size, runs)`.
     """
 
     def __init__(self, problem: Problem, controller: ControllerLike) -> None:
-        self.policy = running_realisation(problem, controller)
-        self.size = len(self.policy.initial_state)
+        self.realisation = running_realisation(problem, controller)
+        self.size = len(self.realisation.initial_state)
         self._stationary = problem.stationary
         self._reference_size = len(getattr(problem, "track", ()))
 
     def require_reference(self) -> None:
         """Refuse a controller that cannot follow the problem's reference."""
-        D_r = self.policy.D_r
+        D_r = self.realisation.D_r
         if D_r is None or D_r.shape[-1] != self._reference_size:
             raise ProblemError(
                 f"the controller must take a reference of {self._reference_size} entries; design "
@@ -66,11 +67,11 @@ class LinearDriver:
     def start(self, s: Array) -> None:
         """Begin a run for each column of `s`. If that has no rows, begin at `initial_state`."""
         runs = s.shape[1]
-        self.s = s if len(s) else np.repeat(self.policy.initial_state[:, None], runs, axis=1)
+        self.s = s if len(s) else np.repeat(self.realisation.initial_state[:, None], runs, axis=1)
 
     def command(self, t: int, y: Array, reference: Array | None) -> Array:
         """Take the measurements of step `t`, and return the inputs that the controller asks for."""
-        policy, s = self.policy, self.s
+        policy, s = self.realisation, self.s
         self._now = now = 0 if self._stationary else t  # an infinite horizon has stacks of one step
         a, c = policy.a[now], policy.c[now]
         if reference is not None:
@@ -83,8 +84,8 @@ class LinearDriver:
 
     def applied(self, u: Array) -> None:
         """Correct the prediction for the inputs that were applied, if there is an observer."""
-        if self.policy.B_u is not None:
-            self.s += self.policy.B_u[self._now] @ (u - self._command)
+        if self.realisation.B_u is not None:
+            self.s += self.realisation.B_u[self._now] @ (u - self._command)
 
 
 class PolicyDriver:

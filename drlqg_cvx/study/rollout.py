@@ -241,9 +241,10 @@ class Rollout:
         self.costs += cost
         if not np.isfinite(self.costs).all():
             whose = f" of {self.name!r}" if self.name else ""
+            remedy = "ask for fewer steps" if self.problem.stationary else "shorten the horizon"
             raise ProblemError(
                 f"the simulated cost{whose} overflows at step {t}: it exceeds 1e308. The loop is "
-                "probably unstable; shorten the horizon to watch it diverge"
+                f"probably unstable; {remedy} to watch it diverge"
             )
 
 

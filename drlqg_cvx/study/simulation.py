@@ -106,7 +106,7 @@ def simulate(
         saturation: A pair `(low, high)`, each one number or one for each input. The input is
             clipped to that range, and a controller with an observer is told, as by `Run.applied`.
         reference: A servo's reference from step 0 on, or one for each step. The cost is then that
-            of the distance from the reference's steady state.
+            of the distance from the reference's steady state, on the plant that is simulated.
 
     Returns:
         The cost of each run, the statistics of those costs, and any trajectories.
@@ -408,6 +408,11 @@ def caveats(simulation: Simulation) -> list[str]:
                 "The loop is unstable or lacks integral action, so its average cost is infinite."
             ]
         return ["The loop is unstable, so its average cost is infinite."]
+    if simulation.transient > FORGOTTEN and not simulation.warmup:
+        return [
+            "The runs begin at the initial state, and have not forgotten their start, so the mean "
+            "may differ from the long-run average."
+        ]
     if simulation.transient > FORGOTTEN:
         return [
             f"The runs have not forgotten their start: {simulation.transient:.2g} of the slowest "

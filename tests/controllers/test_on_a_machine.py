@@ -137,6 +137,7 @@ def test_a_solution_says_if_its_controller_is_unstable():
         (lambda run: run.step([1, 2], missing=[0, 1]), "must be True or False"),
         (lambda run: run.step([1, 2], missing=[True]), "missing at step 0"),
         (lambda run: run.step([1, 2, 3], missing=[True, False]), "y at step 0"),
+        (lambda run: run.step(pd.Series({"air": 1, "wall": 2}), missing=[True, False]), "y.isna"),
         (lambda run: run.applied([1, 2]), "call applied after step"),
     ],
 )
@@ -169,4 +170,4 @@ def test_the_equations_for_simulink_run_a_delayed_servo_from_the_mat_file(tmp_pa
         s = g["A"] @ s + g["B"] @ y + g["B_r"] @ r + g["a"] + g["B_u"] @ (u - command)
         assert run.step(y, reference=r) == pytest.approx(command[:, 0], abs=1e-12)
         run.applied(u)
-        assert run.state[2] == pytest.approx(u[0, 0])  # the stored input is the clipped one
+        assert run.state == pytest.approx(s[:, 0], abs=1e-12)

@@ -140,3 +140,9 @@ def test_a_reference_needs_a_servo():
     problem = dr.load_problem("example1")
     with pytest.raises(dr.ProblemError, match="reference applies only to a servo"):
         dr.simulate(problem, dr.lqg(problem), reference=1)
+
+
+def test_a_range_for_each_of_two_inputs_is_not_silently_taken_for_lows_and_highs():
+    problem = steady(dr.System(0.5 * np.eye(2), np.eye(2), np.eye(2)), dr.Cost(1, 1), 1, 1)
+    with pytest.warns(UserWarning, match="holds input 0 at one value"):
+        dr.simulate(problem, dr.lqg(problem), 2, steps=2, saturation=[(0, 1), (0, 100)])
