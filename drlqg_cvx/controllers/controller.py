@@ -247,16 +247,18 @@ class Controller:
             D = np.hstack([D, self.D_r])
             extras += reference_labels(self.D_r.shape[1], self.references)
         if applied:
-            B = np.hstack([B, self._require_observer("applied=True")])
+            B_u = _require_B_u(self, "applied=True")
+            B = np.hstack([B, B_u])
             D = np.hstack([D, np.zeros((m, m))])
             extras += applied_labels(m, self.outputs)
         if self.a.any() or self.c.any():
             B = np.column_stack([B, self.a])
             D = np.column_stack([D, self.c])
             extras.append(OFFSET)
-        if applied:  # `s+` gains `B_u (applied - u)`, and the first of those two terms is in `B`
-            A = A - self.B_u @ self.C
-            B = B - self.B_u @ D
+        if applied:
+            # `s+` also has the term `-B_u u`, with `u = C s + D (all the model's inputs)`.
+            A = A - B_u @ self.C
+            B = B - B_u @ D
 
         measurements = names_or_numbers(self.inputs, "y", p)
         reserved = list(extras)  # `portable` adds a `_` to a measurement with one of these names
@@ -332,20 +334,21 @@ class Controller:
                 "a joint set, change the horizon before you call pooled"
             )
 
-    def _require_observer(self, what: str) -> Array:
-        """Return `B_u`, or refuse `what` if the controller has none."""
-        if self.B_u is None:
-            raise ProblemError(
-                f"{what} needs a controller with an observer, and this one has no B_u, the matrix "
-                "by which an input moves its prediction. Give it to Controller, or solve the "
-                "problem again if the controller comes from an old file"
-            )
-        return self.B_u
-
     def __repr__(self) -> str:
         m, p = self.D.shape[-2:]
         sizes = f"{p} measurement(s) to {m} input(s), {self.A.shape[-1]} state(s)"
         return f"Controller({sizes}, horizon={self.horizon})"
+
+
+def _require_B_u(controller: Controller, what: str) -> Array:
+    """Return the controller's `B_u`, or refuse `what` if it has none."""
+    if controller.B_u is None:
+        raise ProblemError(
+            f"{what} needs a controller with an observer, and this one has no B_u, the matrix by "
+            "which an input moves its prediction. Give it to Controller, or solve the problem "
+            "again if the controller comes from an old file"
+        )
+    return controller.B_u
 
 
 class Estimator(Controller):
@@ -420,8 +423,7 @@ class Run:
                 c = c + controller.D_r[now] @ r
             u = C @ self.state + D @ y + c
             state = A @ self.state + B @ y + a
-        if not (np.isfinite(u).all() and np.isfinite(state).all()):
-            raise ProblemError(f"the {self._subject}'s state overflows at step {t}")
+        self._require_finite(t, u, state)
         self.state = frozen(state)
         self.time = t + 1
         self.reference = r
@@ -448,15 +450,14 @@ class Run:
             >>> run.state.round(2).item()
             5.18
         """
-        B_u = self.controller._require_observer("applied")
+        B_u = _require_B_u(self.controller, "applied")
         if self._input is None:
             raise ProblemError("no input has been computed yet; call applied after step or skip")
         t = self.time - 1
         u = signal_at(t, "the applied input", u, len(self._input), self.controller.outputs)
         with np.errstate(all="ignore"):
             state = self.state + (B_u[t] if B_u.ndim == 3 else B_u) @ (u - self._input)
-        if not np.isfinite(state).all():
-            raise ProblemError(f"the {self._subject}'s state overflows at step {t}")
+        self._require_finite(t, state)
         self.state = frozen(state)
         self._input = u
 
@@ -478,12 +479,14 @@ class Run:
         remedy = "mark a lost entry with step(y, missing=mask), or for a lost sample call skip()"
         if controller.sensor is None:
             remedy = "this controller is a general linear policy, which needs every sample"
-        if y is None and not lost.all():
-            raise ProblemError(f"y at step {t} is missing; {remedy}")
-        measured = measurement_at(
-            t, np.zeros(size) if y is None else y, lost, controller.inputs, remedy
-        )
-        return np.where(lost, self._expected(t, "missing"), measured) if lost.any() else measured
+        if y is None:
+            if not lost.all():
+                raise ProblemError(f"y at step {t} is missing; {remedy}")
+            return self._expected(t, "missing")
+        measured = measurement_at(t, y, lost, controller.inputs, remedy)
+        if not lost.any():
+            return measured
+        return np.where(lost, self._expected(t, "missing"), measured)
 
     def _expected(self, t: int, what: str) -> Array:
         """The measurement that the filter predicts for step `t`, which `what` needs."""
@@ -494,6 +497,11 @@ class Run:
                 "filter_gain or its sensor, and this one is a general linear policy"
             )
         return (sensor[t] if sensor.ndim == 3 else sensor) @ np.append(self.state, 1.0)
+
+    def _require_finite(self, t: int, *results: Array) -> None:
+        """Refuse the results of step `t` if they have overflowed."""
+        if not all(np.isfinite(result).all() for result in results):
+            raise ProblemError(f"the {self._subject}'s state overflows at step {t}")
 
     def _next_step(self) -> int:
         """The number of the step that is due. One past the horizon is refused."""
@@ -599,9 +607,10 @@ def running_realisation(problem: Problem, controller: ControllerLike) -> Realisa
     policy = realisation(problem, controller)
     system = standard_form(problem).system
     controller = as_controller(controller, system.p)
-    # Match by name, as there: the inputs, and the references.
+    # As `realisation` does, put the inputs `u` and the references `r` in the problem's order.
     what = "the controller"
-    u, r = controller.outputs or (), controller.references or ()
+    u = controller.outputs or ()
+    r = controller.references or ()
     references = getattr(problem, "references", None)
     extras: Record = {}
     if controller.B_r is not None and controller.D_r is not None:

@@ -152,7 +152,8 @@ class GridGame:
     def _newton(self, found: Incumbent, tol: float, limits: Limits) -> None:
         """Improve `found` by Newton's method."""
         if found.gap <= _NEAR:
-            coefficients, balls = found.upper.gains, [self.ball]
+            coefficients = found.upper.gains
+            balls = [self.ball]
         else:
             coefficients, balls = self._path()
         most_iterations = found.iterations + _MOST_STEPS

@@ -253,8 +253,9 @@ class Problem:
                 "horizon, so it cannot pass from one to the other; state the joint set anew for "
                 "the other horizon, or change the horizon before you call pooled"
             )
-        drops_covering = "process" in changes and not count_added(changes["process"])  # type: ignore[arg-type]
-        if count_added(arguments.get("process")) and drops_covering and "system" not in changes:
+        keeps_added_channels = count_added(arguments.get("process")) and "system" not in changes
+        drops_their_ball = "process" in changes and not count_added(changes["process"])  # type: ignore[arg-type]
+        if keeps_added_channels and drops_their_ball:
             raise ProblemError(
                 "the new process would drop the set that covering made, and put noise on the "
                 "channels that it added; replace the process first, and then call covering"

@@ -23,8 +23,8 @@ class Conditions(NamedTuple):
     Attributes:
         saturation: The lowest and the highest value of each input, as two columns.
         references: The reference at each counted step, `(steps, len(r))`.
-        steady_state: The matrix that maps a reference to the state and the input at which the plant
-            rests. In a servo, the bias has an entry for each input, so this is a servo's `(x, b)`.
+        steady_state: The matrix that maps a reference to `(x_s, u_s)`: the state and the input at
+            which the plant rests.
     """
 
     saturation: tuple[Array, Array] | None = None
@@ -49,10 +49,10 @@ class Conditions(NamedTuple):
         return self.references[min(t, len(self.references) - 1)]
 
     def from_set_point(self, t: int, x: Array) -> Array:
-        """A servo's `(x - x_s, b - u_s)`, for the steady state of the reference at step `t`.
+        """Turn a servo's state `(x, b)` into `(x - x_s, b - u_s)`, for the reference at step `t`.
 
-        A servo's cost weighs `x` and `u + b`. So of this state, it weighs `x - x_s` and
-        `u + b - u_s`.
+        A servo's cost weighs `x` and `u + b`. Applied to the result, it therefore weighs the
+        distances from the steady state, `x - x_s` and `u + b - u_s`.
         """
         reference = self.reference_at(t)
         if reference is None or self.steady_state is None:
@@ -64,9 +64,9 @@ def as_conditions(
     problem: Problem, steps: int, saturation: object, reference: object
 ) -> Conditions:
     """Check a user's `saturation` and `reference`, for runs of `steps` counted steps."""
-    limits = None if saturation is None else _limits(problem, saturation)
+    bounds = None if saturation is None else _saturation(problem, saturation)
     if reference is None:
-        return Conditions(limits)
+        return Conditions(bounds)
     if not isinstance(problem, ServoProblem):
         raise ProblemError(
             "reference applies only to a servo; state the problem with servo(problem, track, drift)"
@@ -78,10 +78,10 @@ def as_conditions(
         )
     with located("the cost with a reference needs the simulated plant's steady state"):
         steady_state = steady_state_map(problem)
-    return Conditions(limits, _references(problem, steps, reference), steady_state)
+    return Conditions(bounds, _references(problem, steps, reference), steady_state)
 
 
-def _limits(problem: Problem, saturation: object) -> tuple[Array, Array]:
+def _saturation(problem: Problem, saturation: object) -> tuple[Array, Array]:
     """Read `(low, high)`, each one number or one for each input, which may be infinite."""
     if has(problem, FILTER):
         raise ProblemError("saturation does not apply to a filter, which has no actuator")

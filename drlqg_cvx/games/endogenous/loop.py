@@ -77,7 +77,8 @@ class Loop:
 
         The bias has a pole at 1, which the coordinates about the state of rest do not have.
         """
-        n, F = self.plant.n, self.F[0]  # a view, so `self.F` changes with it
+        n = self.plant.n
+        F = self.F[0]  # a view, so `self.F` changes with it
         rest = about_rest(F[self.varying_block], slice(n - self.plant.biases, n))
         # If the cost and `z` are zero at rest, their maps are the same in the new coordinates.
         outputs = self.stage[0][:, self.varying], self.z[0][:, self.varying]

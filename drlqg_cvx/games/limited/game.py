@@ -194,7 +194,8 @@ class LimitedGame(Game):
             return solver.limits.seconds_left <= 0
 
         zero = np.zeros(len(self.at_most))
-        unlimited_rms, cost = zero + math.inf, 0.0
+        unlimited_rms = np.full(len(self.at_most), math.inf)
+        cost = 0.0
         with suppress(ProblemError):  # the cost alone may have no design, as where `R` is zero
             unlimited_rms = worst_rms(zero)
             cost = design_at(zero).upper

@@ -110,7 +110,8 @@ def newton_search(trials: Trials, among: Array, start: Array) -> SearchResult:
     g = excess(start)
     restart = trials.guess  # where a multiplier of zero goes when its limit is broken
     margin, last_residual = _SMALLEST_MARGIN, math.inf
-    trust, last_step = np.ones(len(start)), np.zeros(len(start))
+    trust = np.ones(len(start))
+    last_step = np.zeros(len(start))
 
     with suppress(ProblemError):  # extreme multipliers may have no design
         for _ in range(_MOST_STEPS):
@@ -182,7 +183,8 @@ def _newton_step(
         lowest = d.argmin()
         if d[lowest] >= -1:
             break
-        d[lowest], pinned[lowest] = -1.0, True
+        d[lowest] = -1.0
+        pinned[lowest] = True
 
     # A long step is shortened as a whole, since its parts may be meant to offset each other.
     step = np.zeros(len(multipliers))

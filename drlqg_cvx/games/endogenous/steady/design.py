@@ -19,6 +19,7 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -34,7 +35,7 @@ from ....utils.runtime import Limits
 from ..augmented import Augmented
 from ..descent import Slope, minimise
 from ..matrices import covariance_along, padded
-from ..observer import certainty_equivalent, error_weight, feedback, gain_preconditioner
+from ..observer import Feedback, certainty_equivalent, error_weight, feedback, gain_preconditioner
 from ..tilt import admissible_modes, log_det_term, tilt, worst_variances
 from .riccati import with_constant
 
@@ -102,8 +103,11 @@ class SteadyFeedback:
 
     def __init__(self, plant: Augmented, tau: float, K: Array) -> None:
         self.plant, self.tau = plant, tau
-        P = self._solve(plant.without_bias, K)
-        self.P = plant.drop_bias.T @ P @ plant.drop_bias
+        solved = _solve_by_newton(plant.without_bias, tau, K)
+        self.without_bias = solved.step
+        self.closed = solved.closed
+        self.cost_of_means = solved.cost_of_means
+        self.P = plant.drop_bias.T @ solved.P @ plant.drop_bias
         self.step = feedback(plant, 0, self.P, tau)
 
         n = plant.n
@@ -113,36 +117,43 @@ class SteadyFeedback:
         self.A_worst = self.step.A_worst[:n, :n]
         self.Theta = self.step.Theta[:n, :n]
 
-    def _solve(self, plant: Augmented, K: Array) -> Array:
-        """Run Newton's method on a plant that has no bias, and return its cost-to-go.
 
-        This also sets `own`, `closed` and `cost_of_means`.
-        """
-        n, tau = plant.n, self.tau
-        A = plant.A[0]
-        B = plant.B[0]
-        H = plant.H[0]
-        weight = plant.weight[0] + tau * plant.E[0].T @ plant.E[0]
-        last_costs = np.array(np.inf)
-        for _ in range(NEWTON_STEPS):
-            F = A - B @ K
-            if not spectral_radius(F[:n, :n]) < 1:
-                raise Inadmissible("the feedback does not stabilise the plant")
-            state_input = np.vstack([np.eye(n + 1), -K])
-            stage_weight = state_input.T @ weight @ state_input
-            # Solve `P = stage_weight + F' tilt(P) F`, first without the constant of the state.
-            P = tilted_lyapunov(F[:n, :n], stage_weight[:n, :n], H[:n], tau)
-            P, self.cost_of_means = with_constant(P, F, stage_weight, H, tau, n)
-            self.without_bias = feedback(plant, 0, P, tau)
-            K = self.without_bias.K
-            # The costs fall at every step, and converge quadratically. Once they fall by less than
-            # the square root of the tolerance, the next step would be within the tolerance.
-            costs = np.append(P.diagonal(), self.cost_of_means)
-            if (costs >= last_costs * (1 - RICCATI_SETTLED**0.5)).all():
-                break
-            last_costs = costs
-        self.closed = (A - B @ K + H @ self.without_bias.mean)[:n]
-        return P
+class _GameSolution(NamedTuple):
+    """The result of `_solve_by_newton`. The fields are as in `SteadyFeedback`."""
+
+    P: Array
+    cost_of_means: float
+    step: Feedback
+    closed: Array
+
+
+def _solve_by_newton(plant: Augmented, tau: float, K: Array) -> _GameSolution:
+    """Solve the game with a known state, for a plant without a bias, from the gain `K`."""
+    n = plant.n
+    A = plant.A[0]
+    B = plant.B[0]
+    H = plant.H[0]
+    weight = plant.weight[0] + tau * plant.E[0].T @ plant.E[0]
+    last_costs = np.array(np.inf)
+    for _ in range(NEWTON_STEPS):
+        F = A - B @ K
+        if not spectral_radius(F[:n, :n]) < 1:
+            raise Inadmissible("the feedback does not stabilise the plant")
+        state_input = np.vstack([np.eye(n + 1), -K])
+        stage_weight = state_input.T @ weight @ state_input
+        # Solve `P = stage_weight + F' tilt(P) F`, first without the constant of the state.
+        P = tilted_lyapunov(F[:n, :n], stage_weight[:n, :n], H[:n], tau)
+        P, cost_of_means = with_constant(P, F, stage_weight, H, tau, n)
+        step = feedback(plant, 0, P, tau)
+        K = step.K
+        # The costs fall at every step, and converge quadratically. Once they fall by less than
+        # the square root of the tolerance, the next step would be within the tolerance.
+        costs = np.append(P.diagonal(), cost_of_means)
+        if (costs >= last_costs * (1 - RICCATI_SETTLED**0.5)).all():
+            break
+        last_costs = costs
+    closed = (A - B @ K + H @ step.mean)[:n]
+    return _GameSolution(P, cost_of_means, step, closed)
 
 
 class SteadyObserver:
